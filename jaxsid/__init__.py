@@ -1,0 +1,75 @@
+"""Find the physical parameters of nonlinear vibrating structures from measurements.
+
+Importing jaxsid turns on JAX's 64-bit floats, unless `JAX_ENABLE_X64` is set. Names load on
+first use, so that the command line starts without JAX.
+"""
+
+import importlib as _importlib
+import os as _os
+import sys as _sys
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    if "jax" in _sys.modules:
+        _sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        _os.environ["JAX_ENABLE_X64"] = "1"
+
+if _typing.TYPE_CHECKING:
+    from jaxsid._data.reading import read as read
+    from jaxsid._data.record import Record as Record
+    from jaxsid._errors import InputError as InputError
+    from jaxsid._fit.estimate import Iteration as Iteration
+    from jaxsid._fit.fit import fit as fit
+    from jaxsid._fit.result import Fit as Fit
+    from jaxsid._fit.setup import objective as objective
+    from jaxsid._fit.validation import Validation as Validation
+    from jaxsid._integrate.simulate import simulate as simulate
+    from jaxsid._integrate.solver import Solver as Solver
+    from jaxsid._methods.output_error import OutputError as OutputError
+    from jaxsid._models.model import Model as Model
+    from jaxsid._models.parameters import Fixed as Fixed
+    from jaxsid._models.parameters import Param as Param
+    from jaxsid._objective import Objective as Objective
+    from jaxsid._optimize.gauss_newton import GaussNewton as GaussNewton
+    from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
+    from jaxsid._optimize.levenberg_marquardt import Newton as Newton
+    from jaxsid._views import Diagnostic as Diagnostic
+
+_EXPORTS = {
+    "read": "_data.reading",
+    "Record": "_data.record",
+    "InputError": "_errors",
+    "Iteration": "_fit.estimate",
+    "fit": "_fit.fit",
+    "Fit": "_fit.result",
+    "objective": "_fit.setup",
+    "Validation": "_fit.validation",
+    "simulate": "_integrate.simulate",
+    "Solver": "_integrate.solver",
+    "OutputError": "_methods.output_error",
+    "Model": "_models.model",
+    "Fixed": "_models.parameters",
+    "Param": "_models.parameters",
+    "Objective": "_objective",
+    "GaussNewton": "_optimize.gauss_newton",
+    "LevenbergMarquardt": "_optimize.levenberg_marquardt",
+    "Newton": "_optimize.levenberg_marquardt",
+    "Diagnostic": "_views",
+}
+
+__all__ = sorted(_EXPORTS)
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'jaxsid' has no attribute {name!r}")
+    module = _importlib.import_module(f"jaxsid.{_EXPORTS[name]}")
+    globals()[name] = module if _EXPORTS[name] == name else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

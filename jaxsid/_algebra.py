@@ -1,0 +1,44 @@
+"""Inverting a curvature matrix whatever the units, and whether or not it is singular."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsid._trees import epsilon
+
+_INVOLVED = 1e-4  # an unknown with a larger share in a flat direction is undetermined
+
+
+class Inverse(NamedTuple):
+    matrix: np.ndarray  # the inverse on the directions that are determined
+    undetermined: np.ndarray  # for each unknown, whether a flat direction involves it
+    reach: np.ndarray  # the least step that changes the constraints by one unit each
+
+
+def flatness() -> float:
+    """A direction is flat if its scaled curvature is below this; rounding hides less."""
+    return 2e3 * epsilon() if epsilon() < 1e-10 else 1e-6
+
+
+def invert(curvature: np.ndarray, constraints: np.ndarray | None = None) -> Inverse:
+    """Invert a symmetric matrix on the null space of `constraints` (constraint, unknown)."""
+    size = len(curvature)
+    constraints = np.zeros((0, size)) if constraints is None else constraints
+    scale = np.sqrt(np.abs(np.diag(curvature)))
+    scale = np.where(scale > 0, scale, np.linalg.norm(constraints, axis=0))
+    scale = np.where(scale > 0, scale, 1.0)
+    scaled = curvature / scale / scale[:, None]
+    basis, reach = np.eye(size), np.zeros((size, 0))
+    if len(constraints):
+        norms = np.linalg.norm(constraints / scale, axis=1) + 1e-300
+        left, singular, right = np.linalg.svd(constraints / scale / norms[:, None])
+        rank = int((singular > 1e-10).sum())
+        basis = right[rank:].T
+        reach = (right[:rank].T / singular[:rank]) @ left[:, :rank].T / norms / scale[:, None]
+        scaled = basis.T @ scaled @ basis
+    values, vectors = np.linalg.eigh(scaled)
+    vectors = basis @ vectors if len(constraints) else vectors
+    flat = values <= flatness() * max(1.0, values.max(initial=0))
+    kept = vectors[:, ~flat] / scale[:, None]
+    undetermined = np.linalg.norm(vectors[:, flat], axis=1) > _INVOLVED
+    return Inverse((kept / values[~flat]) @ kept.T, undetermined, reach)

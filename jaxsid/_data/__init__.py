@@ -1,0 +1,1 @@
+"""Records, modal data, file readers and signal processing."""

@@ -1,0 +1,339 @@
+"""One run of a test: sample times, inputs and measured outputs."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import numpy as np
+
+from jaxsid._data.clock import Clock
+from jaxsid._errors import InputError, listed, one_of, positive_number, unknown_name
+from jaxsid._trees import Array, is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Hold = Literal["cubic", "linear", "zoh"]
+MOST_SAMPLES = 200_000_000
+
+
+@jax.tree_util.register_pytree_node_class
+class Record:
+    """One run of a test. It is immutable, and a pytree whose leaves are its channels.
+
+    Give one of `t`, `dt` and `fs`. `record[a:b]` slices by sample; a slice that does not start
+    at 0 has unknown initial states.
+
+    Args:
+        t: The sample times, evenly spaced or not.
+        dt: The time between samples.
+        fs: The sampling rate in Hz.
+        inputs: Input channels by name.
+        outputs: Measured channels by name. NaN means "not measured".
+        x0: Known initial states by name, or `"rest"`. A fit estimates the others, and
+            `simulate` takes them as zero.
+        hold: What an input does between samples: `"cubic"` (a spline with natural ends),
+            `"linear"` or `"zoh"`.
+        sigma: Known noise levels (standard deviations) by output. The others are estimated.
+        units: Units by channel, shown in plots and reports. Nothing is converted.
+        labels: Descriptions by channel, such as the names that a file gave them.
+    """
+
+    __slots__ = ("_clock", "_hold", "_inputs", "_labels", "_outputs", "_sigma", "_units", "_x0")
+
+    def __init__(
+        self,
+        *,
+        t: Any = None,
+        dt: float | None = None,
+        fs: float | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        x0: Mapping[str, Any] | Literal["rest"] | None = None,
+        hold: Hold = "cubic",
+        sigma: Mapping[str, float] | None = None,
+        units: Mapping[str, str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        one_of(hold, "hold", ("cubic", "linear", "zoh"))
+        self._hold = hold
+        self._inputs = {k: _channel(v, k, "Input") for k, v in _named(inputs, "inputs").items()}
+        self._outputs = {k: _channel(v, k, "Output") for k, v in _named(outputs, "outputs").items()}
+        self._clock = _clock(t, dt, fs, [*self._inputs.items(), *self._outputs.items()])
+        self._x0 = _initial_states(x0)
+        self._sigma = {}
+        for name, level in _named(sigma, "sigma").items():
+            if name not in self._outputs:
+                raise unknown_name(name, self._outputs, "output (named in `sigma`)", "The record")
+            self._sigma[name] = positive_number(level, f"sigma[{name!r}]")
+        channels = {*self._inputs, *self._outputs}
+        self._units = {k: str(v) for k, v in _named(units, "units").items() if k in channels}
+        self._labels = {k: str(v) for k, v in _named(labels, "labels").items() if k in channels}
+
+    @property
+    def t(self) -> np.ndarray:
+        """The sample times."""
+        return self._clock.t
+
+    @property
+    def dt(self) -> float:
+        """The time between samples; the usual one where sampling is uneven."""
+        return self._clock.dt
+
+    @property
+    def fs(self) -> float:
+        """The sampling rate in Hz, `1 / dt`."""
+        return 1 / self._clock.dt
+
+    @property
+    def inputs(self) -> dict[str, Array]:
+        """The input channels by name."""
+        return dict(self._inputs)
+
+    @property
+    def outputs(self) -> dict[str, Array]:
+        """The output channels by name."""
+        return dict(self._outputs)
+
+    @property
+    def x0(self) -> Any:
+        """The known initial states by name, or `"rest"`."""
+        return self._x0 if isinstance(self._x0, str) else dict(self._x0)
+
+    @property
+    def hold(self) -> Hold:
+        """What the inputs do between samples."""
+        return self._hold
+
+    @property
+    def sigma(self) -> dict[str, float]:
+        """The known noise levels by output."""
+        return dict(self._sigma)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units of the channels that have them."""
+        return dict(self._units)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The descriptions of the channels that have them."""
+        return dict(self._labels)
+
+    def replace(self, **changes: Any) -> "Record":
+        """A copy with some of the constructor's arguments changed, as in `replace(x0="rest")`."""
+        outputs = changes.get("outputs", self._outputs) or {}
+        kept = {
+            "t": None if changes.keys() & {"dt", "fs"} else self._clock,
+            "inputs": self._inputs,
+            "outputs": self._outputs,
+            "x0": self._x0,
+            "hold": self._hold,
+            "sigma": {name: level for name, level in self._sigma.items() if name in outputs},
+            "units": self._units,
+            "labels": self._labels,
+        }
+        return Record(**(kept | changes))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A table of all channels, indexed by time. Its `attrs` let `from_pandas` undo this."""
+        import pandas as pd
+
+        if shared := self._inputs.keys() & self._outputs.keys():
+            raise InputError(f"{listed(shared)} names both an input and an output. Rename one.")
+        columns = {k: np.array(v) for k, v in (self._inputs | self._outputs).items()}
+        frame = pd.DataFrame(columns, index=pd.Index(self.t, name="t"))
+        options = {k: getattr(self, k) for k in ("x0", "hold", "sigma", "units", "labels")}
+        frame.attrs["jaxsid"] = {"inputs": list(self._inputs), "start": self.t[0], **options}
+        return frame
+
+    @staticmethod
+    def from_pandas(frame: "pd.DataFrame", **options: Any) -> "Record":
+        """A record from a table, with the options of `read`. Time is a column or the index."""
+        from jaxsid._data.channels import record_from_frame
+
+        return record_from_frame(frame, **options)
+
+    def __len__(self) -> int:
+        return len(self._clock)
+
+    def __getitem__(self, part: slice) -> "Record":
+        if not isinstance(part, slice):
+            raise InputError(
+                f"A record takes a slice of samples, as in record[100:500], not {part!r}. "
+                "Channels are in record.inputs and record.outputs."
+            )
+        try:
+            kept = range(len(self))[part]
+        except TypeError:
+            raise InputError(
+                "A record is sliced by sample, not by time. Find the sample with "
+                "numpy.searchsorted(record.t, time)."
+            ) from None
+        if len(kept) == 0 or kept.step < 0:
+            raise InputError(
+                f"That slice selects nothing, or runs backwards, in a record of {len(self)} "
+                "samples. Check its ends."
+            )
+        return self.replace(
+            t=self._clock[part],
+            inputs={name: values[part] for name, values in self._inputs.items()},
+            outputs={name: values[part] for name, values in self._outputs.items()},
+            x0=self._x0 if kept.start == 0 else None,
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Record({len(self)} samples at {self.fs:.6g} Hz, inputs: {listed(self._inputs)}, "
+            f"outputs: {listed(self._outputs)})"
+        )
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        rest = isinstance(self._x0, str)
+        groups = (self._inputs, self._outputs, {} if rest else self._x0)
+        notes = tuple(tuple(note.items()) for note in (self._sigma, self._units, self._labels))
+        names = tuple(tuple(group) for group in groups)
+        leaves = tuple(tuple(group.values()) for group in groups)
+        return leaves, (self._clock, self._hold, rest, names, notes)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, leaves: Any) -> "Record":
+        record = object.__new__(cls)
+        record._clock, record._hold, rest, names, notes = fixed
+        record._inputs, record._outputs, x0 = (
+            dict(zip(*pair, strict=True)) for pair in zip(names, leaves, strict=True)
+        )
+        record._x0 = "rest" if rest else x0
+        record._sigma, record._units, record._labels = map(dict, notes)
+        return record
+
+
+def describe_channel(record: Record, name: str) -> str:
+    """A channel's name with its label and unit, for an axis or a table."""
+    label, unit = record.labels.get(name, name), record.units.get(name)
+    return (name if label == name else f"{name}: {label}") + (f" [{unit}]" if unit else "")
+
+
+def require_even(record: Record, purpose: str) -> None:
+    """Raise an error unless the record is evenly sampled and without gaps."""
+    if not record._clock.even:
+        steps = record._clock.steps()
+        raise InputError(
+            f"{purpose} needs evenly spaced samples, but this record's steps run from "
+            f"{steps.min():.4g} to {steps.max():.4g}. Slice it into even parts, or put it on an "
+            "even grid with jaxsid.signal.resample."
+        )
+
+
+def require_complete(record: Record, purpose: str) -> None:
+    """Raise an error unless the record is evenly sampled and has every sample."""
+    require_even(record, purpose)
+    for name, values in record.outputs.items():
+        if missing := int(np.isnan(values).sum()):
+            raise InputError(
+                f"{purpose} needs every sample, but {name!r} lacks {missing}. Slice out a "
+                "complete part, or fill short gaps with jaxsid.signal.resample."
+            )
+
+
+def _named(mapping: Any, argument: str) -> dict[str, Any]:
+    if mapping is None:
+        return {}
+    if not hasattr(mapping, "keys") or not all(isinstance(key, str) for key in mapping.keys()):  # noqa: SIM118
+        raise InputError(
+            f"`{argument}` must map names to values, as in {argument}={{'q': ...}}, but is "
+            f"of type {type(mapping).__name__} or has keys that are not strings."
+        )
+    return {key: mapping[key] for key in mapping.keys()}  # noqa: SIM118 (pandas iterates values)
+
+
+def _floats(values: Any, what: str) -> np.ndarray:
+    """A read-only float64 vector that no later change of `values` can reach."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        if np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(np.nan)
+        owner = getattr(values, "base", None)
+        owner = values if owner is None else owner
+        ours = isinstance(owner, np.ndarray) and owner.flags.owndata and not owner.flags.writeable
+        array = np.array(values, dtype=float, copy=None if ours else True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} is not an array of real numbers ({error}). Convert it.") from None
+    array.flags.writeable = False
+    if array.ndim == 2 and 1 in array.shape:
+        array = array.reshape(-1)
+    if array.ndim != 1:
+        raise InputError(
+            f"{what} has shape {array.shape}, but must hold one number per sample. "
+            "Give each channel under a name of its own."
+        )
+    return array
+
+
+def _channel(values: Any, name: str, kind: str) -> Array:
+    if isinstance(values, jax.core.Tracer):
+        if values.ndim != 1:
+            raise InputError(f"{kind} {name!r} has shape {values.shape}. Give a vector.")
+        return values
+    array = _floats(values, f"{kind} {name!r}")
+    bad = ~np.isfinite(array) if kind == "Input" else np.isinf(array)
+    if bad.any():
+        at = int(np.argmax(bad))
+        remedy = (
+            "A model needs its input at every sample: fill the gap by interpolation, or slice "
+            "the record around it."
+            if kind == "Input"
+            else "Mark a sample that was not measured with NaN."
+        )
+        shown = "NaN" if np.isnan(array[at]) else "infinite"
+        raise InputError(
+            f"{kind} {name!r} is {shown} at sample {at} ({bad.sum()} in all). {remedy}"
+        )
+    return array
+
+
+def _clock(t: Any, dt: Any, fs: Any, channels: list[tuple[str, Array]]) -> Clock:
+    given = [name for name, value in (("t", t), ("dt", dt), ("fs", fs)) if value is not None]
+    if len(given) != 1:
+        raise InputError(f"A record needs exactly one of `t`, `dt` and `fs`; got {listed(given)}.")
+    if is_traced([v for v in (t, dt, fs) if isinstance(v, jax.core.Tracer)]):
+        raise InputError(
+            "A record's times cannot be traced by jit, grad or vmap. Make them with NumPy, or "
+            "give `dt` or `fs` as a plain number."
+        )
+    if t is not None and not isinstance(t, Clock):
+        stamps = np.asarray(t)
+        if stamps.dtype.kind in "mM":
+            stamps = (stamps - stamps[:1]) / np.timedelta64(1, "s")
+        t = _floats(stamps, "`t`")
+    lengths = [(name, len(values)) for name, values in channels]
+    lengths += [] if t is None else [("t", len(t))]
+    if len({length for _, length in lengths}) > 1:
+        found = ", ".join(f"{name!r} has {length}" for name, length in lengths)
+        raise InputError(f"The channels differ in length: {found}. Cut them to the same samples.")
+    if not lengths or lengths[0][1] == 0:
+        raise InputError("The record has no samples. Give `t`, or at least one channel.")
+    if lengths[0][1] > MOST_SAMPLES:
+        raise InputError(f"A record holds at most {MOST_SAMPLES:,} samples. Split or decimate it.")
+    if t is not None:
+        return t if isinstance(t, Clock) else Clock(t)
+    step = positive_number(dt, "dt") if fs is None else 1 / positive_number(fs, "fs")
+    return Clock(np.arange(lengths[0][1]) * step, step)
+
+
+def _initial_states(x0: Any) -> Any:
+    if isinstance(x0, str):
+        one_of(x0, "x0", ("rest",))
+        return x0
+    states = _named(x0, "x0")
+    for name, value in states.items():
+        if not is_traced(value):
+            number = _floats(np.ravel(value), f"x0[{name!r}]")
+            if number.size != 1 or not np.isfinite(number[0]):
+                raise InputError(
+                    f"x0[{name!r}] is {value!r}. Give one finite number, or leave the state out "
+                    "to have it estimated."
+                )
+            states[name] = float(number[0])
+    return states

@@ -1,0 +1,112 @@
+"""The intervals that a record is stepped through, with its inputs as a cubic on each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._data.record import Record
+from jaxsid._trees import Array, is_traced
+
+_MOST_PIECES = 10_000  # per interval, so that one enormous gap cannot exhaust memory
+
+
+def split_row(row: Array) -> tuple[Array, Array, Array]:
+    """An interval's start time, its length, and its input coefficients (power, input)."""
+    return row[0], row[1], row[2:].reshape(4, -1)
+
+
+def input_at(cubic: Array, s: Array) -> Array:
+    """The inputs a share `s` of the way through an interval."""
+    return cubic[0] + s * (cubic[1] + s * (cubic[2] + s * cubic[3]))
+
+
+def padded_length(length: int) -> int:
+    """`length` rounded up, so that records of about one length share compiled code."""
+    return max(128, 1 << (length - 1).bit_length())
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A record's samples, with unmeasured points added inside its longer intervals."""
+
+    record: Record
+    inputs: Sequence[Array]
+    bends: Sequence[Array]  # the inputs' second derivatives, for the cubic hold
+    samples: np.ndarray | None  # the point of each sample; None if they are the same
+
+    def __len__(self) -> int:
+        return len(self.record) if self.samples is None else int(self.samples[-1]) + 1
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """Values by sample as values by point, with NaN between samples."""
+        if self.samples is None:
+            return values
+        spread = np.full((len(self), *values.shape[1:]), np.nan)
+        spread[self.samples] = values
+        return spread
+
+    def at_samples(self, values: Array) -> Array:
+        return values[: len(self)] if self.samples is None else values[self.samples]
+
+    def rows(self, start: int, length: int) -> Array:
+        """One row per point, for `split_row`. From the last point on, intervals have no length."""
+        last = len(self.record) - 1
+        point = np.minimum(np.arange(start, start + length), len(self) - 1)
+        sample = point if self.samples is None else self.samples.searchsorted(point, "right") - 1
+        after = np.minimum(sample + 1, last)
+        steps = self.record._clock.steps()
+        h = steps[np.minimum(sample, last - 1)] * (sample < last) if last else np.zeros(length)
+        xp = jnp if is_traced(list(self.inputs)) else np
+        cubics = []
+        for i, u in enumerate(self.inputs):
+            first, zero = u[sample], np.zeros(length)
+            rise = zero if self.record.hold == "zoh" else u[after] - first
+            a, b = (
+                (self.bends[i][at] * h**2 / 6 for at in (sample, after))
+                if self.bends
+                else (zero, zero)
+            )
+            cubics.append([first, rise - 2 * a - b, 3 * a, b - a])
+        t = self.record.t[sample]
+        if self.samples is not None:
+            share = 1 / np.maximum(1, self.samples[after] - self.samples[sample])
+            s = (point - self.samples[sample]) * share
+            t, h = t + s * h, h * share
+            cubics = [
+                [input_at(c, s), share * (c[1] + s * (2 * c[2] + 3 * s * c[3])),
+                 share**2 * (c[2] + 3 * s * c[3]), share**3 * c[3]]
+                for c in cubics
+            ]  # fmt: skip
+        return xp.stack([t, h, *(cubic[power] for power in range(4) for cubic in cubics)], axis=1)
+
+
+def make_grid(record: Record, inputs: Sequence[Array], pieces: int = 1) -> Grid:
+    """The grid on which a usual interval has `pieces` parts, and a longer one more."""
+    clock, samples = record._clock, None
+    if pieces > 1 or not clock.even:
+        usual = max(clock.dt, float(clock.steps().mean()) / 4)
+        counts = np.clip(np.rint(clock.steps() / usual), 1, _MOST_PIECES).astype(int) * pieces
+        samples = np.concatenate([[0], np.cumsum(counts)]) if counts.max() > 1 else None
+    curved = record.hold == "cubic" and len(record) > 2
+    return Grid(record, inputs, [_bends(clock.steps(), u) for u in inputs if curved], samples)
+
+
+def _bends(h: np.ndarray, u: Array) -> Array:
+    """The second derivatives of the natural cubic spline through `u`."""
+    xp = jnp if is_traced(u) else np
+    u = xp.asarray(u, float)
+    right = 6 * xp.diff(xp.diff(u) / h)
+    diagonal = 2 * (h[:-1] + h[1:])
+    if xp is jnp:
+        below, above = np.append(0, h[1:-1]), np.append(h[1:-1], 0)
+        inner = jax.lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
+    elif len(right) == 1:
+        inner = right / diagonal
+    else:
+        from scipy.linalg.lapack import dptsv
+
+        inner = dptsv(diagonal, h[1:-1], right, overwrite_d=True, overwrite_b=True)[2]
+    return xp.pad(inner, 1)

@@ -1,0 +1,91 @@
+"""The time loops: outputs along a block of a grid, alone or with their sensitivities."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsid._integrate.kernel import one_kernel
+from jaxsid._integrate.steppers import Stepper
+from jaxsid._trees import Array
+
+
+def _sweep(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None) -> Any:
+    """`lax.scan` over the first `count` rows; the outputs of the others are zero."""
+    if count is None:
+        return lax.scan(step, carry, rows)
+    step = jax.jit(step, inline=True)  # so that finding the shapes does not trace it twice
+
+    def row(i: Any) -> Any:
+        return jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, i, keepdims=False), rows)
+
+    shapes, length = jax.eval_shape(step, carry, row(0))[1], len(jax.tree.leaves(rows)[0])
+    outputs = jax.tree.map(lambda s: jnp.zeros((length, *s.shape), s.dtype), shapes)
+
+    def body(i: Array, state: Any) -> Any:
+        i = i.astype(jnp.uint32)  # an unsigned index needs no wrapping of negative values
+        carry, output = step(state[0], row(i))
+        return carry, jax.tree.map(
+            lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, i, 0), state[1], output
+        )
+
+    return lax.fori_loop(0, count, body, (carry, outputs))
+
+
+def outputs(stepper: Stepper, carry: Array, rows: Array, count: Array | None = None) -> Any:
+    """The last carry and the outputs (row, channel), for a bound stepper."""
+
+    def loop(stepper: Stepper, carry: Array, rows: Array, count: Array | None) -> Any:
+        def step(carry: Array, row: Array) -> Any:
+            return stepper.advance(carry, row), stepper.observe(carry, row)
+
+        return _sweep(step, carry, rows, count)
+
+    carry, found = one_kernel(loop, stepper, stepper.spread(carry), rows, count)
+    return jnp.asarray(carry), found
+
+
+def sensitivities(
+    stepper: Stepper, slopes: Any, state: Any, rows: Array, y: Array, count: Array | None
+) -> Any:
+    """The last state, and [Jacobian, residual] (row, channel, direction + 1) against data `y`.
+
+    A state is a carry and its derivatives, and `slopes` holds those of `stepper.system.varying`.
+    Directions are the last axis of each. Entries are zero where `y` is NaN.
+    """
+
+    def loop(stepper: Stepper, slopes: Any, state: Any, rows: Any, count: Array | None) -> Any:
+        def push(function: Callable[[Stepper, Array], Array], state: Any) -> Any:
+            def moved(varying: Any, carry: Array) -> Array:
+                system = dataclasses.replace(stepper.system, varying=varying)
+                return function(dataclasses.replace(stepper, system=system), carry)
+
+            def along(dvarying: Any, dcarry: Array) -> Any:
+                return jax.jvp(moved, (stepper.system.varying, state[0]), (dvarying, dcarry))
+
+            return jax.vmap(along, in_axes=-1, out_axes=(None, -1))(slopes, state[1])
+
+        def step(state: Any, item: Any) -> Any:
+            row, y = item
+            output, slope = push(lambda s, carry: s.observe(carry, row), state)
+            seen = jnp.concatenate([slope, (output - y)[:, None]], axis=1)
+            seen = lax.select(
+                jnp.broadcast_to((y == y)[:, None], seen.shape), seen, jnp.zeros_like(seen)
+            )
+            if not stepper.equal_substeps:
+                return push(lambda s, carry: s.advance(carry, row), state), seen
+
+            def substep(s0: Array, s1: Array, state: Any) -> Any:
+                return push(lambda s, carry: s.substep(row)(s0, s1, carry), state)
+
+            return stepper.repeat(substep, state), seen
+
+        return _sweep(step, state, rows, count)
+
+    state, found = one_kernel(
+        loop, stepper, slopes, tuple(map(stepper.spread, state)), (rows, y), count
+    )
+    return tuple(map(jnp.asarray, state)), found

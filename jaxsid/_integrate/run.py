@@ -1,0 +1,177 @@
+"""A model stepped through one record, block by block, as a function of its unknowns."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._integrate import loops
+from jaxsid._integrate.grid import Grid, padded_length
+from jaxsid._integrate.steppers import Stepper
+from jaxsid._trees import Array, epsilon, is_traced, pytree, static
+
+_BLOCK_ROWS = 1 << 16
+_BLOCK_ENTRIES = 1 << 22  # of one block's Jacobian
+_MOST_STEPS = 4e6  # per run, beyond which accuracy is not pursued unasked
+
+Allowed = Callable[[np.ndarray], np.ndarray]  # each channel's RMS error, given the outputs
+
+
+def integration_floor() -> float:
+    """The share of a channel's RMS below which integration error is not pursued."""
+    return max(1e-7, 300 * epsilon())
+
+
+@pytree
+class Launch:
+    """A stepper and its initial state, as functions of the free entries and unknown states."""
+
+    stepper: Stepper
+    x0: Array
+    unknown: tuple[int, ...] = static()
+
+    def __call__(self, local: Array, row: Array) -> tuple[Stepper, Array]:
+        free = self.stepper.system.binder.size
+        stepper = self.stepper.bind(local[:free])
+        x = jnp.asarray(self.x0)
+        if self.unknown:
+            place = {state: free + i for i, state in enumerate(self.unknown)}
+            x = jnp.stack([local[place[i]] if i in place else x[i] for i in range(len(x))])
+        return stepper, stepper.start(x, row)
+
+
+class Block(NamedTuple):
+    rows: Array  # padded with intervals of no length
+    count: Array  # of the rows to step through
+    first: Array
+
+
+@jax.jit
+def _outputs(launch: Launch, local: Array, carry: Array, block: Block) -> Any:
+    stepper, start = launch(local, block.rows[0])
+    return loops.outputs(stepper, jnp.where(block.first, start, carry), block.rows, block.count)
+
+
+@jax.jit
+def _all_outputs(launch: Launch, local: Array, rows: Array) -> Array:
+    return loops.outputs(*launch(local, rows[0]), rows)[1]
+
+
+def block_sensitivities(launch: Launch, local: Array, state: Any, block: Block, y: Array) -> Any:
+    """The state at a block's end, and [Jacobian, residual] as (row, channel, unknown + 1)."""
+
+    def begin(local: Array) -> Any:
+        stepper, carry = launch(local, block.rows[0])
+        return (stepper.system.varying, carry), (stepper, carry)
+
+    (slopes, dcarry), (stepper, carry) = jax.jacfwd(begin, has_aux=True)(local)
+    carry, dcarry = (
+        jnp.where(block.first, carry, state[0]),
+        jnp.where(block.first, dcarry, state[1]),
+    )
+    return loops.sensitivities(stepper, slopes, (carry, dcarry), block.rows, y, block.count)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Long records are cut into equal blocks, so that no whole Jacobian is ever held."""
+
+    launch: Launch
+    grid: Grid
+    blocks: tuple[Block, ...]
+
+    @staticmethod
+    def over(launch: Launch, grid: Grid, channels: int) -> "Run":
+        unknowns = launch.stepper.system.binder.size + len(launch.unknown)
+        longest = padded_length(min(_BLOCK_ROWS, _BLOCK_ENTRIES // (2 * channels * (unknowns + 1))))
+        length = math.ceil(len(grid) / math.ceil(len(grid) / longest))
+        blocks = []
+        for start in range(0, len(grid), length):
+            count = min(length, len(grid) - start)
+            rows = to_device(grid.rows(start, padded_length(length)))
+            blocks.append(Block(rows, np.int32(count), np.bool_(start == 0)))
+        return Run(launch, dataclasses.replace(grid, inputs=(), bends=()), tuple(blocks))
+
+    @property
+    def stepper(self) -> Stepper:
+        return self.launch.stepper
+
+    def using(self, stepper: Stepper) -> "Run":
+        return dataclasses.replace(self, launch=dataclasses.replace(self.launch, stepper=stepper))
+
+    def until(self, points: int) -> "Run":
+        """The run over the first `points` points only. It compiles nothing new."""
+        blocks = []
+        for block in self.blocks:
+            if points > 0:
+                blocks.append(block._replace(count=np.int32(min(points, block.count))))
+            points -= int(block.count)
+        return dataclasses.replace(self, blocks=tuple(blocks))
+
+    def by_block(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """Values by point, cut into blocks and padded with NaN."""
+        at = 0
+        for block in self.blocks:
+            part = np.full((len(block.rows), *values.shape[1:]), np.nan)
+            part[: block.count] = values[at : at + block.count]
+            at += int(block.count)
+            yield part
+
+    def outputs(self, local: np.ndarray) -> np.ndarray:
+        """The outputs (point, channel), for concrete values."""
+        carry, parts = np.zeros(self.stepper.size), []
+        with jax.ensure_compile_time_eval():  # also inside the user's jit
+            for block in self.blocks:
+                carry, part = _outputs(self.launch, local, carry, block)
+                parts.append(np.asarray(part)[: block.count])
+        return np.concatenate(parts)
+
+    def traced_outputs(self, local: Array) -> Array:
+        """The same under any JAX transformation."""
+        launch = self.using(self.stepper.reversible()).launch
+        parts = [block.rows[: int(block.count)] for block in self.blocks]
+        return _all_outputs(launch, local, jnp.concatenate(parts))
+
+    def refined(
+        self, local: np.ndarray, allowed: Allowed, most: float = math.inf
+    ) -> tuple["Run", float]:
+        """A finer run if the error is too large and that can help, or else this one.
+
+        Also gives the error, as a multiple of the allowed one. It is taken to be the change of
+        the outputs under finer steps. `most` limits the substeps, except to gain stability.
+        """
+        stepper, outputs = self.stepper, self.outputs(local)
+        finite, excess = bool(np.isfinite(outputs).all()), math.inf
+        if finite:
+            finer = self.using(stepper.finer(2**stepper.order)).outputs(local)
+            with np.errstate(all="ignore"):
+                ratio = np.sqrt(np.mean((finer - outputs) ** 2, axis=0)) / (
+                    allowed(outputs) + 1e-300
+                )
+            excess = float(np.nan_to_num(ratio, nan=np.inf, posinf=np.inf).max())
+        if excess <= 1 or not stepper.automatic or not (finite or stepper.stability_by_steps):
+            return self, excess
+        affordable = int(np.clip(_MOST_STEPS / len(self.grid), 32, 2048))
+        gain = 1.3 * excess if finite else 4**stepper.order
+        wanted = stepper.finer(gain, min(most, affordable) if finite else affordable)
+        return self if wanted.same_accuracy(stepper) else self.using(wanted), excess
+
+    def tuned(
+        self, local: np.ndarray, allowed: Allowed, most: float = math.inf
+    ) -> tuple["Run", float]:
+        """`refined`, until nothing changes."""
+        run, excess = self.refined(local, allowed, most)
+        return (run, excess) if run is self else run.tuned(local, allowed, most)
+
+
+def to_device(array: Array) -> Array:
+    """An array on the device, and concrete even inside the user's `jit`."""
+    if is_traced(array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)

@@ -1,0 +1,98 @@
+"""Simulate a model on a record's times and inputs."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._data.record import Record
+from jaxsid._errors import InputError
+from jaxsid._integrate.grid import make_grid
+from jaxsid._integrate.run import Launch, Run, integration_floor
+from jaxsid._integrate.solver import Solver, as_solver, make_stepper
+from jaxsid._models.dynamics import input_columns, known_states
+from jaxsid._models.model import Model, require_model
+from jaxsid._models.parameters import Binder, Parameters
+from jaxsid._trees import is_traced
+
+_NOTHING = np.zeros(0)
+
+
+@overload
+def simulate(
+    model: Model, record: Record, params: Mapping[str, Any], *, solver: Any = None
+) -> Record: ...
+@overload
+def simulate(
+    model: Model, record: Sequence[Record], params: Mapping[str, Any], *, solver: Any = None
+) -> list[Record]: ...
+def simulate(model: Model, record: Any, params: Mapping[str, Any], *, solver: Any = None) -> Any:
+    """Simulate `model` on a record's times and inputs. Works under `jit`, `grad` and `vmap`.
+
+    Args:
+        model: A `Model` or `Structure`.
+        record: Gives the times, inputs and initial states; states that it omits start at zero.
+            A list of records gives a list.
+        params: Values by name. `Param` and `Fixed` stand for their values.
+        solver: A `Solver` or a Diffrax solver. By default the substeps are chosen for an error
+            of about 1e-7 of each output's RMS; if the values are traced, steps are adaptive.
+
+    Returns:
+        The record, with all of the model's outputs in place of its own.
+    """
+    require_model(model)
+    many = isinstance(record, list | tuple)
+    records = list(record) if many else [record]
+    if not records or not all(isinstance(item, Record) for item in records):
+        raise InputError("`simulate` needs a jaxsid.Record, as in Record(t=times, inputs={...}).")
+    parameters = Parameters(params, len(records) if many else None, fix=True)
+    results = [
+        _simulate(model, item, parameters.binder(i), as_solver(solver))
+        for i, item in enumerate(records)
+    ]
+    return results if many else results[0]
+
+
+def _simulate(model: Model, record: Record, binder: Binder, solver: Solver) -> Record:
+    known, inputs = known_states(model, record), input_columns(model, record)
+    traced = is_traced((binder, known, inputs))
+    if not is_traced(binder):
+        model._check(binder(_NOTHING))
+    stepper = make_stepper(
+        model, binder, model.outputs, solver, record, None if traced else _NOTHING
+    )
+    if not traced and is_traced(stepper):  # the model's functions close over traced values
+        traced, stepper = True, make_stepper(model, binder, model.outputs, solver, record, None)
+    x0 = (jnp if is_traced(known) else np).asarray([known.get(n, 0.0) for n in model.states], float)
+    run = Run.over(Launch(stepper, x0, ()), make_grid(record, inputs), len(model.outputs))
+    outputs = run.grid.at_samples(run.traced_outputs(_NOTHING) if traced else _checked(run))
+    return record.replace(
+        outputs={name: outputs[:, i] for i, name in enumerate(model.outputs)}, sigma=None
+    )
+
+
+def _checked(run: Run) -> np.ndarray:
+    def allowed(outputs: np.ndarray) -> np.ndarray:
+        return integration_floor() * np.sqrt(np.mean(outputs**2, axis=0))
+
+    run, excess = run.tuned(_NOTHING, allowed) if run.stepper.automatic else (run, 0.0)
+    outputs = run.outputs(_NOTHING)
+    finite = np.isfinite(outputs)
+    if not finite.all():
+        at = run.grid.record.t[np.argmin(run.grid.at_samples(finite).all(axis=1))]
+        warnings.warn(
+            f"The simulation is not finite from t = {at:.6g}, with {run.stepper.describe()}. "
+            "Either the model escapes to infinity, or it is stiff: try solver=diffrax.Kvaerno5().",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    elif excess * integration_floor() > 1e-3:
+        warnings.warn(
+            f"The simulation's error is still {excess * integration_floor():.1%} of its RMS with "
+            f"{run.stepper.describe()}. The response may be chaotic or its forces may jump.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    return np.where(finite, outputs, np.nan)

@@ -1,0 +1,123 @@
+"""Steppers carry a model's state across one interval of a grid."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsid._integrate.grid import input_at, split_row
+from jaxsid._integrate.runge_kutta import RK4
+from jaxsid._models.staging import Staged
+from jaxsid._trees import Array, pytree, static
+
+_FEW_STATES = 8
+
+
+@pytree
+class Stepper:
+    """Equal substeps of the default solver; the other steppers vary this one.
+
+    The count of substeps is data, so that changing it compiles nothing. Reverse mode needs it
+    to be static, which `reversible` arranges. The carry is a vector that starts with the state.
+    """
+
+    system: Staged
+    substeps: Array
+    states: int = static()
+    automatic: bool = static()  # whether its accuracy is ours to choose
+    static_substeps: int | None = static(default=None, kw_only=True)
+
+    order: ClassVar[float] = 4
+    equal_substeps: ClassVar[bool] = True  # whether `advance` is `substep` repeated
+    stability_by_steps: ClassVar[bool] = True  # whether finer steps may cure a blow-up
+
+    @property
+    def size(self) -> int:
+        return self.states
+
+    def reversible(self) -> Self:
+        return dataclasses.replace(self, static_substeps=int(self.substeps))
+
+    def finer(self, gain: float, most: float = math.inf) -> Self:
+        """A stepper whose error is `gain` times smaller, as far as `most` substeps allow."""
+        count = int(self.substeps)
+        wanted = math.ceil(count * min(gain ** (1 / self.order), 8) - 1e-9)
+        return dataclasses.replace(self, substeps=np.int32(max(count, min(wanted, most))))
+
+    def describe(self) -> str:
+        return f"{self.substeps} substep{'s' * (int(self.substeps) > 1)} per sample"
+
+    def same_accuracy(self, other: "Stepper") -> bool:
+        return self.describe() == other.describe()
+
+    def bind(self, free: Array) -> Self:
+        return dataclasses.replace(self, system=self.system.bind(free))
+
+    def start(self, x: Array, row: Array) -> Array:
+        return x
+
+    def spread(self, carry: Array) -> Any:
+        """The carry as a loop should hold it. A small state runs twice as fast as scalars."""
+        return tuple(carry) if self.equal_substeps and self.size <= _FEW_STATES else carry
+
+    def observe(self, carry: Any, row: Array) -> Array:
+        t, _, cubic = split_row(row)
+        return self.system.call("observe", t, jnp.asarray(carry)[: self.states], cubic[0])
+
+    def advance(self, carry: Array, row: Array) -> Array:
+        return self.repeat(self.substep(row), carry)
+
+    def substep(self, row: Array) -> Callable[[Array, Array, Array], Array]:
+        t, h, cubic = split_row(row)
+
+        def rates(elapsed: Array, x: Any, _: Any) -> Any:
+            found = self.system.call("rhs", t + elapsed, x, input_at(cubic, elapsed * inverse))
+            return tuple(found) if isinstance(x, tuple) else found
+
+        term, inverse = diffrax.ODETerm(rates), 1 / lax.select(h > 0, h, jnp.ones_like(h))
+        return lambda s0, s1, x: RK4().step(term, s0 * h, s1 * h, x, None, None, False)[0]
+
+    def repeat(self, substep: Callable[..., Any], carry: Any, count: Any = None) -> Any:
+        """Apply `substep(s0, s1, carry)` to each of the equal parts of 0 to 1."""
+        count = (self.static_substeps or self.substeps) if count is None else count
+        if isinstance(count, int) and count == 1:
+            return substep(0.0, 1.0, carry)
+        width = 1 / jnp.asarray(count, float)
+        return lax.fori_loop(0, count, lambda i, c: substep(i * width, (i + 1) * width, c), carry)
+
+
+def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Give reverse mode to a vector function that holds a loop of unknown length.
+
+    Its derivative is its forward-mode Jacobian times the tangent, which can be transposed.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        leaves, tree = jax.tree.flatten(primals)
+        directions = jax.tree.leaves(tangents)
+        moving = [
+            i for i, d in enumerate(directions)
+            if not isinstance(d, jax.custom_derivatives.SymbolicZero) and d.dtype != jax.dtypes.float0
+        ]  # fmt: skip
+
+        def of_moving(values: list[Array]) -> tuple[Array, Array]:
+            changed = dict(zip(moving, values, strict=True))
+            result = function(*tree.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+            return result, result
+
+        slopes, value = jax.jacfwd(of_moving, has_aux=True)([leaves[i] for i in moving])
+        parts = (
+            (slope * directions[i]).reshape(len(value), -1).sum(1)
+            for i, slope in zip(moving, slopes, strict=True)
+        )
+        return value, sum(parts, jnp.zeros_like(value))
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

@@ -1,0 +1,45 @@
+"""What every method provides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxsid._data.record import Record
+from jaxsid._integrate.solver import Solver
+from jaxsid._models.model import Model
+from jaxsid._models.parameters import Binder
+from jaxsid._objective import Term
+
+
+class Task(NamedTuple):
+    """One data set to be fitted."""
+
+    model: Model
+    data: Any
+    binder: Binder
+    start: np.ndarray  # of the free entries
+    solver: Solver
+    position: int  # in the list of data
+    many: bool
+
+    @property
+    def title(self) -> str:
+        """A prefix that names the data set, if there are several."""
+        return f"[{self.position}] " if self.many else ""
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to turn a model and a data set into a term of the objective."""
+
+    takes: ClassVar[type] = Record
+    undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
+
+    def _term(self, task: Task) -> Term:
+        raise NotImplementedError
+
+    def _helpers(self) -> Sequence["Method"]:
+        """Methods whose estimates make a good start when this one is stuck."""
+        return ()

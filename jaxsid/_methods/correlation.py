@@ -1,0 +1,102 @@
+"""Whether residuals are white, and what it does to the gradient's variance if they are not."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+FALSE_ALARM = 1e-3  # the chance that white residuals are called correlated
+_FEWEST = 20  # samples needed to judge
+
+
+class Colour(NamedTuple):
+    """An autoregressive model of each channel's residual."""
+
+    filters: list[np.ndarray]  # 1, a1, a2, ...: each turns its channel into white innovations
+    innovations: np.ndarray  # their covariance, for residuals of unit variance
+    correlated: np.ndarray  # by channel: in time, or with another channel
+
+
+def chi_square_limit(dof: float, chance: float) -> float:
+    """The value that a chi-square variable exceeds with this chance (Wilson and Hilferty)."""
+    spread = 2 / (9 * dof)
+    return dof * (1 - spread - NormalDist().inv_cdf(chance) * math.sqrt(spread)) ** 3
+
+
+def _fast_length(n: int) -> int:
+    return min(m << max(0, math.ceil(math.log2(n / m))) for m in (1, 3, 5, 9, 15))
+
+
+def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
+    length = _fast_length(len(x) + lags)
+    spectrum = np.fft.rfft(x, length)
+    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[: lags + 1]
+
+
+def _autoregression(rho: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Levinson's recursion, to the order that Akaike's criterion prefers."""
+    a, variance = np.zeros(len(rho)), 1.0
+    a[0] = 1
+    best = (0.0, a[:1].copy(), variance)
+    for order in range(1, len(rho)):
+        reflection = -float(a[:order] @ rho[order:0:-1]) / variance
+        if abs(reflection) >= 1 or variance < 1e-12:
+            break
+        a[1 : order + 1] += reflection * a[order - 1 :: -1]
+        variance *= 1 - reflection**2
+        if (score := count * math.log(variance) + 2 * order) < best[0]:
+            best = (score, a[: order + 1].copy(), variance)
+    return best[1:]
+
+
+def find_colour(r: np.ndarray, measured: np.ndarray, tests: int = 1) -> Colour:
+    """Test residuals (channel, sample) by Ljung and Box's statistic, and model those that fail.
+
+    `r` is zero where it is not `measured`. `tests` is how many such tests share `FALSE_ALARM`.
+    """
+    channels, length = r.shape
+    filters, variances = [np.ones(1)] * channels, np.ones(channels)
+    counts = measured.sum(1)
+    usable = (counts >= _FEWEST) & r.any(axis=1)
+    chance = FALSE_ALARM / (tests * channels * 3)
+    for c in np.flatnonzero(usable):
+        lags = int(min(length / 5, 3 * math.sqrt(length), 300))
+        full = length - np.arange(lags + 1.0)
+        pairs = full if counts[c] == length else np.rint(_lagged_sums(1.0 * measured[c], lags))
+        sums = _lagged_sums(r[c], lags)
+        rho = sums / np.maximum(pairs, 1) * counts[c] / sums[0]
+        scores = (rho**2 * pairs)[1:][pairs[1:] > 0]
+        windows = {min(len(scores), 5), len(scores)} - {0}
+        # Over many lags the statistic's tail is heavier than chi-square's; this is the excess.
+        if any(
+            scores[:m].sum() - m
+            > (chi_square_limit(m, chance) - m) * math.sqrt(1 + 4 * m / counts[c])
+            for m in windows
+        ):
+            filters[c], variances[c] = _autoregression(rho * full / length, int(counts[c]))
+    correlation = np.eye(channels)
+    correlated = np.array([len(a) > 1 for a in filters])
+    if usable.sum() > 1:
+        white = np.array([np.convolve(x, a)[:length] for x, a in zip(r, filters, strict=True)])
+        white = white * measured * usable[:, None]
+        white /= np.sqrt((white**2).sum(1) / np.maximum(counts, 1))[:, None] + 1e-300
+        pairs = np.maximum(measured @ (1.0 * measured.T), 1)
+        found = np.clip(white @ white.T / pairs, -1, 1) * (1 - correlation)
+        limit = -NormalDist().inv_cdf(chance / channels)
+        if (linked := (np.abs(found) * np.sqrt(pairs) > limit).any(axis=0)).any():
+            correlation, correlated = correlation + found, correlated | linked
+    return Colour(filters, correlation * np.sqrt(np.outer(variances, variances)), correlated)
+
+
+def gradient_variance(jacobian: np.ndarray, colour: Colour) -> np.ndarray:
+    """The covariance of J'r, for J (channel, sample, unknown) and unit-variance residuals."""
+    length = _fast_length(jacobian.shape[1] + min(jacobian.shape[1], 4096))
+    whitened = np.fft.rfft(jacobian.transpose(0, 2, 1), length)
+    whitened /= np.array([np.fft.rfft(a, length).conj() for a in colour.filters])[:, None]
+    whitened[..., 0] /= math.sqrt(2)  # the other lines also stand for negative frequencies
+    whitened[..., -1] /= math.sqrt(2) if length % 2 == 0 else 1
+    parts = np.ascontiguousarray(whitened).view(whitened.real.dtype)
+    values, vectors = np.linalg.eigh(colour.innovations)
+    mixed = np.tensordot((vectors * np.sqrt(values.clip(0))).T, parts, 1)
+    return 2 / length * sum(part @ part.T for part in mixed)

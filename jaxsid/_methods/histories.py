@@ -1,0 +1,246 @@
+"""A measured time history: its data, its noise, and how well a residual speaks of a fit."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxsid._data.record import Record, describe_channel
+from jaxsid._errors import InputError, listed
+from jaxsid._methods.base import Task
+from jaxsid._methods.correlation import (
+    FALSE_ALARM,
+    chi_square_limit,
+    find_colour,
+    gradient_variance,
+)
+from jaxsid._methods.noise import Noise, robust_slope, robust_weight
+from jaxsid._models.dynamics import find_links, known_states, measured_channels
+from jaxsid._models.staging import Staged
+from jaxsid._objective import Assessment
+from jaxsid._trees import is_traced
+from jaxsid._views import Diagnostic, Line, Panel, Table
+
+POOR_SHAPED = 0.1  # a fit is poor if the predictable residual exceeds this share of the signal
+POOR_ANY = 0.85  # or if the whole residual exceeds this
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    task: Task
+    channels: tuple[str, ...]
+    y: np.ndarray  # (sample, channel)
+    noise: Noise
+
+    @staticmethod
+    def of(task: Task, robust: bool = False) -> "History":
+        record: Record = task.data
+        if is_traced(record):
+            raise InputError(
+                "The record is traced by jit, grad or vmap. Build the objective outside the "
+                "transformation; `fit_many` fits a batch of records."
+            )
+        channels = measured_channels(task.model, record)
+        y = np.stack([record.outputs[name] for name in channels], axis=1)
+        return History(task, channels, y, Noise.of(y, channels, record.sigma, robust))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return (~np.isnan(self.y)).sum(0)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each channel's size: its standard deviation, or if it is constant its RMS."""
+        deviation = np.nanstd(self.y, axis=0)
+        return np.where(deviation > self.noise.floor, deviation, 1e6 * self.noise.floor)
+
+    def estimated(self, values: np.ndarray) -> dict[str, Any]:
+        """By name, the entries of the channels whose noise level is not known."""
+        pairs = zip(self.channels, values, self.noise.known, strict=True)
+        return {name: value for name, value, known in pairs if np.isnan(known)}
+
+    def guess_states(self, system: Staged) -> np.ndarray:
+        """Initial states: known, read from the first samples, or else zero."""
+        model, record = self.task.model, self.task.data
+        known = known_states(model, record)
+        x0 = np.array([known.get(name, 0.0) for name in model.states])
+        if len(known) == len(x0):
+            return x0
+        channel = {
+            i: self.channels.index(n) for i, n in enumerate(model.states) if n in self.channels
+        }
+        rate: Mapping[int, int] = {}
+        if model.observe or any(
+            i not in channel for i, n in enumerate(model.states) if n not in known
+        ):
+            channel, rate = find_links(model, system, self.task.start, record.t[0], exact=False)
+        for state, c in channel.items():
+            at = np.flatnonzero(~np.isnan(self.y[:2000, c]))[:5]
+            if len(at) and model.states[state] not in known:
+                x0[state] = self.y[at[0], c]
+            if len(at) > 1 and state in rate and rate[state] not in channel:
+                x0[rate[state]] = known.get(
+                    model.states[rate[state]], _slope(record.t[at], self.y[at, c])
+                )
+        return x0
+
+    def assess(
+        self,
+        grams: np.ndarray,
+        level: np.ndarray,
+        blocks: Iterable[np.ndarray],
+        inverse: np.ndarray,
+    ) -> Assessment:
+        """Judge a fit from its Gram matrices and its [Jacobian, residual] in consecutive blocks.
+
+        A block is (channel, row, unknown + 1), with NaN as the residual where none was measured.
+        """
+        noise, counts = self.noise, self.counts
+        leverage = np.einsum("cij,ij->c", grams[:, :-1, :-1], inverse) / level**2
+        dof = counts - leverage
+        if not noise.robust:
+            level = noise.level(grams[:, -1, -1], dof)
+        elif np.isnan(noise.known).any():
+            level = noise.level(level**2 * counts, dof)
+        size = len(inverse)
+        information, variance = np.zeros((size, size)), np.zeros((size, size))
+        squares, shaped = np.zeros(len(counts)), np.zeros(len(counts))
+        correlated, judged = np.zeros(len(counts), bool), np.zeros(len(counts))
+        for block in blocks:
+            measured = ~np.isnan(block[..., -1])
+            z = np.where(measured, block[..., -1], 0) / level[:, None]
+            seen = np.maximum(measured.sum(1), 1)
+            squares += (z**2).sum(1)
+            power, gain = np.ones(len(counts)), np.ones(len(counts))
+            if noise.robust:
+                gain = np.maximum((robust_slope(z) * measured).sum(1) / seen, 0.1)
+                z = z * robust_weight(z)
+                power = np.maximum((z**2).sum(1) / seen, 0.5)
+            found = (z**2).sum(1) / seen
+            judged += found * seen
+            # A residual far below the noise level is rounding or integration error, not noise.
+            material = np.where(np.isnan(noise.known), level > noise.floor, found > 0.1)
+            colour = find_colour(z * material[:, None], measured, -(-len(self.y) // z.shape[1]))
+            shaped += found * seen * (1 - np.diag(colour.innovations))
+            correlated |= colour.correlated
+            jacobian = block[..., :-1]
+            plain = jacobian.transpose(0, 2, 1) @ jacobian / level[:, None, None] ** 2
+            information += np.tensordot(gain, plain, 1)
+            if colour.correlated.any():
+                weight = np.sqrt(np.maximum(power, found)) / level
+                variance += gradient_variance(jacobian * weight[:, None, None], colour)
+            else:
+                variance += np.tensordot(power, plain, 1)
+        verdicts = self.verdicts(level, judged, shaped, dof, correlated)
+        return self.assessment(information, variance, level, dof, squares * level**2, verdicts)
+
+    def assessment(
+        self,
+        information: np.ndarray,
+        variance: np.ndarray,
+        level: np.ndarray,
+        dof: np.ndarray,
+        squares: np.ndarray,
+        verdicts: Iterable[Diagnostic],
+    ) -> Assessment:
+        rms, estimated = np.sqrt(squares / self.counts), np.isnan(self.noise.known)
+        rows = tuple(
+            (
+                self.task.title + describe_channel(self.task.data, name),
+                str(self.counts[c]),
+                f"{rms[c]:.3g}",
+                f"{100 * rms[c] / self.spread[c]:.3g}%",
+                f"{level[c]:.3g}" + ("" if estimated[c] else " (given)"),
+            )
+            for c, name in enumerate(self.channels)
+        )
+        return Assessment(
+            information,
+            variance,
+            dict(zip(self.channels, level.tolist(), strict=True)),
+            float(dof[estimated].sum()) if estimated.any() else np.inf,
+            tuple(verdicts),
+            Table(("output", "samples", "residual RMS", "of signal", "noise level"), rows),
+        )
+
+    def verdicts(
+        self,
+        level: np.ndarray,
+        squares: np.ndarray,
+        shaped: np.ndarray,
+        dof: np.ndarray,
+        correlated: np.ndarray,
+    ) -> list[Diagnostic]:
+        """Diagnostics from sums of squared weighted residuals, and their predictable parts."""
+        found, title = [], self.task.title
+        share = np.sqrt(squares / self.counts) * level / self.spread
+        shaped_share = np.sqrt(shaped / self.counts) * level / self.spread
+        # A short record cannot show a pattern, so there any large residual is suspect.
+        poor = (shaped_share > POOR_SHAPED) | (share > np.where(self.counts < 50, 0.3, POOR_ANY))
+        for c, name in enumerate(self.channels):
+            if poor[c]:
+                message = (
+                    f"{title}The residual of {name!r} is {share[c]:.0%} of the signal. The search "
+                    "may be in a local minimum, or the model may lack a term, such as an offset. "
+                    "Look at the plot, and try another start or a richer model."
+                )
+                found.append(Diagnostic("poor_fit", (), message))
+            elif dof[c] > 0.5 and squares[c] > max(
+                2 * dof[c], chi_square_limit(dof[c], FALSE_ALARM)
+            ):
+                message = (
+                    f"{title}The residual of {name!r} is {np.sqrt(squares[c] / dof[c]):.3g} times "
+                    "the noise level given, so the errors may be too small. Check `sigma`, or "
+                    "leave it out to have it estimated."
+                )
+                found.append(Diagnostic("poor_fit", (), message))
+        if correlated.any():
+            message = (
+                f"{title}The residuals of {listed(np.array(self.channels)[correlated].tolist())} "
+                "are not independent noise, as is usual with real data. The errors allow for that."
+            )
+            found.append(Diagnostic("correlated_residuals", (), message))
+        if gaps := self.task.model.inputs and self.task.data._clock.gaps():
+            message = (
+                f"{title}The record has {len(gaps)} gap(s), the first from t = {gaps[0][0]:.10g} "
+                f"to {gaps[0][1]:.10g}, and the input was interpolated across. Unless it was "
+                "smooth there, slice the record at the gaps and fit the parts as a list."
+            )
+            found.append(Diagnostic("gap", (), message))
+        return found
+
+    def panels(self, outputs: np.ndarray) -> list[Panel]:
+        """Data with model, the residual, and its spectrum, for `outputs` (sample, channel)."""
+        return history_panels(self.task.data, self.channels, outputs, self.task.title)
+
+
+def history_panels(
+    record: Record, channels: tuple[str, ...], outputs: np.ndarray, title: str = ""
+) -> list[Panel]:
+    panels = []
+    for name, model in zip(channels, outputs.T, strict=True):
+        y, t, label = record.outputs[name], record.t, describe_channel(record, name)
+        lines = (Line("data", t, y, "data"), Line("model", t, model, "model"))
+        panels.append(Panel(title + name, "time", label, lines))
+        residual = (Line("data - model", t, y - model, "residual"),)
+        panels.append(Panel(f"{title}{name}: residual", "time", label, residual))
+        if record._clock.even and len(record) >= 64:
+            from jaxsid._data.spectra import power_density
+
+            parts = (("data", y, "data"), ("residual", y - model, "residual"))
+            spectra = tuple(
+                Line(text, *power_density(x, record.fs), role) for text, x, role in parts
+            )  # type: ignore[arg-type, call-arg]
+            panels.append(
+                Panel(f"{title}{name}: spectra", "frequency [Hz]", "density", spectra, "log", True)
+            )
+    return panels
+
+
+def _slope(t: np.ndarray, y: np.ndarray) -> float:
+    """The slope at the first point of a parabola, or line, fitted to a few points."""
+    s = (t - t[0]) / (t[-1] - t[0])
+    powers = np.vander(s, min(3, len(t)), increasing=True)
+    return float(np.linalg.lstsq(powers, y)[0][1] / (t[-1] - t[0]))

@@ -1,0 +1,98 @@
+"""A model joined to a record: its staged equations, and which states the record measures."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsid._data.record import Record
+from jaxsid._errors import InputError, listed, unknown_name
+from jaxsid._models.model import Model
+from jaxsid._models.parameters import Binder
+from jaxsid._models.staging import Signature, Staged, stage
+from jaxsid._trees import Array
+
+
+def dynamics(
+    model: Model,
+    binder: Binder,
+    channels: Sequence[str],
+    more: Mapping[str, Signature] | None = None,
+) -> Staged:
+    """`rhs(t, x, u)`, `observe(t, x, u)` for `channels`, and any `more` functions."""
+    shapes = [(), (len(model.states),), (len(model.inputs),)]
+    functions: dict[str, Signature] = {
+        "rhs": (lambda p, _, t, x, u: model._rates(t, x, u, p), shapes),
+        "observe": (lambda p, _, t, x, u: model._measure(t, x, u, p, channels), shapes),
+    }
+    return stage({**functions, **(more or {})}, binder)
+
+
+def measured_channels(model: Model, record: Record) -> tuple[str, ...]:
+    """The outputs for which the record has data, in the model's order."""
+    outputs = record.outputs
+    for name in outputs:
+        if name not in model.outputs:
+            error = unknown_name(name, model.outputs, "output", "The model")
+            raise InputError(f"{error} A record's outputs must all be outputs of the model.")
+    found = tuple(n for n in model.outputs if n in outputs and not np.isnan(outputs[n]).all())
+    if not found:
+        raise InputError(
+            "The record has no measured output: it has none, or they are all NaN. Give it "
+            f"`outputs` for some of {listed(model.outputs)}."
+        )
+    return found
+
+
+def input_columns(model: Model, record: Record) -> list[Array]:
+    inputs = record.inputs
+    for name in model.inputs:
+        if name not in inputs:
+            error = unknown_name(name, inputs, "input", "The record")
+            raise InputError(f"{error} The model needs it; give zeros if it was not applied.")
+    return [inputs[name] for name in model.inputs]
+
+
+def known_states(model: Model, record: Record) -> dict[str, Array]:
+    x0 = record.x0
+    if isinstance(x0, str):
+        return dict.fromkeys(model.states, 0.0)
+    for name in x0:
+        if name not in model.states:
+            raise unknown_name(name, model.states, "state (named in `x0`)", "The model")
+    return x0
+
+
+class Links(NamedTuple):
+    """What the equations say outright."""
+
+    channel: dict[int, int]  # state: the channel that measures it
+    rate: dict[int, int]  # state: the state that is its time derivative
+
+
+@jax.jit
+def _probe(system: Staged, free: Array, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+    bound = system.bind(free)
+    return bound.call("rhs", t, x, u), bound.call("observe", t, x, u)
+
+
+def find_links(model: Model, system: Staged, free: np.ndarray, t: float, exact: bool) -> Links:
+    """Find the links by trying the equations on arbitrary states.
+
+    With `exact` a link must also survive a change of the free parameters, which a sensor
+    offset that merely starts at zero does not.
+    """
+    draw = np.random.default_rng(0)
+    rates, channels = True, True
+    for trial in range(2):
+        x = (draw.uniform(0.1, 1, len(model.states)) * (-1) ** trial).astype(np.float32)
+        moved = free * 1.01 + 1e-3 if exact and trial else free
+        u = draw.uniform(0.1, 1, len(model.inputs))
+        f, y = jax.device_get(_probe(system, moved, np.float64(t), x.astype(float), u))
+        rates = rates & (f[:, None] == x)
+        channels = channels & (y[:, None] == x)
+    return Links(
+        {int(state): int(channel) for channel, state in np.argwhere(channels)},
+        {int(state): int(rate) for state, rate in np.argwhere(rates) if state != rate},
+    )

@@ -1,0 +1,106 @@
+"""A model: named states, inputs and outputs, and the equations that join them."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxsid._errors import InputError, listed, unknown_name
+from jaxsid._trees import Array
+
+Equations = Callable[[Array, Array, Array, Mapping[str, Any]], Any]
+
+
+class Model:
+    """An ordinary differential equation `dx/dt = rhs(t, x, u, p)` with named parts.
+
+    Args:
+        rhs: A pure JAX function. `x` and `u` are arrays in the order named, and `p` maps
+            parameter names to values. It returns an array or a sequence, one entry per state.
+        states: The names of the states.
+        inputs: The names of the inputs.
+        outputs: The names of what can be measured. They name states (all, by default) unless
+            `observe` is given.
+        observe: `observe(t, x, u, p)` returns one entry per output.
+    """
+
+    def __init__(
+        self,
+        rhs: Equations,
+        *,
+        states: Sequence[str],
+        inputs: Sequence[str] = (),
+        outputs: Sequence[str] | None = None,
+        observe: Equations | None = None,
+    ) -> None:
+        if not callable(rhs) or not (observe is None or callable(observe)):
+            raise InputError("`rhs` and `observe` must be functions of (t, x, u, p).")
+        if observe is not None and outputs is None:
+            raise InputError("`observe` is given without `outputs`. Name what it returns.")
+        self.rhs = rhs
+        self.observe = observe
+        self.states = _names(states, "states")
+        self.inputs = _names(inputs, "inputs")
+        self.outputs = self.states if outputs is None else _names(outputs, "outputs")
+        if not self.states or not self.outputs:
+            raise InputError("A model needs at least one state and one output. Name them.")
+        for name in self.outputs if observe is None else ():
+            if name not in self.states:
+                error = unknown_name(name, self.states, "state", "The model")
+                raise InputError(f"{error} An output that is not a state needs `observe`.")
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(states: {listed(self.states)}; "
+            f"inputs: {listed(self.inputs)}; outputs: {listed(self.outputs)})"
+        )
+
+    def _rates(self, t: Array, x: Array, u: Array, p: Mapping[str, Any]) -> Array:
+        return _vector(self.rhs(t, x, u, p), "rhs", "state", self.states)
+
+    def _measure(
+        self, t: Array, x: Array, u: Array, p: Mapping[str, Any], channels: Sequence[str]
+    ) -> Array:
+        names, values = self.states, x
+        if self.observe is not None:
+            names = self.outputs
+            values = _vector(self.observe(t, x, u, p), "observe", "output", names)
+        if tuple(channels) == names:
+            return values
+        return jnp.stack([values[names.index(name)] for name in channels])
+
+    def _check(self, p: Mapping[str, Any]) -> None:
+        """Raise an error for concrete values that the model cannot take."""
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model is of type {type(model).__name__}. Wrap the equations as "
+            "jaxsid.Model(rhs, states=[...]), or build a jaxsid.Structure."
+        )
+    return model
+
+
+def _names(names: Iterable[str], argument: str) -> tuple[str, ...]:
+    found = (names,) if isinstance(names, str) else names
+    found = tuple(found) if isinstance(found, Iterable) else (found,)
+    if not all(isinstance(name, str) for name in found) or len(set(found)) != len(found):
+        raise InputError(f"`{argument}` is {names!r}. Give a list of distinct names.")
+    return found
+
+
+def _vector(result: Any, function: str, kind: str, names: tuple[str, ...]) -> Array:
+    if result is None or isinstance(result, Mapping):
+        found = "nothing" if result is None else "a mapping"
+        raise InputError(f"`{function}` returned {found}. Return one value per {kind}, in order.")
+    parts = result if isinstance(result, list | tuple) else [result]
+    parts = [jnp.ravel(jnp.asarray(part)) for part in parts]
+    if (count := sum(part.size for part in parts)) != len(names):
+        raise InputError(
+            f"`{function}` returned {count} values, but the model has {len(names)} {kind}s "
+            f"({listed(names)}). Return one value per {kind}, in that order."
+        )
+    if any(jnp.iscomplexobj(part) for part in parts):
+        raise InputError(f"`{function}` returned complex values. Split them into real {kind}s.")
+    return jnp.concatenate([part.astype(float) for part in parts])

@@ -1,0 +1,318 @@
+"""Parameters as users give them, and their layout in one flat vector of unknowns."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._errors import InputError
+from jaxsid._trees import Array, is_traced, pytree, static
+
+RESERVED = ("x0", "noise", "nodes")
+
+
+@dataclass(frozen=True, eq=False)
+class Param:
+    """A free parameter with bounds, a prior, or a value for each record.
+
+    Args:
+        value: Where the search starts: a number, an array or any pytree of arrays.
+        lower: The least value allowed, for all entries or for each.
+        upper: The greatest value allowed.
+        prior: A NumPyro distribution. Its support also bounds the parameter.
+        per_record: Give each record its own value. If the first axis of `value` is as long
+            as the list of records, it holds one start per record.
+    """
+
+    value: Any
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    prior: Any = None
+    per_record: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A parameter whose value is known.
+
+    Args:
+        value: A number, an array or any pytree of arrays.
+        per_record: The first axis of `value` holds one value per record.
+    """
+
+    value: Any
+    _: KW_ONLY
+    per_record: bool = False
+
+
+class PerRecord(np.ndarray):
+    """A fitted array whose first axis runs over records, so that it can be passed back as is."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The form of one parameter: its pytree, its arrays' shapes and its other leaves."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...] | None, ...]  # None for a leaf that is not a number
+    others: tuple[Any, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes if shape is not None)
+
+    def build(self, flat: Array, leaf: Any = lambda array: array) -> Any:
+        """The parameter from its entries, the last axis of `flat`; other axes stay in front."""
+        leaves, at, others = [], 0, iter(self.others)
+        for shape in self.shapes:
+            if shape is None:
+                leaves.append(next(others))
+            else:
+                size = math.prod(shape)
+                leaves.append(leaf(flat[..., at : at + size].reshape(flat.shape[:-1] + shape)))
+                at += size
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def labels(self, name: str) -> list[str]:
+        paths = jax.tree.leaves_with_path(jax.tree.unflatten(self.tree, range(len(self.shapes))))
+        return [
+            name + jax.tree_util.keystr(path) + (f"[{','.join(map(str, at))}]" if at else "")
+            for (path, _), shape in zip(paths, self.shapes, strict=True)
+            if shape is not None
+            for at in np.ndindex(shape)
+        ]
+
+
+@pytree
+class Binder:
+    """Makes one record's mapping `p` from its free entries and the fixed values."""
+
+    fixed: tuple[Array, ...]
+    layout: tuple[tuple[str, Shape, bool], ...] = static()  # name, form, whether it is free
+
+    @property
+    def size(self) -> int:
+        return sum(shape.size for _, shape, free in self.layout if free)
+
+    def __call__(self, free: Array) -> dict[str, Any]:
+        p, at, fixed = {}, 0, iter(self.fixed)
+        for name, shape, is_free in self.layout:
+            p[name] = shape.build(free[at : at + shape.size] if is_free else next(fixed))
+            at += shape.size * is_free
+        return p
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One parameter. Its arrays have a row per record if it is `stacked`, and else no rows."""
+
+    name: str
+    shape: Shape
+    value: Array
+    free: bool
+    per_record: bool
+    stacked: bool
+    lower: np.ndarray
+    upper: np.ndarray
+    prior: Any
+    index: np.ndarray  # where each entry is among the unknowns
+
+    def row(self, array: Array, record: int) -> Array:
+        return array[record] if self.stacked else array
+
+    def labels(self) -> list[str]:
+        rows = [f"[{i}]" for i in range(len(self.value))] if self.stacked else [""]
+        return [label for row in rows for label in self.shape.labels(self.name + row)]
+
+
+class Parameters:
+    """All parameters of a fit. `records` is the number of data sets, or None for a lone one."""
+
+    def __init__(self, params: Any, records: int | None = None, *, fix: bool = False) -> None:
+        if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+            raise InputError("`params` must map names to values, as in {'k': 900.0}.")
+        self.entries: list[Entry] = []
+        self.size = 0
+        for name, given in params.items():
+            entry = _entry(name, given, records, self.size, fix)
+            self.entries.append(entry)
+            self.size += entry.index.size * entry.free
+        self.free = [entry for entry in self.entries if entry.free]
+        self.start, self.lower, self.upper = (
+            np.concatenate([np.zeros(0), *(np.ravel(getattr(e, part)) for e in self.free)])
+            for part in ("value", "lower", "upper")
+        )
+        self.owners = [entry.name for entry in self.free for _ in range(entry.index.size)]
+        self.names = [label for entry in self.free for label in entry.labels()]
+
+    def index(self, record: int) -> np.ndarray:
+        """Where one record's free entries are among the unknowns."""
+        return np.concatenate([np.zeros(0, int), *(e.row(e.index, record) for e in self.free)])
+
+    def binder(self, record: int) -> Binder:
+        return Binder(
+            tuple(e.row(e.value, record) for e in self.entries if not e.free),
+            tuple((e.name, e.shape, e.free) for e in self.entries),
+        )
+
+    def values(self, z: Array) -> dict[str, Any]:
+        """The free parameters by name. Leading axes of `z` stay in front."""
+        return {e.name: e.shape.build(z[..., e.index]) for e in self.free}
+
+    def results(self, z: np.ndarray, fixed: float | None = None) -> dict[str, Any]:
+        """Every parameter by name, as floats and read-only arrays; `fixed` replaces fixed ones."""
+        found = {}
+        for e in self.entries:
+            known = e.value if fixed is None else np.full(e.value.shape, fixed)
+            flat = z[e.index] if e.free else known
+            found[e.name] = e.shape.build(flat, _per_record if e.stacked else _frozen)
+        return found
+
+    def flatten(self, values: Mapping[str, Any]) -> Array:
+        """The inverse of `values`."""
+        parts = [jnp.zeros(0)]
+        for e in self.free:
+            leaves = [leaf for leaf in _leaves(values[e.name])[0] if _is_number(leaf)]
+            rows = (len(e.value),) if e.stacked else ()
+            if sum(np.size(leaf) for leaf in leaves) != e.index.size:
+                raise InputError(f"{e.name!r} must have the same shape as in `init`.")
+            parts.append(jnp.concatenate([jnp.reshape(x, (*rows, -1)) for x in leaves], -1).ravel())
+        return jnp.concatenate(parts)
+
+
+def _frozen(array: np.ndarray) -> Any:
+    if array.ndim == 0:
+        return float(array)
+    array.flags.writeable = False
+    return array
+
+
+def _per_record(array: np.ndarray) -> PerRecord:
+    return _frozen(array).view(PerRecord)
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | jax.Array):
+        return not jnp.issubdtype(leaf.dtype, jnp.bool_) and jnp.issubdtype(leaf.dtype, jnp.number)
+    return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
+
+
+def _leaves(value: Any) -> tuple[list[Any], Any]:
+    """Flatten a value. A plain list of numbers, or of such lists, counts as one array."""
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    leaves, tree = jax.tree.flatten(value)
+    if type(value) in (list, tuple) and all(_is_number(x) and np.ndim(x) == 0 for x in leaves):
+        try:
+            array = jnp.asarray(value, float) if is_traced(leaves) else np.asarray(value, float)
+        except (TypeError, ValueError):
+            return leaves, tree
+        return jax.tree.flatten(array)
+    return leaves, tree
+
+
+def _entry(name: str, given: Any, records: int | None, at: int, fix: bool) -> Entry:
+    if name in RESERVED:
+        raise InputError(f"{name!r} is reserved for jaxsid's own unknowns. Rename the parameter.")
+    spec = given if isinstance(given, Param | Fixed) else Param(given)
+    leaves, tree = _leaves(spec.value)
+    arrays = [leaf for leaf in leaves if _is_number(leaf)]
+    if not arrays or any(np.iscomplexobj(leaf) for leaf in arrays):
+        raise InputError(f"Parameter {name!r} is {spec.value!r}. Give real numbers or arrays.")
+    marked = isinstance(arrays[0], PerRecord)
+    if marked and len(arrays[0]) != (records or 1):
+        raise InputError(
+            f"{name!r} has one value for each of {len(arrays[0])} records, but the data are "
+            f"{records or 1}. Pick one record's value, as in params[{name!r}][0]."
+        )
+    per_record = spec.per_record or marked
+    stacked = per_record and records is not None
+    has_rows = marked or (stacked and all(np.shape(leaf)[:1] == (records,) for leaf in arrays))
+    if stacked and isinstance(spec, Fixed) and not has_rows:
+        raise InputError(f"{name!r} is fixed per record, so give it {records} values.")
+    shape = Shape(
+        tree,
+        tuple(np.shape(leaf)[has_rows:] if _is_number(leaf) else None for leaf in leaves),
+        tuple(leaf for leaf in leaves if not _is_number(leaf)),
+    )
+    free = isinstance(spec, Param) and not fix
+    xp = jnp if is_traced(arrays) else np
+    if xp is jnp and free:
+        raise InputError(
+            f"The start of {name!r} is traced by jit, grad or vmap. Build the objective outside "
+            "the transformation, and transform its `loss` or `residuals`."
+        )
+    rows = (records or 1,) if has_rows else ()
+    value = xp.concatenate([xp.asarray(x, float).reshape(*rows, -1) for x in arrays], axis=-1)
+    if xp is np and not np.isfinite(value).all():
+        raise InputError(f"Parameter {name!r} is {spec.value!r}. Give finite values.")
+    full = (records or 1, shape.size) if stacked else (shape.size,)
+    value = xp.broadcast_to(value, full) if stacked else value.reshape(full)
+    lower, upper, prior = np.full(full, -np.inf), np.full(full, np.inf), None
+    if isinstance(spec, Param) and free:
+        prior = spec.prior
+        lower, upper = _bounds(name, spec, shape, value)
+    index = at + np.arange(math.prod(full)).reshape(full)
+    return Entry(name, shape, value, free, per_record, stacked, lower, upper, prior, index)
+
+
+def _spread(name: str, bound: Any, shape: Shape, value: np.ndarray) -> np.ndarray:
+    """A bound for every entry."""
+    try:
+        leaves: Sequence[Any] = _leaves(bound)[0]
+        if len(shape.shapes) == 1 and shape.shapes[0] is not None:
+            return np.broadcast_to(leaves[0], value.shape[:-1] + shape.shapes[0]).reshape(
+                value.shape
+            ) + np.zeros(1)
+        flat = np.concatenate([np.ravel(leaf) for leaf in leaves if _is_number(leaf)])
+        return np.broadcast_to(flat, value.shape) + np.zeros(1)
+    except (TypeError, ValueError, IndexError):
+        raise InputError(
+            f"A bound or the prior of {name!r} does not match its shape. Give one number, or "
+            "one for each entry."
+        ) from None
+
+
+def _bounds(name: str, spec: Param, shape: Shape, value: np.ndarray) -> tuple[Any, Any]:
+    lower, upper = np.full(value.shape, -np.inf), np.full(value.shape, np.inf)
+    limits = [(spec.lower, spec.upper)]
+    if spec.prior is not None:
+        if not hasattr(spec.prior, "log_prob"):
+            raise InputError(
+                f"The prior of {name!r} is {spec.prior!r}. Give a NumPyro distribution, such as "
+                "numpyro.distributions.Normal(900, 50)."
+            )
+        support = getattr(spec.prior.support, "base_constraint", spec.prior.support)
+        limits.append(
+            (getattr(support, "lower_bound", None), getattr(support, "upper_bound", None))
+        )
+        _spread(name, np.zeros(spec.prior.shape()), shape, value)
+    for low, high in limits:
+        lower = lower if low is None else np.maximum(lower, _spread(name, low, shape, value))
+        upper = upper if high is None else np.minimum(upper, _spread(name, high, shape, value))
+    if not (lower < upper).all():
+        raise InputError(
+            f"The lower bound of {name!r} is not below its upper bound. Swap them, or use "
+            "Fixed(value) to hold it."
+        )
+    if (outside := (value < lower) | (value > upper)).any():
+        raise InputError(
+            f"{name!r} starts at {value[outside][0]:g}, outside the range {lower[outside][0]:g} "
+            f"to {upper[outside][0]:g} that its bounds and prior allow. Start inside it."
+        )
+    return lower, upper

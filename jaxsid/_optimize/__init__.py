@@ -1,0 +1,1 @@
+"""Optimisers, which see only an objective."""

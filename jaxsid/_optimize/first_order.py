@@ -1,0 +1,95 @@
+"""Any Optax transformation as an optimiser."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._objective import Point, Problem
+from jaxsid._optimize.base import LIMIT, STALLED, Optimizer, Outcome, Watch, require_plain
+from jaxsid._optimize.gauss_newton import distance, full_step
+from jaxsid._trees import Array
+
+_CHUNK = 50  # steps per compiled call, between which progress shows and Ctrl-C is heard
+_PATIENCE = 10  # chunks without a gain before it stops
+
+
+def _units(problem: Problem, point: Point) -> np.ndarray:
+    """The size of each unknown, so that a learning rate is relative and free of units.
+
+    It is the size of the start: of the whole leaf for a pytree such as a network. A start of
+    zero takes the change that would move the outputs by as much as the residual.
+    """
+    units = np.abs(point.z)
+    diagonal = np.diag(point.at.curvature)
+    reach = np.sqrt(point.at.squares / np.where(diagonal > 0, diagonal, np.inf))
+    own = slice(problem.parameters.size, None)
+    units[own] = np.maximum(units[own], 0.1 * reach[own])
+    units = np.where(units > 0, units, reach)
+    for entry in problem.parameters.free:
+        if len(entry.shape.shapes) > 1 or len(entry.shape.shapes[0] or ()) > 1:
+            whole = np.sqrt(np.mean(point.z[entry.index] ** 2))
+            units[entry.index] = whole or units[entry.index]
+    return np.where(units > 0, units, 1.0)
+
+
+@dataclass(frozen=True)
+class FirstOrder(Optimizer):
+    """Optax sees the scaled unknowns by name, and the loss per measured value."""
+
+    transformation: Any
+    iterations: ClassVar[int] = 5000
+
+    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+        import optax
+
+        require_plain(point, "An Optax optimiser")
+        transformation = optax.with_extra_args_support(self.transformation)
+        units, count = _units(problem, point), point.at.count
+
+        def named(x: Array) -> Any:
+            return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else None, problem.named(x))
+
+        def loss(theta: Any) -> Array:
+            return problem.loss(problem.flat(theta) * units) / count
+
+        def step(_: Array, carry: Any) -> Any:
+            x, state, best, lowest, best_state, trust = carry
+            value, slope = jax.value_and_grad(loss)(named(x))
+            sound = jnp.isfinite(value) & jnp.isfinite(problem.flat(slope)).all()
+            better = sound & (value < lowest)
+            best, lowest, best_state = jax.tree.map(
+                lambda new, old: jnp.where(better, new, old),
+                (x, value, state),
+                (best, lowest, best_state),
+            )
+            update, state = transformation.update(
+                slope, state, named(x), value=value, grad=slope, value_fn=loss
+            )
+            x = jnp.clip(
+                x + trust * problem.flat(update), problem.lower / units, problem.upper / units
+            )
+            # After a blow-up, go back to the best point and take shorter steps.
+            x, state = jax.tree.map(
+                lambda a, b: jnp.where(sound, a, b), (x, state), (best, best_state)
+            )
+            return x, state, best, lowest, best_state, jnp.where(sound, trust, trust / 2)
+
+        chunk = jax.jit(lambda carry, steps: jax.lax.fori_loop(0, steps, step, carry))
+        x = jnp.asarray(point.z / units)
+        state = transformation.init(named(x))
+        carry = jax.tree.map(np.asarray, (x, state, x, np.inf, state, 1.0))
+        record, idle, z = point.at.cost, 0, point.z
+        for done in range(0, limit, _CHUNK):
+            carry = chunk(carry, min(_CHUNK, limit - done))
+            z = np.clip(np.asarray(carry[2]) * units, problem.lower, problem.upper)
+            cost = float(carry[3]) * count
+            watch(z, cost)
+            record, idle = (cost, 0) if cost < record - 1e-3 else (record, idle + 1)
+            if idle >= _PATIENCE:
+                break
+        point = problem.evaluate(z)
+        near = distance(point, full_step(problem, point)) <= 1
+        return Outcome(point, None if near else STALLED if idle >= _PATIENCE else LIMIT)

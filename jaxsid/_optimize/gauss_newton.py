@@ -1,0 +1,71 @@
+"""Undamped Gauss-Newton steps, subject to linearised equality constraints."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsid._algebra import invert
+from jaxsid._objective import Point, Problem
+from jaxsid._optimize.base import LIMIT, Optimizer, Outcome, Watch
+from jaxsid._optimize.levenberg_marquardt import TOLERANCE
+from jaxsid._trees import epsilon
+
+
+def full_step(problem: Problem, point: Point) -> np.ndarray:
+    """The step to the minimum of the quadratic model, holding unknowns that press on a bound."""
+    at, z = point.at, point.z
+    free, step = np.ones(len(z), bool), np.zeros(len(z))
+    for _ in range(len(z) + 1):
+        curvature = at.curvature[np.ix_(free, free)]
+        inverse = invert(curvature, at.slope[:, free])
+        step[:] = 0
+        step[free] = -inverse.reach @ at.constraint
+        step[free] -= inverse.matrix @ (at.gradient[free] + curvature @ step[free])
+        pressing = ((z <= problem.lower) & (step < 0)) | ((z >= problem.upper) & (step > 0))
+        if not pressing.any():
+            break
+        free &= ~pressing
+    return step
+
+
+def distance(point: Point, step: np.ndarray) -> float:
+    """The length of a step in standard errors; zero if it is lost in rounding."""
+    at = point.at
+    weight = np.sqrt(np.diag(at.curvature) + (at.slope**2).sum(0))
+    if np.linalg.norm(step * weight) <= 1e4 * epsilon() ** 0.85 * np.linalg.norm(point.z * weight):
+        return 0.0
+    squared = abs(step @ at.curvature @ step) + ((at.slope @ step) ** 2).sum()
+    return float(np.sqrt(squared / (at.squares / at.count + 1e-30)))
+
+
+@dataclass(frozen=True)
+class GaussNewton(Optimizer):
+    """Full Gauss-Newton steps, as in the textbooks: fast from a good start, and unsafe otherwise.
+
+    A step is shortened only to stay within bounds, or if it leads to values that are not finite.
+    """
+
+    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+        # Inner unknowns follow one step behind, so with them the test must hold twice running.
+        calm, needed = 0, 1 + any(item is not None for item in point.inner)
+        for count in range(limit + 1):
+            step = full_step(problem, point)
+            calm = calm + 1 if distance(point, step) <= TOLERANCE else 0
+            if calm >= needed:
+                met = np.abs(point.at.constraint + point.at.slope @ step).max(initial=0) < 1e-6
+                failure = None if met else "the observations that must hold exactly cannot all hold"
+                if count == limit or not met:
+                    return Outcome(point, failure)
+            elif count == limit:
+                break
+            for share in 0.5 ** np.arange(30):
+                z = np.clip(point.z + share * step, problem.lower, problem.upper)
+                if np.isfinite((trial := problem.step(point, z, share)).at.cost):
+                    break
+            else:
+                return Outcome(point, "every step leads to values that are not finite")
+            point = trial
+            watch(point.z, point.at.cost)
+            if calm >= needed:
+                return Outcome(point, None)
+        return Outcome(point, LIMIT)

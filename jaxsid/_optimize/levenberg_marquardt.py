@@ -1,0 +1,174 @@
+"""Damped steps on a quadratic model: Levenberg-Marquardt, and Newton with the exact Hessian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._algebra import flatness
+from jaxsid._objective import Point, Problem
+from jaxsid._optimize.base import LIMIT, STALLED, Optimizer, Outcome, Watch, require_plain
+from jaxsid._trees import Array, epsilon
+
+RUNNING, CONVERGED, STUCK = range(3)
+TOLERANCE = 1e-3  # the distance to the optimum at which to stop, in standard errors
+_NEAR = 1.0  # and the distance within which a stall, as at a kink, still counts as converged
+
+
+class Local(NamedTuple):
+    """The loss about a point."""
+
+    cost: Array
+    gradient: Array
+    curvature: Array
+    squares: Array
+    count: Array
+
+
+class State(NamedTuple):
+    z: Array
+    at: Local
+    scale: Array  # Marquardt's: the largest diagonal of the curvature so far
+    damping: Array
+    growth: Array
+    trial: Array
+    predicted: Array  # the fall in cost at `trial`
+    accepted: Array
+    status: Array
+
+
+def initial_state(z: np.ndarray, damping: float) -> State:
+    """The state in which `z` (any leading axes, unknown) is the next trial."""
+
+    def filled(value: float, *shape: int) -> np.ndarray:
+        return np.full(z.shape[:-1] + shape, value)
+
+    n = z.shape[-1]
+    at = Local(filled(np.inf), filled(0.0, n), filled(0.0, n, n), filled(0.0), filled(1.0))
+    return State(
+        z, at, filled(0.0, n), filled(damping), filled(2.0), z, filled(0.0), filled(False),
+        filled(RUNNING).astype(np.int32),
+    )  # fmt: skip
+
+
+def _solver(curvature: Array, free: Array) -> Callable[[Array, Array], Array]:
+    """Solves the damped system over the `free` unknowns. Flat directions do not move."""
+    values, vectors = jnp.linalg.eigh(jnp.where(free & free[:, None], curvature, 0))
+    values = jnp.abs(values)  # where Newton's matrix is indefinite, this still leads downhill
+    kept = values > 0.01 * flatness() * values.max()
+    return lambda right, damping: (
+        vectors @ jnp.where(kept, (jnp.where(free, right, 0) @ vectors) / (values + damping), 0)
+    )
+
+
+@partial(jax.jit, static_argnames="bounded")
+def advance(state: State, found: Local, lower: Array, upper: Array, bounded: bool) -> State:
+    """Accept or reject the trial, whose loss is `found`, and choose the next one."""
+    first = state.at.cost == jnp.inf
+    accepted = found.cost < state.at.cost
+    ratio = (state.at.cost - found.cost) / jnp.maximum(state.predicted, 1e-30)
+    relief = jnp.where(first, 1, jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3))
+    damping = jnp.where(
+        accepted, state.damping * relief, jnp.maximum(state.damping, 1e-9) * state.growth
+    )
+    z, at = jax.tree.map(partial(jnp.where, accepted), (state.trial, found), (state.z, state.at))
+
+    # Estimated noise levels fall as the fit improves, which raises the whole curvature.
+    unexplained = (at.cost - at.squares / 2) - (state.at.cost - state.at.squares / 2)
+    raised = jnp.where(first, 0, jnp.exp(jnp.minimum(-2 * unexplained / at.count, 50)))
+    diagonal = jnp.abs(jnp.diag(at.curvature))
+    scale = jnp.clip(state.scale * raised, diagonal, 1e4 * diagonal)
+    unit = jnp.where(scale > 0, jax.lax.rsqrt(scale), 0)
+    curvature, gradient = at.curvature * unit * unit[:, None], at.gradient * unit
+    free = (scale > 0) & ~((z <= lower) & (gradient > 0)) & ~((z >= upper) & (gradient < 0))
+    solve = _solver(curvature, free)
+    full, step = solve(-gradient, 0.0), solve(-gradient, damping)
+    trial = z + unit * step
+    if bounded:  # hold what crosses a bound on that bound, and solve again for the rest
+        trial, crossed = jnp.clip(trial, lower, upper), (trial < lower) | (trial > upper)
+        held = jnp.where(crossed, (trial - z) * jnp.sqrt(scale), 0)
+        rest = _solver(curvature, free & ~crossed)(-gradient - curvature @ held, damping)
+        trial = jnp.clip(
+            jnp.where(free & ~crossed, z + unit * rest, jnp.where(free, trial, z)), lower, upper
+        )
+        step = (trial - z) * jnp.sqrt(scale)
+
+    # The distance is in standard errors at the residual's own level, so `sigma` cannot loosen it.
+    distance = jnp.sqrt(jnp.abs(gradient @ full) / (at.squares / at.count + 1e-30))
+    size = jnp.linalg.norm(z * jnp.sqrt(scale))
+    exact = jnp.linalg.norm(full) <= 1e2 * epsilon() ** 0.85 * size
+    rounding = 16 * epsilon() * (jnp.abs(at.cost) + at.squares)
+    predicted = -(gradient @ step + step @ curvature @ step / 2)
+    stalled = ~accepted & (
+        (damping > 1e12)
+        | (jnp.linalg.norm(step) <= epsilon() * size)
+        | (jnp.abs(predicted) <= rounding)
+    )
+    near = (distance <= _NEAR) | (jnp.linalg.norm(full) <= epsilon() ** 0.5 * size)
+    creeping = (
+        (distance <= _NEAR) & ~accepted & (jnp.abs(predicted) <= 1e-4 * at.squares / at.count)
+    )
+    done = (distance <= TOLERANCE) | exact | (stalled & near) | creeping
+    status = jnp.where(done & jnp.isfinite(at.cost), CONVERGED, jnp.where(stalled, STUCK, RUNNING))
+    growth = jnp.where(accepted, 4, 2 * state.growth)
+    return State(
+        z, at, scale, damping, growth, trial, predicted, accepted, status.astype(jnp.int32)
+    )
+
+
+def _descend(
+    problem: Problem,
+    point: Point,
+    limit: int,
+    watch: Watch,
+    damping: float,
+    curvature: Callable[[Point], np.ndarray],
+) -> Outcome:
+    def local(point: Point) -> Local:
+        at = point.at
+        return Local(
+            np.float64(at.cost), at.gradient, curvature(point), *np.array([at.squares, at.count])
+        )
+
+    bounded = bool(np.isfinite([problem.lower, problem.upper]).any())
+    state, trial = initial_state(point.z, damping), point
+    for count in range(limit + 1):
+        state = jax.device_get(advance(state, local(trial), problem.lower, problem.upper, bounded))
+        if state.accepted and count:
+            point = trial
+            watch(point.z, point.at.cost)
+        if state.status != RUNNING:
+            break
+        if count < limit:
+            trial = problem.step(point, np.asarray(state.trial, float), 1 / (1 + state.damping))
+    if state.status == CONVERGED and state.accepted and all(item is None for item in point.inner):
+        point = point._replace(z=np.asarray(state.trial, float))  # too small a step to evaluate
+    return Outcome(point, {RUNNING: LIMIT, STUCK: STALLED, CONVERGED: None}[int(state.status)])
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(Optimizer):
+    """Damped Gauss-Newton steps with Marquardt's scaling, within bounds. The default."""
+
+    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+        require_plain(point, "LevenbergMarquardt", inner=False)
+        return _descend(problem, point, limit, watch, 1e-3, lambda point: point.at.curvature)
+
+
+@dataclass(frozen=True)
+class Newton(Optimizer):
+    """Newton's method with the exact Hessian, within bounds, damped only after a step fails."""
+
+    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+        require_plain(point, "Newton")
+        hessian = jax.jit(jax.jacfwd(jax.jacfwd(problem.loss)))
+
+        def curvature(point: Point) -> np.ndarray:
+            exact = np.asarray(hessian(point.z))
+            return exact if np.isfinite(exact).all() else point.at.curvature
+
+        return _descend(problem, point, limit, watch, 0.0, curvature)

@@ -1,0 +1,89 @@
+"""Draw panels with Matplotlib."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from jaxsid._errors import InputError
+from jaxsid._views import Line, Panel
+
+COLOURS = {"data": "#7f8c99", "model": "#d1495b", "residual": "#00798c", "guide": "#edae49"}
+_MOST_POINTS = 20_000  # per line
+_MOST_PANELS = 48
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _thinned(line: Line) -> tuple[np.ndarray, np.ndarray]:
+    """A long line as the extremes of short stretches, which looks the same."""
+    if len(line.x) <= _MOST_POINTS:
+        return line.x, line.y
+    starts = np.arange(0, len(line.x), math.ceil(2 * len(line.x) / _MOST_POINTS))
+    extremes = [np.fmin.reduceat(line.y, starts), np.fmax.reduceat(line.y, starts)]
+    return line.x[starts].repeat(2), np.stack(extremes, axis=1).ravel()
+
+
+def fill(axes: Any, panel: Panel) -> None:
+    for line in panel.lines:
+        x, y = _thinned(line)
+        style: dict[str, Any] = {"color": COLOURS[line.role], "linewidth": 0.9}
+        if line.role in ("data", "residual") and panel.scale != "equal":
+            if np.isfinite(y).sum() <= 120 or np.isnan(y).mean() > 0.3:
+                style |= {"marker": "o", "markersize": 4, "linestyle": ""}
+        elif line.role == "guide":
+            style["linestyle"] = "--"
+        axes.plot(x, y, **style)
+    if len(panel.lines) > 1:
+        named = {
+            literal(line.label): drawn
+            for line, drawn in zip(panel.lines, axes.lines, strict=True)
+            if line.label
+        }
+        axes.legend(named.values(), named.keys(), fontsize="small", loc="upper right")
+    axes.set_title(literal(panel.title), loc="left", fontsize="medium")
+    axes.set(xlabel=literal(panel.xlabel), ylabel=literal(panel.ylabel))
+    axes.grid(alpha=0.25)
+    if panel.scale == "log" and any((line.y > 0).any() for line in panel.lines):
+        axes.set_yscale("log")
+    elif panel.scale == "equal":
+        axes.set_aspect("equal", adjustable="datalim")
+
+
+def grid(rows: int, columns: int, size: tuple[float, float], shown: bool) -> tuple[Figure, Any]:
+    """A figure and its axes. Only one that is to be `shown` is handed to pyplot."""
+    make: Any = pyplot.figure if shown else Figure
+    figure = make(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def finish(figure: Figure, path: Any) -> Figure:
+    if path is not None:
+        try:
+            figure.savefig(path, dpi=110)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"The plot cannot be saved as {path}: {error}. Check the path."
+            ) from None
+    return figure
+
+
+def draw(panels: Sequence[Panel], path: Any = None, *, details: bool = False) -> Figure:
+    panels = [panel for panel in panels if details or not panel.detail]
+    total, panels = len(panels), panels[:_MOST_PANELS]
+    columns = min(len(panels), 3 if details and len(panels) % 3 == 0 else 2)
+    rows = math.ceil(len(panels) / columns)
+    figure, axes = grid(rows, columns, (4.3 if columns == 3 else 5.5, 2.9), shown=path is None)
+    for one, panel in zip(axes.flat, panels, strict=False):
+        fill(one, panel)
+    for one in axes.flat[len(panels) :]:
+        one.set_visible(False)
+    if total > len(panels):
+        figure.suptitle(f"The first {len(panels)} of {total} panels")
+    return finish(figure, path)

@@ -1,0 +1,50 @@
+"""The words and tables that describe a result, for any medium."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsid._models.parameters import Parameters
+from jaxsid._views import Diagnostic, Table
+
+_MOST_ENTRIES = 40  # a parameter with more, such as a network, gets one row
+
+
+class Summary(NamedTuple):
+    title: str
+    tables: Sequence[Table]
+    diagnostics: Sequence[Diagnostic]
+
+
+def estimate_cells(value: float, error: float) -> tuple[str, str, str]:
+    """A value to the digits that its error supports, the error, and their ratio."""
+    if not 0 < error < math.inf:
+        return f"{value:.6g}", {math.inf: "undetermined", 0: "0"}.get(error, "unknown"), ""
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    share = 100 * error / abs(value) if abs(value) > error / 10 else math.inf
+    ratio = "" if share == math.inf else f"{share:.0f}%" if share >= 10 else f"{share:.2g}%"
+    shown = f"{value:#.{min(max(digits, 3), 12)}g}".replace(".e", "e").rstrip(".")
+    return shown, f"{error:#.2g}".rstrip("."), ratio
+
+
+def estimates_table(
+    parameters: Parameters, labels: Sequence[str], z: np.ndarray, covariance: np.ndarray
+) -> Table:
+    errors = np.sqrt(np.diag(covariance))
+    rows: list[tuple[str, ...]] = []
+    for entry in parameters.entries:
+        if entry.shape.size > _MOST_ENTRIES:
+            rows.append(
+                (entry.name, f"{entry.index.size} values", "" if entry.free else "fixed", "")
+            )
+        elif entry.free:
+            rows += [(labels[i], *estimate_cells(z[i], errors[i])) for i in entry.index.ravel()]
+        else:
+            pairs = zip(entry.labels(), entry.value.ravel(), strict=True)
+            rows += [(label, f"{value:.6g}", "fixed", "") for label, value in pairs]
+    rest = range(parameters.size, len(z))
+    if len(rest) <= _MOST_ENTRIES:
+        rows += [(labels[i], *estimate_cells(z[i], errors[i])) for i in rest]
+    return Table(("parameter", "estimate", "std. error", "relative"), tuple(rows))

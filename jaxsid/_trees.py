@@ -1,0 +1,33 @@
+"""Frozen dataclasses that are pytrees, and questions about traced values."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+# A NumPy array on the host or a JAX array, traced or not; docstrings and comments give the axes.
+Array = Any
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the pytree's structure, so a change of it compiles anew."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that `jit` takes on its fast path."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is under `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def epsilon() -> float:
+    """The rounding unit of JAX's floats."""
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)

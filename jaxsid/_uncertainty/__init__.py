@@ -1,0 +1,1 @@
+"""Covariances, profiles and posteriors, which see only an objective."""

@@ -1,0 +1,80 @@
+"""The covariance of the estimates at an optimum, and what is wrong with them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsid._algebra import invert
+from jaxsid._errors import listed
+from jaxsid._objective import Assessment, Point, Problem
+from jaxsid._views import Diagnostic
+
+
+class Uncertainty(NamedTuple):
+    """Matrices are over all of `z`. Undetermined unknowns have infinite variance."""
+
+    covariance: np.ndarray
+    plain: np.ndarray  # what the likelihood alone implies, if its assumptions hold
+    dof: float
+    assessments: list[Assessment]
+    diagnostics: list[Diagnostic]
+
+    @property
+    def slack(self) -> float:
+        """The least factor by which an error is wider than its plain value; at least 1."""
+        with np.errstate(all="ignore"):
+            ratios = np.sqrt(np.diag(self.covariance) / np.diag(self.plain))
+        return max(1.0, float(min(ratios[np.isfinite(ratios)], default=1)))
+
+
+def assess(problem: Problem, point: Point) -> Uncertainty:
+    first = invert(point.at.curvature, point.at.slope).matrix
+    each = zip(problem.parts(point.z), problem.indices, point.at.extra, strict=True)
+    found = [term.assess(local, at, first[np.ix_(i, i)]) for (term, local), i, at in each]
+    return combine(problem, point.z, point.at.slope, found)
+
+
+def combine(
+    problem: Problem, z: np.ndarray, slope: np.ndarray | None, found: list[Assessment]
+) -> Uncertainty:
+    prior = problem.priors.quadratic(z)[2]
+    information = prior + problem.gather([part.information for part in found])
+    variance = prior + problem.gather([part.variance for part in found])
+    plain, undetermined, _ = invert(information, slope)
+    covariance = plain @ variance @ plain if not np.array_equal(information, variance) else plain
+    covariance = (covariance + covariance.T) / 2
+    diagnostics = [note for part in found for note in part.diagnostics]
+    dof = sum(part.dof for part in found if np.isfinite(part.dof)) or np.inf
+    if min(part.dof for part in found) < 0.5:
+        covariance = np.full_like(covariance, np.nan)
+        message = (
+            "There are no more data than unknowns, so the noise level and the errors cannot be "
+            "estimated. Give the noise level as `sigma`, or more data."
+        )
+        diagnostics.append(Diagnostic("too_few_data", (), message))
+    for matrix in (covariance, plain) if undetermined.any() else ():
+        matrix[undetermined, :] = matrix[:, undetermined] = np.nan
+        matrix[undetermined, undetermined] = np.inf
+    diagnostics += _flagged(
+        problem,
+        undetermined,
+        "unidentifiable",
+        "The data do not determine {}: each has no effect, or acts only in combination with "
+        "the others. Fix one, give it a prior, or add a record that tells them apart.",
+    )
+    diagnostics += _flagged(
+        problem,
+        (z <= problem.lower) | (z >= problem.upper),
+        "at_bound",
+        "At a bound: {}. The data may prefer a value beyond it, and the errors ignore the bound. "
+        "Widen it, or fix the parameter there.",
+    )
+    return Uncertainty(covariance, plain, dof, found, diagnostics)
+
+
+def _flagged(problem: Problem, which: np.ndarray, code: str, message: str) -> list[Diagnostic]:
+    if not which.any():
+        return []
+    owners, names, at = problem.parameters.owners, problem.names, np.flatnonzero(which)
+    params = tuple(dict.fromkeys(owners[i] for i in at if i < len(owners)))
+    return [Diagnostic(code, params, message.format(listed((names[i] for i in at), 8)))]

@@ -1,0 +1,47 @@
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxsid  # noqa: F401 (64-bit floats, before any test makes an array)
+
+os.environ["MPLBACKEND"] = "Agg"
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public measurements; docs/validation.md says where each is published."""
+    if not DATA.is_dir():
+        reason = "the public data sets are not in ../shared/data"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    return DATA
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that lists the compilations made inside it."""
+
+    @contextlib.contextmanager
+    def counting():
+        seen = []
+
+        def listen(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return counting
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    yield
+    jax.clear_caches()
