@@ -28,7 +28,11 @@ if _typing.TYPE_CHECKING:
     from jaxsid._fit.validation import Validation as Validation
     from jaxsid._integrate.simulate import simulate as simulate
     from jaxsid._integrate.solver import Solver as Solver
+    from jaxsid._methods.multiple_shooting import MultipleShooting as MultipleShooting
     from jaxsid._methods.output_error import OutputError as OutputError
+    from jaxsid._methods.quasilinearization import Quasilinearization as Quasilinearization
+    from jaxsid._methods.step_residuals import MultiStep as MultiStep
+    from jaxsid._methods.step_residuals import SingleStep as SingleStep
     from jaxsid._models.model import Model as Model
     from jaxsid._models.parameters import Fixed as Fixed
     from jaxsid._models.parameters import Param as Param
@@ -37,6 +41,7 @@ if _typing.TYPE_CHECKING:
     from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
     from jaxsid._optimize.levenberg_marquardt import Newton as Newton
     from jaxsid._views import Diagnostic as Diagnostic
+    from jaxsid import signal as signal
 
 _EXPORTS = {
     "read": "_data.reading",
@@ -49,7 +54,11 @@ _EXPORTS = {
     "Validation": "_fit.validation",
     "simulate": "_integrate.simulate",
     "Solver": "_integrate.solver",
+    "MultipleShooting": "_methods.multiple_shooting",
     "OutputError": "_methods.output_error",
+    "Quasilinearization": "_methods.quasilinearization",
+    "MultiStep": "_methods.step_residuals",
+    "SingleStep": "_methods.step_residuals",
     "Model": "_models.model",
     "Fixed": "_models.parameters",
     "Param": "_models.parameters",
@@ -58,6 +67,7 @@ _EXPORTS = {
     "LevenbergMarquardt": "_optimize.levenberg_marquardt",
     "Newton": "_optimize.levenberg_marquardt",
     "Diagnostic": "_views",
+    "signal": "signal",
 }
 
 __all__ = sorted(_EXPORTS)

@@ -40,6 +40,7 @@ class Quadratic(NamedTuple):
     count: Array  # of those residuals
     constraint: Array = None  # values that must be zero
     slope: Array = None  # their Jacobian
+    unsettled: Array = 0.0  # twice the fall in cost that the inner unknowns' own step promises
     extra: Any = None  # whatever the term wants back
 
 
@@ -94,8 +95,10 @@ class Term:
     def view(self, local: np.ndarray, inner: Any) -> list[Panel]:
         raise NotImplementedError
 
-    def initial_states(self) -> dict[str, float]:
-        """The initial states that are not among the unknowns."""
+    def initial_states(
+        self, local: np.ndarray, at: Quadratic, covariance: np.ndarray
+    ) -> dict[str, tuple[float, float]]:
+        """Each initial state and its error, given the covariance of `local`."""
         return {}
 
     def prepared(self, local: np.ndarray, rough: bool) -> Self:
@@ -111,12 +114,16 @@ class Term:
         """
         return self, ()
 
+    def first_share(self) -> float:
+        """The share of a time history that can be fitted from a poor start."""
+        return 1.0
+
     def shortened(self, share: float) -> Self:
         """The term for the first `share` of a time history, where that makes a fit easier."""
         return self
 
-    def stages(self) -> Sequence[Self]:
-        """Terms to minimise in turn, ending with this one."""
+    def stages(self, inner: Any) -> Sequence[Self]:
+        """Terms to minimise in turn, ending with this one. `inner` is None for a cold start."""
         return (self,)
 
     def start_inner(self, local: np.ndarray) -> Any:
@@ -142,6 +149,7 @@ class Problem:
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    tether: tuple[np.ndarray, np.ndarray] | None = None  # a centre and weights that hold `z` near
 
     @staticmethod
     def of(parameters: Parameters, terms: Sequence[Term]) -> "Problem":
@@ -190,6 +198,13 @@ class Problem:
         with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
             parts = [t.quadratic(x, i) for (t, x), i in zip(self.parts(z), inner, strict=True)]
             cost, gradient, curvature = self.priors.quadratic(z)
+            if self.tether is not None:
+                centre, weights = self.tether
+                cost += weights @ (z - centre) ** 2 / 2
+                gradient, curvature = (
+                    gradient + weights * (z - centre),
+                    curvature + np.diag(weights),
+                )
             cost += sum(float(part.cost) for part in parts)
             gradient = gradient + self.gather([part.gradient for part in parts])
             curvature = curvature + self.gather([part.curvature for part in parts])
@@ -201,15 +216,29 @@ class Problem:
                 constraint, slope = np.append(constraint, part.constraint), np.vstack([slope, rows])
         finite = np.isfinite(cost) and np.isfinite(curvature).all() and np.isfinite(gradient).all()
         squares, count = sum(float(p.squares) for p in parts), sum(float(p.count) for p in parts)
-        cost = cost if finite else np.inf
-        return Point(
-            z, inner, Quadratic(cost, gradient, curvature, squares, count, constraint, slope, parts)
+        cost, count = cost if finite else np.inf, max(count, 1)
+        unsettled = sum(float(part.unsettled) for part in parts)
+        at = Quadratic(
+            cost, gradient, curvature, squares, count, constraint, slope, unsettled, parts
         )
+        return Point(z, inner, at)
 
     def step(self, point: Point, z: np.ndarray, share: float = 1.0) -> Point:
         """Evaluate at `z`, with the inner unknowns of `point` carried along."""
         moves = zip(self.parts(z - point.z), point.inner, point.at.extra, strict=True)
         return self.evaluate(z, tuple(t.move_inner(i, at, dx, share) for (t, dx), i, at in moves))
+
+    def initial_states(
+        self, point: Point, covariance: np.ndarray | None = None
+    ) -> list[dict[str, tuple[float, float]]]:
+        covariance = np.zeros((len(point.z),) * 2) if covariance is None else covariance
+        each = zip(self.parts(point.z), self.indices, point.at.extra, strict=True)
+        return [t.initial_states(x, at, covariance[np.ix_(i, i)]) for (t, x), i, at in each]
+
+    def adopt(self, z: np.ndarray, x0: Sequence[Mapping[str, float]]) -> np.ndarray:
+        """This problem's unknowns, from the `z` and initial states of another method's fit."""
+        own = [x0[i].get(u.name, u.start) for i, term in enumerate(self.terms) for u in term.own]
+        return np.append(z[: self.parameters.size], own)
 
     def loss(self, z: Array) -> Array:
         return sum(term.loss(local) for term, local in self.parts(z)) - self.priors.log_density(z)

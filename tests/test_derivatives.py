@@ -43,7 +43,10 @@ OBJECTIVES = {
     "output error": lambda: time_history(None),
     "robust": lambda: time_history(sid.OutputError(robust=True)),
     "Bouc-Wen": lambda: from_rest(bouc_wen, {"b": 2.0, "n": 1.5}),
-    "Bouc-Wen, n = 1": lambda: from_rest(bouc_wen, {"b": 2.0, "n": 1.0}),
+    "single step": lambda: time_history(sid.SingleStep()),
+    "multistep": lambda: time_history(sid.MultiStep()),
+    "quasilinearization": lambda: time_history(sid.Quasilinearization()),
+    "multiple shooting": lambda: time_history(sid.MultipleShooting(3)),
     "Hertz": lambda: from_rest(
         lambda q, v, z, p: (p["k"] * jnp.maximum(q, 0) ** p["n"], 0), {"k": 90.0, "n": 1.5}
     ),

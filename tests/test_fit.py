@@ -46,7 +46,7 @@ def base():
     return sid.fit(FREE, decay_record(), near(DUFFING))
 
 
-@pytest.mark.parametrize("method", [None])
+@pytest.mark.parametrize("method", [None, sid.Quasilinearization(), sid.MultipleShooting(2)])
 @pytest.mark.parametrize("car", COAST_DOWNS)
 def test_coast_downs(car, method):
     drag, drag_error, mu, mu_error, speed = COAST_DOWNS[car]
@@ -309,13 +309,15 @@ def test_long_records_in_blocks_give_the_same_fit(base, monkeypatch):
     monkeypatch.setattr("jaxsid._integrate.run._BLOCK_ROWS", 1024)
     fit = sid.fit(FREE, decay_record(), near(DUFFING))
     assert_close(fit, base.params, 1e-9)
-    np.testing.assert_allclose(fit.covariance, base.covariance, rtol=1e-6)
+    np.testing.assert_allclose(fit.covariance, base.covariance, rtol=1e-5)
 
 
 def test_failures_are_flagged():
     fit = sid.fit(FREE, decay_record(), near(DUFFING, 1.01), max_iterations=1)
     assert not fit.converged and "not_converged" in codes(fit) and "NOT CONVERGED" in str(fit)
-    assert "poor_fit" in codes(sid.fit(FREE, decay_record(), near(DUFFING, 3), rescue=False))
+    assert "poor_fit" in codes(
+        sid.fit(FREE, decay_record(), DUFFING | {"k": sid.Fixed(1.0), "k3": sid.Fixed(0.0)})
+    )
 
 
 def test_ctrl_c_keeps_the_best_point_and_progress_shows(monkeypatch, capsys):

@@ -1,6 +1,8 @@
 """The examples on other people's measurements, against independent reference fits."""
 
 import bouc_wen
+import pytest
+import roll_decay
 import silverbox
 from cases import assert_close, codes
 
@@ -22,3 +24,11 @@ def test_bouc_wen(data):
     fit, check = bouc_wen.main(data / "bouc_wen")
     assert_close(fit, {"m": 2, "c": 10, "k": 5e4, "alpha": 5e4, "b1": 800, "b2": -1100}, 0.005)
     assert fit.converged and check.rmse["y"] < 5e-7
+
+
+@pytest.mark.parametrize(
+    ("test", "release", "rmse"), [(21337, 24.92, 3.86e-4), (21338, 8.07, 4.00e-4)]
+)
+def test_roll_decay(data, test, release, rmse):
+    fit = roll_decay.main(data / "roll_decay" / f"model_test_{test}.csv", release)
+    assert fit.converged and fit.noise[0]["phi"] == pytest.approx(rmse, rel=0.02)

@@ -214,6 +214,15 @@ def describe_channel(record: Record, name: str) -> str:
     return (name if label == name else f"{name}: {label}") + (f" [{unit}]" if unit else "")
 
 
+def require_record(record: Any) -> Record:
+    if not isinstance(record, Record):
+        raise InputError(
+            f"This needs one jaxsid.Record, not a {type(record).__name__}. Make one as "
+            "Record(fs=..., outputs={'q': values})."
+        )
+    return record
+
+
 def require_even(record: Record, purpose: str) -> None:
     """Raise an error unless the record is evenly sampled and without gaps."""
     if not record._clock.even:

@@ -58,15 +58,7 @@ def summarize(result: Result, trail: list[Trail]) -> Estimate:
             "`max_iterations`."
         )
         diagnostics.insert(0, Diagnostic("not_converged", (), message))
-    errors, at = np.sqrt(np.diag(found.covariance)), problem.parameters.size
-    x0, x0_stderr = [], []
-    for term in problem.terms:
-        x0.append(term.initial_states())
-        x0_stderr.append(dict.fromkeys(x0[-1], 0.0))
-        for unknown in term.own:
-            if unknown.kind == "x0":
-                x0[-1][unknown.name], x0_stderr[-1][unknown.name] = float(z[at]), float(errors[at])
-            at += 1
+    x0 = problem.initial_states(result.point, found.covariance)
     tables: dict[tuple[str, ...], tuple[tuple[str, ...], ...]] = {}
     for part in found.assessments:
         tables[part.table.header] = tables.get(part.table.header, ()) + part.table.rows
@@ -78,8 +70,8 @@ def summarize(result: Result, trail: list[Trail]) -> Estimate:
         found.plain,
         found.dof,
         tuple(problem.names),
-        tuple(x0),
-        tuple(x0_stderr),
+        tuple({name: value for name, (value, _) in states.items()} for states in x0),
+        tuple({name: error for name, (_, error) in states.items()} for states in x0),
         tuple(part.noise for part in found.assessments),
         cost,
         problem.priors.quadratic(z)[0] - cost if likelihood else np.nan,

@@ -1,10 +1,10 @@
 """The verb `fit`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from jaxsid._errors import InputError, one_of, whole_number
-from jaxsid._fit.rescue import candidates
+from jaxsid._fit.rescue import candidates, helpers
 from jaxsid._fit.result import Fit, make_fit
 from jaxsid._fit.search import Search
 from jaxsid._fit.setup import Setup
@@ -54,14 +54,12 @@ def fit(
     )
     if rescue is None:
         rescue = optimizer is None and max_iterations is None
+        rescue = rescue and any(method.rescues for method in setup.methods)
     problem = setup.problem(model)
     require_enough_data(problem)
 
-    def helpers() -> Iterator[tuple[str, Problem]]:
-        yield from ()
-
     search = Search(chosen, limit)
-    result = search.run(candidates(search, problem, helpers, rescue, starts))
+    result = search.run(candidates(search, problem, helpers(model, setup), rescue, starts))
     return make_fit(model, setup, result, search.trail)
 
 

@@ -1,22 +1,153 @@
 """Ways out of a local minimum, tried in order of cost until the residual looks like noise."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxsid._fit.search import Result, Search
+from jaxsid._errors import InputError
+from jaxsid._fit.setup import Setup
+from jaxsid._methods.multiple_shooting import MultipleShooting
+from jaxsid._methods.step_residuals import MultiStep
+from jaxsid._models.model import Model
 from jaxsid._objective import Problem
 
-_FIRST_TRY = 30  # trial steps before a fit that is going nowhere is rescued
+Helpers = Iterator[tuple[str, Problem]]
+
+_TRIAL = 30  # steps of a descent that may yet be abandoned
+_PER_HORIZON = 12
+_SCATTERED = 6  # starts, when nothing else has helped
+_SPREAD = 5.0  # the greatest factor by which a start is scattered
+
+
+def helpers(model: Model, setup: Setup) -> Helpers:
+    """The same fit by methods that need less of a start, where the data allow them."""
+    for name, helper in (
+        ("multistep", MultiStep(weighting="equal")),
+        ("multiple shooting", MultipleShooting()),
+    ):
+        with contextlib.suppress(InputError):
+            methods = tuple(
+                helper if isinstance(d, helper.takes) else m
+                for d, m in zip(setup.data, setup.methods, strict=True)
+            )
+            if helper in methods and not any(
+                m.takes is helper.takes and not m.rescues for m in setup.methods
+            ):
+                yield name, dataclasses.replace(setup, methods=methods).problem(model)
 
 
 def candidates(
-    search: Search,
-    problem: Problem,
-    helpers: Callable[[], Iterator[tuple[str, Problem]]],
-    rescue: bool,
-    starts: int,
+    search: Search, problem: Problem, helpers: Helpers, rescue: bool, starts: int
 ) -> Iterator[Result]:
+    """Fits to the whole problem; the first is the plain descent from the user's start."""
     problem = problem.prepared(problem.start, rough=True)
-    if result := search.solve(problem, problem.start, "descent"):
-        yield result
+    limit = min(_TRIAL, search.limit) if rescue or starts > 1 else search.limit
+    results: list[Result] = []
+
+    def attempt(stage: str, z: np.ndarray | None) -> Iterator[Result]:
+        if z is None:
+            return
+        result = search.solve(
+            problem.prepared(z, rough=True) if results else problem, z, stage, limit
+        )
+        if result is not None:
+            results.append(result)
+            yield result
+
+    def stuck() -> bool:
+        return rescue and all(result.poor for result in results)
+
+    yield from attempt("descent", problem.start)
+    if not results:  # the first samples may not have shown how small the steps must be
+        problem = problem.prepared(problem.start, rough=False)
+        yield from attempt("descent", problem.start)
+    if stuck():
+        yield from attempt("descent after growing horizon", _grow(search, problem, problem.start))
+    for name, helper in helpers if stuck() else ():
+        z = _assisted(search, problem, helper, name)
+        yield from attempt(f"descent after {name}", z)
+        if stuck() and z is not None:
+            yield from attempt(
+                f"descent after {name} and growing horizon", _grow(search, problem, z)
+            )
+        if not stuck():
+            break
+    for i, z in enumerate(_scattered(problem), 2):
+        if i > starts and not (stuck() and i <= 1 + _SCATTERED and not _agree(results)):
+            break
+        grown = _grow(search, problem, z)
+        yield from attempt(f"start {i}", z if grown is None else grown)
+    best = min(results, key=lambda result: result.point.at.cost, default=None)
+    if best is not None and best.failure and limit < search.limit:
+        yield from filter(
+            None, [search.solve(best.problem, best.point.z, "descent", search.limit - limit)]
+        )
+
+
+def _agree(results: list[Result]) -> bool:
+    """Whether three routes have led to one minimum, so that the model itself fits poorly."""
+    costs = np.array([result.point.at.cost for result in results])
+    if len(costs) < 3:
+        return False
+    best = results[costs.argmin()]
+    return bool((costs < costs.min() + 0.5).sum() >= 3 and not best.failure)
+
+
+def _grow(search: Search, problem: Problem, z: np.ndarray) -> np.ndarray | None:
+    """Fit the first cycle of each record, where a wrong frequency does little harm, then more."""
+    shares = np.array([term.first_share() for term in problem.terms])
+    if shares.min() >= 1:
+        return None
+    retreats = 0
+    while shares.min() < 1:
+        short = problem.with_terms(
+            [t.shortened(s) for t, s in zip(problem.terms, shares, strict=True)]
+        )
+        outcome = search.descend(
+            _tethered(short, z).prepared(z, rough=True),
+            z,
+            "growing horizon",
+            _PER_HORIZON,
+            partial=True,
+        )
+        if outcome is not None:
+            z, shares = outcome.point.z, shares * 2
+        elif (retreats := retreats + 1) > 6:
+            return None
+        else:
+            shares = shares / 3
+    return z
+
+
+def _tethered(problem: Problem, z: np.ndarray) -> Problem:
+    """A few cycles leave some parameters undetermined; this keeps them from running off."""
+    size = np.maximum(np.abs(z), np.abs(problem.start))
+    held = (problem.start != 0) & (np.arange(len(z)) < problem.parameters.size)
+    return dataclasses.replace(problem, tether=(z, held / np.where(held, size, 1) ** 2))
+
+
+def _assisted(search: Search, problem: Problem, helper: Problem, name: str) -> np.ndarray | None:
+    """The start that another method's estimates give."""
+    helper = helper.prepared(helper.start, rough=True)
+    outcome = search.descend(helper, helper.start, name, _TRIAL, partial=True)
+    if outcome is None:
+        return None
+    states = helper.initial_states(outcome.point)
+    return problem.adopt(outcome.point.z, [{k: v for k, (v, _) in x0.items()} for x0 in states])
+
+
+def _scattered(problem: Problem) -> Iterator[np.ndarray]:
+    """Starts about the user's: within the bounds if both are set, else by a factor either way."""
+    draw, size = np.random.default_rng(0), problem.parameters.size
+    lower, upper = problem.lower[:size], problem.upper[:size]
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    for i in itertools.count():
+        share, z = draw.uniform(size=size), problem.start.copy()
+        near = np.clip(z[:size] * _SPREAD ** (2 * share - 1), lower, upper)
+        within = np.nan_to_num(lower) * boxed * (1 - share) + np.nan_to_num(upper) * boxed * share
+        z[:size] = np.where(boxed & ((i % 2 == 0) | (near == 0)), within, near)
+        yield z

@@ -15,6 +15,7 @@ from jaxsid._optimize.base import Optimizer, Outcome
 from jaxsid._uncertainty.covariance import Uncertainty, assess
 from jaxsid._views import Diagnostic
 
+_PER_STAGE = 30  # trial steps on each easier form of a problem
 _QUIET = 1.0  # seconds before progress shows
 
 
@@ -50,8 +51,8 @@ class Search:
         problem: Problem,
         z: np.ndarray,
         stage: str,
+        limit: int,
         *,
-        limit: int | None = None,
         inner: tuple | None = None,
         partial: bool = False,
     ) -> Outcome | None:
@@ -66,7 +67,8 @@ class Search:
                 self.best = (problem, z, cost)
             self._show(stage, cost)
 
-        outcome, stages = None, [term.stages() for term in problem.terms]
+        carried = inner or (None,) * len(problem.terms)
+        outcome, stages = None, [t.stages(i) for t, i in zip(problem.terms, carried, strict=True)]
         for i in range(-max(map(len, stages)), 0):
             eased = problem.with_terms([terms[max(i, -len(terms))] for terms in stages])
             point = eased.evaluate(z, inner)
@@ -75,19 +77,20 @@ class Search:
             watch(z, point.at.cost)
             outcome = Outcome(point, None)
             if len(z):
-                outcome = self.optimizer._minimize(eased, point, limit or self.limit, watch)
+                most = limit if i == -1 else min(limit, _PER_STAGE)
+                outcome = self.optimizer._minimize(eased, point, most, watch)
             z, inner = outcome.point.z, outcome.point.inner
         return outcome
 
     def solve(
-        self, problem: Problem, z: np.ndarray, stage: str, **options: object
+        self, problem: Problem, z: np.ndarray, stage: str, limit: int, inner: tuple | None = None
     ) -> Result | None:
-        outcome = self.descend(problem, z, stage, **options)  # type: ignore[arg-type]
+        outcome = self.descend(problem, z, stage, limit, inner=inner)
         return outcome and Result(problem, *outcome, assess(problem, outcome.point))
 
     def refine(self, result: Result) -> Result:
         """Make the numerics as accurate as the residual demands, and descend again."""
-        while True:
+        while not (result.failure and result.poor):
             problem, point = result.problem, result.point
             # A poor fit's errors mean little, so only gross inaccuracy is worth mending.
             slack = np.inf if result.poor else result.uncertainty.slack
@@ -102,12 +105,13 @@ class Search:
                 return result._replace(notes=notes)
             finer = problem.with_terms([term for term, _ in found])
             self.best = (finer, point.z, np.inf)
-            again = self.solve(finer, point.z, "refine", inner=point.inner)
+            again = self.solve(finer, point.z, "refine", self.limit, inner=point.inner)
             if again is None:
                 return result._replace(
                     failure="the model blows up when it is integrated accurately"
                 )
             result = again
+        return result
 
     def run(self, candidates: Iterator[Result]) -> Result:
         """The best of the `candidates`, refined. Ctrl-C gives the best point so far."""

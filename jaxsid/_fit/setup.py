@@ -64,10 +64,13 @@ class Setup:
     def problem(self, model: Model) -> Problem:
         require_model(model)
         parameters, terms = self.parameters(), []
+        priors = any(entry.prior is not None for entry in parameters.free)
         for i, (data, method) in enumerate(zip(self.data, self.methods, strict=True)):
             binder, start = parameters.binder(i), parameters.start[parameters.index(i)]
             model._check(binder(start))
-            terms.append(method._term(Task(model, data, binder, start, self.solver, i, self.many)))
+            terms.append(
+                method._term(Task(model, data, binder, start, self.solver, i, self.many, priors))
+            )
         return Problem.of(parameters, terms)
 
     def optimizer(self, given: Any) -> Optimizer:

@@ -73,7 +73,7 @@ def validate(
                 "and per-record parameters. Raise `skip`, or give the record's `x0`."
             )
         search = Search(LevenbergMarquardt(), LevenbergMarquardt.iterations)
-        z = search.run(candidates(search, problem, lambda: iter(()), False, 1)).point.z
+        z = search.run(candidates(search, problem, iter(()), False, 1)).point.z
         params = problem.parameters.results(z)
         x0 = x0 | problem.named(z).get("x0", [{}])[0]
     else:

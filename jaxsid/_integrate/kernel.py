@@ -21,6 +21,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxlib.mlir import ir
+from jaxlib.mlir.dialects import func
+from jaxlib.mlir.dialects import stablehlo as hlo
 
 ENABLED = os.environ.get("JAXSID_ONE_KERNEL", "1") != "0"
 
@@ -52,26 +54,68 @@ def _fits(op: Any, functions: Any) -> bool:
     )
 
 
-def _ends_plainly(call: Any, functions: Any) -> bool:
-    """XLA would spread a call's last operation over threads, unless it is a tuple or a loop."""
-    results = list(functions[call.attributes["callee"].value].body.blocks[0])[-1].operands
-    return len(results) > 1 or getattr(results[0].owner, "name", "") == "stablehlo.while"
+def _define(name: str, types: Any, body: Callable[[Any], list[Any]], module: Any) -> str:
+    """Add a private function to the module, and return the name that it was given."""
+    with module.ip:
+        function = func.FuncOp(name, ir.FunctionType.get(types, []), visibility="private")
+    name = ir.StringAttr(module.symbol_table.insert(function)).value
+    with ir.InsertionPoint(function.add_entry_block()):
+        results = body(list(function.arguments))
+        func.ReturnOp(results)
+    signature = ir.FunctionType.get(types, [result.type for result in results])
+    function.attributes["function_type"] = ir.TypeAttr.get(signature)
+    return name
+
+
+def _wrap(call: Any, module: Any) -> None:
+    """Route `call` through a function that carries the attributes.
+
+    XLA aborts the process on a kernel with an unused argument, and its own simplifications can
+    leave one. So the function also returns a corner of each argument, and a barrier keeps XLA
+    from moving constant arguments inside it.
+    """
+    arguments = [value.type for value in call.operands]
+    results = [value.type for value in call.results]
+    corners = [
+        ir.RankedTensorType.get([min(n, 1) for n in t.shape], t.element_type) for t in arguments
+    ]
+
+    def kernel(values: list[Any]) -> list[Any]:
+        found = func.CallOp(results, call.attributes["callee"].value, values).results
+        ranks = [len(corner.shape) for corner in corners]
+        return [
+            *found,
+            *(
+                hlo.slice(v, [0] * n, c.shape, [1] * n) if n else v
+                for v, c, n in zip(values, corners, ranks, strict=True)
+            ),
+        ]
+
+    name = _define("jaxsid_kernel", arguments, kernel, module)
+
+    def caller(values: list[Any]) -> list[Any]:
+        marked = func.CallOp([*results, *corners], name, hlo.OptimizationBarrierOp(values).results)
+        marked.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+            {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
+        )
+        return list(marked.results)[: len(results)]
+
+    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(
+        _define("jaxsid_call", arguments, caller, module)
+    )
 
 
 def _lower_for_cpu(ctx: Any, value: Any) -> list[Any]:
-    call = getattr(value.owner, "operation", None)
+    call, module = getattr(value.owner, "operation", None), ctx.module_context
     if (
         call is not None
         and call.name == "func.call"
         and _LOOP in call.attributes["callee"].value
-        and "mhlo.frontend_attributes" not in call.attributes
-        and tuple(ctx.module_context.platforms) == ("cpu",)
-        and _ends_plainly(call, ctx.module_context.symbol_table)
-        and _fits(call, ctx.module_context.symbol_table)
+        and len(call.operands)
+        and tuple(module.platforms) == ("cpu",)
+        and _fits(call, module.symbol_table)
     ):
-        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
-            {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
-        )
+        _wrap(call, module)
     return [value]
 
 

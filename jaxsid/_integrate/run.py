@@ -125,7 +125,7 @@ class Run:
     def outputs(self, local: np.ndarray) -> np.ndarray:
         """The outputs (point, channel), for concrete values."""
         carry, parts = np.zeros(self.stepper.size), []
-        with jax.ensure_compile_time_eval():  # also inside the user's jit
+        with jax.core.eval_context():  # also inside the user's jit
             for block in self.blocks:
                 carry, part = _outputs(self.launch, local, carry, block)
                 parts.append(np.asarray(part)[: block.count])
@@ -154,12 +154,17 @@ class Run:
                     allowed(outputs) + 1e-300
                 )
             excess = float(np.nan_to_num(ratio, nan=np.inf, posinf=np.inf).max())
-        if excess <= 1 or not stepper.automatic or not (finite or stepper.stability_by_steps):
-            return self, excess
+        if finite:
+            return self.improved(excess, most), excess
+        return self.improved(4**stepper.order) if stepper.stability_by_steps else self, excess
+
+    def improved(self, excess: float, most: float = math.inf) -> "Run":
+        """A run with `excess` times less error, if that is needed and ours to choose; or this."""
+        if excess <= 1 or not self.stepper.automatic:
+            return self
         affordable = int(np.clip(_MOST_STEPS / len(self.grid), 32, 2048))
-        gain = 1.3 * excess if finite else 4**stepper.order
-        wanted = stepper.finer(gain, min(most, affordable) if finite else affordable)
-        return self if wanted.same_accuracy(stepper) else self.using(wanted), excess
+        wanted = self.stepper.finer(1.3 * excess, min(most, affordable))
+        return self if wanted.same_accuracy(self.stepper) else self.using(wanted)
 
     def tuned(
         self, local: np.ndarray, allowed: Allowed, most: float = math.inf
@@ -173,5 +178,5 @@ def to_device(array: Array) -> Array:
     """An array on the device, and concrete even inside the user's `jit`."""
     if is_traced(array):
         return array
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return jax.device_put(array)

@@ -1,6 +1,5 @@
 """What every method provides."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,6 +22,7 @@ class Task(NamedTuple):
     solver: Solver
     position: int  # in the list of data
     many: bool
+    has_priors: bool
 
     @property
     def title(self) -> str:
@@ -36,10 +36,11 @@ class Method:
 
     takes: ClassVar[type] = Record
     undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
+    rescues: ClassVar[bool] = False  # whether a poor fit is worth a search for a better minimum
 
     def _term(self, task: Task) -> Term:
         raise NotImplementedError
 
-    def _helpers(self) -> Sequence["Method"]:
-        """Methods whose estimates make a good start when this one is stuck."""
-        return ()
+    def _unconstrained(self) -> "Method":
+        """A method with the same likelihood whose unknowns can move freely, as a sampler needs."""
+        return self

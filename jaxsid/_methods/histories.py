@@ -92,14 +92,16 @@ class History:
         level: np.ndarray,
         blocks: Iterable[np.ndarray],
         inverse: np.ndarray,
+        hidden: float = 0,
     ) -> Assessment:
         """Judge a fit from its Gram matrices and its [Jacobian, residual] in consecutive blocks.
 
         A block is (channel, row, unknown + 1), with NaN as the residual where none was measured.
+        `hidden` counts the fitted unknowns that it has no column for.
         """
         noise, counts = self.noise, self.counts
         leverage = np.einsum("cij,ij->c", grams[:, :-1, :-1], inverse) / level**2
-        dof = counts - leverage
+        dof = counts - leverage - hidden * counts / max(counts.sum(), 1)
         if not noise.robust:
             level = noise.level(grams[:, -1, -1], dof)
         elif np.isnan(noise.known).any():
@@ -145,7 +147,7 @@ class History:
         squares: np.ndarray,
         verdicts: Iterable[Diagnostic],
     ) -> Assessment:
-        rms, estimated = np.sqrt(squares / self.counts), np.isnan(self.noise.known)
+        rms, estimated = np.sqrt(squares / np.maximum(self.counts, 1)), np.isnan(self.noise.known)
         rows = tuple(
             (
                 self.task.title + describe_channel(self.task.data, name),
@@ -160,7 +162,7 @@ class History:
             information,
             variance,
             dict(zip(self.channels, level.tolist(), strict=True)),
-            float(dof[estimated].sum()) if estimated.any() else np.inf,
+            float(dof[estimated].sum()) if (estimated & (self.counts > 0)).any() else np.inf,
             tuple(verdicts),
             Table(("output", "samples", "residual RMS", "of signal", "noise level"), rows),
         )
@@ -175,14 +177,14 @@ class History:
     ) -> list[Diagnostic]:
         """Diagnostics from sums of squared weighted residuals, and their predictable parts."""
         found, title = [], self.task.title
-        share = np.sqrt(squares / self.counts) * level / self.spread
-        shaped_share = np.sqrt(shaped / self.counts) * level / self.spread
+        share = np.sqrt(squares / np.maximum(self.counts, 1)) * level / self.spread
+        shaped_share = np.sqrt(shaped / np.maximum(self.counts, 1)) * level / self.spread
         # A short record cannot show a pattern, so there any large residual is suspect.
         poor = (shaped_share > POOR_SHAPED) | (share > np.where(self.counts < 50, 0.3, POOR_ANY))
         for c, name in enumerate(self.channels):
             if poor[c]:
                 message = (
-                    f"{title}The residual of {name!r} is {share[c]:.0%} of the signal. The search "
+                    f"{title}The residual of {name!r} is {100 * share[c]:.3g}% of the signal. The search "
                     "may be in a local minimum, or the model may lack a term, such as an offset. "
                     "Look at the plot, and try another start or a richer model."
                 )

@@ -4,12 +4,13 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._data.spectra import shortest_period
 from jaxsid._errors import one_of
 from jaxsid._integrate.grid import make_grid
 from jaxsid._integrate.run import (
@@ -46,6 +47,8 @@ class OutputError(Method):
 
     _: KW_ONLY
     robust: bool = False
+
+    rescues: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of(self.robust, "robust", (False, True))
@@ -85,9 +88,9 @@ class Simulated(Term):
     own: tuple[Unknown, ...] = ()
 
     @classmethod
-    def of(cls, task: Task, robust: bool = False, **more: Any) -> Self:
+    def of(cls, task: Task, robust: bool = False, pieces: int = 1, **more: Any) -> Self:
         model, record, history = task.model, task.data, History.of(task, robust)
-        grid = make_grid(record, input_columns(model, record))
+        grid = make_grid(record, input_columns(model, record), pieces)
         stepper = make_stepper(
             model, task.binder, history.channels, task.solver, record, task.start
         )
@@ -102,8 +105,14 @@ class Simulated(Term):
     def count(self) -> int:  # type: ignore[override]
         return int(self.counts.sum())
 
-    def initial_states(self) -> dict[str, float]:
-        return dict(zip(self.history.task.model.states, self.run.launch.x0.tolist(), strict=True))
+    def initial_states(
+        self, local: np.ndarray, at: Quadratic, covariance: np.ndarray
+    ) -> dict[str, tuple[float, float]]:
+        states, errors = self.history.task.model.states, np.sqrt(np.diag(covariance))
+        found = {name: (float(x), 0.0) for name, x in zip(states, self.run.launch.x0, strict=True)}
+        for i, unknown in enumerate(self.own, len(local) - len(self.own)):
+            found[unknown.name] = (float(local[i]), float(errors[i]))
+        return found
 
     def misfit(self, outputs: Array) -> Array:
         """Outputs by point, as far as they go, less the data; zero where there are none."""
@@ -184,18 +193,21 @@ class Simulated(Term):
         return np.maximum(share * level, integration_floor() * self.history.spread)
 
     def prepared(self, local: np.ndarray, rough: bool) -> Self:
+        return dataclasses.replace(self, run=self.settled(local, rough))
+
+    def settled(self, local: np.ndarray, rough: bool) -> Run:
+        """The run with substeps that suit these values; if `rough`, only its first part."""
+
         def allowed(outputs: np.ndarray) -> np.ndarray:
-            size = np.maximum(self.history.spread, np.sqrt(np.mean(outputs**2, axis=0)) * rough)
-            return 0.05 * size if rough else np.minimum(1e-4 * size, self.allowed_error(outputs, 1))
+            if rough:
+                return 0.05 * np.maximum(self.history.spread, np.abs(outputs).mean(axis=0))
+            return np.minimum(1e-4 * self.history.spread, self.allowed_error(outputs, 1))
 
         if not self.run.stepper.automatic:
-            return self
-        run, excess = (self.run.until(4096) if rough else self.run).tuned(
-            local, allowed, 8 if rough else 64
-        )
-        return (
-            dataclasses.replace(self, run=self.run.using(run.stepper)) if excess < np.inf else self
-        )
+            return self.run
+        trial = self.run.until(4096) if rough else self.run
+        run, excess = trial.tuned(local, allowed, 8 if rough else 64)
+        return self.run.using(run.stepper) if excess < np.inf else self.run
 
     def refined(
         self, local: np.ndarray, inner: Any, slack: float
@@ -204,6 +216,9 @@ class Simulated(Term):
         if run is not self.run:
             return dataclasses.replace(self, run=run), ()
         return self, inaccuracy(self.history.task.title, run, excess)
+
+    def first_share(self) -> float:
+        return shortest_period(self.history.y) / len(self.history.y) / 2
 
     def shortened(self, share: float) -> Self:
         if share >= 1:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._objective import Point, Problem
-from jaxsid._optimize.base import LIMIT, STALLED, Optimizer, Outcome, Watch, require_plain
+from jaxsid._optimize.base import LIMIT, Optimizer, Outcome, Watch, require_plain
 from jaxsid._optimize.gauss_newton import distance, full_step
 from jaxsid._trees import Array
 
 _CHUNK = 50  # steps per compiled call, between which progress shows and Ctrl-C is heard
-_PATIENCE = 10  # chunks without a gain before it stops
+_PATIENCE = 4  # chunks without a gain before it asks whether it has arrived
 
 
 def _units(problem: Problem, point: Point) -> np.ndarray:
@@ -81,15 +81,15 @@ class FirstOrder(Optimizer):
         x = jnp.asarray(point.z / units)
         state = transformation.init(named(x))
         carry = jax.tree.map(np.asarray, (x, state, x, np.inf, state, 1.0))
-        record, idle, z = point.at.cost, 0, point.z
+        record, idle = point.at.cost, 0
         for done in range(0, limit, _CHUNK):
             carry = chunk(carry, min(_CHUNK, limit - done))
             z = np.clip(np.asarray(carry[2]) * units, problem.lower, problem.upper)
             cost = float(carry[3]) * count
             watch(z, cost)
             record, idle = (cost, 0) if cost < record - 1e-3 else (record, idle + 1)
-            if idle >= _PATIENCE:
-                break
-        point = problem.evaluate(z)
-        near = distance(point, full_step(problem, point)) <= 1
-        return Outcome(point, None if near else STALLED if idle >= _PATIENCE else LIMIT)
+            if idle == _PATIENCE or done + _CHUNK >= limit:
+                point, idle = problem.evaluate(z), 0
+                if (left := distance(point, full_step(problem, point))) <= 0.03:
+                    break
+        return Outcome(point, None if left <= 1 else LIMIT)

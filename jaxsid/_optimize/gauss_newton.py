@@ -33,9 +33,9 @@ def distance(point: Point, step: np.ndarray) -> float:
     at = point.at
     weight = np.sqrt(np.diag(at.curvature) + (at.slope**2).sum(0))
     if np.linalg.norm(step * weight) <= 1e4 * epsilon() ** 0.85 * np.linalg.norm(point.z * weight):
-        return 0.0
-    squared = abs(step @ at.curvature @ step) + ((at.slope @ step) ** 2).sum()
-    return float(np.sqrt(squared / (at.squares / at.count + 1e-30)))
+        step = 0 * step
+    squared = (abs(step @ at.curvature @ step) + at.unsettled) / (at.squares / at.count + 1e-30)
+    return float(np.sqrt(squared + ((at.slope @ step / 1e-5) ** 2).sum()))
 
 
 @dataclass(frozen=True)
@@ -46,18 +46,13 @@ class GaussNewton(Optimizer):
     """
 
     def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
-        # Inner unknowns follow one step behind, so with them the test must hold twice running.
-        calm, needed = 0, 1 + any(item is not None for item in point.inner)
         for count in range(limit + 1):
             step = full_step(problem, point)
-            calm = calm + 1 if distance(point, step) <= TOLERANCE else 0
-            if calm >= needed:
-                met = np.abs(point.at.constraint + point.at.slope @ step).max(initial=0) < 1e-6
-                failure = None if met else "the observations that must hold exactly cannot all hold"
-                if count == limit or not met:
-                    return Outcome(point, failure)
-            elif count == limit:
-                break
+            done = distance(point, step) <= TOLERANCE
+            if done and np.abs(point.at.constraint + point.at.slope @ step).max(initial=0) > 1e-6:
+                return Outcome(point, "the observations that must hold exactly cannot all hold")
+            if count == limit:
+                return Outcome(point, None if done else LIMIT)
             for share in 0.5 ** np.arange(30):
                 z = np.clip(point.z + share * step, problem.lower, problem.upper)
                 if np.isfinite((trial := problem.step(point, z, share)).at.cost):
@@ -66,6 +61,6 @@ class GaussNewton(Optimizer):
                 return Outcome(point, "every step leads to values that are not finite")
             point = trial
             watch(point.z, point.at.cost)
-            if calm >= needed:
-                return Outcome(point, None)
-        return Outcome(point, LIMIT)
+            if done:
+                break
+        return Outcome(point, None)

@@ -27,6 +27,7 @@ class Local(NamedTuple):
     curvature: Array
     squares: Array
     count: Array
+    unsettled: Array
 
 
 class State(NamedTuple):
@@ -48,7 +49,9 @@ def initial_state(z: np.ndarray, damping: float) -> State:
         return np.full(z.shape[:-1] + shape, value)
 
     n = z.shape[-1]
-    at = Local(filled(np.inf), filled(0.0, n), filled(0.0, n, n), filled(0.0), filled(1.0))
+    at = Local(
+        filled(np.inf), filled(0.0, n), filled(0.0, n, n), filled(0.0), filled(1.0), filled(0.0)
+    )
     return State(
         z, at, filled(0.0, n), filled(damping), filled(2.0), z, filled(0.0), filled(False),
         filled(RUNNING).astype(np.int32),
@@ -98,17 +101,19 @@ def advance(state: State, found: Local, lower: Array, upper: Array, bounded: boo
         step = (trial - z) * jnp.sqrt(scale)
 
     # The distance is in standard errors at the residual's own level, so `sigma` cannot loosen it.
-    distance = jnp.sqrt(jnp.abs(gradient @ full) / (at.squares / at.count + 1e-30))
+    distance = jnp.sqrt((jnp.abs(gradient @ full) + at.unsettled) / (at.squares / at.count + 1e-30))
     size = jnp.linalg.norm(z * jnp.sqrt(scale))
-    exact = jnp.linalg.norm(full) <= 1e2 * epsilon() ** 0.85 * size
+    length = jnp.sqrt(full @ full + at.unsettled)
+    exact = length <= 1e2 * epsilon() ** 0.85 * size
     rounding = 16 * epsilon() * (jnp.abs(at.cost) + at.squares)
     predicted = -(gradient @ step + step @ curvature @ step / 2)
+    predicted += at.unsettled / 2 * (1 - (damping / (1 + damping)) ** 2)
     stalled = ~accepted & (
         (damping > 1e12)
-        | (jnp.linalg.norm(step) <= epsilon() * size)
+        | (jnp.sqrt(step @ step + at.unsettled) <= epsilon() * size)
         | (jnp.abs(predicted) <= rounding)
     )
-    near = (distance <= _NEAR) | (jnp.linalg.norm(full) <= epsilon() ** 0.5 * size)
+    near = (distance <= _NEAR) | (length <= epsilon() ** 0.5 * size)
     creeping = (
         (distance <= _NEAR) & ~accepted & (jnp.abs(predicted) <= 1e-4 * at.squares / at.count)
     )
@@ -131,7 +136,10 @@ def _descend(
     def local(point: Point) -> Local:
         at = point.at
         return Local(
-            np.float64(at.cost), at.gradient, curvature(point), *np.array([at.squares, at.count])
+            np.float64(at.cost),
+            at.gradient,
+            curvature(point),
+            *np.array([at.squares, at.count, at.unsettled]),
         )
 
     bounded = bool(np.isfinite([problem.lower, problem.upper]).any())

@@ -1,0 +1,265 @@
+"""Multiple shooting: fit short segments, each from a state of its own, and close the gaps.
+
+The gaps are residuals whose weight rises by stages until they vanish. Each step eliminates the
+segments' states by QR factorisations in one backward sweep, so cost is linear in their number,
+and a chaotic response, whose sensitivities overflow any forward product, does no harm.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._data.spectra import shortest_period
+from jaxsid._errors import InputError, whole_number
+from jaxsid._integrate import loops
+from jaxsid._integrate.run import Block, Launch, block_sensitivities, to_device
+from jaxsid._integrate.steppers import Stepper
+from jaxsid._methods.base import Method, Task
+from jaxsid._methods.lifted import Lifted
+from jaxsid._methods.output_error import OutputError
+from jaxsid._objective import Assessment, Quadratic, Term
+from jaxsid._trees import Array, epsilon
+from jaxsid._views import Diagnostic
+
+_STIFFNESS = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e8)  # the gaps' weights, for states of unit size
+
+
+@dataclass(frozen=True)
+class MultipleShooting(Method):
+    """Output error on short segments that are joined up as the fit converges.
+
+    It has the optimum of `OutputError`, from a wider range of starts, and works on chaotic records.
+
+    Args:
+        segments: How many. By default each spans about a quarter cycle of the motion.
+    """
+
+    segments: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.segments is not None:
+            whole_number(self.segments, "segments")
+
+    def _term(self, task: Task) -> Term:
+        term = _Shooting.of(task)
+        points = len(term.run.grid)
+        if not len(task.start):
+            raise InputError("MultipleShooting needs a free parameter. Use OutputError().")
+        if self.segments is None:
+            least = max(4, 2 * term.run.stepper.states * points / term.count)
+            length = 2 ** round(math.log2(max(shortest_period(term.history.y) / 4, 1.5 * least)))
+        elif 2 * self.segments > points:
+            raise InputError(
+                f"{points} samples cannot make {self.segments} segments. Ask for fewer."
+            )
+        else:
+            length = math.ceil(points / self.segments)
+        return term.cut(min(length, points))
+
+    def _unconstrained(self) -> Method:
+        return OutputError()
+
+
+@jax.jit
+def _simulate(stepper: Stepper, free: Array, nodes: Array, rows: Array) -> tuple[Array, Array]:
+    """Each segment's end state, and the outputs (point, channel)."""
+    bound = stepper.bind(free)
+    ends, outputs = jax.vmap(lambda x, rows: loops.outputs(bound, bound.start(x, rows[0]), rows))(
+        nodes, rows
+    )
+    return ends[:, : stepper.states], outputs.reshape(-1, outputs.shape[-1])
+
+
+@jax.jit
+def _linearize(stepper: Stepper, free: Array, nodes: Array, rows: Array, y: Array) -> Any:
+    """By segment, [Jacobian, value] of the residuals and of the gap, over (free, node)."""
+    n = stepper.states
+    launch = Launch(stepper, jnp.zeros(n), tuple(range(n)))
+
+    def segment(x: Array, rows: Array, y: Array) -> Any:
+        block = Block(rows, None, True)
+        (end, slope), both = block_sensitivities(launch, jnp.append(free, x), (0.0, 0.0), block, y)
+        return both, jnp.column_stack([slope[:n], end[:n]])
+
+    both, ends = jax.vmap(segment)(nodes, rows, y)
+    return both, ends.at[:-1, :, -1].add(-nodes[1:]).at[-1].set(0), (both[..., -1] ** 2).sum((0, 1))
+
+
+@jax.jit
+def _eliminate(both: Array, gaps: Array, level: Array, weights: Array, held: Array) -> Any:
+    """The factor over [free, 1] that remains, and each node's step as a function of [free, 1].
+
+    Also gives the fall in the sum of squares that the nodes' own steps promise, and the factor
+    of the first node. `held` weights the initial states that are known.
+    """
+    n, k = len(weights), both.shape[-1] - len(weights) - 1
+    order = np.r_[k : k + n, :k, k + n]  # node, free, value
+    data = (both / level[:, None])[..., order].reshape(len(both), -1, n + k + 1)
+
+    def back(carry: Array, item: Any) -> Any:
+        data, gap = item
+        stacked = jnp.block(
+            [
+                [-jnp.diag(weights), weights[:, None] * gap[:, order]],
+                [carry[:, :n], jnp.zeros((len(carry), n)), carry[:, n:]],
+                [jnp.zeros((len(data), n)), data],
+            ]
+        )
+        factor = jnp.linalg.qr(stacked, mode="r")
+        return factor[n:, n:], (
+            -jax.scipy.linalg.solve_triangular(factor[:n, :n], factor[:n, n:]),
+            factor[:n, -1],
+        )
+
+    last, (links, owed) = jax.lax.scan(
+        back, jnp.zeros((n + k + 1,) * 2), (data, gaps), reverse=True
+    )
+    # A known state has no column; a state that nothing observes gets a faint one.
+    last = last.at[:, :n].multiply(~held)
+    pins = jnp.where(held, 1.0, 1e-7 * jnp.linalg.norm(last[:, :n], axis=0) + 1e-100)
+    first = jnp.linalg.qr(jnp.vstack([jnp.eye(n, n + k + 1) * pins[:, None], last]), mode="r")
+    start = -jax.scipy.linalg.solve_triangular(first[:n, :n], first[:n, n:])
+    steps = jax.lax.scan(lambda now, link: (link[:, :n] @ now + link[:, n:], now), start, links)[1]
+    return first[n:, n:], steps, (owed**2).sum() + (first[:n, -1] ** 2).sum(), first[:n, :n]
+
+
+class _Eliminated(NamedTuple):
+    nodes: np.ndarray
+    steps: np.ndarray
+    both: Array
+    level: np.ndarray
+    first: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Shooting(Lifted):
+    """The inner unknowns are the segments' first states, the initial ones included."""
+
+    rows: Array = None  # (segment, point, entry)
+    data: Array = None  # (segment, point, channel)
+    guess: Any = None
+    size: Any = None  # of each state
+    stiffness: float = _STIFFNESS[-1]
+
+    def cut(self, length: int) -> Self:
+        rows, y = self.all_rows(), self.run.grid.at_points(self.history.y)
+        padding = ((0, -len(rows) % length), (0, 0))
+        rows, y = np.pad(rows, padding, "edge"), np.pad(y, padding, constant_values=np.nan)
+        rows, y = (to_device(part.reshape(-1, length, part.shape[1])) for part in (rows, y))
+        guess = self.joined_states(smooth=True)[::length]
+        guess[0] = self.run.launch.x0
+        return dataclasses.replace(self, own=(), rows=rows, data=y, guess=guess)
+
+    @property
+    def held(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.run.stepper.states), self.run.launch.unknown)
+
+    def start_inner(self, local: np.ndarray) -> np.ndarray:
+        """States that the data do not give come from simulating the segments before."""
+        nodes, hidden = np.nan_to_num(self.guess), np.isnan(self.guess)
+        for _ in range(4 * hidden.any()):
+            ends = np.asarray(_simulate(self.run.stepper, local, nodes, self.rows)[0])
+            nodes[1:] = np.where(hidden[1:] & np.isfinite(ends[:-1]), ends[:-1], nodes[1:])
+        return nodes
+
+    def prepared(self, local: np.ndarray, rough: bool) -> Self:
+        whole = np.append(local, self.run.launch.x0[~self.held])
+        head = self.run.until(8 * self.rows.shape[1])
+        run = dataclasses.replace(self, run=head).settled(whole, rough)
+        term = dataclasses.replace(self, run=self.run.using(run.stepper))
+        nodes = term.start_inner(local)
+        both = np.asarray(_linearize(run.stepper, local, nodes, self.rows, self.data)[0])
+        with np.errstate(all="ignore"):  # a state still at zero takes its size from its effect
+            effect = (both[..., len(local) : -1] / self.history.spread[:, None]) ** 2
+            size = np.sqrt(np.mean(nodes**2, axis=0))
+            size = np.where(size > 0, size, 1 / np.sqrt(effect.mean((0, 1)).sum(0)))
+        return dataclasses.replace(term, size=np.where(np.isfinite(size) & (size > 0), size, 1.0))
+
+    def stages(self, inner: Any) -> Sequence[Self]:
+        ladder = _STIFFNESS if inner is None else _STIFFNESS[2:]
+        return [dataclasses.replace(self, stiffness=s) for s in ladder if s < 1e-3 / epsilon()]
+
+    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
+        both, gaps, squares = _linearize(self.run.stepper, local, inner, self.rows, self.data)
+        squares, weights = np.asarray(squares, float), self.stiffness / self.size
+        level = self.history.noise.level(squares, self.counts)
+        factor, steps, owed, first = jax.device_get(
+            _eliminate(both, gaps, level, weights, self.held)
+        )
+        at = self.history.noise.quadratic(squares[:, None, None], self.counts, None)
+        penalty = ((np.asarray(gaps)[..., -1] * weights) ** 2).sum()
+        gram = factor.T @ factor
+        return Quadratic(
+            at.cost + penalty / 2, gram[-1, :-1], gram[:-1, :-1], at.squares + penalty, at.count,
+            unsettled=owed, extra=_Eliminated(inner, steps, both, level, first),
+        )  # fmt: skip
+
+    def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> np.ndarray:
+        return inner + at.extra.steps @ np.append(step, share)
+
+    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
+        found, k = at.extra, len(local)
+        both = np.array(found.both, float)
+        both[..., :k] += both[..., k:-1] @ found.steps[:, None, :, :k]  # the nodes follow along
+        both = np.delete(both, np.s_[k:-1], axis=-1).reshape(-1, both.shape[2], k + 1)
+        both = self.run.grid.at_samples(both).transpose(1, 0, 2)
+        grams = both.transpose(0, 2, 1) @ both
+        both[..., -1][np.isnan(self.history.y.T)] = np.nan
+        result = self.history.assess(grams, found.level, [both], inverse, (~self.held).sum())
+        ends = np.asarray(_simulate(self.run.stepper, local, found.nodes, self.rows)[0])
+        gap = np.abs((ends[:-1] - found.nodes[1:]) / self.size).max(initial=0)
+        if gap > max(1e-5, 100 * epsilon()):
+            message = (
+                f"{self.history.task.title}The segments still miss each other by {gap:.2g} of a "
+                "state's size, so this is no solution of the model. Try a better start or model."
+            )
+            return result._replace(
+                diagnostics=(*result.diagnostics, Diagnostic("poor_fit", (), message))
+            )
+        return result
+
+    def initial_states(
+        self, local: np.ndarray, at: Quadratic, covariance: np.ndarray
+    ) -> dict[str, tuple[float, float]]:
+        slope = at.extra.steps[0, :, :-1]
+        with np.errstate(all="ignore"):
+            variance = (np.linalg.inv(at.extra.first) ** 2).sum(1) + np.diag(
+                slope @ covariance @ slope.T
+            )
+        pairs = zip(
+            at.extra.nodes[0].tolist(),
+            np.where(self.held, 0, np.sqrt(variance)).tolist(),
+            strict=True,
+        )
+        return dict(zip(self.history.task.model.states, pairs, strict=True))
+
+    def outputs(self, local: np.ndarray, inner: Any) -> np.ndarray:
+        return np.asarray(_simulate(self.run.stepper, local, inner, self.rows)[1])[
+            : len(self.run.grid)
+        ]
+
+    def eliminated(self, local: np.ndarray, inner: Any) -> dict[str, Any]:
+        states = self.history.task.model.states
+        return super().eliminated(local, inner) | {
+            "x0": {states[i]: inner[0, i] for i in self.run.launch.unknown},
+            "nodes": dict(zip(states, inner[1:].T, strict=True)),
+        }
+
+    def _traced(self, local: Array, given: Any) -> tuple[Array, Array]:
+        states, x0 = self.history.task.model.states, given.get("x0", {})
+        first = jnp.asarray([x0.get(n, x) for n, x in zip(states, self.run.launch.x0, strict=True)])
+        nodes = jnp.vstack([first, jnp.stack([given["nodes"][name] for name in states], axis=1)])
+        ends, outputs = _simulate(self.run.stepper.reversible(), local, nodes, self.rows)
+        return ends[:-1] - nodes[1:], outputs[: len(self.run.grid)]
+
+    def traced_misfit(self, local: Array, given: Mapping[str, Any] | None) -> Array:
+        return self.misfit(self._traced(local, given)[1])
+
+    def constraints(self, local: Array, given: Mapping[str, Any]) -> Array:
+        return self._traced(local, given)[0].ravel()

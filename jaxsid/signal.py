@@ -1,0 +1,23 @@
+"""Preparing records, and ordinary spectral estimates."""
+
+from jaxsid._data.preparing import (
+    add_noise,
+    bandpass,
+    decimate,
+    detrend,
+    differentiate,
+    integrate,
+    lowpass,
+    resample,
+)
+
+__all__ = [
+    "add_noise",
+    "bandpass",
+    "decimate",
+    "detrend",
+    "differentiate",
+    "integrate",
+    "lowpass",
+    "resample",
+]
