@@ -18,7 +18,9 @@ if "JAX_ENABLE_X64" not in _os.environ:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
 if _typing.TYPE_CHECKING:
+    from jaxsid._data.modes import Modes as Modes
     from jaxsid._data.reading import read as read
+    from jaxsid._data.reading import read_modes as read_modes
     from jaxsid._data.record import Record as Record
     from jaxsid._errors import InputError as InputError
     from jaxsid._fit.estimate import Iteration as Iteration
@@ -26,25 +28,34 @@ if _typing.TYPE_CHECKING:
     from jaxsid._fit.result import Fit as Fit
     from jaxsid._fit.setup import objective as objective
     from jaxsid._fit.validation import Validation as Validation
+    from jaxsid._integrate.newmark import Newmark as Newmark
+    from jaxsid._integrate.newmark import WilsonTheta as WilsonTheta
     from jaxsid._integrate.simulate import simulate as simulate
     from jaxsid._integrate.solver import Solver as Solver
+    from jaxsid._methods.modal import Modal as Modal
     from jaxsid._methods.multiple_shooting import MultipleShooting as MultipleShooting
     from jaxsid._methods.output_error import OutputError as OutputError
     from jaxsid._methods.quasilinearization import Quasilinearization as Quasilinearization
     from jaxsid._methods.step_residuals import MultiStep as MultiStep
     from jaxsid._methods.step_residuals import SingleStep as SingleStep
+    from jaxsid._models.eigen import modes as modes
     from jaxsid._models.model import Model as Model
     from jaxsid._models.parameters import Fixed as Fixed
     from jaxsid._models.parameters import Param as Param
+    from jaxsid._models.structure import Structure as Structure
     from jaxsid._objective import Objective as Objective
     from jaxsid._optimize.gauss_newton import GaussNewton as GaussNewton
     from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
     from jaxsid._optimize.levenberg_marquardt import Newton as Newton
+    from jaxsid._report.modes import plot_modes as plot_modes
     from jaxsid._views import Diagnostic as Diagnostic
+    from jaxsid import elements as elements
     from jaxsid import signal as signal
 
 _EXPORTS = {
+    "Modes": "_data.modes",
     "read": "_data.reading",
+    "read_modes": "_data.reading",
     "Record": "_data.record",
     "InputError": "_errors",
     "Iteration": "_fit.estimate",
@@ -52,21 +63,28 @@ _EXPORTS = {
     "Fit": "_fit.result",
     "objective": "_fit.setup",
     "Validation": "_fit.validation",
+    "Newmark": "_integrate.newmark",
+    "WilsonTheta": "_integrate.newmark",
     "simulate": "_integrate.simulate",
     "Solver": "_integrate.solver",
+    "Modal": "_methods.modal",
     "MultipleShooting": "_methods.multiple_shooting",
     "OutputError": "_methods.output_error",
     "Quasilinearization": "_methods.quasilinearization",
     "MultiStep": "_methods.step_residuals",
     "SingleStep": "_methods.step_residuals",
+    "modes": "_models.eigen",
     "Model": "_models.model",
     "Fixed": "_models.parameters",
     "Param": "_models.parameters",
+    "Structure": "_models.structure",
     "Objective": "_objective",
     "GaussNewton": "_optimize.gauss_newton",
     "LevenbergMarquardt": "_optimize.levenberg_marquardt",
     "Newton": "_optimize.levenberg_marquardt",
+    "plot_modes": "_report.modes",
     "Diagnostic": "_views",
+    "elements": "elements",
     "signal": "signal",
 }
 

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.stats import norm
 
 import jaxsid as sid
+from jaxsid import elements as el
 
 
 def time_history(method, **options):
@@ -39,7 +40,14 @@ def bouc_wen(q, v, z, p):
     return q + z, rate
 
 
+def modal():
+    building = el.shear_building(["m", 1.0, 1.5], ["k[0]", "k[1]", "k[2]"])
+    data = sid.Modes([1.5, 6.0], {"x1": [0.3, -0.5], "x2": [0.6, 1.0], "x3": [1.0, -0.2]})
+    return sid.objective(building, data, {"m": 2.0, "k": [900.0, 700.0, 400.0]})
+
+
 OBJECTIVES = {
+    "modal": modal,
     "output error": lambda: time_history(None),
     "robust": lambda: time_history(sid.OutputError(robust=True)),
     "Bouc-Wen": lambda: from_rest(bouc_wen, {"b": 2.0, "n": 1.5}),

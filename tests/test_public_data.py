@@ -1,10 +1,15 @@
 """The examples on other people's measurements, against independent reference fits."""
 
 import bouc_wen
+import four_storey
+import numpy as np
 import pytest
 import roll_decay
 import silverbox
 from cases import assert_close, codes
+
+import jaxsid as sid
+from jaxsid import elements as el
 
 
 def test_silverbox(data):
@@ -18,6 +23,12 @@ def test_silverbox(data):
         fit, {"m": 5.374e-6, "c": 2.252e-4, "k": 0.9902, "k3": 3.913, "u0": -5.345e-3}, 5e-4
     )
     assert fit.converged and codes(fit) == {"correlated_residuals"}
+    record = sid.read(
+        data / "silverbox" / "SNLS80mV.mat", inputs={"f": "V1"}, outputs={"q": "V2"}, fs=1e7 / 2**14
+    )
+    built = sid.fit(el.oscillator("duffing", bias="u0"), record[40650:105712], silverbox.START)
+    assert_close(built, fit.params, 1e-7)
+    np.testing.assert_allclose(built.covariance, fit.covariance, rtol=1e-3)
 
 
 def test_bouc_wen(data):
@@ -32,3 +43,14 @@ def test_bouc_wen(data):
 def test_roll_decay(data, test, release, rmse):
     fit = roll_decay.main(data / "roll_decay" / f"model_test_{test}.csv", release)
     assert fit.converged and fit.noise[0]["phi"] == pytest.approx(rmse, rel=0.02)
+
+
+def test_four_storey_frame(data):
+    path = data / "four_storey" / "FourStoryStructure.mat"
+    fit, measured = four_storey.main(path), sid.read_modes(path)
+    changes = [100 * (k / 1751 - 1) for k in fit.params.values()]
+    np.testing.assert_allclose(changes, [-28.4, -19.4, -9.8, 47.9], atol=0.15)
+    found = sid.modes(el.shear_building([5.47] * 4, list(fit.params)), fit.params)
+    np.testing.assert_allclose(found.frequencies, measured.frequencies, rtol=0.003)
+    a, b = (np.array(list(modes.shapes.values())) for modes in (found, measured))
+    assert ((a * b).sum(0) ** 2 / (a * a).sum(0) / (b * b).sum(0) > 0.99).all()

@@ -44,9 +44,9 @@ class Clock:
             index = np.concatenate([[0], np.cumsum(counts)])
             index -= index.mean()
             dt = float(index @ elapsed / (index @ index))
-            stray = np.ptp(elapsed - dt * index)
-            snapped = stray <= 1.3 * rounding and rounding <= share * dt
-            if snapped or stray <= 2 * _JITTER * dt:
+            stray = np.abs(elapsed - elapsed.mean() - dt * index).max()
+            snapped = stray <= 0.65 * rounding and rounding <= share * dt
+            if snapped or stray <= _JITTER * dt:
                 self.dt, self.even = dt, bool(counts.max() == 1)
                 if snapped:
                     self._steps = None if self.even else dt * counts

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxsid._data.channels import make_record
-from jaxsid._data.formats import arrays, excel, instruments, text
+from jaxsid._data.formats import arrays, excel, instruments, modal, text
 from jaxsid._data.formats.column import MOST_BYTES, Column, Dialect
+from jaxsid._data.modes import Modes
 from jaxsid._data.record import Hold, Record
-from jaxsid._errors import InputError, one_of, whole_number
+from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
 
 Channels = Mapping[str, str | int] | Sequence[str] | None
 
@@ -142,3 +143,65 @@ def read(
         return make_record(
             columns, inputs, outputs, time, fs, time_unit, x0=x0, hold=hold, sigma=sigma
         )
+
+
+def read_modes(
+    path: str | os.PathLike[str],
+    *,
+    dofs: Mapping[str, str] | Sequence[str] | None = None,
+    frequencies: str | None = None,
+    shapes: str | None = None,
+    frequency_sigma: Any = None,
+    shape_sigma: Any = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Modes:
+    """Read modal data from a table, a MATLAB, NumPy or HDF5 file, or Universal File 55.
+
+    A table has a frequency and the shape's values in each row, or in each column. A file of
+    arrays has a vector of frequencies, and a matrix with a column per mode.
+
+    Args:
+        path: The file.
+        dofs: The model's names for all of the file's degrees of freedom in order, or a mapping
+            from the model's names to the file's. A matrix's rows are `"x1"`, `"x2"`, ..., and a
+            Universal File's are `"<node>.x"` and so on.
+        frequencies: The column or variable with the frequencies, if its name does not say so.
+        shapes: The matrix with the shapes, if there are several.
+        frequency_sigma: As for `Modes`.
+        shape_sigma: As for `Modes`.
+        decimal: As for `read`.
+        sheet: As for `read`.
+    """
+    one_of(decimal, "decimal", (None, ".", ","))
+    variables = {
+        "MATLAB": arrays.matlab_variables,
+        "HDF5": arrays.hdf5_variables,
+        "NumPy": arrays.numpy_variables,
+    }
+    with opened(path) as (file, kind):
+        if kind in variables:
+            found, rows = modal.from_arrays(variables[kind](file), frequencies, shapes)  # type: ignore[operator]
+        elif kind == "Universal File":
+            found, rows = modal.from_uff(file)
+        elif kind == "Excel":
+            cells, mark = excel.sheet_rows(file, Dialect(decimal=decimal, sheet=sheet))
+            found, rows = modal.from_table(cells, frequencies, mark)
+        elif kind == "text":
+            lines = text.read_lines(file, None)
+            found, rows = modal.from_table(
+                text.split(lines, text.find_delimiter(lines, decimal)), frequencies, decimal
+            )
+        else:
+            raise InputError(f"It is a {kind} file, which holds time records. Use `read`.")
+        if dofs is not None and not isinstance(dofs, Mapping):
+            if len(dofs) != len(rows):
+                raise InputError(
+                    f"It has shapes at {listed(rows)}, but `dofs` has {len(dofs)} names. Give one each."
+                )
+            dofs = dict(zip(dofs, rows, strict=True))
+        for name in (dofs or {}).values():
+            if name not in rows:
+                raise unknown_name(name, rows, "degree of freedom", "It")
+        rows = rows if dofs is None else {ours: rows[theirs] for ours, theirs in dofs.items()}
+        return Modes(found, rows, frequency_sigma=frequency_sigma, shape_sigma=shape_sigma)

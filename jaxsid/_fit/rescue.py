@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsid._fit.search import Result, Search
 from jaxsid._errors import InputError
+from jaxsid._fit.search import Result, Search
 from jaxsid._fit.setup import Setup
 from jaxsid._methods.multiple_shooting import MultipleShooting
 from jaxsid._methods.step_residuals import MultiStep

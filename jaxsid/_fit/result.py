@@ -202,5 +202,11 @@ class Fit:
 
 
 def make_fit(model: Model, setup: Setup, result: Result, trail: list[Trail]) -> Fit:
-    solved = (result.problem, result.point.inner)
+    solved, parameters = (result.problem, result.point.inner), result.problem.parameters
+    try:
+        for i in range(len(setup.data)):
+            model._check(parameters.binder(i)(result.point.z[parameters.index(i)]))
+    except InputError as error:
+        message = f"The estimates are not physical. {error} Bounds, as in Param(1.0, lower=0), prevent this."
+        result = result._replace(notes=(*result.notes, Diagnostic("unphysical", (), message)))
     return Fit(summarize(result, trail), setup, model, lambda: solved)

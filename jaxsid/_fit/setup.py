@@ -7,6 +7,7 @@ from typing import Any
 from jaxsid._errors import InputError
 from jaxsid._integrate.solver import Solver, as_solver
 from jaxsid._methods.base import Method, Task
+from jaxsid._methods.modal import Modal
 from jaxsid._methods.output_error import OutputError
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
@@ -16,7 +17,7 @@ from jaxsid._optimize.first_order import FirstOrder
 from jaxsid._optimize.gauss_newton import GaussNewton
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
 
-_DEFAULTS: tuple[Method, ...] = (OutputError(),)
+_DEFAULTS: tuple[Method, ...] = (OutputError(), Modal())
 
 
 @dataclass(frozen=True, eq=False)

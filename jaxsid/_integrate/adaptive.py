@@ -109,7 +109,7 @@ class Controlled(Doubling):
             adjoint=diffrax.ForwardMode(), throw=False, **self.steps(),
         )  # fmt: skip
         solved = alive & (solution.result == diffrax.RESULTS.successful)
-        end = solution.ys[0] * scale + jnp.where(solved, 0.0, jnp.nan)
+        end = self.admit(solution.ys[0] * scale) + jnp.where(solved, 0.0, jnp.nan)
         return jnp.concatenate(
             [end, jnp.maximum(peak, lax.stop_gradient(jnp.abs(end))), carry[-1:]]
         )

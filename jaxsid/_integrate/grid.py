@@ -40,6 +40,13 @@ class Grid:
     def __len__(self) -> int:
         return len(self.record) if self.samples is None else int(self.samples[-1]) + 1
 
+    @property
+    def interval(self) -> float | None:
+        """The length of every interval, if they all have one."""
+        if not self.record._clock.uniform:
+            return None
+        return self.record.dt / (1 if self.samples is None else int(self.samples[1]))
+
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """Values by sample as values by point, with NaN between samples."""
         if self.samples is None:

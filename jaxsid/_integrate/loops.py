@@ -35,16 +35,22 @@ def _sweep(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None)
     return lax.fori_loop(0, count, body, (carry, outputs))
 
 
-def outputs(stepper: Stepper, carry: Array, rows: Array, count: Array | None = None) -> Any:
-    """The last carry and the outputs (row, channel), for a bound stepper."""
+def outputs(
+    stepper: Stepper, carry: Array, rows: Array, count: Array | None = None, gains: Array | None = None
+) -> Any:
+    """The last carry and the outputs (row, channel), for a bound stepper.
 
-    def loop(stepper: Stepper, carry: Array, rows: Array, count: Array | None) -> Any:
+    `gains` multiplies each row's input coefficients, which spares the rows themselves from having derivatives.
+    """
+
+    def loop(stepper: Stepper, carry: Array, rows: Array, count: Array | None, gains: Array | None) -> Any:
         def step(carry: Array, row: Array) -> Any:
+            row = row if gains is None else jnp.concatenate([row[:2], row[2:] * gains])
             return stepper.advance(carry, row), stepper.observe(carry, row)
 
         return _sweep(step, carry, rows, count)
 
-    carry, found = one_kernel(loop, stepper, stepper.spread(carry), rows, count)
+    carry, found = one_kernel(loop, stepper, stepper.spread(carry), rows, count, gains)
     return jnp.asarray(carry), found
 
 

@@ -13,18 +13,13 @@ import numpy as np
 from jaxsid._integrate import loops
 from jaxsid._integrate.grid import Grid, padded_length
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._trees import Array, epsilon, is_traced, pytree, static
+from jaxsid._trees import Array, is_traced, pytree, static
 
 _BLOCK_ROWS = 1 << 16
 _BLOCK_ENTRIES = 1 << 22  # of one block's Jacobian
 _MOST_STEPS = 4e6  # per run, beyond which accuracy is not pursued unasked
 
 Allowed = Callable[[np.ndarray], np.ndarray]  # each channel's RMS error, given the outputs
-
-
-def integration_floor() -> float:
-    """The share of a channel's RMS below which integration error is not pursued."""
-    return max(1e-7, 300 * epsilon())
 
 
 @pytree

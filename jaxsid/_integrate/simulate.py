@@ -10,7 +10,7 @@ import numpy as np
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError
 from jaxsid._integrate.grid import make_grid
-from jaxsid._integrate.run import Launch, Run, integration_floor
+from jaxsid._integrate.run import Launch, Run
 from jaxsid._integrate.solver import Solver, as_solver, make_stepper
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._models.model import Model, require_model
@@ -57,16 +57,15 @@ def simulate(model: Model, record: Any, params: Mapping[str, Any], *, solver: An
 
 def _simulate(model: Model, record: Record, binder: Binder, solver: Solver) -> Record:
     known, inputs = known_states(model, record), input_columns(model, record)
+    grid = make_grid(record, inputs)
     traced = is_traced((binder, known, inputs))
     if not is_traced(binder):
         model._check(binder(_NOTHING))
-    stepper = make_stepper(
-        model, binder, model.outputs, solver, record, None if traced else _NOTHING
-    )
+    stepper = make_stepper(model, binder, model.outputs, solver, grid, None if traced else _NOTHING)
     if not traced and is_traced(stepper):  # the model's functions close over traced values
-        traced, stepper = True, make_stepper(model, binder, model.outputs, solver, record, None)
+        traced, stepper = True, make_stepper(model, binder, model.outputs, solver, grid, None)
     x0 = (jnp if is_traced(known) else np).asarray([known.get(n, 0.0) for n in model.states], float)
-    run = Run.over(Launch(stepper, x0, ()), make_grid(record, inputs), len(model.outputs))
+    run = Run.over(Launch(stepper, x0, ()), grid, len(model.outputs))
     outputs = run.grid.at_samples(run.traced_outputs(_NOTHING) if traced else _checked(run))
     return record.replace(
         outputs={name: outputs[:, i] for i, name in enumerate(model.outputs)}, sigma=None
@@ -75,7 +74,7 @@ def _simulate(model: Model, record: Record, binder: Binder, solver: Solver) -> R
 
 def _checked(run: Run) -> np.ndarray:
     def allowed(outputs: np.ndarray) -> np.ndarray:
-        return integration_floor() * np.sqrt(np.mean(outputs**2, axis=0))
+        return run.stepper.tolerance * np.sqrt(np.mean(outputs**2, axis=0))
 
     run, excess = run.tuned(_NOTHING, allowed) if run.stepper.automatic else (run, 0.0)
     outputs = run.outputs(_NOTHING)
@@ -88,9 +87,9 @@ def _checked(run: Run) -> np.ndarray:
             RuntimeWarning,
             stacklevel=5,
         )
-    elif excess * integration_floor() > 1e-3:
+    elif excess * run.stepper.tolerance > 1e-3:
         warnings.warn(
-            f"The simulation's error is still {excess * integration_floor():.1%} of its RMS with "
+            f"The simulation's error is still {excess * run.stepper.tolerance:.1%} of its RMS with "
             f"{run.stepper.describe()}. The response may be chaotic or its forces may jump.",
             RuntimeWarning,
             stacklevel=5,

@@ -5,16 +5,24 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import diffrax
+import jax
 import numpy as np
 
-from jaxsid._data.record import Record
 from jaxsid._errors import InputError, positive_number, whole_number
 from jaxsid._integrate.adaptive import Constant, Controlled, Doubling, with_root_tolerances
+from jaxsid._integrate.exponential import Exponential, exponential_functions
+from jaxsid._integrate.grid import Grid
+from jaxsid._integrate.newmark import Implicit, Newmark, WilsonTheta, newmark_functions
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
+from jaxsid._models.parts.loads import Force, Morison
+from jaxsid._models.structure import Structure, require_structure
 from jaxsid._trees import epsilon
+
+_STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval
+_MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
 
 
 @dataclass(frozen=True)
@@ -23,7 +31,8 @@ class Solver:
 
     Args:
         method: Any Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model. It takes
-            adaptive steps if it has an error estimate and `substeps` is not set.
+            adaptive steps if it has an error estimate and `substeps` is not set. For a structure
+            also `Newmark()` or `WilsonTheta()`.
         substeps: A fixed number of equal steps per sample.
         rtol: The relative tolerance of adaptive steps (default 1e-9). Setting it makes the
             default solver adaptive.
@@ -39,7 +48,7 @@ class Solver:
     max_steps: int | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, diffrax.AbstractSolver | None):
+        if not isinstance(self.method, diffrax.AbstractSolver | Newmark | WilsonTheta | None):
             raise InputError(
                 f"The solver is {self.method!r}. Give a Diffrax solver, such as diffrax.Tsit5() "
                 "with its brackets, or jaxsid.Solver(...)."
@@ -65,23 +74,72 @@ def as_solver(solver: Any) -> Solver:
     return solver if isinstance(solver, Solver) else Solver(solver)
 
 
+def _is_stiff(structure: Structure, p: Any, dt: float) -> bool:
+    """From Gershgorin's bounds, which are close enough and cost nothing."""
+    mechanics, n = structure._mechanics, structure._mechanics.n
+    with jax.core.eval_context():
+        m, c, k = (
+            np.asarray(part(p).dense())[:n, :n]
+            for part in (mechanics.mass, mechanics.damping, mechanics.stiffness)
+        )
+    return (
+        max((np.abs(c).sum(1) / np.diag(m)).max(), np.sqrt((np.abs(k).sum(1) / np.diag(m)).max()))
+        * dt
+        > _STIFF
+    )
+
+
+def _structural_method(structure: Structure, solver: Solver, grid: Grid, p: Any) -> Any:
+    """The default for a structure. `p` is None if values are traced."""
+    mechanics, layout = structure._mechanics, structure._mechanics.layout
+    exponential = grid.interval is not None and mechanics.n <= _MOST_EXPONENTIAL
+    if p is None and solver.substeps is None:  # only a method that needs no checking will do
+        sampled = not layout.each(Morison) and all(part._inputs() for part in layout.each(Force))
+        if exponential and mechanics.is_linear and sampled and not mechanics.others:
+            return Exponential
+        return diffrax.Kvaerno5() if layout.is_frame else None
+    if layout.is_frame or (p is not None and _is_stiff(structure, p, grid.record.dt)):
+        return Exponential if exponential else Newmark()
+    return None
+
+
 def make_stepper(
     model: Model,
     binder: Binder,
     channels: Sequence[str],
     solver: Solver,
-    record: Record,
+    grid: Grid,
     start: np.ndarray | None,
 ) -> Stepper:
     """The stepper for `solver`. `start` holds the free entries, or is None if values are traced."""
     method, fixed = solver.method, solver.substeps is not None
     tolerant = solver.rtol is not None or solver.atol is not None
-    common = (
-        dynamics(model, binder, channels),
-        np.int32(solver.substeps or 1),
-        len(model.states),
-        not fixed and not tolerant,
-    )
+    if method is None and not tolerant and isinstance(model, Structure):
+        method = _structural_method(model, solver, grid, None if start is None else binder(start))
+    if (
+        start is None
+        and not fixed
+        and not isinstance(method, diffrax.AbstractAdaptiveSolver | type | None)
+    ):
+        raise InputError(
+            f"{type(method).__name__} cannot adapt its steps, and they cannot be chosen from "
+            "traced values. Give Solver(method, substeps=n)."
+        )
+    settings = (np.int32(solver.substeps or 1), len(model.states), not fixed and not tolerant)
+    if method is Exponential or isinstance(method, Newmark | WilsonTheta):
+        mechanics = require_structure(model, f"{method}")._mechanics
+        interval = np.float64(grid.interval or 1)
+        if method is Exponential:
+            return Exponential(
+                dynamics(model, binder, channels, exponential_functions(mechanics)),
+                *settings,
+                interval,
+            )
+        functions = newmark_functions(mechanics, method, channels, grid.interval is not None)
+        return Implicit(
+            dynamics(model, binder, channels, functions), *settings, interval, mechanics.n
+        )
+    common = (dynamics(model, binder, channels), *settings)
     if method is None and (fixed or not (tolerant or start is None)):
         return Stepper(*common)
     rtol = np.float64(solver.rtol or max(1e-9, 100 * epsilon()))
@@ -90,9 +148,4 @@ def make_stepper(
         return Doubling(*adaptive)
     if not fixed and isinstance(method, diffrax.AbstractAdaptiveSolver):
         return Controlled(*adaptive, method)
-    if not fixed and start is None:
-        raise InputError(
-            f"{type(method).__name__} cannot adapt its steps, and they cannot be chosen from "
-            "traced values. Give Solver(method, substeps=n)."
-        )
     return Constant(*adaptive, with_root_tolerances(method))

@@ -14,7 +14,7 @@ from jax import lax
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.runge_kutta import RK4
 from jaxsid._models.staging import Staged
-from jaxsid._trees import Array, pytree, static
+from jaxsid._trees import Array, epsilon, pytree, static
 
 _FEW_STATES = 8
 
@@ -34,12 +34,18 @@ class Stepper:
     static_substeps: int | None = static(default=None, kw_only=True)
 
     order: ClassVar[float] = 4
+    floor: ClassVar[float] = 1e-7  # the share of a channel's RMS below which error is not pursued
     equal_substeps: ClassVar[bool] = True  # whether `advance` is `substep` repeated
     stability_by_steps: ClassVar[bool] = True  # whether finer steps may cure a blow-up
 
     @property
     def size(self) -> int:
         return self.states
+
+    @property
+    def tolerance(self) -> float:
+        # Yielding puts kinks in the motion, at which any rule is of second order at best.
+        return max(self.floor, 1e-5 * ("admit" in self.system.captured), 300 * epsilon())
 
     def reversible(self) -> Self:
         return dataclasses.replace(self, static_substeps=int(self.substeps))
@@ -74,14 +80,28 @@ class Stepper:
         return self.repeat(self.substep(row), carry)
 
     def substep(self, row: Array) -> Callable[[Array, Array, Array], Array]:
-        t, h, cubic = split_row(row)
+        (t, h, cubic), limited = split_row(row), "admit" in self.system.captured
 
         def rates(elapsed: Array, x: Any, _: Any) -> Any:
-            found = self.system.call("rhs", t + elapsed, x, input_at(cubic, elapsed * inverse))
+            found = self.system.call(
+                "trial" if limited else "rhs", t + elapsed, x, input_at(cubic, elapsed * inverse)
+            )
             return tuple(found) if isinstance(x, tuple) else found
 
         term, inverse = diffrax.ODETerm(rates), 1 / lax.select(h > 0, h, jnp.ones_like(h))
-        return lambda s0, s1, x: RK4().step(term, s0 * h, s1 * h, x, None, None, False)[0]
+        return lambda s0, s1, x: self.admit(
+            RK4().step(term, s0 * h, s1 * h, x, None, None, False)[0]
+        )
+
+    def admit(self, x: Any) -> Any:
+        """The state, put back within its limits if it has any."""
+        if "admit" not in self.system.captured:
+            return x
+        return (
+            tuple(self.system.call("admit", x))
+            if isinstance(x, tuple)
+            else self.system.call("admit", x)
+        )
 
     def repeat(self, substep: Callable[..., Any], carry: Any, count: Any = None) -> Any:
         """Apply `substep(s0, s1, carry)` to each of the equal parts of 0 to 1."""

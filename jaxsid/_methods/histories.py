@@ -76,14 +76,17 @@ class History:
             i not in channel for i, n in enumerate(model.states) if n not in known
         ):
             channel, rate = find_links(model, system, self.task.start, record.t[0], exact=False)
-        for state, c in channel.items():
-            at = np.flatnonzero(~np.isnan(self.y[:2000, c]))[:5]
-            if len(at) and model.states[state] not in known:
-                x0[state] = self.y[at[0], c]
-            if len(at) > 1 and state in rate and rate[state] not in channel:
-                x0[rate[state]] = known.get(
-                    model.states[rate[state]], _slope(record.t[at], self.y[at, c])
-                )
+        early = {
+            state: np.flatnonzero(~np.isnan(self.y[:2000, c]))[:5] for state, c in channel.items()
+        }
+        early = {
+            state: at for state, at in early.items() if len(at) and at[0] <= 2 + len(self.y) // 500
+        }
+        for state, at in early.items():
+            y = self.y[at, channel[state]]
+            x0[state] = known.get(model.states[state], y[0])
+            if len(at) > 1 and state in rate and rate[state] not in early:
+                x0[rate[state]] = known.get(model.states[rate[state]], _slope(record.t[at], y))
         return x0
 
     def assess(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._errors import InputError
 from jaxsid._objective import Quadratic
 from jaxsid._trees import Array, epsilon, is_traced, pytree, static
 
@@ -89,3 +90,32 @@ class Noise:
         penalty = total[-1, -1] / 2 if robust is None else robust[1]
         cost = penalty + count @ (xp.log(level) + _LOG_NORM[self.robust])
         return Quadratic(cost, total[-1, :-1], total[:-1, :-1], total[-1, -1], count.sum())
+
+
+def as_covariance(covariance: Any) -> np.ndarray | None:
+    if covariance is None:
+        return None
+    try:
+        matrix = np.array(covariance, float)
+        if matrix.ndim == 2 and np.allclose(
+            matrix, matrix.T, rtol=1e-8, atol=1e-12 * np.abs(matrix).max()
+        ):
+            np.linalg.cholesky(matrix)
+            return matrix
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        "`covariance` must be a symmetric, positive definite matrix. Check its entries."
+    )
+
+
+def whitener(covariance: np.ndarray, count: int) -> np.ndarray:
+    """The matrix that makes `count` data with this covariance independent, with unit variance."""
+    from scipy.linalg import solve_triangular
+
+    if len(covariance) != count:
+        raise InputError(
+            f"`covariance` has {len(covariance)} rows, but there are {count} measured values. "
+            "Give it a row for each that is not NaN."
+        )
+    return solve_triangular(np.linalg.cholesky(covariance), np.eye(count), lower=True)

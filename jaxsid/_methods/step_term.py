@@ -16,7 +16,7 @@ from jaxsid._integrate.grid import Grid, make_grid, padded_length
 from jaxsid._integrate.run import to_device
 from jaxsid._methods.base import Task
 from jaxsid._methods.histories import History
-from jaxsid._methods.output_error import Simulated
+from jaxsid._methods.simulated import Simulated
 from jaxsid._models.dynamics import Links, dynamics, find_links, input_columns
 from jaxsid._models.staging import Staged
 from jaxsid._objective import Assessment, Quadratic, Term

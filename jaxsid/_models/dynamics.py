@@ -26,6 +26,9 @@ def dynamics(
         "rhs": (lambda p, _, t, x, u: model._rates(t, x, u, p), shapes),
         "observe": (lambda p, _, t, x, u: model._measure(t, x, u, p, channels), shapes),
     }
+    if model._limited:
+        functions["trial"] = (lambda p, _, t, x, u: model._trial_rates(t, x, u, p), shapes)
+        functions["admit"] = (lambda p, _, x: model._admissible(x, p), shapes[1:2])
     return stage({**functions, **(more or {})}, binder)
 
 

@@ -24,6 +24,11 @@ class Model:
         observe: `observe(t, x, u, p)` returns one entry per output.
     """
 
+    # Whether some states have limits, as the stretch of a yielding spring has. A step then takes
+    # `_trial_rates`, which ignore them, and ends with `_admissible`. Unlike rates that switch
+    # off at a limit, that gives the right derivatives with respect to the limit.
+    _limited = False
+
     def __init__(
         self,
         rhs: Equations,
@@ -57,6 +62,12 @@ class Model:
 
     def _rates(self, t: Array, x: Array, u: Array, p: Mapping[str, Any]) -> Array:
         return _vector(self.rhs(t, x, u, p), "rhs", "state", self.states)
+
+    def _trial_rates(self, t: Array, x: Array, u: Array, p: Mapping[str, Any]) -> Array:
+        return self._rates(t, x, u, p)
+
+    def _admissible(self, x: Array, p: Mapping[str, Any]) -> Array:
+        return x
 
     def _measure(
         self, t: Array, x: Array, u: Array, p: Mapping[str, Any], channels: Sequence[str]

@@ -209,7 +209,7 @@ def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
         except InputError:
             raise
         except Exception as error:
-            raise _explain(error, name, [entry[0] for entry in binder.layout]) from error
+            raise explain(error, name, [entry[0] for entry in binder.layout]) from error
         programs.append((name, program))
         captured[name] = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     return Staged(tuple(programs), captured, binder, np.float64(1), {}, {})
@@ -219,7 +219,7 @@ def _blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
 
 
-def _explain(error: Exception, function: str, params: list[str]) -> InputError:
+def explain(error: Exception, function: str, params: list[str]) -> InputError:
     if isinstance(error, KeyError) and error.args:
         missing = unknown_name(error.args[0], params, "entry", "`params`")
         return InputError(f"The model reads p[{error.args[0]!r}], but {missing} Or add it.")

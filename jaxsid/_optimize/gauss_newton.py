@@ -48,7 +48,7 @@ class GaussNewton(Optimizer):
     def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         for count in range(limit + 1):
             step = full_step(problem, point)
-            done = distance(point, step) <= TOLERANCE
+            done = distance(point, step) <= max(TOLERANCE, point.at.resolution)
             if done and np.abs(point.at.constraint + point.at.slope @ step).max(initial=0) > 1e-6:
                 return Outcome(point, "the observations that must hold exactly cannot all hold")
             if count == limit:

@@ -28,6 +28,23 @@ class Local(NamedTuple):
     squares: Array
     count: Array
     unsettled: Array
+    resolution: Array
+
+
+class Limits(NamedTuple):
+    lower: Array
+    upper: Array
+    signed: Array  # an unknown that is larger than this does not change sign in one step
+
+    @staticmethod
+    def of(problem: Problem, guarded: bool = True) -> "Limits":
+        parameter = np.arange(len(problem.start)) < problem.parameters.size
+        held = guarded & parameter & (problem.start != 0)
+        return Limits(problem.lower, problem.upper, np.where(held, 0.1 * np.abs(problem.start), np.inf))
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
 
 
 class State(NamedTuple):
@@ -69,8 +86,9 @@ def _solver(curvature: Array, free: Array) -> Callable[[Array, Array], Array]:
 
 
 @partial(jax.jit, static_argnames="bounded")
-def advance(state: State, found: Local, lower: Array, upper: Array, bounded: bool) -> State:
+def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     """Accept or reject the trial, whose loss is `found`, and choose the next one."""
+    lower, upper, signed = limits
     first = state.at.cost == jnp.inf
     accepted = found.cost < state.at.cost
     ratio = (state.at.cost - found.cost) / jnp.maximum(state.predicted, 1e-30)
@@ -100,6 +118,11 @@ def advance(state: State, found: Local, lower: Array, upper: Array, bounded: boo
         )
         step = (trial - z) * jnp.sqrt(scale)
 
+    # A mass or stiffness that leaps through zero rarely comes back, so approach zero first.
+    leaps = (jnp.abs(z) > signed) & (trial * z < 0)
+    share = jnp.where(leaps, 0.75 * z / jnp.where(leaps, z - trial, 1), 1).min()
+    trial, step = jnp.where(share < 1, z + share * (trial - z), trial), share * step
+
     # The distance is in standard errors at the residual's own level, so `sigma` cannot loosen it.
     distance = jnp.sqrt((jnp.abs(gradient @ full) + at.unsettled) / (at.squares / at.count + 1e-30))
     size = jnp.linalg.norm(z * jnp.sqrt(scale))
@@ -115,9 +138,9 @@ def advance(state: State, found: Local, lower: Array, upper: Array, bounded: boo
     )
     near = (distance <= _NEAR) | (length <= epsilon() ** 0.5 * size)
     creeping = (
-        (distance <= _NEAR) & ~accepted & (jnp.abs(predicted) <= 1e-4 * at.squares / at.count)
+        (distance <= _NEAR) & ~accepted & (jnp.abs(predicted) <= (1e-4 + at.resolution**2) * at.squares / at.count)
     )
-    done = (distance <= TOLERANCE) | exact | (stalled & near) | creeping
+    done = (distance <= jnp.maximum(TOLERANCE, at.resolution)) | exact | (stalled & near) | creeping
     status = jnp.where(done & jnp.isfinite(at.cost), CONVERGED, jnp.where(stalled, STUCK, RUNNING))
     growth = jnp.where(accepted, 4, 2 * state.growth)
     return State(
@@ -139,13 +162,13 @@ def _descend(
             np.float64(at.cost),
             at.gradient,
             curvature(point),
-            *np.array([at.squares, at.count, at.unsettled]),
+            *np.array([at.squares, at.count, at.unsettled, at.resolution]),
         )
 
-    bounded = bool(np.isfinite([problem.lower, problem.upper]).any())
+    limits = Limits.of(problem, guarded=damping > 0)
     state, trial = initial_state(point.z, damping), point
     for count in range(limit + 1):
-        state = jax.device_get(advance(state, local(trial), problem.lower, problem.upper, bounded))
+        state = jax.device_get(advance(state, local(trial), limits, limits.bounded))
         if state.accepted and count:
             point = trial
             watch(point.z, point.at.cost)
@@ -153,7 +176,8 @@ def _descend(
             break
         if count < limit:
             trial = problem.step(point, np.asarray(state.trial, float), 1 / (1 + state.damping))
-    if state.status == CONVERGED and state.accepted and all(item is None for item in point.inner):
+    smooth = not point.at.resolution and all(item is None for item in point.inner)
+    if state.status == CONVERGED and state.accepted and smooth:
         point = point._replace(z=np.asarray(state.trial, float))  # too small a step to evaluate
     return Outcome(point, {RUNNING: LIMIT, STUCK: STALLED, CONVERGED: None}[int(state.status)])
 

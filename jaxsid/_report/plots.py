@@ -34,7 +34,7 @@ def fill(axes: Any, panel: Panel) -> None:
     for line in panel.lines:
         x, y = _thinned(line)
         style: dict[str, Any] = {"color": COLOURS[line.role], "linewidth": 0.9}
-        if line.role in ("data", "residual") and panel.scale != "equal":
+        if line.role in ("data", "residual"):
             if np.isfinite(y).sum() <= 120 or np.isnan(y).mean() > 0.3:
                 style |= {"marker": "o", "markersize": 4, "linestyle": ""}
         elif line.role == "guide":

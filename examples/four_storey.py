@@ -1,0 +1,25 @@
+"""Update the storey stiffnesses of a laboratory frame from its measured modes.
+
+Usage: python four_storey.py FourStoryStructure.mat
+The data are by Otsuki, Lander, Dong and Wang (Advances in Structural Engineering 25(4), 2022).
+"""
+
+import sys
+
+import jaxsid as sid
+from jaxsid import elements as el
+
+
+def main(path):
+    building = el.shear_building([5.470] * 4, ["k1", "k2", "k3", "k4"])
+    fit = sid.fit(
+        building,
+        sid.read_modes(path, dofs=building.dofs),
+        dict.fromkeys(["k1", "k2", "k3", "k4"], 1751.0),
+    )
+    print(fit)
+    return fit
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

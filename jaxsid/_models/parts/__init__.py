@@ -1,0 +1,1 @@
+"""The parts that a structure is built from."""

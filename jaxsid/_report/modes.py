@@ -1,0 +1,30 @@
+"""Plot a structure's modes."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsid._models.drawing import mode_panel
+from jaxsid._models.eigen import modes
+from jaxsid._models.structure import Structure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_modes(
+    structure: Structure, params: Mapping[str, Any], path: Any = None, *, count: int = 4
+) -> "Figure":
+    """Plot a structure in its lowest `count` modes, and save the figure to `path` if one is given."""
+    from jaxsid._report.plots import draw
+
+    found, layout = modes(structure, params, count=count), structure._mechanics.layout
+    shapes = np.array([found.shapes.get(dof or "", np.zeros(len(found))) for dof in layout.order])
+    return draw(
+        [
+            mode_panel(layout, f"mode {i + 1}: {f:.5g} Hz", shapes[:, i])
+            for i, f in enumerate(found.frequencies)
+        ],
+        path,
+    )
