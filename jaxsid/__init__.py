@@ -18,6 +18,8 @@ if "JAX_ENABLE_X64" not in _os.environ:
         _os.environ["JAX_ENABLE_X64"] = "1"
 
 if _typing.TYPE_CHECKING:
+    from jaxsid import elements as elements
+    from jaxsid import signal as signal
     from jaxsid._data.modes import Modes as Modes
     from jaxsid._data.reading import read as read
     from jaxsid._data.reading import read_modes as read_modes
@@ -25,7 +27,15 @@ if _typing.TYPE_CHECKING:
     from jaxsid._errors import InputError as InputError
     from jaxsid._fit.estimate import Iteration as Iteration
     from jaxsid._fit.fit import fit as fit
+    from jaxsid._fit.nifo import Nifo as Nifo
+    from jaxsid._fit.nifo import nifo as nifo
+    from jaxsid._fit.posterior import Band as Band
+    from jaxsid._fit.posterior import Posterior as Posterior
+    from jaxsid._fit.profile import Profile as Profile
     from jaxsid._fit.result import Fit as Fit
+    from jaxsid._fit.result import load as load
+    from jaxsid._fit.selection import Selection as Selection
+    from jaxsid._fit.selection import select_terms as select_terms
     from jaxsid._fit.setup import objective as objective
     from jaxsid._fit.validation import Validation as Validation
     from jaxsid._integrate.newmark import Newmark as Newmark
@@ -36,9 +46,13 @@ if _typing.TYPE_CHECKING:
     from jaxsid._methods.multiple_shooting import MultipleShooting as MultipleShooting
     from jaxsid._methods.output_error import OutputError as OutputError
     from jaxsid._methods.quasilinearization import Quasilinearization as Quasilinearization
+    from jaxsid._methods.spectral.method import Spectral as Spectral
     from jaxsid._methods.step_residuals import MultiStep as MultiStep
     from jaxsid._methods.step_residuals import SingleStep as SingleStep
     from jaxsid._models.eigen import modes as modes
+    from jaxsid._models.excitations import CustomSpectrum as CustomSpectrum
+    from jaxsid._models.excitations import KanaiTajimi as KanaiTajimi
+    from jaxsid._models.excitations import WhiteNoise as WhiteNoise
     from jaxsid._models.model import Model as Model
     from jaxsid._models.parameters import Fixed as Fixed
     from jaxsid._models.parameters import Param as Param
@@ -49,8 +63,6 @@ if _typing.TYPE_CHECKING:
     from jaxsid._optimize.levenberg_marquardt import Newton as Newton
     from jaxsid._report.modes import plot_modes as plot_modes
     from jaxsid._views import Diagnostic as Diagnostic
-    from jaxsid import elements as elements
-    from jaxsid import signal as signal
 
 _EXPORTS = {
     "Modes": "_data.modes",
@@ -60,7 +72,15 @@ _EXPORTS = {
     "InputError": "_errors",
     "Iteration": "_fit.estimate",
     "fit": "_fit.fit",
+    "Nifo": "_fit.nifo",
+    "nifo": "_fit.nifo",
+    "Band": "_fit.posterior",
+    "Posterior": "_fit.posterior",
+    "Profile": "_fit.profile",
     "Fit": "_fit.result",
+    "load": "_fit.result",
+    "Selection": "_fit.selection",
+    "select_terms": "_fit.selection",
     "objective": "_fit.setup",
     "Validation": "_fit.validation",
     "Newmark": "_integrate.newmark",
@@ -71,9 +91,13 @@ _EXPORTS = {
     "MultipleShooting": "_methods.multiple_shooting",
     "OutputError": "_methods.output_error",
     "Quasilinearization": "_methods.quasilinearization",
+    "Spectral": "_methods.spectral.method",
     "MultiStep": "_methods.step_residuals",
     "SingleStep": "_methods.step_residuals",
     "modes": "_models.eigen",
+    "CustomSpectrum": "_models.excitations",
+    "KanaiTajimi": "_models.excitations",
+    "WhiteNoise": "_models.excitations",
     "Model": "_models.model",
     "Fixed": "_models.parameters",
     "Param": "_models.parameters",

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._trees import epsilon
+from jaxsid._trees import Array, epsilon
 
 _INVOLVED = 1e-4  # an unknown with a larger share in a flat direction is undetermined
 
@@ -42,3 +43,23 @@ def invert(curvature: np.ndarray, constraints: np.ndarray | None = None) -> Inve
     kept = vectors[:, ~flat] / scale[:, None]
     undetermined = np.linalg.norm(vectors[:, flat], axis=1) > _INVOLVED
     return Inverse((kept / values[~flat]) @ kept.T, undetermined, reach)
+
+
+def inverse_cholesky(matrices: Array) -> Array:
+    """The inverse of the Cholesky factor of each of many small Hermitian matrices.
+
+    It is written out because two large batches of LAPACK calls that XLA runs at once can
+    deadlock its CPU thread pool. Elsewhere, `lax.map` serves for the same reason.
+    """
+    size = matrices.shape[-1]
+    rows = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
+    for j in range(size):
+        pivot = jnp.sqrt(matrices[..., j, j].real)[..., None]
+        column, row = matrices[..., :, j] / pivot * (np.arange(size) > j), rows[..., j, :] / pivot
+        rows = jnp.where(
+            np.arange(size)[:, None] == j,
+            row[..., None, :],
+            rows - column[..., None] * row[..., None, :],
+        )
+        matrices = matrices - column[..., None] * column[..., None, :].conj()
+    return rows

@@ -41,7 +41,7 @@ class Quadratic(NamedTuple):
     constraint: Array = None  # values that must be zero
     slope: Array = None  # their Jacobian
     unsettled: Array = 0.0  # twice the fall in cost that the inner unknowns' own step promises
-    resolution: float = 0.0  # in standard errors: the loss is too rough to be minimised closer
+    roughness: float = 0.0  # the size of the random wiggles in a simulated cost
     extra: Any = None  # whatever the term wants back
 
 
@@ -218,10 +218,19 @@ class Problem:
         finite = np.isfinite(cost) and np.isfinite(curvature).all() and np.isfinite(gradient).all()
         squares, count = sum(float(p.squares) for p in parts), sum(float(p.count) for p in parts)
         cost, count = cost if finite else np.inf, max(count, 1)
-        resolution = max(part.resolution for part in parts)
+        roughness = max(part.roughness for part in parts)
         unsettled = sum(float(part.unsettled) for part in parts)
         at = Quadratic(
-            cost, gradient, curvature, squares, count, constraint, slope, unsettled, resolution, parts
+            cost,
+            gradient,
+            curvature,
+            squares,
+            count,
+            constraint,
+            slope,
+            unsettled,
+            roughness,
+            parts,
         )
         return Point(z, inner, at)
 

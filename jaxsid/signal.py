@@ -1,5 +1,6 @@
 """Preparing records, and ordinary spectral estimates."""
 
+from jaxsid._data.estimates import coherence, csd, frf, psd
 from jaxsid._data.preparing import (
     add_noise,
     bandpass,
@@ -14,10 +15,14 @@ from jaxsid._data.preparing import (
 __all__ = [
     "add_noise",
     "bandpass",
+    "coherence",
+    "csd",
     "decimate",
     "detrend",
     "differentiate",
+    "frf",
     "integrate",
     "lowpass",
+    "psd",
     "resample",
 ]

@@ -46,7 +46,19 @@ def modal():
     return sid.objective(building, data, {"m": 2.0, "k": [900.0, 700.0, 400.0]})
 
 
+def spectral(spectrum, k3):
+    record = sid.Record(fs=2, outputs={"q": np.random.default_rng(0).standard_normal(32)})
+    params = {"m": sid.Fixed(1), "c": 0.8, "k": 2.0, "k3": k3, "psd": 1.0}
+    method = sid.Spectral(
+        {"f": sid.WhiteNoise("psd")}, band=(0, 0.8), spectrum=spectrum, simulations=16
+    )
+    return sid.objective(el.oscillator("duffing"), record, params, method=method)
+
+
 OBJECTIVES = {
+    "exact spectrum": lambda: spectral("exact", sid.Fixed(0)),
+    "linearized spectrum": lambda: spectral("linearize", 0.3),
+    "simulated spectrum": lambda: spectral("simulate", 0.05),
     "modal": modal,
     "output error": lambda: time_history(None),
     "robust": lambda: time_history(sid.OutputError(robust=True)),
@@ -93,7 +105,7 @@ def test_derivatives_match_central_differences(name):
     # The optimisers' own gradient is made by other code than the objective's.
     problem = objective._problem
     point = problem.evaluate(problem.start)
-    if all(inner is None for inner in point.inner):
+    if all(inner is None for inner in point.inner) and not point.at.roughness:
         size = np.where(problem.start == 0, 1, np.abs(problem.start))
         cost = differences(lambda x: problem.evaluate(problem.start + size * x).at.cost, 0 * size)
         assert_matches(point.at.gradient * size, cost)

@@ -1,11 +1,13 @@
 """The examples on other people's measurements, against independent reference fits."""
 
+import ambient_frame
 import bouc_wen
 import four_storey
 import numpy as np
 import pytest
 import roll_decay
 import silverbox
+import silverbox_nifo
 from cases import assert_close, codes
 
 import jaxsid as sid
@@ -54,3 +56,15 @@ def test_four_storey_frame(data):
     np.testing.assert_allclose(found.frequencies, measured.frequencies, rtol=0.003)
     a, b = (np.array(list(modes.shapes.values())) for modes in (found, measured))
     assert ((a * b).sum(0) ** 2 / (a * a).sum(0) / (b * b).sum(0) > 0.99).all()
+
+
+def test_silverbox_without_a_guess(data):
+    result, check = silverbox_nifo.main(data / "silverbox" / "SNLS80mV.mat")
+    assert result.params["k3"] == pytest.approx(3.913, rel=0.02) and check.rmse["q"] <= 0.36e-3
+
+
+def test_ambient_frame(data):
+    fits = ambient_frame.main(data / "ambient_frame" / "measurement_1.npy")
+    for fit, frequency in zip(fits, (4.03, 4.78), strict=True):
+        assert fit.converged and fit.params["frequency"] == pytest.approx(frequency, rel=0.01)
+        assert 0 < fit.stderr["damping"] < fit.params["damping"] < 0.02

@@ -1,24 +1,222 @@
-"""The `jaxsid` command."""
+"""The `jaxsid` command. Nothing here imports JAX, so that `--help` answers at once."""
 
+import sys
+import warnings
+from enum import StrEnum
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
-app = typer.Typer(add_completion=False, no_args_is_help=True)
+from jaxsid import __version__
+from jaxsid._errors import InputError
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+class MethodName(StrEnum):
+    output_error = "output-error"
+    robust = "robust"
+    multiple_shooting = "multiple-shooting"
+    quasilinearization = "quasilinearization"
+    single_step = "single-step"
+    multi_step = "multi-step"
+    modal = "modal"
+    spectral = "spectral"
+
+
+def _pairs(metavar: str, text: str, *names: str) -> object:
+    return typer.Option(
+        *names, metavar=metavar, help=text + " Repeat it for more.", show_default=False
+    )
+
+
+Fs = Annotated[
+    float | None, typer.Option(help="The sampling rate in Hz, if the file has no times.")
+]
+Time = Annotated[
+    str | None, typer.Option(help="The channel of times, if its name does not say so.")
+]
+TimeUnit = Annotated[
+    str | None, typer.Option(help="s, ms, us, ns, min or h, if the file does not say.")
+]
+Delimiter = Annotated[str | None, typer.Option(help="The character between cells, or 'tab'.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")]
+Encoding = Annotated[str | None, typer.Option(help="A text file's encoding, such as cp1251.")]
+Skip = Annotated[int, typer.Option(help="Lines to pass over at the top.")]
+Sheet = Annotated[str | None, typer.Option(help="The name of an Excel sheet.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+Names = list[str] | None
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxsid {__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def _root() -> None:
-    """Identify nonlinear vibrating structures from measurements."""
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """Identify nonlinear vibrating structures from measurements.
+
+    Exit codes: 0 done, 2 bad input, 3 the fit did not converge, 130 interrupted.
+    """
 
 
 @app.command()
-def demo(plot: Path = Path("jaxsid-demo.png")) -> None:
+def demo(
+    plot: Annotated[
+        Path | None, typer.Option(help="Where to save the plot; by default a new file here.")
+    ] = None,
+    force: Force = False,
+) -> None:
     """Fit three measured coast-downs, and print and plot the result."""
-    from jaxsid._cli.demo import run
+    from jaxsid._cli import demo, settings
 
-    run(plot)
+    plot = plot or settings.unused(Path("jaxsid-demo.png"))
+    settings.check_targets([plot], [], force)
+    settings.use_compilation_cache()
+    demo.run(plot)
+
+
+@app.command()
+def inspect(
+    file: Path,
+    channel: Annotated[Names, _pairs("NAME", "Show only this channel.")] = None,
+    fs: Fs = None,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    skip: Skip = 0,
+    sheet: Sheet = None,
+    json: Json = False,
+) -> None:
+    """List a file's channels, rate, gaps and spectral peaks."""
+    from jaxsid._cli import inspecting, settings
+
+    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip, sheet)
+    inspecting.run(file, channel, reading, json)
+
+
+@app.command()
+def fit(
+    model: Annotated[
+        str,
+        typer.Argument(
+            help="FILE.py:NAME, or a ready model: linear, duffing, drag, roll, friction, clearance, elastoplastic, bouc-wen."
+        ),
+    ],
+    files: Annotated[list[Path], typer.Argument(help="One data file per record.")],
+    input: Annotated[
+        Names,
+        _pairs("NAME=CHANNEL", "An input of the model; for ready models f or ag.", "--input", "-i"),
+    ] = None,
+    output: Annotated[
+        Names,
+        _pairs(
+            "NAME=CHANNEL", "An output of the model; for ready models q, v or a.", "--output", "-o"
+        ),
+    ] = None,
+    start: Annotated[
+        Names,
+        _pairs(
+            "NAME=VALUE", "A free parameter's start. Ready models guess the rest.", "--start", "-s"
+        ),
+    ] = None,
+    fix: Annotated[Names, _pairs("NAME=VALUE", "A known parameter.")] = None,
+    bounds: Annotated[Names, _pairs("NAME=LOW:HIGH", "Bounds; either may be left out.")] = None,
+    per_record: Annotated[Names, _pairs("NAME", "A parameter with a value for each file.")] = None,
+    x0: Annotated[Names, _pairs("STATE=VALUE", "A known initial state, or 'rest'.", "--x0")] = None,
+    span: Annotated[
+        str | None, typer.Option(metavar="FROM:TO", help="Use only these times, in seconds.")
+    ] = None,
+    samples: Annotated[
+        str | None, typer.Option(metavar="FROM:TO", help="Use only these samples, counted from 0.")
+    ] = None,
+    hold: Annotated[
+        str, typer.Option(help="The input between samples: cubic, linear or zoh.")
+    ] = "cubic",
+    method: Annotated[
+        MethodName, typer.Option(help="spectral takes the inputs as white noise of density psd.")
+    ] = MethodName.output_error,
+    band: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="For spectral, in Hz.")
+    ] = None,
+    max_iterations: Annotated[int | None, typer.Option(help="The most trial steps.")] = None,
+    sample: Annotated[bool, typer.Option("--sample", help="Also draw from the posterior.")] = False,
+    draws: Annotated[int, typer.Option(help="Per chain, with --sample.")] = 1000,
+    save: Annotated[Path | None, typer.Option(help="Save the fit here.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write an HTML report here.")] = None,
+    force: Force = False,
+    json: Json = False,
+    fs: Fs = None,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    skip: Skip = 0,
+    sheet: Sheet = None,
+) -> None:
+    """Fit a model to data files."""
+    from jaxsid._cli import settings
+
+    settings.check_targets([save, report], [*files, Path(model.rpartition(":")[0])], force)
+    settings.use_compilation_cache()
+    from jaxsid._cli import fitting, models
+
+    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip, sheet)
+    inputs, outputs = settings.pairs(input, "--input"), settings.pairs(output, "--output")
+    starts, fixed = settings.numbers(start, "--start"), settings.numbers(fix, "--fix")
+    built, defaults = models.find(model, inputs, starts | fixed, method)
+    if method == "modal":
+        data = [fitting.read_modes(file, outputs, reading) for file in files]
+    else:
+        reading |= {"x0": "rest" if x0 == ["rest"] else settings.numbers(x0, "--x0"), "hold": hold}
+        data = [
+            fitting.cut(fitting.read(file, built, inputs, outputs, reading, method), span, samples)
+            for file in files
+        ]
+    params = fitting.parameters(
+        defaults(data[0]), starts, fixed, settings.pairs(bounds, "--bounds"), per_record or []
+    )
+    converged = fitting.run(
+        built,
+        data,
+        params,
+        fitting.method(method, built, band),
+        max_iterations,
+        draws if sample else None,
+        save,
+        report,
+        json,
+    )
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
 
 
 def main() -> None:
-    app()
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        app(prog_name="jaxsid")
+    except (InputError, OSError) as error:
+        from jaxsid._cli.settings import as_flags
+
+        print(f"Error: {as_flags(str(error))}", file=sys.stderr)
+        sys.exit(BAD_INPUT)

@@ -20,6 +20,10 @@ _TIME_WORDS = frozenset(
 _COUNTERS = ("sequence", "sample", "samples", "index")
 
 
+class NoRate(InputError):
+    """The file does not say when its samples were taken."""
+
+
 def _plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
@@ -242,7 +246,7 @@ def _sampling(
     first, *others = cache.values()
     if first is None:
         held = listed(f"{c.name} ({len(c.values)})" for c in used)
-        raise InputError(
+        raise NoRate(
             f"It gives no time or sampling rate for {held}. If this is a time record, give the "
             "rate in Hz as `fs`, or name or number the column of times as `time`."
         )

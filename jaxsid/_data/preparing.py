@@ -10,6 +10,7 @@ from jaxsid._data.stencils import derivative
 from jaxsid._errors import InputError, one_of, positive_number, unknown_name, whole_number
 
 Names = Sequence[str] | None
+_STREAM = 0x4015E  # keeps added noise apart from a signal that was drawn with the same seed
 
 
 def channel(record: Record, name: str) -> np.ndarray:
@@ -165,7 +166,7 @@ def add_noise(
     one_of(kind, "kind", ("gaussian", "uniform"))
     if share != 0:
         positive_number(share, "share")
-    draw = np.random.default_rng(whole_number(seed, "seed", 0))
+    draw = np.random.default_rng([_STREAM, whole_number(seed, "seed", 0)])
 
     def change(y: np.ndarray) -> np.ndarray:
         unit = draw.standard_normal(len(y)) if kind == "gaussian" else draw.uniform(-1, 1, len(y))

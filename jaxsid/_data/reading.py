@@ -66,11 +66,11 @@ def _format(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def opened(path: Any) -> Iterator[tuple[Path, str]]:
+def opened(path: Any, what: str | None = None) -> Iterator[tuple[Path, str]]:
     """Check a file and find its format. Whatever then goes wrong is an `InputError` naming it."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path is {path!r}. Give a file's name as a string or a Path.")
-    file, kind = Path(path).expanduser(), "a"
+    file, kind = Path(path).expanduser(), "a file"
     try:
         if not file.is_file():
             raise InputError(
@@ -85,16 +85,16 @@ def opened(path: Any) -> Iterator[tuple[Path, str]]:
         kind = _format(file)
         yield file, kind
     except InputError as error:
-        raise InputError(f"Cannot read {path}. {error}") from None
+        raise type(error)(f"Cannot read {path}. {error}") from None
     except PermissionError:
         raise InputError(
             f"Cannot read {path}. Permission is denied; is it open elsewhere?"
         ) from None
-    except (MemoryError, Warning):
+    except Warning:
         raise
     except Exception as error:  # the formats' libraries raise every kind
         raise InputError(
-            f"Cannot read {path} as {kind} file ({type(error).__name__}: {error}). It may be cut "
+            f"Cannot read {path} as {what or kind} ({type(error).__name__}: {error}). It may be cut "
             "short, damaged, or of another format. Export it again."
         ) from error
 

@@ -1,6 +1,10 @@
-"""Ordinary spectral estimates."""
+"""Quick looks at the spectrum of a record."""
+
+from typing import Any
 
 import numpy as np
+
+from jaxsid._errors import InputError
 
 
 def power_density(x: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
@@ -28,3 +32,45 @@ def shortest_period(y: np.ndarray) -> float:
             energy = np.cumsum(slope * (power > max(20 * np.median(power), 1e-3 * power.max())))
             periods.append(len(y) / (1 + int(np.searchsorted(energy, 0.7 * energy[-1]))))
     return min(periods)
+
+
+def band_lines(band: Any, frequencies: np.ndarray, samples: int) -> np.ndarray:
+    """The lines within a band, without those at zero and at half the sampling rate."""
+    try:
+        low, high = map(float, band)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"`band` is {band!r}. Give two frequencies in Hz, as in (0.5, 14)."
+        ) from None
+    lines = np.arange(1, (samples + 1) // 2)
+    lines = lines[
+        (frequencies[lines] >= low * (1 - 1e-9)) & (frequencies[lines] <= high * (1 + 1e-9))
+    ]
+    if len(lines) < 2:
+        raise InputError(
+            f"The band {low:g} to {high:g} Hz holds {len(lines)} lines; they are "
+            f"{frequencies[1]:.4g} Hz apart, up to {frequencies[-1]:.4g} Hz. Widen it."
+        )
+    return lines
+
+
+def peaks(t: np.ndarray, y: np.ndarray, dt: float, most: int = 6) -> list[float]:
+    """The frequencies of the most prominent spectral peaks, in rising order."""
+    from scipy.signal import find_peaks, welch
+
+    if len(y) < 32 or not np.ptp(y):
+        return []
+    even = np.interp(dt * np.arange(min(round((t[-1] - t[0]) / dt) + 1, 4 * len(t))), t - t[0], y)
+    block = min(len(even), max(256, len(even) // 8), 1 << 14)
+    f, density = welch(even, 1 / dt, nperseg=block, nfft=4 * block)
+    level = np.log(density + 1e-8 * density.max())
+    at, found = find_peaks(
+        level, prominence=np.log(6 if len(even) >= 4 * block else 30), distance=8
+    )
+    clear = (
+        (level[at] > np.median(level) + np.log(4))
+        & (level[at] > level.max() - np.log(1e5))
+        & (at > 4)
+    )
+    ranked = at[clear][np.argsort(-(found["prominences"] + level[at])[clear])]
+    return sorted(f[ranked[:most]].tolist())

@@ -1,25 +1,32 @@
 """`Fit`: the result of every method."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, unknown_name
+from jaxsid._fit import posterior, saving
 from jaxsid._fit.estimate import Estimate, Iteration, summarize
-from jaxsid._fit.search import Result, Trail
+from jaxsid._fit.posterior import Posterior
+from jaxsid._fit.profile import Profile, plot_contours, profile
+from jaxsid._fit.search import Result, Search, Trail
 from jaxsid._fit.setup import Setup
 from jaxsid._fit.validation import Validation, validate
 from jaxsid._integrate.simulate import simulate
-from jaxsid._models.model import Model
-from jaxsid._models.parameters import Parameters
+from jaxsid._models.model import Model, require_model
+from jaxsid._models.parameters import Fixed, Param, Parameters
 from jaxsid._objective import Problem
-from jaxsid._report.summary import Summary, estimates_table
-from jaxsid._report.text import format_summary
+from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._report.display import Summarized
+from jaxsid._report.page import write_page
+from jaxsid._report.summary import Summary, estimates_table, require_level
+from jaxsid._uncertainty.sampling import Optimum
 from jaxsid._views import Diagnostic, Panel
 
 if TYPE_CHECKING:
@@ -27,14 +34,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
 
     _estimate: Estimate
     _setup: Setup
     _model: Model | None
     _solved: Callable[[], tuple[Problem, tuple[Any, ...]]]  # the problem and its inner unknowns
-    _saved_panels: tuple[Panel, ...] | None = None
+    _saved: saving.Saved | None = None
 
     @cached_property
     def _parameters(self) -> Parameters:
@@ -120,11 +127,13 @@ class Fit:
         """
         from scipy.special import stdtrit
 
-        if not isinstance(name, str | None) or not 0 < level < 1:
-            raise InputError("Give a name and a level between 0 and 1, as in interval('k', 0.95).")
+        if not isinstance(name, str | None):
+            raise InputError(
+                f"The name is {name!r}. Call it as interval('k') or interval(level=0.9)."
+            )
         parameters, found = self._parameters, self._estimate
         z, errors = found.z[: parameters.size], np.sqrt(np.diag(self.covariance))
-        half = stdtrit(min(found.dof, 1e12), (1 + level) / 2) * errors
+        half = stdtrit(min(found.dof, 1e12), (1 + require_level(level)) / 2) * errors
         low = parameters.results(np.maximum(z - half, parameters.lower))
         high = parameters.results(np.minimum(z + half, parameters.upper))
         if name is not None and name not in low:
@@ -139,23 +148,28 @@ class Fit:
         A fitted record gets its own estimated initial states and per-record parameters. Any
         other record gives its own initial states, as for `jaxsid.simulate`.
         """
-        model, setup = self._require_model(), self._setup
-        fitted = [i for i, item in enumerate(setup.data) if isinstance(item, Record)]
-        if record is None:
-            if not fitted:
-                raise InputError("This fit has no records of its own. Give the record to simulate.")
-            results = [self._simulate_fitted(i) for i in fitted]
-            return results if setup.many else results[0]
-        for i in fitted:
-            if setup.data[i] is record:
-                return self._simulate_fitted(i)
-        return simulate(model, record, self.params, solver=setup.solver)
+        several = record is None and self._setup.many
+        records = (
+            [item for item in self._setup.data if isinstance(item, Record)] if several else [record]
+        )
+        results = [self._simulate(item, self._estimate.z, [])[1] for item in records or [None]]
+        return results if several else results[0]
 
-    def _simulate_fitted(self, position: int) -> Record:
-        parameters, record = self._parameters, self._setup.data[position]
-        params = parameters.binder(position)(self._estimate.z[parameters.index(position)])
-        record = record.replace(x0=self._estimate.x0[position] or record.x0)
-        return simulate(self._require_model(), record, params, solver=self._setup.solver)
+    def _simulate(
+        self, record: Record | None, z: np.ndarray, x0: list[dict[str, float]]
+    ) -> tuple[Record, Record]:
+        """The record, and its simulation for the free entries `z` and any changed initial states."""
+        model, setup, parameters = self._require_model(), self._setup, self._parameters
+        for i, item in enumerate(setup.data):
+            if item is record or (record is None and isinstance(item, Record)):
+                states = self._estimate.x0[i] | (x0[i] if x0 else {})
+                params = parameters.binder(i)(z[parameters.index(i)])
+                return item, simulate(
+                    model, item.replace(x0=states or item.x0), params, solver=setup.solver
+                )
+        if record is None:
+            raise InputError("This fit has no records of its own. Give the record to simulate.")
+        return record, simulate(model, record, parameters.results(z), solver=setup.solver)
 
     def validate(self, record: Record, *, skip: int = 0) -> Validation:
         """Score the model, running free, on another record.
@@ -165,16 +179,117 @@ class Fit:
         """
         return validate(self._require_model(), self._setup, self._estimate.z, record, skip)
 
+    def sample(
+        self, key: Any = None, *, draws: int = 1000, chains: int = 4, warmup: int = 300
+    ) -> Posterior:
+        """Draw from the posterior by NUTS, started and preconditioned from this fit.
+
+        A parameter without a prior has a flat one within its bounds, and an estimated noise level
+        one that is flat in its logarithm. Where the fit's errors are corrected for correlated
+        data, the draws are widened to match.
+
+        Args:
+            key: A JAX random key, or a whole number; by default a fixed one.
+            draws: Per chain.
+            chains: They run side by side, on a device each if there are enough.
+            warmup: The draws per chain that tune the sampler, and are not kept.
+        """
+        return posterior.sample(self._optimum, self._simulate, key, draws, chains, warmup)
+
+    def laplace(self, key: Any = None, *, draws: int = 4000) -> Posterior:
+        """Draws from the Gaussian with the exact Hessian, and the model's `log_evidence`."""
+        return posterior.laplace(self._optimum, self._simulate, key, draws)
+
+    def profile(
+        self, name: str, *, conditional: bool = False, width: float = 4.0, points: int = 17
+    ) -> Profile:
+        """The loss along one parameter, which shows whether the Gaussian errors hold.
+
+        Args:
+            name: One of `names`.
+            conditional: Hold the other unknowns at their estimates, instead of refitting them.
+            width: How many standard errors to go each way.
+            points: How many values to try.
+        """
+        return profile(self._optimum, name, conditional, width, points)
+
+    def plot_contours(self, a: str, b: str, path: Any = None, *, points: int = 21) -> "Figure":
+        """Plot the true and the Gaussian conditional density of two parameters."""
+        return plot_contours(self._optimum, (a, b), path, points)
+
+    @cached_property
+    def _optimum(self) -> Optimum:
+        """The fit as that of a method whose unknowns can all move freely."""
+        found, setup, model = self._estimate, self._setup, self._require_model()
+        methods = tuple(method._unconstrained() for method in setup.methods)
+        if all(new is old for new, old in zip(methods, setup.methods, strict=True)):
+            return Optimum(self._solved()[0], found.z, found.covariance, found.plain, found.noise)
+        problem = dataclasses.replace(setup, methods=methods).problem(model)
+        z = problem.adopt(found.z, found.x0)
+        search = Search(LevenbergMarquardt(), LevenbergMarquardt.iterations)
+        result = search.solve(problem.prepared(z, rough=False), z, "descent", search.limit)
+        if result is None or result.poor:
+            raise InputError(
+                "A free run does not follow this record, as with chaos, so its posterior cannot be "
+                "explored. Use the fit's covariance."
+            )
+        return Optimum(
+            result.problem,
+            result.point.z,
+            result.uncertainty.covariance,
+            result.uncertainty.plain,
+            found.noise,
+        )
+
+    def _restart(self) -> dict[str, Any]:
+        """The estimates, with the bounds and priors of this fit."""
+        given = self._setup.params
+        return {
+            name: dataclasses.replace(given[name], value=value)
+            if isinstance(given[name], Param | Fixed)
+            else value
+            for name, value in self.params.items()
+        }
+
     def plot(self, path: Any = None) -> "Figure":
         """Plot data, model and residual, and save the figure to `path` if one is given."""
         from jaxsid._report.plots import draw
 
         return draw(self._panels, path)
 
+    def report(self, path: Any, *, posterior: Posterior | None = None) -> None:
+        """Write one self-contained HTML page, with the `posterior` from `sample` if it is given."""
+        from jaxsid._report.densities import correlations
+
+        more: list[tuple[str | Summary, Any]] = []
+        if 1 < len(self.names) <= 500:
+            more.append(
+                ("Correlations of the estimates", correlations(self.names, self.covariance))
+            )
+        if posterior is not None:
+            more.append((posterior._summary(), posterior._corner(None, None, shown=False)))
+        write_page(path, self._summary(), self._panels, more)
+
+    def save(self, path: Any) -> None:
+        """Save the fit with its data, for `load`. A failure leaves any older file as it was."""
+        if self._saved is not None:
+            return saving.write(path, self._saved)
+        names = {kind: getattr(self._model, kind) for kind in ("states", "inputs", "outputs")}
+        saved = saving.Saved(self._estimate, self._setup, names, self._panels, self._method_names)
+        return saving.write(path, saved)
+
+    @property
+    def _method_names(self) -> tuple[str, ...]:
+        return (
+            self._saved.method_names
+            if self._saved
+            else tuple(type(m).__name__ for m in self._setup.methods)
+        )
+
     @cached_property
     def _panels(self) -> tuple[Panel, ...]:
-        if self._saved_panels is not None:
-            return self._saved_panels
+        if self._saved is not None:
+            return self._saved.panels
         problem, inner = self._solved()
         parts = zip(problem.parts(self._estimate.z), inner, strict=True)
         return tuple(panel for (term, local), item in parts for panel in term.view(local, item))
@@ -185,20 +300,18 @@ class Fit:
                 "This fit was loaded without its model, which a file cannot hold. Load it as "
                 "jaxsid.load(path, model)."
             )
+        saving.require_whole(self._setup)
         return self._model
 
     def _summary(self) -> Summary:
         found = self._estimate
-        methods = " and ".join(dict.fromkeys(type(m).__name__ for m in self._setup.methods))
+        methods = " and ".join(dict.fromkeys(self._method_names))
         status = "converged" if found.converged else "NOT CONVERGED"
         title = (
             f"{methods} fit to {found.count:,} values: {status} after {len(found.stages) - 1} steps"
         )
         table = estimates_table(self._parameters, found.labels, found.z, found.covariance)
         return Summary(title, (table, *found.tables), found.diagnostics)
-
-    def __repr__(self) -> str:
-        return format_summary(self._summary())
 
 
 def make_fit(model: Model, setup: Setup, result: Result, trail: list[Trail]) -> Fit:
@@ -210,3 +323,35 @@ def make_fit(model: Model, setup: Setup, result: Result, trail: list[Trail]) -> 
         message = f"The estimates are not physical. {error} Bounds, as in Param(1.0, lower=0), prevent this."
         result = result._replace(notes=(*result.notes, Diagnostic("unphysical", (), message)))
     return Fit(summarize(result, trail), setup, model, lambda: solved)
+
+
+def load(
+    path: Any,
+    model: Model | None = None,
+    *,
+    params: Any = None,
+    method: Any = None,
+    solver: Any = None,
+) -> Fit:
+    """Load a saved fit. It prints, plots and reports as it is; with `model` it can also go on.
+
+    Args:
+        path: The file that `Fit.save` wrote.
+        model: The model that was fitted, for `simulate`, `validate`, `profile` and `sample`.
+        params: Parameters as they were given to `fit`. Needed only for those that are objects of
+            your own, such as an Equinox network, which otherwise load as lists of arrays.
+        method: Needed only if it held a function, as `CustomSpectrum` does.
+        solver: Needed only for a Diffrax solver with options, or of your own.
+    """
+    saved = saving.read(path)
+    setup = saving.completed(
+        saved, model if model is None else require_model(model), params, method, solver
+    )
+
+    @cache
+    def solved() -> tuple[Problem, tuple[Any, ...]]:
+        problem = setup.problem(loaded._require_model())
+        return problem.prepared(saved.estimate.z, rough=False), ()
+
+    loaded = Fit(saved.estimate, setup, model, solved, saved)
+    return loaded

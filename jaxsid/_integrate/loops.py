@@ -36,14 +36,20 @@ def _sweep(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None)
 
 
 def outputs(
-    stepper: Stepper, carry: Array, rows: Array, count: Array | None = None, gains: Array | None = None
+    stepper: Stepper,
+    carry: Array,
+    rows: Array,
+    count: Array | None = None,
+    gains: Array | None = None,
 ) -> Any:
     """The last carry and the outputs (row, channel), for a bound stepper.
 
     `gains` multiplies each row's input coefficients, which spares the rows themselves from having derivatives.
     """
 
-    def loop(stepper: Stepper, carry: Array, rows: Array, count: Array | None, gains: Array | None) -> Any:
+    def loop(
+        stepper: Stepper, carry: Array, rows: Array, count: Array | None, gains: Array | None
+    ) -> Any:
         def step(carry: Array, row: Array) -> Any:
             row = row if gains is None else jnp.concatenate([row[:2], row[2:] * gains])
             return stepper.advance(carry, row), stepper.observe(carry, row)

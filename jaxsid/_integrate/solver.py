@@ -1,6 +1,6 @@
 """The user's choice of integrator, and the stepper that it stands for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.parts.loads import Force, Morison
+from jaxsid._models.staging import Signature, Staged
 from jaxsid._models.structure import Structure, require_structure
 from jaxsid._trees import epsilon
 
@@ -110,8 +111,16 @@ def make_stepper(
     solver: Solver,
     grid: Grid,
     start: np.ndarray | None,
+    more: Mapping[str, Signature] | None = None,
 ) -> Stepper:
-    """The stepper for `solver`. `start` holds the free entries, or is None if values are traced."""
+    """The stepper for `solver`. `more` are further functions to stage with the model's.
+
+    `start` holds the free entries, or is None if values are traced.
+    """
+
+    def staged(functions: Mapping[str, Signature]) -> Staged:
+        return dynamics(model, binder, channels, {**functions, **(more or {})})
+
     method, fixed = solver.method, solver.substeps is not None
     tolerant = solver.rtol is not None or solver.atol is not None
     if method is None and not tolerant and isinstance(model, Structure):
@@ -131,15 +140,13 @@ def make_stepper(
         interval = np.float64(grid.interval or 1)
         if method is Exponential:
             return Exponential(
-                dynamics(model, binder, channels, exponential_functions(mechanics)),
+                staged(exponential_functions(mechanics)),
                 *settings,
                 interval,
             )
         functions = newmark_functions(mechanics, method, channels, grid.interval is not None)
-        return Implicit(
-            dynamics(model, binder, channels, functions), *settings, interval, mechanics.n
-        )
-    common = (dynamics(model, binder, channels), *settings)
+        return Implicit(staged(functions), *settings, interval, mechanics.n)
+    common = (staged({}), *settings)
     if method is None and (fixed or not (tolerant or start is None)):
         return Stepper(*common)
     rtol = np.float64(solver.rtol or max(1e-9, 100 * epsilon()))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._algebra import inverse_cholesky
 from jaxsid._data.modes import Modes
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._methods.base import Method, Task
@@ -156,7 +157,8 @@ class _Paired(Term):
         gram = jnp.einsum("dm,dca,dcb->mcab", seen, parts, parts)
         overlap = jnp.einsum("dm,dca->mca", self.shapes, parts)
         ridge = 1e-13 + 1e-10 * jnp.trace(gram, axis1=2, axis2=3)[..., None, None]
-        mix = jnp.linalg.solve(gram + ridge * np.eye(near), overlap[..., None])[..., 0]
+        root = inverse_cholesky(gram + ridge * np.eye(near))
+        mix = jnp.einsum("mcia,mcib,mcb->mca", root, root, overlap)
         mac = (mix * overlap).sum(-1)
         elastic = (values > 0) & jnp.isfinite(values)
         detuning = (

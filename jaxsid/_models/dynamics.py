@@ -11,7 +11,7 @@ from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Signature, Staged, stage
-from jaxsid._trees import Array
+from jaxsid._trees import Array, epsilon
 
 
 def dynamics(
@@ -99,3 +99,25 @@ def find_links(model: Model, system: Staged, free: np.ndarray, t: float, exact: 
         {int(state): int(channel) for channel, state in np.argwhere(channels)},
         {int(state): int(rate) for state, rate in np.argwhere(rates) if state != rate},
     )
+
+
+def is_linear(model: Model, system: Staged, free: np.ndarray, size: float) -> bool:
+    """Whether rates and outputs are linear in states and inputs, at any size and free values.
+
+    `size` is about that of the motion.
+    """
+    draw, n, inputs = np.random.default_rng(0), len(model.states), len(model.inputs)
+    moved = free * 1.01 + 1e-3 * (free == 0)  # a term that starts at zero is still there
+    for scale in size * 10.0 ** np.arange(-6, 10, 3):
+        a, b = scale * draw.standard_normal((2, n + inputs))
+        found = [
+            np.concatenate(
+                jax.device_get(_probe(system, moved, np.float64(t), point[:n], point[n:]))
+            )
+            for t, point in enumerate((a, b, 0 * a, 0.3 * a + 2 * b))
+        ]
+        with np.errstate(all="ignore"):
+            gap = np.abs(0.3 * found[0] + 2 * found[1] - 1.3 * found[2] - found[3])
+        if not (gap <= epsilon() ** 0.6 * np.abs(found).max(0)).all():
+            return False
+    return True

@@ -51,6 +51,13 @@ class Fixed:
     per_record: bool = False
 
 
+@dataclass(frozen=True)
+class Absent:
+    """Stands for something that a saved fit could not hold, such as a function."""
+
+    what: str
+
+
 class PerRecord(np.ndarray):
     """A fitted array whose first axis runs over records, so that it can be passed back as is."""
 
@@ -187,7 +194,7 @@ class Parameters:
         """The inverse of `values`."""
         parts = [jnp.zeros(0)]
         for e in self.free:
-            leaves = [leaf for leaf in _leaves(values[e.name])[0] if _is_number(leaf)]
+            leaves = [leaf for leaf in _leaves(values[e.name])[0] if is_number(leaf)]
             rows = (len(e.value),) if e.stacked else ()
             if sum(np.size(leaf) for leaf in leaves) != e.index.size:
                 raise InputError(f"{e.name!r} must have the same shape as in `init`.")
@@ -206,7 +213,7 @@ def _per_record(array: np.ndarray) -> PerRecord:
     return _frozen(array).view(PerRecord)
 
 
-def _is_number(leaf: Any) -> bool:
+def is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | jax.Array):
         return not jnp.issubdtype(leaf.dtype, jnp.bool_) and jnp.issubdtype(leaf.dtype, jnp.number)
     return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
@@ -217,7 +224,7 @@ def _leaves(value: Any) -> tuple[list[Any], Any]:
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
     leaves, tree = jax.tree.flatten(value)
-    if type(value) in (list, tuple) and all(_is_number(x) and np.ndim(x) == 0 for x in leaves):
+    if type(value) in (list, tuple) and all(is_number(x) and np.ndim(x) == 0 for x in leaves):
         try:
             array = jnp.asarray(value, float) if is_traced(leaves) else np.asarray(value, float)
         except (TypeError, ValueError):
@@ -231,7 +238,7 @@ def _entry(name: str, given: Any, records: int | None, at: int, fix: bool) -> En
         raise InputError(f"{name!r} is reserved for jaxsid's own unknowns. Rename the parameter.")
     spec = given if isinstance(given, Param | Fixed) else Param(given)
     leaves, tree = _leaves(spec.value)
-    arrays = [leaf for leaf in leaves if _is_number(leaf)]
+    arrays = [leaf for leaf in leaves if is_number(leaf)]
     if not arrays or any(np.iscomplexobj(leaf) for leaf in arrays):
         raise InputError(f"Parameter {name!r} is {spec.value!r}. Give real numbers or arrays.")
     marked = isinstance(arrays[0], PerRecord)
@@ -247,8 +254,8 @@ def _entry(name: str, given: Any, records: int | None, at: int, fix: bool) -> En
         raise InputError(f"{name!r} is fixed per record, so give it {records} values.")
     shape = Shape(
         tree,
-        tuple(np.shape(leaf)[has_rows:] if _is_number(leaf) else None for leaf in leaves),
-        tuple(leaf for leaf in leaves if not _is_number(leaf)),
+        tuple(np.shape(leaf)[has_rows:] if is_number(leaf) else None for leaf in leaves),
+        tuple(leaf for leaf in leaves if not is_number(leaf)),
     )
     free = isinstance(spec, Param) and not fix
     xp = jnp if is_traced(arrays) else np
@@ -279,7 +286,9 @@ def _spread(name: str, bound: Any, shape: Shape, value: np.ndarray) -> np.ndarra
             return np.broadcast_to(leaves[0], value.shape[:-1] + shape.shapes[0]).reshape(
                 value.shape
             ) + np.zeros(1)
-        flat = np.concatenate([np.ravel(leaf) for leaf in leaves if _is_number(leaf)])
+        leaves = [leaf for leaf in leaves if is_number(leaf)]
+        rows = value.shape[:-1] if sum(map(np.size, leaves)) == value.size else ()
+        flat = np.concatenate([np.reshape(leaf, (*rows, -1)) for leaf in leaves], axis=-1)
         return np.broadcast_to(flat, value.shape) + np.zeros(1)
     except (TypeError, ValueError, IndexError):
         raise InputError(
@@ -291,7 +300,7 @@ def _spread(name: str, bound: Any, shape: Shape, value: np.ndarray) -> np.ndarra
 def _bounds(name: str, spec: Param, shape: Shape, value: np.ndarray) -> tuple[Any, Any]:
     lower, upper = np.full(value.shape, -np.inf), np.full(value.shape, np.inf)
     limits = [(spec.lower, spec.upper)]
-    if spec.prior is not None:
+    if spec.prior is not None and not isinstance(spec.prior, Absent):
         if not hasattr(spec.prior, "log_prob"):
             raise InputError(
                 f"The prior of {name!r} is {spec.prior!r}. Give a NumPyro distribution, such as "

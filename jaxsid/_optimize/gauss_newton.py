@@ -7,7 +7,7 @@ import numpy as np
 from jaxsid._algebra import invert
 from jaxsid._objective import Point, Problem
 from jaxsid._optimize.base import LIMIT, Optimizer, Outcome, Watch
-from jaxsid._optimize.levenberg_marquardt import TOLERANCE
+from jaxsid._optimize.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE
 from jaxsid._trees import epsilon
 
 
@@ -48,7 +48,7 @@ class GaussNewton(Optimizer):
     def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         for count in range(limit + 1):
             step = full_step(problem, point)
-            done = distance(point, step) <= max(TOLERANCE, point.at.resolution)
+            done = distance(point, step) <= (ROUGH_TOLERANCE if point.at.roughness else TOLERANCE)
             if done and np.abs(point.at.constraint + point.at.slope @ step).max(initial=0) > 1e-6:
                 return Outcome(point, "the observations that must hold exactly cannot all hold")
             if count == limit:

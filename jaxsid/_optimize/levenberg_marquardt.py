@@ -16,6 +16,7 @@ from jaxsid._trees import Array, epsilon
 
 RUNNING, CONVERGED, STUCK = range(3)
 TOLERANCE = 1e-3  # the distance to the optimum at which to stop, in standard errors
+ROUGH_TOLERANCE = 0.3  # the same, for a cost with random wiggles
 _NEAR = 1.0  # and the distance within which a stall, as at a kink, still counts as converged
 
 
@@ -28,7 +29,7 @@ class Local(NamedTuple):
     squares: Array
     count: Array
     unsettled: Array
-    resolution: Array
+    leeway: Array  # a rise in cost that is put down to its roughness
 
 
 class Limits(NamedTuple):
@@ -40,7 +41,9 @@ class Limits(NamedTuple):
     def of(problem: Problem, guarded: bool = True) -> "Limits":
         parameter = np.arange(len(problem.start)) < problem.parameters.size
         held = guarded & parameter & (problem.start != 0)
-        return Limits(problem.lower, problem.upper, np.where(held, 0.1 * np.abs(problem.start), np.inf))
+        return Limits(
+            problem.lower, problem.upper, np.where(held, 0.1 * np.abs(problem.start), np.inf)
+        )
 
     @property
     def bounded(self) -> bool:
@@ -66,9 +69,8 @@ def initial_state(z: np.ndarray, damping: float) -> State:
         return np.full(z.shape[:-1] + shape, value)
 
     n = z.shape[-1]
-    at = Local(
-        filled(np.inf), filled(0.0, n), filled(0.0, n, n), filled(0.0), filled(1.0), filled(0.0)
-    )
+    scalars = filled(0.0), filled(1.0), filled(0.0), filled(0.0)
+    at = Local(filled(np.inf), filled(0.0, n), filled(0.0, n, n), *scalars)
     return State(
         z, at, filled(0.0, n), filled(damping), filled(2.0), z, filled(0.0), filled(False),
         filled(RUNNING).astype(np.int32),
@@ -90,8 +92,8 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     """Accept or reject the trial, whose loss is `found`, and choose the next one."""
     lower, upper, signed = limits
     first = state.at.cost == jnp.inf
-    accepted = found.cost < state.at.cost
-    ratio = (state.at.cost - found.cost) / jnp.maximum(state.predicted, 1e-30)
+    accepted = found.cost < state.at.cost + found.leeway
+    ratio = (state.at.cost + found.leeway - found.cost) / jnp.maximum(state.predicted, 1e-30)
     relief = jnp.where(first, 1, jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3))
     damping = jnp.where(
         accepted, state.damping * relief, jnp.maximum(state.damping, 1e-9) * state.growth
@@ -138,9 +140,16 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     )
     near = (distance <= _NEAR) | (length <= epsilon() ** 0.5 * size)
     creeping = (
-        (distance <= _NEAR) & ~accepted & (jnp.abs(predicted) <= (1e-4 + at.resolution**2) * at.squares / at.count)
+        (distance <= _NEAR)
+        & ~accepted
+        & (jnp.abs(predicted) <= jnp.where(at.leeway > 0, 0.05, 1e-4) * at.squares / at.count)
     )
-    done = (distance <= jnp.maximum(TOLERANCE, at.resolution)) | exact | (stalled & near) | creeping
+    done = (
+        (distance <= jnp.where(at.leeway > 0, ROUGH_TOLERANCE, TOLERANCE))
+        | exact
+        | (stalled & near)
+        | creeping
+    )
     status = jnp.where(done & jnp.isfinite(at.cost), CONVERGED, jnp.where(stalled, STUCK, RUNNING))
     growth = jnp.where(accepted, 4, 2 * state.growth)
     return State(
@@ -156,19 +165,20 @@ def _descend(
     damping: float,
     curvature: Callable[[Point], np.ndarray],
 ) -> Outcome:
-    def local(point: Point) -> Local:
+    def local(point: Point, count: int) -> Local:
         at = point.at
+        leeway = at.roughness * min(1, 0.7 ** (count - 12))  # it fades, so that the search must end
         return Local(
             np.float64(at.cost),
             at.gradient,
             curvature(point),
-            *np.array([at.squares, at.count, at.unsettled, at.resolution]),
+            *np.array([at.squares, at.count, at.unsettled, leeway]),
         )
 
     limits = Limits.of(problem, guarded=damping > 0)
     state, trial = initial_state(point.z, damping), point
     for count in range(limit + 1):
-        state = jax.device_get(advance(state, local(trial), limits, limits.bounded))
+        state = jax.device_get(advance(state, local(trial, count), limits, limits.bounded))
         if state.accepted and count:
             point = trial
             watch(point.z, point.at.cost)
@@ -176,8 +186,7 @@ def _descend(
             break
         if count < limit:
             trial = problem.step(point, np.asarray(state.trial, float), 1 / (1 + state.damping))
-    smooth = not point.at.resolution and all(item is None for item in point.inner)
-    if state.status == CONVERGED and state.accepted and smooth:
+    if state.status == CONVERGED and state.accepted and all(item is None for item in point.inner):
         point = point._replace(z=np.asarray(state.trial, float))  # too small a step to evaluate
     return Outcome(point, {RUNNING: LIMIT, STUCK: STALLED, CONVERGED: None}[int(state.status)])
 

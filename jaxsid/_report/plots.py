@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from jaxsid._errors import InputError
+from jaxsid._errors import one_of
+from jaxsid._files import replacing
 from jaxsid._views import Line, Panel
 
 COLOURS = {"data": "#7f8c99", "model": "#d1495b", "residual": "#00798c", "guide": "#edae49"}
@@ -65,21 +67,21 @@ def grid(rows: int, columns: int, size: tuple[float, float], shown: bool) -> tup
 
 def finish(figure: Figure, path: Any) -> Figure:
     if path is not None:
-        try:
-            figure.savefig(path, dpi=110)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"The plot cannot be saved as {path}: {error}. Check the path."
-            ) from None
+        with replacing(path) as file:
+            kind = Path(path).suffix[1:].lower() or "png"
+            one_of(kind, "the plot's file type", figure.canvas.get_supported_filetypes())
+            figure.savefig(file, format=kind, dpi=110)
     return figure
 
 
-def draw(panels: Sequence[Panel], path: Any = None, *, details: bool = False) -> Figure:
+def draw(
+    panels: Sequence[Panel], path: Any = None, *, details: bool = False, shown: bool = True
+) -> Figure:
     panels = [panel for panel in panels if details or not panel.detail]
     total, panels = len(panels), panels[:_MOST_PANELS]
     columns = min(len(panels), 3 if details and len(panels) % 3 == 0 else 2)
     rows = math.ceil(len(panels) / columns)
-    figure, axes = grid(rows, columns, (4.3 if columns == 3 else 5.5, 2.9), shown=path is None)
+    figure, axes = grid(rows, columns, (4.3 if columns == 3 else 5.5, 2.9), shown and path is None)
     for one, panel in zip(axes.flat, panels, strict=False):
         fill(one, panel)
     for one in axes.flat[len(panels) :]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsid._errors import InputError
 from jaxsid._models.parameters import Parameters
 from jaxsid._views import Diagnostic, Table
 
@@ -48,3 +49,9 @@ def estimates_table(
     if len(rest) <= _MOST_ENTRIES:
         rows += [(labels[i], *estimate_cells(z[i], errors[i])) for i in rest]
     return Table(("parameter", "estimate", "std. error", "relative"), tuple(rows))
+
+
+def require_level(level: float) -> float:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise InputError(f"`level` is {level!r}. Give a probability between 0 and 1, such as 0.95.")
+    return level

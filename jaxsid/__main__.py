@@ -1,0 +1,5 @@
+"""`python -m jaxsid`."""
+
+from jaxsid._cli.main import main
+
+main()

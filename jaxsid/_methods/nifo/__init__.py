@@ -1,0 +1,1 @@
+"""Adams and Allemang's identification through feedback of the outputs."""

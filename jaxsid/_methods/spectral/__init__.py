@@ -1,0 +1,1 @@
+"""Yuen and Beck's likelihood of a response's spectrum, when the input was not measured."""

@@ -1,0 +1,256 @@
+"""The two sources of an expected periodogram: a linear system's covariances, and simulation."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._integrate import loops
+from jaxsid._integrate.run import to_device
+from jaxsid._integrate.steppers import Stepper
+from jaxsid._methods.spectral.linear import expected_periodogram, gaussian_records
+from jaxsid._models.staging import Staged
+from jaxsid._trees import Array, pytree, static
+
+ABREAST = 16  # runs that are simulated at once
+
+
+@pytree
+class Frame:
+    """How a record is cut and transformed."""
+
+    length: int = static()  # of a segment
+    first: int = static()  # line
+    lines: int = static()
+    dt: float = static()
+
+    def band(self, spectrum: Array, axis: int = 0) -> Array:
+        return spectrum[(slice(None),) * axis + (slice(self.first, self.first + self.lines),)]
+
+    def transform(self, segments: Array) -> Array:
+        """(segment, line, channel), scaled so that its square is a one-sided density."""
+        xp = np if isinstance(segments, np.ndarray) else jnp
+        return self.band(xp.fft.rfft(segments, axis=1), 1) * math.sqrt(2 * self.dt / self.length)
+
+
+def periodogram(transforms: Array) -> Array:
+    """The mean over segments, (line, channel, channel)."""
+    return (transforms[..., None] * transforms[..., None, :].conj()).mean(0)
+
+
+@jax.jit
+def _lags(system: Staged, free: Array) -> Array:
+    return system.bind(free).call("lags")
+
+
+@jax.jit
+def _value(source: Any, free: Array) -> Array:
+    return source.spectrum(free)
+
+
+@jax.jit
+def _with_slopes(source: Any, free: Array) -> tuple[Array, Array]:
+    def both(free: Array) -> tuple[Array, Array]:
+        value = source.spectrum(free)
+        return value, value
+
+    return jax.jacfwd(both, has_aux=True)(free)[::-1]
+
+
+@pytree
+class Analytic:
+    system: Staged  # gives the covariances at lags, for at least a segment's length
+    frame: Frame
+
+    def spectrum(self, free: Array) -> Array:
+        return self.frame.band(
+            expected_periodogram(_lags(self.system, free)[: self.frame.length], self.frame.dt)
+        )
+
+    def expected(self, free: Array) -> Array:
+        return _value(self, free)
+
+    def linearized(self, free: np.ndarray) -> tuple[Array, Array]:
+        return _with_slopes(self, free)
+
+    def transforms(self, free: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        yield self.frame.transform(
+            gaussian_records(np.asarray(_lags(self.system, free)), self.frame.length, count)
+        )
+
+
+@pytree
+class Batch:
+    """Some runs of the model under fixed random numbers."""
+
+    stepper: Stepper  # its system also gives "amplitudes"
+    noise: (
+        Array  # rows for white noise (run, point, entry), or else unit spectra (run, line, input)
+    )
+    frame: Frame
+    settling: int = static()  # points before the first segment
+    segments: int = static()  # per run
+    white: bool = static()
+
+    def transforms(self, free: Array) -> Array:
+        stepper, frame = self.stepper.bind(free), self.frame
+        amplitudes = stepper.system.call("amplitudes")
+        rows, gains = (
+            (self.noise, jnp.tile(amplitudes[0], 4))
+            if self.white
+            else (input_rows(self.noise * amplitudes, frame.dt), None)
+        )
+
+        def run(rows: Array) -> Array:
+            rows = rows[: self.settling + self.segments * frame.length]
+            return loops.outputs(
+                stepper, stepper.start(jnp.zeros(stepper.states), rows[0]), rows, None, gains
+            )[1]
+
+        outputs = jax.vmap(run)(rows)[:, self.settling :]
+        return frame.transform(outputs.reshape(-1, frame.length, outputs.shape[-1]))
+
+    def spectrum(self, free: Array) -> Array:
+        return periodogram(self.transforms(free))
+
+
+def input_rows(spectra: Array, dt: float) -> Array:
+    """Grid rows for band-limited inputs, from their spectra (run, line, input).
+
+    Each interval's cubic matches the true values and slopes at its ends.
+    """
+    xp = np if isinstance(spectra, np.ndarray) else jnp
+    turn = 1j * np.pi * np.linspace(0, 1, spectra.shape[1])[:, None]
+    u, slope = (xp.fft.irfft(part, axis=1) for part in (spectra, spectra * turn))
+    rise, end = xp.roll(u, -1, axis=1) - u, xp.roll(slope, -1, axis=1)
+    clock = np.stack([dt * np.arange(u.shape[1]), np.full(u.shape[1], dt)], axis=1)
+    parts = [
+        np.broadcast_to(clock, (*u.shape[:2], 2)),
+        u,
+        slope,
+        3 * rise - 2 * slope - end,
+        slope + end - 2 * rise,
+    ]
+    return xp.concatenate(parts, axis=-1)
+
+
+def run_length(frame: Frame, settling: int, wanted: int) -> tuple[int, int]:
+    """The segments in each run, enough that settling costs little; and the points generated."""
+    from scipy.fft import next_fast_len
+
+    segments = max(1, min(math.ceil(3 * settling / frame.length), wanted // ABREAST))
+    return segments, 2 * next_fast_len(
+        math.ceil((settling + segments * frame.length) / 2), real=True
+    )
+
+
+@jax.jit
+def _with_tamed_slopes(batch: Batch, free: Array) -> tuple[Array, Array]:
+    """The spectrum, and its slopes with less say for runs that passed through a spell of chaos.
+
+    Such a run's slopes are huge and random, and would swamp the others'.
+    """
+    slopes, values = jax.jacfwd(lambda free: (batch.transforms(free),) * 2, has_aux=True)(free)
+    sizes = (jnp.abs(slopes) ** 2).sum(1) / (jnp.abs(values) ** 2).sum(1)[..., None]
+    excess = jnp.nan_to_num(sizes / (4 * jnp.median(sizes, axis=0)), nan=0).max((1, 2))
+    weights = 1 / jnp.maximum(excess, 1)
+    half = (
+        weights[:, None, None, None, None]
+        * slopes[:, :, :, None]
+        * values.conj()[:, :, None, :, None]
+    ).sum(0)
+    return periodogram(values), (half + half.conj().swapaxes(1, 2)) / weights.sum()
+
+
+@jax.jit
+def _transforms(batch: Batch, free: Array) -> Array:
+    return batch.transforms(free)
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    batches: Sequence[Batch]
+
+    @staticmethod
+    def of(
+        stepper: Stepper,
+        frame: Frame,
+        settling: int,
+        wanted: int,
+        inputs: int,
+        white: bool,
+        seed: Sequence[int],
+    ) -> "Ensemble":
+        segments, points = run_length(frame, settling, wanted)
+        draw, batches = np.random.default_rng(seed), []
+        for _ in range(math.ceil(wanted / (ABREAST * segments))):
+            unit = np.fft.rfft(draw.standard_normal((ABREAST, points, inputs)), axis=1) / math.sqrt(
+                2 * frame.dt
+            )
+            noise = to_device(input_rows(unit, frame.dt) if white else unit)
+            batches.append(Batch(stepper, noise, frame, settling, segments, white))
+        return Ensemble(batches)
+
+    @property
+    def stepper(self) -> Stepper:
+        return self.batches[0].stepper
+
+    @property
+    def count(self) -> int:
+        return len(self.batches) * ABREAST * self.batches[0].segments
+
+    def using(self, stepper: Stepper) -> Self:
+        return type(self)([dataclasses.replace(batch, stepper=stepper) for batch in self.batches])
+
+    def expected(self, free: Array) -> Array:
+        batches = self.using(self.stepper.reversible()).batches
+        noise = jnp.stack([batch.noise for batch in batches])
+        one = jax.checkpoint(
+            lambda noise: _value(dataclasses.replace(batches[0], noise=noise), free)
+        )
+        return jax.lax.map(one, noise).mean(0)
+
+    def linearized(self, free: np.ndarray) -> tuple[Array, Array]:
+        from scipy.ndimage import uniform_filter1d
+
+        parts = [_with_tamed_slopes(batch, free) for batch in self.batches]
+        value, slopes = (
+            sum(map(np.asarray, part)) / len(parts) for part in zip(*parts, strict=True)
+        )
+        # The noise in the slopes would pass for information. Lines much closer than a peak's
+        # width share one relative slope, so average that over them.
+        width = self.batches[0].frame.length // (4 * self.batches[0].settling) | 1
+        size = np.sqrt(np.einsum("kii,kjj->kij", value, value).real)[..., None] + 1e-300
+        return value, uniform_filter1d(slopes / size, width, axis=0) * size
+
+    def transforms(self, free: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        each = ABREAST * self.batches[0].segments
+        return (
+            np.asarray(_transforms(batch, free))
+            for batch in self.batches[: math.ceil(count / each)]
+        )
+
+    def tuned(self, free: np.ndarray, tolerance: float) -> Self:
+        """With substeps enough that halving them changes the first runs by less than `tolerance`."""
+        ensemble = self
+        while ensemble.stepper.automatic:
+            stepper = ensemble.stepper
+            coarse, fine = (
+                next(ensemble.using(s).transforms(free, 1))
+                for s in (stepper, stepper.finer(2**stepper.order))
+            )
+            with np.errstate(all="ignore"):
+                coarse, fine = ((np.abs(part) ** 2).mean(0) for part in (coarse, fine))
+                error = np.nan_to_num(
+                    np.median(np.abs(np.log(coarse / fine)), axis=0), nan=1e3
+                ).max()
+            finer = stepper.finer(min(error / tolerance, 2**stepper.order), 16)
+            if error <= tolerance or finer.same_accuracy(stepper):
+                break
+            ensemble = ensemble.using(finer)
+        return ensemble

@@ -1,0 +1,141 @@
+"""The stationary response of a linear system: its covariances at lags, and its periodogram's mean."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from jaxsid._models.excitations import Excitation
+from jaxsid._trees import Array
+
+_HALVINGS = 26  # of the sample interval, to reach a step on which a short series is exact
+_DOUBLINGS = 30  # of it, to reach the steady state
+
+
+class System(NamedTuple):
+    """`x' = a x + b u`, `y = c x + d u`."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+
+def steady_state(a: Array, b: Array, dt: float) -> tuple[Array, Array]:
+    """The state's covariance under white noise of density 1, and `exp(a dt)`. NaN if unstable.
+
+    Both come from doubling a tiny step, which is differentiable to any order.
+    """
+    step, drive = a * (dt / 2**_HALVINGS), b @ b.T / 2 * (dt / 2**_HALVINGS)
+    start = (
+        step + step @ step / 2 + step @ step @ step / 6,
+        drive + (step @ drive + drive @ step.T) / 2,
+    )
+
+    def double(_: Any, state: Any) -> Any:
+        less, covariance = state  # the transition matrix less the identity, which keeps digits
+        half = covariance + less @ covariance
+        return 2 * less + less @ less, covariance + half + half @ less.T
+
+    less, covariance = jax.lax.fori_loop(0, _HALVINGS, double, start)
+    _, before = state = jax.lax.fori_loop(0, _DOUBLINGS, double, (less, covariance))
+    covariance = double(0, state)[1]
+    settled = jnp.all(jnp.diag(covariance) <= 1.5 * jnp.diag(before))
+    return covariance + jnp.where(settled, 0, jnp.nan), jnp.eye(len(a)) + less
+
+
+def _with_filters(
+    system: System, excitations: Sequence[Excitation], p: Mapping[str, Any]
+) -> System | None:
+    """The system from unit white noise to the outputs, if the excitations all have filters."""
+    filters = [found for part in excitations if (found := part._filter(p)) is not None]
+    if len(filters) < len(excitations):
+        return None
+    a = block_diag(*(f[0] for f in filters))
+    b, c = block_diag(*(f[1][:, None] for f in filters)), block_diag(*(f[2][None] for f in filters))
+    d = jnp.diag(jnp.stack([f[3] for f in filters]))
+    return System(
+        jnp.block([[system.a, system.b @ c], [jnp.zeros((len(a), len(system.a))), a]]),
+        jnp.vstack([system.b @ d, b]),
+        jnp.hstack([system.c, system.d @ c]),
+        system.d @ d,
+    )
+
+
+def _band_limited(
+    system: System, excitations: Sequence[Excitation], p: Mapping[str, Any], dt: float, count: int
+) -> Array:
+    """Covariances from the spectrum up to half the sampling rate, on a fine grid."""
+    length = max(8192, 4 << math.ceil(math.log2(count)))
+    f = np.fft.rfftfreq(length, dt)
+    f[0] = f[1] / 2
+    identity = np.eye(len(system.a))
+    response = jax.lax.map(
+        lambda s: system.c @ jnp.linalg.solve(s * identity - system.a, system.b) + system.d,
+        2j * np.pi * f,
+    )
+    densities = jnp.stack([part._density(f, p) for part in excitations], axis=1)
+    spectrum = (response * densities[:, None]) @ response.conj().transpose(0, 2, 1)
+    stable = 0 * jax.lax.stop_gradient(steady_state(system.a, system.b, dt)[0]).sum()
+    return jnp.fft.irfft(spectrum, length, axis=0)[:count] / (2 * dt) + stable
+
+
+def lagged_covariances(
+    system: System,
+    excitations: Sequence[Excitation],
+    p: Mapping[str, Any],
+    dt: float,
+    count: int,
+    direct: bool,
+) -> Array:
+    """`E[y(t + lag) y(t)']` (lag, channel, channel).
+
+    `direct` says that white noise reaches an output unfiltered, as a force reaches its own
+    mass's acceleration. Its samples then exist only behind an anti-aliasing filter.
+    """
+    whole = None if direct else _with_filters(system, excitations, p)
+    if whole is None:
+        return _band_limited(system, excitations, p, dt, count)
+    covariance, transition = steady_state(whole.a, whole.b, dt)
+    columns = (covariance @ whole.c.T)[None]
+    while len(columns) < count:
+        columns = jnp.concatenate([columns, transition @ columns[: count - len(columns)]])
+        transition = transition @ transition
+    return whole.c @ columns
+
+
+def state_covariance(
+    system: System, excitations: Sequence[Excitation], p: Mapping[str, Any], dt: float
+) -> Array:
+    n = len(system.a)
+    if (whole := _with_filters(system, excitations, p)) is not None:
+        return steady_state(whole.a, whole.b, dt)[0][:n, :n]
+    return _band_limited(system._replace(c=jnp.eye(n), d=0 * system.b), excitations, p, dt, 1)[0]
+
+
+def expected_periodogram(lags: Array, dt: float) -> Array:
+    """(line, channel, channel) for a record of `len(lags)` samples, with leakage and aliasing."""
+    taper = 1 - np.arange(len(lags)) / len(lags)
+    taper[0] = 0.5
+    half = jnp.fft.rfft(lags * taper[:, None, None], axis=0)
+    return 2 * dt * (half + half.conj().transpose(0, 2, 1))
+
+
+def gaussian_records(lags: np.ndarray, length: int, count: int) -> np.ndarray:
+    """(record, sample, channel) with these covariances, by embedding them in a circulant matrix."""
+    circle = np.concatenate([lags, lags[-2:0:-1].transpose(0, 2, 1)])
+    spectrum, size = np.fft.rfft(circle, axis=0), np.sqrt(np.diag(lags[0]))
+    values, vectors = np.linalg.eigh(
+        (spectrum + spectrum.conj().transpose(0, 2, 1)) / 2 / size / size[:, None]
+    )
+    root = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.conj().transpose(0, 2, 1)
+    each = len(circle) // length
+    white = np.random.default_rng(0).standard_normal((len(circle), len(size), -(-count // each)))
+    records = np.fft.irfft(root @ np.fft.rfft(white, axis=0), len(circle), axis=0).transpose(
+        2, 0, 1
+    )
+    return records[:, : each * length].reshape(-1, length, len(size))[:count] * size

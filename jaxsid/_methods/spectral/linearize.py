@@ -1,0 +1,181 @@
+"""The linear system that stands for a model under random excitation."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+
+from jaxsid._errors import InputError
+from jaxsid._methods.spectral.linear import System, state_covariance
+from jaxsid._models.excitations import Excitation
+from jaxsid._models.model import Model
+from jaxsid._models.parts.base import evaluate
+from jaxsid._models.parts.linear import Damper, Spring
+from jaxsid._models.parts.nonlinear import Elastoplastic, Hysteretic
+from jaxsid._models.structure import Structure
+from jaxsid._trees import Array
+
+_RELAXATIONS = 30
+_NEWTON_STEPS = 20
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+
+
+def tangent(model: Model, channels: Sequence[str], p: Mapping[str, Any], x: Array) -> System:
+    """The linear system that touches the model at the state `x`."""
+    u = jnp.zeros(len(model.inputs))
+    (a, b), (c, d) = jax.jacfwd(
+        lambda x, u: (model._rates(0.0, x, u, p), model._measure(0.0, x, u, p, channels)), (0, 1)
+    )(x, u)
+    return System(a, b, c, d)
+
+
+@cache
+def _normal_points(dimension: int) -> np.ndarray:
+    """Points whose moments up to the third are exactly Gaussian, and the higher ones nearly."""
+    from scipy.stats import norm, qmc
+
+    half = norm.ppf(qmc.Sobol(dimension, seed=0).random(256 << (dimension > 16)))
+    points = np.vstack([half, -half])
+    return points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / len(points))).T
+
+
+def _statistical(
+    model: Model,
+    channels: Sequence[str],
+    excitations: Sequence[Excitation],
+    p: Mapping[str, Any],
+    dt: float,
+) -> System:
+    """The mean tangent over the Gaussian response that it gives itself."""
+    n = len(model.states)
+
+    def relax(_: Any, system: System) -> System:
+        covariance = state_covariance(system, excitations, p, dt)
+        root = jnp.linalg.cholesky(covariance + jnp.diag(1e-10 * jnp.diag(covariance) + 1e-200))
+        tangents = jax.vmap(lambda x: tangent(model, channels, p, x))(_normal_points(n) @ root.T)
+        return jax.tree.map(lambda old, new: 0.4 * old + 0.6 * new.mean(0), system, tangents)
+
+    return jax.lax.fori_loop(0, _RELAXATIONS, relax, tangent(model, channels, p, jnp.zeros(n)))
+
+
+def yielding_equivalent(
+    k: Array, limit: Array, stretch: Array, speed: Array
+) -> tuple[Array, Array]:
+    """Stiffness and damping of an elastoplastic spring, given the RMS of its stretch and rate.
+
+    The stiffness is Yuen and Beck's eq. 35, with its root and exponential on both terms. The
+    damping follows from the balance of energy, and is twice what they print.
+    """
+    ratio = (limit / stretch) ** 2 / 2
+    angle = np.pi / 4 * (_NODES + 1)  # z = 1 / cos^2 maps the integral onto a quarter turn
+    z, dz = np.cos(angle) ** -2, 2 * np.tan(angle) / np.cos(angle) ** 2 * np.pi / 4 * _WEIGHTS
+    softening = ((z**-3 + ratio / z) * np.tan(angle) * jnp.exp(-ratio * z**2)) @ dz
+    return k * (1 - 8 / np.pi * softening), math.sqrt(2 / np.pi) * k * limit / speed * erfc(
+        jnp.sqrt(ratio)
+    )
+
+
+def _yielding(
+    structure: Structure,
+    channels: Sequence[str],
+    excitations: Sequence[Excitation],
+    p: Mapping[str, Any],
+    dt: float,
+) -> tuple[System, Array]:
+    """Each yielding link becomes a spring and a damper, at the RMS motion that these give it.
+
+    Without hardening, its slips also add up to a random walk. The paper leaves that out, but it
+    dominates the lowest lines of a displacement's spectrum.
+    """
+    links = structure._mechanics.layout.each(Elastoplastic)
+    parts = [part for part in structure.elements if not isinstance(part, Elastoplastic)]
+    parts += [
+        kind(link.a, link.b, f"#{i}{kind.__name__}")
+        for i, link in enumerate(links)
+        for kind in (Spring, Damper)
+    ]
+    stand_in = Structure(parts, sensors=structure.sensors)
+    k, limit, hardening = (
+        jnp.array([evaluate(getattr(link, name), p) for link in links])
+        for name in Elastoplastic._values
+    )
+    states = np.array(stand_in.states)
+    picks = np.array(
+        [
+            1.0 * (states == f"{link.a}{rate}") - (states == f"{link.b}{rate}")
+            for rate in ("", ".v")
+            for link in links
+        ]
+    )
+
+    def system_at(logs: Array) -> System:
+        springs, dampers = jax.vmap(yielding_equivalent)(
+            (1 - hardening) * k, limit, *jnp.exp(logs).reshape(2, -1)
+        )
+        values = {f"#{i}Spring": spring for i, spring in enumerate(springs + hardening * k)}
+        values = {**p, **values, **{f"#{i}Damper": damper for i, damper in enumerate(dampers)}}
+        if stand_in._mechanics.is_linear:
+            return tangent(stand_in, channels, values, jnp.zeros(len(states)))
+        return _statistical(stand_in, channels, excitations, values, dt)
+
+    def mismatch(logs: Array) -> Array:
+        return (
+            jnp.log(
+                jnp.diag(picks @ state_covariance(system_at(logs), excitations, p, dt) @ picks.T)
+            )
+            / 2
+            - logs
+        )
+
+    def newton(_: Any, logs: Array) -> Array:
+        step = jnp.linalg.solve(jax.jacfwd(mismatch)(logs), mismatch(logs))
+        return logs - step / jnp.maximum(1, 3 * jnp.abs(step).max())
+
+    mass = stand_in._mechanics.mass(p).dense().diagonal()[: stand_in._mechanics.n].sum()
+    logs = jnp.log(jnp.concatenate([limit / 2, limit / 2 * jnp.sqrt(k / mass)]))
+    logs = jax.lax.stop_gradient(
+        jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jax.lax.stop_gradient(logs))
+    )
+    # Two more steps with a frozen slope change no value, but give exact second derivatives.
+    inverse = jax.lax.stop_gradient(jnp.linalg.inv(jax.jacfwd(mismatch)(logs)))
+    logs = jax.lax.fori_loop(0, 2, lambda _, logs: logs - inverse @ mismatch(logs), logs)
+
+    # The slips dissipate what the damper does, and are exponential with mean stretch^2 / limit.
+    system, (stretch, speed), n = (
+        system_at(logs),
+        jnp.exp(logs).reshape(2, -1),
+        stand_in._mechanics.n,
+    )
+    springs, dampers = jax.vmap(yielding_equivalent)(k, limit, stretch, speed)
+    diffusion = (hardening == 0) * dampers * speed**2 / (k * limit) * 2 * stretch**2 / limit
+    inverse_mass = jnp.linalg.inv(jnp.asarray(stand_in._mechanics.mass(p).dense())[:n, :n])
+    pushes = (
+        jnp.zeros((len(states), len(links)))
+        .at[n : 2 * n]
+        .set(inverse_mass @ picks[: len(links), :n].T * springs)
+    )
+    still = np.array([structure.sensors[name]._order == 0 for name in channels])
+    shifts = -(system.c * still[:, None]) @ jnp.linalg.solve(system.a, pushes)
+    return system, shifts * diffusion @ shifts.T
+
+
+def equivalent(
+    model: Model,
+    channels: Sequence[str],
+    excitations: Sequence[Excitation],
+    p: Mapping[str, Any],
+    dt: float,
+) -> tuple[System, Array]:
+    """The system, and the growth per unit time of the covariance of any drift in the outputs."""
+    if not isinstance(model, Structure) or not (links := model._mechanics.layout.each(Hysteretic)):
+        return _statistical(model, channels, excitations, p, dt), 0.0
+    if others := [link for link in links if not isinstance(link, Elastoplastic)]:
+        raise InputError(
+            f'{others[0]!r} has no equivalent linear form here. Use spectrum="simulate".'
+        )
+    return _yielding(model, channels, excitations, p, dt)

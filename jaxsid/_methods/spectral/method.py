@@ -1,0 +1,231 @@
+"""The method object, and the choices that it makes from a record."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._data.record import require_complete
+from jaxsid._data.spectra import band_lines
+from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
+from jaxsid._integrate.grid import Grid
+from jaxsid._integrate.solver import make_stepper
+from jaxsid._methods.base import Method, Task
+from jaxsid._methods.histories import History
+from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
+from jaxsid._methods.spectral.linear import lagged_covariances
+from jaxsid._methods.spectral.linearize import equivalent, tangent
+from jaxsid._methods.spectral.wishart import Measured, Wishart
+from jaxsid._models.dynamics import dynamics, is_linear
+from jaxsid._models.excitations import Excitation, WhiteNoise
+from jaxsid._models.parts.base import evaluate
+from jaxsid._models.staging import explain, stage
+from jaxsid._objective import Term, Unknown
+from jaxsid._trees import Array
+
+
+@dataclass(frozen=True)
+class Spectral(Method):
+    """Fit the spectrum of a stationary response whose input was not measured (Yuen and Beck, 2003).
+
+    Args:
+        excitation: Maps each of the model's inputs to `WhiteNoise`, `KanaiTajimi` or
+            `CustomSpectrum`. They are independent of each other.
+        band: The lowest and highest frequency in Hz; by default up to twice the highest peak.
+        segments: Cut each record into this many, and average their periodograms.
+        spectrum: The expected spectrum: `"exact"` for a linear model, `"linearize"`, or
+            `"simulate"`. `"auto"` is exact if it can be, and else simulates.
+        errors: `"corrected"` allows for correlated lines and for the simulation's own noise.
+            `"hessian"` gives the paper's plain errors, which are too small for nonlinear models.
+        correlated_noise: Estimate the correlations of the channels' noise too.
+        simulations: The segments to simulate for each record; by default 96, or 16 for each
+            measured one if that is more.
+        seed: Picks the simulation's fixed random numbers.
+    """
+
+    excitation: Mapping[str, Excitation] = field(hash=False)
+    _: KW_ONLY
+    band: tuple[float, float] | None = None
+    segments: int = 1
+    spectrum: Literal["auto", "exact", "linearize", "simulate"] = "auto"
+    errors: Literal["corrected", "hessian"] = "corrected"
+    correlated_noise: bool = False
+    simulations: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if (
+            not isinstance(self.excitation, Mapping)
+            or not self.excitation
+            or not all(isinstance(e, Excitation) for e in self.excitation.values())
+        ):
+            raise InputError(
+                "`excitation` must map inputs to their spectra, as in {'f': WhiteNoise('psd')}."
+            )
+        object.__setattr__(self, "excitation", dict(self.excitation))
+        whole_number(self.segments, "segments")
+        whole_number(self.seed, "seed", 0)
+        whole_number(self.simulations or 16, "simulations", 16)
+        one_of(self.spectrum, "spectrum", ("auto", "exact", "linearize", "simulate"))
+        one_of(self.errors, "errors", ("corrected", "hessian"))
+
+    def _term(self, task: Task) -> Term:
+        model, record = task.model, task.data
+        require_complete(record, "Spectral")
+        history, excitations = History.of(task), self._excitations(task)
+        y, length = history.y - history.y.mean(0), len(record) // self.segments
+        if length < 8 or not y.std(0).all():
+            raise InputError(
+                f"Segments of {length} samples are too short, or a channel is constant. Take fewer segments, or leave the channel out."
+            )
+        f = np.fft.rfftfreq(length, record.dt)
+        lines = band_lines(
+            (0, _band_top(y, record.fs)) if self.band is None else self.band, f, length
+        )
+        frame = Frame(length, int(lines[0]), len(lines), record.dt)
+        measured = periodogram(
+            frame.transform(y[: length * self.segments].reshape(self.segments, length, -1))
+        )
+
+        linear = is_linear(
+            model, dynamics(model, task.binder, history.channels), task.start, history.spread.max()
+        )
+        if self.spectrum == "exact" and not linear:
+            raise InputError(
+                'spectrum="exact" needs a linear model. Use "simulate" or "linearize", or fix the nonlinear terms at zero.'
+            )
+        simulate = self.spectrum == "simulate" or (self.spectrum == "auto" and not linear)
+        ensemble = (
+            self._ensemble(task, history, excitations, frame) if simulate or not linear else None
+        )
+        source = (
+            ensemble
+            if simulate
+            else Analytic(_staged_lags(task, history, excitations, frame, linear), frame)
+        )
+        unknown = tuple(np.flatnonzero(np.isnan(history.noise.known)).tolist())
+        lowest = np.quantile(np.einsum("kii->ki", measured).real, 0.1, axis=0)
+        guess = np.maximum(np.sqrt(lowest / (2 * record.dt)), 10 * history.noise.floor)
+        own = [
+            Unknown("noise", history.channels[c], guess[c], history.noise.floor[c]) for c in unknown
+        ]
+        pairs = itertools.combinations(history.channels, 2) if self.correlated_noise else ()
+        own += [
+            Unknown("noise", f"correlation of {a} and {b}", 0.0, -0.999, 0.999) for a, b in pairs
+        ]
+        data = Measured(
+            measured,
+            np.float64(self.segments),
+            history.noise.known,
+            frame,
+            unknown,
+            self.correlated_noise,
+        )
+        return Wishart(
+            history,
+            data,
+            source,
+            None if simulate else ensemble,
+            self.errors == "hessian",
+            tuple(own),
+        )  # type: ignore[arg-type]
+
+    def _excitations(self, task: Task) -> list[Excitation]:
+        inputs, p = task.model.inputs, task.binder(task.start)
+        for name, part in self.excitation.items():
+            if name not in inputs:
+                raise unknown_name(name, inputs, "input (named in `excitation`)", "The model")
+            try:
+                part._check(lambda value: float(evaluate(value, p)))
+            except KeyError as error:
+                raise explain(error, "excitation", list(p)) from None
+        if missing := [name for name in inputs if name not in self.excitation]:
+            raise InputError(
+                f"Spectral takes every input as unmeasured, but {listed(missing)} has no spectrum. Add it to `excitation`."
+            )
+        return [self.excitation[name] for name in inputs]
+
+    def _ensemble(
+        self, task: Task, history: History, excitations: Sequence[Excitation], frame: Frame
+    ) -> Ensemble:
+        settling, wanted = _settling(history.y), self.simulations or max(96, 16 * self.segments)
+        white = all(isinstance(part, WhiteNoise) for part in excitations)
+        f = np.fft.rfftfreq(run_length(frame, settling, wanted)[1], frame.dt)
+        f = np.maximum(f[:1] if white else f, f[1] / 2)
+
+        def amplitudes(p: Mapping[str, Any], _: Array) -> Array:
+            return jnp.sqrt(jnp.stack([part._density(f, p) for part in excitations], axis=1))
+
+        even = task.data.replace(dt=frame.dt)
+        stepper = make_stepper(
+            task.model,
+            task.binder,
+            history.channels,
+            task.solver,
+            Grid(even, (), (), None),
+            task.start,
+            {"amplitudes": (amplitudes, [])},
+        )
+        # This stream is apart from any that a user's own seed gives, so it cannot repeat their data.
+        return Ensemble.of(
+            stepper,
+            frame,
+            settling,
+            wanted,
+            len(excitations),
+            white,
+            [0x5EED, self.seed, task.position],
+        )
+
+
+def _staged_lags(
+    task: Task, history: History, excitations: Sequence[Excitation], frame: Frame, linear: bool
+) -> Any:
+    model, rest = task.model, np.zeros(len(task.model.states))
+    white = np.array([isinstance(part, WhiteNoise) for part in excitations])
+    system = dynamics(model, task.binder, history.channels)
+    direct = bool(np.asarray(_feedthrough(system, task.start, rest, 0.0 * white))[:, white].any())
+    count = max(frame.length + 1, 2048)  # records made from these need the correlation to die out
+
+    def lags(p: Mapping[str, Any], _: Array) -> Array:
+        found, drift = (
+            (tangent(model, history.channels, p, rest), 0.0)
+            if linear
+            else equivalent(model, history.channels, excitations, p, frame.dt)
+        )
+        # Away from zero frequency, a random walk acts as a covariance that falls in a line.
+        walk = drift * frame.dt / 2 * np.arange(count)[:, None, None]
+        return lagged_covariances(found, excitations, p, frame.dt, count, direct) - walk
+
+    return stage({"lags": (lags, [])}, task.binder)
+
+
+@jax.jit
+def _feedthrough(system: Any, free: Array, x: Array, u: Array) -> Array:
+    return jax.jacfwd(lambda u: system.bind(free).call("observe", 0.0, x, u))(u)
+
+
+def _band_top(y: np.ndarray, fs: float) -> float:
+    """Twice the frequency of the highest clear peak, and short of an anti-aliasing filter."""
+    from scipy.signal import find_peaks, welch
+
+    f, density = welch(y, fs, nperseg=min(len(y), max(32, len(y) // 16)), axis=0)
+    levels = np.log(density[1:] + 1e-300).T
+    peaks = [f[1 + i] for level in levels for i in find_peaks(level, prominence=np.log(6))[0]]
+    peaks += [f[1 + np.argmax(np.exp(level) * f[1:])] for level in levels]
+    return min(2 * max(peaks), 0.4 * fs)
+
+
+def _settling(y: np.ndarray) -> int:
+    """Samples for a run from rest to reach the steady state, judged by the data's memory."""
+    from scipy.signal import welch
+
+    # A peak's height over its area is a quarter of the time in which its correlation decays.
+    f, density = welch(y, nperseg=min(len(y), max(64, len(y) // 4)), axis=0)
+    motion = (density * f[:, None] ** 2 * (density > 10 * np.median(density, axis=0)))[2:] + 1e-300
+    memory = ((motion**2).sum(0) / (motion.sum(0) ** 2 + 1e-300) / f[1]).max() / 2
+    return 1 << int(np.ceil(np.log2(max(64, 3 * memory))))

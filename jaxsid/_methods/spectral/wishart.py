@@ -1,0 +1,270 @@
+"""The complex Wishart likelihood of a periodogram; for one channel and segment, the exponential."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._algebra import flatness, inverse_cholesky
+from jaxsid._data.record import describe_channel
+from jaxsid._methods.histories import History
+from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame
+from jaxsid._objective import Assessment, Quadratic, Term, Unknown
+from jaxsid._trees import Array, pytree, static
+from jaxsid._views import Diagnostic, Line, Panel, Table
+
+_GAUSSIAN_RECORDS = 600
+_STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
+
+
+@pytree
+class Measured:
+    periodogram: Array  # (line, channel, channel), the mean over segments
+    segments: Array
+    known: Array  # the noise levels; NaN where they are unknown
+    frame: Frame
+    unknown: tuple[int, ...] = static()
+    correlated: bool = static()
+
+    def noise(self, own: Array) -> Array:
+        """The noise's density matrix, from its unknown levels and then its correlations."""
+        levels = (
+            jnp.asarray(self.known).at[np.array(self.unknown, int)].set(own[: len(self.unknown)])
+        )
+        correlation = jnp.zeros((len(levels),) * 2)
+        if self.correlated:
+            correlation = correlation.at[np.triu_indices(len(levels), 1)].set(
+                own[len(self.unknown) :]
+            )
+        return (
+            2
+            * self.frame.dt
+            * (correlation + correlation.T + np.eye(len(levels)))
+            * levels
+            * levels[:, None]
+        )
+
+    def whiten(self, expected: Array) -> tuple[Array, Array]:
+        """The loss, and the inverse of the Cholesky factor of `expected`."""
+        inverse = inverse_cholesky(expected)
+        spread = -2 * jnp.log(jnp.einsum("kii->ki", inverse).real / math.sqrt(math.pi)).sum()
+        misfit = ((inverse @ self.periodogram) * inverse.conj()).sum().real
+        return self.segments * (spread + misfit), inverse
+
+
+@jax.jit
+def _loss(measured: Measured, expected: Array, own: Array) -> Array:
+    return measured.whiten(expected + measured.noise(own))[0]
+
+
+@jax.jit
+def _scoring(measured: Measured, expected: Array, slopes: Array, own: Array) -> Any:
+    """The loss, its gradient, Fisher's matrix, and what `assess` needs."""
+    expected = expected + measured.noise(own)
+    noise_slopes = jnp.broadcast_to(jax.jacfwd(measured.noise)(own), (*expected.shape, len(own)))
+    cost, inverse = measured.whiten(expected)
+
+    def white(matrices: Array) -> Array:
+        return jnp.einsum("kia,kab...,kjb->kij...", inverse, matrices, inverse.conj())
+
+    slopes = white(jnp.concatenate([slopes, noise_slopes], axis=-1))
+    misfit = jnp.eye(expected.shape[1]) - white(measured.periodogram)
+    flat = slopes.reshape(-1, slopes.shape[-1])
+    gradient, fisher = (misfit.ravel().conj() @ flat).real, (flat.conj().T @ flat).real
+    return (
+        cost,
+        measured.segments * gradient,
+        measured.segments * fisher,
+        (expected, inverse, slopes, measured.noise(own)),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Wishart(Term):
+    history: History
+    measured: Measured
+    source: Analytic | Ensemble
+    truth: Ensemble | None  # the model itself, where `source` only approximates it
+    plain: bool
+    own: tuple[Unknown, ...] = ()
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return int(
+            2 * self.measured.segments * self.measured.frame.lines * len(self.history.channels)
+        )
+
+    def _split(self, local: Array) -> tuple[Array, Array]:
+        size = len(self.history.task.start)
+        return local[:size], local[size:]
+
+    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
+        free, own = self._split(local)
+        cost, gradient, fisher, extra = _scoring(self.measured, *self.source.linearized(free), own)
+        entries = self.measured.periodogram.size
+        rough = (
+            self.measured.segments * math.sqrt(entries / self.source.count)
+            if isinstance(self.source, Ensemble)
+            else 0
+        )
+        return Quadratic(
+            float(cost),
+            np.asarray(gradient),
+            np.asarray(fisher),
+            self.count,
+            self.count,
+            roughness=rough,
+            extra=extra,
+        )
+
+    def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
+        free, own = self._split(local)
+        return _loss(self.measured, self.source.expected(free), own)
+
+    def prepared(self, local: np.ndarray, rough: bool) -> Self:
+        if not isinstance(self.source, Ensemble):
+            return self
+        return dataclasses.replace(
+            self, source=self.source.tuned(self._split(local)[0], _STEP_TOLERANCE)
+        )
+
+    def refined(
+        self, local: np.ndarray, inner: Any, slack: float
+    ) -> tuple[Self, tuple[Diagnostic, ...]]:
+        if isinstance(self.source, Ensemble):
+            tuned = self.source.tuned(self._split(local)[0], 2 * _STEP_TOLERANCE)
+            if tuned is not self.source:
+                return dataclasses.replace(self, source=tuned), ()
+        return self, ()
+
+    def _scores(self, local: np.ndarray, at: Quadratic) -> np.ndarray:
+        """The gradient that each of many simulated segments would give."""
+        _, inverse, slopes, noise = jax.device_get(at.extra)
+        free, draw, scores = self._split(local)[0], np.random.default_rng(1), []
+        source = self.source if self.truth is None else self.truth.tuned(free, _STEP_TOLERANCE)
+        values, vectors = np.linalg.eigh(noise)
+        for part in source.transforms(
+            free, source.count if isinstance(source, Ensemble) else _GAUSSIAN_RECORDS
+        ):
+            unit = draw.standard_normal((*part.shape, 2)).view(complex)[..., 0]
+            white = np.einsum(
+                "kij,skj->ski", inverse, part + unit @ (vectors * np.sqrt(values.clip(0) / 2)).T
+            )
+            misfit = np.eye(white.shape[2]) - white[..., None] * white[..., None, :].conj()
+            scores.append(
+                (misfit.reshape(len(part), -1).conj() @ slopes.reshape(-1, len(local))).real
+            )
+        return np.concatenate(scores)
+
+    def _hessian(self, local: np.ndarray, fisher: np.ndarray) -> np.ndarray:
+        """The exact Hessian, but flat wherever the spectrum does not change."""
+        scale = np.sqrt(np.diag(fisher)) + (np.diag(fisher) == 0)
+        values, vectors = np.linalg.eigh(fisher / scale / scale[:, None])
+        kept = vectors[:, values > flatness() * values.max()]
+        hessian = (
+            np.asarray(jax.jit(jax.jacfwd(jax.jacfwd(self.loss)))(local)) / scale / scale[:, None]
+        )
+        return kept @ kept.T @ hessian @ kept @ kept.T * scale * scale[:, None]
+
+    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
+        segments, notes, title = float(self.measured.segments), [], self.history.task.title
+        if self.plain:
+            information = variance = self._hessian(local, at.curvature)
+        else:
+            information, scores = at.curvature, self._scores(local, at)
+            with np.errstate(all="ignore"):
+                variance = segments * np.atleast_2d(np.cov(scores.T))
+            if not np.isfinite(variance).all():
+                variance = information
+                message = f"{title}The model blows up under this excitation, so the errors cannot allow for correlated lines, and are likely too small."
+                notes.append(Diagnostic("poor_fit", (), message))
+            elif isinstance(self.source, Ensemble):
+                variance = variance * (1 + segments / self.source.count)
+            elif self.truth is not None:  # the score's mean is the bias of linearising
+                variance = variance + segments**2 * np.outer(scores.mean(0), scores.mean(0))
+        if self.truth is not None and self.history.task.position == 0:
+            message = (
+                "Linearisation biases the estimates, and the errors "
+                + ("leave that out" if self.plain else "are widened to allow for it")
+                + '. The default, spectrum="simulate", has no such bias.'
+            )
+            notes.append(Diagnostic("biased_by_linearization", (), message))
+        expected, noise = np.asarray(at.extra[0]), np.asarray(at.extra[3])
+        levels = np.sqrt(np.diag(noise) / (2 * self.measured.frame.dt))
+        ratios = (
+            np.einsum("kii->ki", self.measured.periodogram).real
+            / np.einsum("kii->ki", expected).real
+        )
+        width = min(len(ratios), math.ceil(40 / segments))
+        local_ratios = np.log(_smoothed(ratios, width) + 1e-300)[:: max(1, width // 4)]
+        rows, f = [], self._frequencies()
+        for c, name in enumerate(self.history.channels):
+            worst = int(np.argmax(np.abs(local_ratios[:, c])))
+            factor, where = (
+                np.exp(local_ratios[worst, c]),
+                f[min(worst * max(1, width // 4) + width // 2, len(f) - 1)],
+            )
+            rows.append(
+                (
+                    title + describe_channel(self.history.task.data, name),
+                    f"{f[0]:.3g} to {f[-1]:.3g}",
+                    f"{len(f)} x {segments:.0f}",
+                    f"{levels[c]:.3g}",
+                )
+            )
+            if abs(local_ratios[worst, c]) > max(math.log(4), 8 / math.sqrt(width * segments)):
+                message = (
+                    f"{title}Near {where:.4g} Hz the spectrum of {name!r} is {factor:.2g} times the "
+                    "expected one. The model may miss a peak, or the search may be in a local "
+                    "minimum. Look at the plot, and try another start or a narrower band."
+                )
+                notes.append(Diagnostic("poor_fit", (), message))
+        table = Table(("output", "band in Hz", "lines x segments", "noise level"), tuple(rows))
+        return Assessment(
+            information,
+            variance,
+            dict(zip(self.history.channels, levels.tolist(), strict=True)),
+            np.inf,
+            tuple(notes),
+            table,
+        )
+
+    def _frequencies(self) -> np.ndarray:
+        frame = self.measured.frame
+        return frame.band(np.fft.rfftfreq(frame.length, frame.dt))
+
+    def view(self, local: np.ndarray, inner: Any) -> list[Panel]:
+        expected, channels = (
+            np.asarray(self.quadratic(local, inner).extra[0]),
+            self.history.channels,
+        )
+        f, task, panels = self._frequencies(), self.history.task, []
+        width = max(1, len(f) // 250)
+        pairs: Sequence[tuple[int, int]] = [(c, c) for c in range(len(channels))]
+        for a, b in [*pairs, *itertools.pairwise(range(len(channels)))]:
+            lines = tuple(
+                Line(label, _smoothed(f, width), np.abs(_smoothed(values[:, a, b], width)), role)  # type: ignore[arg-type]
+                for label, values, role in (
+                    ("measured", self.measured.periodogram, "data"),
+                    ("expected", expected, "model"),
+                )
+            )
+            name = (
+                describe_channel(task.data, channels[a])
+                if a == b
+                else f"{channels[a]} with {channels[b]}"
+            )
+            panels.append(
+                Panel(task.title + name, "frequency [Hz]", "density per Hz", lines, "log")
+            )
+        return panels
+
+
+def _smoothed(values: np.ndarray, width: int) -> np.ndarray:
+    return np.lib.stride_tricks.sliding_window_view(values, width, axis=0).mean(-1)

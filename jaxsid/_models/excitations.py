@@ -1,0 +1,86 @@
+"""Stationary random inputs that were not measured. Densities are one-sided, per Hz."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from jaxsid._errors import InputError
+from jaxsid._models.parts.base import Element, Value, evaluate
+from jaxsid._trees import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Excitation(Element):
+    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
+        raise NotImplementedError
+
+    def _filter(self, p: Mapping[str, Any]) -> tuple[Array, Array, Array, Array] | None:
+        """`(A, b, c, d)` of the system that makes it from white noise of density 1, if any does."""
+        return None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WhiteNoise(Excitation):
+    """White noise of density `psd`, a number or a parameter's name.
+
+    That is 4 pi times the two-sided density per rad/s.
+    """
+
+    psd: Value
+
+    _values: ClassVar = ("psd",)
+    _positive: ClassVar = _values
+
+    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
+        return evaluate(self.psd, p) * jnp.ones_like(f)
+
+    def _filter(self, p: Mapping[str, Any]) -> tuple[Array, Array, Array, Array]:
+        return jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.sqrt(evaluate(self.psd, p))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KanaiTajimi(Excitation):
+    """Ground acceleration: white noise of density `psd` at the bedrock, under a layer of soil.
+
+    The soil has this `frequency` in Hz and `damping` ratio. Each may be a parameter's name.
+    """
+
+    psd: Value
+    frequency: Value
+    damping: Value
+
+    _values: ClassVar = ("psd", "frequency", "damping")
+    _positive: ClassVar = _values
+
+    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
+        psd, frequency, damping = (evaluate(getattr(self, name), p) for name in self._values)
+        ratio = (f / frequency) ** 2
+        return psd * (1 + 4 * damping**2 * ratio) / ((1 - ratio) ** 2 + 4 * damping**2 * ratio)
+
+    def _filter(self, p: Mapping[str, Any]) -> tuple[Array, Array, Array, Array]:
+        psd, frequency, damping = (evaluate(getattr(self, name), p) for name in self._values)
+        w = 2 * math.pi * frequency
+        a = w * jnp.array([[0, 1], [-1, -2 * damping]])
+        return a, jnp.array([0, w * jnp.sqrt(psd)]), jnp.array([1, 2 * damping]), jnp.zeros(())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CustomSpectrum(Excitation):
+    """Your own density, `psd(f, p)`, a pure JAX function of an array of frequencies in Hz.
+
+    It is taken to end at half the sampling rate.
+    """
+
+    psd: Callable[[Array, Mapping[str, Any]], Array]
+
+    def __post_init__(self) -> None:
+        if not callable(self.psd):
+            raise InputError(
+                "CustomSpectrum needs a function psd(f, p). For a constant, use WhiteNoise."
+            )
+
+    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
+        return self.psd(f, p) * jnp.ones_like(f)

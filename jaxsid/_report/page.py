@@ -1,0 +1,78 @@
+"""Results as HTML: a fragment for a notebook, and a self-contained page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from jaxsid import __version__
+from jaxsid._files import replacing
+from jaxsid._report.summary import Summary
+from jaxsid._views import Panel, Table
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white;
+       max-width: 1180px; margin: 2em auto; padding: 0 1em }
+h1 { font-size: 1.4em } h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #ccd3d9 }
+table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: auto;
+        font-variant-numeric: tabular-nums }
+th, td { padding: 0.2em 0.9em; text-align: right; border-bottom: 1px solid #e3e7ea }
+th:first-child, td:first-child { text-align: left }
+li { max-width: 56em; margin: 0.4em 0 } img { max-width: 100% } footer { color: #66727d; margin-top: 3em }
+"""
+
+
+def _table(table: Table) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(row(cells, "td") for cells in table.rows)
+    return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{row(table.header, "th")}</thead><tbody>{body}</tbody></table>'
+
+
+def fragment(summary: Summary, heading: str = "b") -> str:
+    notes = "".join(
+        f"<li><b>{escape(note.code.replace('_', ' ').capitalize())}.</b> {escape(note.message)}</li>"
+        for note in summary.diagnostics
+    )
+    tables = "".join(_table(table) for table in summary.tables if table.rows)
+    return (
+        f"<{heading}>{escape(summary.title)}</{heading}>"
+        + (f"<ul>{notes}</ul>" if notes else "")
+        + tables
+    )
+
+
+def _image(figure: Any, title: str) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure.savefig(buffer, format="png", dpi=100)
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+
+
+def write_page(
+    path: Any,
+    summary: Summary,
+    panels: Sequence[Panel],
+    more: Iterable[tuple[str | Summary, Any]] = (),
+) -> None:
+    """`more` holds further sections: a title or a summary, and a figure."""
+    from jaxsid._report.plots import draw
+
+    parts = [fragment(summary, "h1")]
+    for title, figure in [("Data and model", draw(panels, details=True, shown=False)), *more]:
+        section = title if isinstance(title, Summary) else Summary(title, (), ())
+        parts += [fragment(section, "h2"), _image(figure, section.title)]
+    page = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+        f"<title>{escape(summary.title)}</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(parts)
+        + f"\n<footer>Made with jaxsid {__version__}.</footer></body></html>\n"
+    )
+    with replacing(path) as file:
+        file.write(page.encode("utf-8", "replace"))

@@ -1,0 +1,132 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import DUFFING, T, decay_record
+
+import jaxsid as sid
+from jaxsid._cli.main import main
+
+MODEL = """
+import jaxsid as sid
+model = sid.Model(lambda t, x, u, p: (x[1], -p["c"] * x[1] - p["k"] * x[0] - p["k3"] * x[0] ** 3), states=["q", "v"])
+params = {"c": 1.0, "k": 3900.0, "k3": 0.0}
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in a folder with a record and a model."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxsid._cli.settings.use_compilation_cache", lambda: None)
+    monkeypatch.setattr("warnings.formatwarning", None)
+    kept = np.r_[:600, 700:1000]
+    np.savetxt(
+        "run.csv",
+        np.column_stack([T, decay_record().outputs["q"]])[kept],
+        "%.6f",
+        ",",
+        header="time,Disp [mm]",
+        comments="",
+    )
+    (tmp_path / "rig.py").write_text(MODEL)
+
+    def command(line, *more):
+        monkeypatch.setattr(sys, "argv", ["jaxsid", *line.split(), *map(str, more)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        return end.value.code, *capsys.readouterr()
+
+    return command
+
+
+def test_help_needs_no_jax():
+    script = "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules)); import jaxsid.__main__"
+    found = subprocess.run(
+        [sys.executable, "-c", script, "fit", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "--report" in found.stdout and found.stdout.endswith("False\n")
+
+
+def test_demo_fills_the_cache_and_overwrites_nothing(tmp_path):
+    (tmp_path / "jaxsid-demo.png").write_text("mine")
+    found = subprocess.run(
+        [sys.executable, "-m", "jaxsid", "demo"],
+        capture_output=True,
+        text=True,
+        check=True,
+        cwd=tmp_path,
+        env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
+    )
+    assert (
+        "0.509" in found.stdout
+        and "Jaguar" in found.stdout
+        and (tmp_path / "jaxsid-demo-2.png").exists()
+    )
+    assert (tmp_path / "jaxsid-demo.png").read_text() == "mine"
+    assert any("linearize_block" in item.name for item in (tmp_path / "jaxsid").iterdir())
+
+
+def test_inspect(run):
+    code, out, _ = run("inspect run.csv --json")
+    found = json.loads(out)
+    assert code == 0 and found["fs"] == pytest.approx(500) and found["gaps"] == [[1.198, 1.4]]
+    assert found["channels"][0]["unit"] == "mm" and found["channels"][0]["peaks"][
+        0
+    ] == pytest.approx(10.3, abs=0.5)
+    assert "1 gap(s)" in run("inspect run.csv")[1]
+
+
+def test_own_model_with_every_output(run, tmp_path):
+    code, out, _ = run(
+        "fit rig.py:model run.csv -o q=disp --bounds k3=0: --start c=2 --json --sample --draws 600 --save f.jaxsid --report f.html"
+    )
+    found = json.loads(out)
+    assert (
+        code == 0
+        and found["params"] == pytest.approx(DUFFING, rel=0.02)
+        and found["posterior"]["divergences"] == 0
+    )
+    assert (
+        sid.load("f.jaxsid").params == found["params"]
+        and "NUTS" in (tmp_path / "f.html").read_text()
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "expected", "message"),
+    [
+        ("fit duffing run.csv -o q=Disp --max-iterations 1", 3, ""),
+        ("fit duffing absent.csv -o q=Disp", 2, "no such file"),
+        ("fit dufing run.csv", 2, "Did you mean 'duffing'"),
+        ("fit duffing run.csv", 2, "--output q=CHANNEL"),
+        ("fit duffing run.csv -o q=Disp --start k=abc", 2, "not a number"),
+        ("fit duffing run.csv -o q=Disp --start K3=1", 2, "Did you mean 'k3'"),
+        ("fit duffing run.csv -o q=Disp --span 50:60", 2, "holds no samples"),
+        ("fit duffing run.csv -o q=Disp --save run.csv --force", 2, "also an input"),
+        ("fit duffing run.csv -o q=Disp --report rig.py", 2, "--force"),
+        ("fit rig.py:other run.csv", 2, "it has 'model'"),
+        ("fit run.csv:model run.csv", 2, "SyntaxError"),
+        ("fit duffing run.csv --method best", 2, "multiple-shooting"),
+        ("inspect rig.py", 2, "Cannot read rig.py"),
+    ],
+)
+def test_exit_codes_and_plain_errors(run, line, expected, message):
+    code, _, error = run(line)
+    assert code == expected and message in error and "Traceback" not in error
+
+
+def test_public_data_to_a_report_in_one_command(run, data):
+    silverbox = (
+        "fit duffing -i f=V1 -o q=V2 --fs 610.3515625 --samples 40650:105712 --json --report a.html"
+    )
+    code, out, _ = run(silverbox, data / "silverbox" / "SNLS80mV.csv")
+    assert code == 0 and json.loads(out)["params"]["k3"] == pytest.approx(3.913, rel=1e-3)
+    code, out, _ = run(
+        "fit roll -o q=phi --span 24.92:84.92 --json --report b.html",
+        data / "roll_decay" / "model_test_21337.csv",
+    )
+    assert code == 0 and json.loads(out)["noise"][0]["q"] == pytest.approx(3.86e-4, rel=0.02)

@@ -1,0 +1,142 @@
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from cases import DUFFING, FREE, T, decay_record, near
+from scipy import stats
+
+import jaxsid as sid
+
+TIMES = np.linspace(0, 2, 12)
+DESIGN = np.stack([TIMES, TIMES**2 / 2], axis=1)
+Y = DESIGN @ [1.0, -2.0] + 0.1 * np.random.default_rng(0).standard_normal(12)
+RAMP = sid.Model(lambda t, x, u, p: p["a"][0] + p["a"][1] * t, states=["q"])
+PRIOR = {"a": sid.Param([0.0, 0.0], prior=dist.Normal(0.0, 0.5))}
+COVARIANCE = np.linalg.inv(DESIGN.T @ DESIGN / 0.01 + np.eye(2) / 0.25)
+MEAN = COVARIANCE @ DESIGN.T @ Y / 0.01
+
+
+def ramp(**options):
+    return sid.Record(t=TIMES, outputs={"q": Y}, x0="rest", **options)
+
+
+@pytest.fixture(scope="module")
+def linear():
+    return sid.fit(RAMP, ramp(sigma={"q": 0.1}), PRIOR)
+
+
+def assert_gaussian(draws):
+    draws = draws.reshape(-1, 2)
+    np.testing.assert_allclose((draws.mean(0) - MEAN) / np.sqrt(np.diag(COVARIANCE)), 0, atol=0.08)
+    np.testing.assert_allclose(np.cov(draws.T), COVARIANCE, rtol=0.1)
+
+
+def test_nuts_matches_a_linear_gaussian_posterior(linear, tmp_path):
+    posterior = linear.sample(jax.random.key(0))
+    assert posterior.samples["a"].shape == (4, 1000, 2) and posterior.divergences == 0
+    assert_gaussian(posterior.samples["a"])
+    assert (
+        posterior.r_hat["a"].max() < 1.01
+        and posterior.ess["a"].min() > 1500
+        and not posterior.diagnostics
+    )
+    assert posterior.to_arviz().posterior["a"].shape == (4, 1000, 2)
+    band = posterior.predict(draws=1000)
+    half = 1.96 * np.sqrt(np.diag(DESIGN @ COVARIANCE @ DESIGN.T))
+    np.testing.assert_allclose(
+        band.upper.outputs["q"] - band.lower.outputs["q"], 2 * half, rtol=0.1
+    )
+    assert (
+        band.plot(tmp_path / "band.png").axes
+        and len(posterior.plot(tmp_path / "corner.png").axes) == 4
+    )
+
+
+def test_laplace_draws_and_evidence(linear):
+    posterior = linear.laplace()
+    assert_gaussian(posterior.samples["a"])
+    exact = stats.multivariate_normal(
+        np.zeros(12), 0.25 * DESIGN @ DESIGN.T + 0.01 * np.eye(12)
+    ).logpdf(Y)
+    assert posterior.log_evidence == pytest.approx(exact, abs=1e-6)
+
+
+def test_unknown_noise_gives_students_t_and_a_bound_truncates_it():
+    model = sid.Model(lambda t, x, u, p: p["a"] + p["b"] * t, states=["q"])
+    free = sid.fit(model, ramp(), {"a": 0.0, "b": 0.0})
+    exact = stats.t(10, free.params["a"], free.stderr["a"])
+    assert free.interval("a") == pytest.approx(exact.interval(0.95))
+    edge = exact.ppf(0.7)
+    posterior = sid.fit(model, ramp(), {"a": sid.Param(2.0, lower=edge), "b": 0.0}).sample(
+        1, draws=2000
+    )
+    shares = (exact.cdf(posterior.samples["a"].ravel()) - 0.7) / 0.3
+    assert shares.min() >= 0 and stats.kstest(shares, "uniform").statistic < 0.035
+    assert posterior.noise[0]["q"].shape == (4, 2000)
+
+
+def test_our_likelihood_in_the_users_own_model():
+    objective = sid.objective(RAMP, ramp(sigma={"q": 0.1}), PRIOR)
+
+    def model():
+        a = numpyro.sample("a", dist.Normal(0, 0.5).expand([2]))
+        numpyro.factor("data", objective.log_likelihood({"a": a}))
+
+    sampler = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model, dense_mass=True),
+        num_warmup=500,
+        num_samples=4000,
+        progress_bar=False,
+    )
+    sampler.run(jax.random.key(0))
+    assert_gaussian(np.asarray(sampler.get_samples()["a"]))
+
+
+@pytest.mark.parametrize(("ar", "method"), [(0.0, None), (0.9, sid.MultipleShooting())])
+def test_duffing_in_si_units_agrees_with_the_fits_errors(ar, method):
+    record = sid.Record(
+        t=T[:1000], outputs={"q": 1e-3 * decay_record(ar=ar, samples=1000).outputs["q"]}
+    )
+    fit = sid.fit(FREE, record, near(DUFFING | {"k3": 1e6 * DUFFING["k3"]}), method=method)
+    posterior = fit.sample()
+    assert max(posterior.r_hat.values()) < 1.01 and not posterior.diagnostics
+    for name, draws in posterior.samples.items():
+        assert draws.std() == pytest.approx(fit.stderr[name], rel=0.07)
+        assert abs(draws.mean() - fit.params[name]) < 0.1 * fit.stderr[name]
+
+
+def test_too_few_draws_get_a_plain_warning(linear):
+    with pytest.warns(UserWarning, match="Take more draws"):
+        assert linear.sample(draws=20, chains=1, warmup=20).diagnostics
+
+
+def test_what_cannot_be_sampled_says_why():
+    record = decay_record(samples=300)
+    with pytest.raises(sid.InputError, match="not a likelihood"):
+        sid.fit(FREE, record, DUFFING, method=sid.MultiStep()).sample()
+    with pytest.raises(sid.InputError, match=r"do not determine 'spare'.*priors"):
+        sid.fit(FREE, record, DUFFING | {"spare": 1.0}).sample()
+
+
+def test_profiles_against_closed_forms(linear, tmp_path):
+    profile, conditional = linear.profile("a[0]"), linear.profile("a[0]", conditional=True)
+    np.testing.assert_allclose(
+        profile.loss, (profile.values - MEAN[0]) ** 2 / COVARIANCE[0, 0] / 2, atol=1e-4
+    )
+    np.testing.assert_allclose(
+        conditional.loss,
+        (conditional.values - MEAN[0]) ** 2 * np.linalg.inv(COVARIANCE)[0, 0] / 2,
+        atol=1e-4,
+    )
+    assert profile.interval() == pytest.approx([ends[0] for ends in linear.interval("a")], rel=1e-4)
+    assert profile.mismatch < 1e-4 and profile.plot(tmp_path / "profile.png").axes
+    assert linear.plot_contours("a[0]", "a[1]", tmp_path / "contours.png").axes
+    # The same slope through its logarithm is far from Gaussian, and has the logarithm's interval.
+    model = sid.Model(lambda t, x, u, p: jax.numpy.exp(p["log"]) - 2 * t, states=["q"])
+    skewed = sid.fit(model, ramp(sigma={"q": 1.5}), {"log": 0.0}).profile("log", points=81, width=6)
+    slope, error = TIMES @ (Y + TIMES**2) / (TIMES @ TIMES), 1.5 / np.linalg.norm(TIMES)
+    assert skewed.interval() == pytest.approx(
+        np.log(stats.norm(slope, error).interval(0.95)), abs=0.005
+    )
+    assert skewed.mismatch > 0.1 and "does not hold" in str(skewed)
