@@ -1,19 +1,16 @@
 """Monte Carlo studies of the time-domain methods. The data come from SciPy."""
 
-import sys
 import time
 import warnings
-from pathlib import Path
 
-import numpy as np
-from scipy.integrate import ODEintWarning, odeint
-from scipy.optimize import least_squares
-
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("tests", "examples")]
-
+import adams_systems
 import cases
 import normann_study
 import normann_systems
+import numpy as np
+import yuen_beck
+from scipy.integrate import ODEintWarning, odeint
+from scipy.optimize import least_squares
 
 import jaxsid as sid
 
@@ -130,6 +127,71 @@ def wide_starts(count=100, peer=100):
                 f"{ours / count:.2f}",
                 f"{theirs} of {peer}",
                 f"{(time.perf_counter() - began) / max(peer, 1):.1f}",
+            ]
+        )
+    return rows
+
+
+def term_selection(draws=20):
+    """Choosing among six candidate terms at 2% noise, from 15,000 samples"""
+    structure, exact = adams_systems.structure(2, adams_systems.CANDIDATES), np.zeros(2, int)
+    for seed in range(draws):
+        record = sid.signal.add_noise(
+            adams_systems.record(adams_systems.TWO, seed=seed, samples=15000), 0.02, seed=seed
+        )
+        found = sid.select_terms(structure, record, block=1000, band=(0.5, 14))
+        by_nifo = {name for name, supported in found.nifo.supported.items() if supported}
+        exact += [chosen == {"ground", "between"} for chosen in (set(found.chosen), by_nifo)]
+    return [
+        ["exactly the true terms, by BIC", "by NIFO alone"],
+        [f"{count} of {draws}" for count in exact],
+    ]
+
+
+def _spectral(number, sets, **method):
+    structure, data, truth, start, options = yuen_beck.EXAMPLES[number](sets)
+    fits = [
+        sid.fit(structure, item, start, method=sid.Spectral(**options, **method)) for item in data
+    ]
+    names = [name for name in truth if name not in ("psd", "soil", "zeta")]
+    errors = np.array([[fit.stderr[name] for name in names] for fit in fits])
+    return (
+        names,
+        np.array([[fit.params[name] - truth[name] for name in names] for fit in fits]) / errors,
+        errors,
+        fits,
+    )
+
+
+def spectral_duffing():
+    """Yuen and Beck's Example 1 (c, k, k3); their Table 1 has deviations of 0.0108, 0.0463 and 0.1295"""
+    rows = [["method", "data sets", "mean deviations", "95% intervals that cover"]]
+    for title, sets, method in (
+        ("linearised, plain errors", 20, {"spectrum": "linearize", "errors": "hessian"}),
+        ("defaults", 100, {}),
+    ):
+        _, scores, errors, _ = _spectral("1", sets, **method)
+        rows.append(
+            [
+                title,
+                sets,
+                ", ".join(f"{e:.4f}" for e in errors.mean(0)),
+                ", ".join(map(str, (np.abs(scores) < 1.96).sum(0))),
+            ]
+        )
+    return rows
+
+
+def spectral_yielding(sets=20):
+    """Yuen and Beck's Examples 2 to 4 by simulation, over 20 data sets each"""
+    rows = [["example", "structural estimates within 2.5 deviations", "converged"]]
+    for number in "234":
+        _, scores, _, fits = _spectral(number, sets)
+        rows.append(
+            [
+                number,
+                f"{np.mean(np.abs(scores) < 2.5):.0%}",
+                f"{sum(fit.converged for fit in fits)} of {sets}",
             ]
         )
     return rows

@@ -11,11 +11,14 @@ def main():
     result = sid.nifo(structure, sid.signal.add_noise(clean, 0.08), **adams.SETTINGS)
     fit = result.fit()
     print("\nWith 8% noise on the outputs:", result, "", fit, "", sep="\n")
-    errors = {}
-    for name in result.params:
-        errors[name] = [found.params[name] / adams.TWO[name] - 1 for found in (result, fit)]
+    errors = []
+    for name, lines in result.spectra.items():
+        found = lines.real.mean(), result.params[name], fit.params[name]
+        errors.append([value / adams.TWO[name] - 1 for value in found])
         print(
-            f"{name}: NIFO is off by {errors[name][0]:+.1%}, and the fit from it by {errors[name][1]:+.2%}"
+            "{}: the paper's mean is off by {:+.1%}, ours by {:+.1%}, the fit by {:+.2%}".format(
+                name, *errors[-1]
+            )
         )
     return errors
 

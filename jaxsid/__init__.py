@@ -25,6 +25,7 @@ if _typing.TYPE_CHECKING:
     from jaxsid._data.reading import read_modes as read_modes
     from jaxsid._data.record import Record as Record
     from jaxsid._errors import InputError as InputError
+    from jaxsid._fit.batch import fit_many as fit_many
     from jaxsid._fit.estimate import Iteration as Iteration
     from jaxsid._fit.fit import fit as fit
     from jaxsid._fit.nifo import Nifo as Nifo
@@ -70,6 +71,7 @@ _EXPORTS = {
     "read_modes": "_data.reading",
     "Record": "_data.record",
     "InputError": "_errors",
+    "fit_many": "_fit.batch",
     "Iteration": "_fit.estimate",
     "fit": "_fit.fit",
     "Nifo": "_fit.nifo",

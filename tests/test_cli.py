@@ -109,7 +109,7 @@ def test_own_model_with_every_output(run, tmp_path):
         ("fit duffing run.csv -o q=Disp --save run.csv --force", 2, "also an input"),
         ("fit duffing run.csv -o q=Disp --report rig.py", 2, "--force"),
         ("fit rig.py:other run.csv", 2, "it has 'model'"),
-        ("fit run.csv:model run.csv", 2, "SyntaxError"),
+        ("fit run.csv:model run.csv", 2, "NameError"),
         ("fit duffing run.csv --method best", 2, "multiple-shooting"),
         ("inspect rig.py", 2, "Cannot read rig.py"),
     ],

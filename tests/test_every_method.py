@@ -22,7 +22,7 @@ TRUTH = {"c": 1.0, "k": 40.0}
 START = {"m": sid.Fixed(1.0), "c": sid.Param(1.3, lower=0), "k": 45.0, "k3": sid.Fixed(0.0)}
 T = np.arange(4000) / 20
 FORCE = np.random.default_rng(0).standard_normal(len(T))
-STATES = lsim(([[0, 1], [-40, -1]], [[0], [1]], np.eye(2), np.zeros((2, 1))), FORCE, T)[1]
+STATES = lsim(([[0, 1.0], [-40, -1]], [[0], [1.0]], np.eye(2), np.zeros((2, 1))), FORCE, T)[1]
 RECORD = sid.signal.add_noise(
     sid.Record(
         t=T,

@@ -1,5 +1,6 @@
 import dataclasses
 import gc
+from types import SimpleNamespace
 
 import diffrax
 import jax
@@ -321,17 +322,17 @@ def test_failures_are_flagged():
 
 
 def test_ctrl_c_keeps_the_best_point_and_progress_shows(monkeypatch, capsys):
-    show = search.Search._show
+    show = search.Progress.show
 
-    def interrupt(self, stage, cost):
-        show(self, stage, cost)
-        if len(self.trail) == 3:
+    def interrupt(self, text):
+        show(self, text)
+        if "step 3" in text:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(search.Search, "_show", interrupt)
+    monkeypatch.setattr(search.Progress, "show", interrupt)
     monkeypatch.setattr(search, "_QUIET", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("time.monotonic", iter(range(10**9, 10**10)).__next__)
+    monkeypatch.setattr(search, "time", SimpleNamespace(monotonic=iter(range(99)).__next__))
     with pytest.warns(RuntimeWarning, match="Interrupted"):
         fit = sid.fit(FREE, decay_record(), near(DUFFING, 1.01))
     assert not fit.converged and "interrupted" in note(fit, "not_converged").message

@@ -4,7 +4,7 @@ import nifo_noise
 import numpy as np
 import pytest
 from adams_systems import BETWEEN, GROUND, ONE, SETTINGS, TWO
-from cases import assert_close, codes, decay_record, DUFFING, FREE, LINEAR, near
+from cases import DUFFING, FREE, LINEAR, assert_close, codes, decay_record, near
 
 import jaxsid as sid
 from jaxsid import elements as el
@@ -54,9 +54,11 @@ def test_a_start_with_an_unmeasured_mass():
     result = sid.nifo(
         adams.structure(2, [GROUND]),
         record.replace(outputs={"y1": record.outputs["y1"]}),
+        {"m2": 1, "c2": 2},
         **SETTINGS,
     )
-    assert result.start == pytest.approx({k: v for k, v in ONLY_GROUND.items() if v}, rel=0.05)
+    start = {name: getattr(value, "value", value) for name, value in result.start.items()}
+    assert start == pytest.approx({k: v for k, v in ONLY_GROUND.items() if v}, rel=0.05)
 
 
 @pytest.mark.parametrize(("order", "sensor"), [(1, el.Velocity), (2, el.Acceleration)])
@@ -140,8 +142,8 @@ def test_selection_by_fits_alone_scores_the_change_in_the_criterion():
 
 
 def test_noise_biases_nifo_and_the_fit_cures_it():
-    for name, (before, after) in nifo_noise.main().items():
-        assert abs(before) > 0.02 > abs(after), name
+    paper, weighted, fitted = np.abs(nifo_noise.main()).max(axis=0)
+    assert paper > 0.1 and paper > weighted > fitted and fitted < 0.02
 
 
 def faults():

@@ -68,13 +68,13 @@ def test_public_values_units_and_refusals(data):
         sid.InputError, match="power spectral density of 3201 points, not a time record"
     ):
         sid.read(data / "formats" / "sample_dataset58_psd.uff")
-    with pytest.raises(sid.InputError, match=r"raw1\.h"):
+    with pytest.raises(sid.InputError, match=r"not .*time record.*raw1\.HSmooth"):
         sid.read(data / "formats" / "v73_testfile3.mat")
 
 
 def excel(path):
     with pd.ExcelWriter(path, engine="openpyxl") as book:
-        pd.DataFrame([["Notes"], ["Gain", 10]]).to_excel(
+        pd.DataFrame([["Notes", None], ["Gain", 10]]).to_excel(
             book, sheet_name="About", header=False, index=False
         )
         pd.DataFrame({"Time [ms]": 1000 * T, "f": F, "q [mm]": Q}).to_excel(

@@ -127,7 +127,7 @@ REFUSED = {
     "Line 7 has 'OVER' in column 'Disp'": CLEAN.replace(f",{Q[5]:.4f}", ",OVER"),
     "Line 2 has 'OVER'": CLEAN.replace(f",{Q[0]:.4f}", ",OVER"),
     "Line 7 has 5 cells": CLEAN.replace(ROWS[5] + "\n" + ROWS[6], ROWS[5] + "," + ROWS[6][5:]),
-    "Line 42 has 'time'": CLEAN + CLEAN,
+    "Line 42 has 'Force'": CLEAN + CLEAN,
     "Time must increase": CLEAN + BODY,
     "3 names but 6 numbers": CLEAN.replace(".", ","),
     "mixes decimal points and commas": european(CLEAN).replace("0,05;", "0.05;"),

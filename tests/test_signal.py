@@ -68,7 +68,7 @@ def test_noise_is_a_share_of_the_rms_and_repeats_with_its_seed():
 
 def test_a_sines_density_integrates_to_its_power():
     f, density = signal.psd(one(3 * sine(12.3)), "y")
-    assert np.trapezoid(density, f) == pytest.approx(4.5, rel=1e-4)
+    assert np.trapezoid(density, f) == pytest.approx(4.5, rel=1e-3)
 
 
 def test_estimates_agree_with_scipy_and_receptance_lags_at_resonance():

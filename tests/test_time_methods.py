@@ -8,7 +8,6 @@ from cases import (
     FREE,
     FULL,
     T,
-    W,
     assert_close,
     assert_within,
     codes,

@@ -141,7 +141,14 @@ def _time_of(column: Column, times: Sequence[Column], time_unit: str | None) -> 
         raise InputError(
             f"It has several times: {listed(t.name for t in fitting)}. Choose one with `time`."
         )
-    return found[0]
+    times = found[0]
+    if (
+        column.dt
+        and times.dtype == np.float32
+        and abs(times[-1] - times[0] - column.dt * (len(times) - 1)) < column.dt / 2
+    ):
+        return float(times[0]), column.dt  # single precision drifts; the stated rate does not
+    return times
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -245,10 +252,10 @@ def _sampling(
         cache[key] = cache[key] if key in cache else _time_of(column, times, time_unit)
     first, *others = cache.values()
     if first is None:
-        held = listed(f"{c.name} ({len(c.values)})" for c in used)
+        held = listed((f"{c.name} ({len(c.values)})" for c in used), 8)
         raise NoRate(
-            f"It gives no time or sampling rate for {held}. If this is a time record, give the "
-            "rate in Hz as `fs`, or name or number the column of times as `time`."
+            f"It may not hold a time record: it gives no time or sampling rate for {held}. If it "
+            "does, give the rate in Hz as `fs`, or name or number the column of times as `time`."
         )
     if not all(_same(first, other) for other in others):
         raise InputError(

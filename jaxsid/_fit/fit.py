@@ -11,6 +11,8 @@ from jaxsid._fit.setup import Setup
 from jaxsid._models.model import Model
 from jaxsid._objective import Problem
 
+MOST_UNKNOWNS = 5000
+
 
 def fit(
     model: Model,
@@ -52,18 +54,25 @@ def fit(
         if max_iterations is None
         else whole_number(max_iterations, "max_iterations")
     )
+    tries = max(method._rescues for method in setup.methods)
     if rescue is None:
-        rescue = optimizer is None and max_iterations is None
-        rescue = rescue and any(method.rescues for method in setup.methods)
+        rescue = optimizer is None and max_iterations is None and tries > 0
     problem = setup.problem(model)
     require_enough_data(problem)
 
     search = Search(chosen, limit)
-    result = search.run(candidates(search, problem, helpers(model, setup), rescue, starts))
+    result = search.run(
+        candidates(search, problem, helpers(model, setup), rescue * max(tries, 2), starts)
+    )
     return make_fit(model, setup, result, search.trail)
 
 
 def require_enough_data(problem: Problem) -> None:
+    if len(problem.start) > MOST_UNKNOWNS:
+        raise InputError(
+            f"There are {len(problem.start):,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, since "
+            "its covariance is dense. Fix some, or minimise jaxsid.objective(...).loss yourself."
+        )
     data = sum(term.count for term in problem.terms)
     if data + problem.priors.count < len(problem.start):
         raise InputError(

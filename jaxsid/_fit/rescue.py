@@ -4,46 +4,43 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsid._errors import InputError
-from jaxsid._fit.search import Result, Search
+from jaxsid._fit.lockstep import Lockstep
+from jaxsid._fit.search import Result, Search, Trail
 from jaxsid._fit.setup import Setup
-from jaxsid._methods.multiple_shooting import MultipleShooting
-from jaxsid._methods.step_residuals import MultiStep
+from jaxsid._methods import alike
 from jaxsid._models.model import Model
 from jaxsid._objective import Problem
+from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt, Limits
 
 Helpers = Iterator[tuple[str, Problem]]
 
 _TRIAL = 30  # steps of a descent that may yet be abandoned
 _PER_HORIZON = 12
-_SCATTERED = 6  # starts, when nothing else has helped
 _SPREAD = 5.0  # the greatest factor by which a start is scattered
 
 
 def helpers(model: Model, setup: Setup) -> Helpers:
     """The same fit by methods that need less of a start, where the data allow them."""
-    for name, helper in (
-        ("multistep", MultiStep(weighting="equal")),
-        ("multiple shooting", MultipleShooting()),
-    ):
+    offers = [method._helpers() for method in setup.methods]
+    for name in dict.fromkeys(name for offer in offers for name in offer):
+        methods = tuple(offer.get(name, m) for offer, m in zip(offers, setup.methods, strict=True))
         with contextlib.suppress(InputError):
-            methods = tuple(
-                helper if isinstance(d, helper.takes) else m
-                for d, m in zip(setup.data, setup.methods, strict=True)
-            )
-            if helper in methods and not any(
-                m.takes is helper.takes and not m.rescues for m in setup.methods
-            ):
-                yield name, dataclasses.replace(setup, methods=methods).problem(model)
+            yield name, dataclasses.replace(setup, methods=methods).problem(model)
 
 
 def candidates(
-    search: Search, problem: Problem, helpers: Helpers, rescue: bool, starts: int
+    search: Search, problem: Problem, helpers: Helpers, rescue: int, starts: int
 ) -> Iterator[Result]:
-    """Fits to the whole problem; the first is the plain descent from the user's start."""
+    """Fits to the whole problem; the first is the plain descent from the user's start.
+
+    `rescue` is the most scattered starts to try when all else has failed, or 0 for no rescue.
+    """
     problem = problem.prepared(problem.start, rough=True)
     limit = min(_TRIAL, search.limit) if rescue or starts > 1 else search.limit
     results: list[Result] = []
@@ -59,7 +56,7 @@ def candidates(
             yield result
 
     def stuck() -> bool:
-        return rescue and all(result.poor for result in results)
+        return rescue > 0 and all(result.poor for result in results)
 
     yield from attempt("descent", problem.start)
     if not results:  # the first samples may not have shown how small the steps must be
@@ -76,8 +73,13 @@ def candidates(
             )
         if not stuck():
             break
-    for i, z in enumerate(_scattered(problem), 2):
-        if i > starts and not (stuck() and i <= 1 + _SCATTERED and not _agree(results)):
+    scattered = _scattered(problem)
+    asked = list(itertools.islice(scattered, starts - 1))
+    if together := len(asked) > 1 and _can_descend_together(search, problem):
+        yield from attempt("descent from the best start", _best_of(search, problem, asked))
+    for i, z in enumerate(itertools.chain(asked, scattered), 2):
+        needed = stuck() and i <= max(starts, 1 + rescue) and not _agree(results)
+        if not needed and (together or i > starts):
             break
         grown = _grow(search, problem, z)
         yield from attempt(f"start {i}", z if grown is None else grown)
@@ -86,6 +88,29 @@ def candidates(
         yield from filter(
             None, [search.solve(best.problem, best.point.z, "descent", search.limit - limit)]
         )
+
+
+def _can_descend_together(search: Search, problem: Problem) -> bool:
+    plain = isinstance(search.optimizer, LevenbergMarquardt) and not problem.priors.count
+    return plain and len(problem.terms) == 1 and alike.can_batch(problem.terms[0])
+
+
+def _best_of(search: Search, problem: Problem, starts: list[np.ndarray]) -> np.ndarray | None:
+    """Descend from all the starts side by side, across this process's devices."""
+    term: Any = problem.terms[0]
+    launch, block = term.run.launch, term.run.blocks[0]
+    members = [
+        alike.Member(z, launch.x0, block.rows, term.y[0], term.history.noise, term.counts)
+        for z in starts
+    ]
+    found = Lockstep(launch, block.count, Limits.of(problem), jax.local_devices()).descend(
+        launch.stepper, members
+    )
+    for i, path in enumerate(found.path, 2):
+        search.trail += [
+            Trail(f"start {i}", row[:-1], row[-1]) for row in path[~np.isnan(path[:, -1])]
+        ]
+    return found.z[np.argmin(found.cost)] if np.isfinite(found.cost).any() else None
 
 
 def _agree(results: list[Result]) -> bool:

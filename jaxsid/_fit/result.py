@@ -15,7 +15,7 @@ from jaxsid._fit import posterior, saving
 from jaxsid._fit.estimate import Estimate, Iteration, summarize
 from jaxsid._fit.posterior import Posterior
 from jaxsid._fit.profile import Profile, plot_contours, profile
-from jaxsid._fit.search import Result, Search, Trail
+from jaxsid._fit.search import INTERRUPTED, Result, Search, Trail
 from jaxsid._fit.setup import Setup
 from jaxsid._fit.validation import Validation, validate
 from jaxsid._integrate.simulate import simulate
@@ -191,7 +191,7 @@ class Fit(Summarized):
         Args:
             key: A JAX random key, or a whole number; by default a fixed one.
             draws: Per chain.
-            chains: They run side by side, on a device each if there are enough.
+            chains: They run side by side, shared among the devices.
             warmup: The draws per chain that tune the sampler, and are not kept.
         """
         return posterior.sample(self._optimum, self._simulate, key, draws, chains, warmup)
@@ -290,11 +290,18 @@ class Fit(Summarized):
     def _panels(self) -> tuple[Panel, ...]:
         if self._saved is not None:
             return self._saved.panels
+        self._require_model()
         problem, inner = self._solved()
         parts = zip(problem.parts(self._estimate.z), inner, strict=True)
         return tuple(panel for (term, local), item in parts for panel in term.view(local, item))
 
+    @property
+    def _interrupted(self) -> bool:
+        return any(INTERRUPTED in note.message for note in self.diagnostics)
+
     def _require_model(self) -> Model:
+        if self.diagnostics and self.diagnostics[0].code == "failed":
+            raise InputError(f"This record could not be fitted. {self.diagnostics[0].message}")
         if self._model is None:
             raise InputError(
                 "This fit was loaded without its model, which a file cannot hold. Load it as "
@@ -315,14 +322,9 @@ class Fit(Summarized):
 
 
 def make_fit(model: Model, setup: Setup, result: Result, trail: list[Trail]) -> Fit:
-    solved, parameters = (result.problem, result.point.inner), result.problem.parameters
-    try:
-        for i in range(len(setup.data)):
-            model._check(parameters.binder(i)(result.point.z[parameters.index(i)]))
-    except InputError as error:
-        message = f"The estimates are not physical. {error} Bounds, as in Param(1.0, lower=0), prevent this."
-        result = result._replace(notes=(*result.notes, Diagnostic("unphysical", (), message)))
-    return Fit(summarize(result, trail), setup, model, lambda: solved)
+    solved = (result.problem, result.point.inner)
+    notes = result.notes + setup.unphysical(model, result.problem.parameters, result.point.z)
+    return Fit(summarize(result._replace(notes=notes), trail), setup, model, lambda: solved)
 
 
 def load(

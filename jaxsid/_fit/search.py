@@ -15,8 +15,31 @@ from jaxsid._optimize.base import Optimizer, Outcome
 from jaxsid._uncertainty.covariance import Uncertainty, assess
 from jaxsid._views import Diagnostic
 
+INTERRUPTED = "it was interrupted"
 _PER_STAGE = 30  # trial steps on each easier form of a problem
 _QUIET = 1.0  # seconds before progress shows
+
+
+class Progress:
+    """One line on a terminal, once work has taken a while."""
+
+    def __init__(self) -> None:
+        self.began, self.shown = time.monotonic(), 0.0
+
+    def show(self, text: str) -> None:
+        elapsed = time.monotonic() - self.began
+        if (
+            elapsed > max(_QUIET, self.shown + 0.1)
+            and sys.stderr is not None
+            and sys.stderr.isatty()
+        ):
+            self.shown = elapsed
+            line = f"\r\033[Kjaxsid: {text}, {elapsed:.0f} s (Ctrl-C keeps what is done)"
+            print(line, end="", file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self.shown:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
 
 
 class Trail(NamedTuple):
@@ -43,8 +66,7 @@ class Search:
     limit: int
     trail: list[Trail] = field(default_factory=list)
     best: tuple[Problem, np.ndarray, float] | None = None
-    began: float = field(default_factory=time.monotonic)
-    shown: float = 0.0
+    progress: Progress = field(default_factory=Progress)
 
     def descend(
         self,
@@ -65,7 +87,7 @@ class Search:
             self.trail.append(Trail(stage, z, cost))
             if not partial and (self.best is None or cost < self.best[2]):
                 self.best = (problem, z, cost)
-            self._show(stage, cost)
+            self.progress.show(f"{stage}, step {len(self.trail)}, loss {cost:.6g}")
 
         carried = inner or (None,) * len(problem.terms)
         outcome, stages = None, [t.stages(i) for t, i in zip(problem.terms, carried, strict=True)]
@@ -138,18 +160,6 @@ class Search:
                 "Interrupted; the fit holds the best point so far.", RuntimeWarning, stacklevel=3
             )
             point = self.best[0].evaluate(self.best[1])
-            return Result(self.best[0], point, "it was interrupted", assess(self.best[0], point))
+            return Result(self.best[0], point, INTERRUPTED, assess(self.best[0], point))
         finally:
-            if self.shown:
-                sys.stderr.write("\r\033[K")
-
-    def _show(self, stage: str, cost: float) -> None:
-        elapsed = time.monotonic() - self.began
-        if (
-            elapsed > max(_QUIET, self.shown + 0.1)
-            and sys.stderr is not None
-            and sys.stderr.isatty()
-        ):
-            self.shown = elapsed
-            line = f"jaxsid: {stage}, step {len(self.trail)}, loss {cost:.6g}, {elapsed:.0f} s"
-            print(f"\r\033[K{line} (Ctrl-C keeps the best)", end="", file=sys.stderr, flush=True)
+            self.progress.clear()

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxsid._errors import InputError
 from jaxsid._integrate.solver import Solver, as_solver
 from jaxsid._methods.base import Method, Task
@@ -11,11 +13,13 @@ from jaxsid._methods.modal import Modal
 from jaxsid._methods.output_error import OutputError
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
+from jaxsid._models.structure import Structure
 from jaxsid._objective import Objective, Problem
 from jaxsid._optimize.base import Optimizer
 from jaxsid._optimize.first_order import FirstOrder
 from jaxsid._optimize.gauss_newton import GaussNewton
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._views import Diagnostic
 
 _DEFAULTS: tuple[Method, ...] = (OutputError(), Modal())
 
@@ -48,7 +52,7 @@ class Setup:
         methods = tuple(map(_method_for, items, chosen))
         if isinstance(method, Method) and not any(used is method for used in methods):
             raise InputError(
-                f"{type(method).__name__} takes {method.takes.__name__} data, and there are "
+                f"{type(method).__name__} takes {method._takes.__name__} data, and there are "
                 "none. Leave `method` out."
             )
         return Setup(
@@ -62,21 +66,36 @@ class Setup:
     def parameters(self) -> Parameters:
         return Parameters(self.params, len(self.data) if self.many else None)
 
-    def problem(self, model: Model) -> Problem:
+    def tasks(self, model: Model, parameters: Parameters | None = None) -> list[Task]:
         require_model(model)
-        parameters, terms = self.parameters(), []
+        parameters, tasks = parameters or self.parameters(), []
         priors = any(entry.prior is not None for entry in parameters.free)
-        for i, (data, method) in enumerate(zip(self.data, self.methods, strict=True)):
+        for i, data in enumerate(self.data):
             binder, start = parameters.binder(i), parameters.start[parameters.index(i)]
             model._check(binder(start))
-            terms.append(
-                method._term(Task(model, data, binder, start, self.solver, i, self.many, priors))
-            )
-        return Problem.of(parameters, terms)
+            tasks.append(Task(model, data, binder, start, self.solver, i, self.many, priors))
+        return tasks
+
+    def problem(self, model: Model) -> Problem:
+        parameters = self.parameters()
+        pairs = zip(self.methods, self.tasks(model, parameters), strict=True)
+        return Problem.of(parameters, [method._term(task) for method, task in pairs])
+
+    def unphysical(
+        self, model: Model, parameters: Parameters, z: np.ndarray
+    ) -> tuple[Diagnostic, ...]:
+        """A diagnostic if the model would refuse these estimates as a start."""
+        try:
+            for i in range(len(self.data)) if isinstance(model, Structure) else ():
+                model._check(parameters.binder(i)(z[parameters.index(i)]))
+        except InputError as error:
+            message = f"The estimates are not physical. {error} Bounds, as in Param(1.0, lower=0), prevent this."
+            return (Diagnostic("unphysical", (), message),)
+        return ()
 
     def optimizer(self, given: Any) -> Optimizer:
         if given is None:
-            undamped = any(method.undamped for method in self.methods)
+            undamped = any(method._undamped for method in self.methods)
             return GaussNewton() if undamped else LevenbergMarquardt()
         if isinstance(given, Optimizer):
             return given
@@ -90,7 +109,7 @@ class Setup:
 
 def _method_for(data: Any, wanted: Method | None) -> Method:
     for method in (wanted, *_DEFAULTS):
-        if method is not None and isinstance(data, method.takes):
+        if method is not None and isinstance(data, method._takes):
             return method
     raise InputError(
         f"The data are of type {type(data).__name__}. Give a jaxsid.Record, jaxsid.Modes or a "

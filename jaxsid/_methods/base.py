@@ -1,5 +1,6 @@
 """What every method provides."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -34,9 +35,18 @@ class Task(NamedTuple):
 class Method:
     """A way to turn a model and a data set into a term of the objective."""
 
-    takes: ClassVar[type] = Record
-    undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
-    rescues: ClassVar[bool] = False  # whether a poor fit is worth a search for a better minimum
+    _takes: ClassVar[type] = Record
+    _undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
+    _rescues: ClassVar[int] = 0  # the scattered starts that a poor fit is worth; 0 for no rescue
+
+    @property
+    def _batches(self) -> bool:
+        """Whether `fit_many` may try to fit records side by side."""
+        return False
+
+    def _helpers(self) -> Mapping[str, "Method"]:
+        """Methods that need less of a start, by name, in the order to try them."""
+        return {}
 
     def _term(self, task: Task) -> Term:
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,15 @@ class Colour(NamedTuple):
     correlated: np.ndarray  # by channel: in time, or with another channel
 
 
-def chi_square_limit(dof: float, chance: float) -> float:
+def chi_square_limit(dof: Any, chance: float) -> Any:
     """The value that a chi-square variable exceeds with this chance (Wilson and Hilferty)."""
     spread = 2 / (9 * dof)
-    return dof * (1 - spread - NormalDist().inv_cdf(chance) * math.sqrt(spread)) ** 3
+    return dof * (1 - spread - NormalDist().inv_cdf(chance) * np.sqrt(spread)) ** 3
+
+
+def _limit(lags: Any, count: Any, chance: float) -> Any:
+    """For Ljung and Box's statistic. Over many lags its tail is heavier than chi-square's."""
+    return lags + (chi_square_limit(lags, chance) - lags) * np.sqrt(1 + 4 * lags / count)
 
 
 def _fast_length(n: int) -> int:
@@ -29,9 +34,9 @@ def _fast_length(n: int) -> int:
 
 
 def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
-    length = _fast_length(len(x) + lags)
+    length = _fast_length(x.shape[-1] + lags)
     spectrum = np.fft.rfft(x, length)
-    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[: lags + 1]
+    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[..., : lags + 1]
 
 
 def _autoregression(rho: np.ndarray, count: int) -> tuple[np.ndarray, float]:
@@ -68,12 +73,7 @@ def find_colour(r: np.ndarray, measured: np.ndarray, tests: int = 1) -> Colour:
         rho = sums / np.maximum(pairs, 1) * counts[c] / sums[0]
         scores = (rho**2 * pairs)[1:][pairs[1:] > 0]
         windows = {min(len(scores), 5), len(scores)} - {0}
-        # Over many lags the statistic's tail is heavier than chi-square's; this is the excess.
-        if any(
-            scores[:m].sum() - m
-            > (chi_square_limit(m, chance) - m) * math.sqrt(1 + 4 * m / counts[c])
-            for m in windows
-        ):
+        if any(scores[:m].sum() > _limit(m, counts[c], chance) for m in windows):
             filters[c], variances[c] = _autoregression(rho * full / length, int(counts[c]))
     correlation = np.eye(channels)
     correlated = np.array([len(a) > 1 for a in filters])
@@ -91,12 +91,43 @@ def find_colour(r: np.ndarray, measured: np.ndarray, tests: int = 1) -> Colour:
 
 def gradient_variance(jacobian: np.ndarray, colour: Colour) -> np.ndarray:
     """The covariance of J'r, for J (channel, sample, unknown) and unit-variance residuals."""
+    from scipy.fft import rfft
+
     length = _fast_length(jacobian.shape[1] + min(jacobian.shape[1], 4096))
-    whitened = np.fft.rfft(jacobian.transpose(0, 2, 1), length)
-    whitened /= np.array([np.fft.rfft(a, length).conj() for a in colour.filters])[:, None]
-    whitened[..., 0] /= math.sqrt(2)  # the other lines also stand for negative frequencies
-    whitened[..., -1] /= math.sqrt(2) if length % 2 == 0 else 1
+    shaping = np.array([1 / rfft(a, length).conj() for a in colour.filters])
+    shaping[:, [0, -1][: 2 - length % 2]] /= math.sqrt(
+        2
+    )  # the other lines also stand for negative ones
+    whitened = rfft(jacobian.transpose(0, 2, 1), length, workers=-1)
+    whitened *= shaping[:, None]
     parts = np.ascontiguousarray(whitened).view(whitened.real.dtype)
-    values, vectors = np.linalg.eigh(colour.innovations)
-    mixed = np.tensordot((vectors * np.sqrt(values.clip(0))).T, parts, 1)
-    return 2 / length * sum(part @ part.T for part in mixed)
+    products = (
+        colour.innovations[c, d] * (parts[c] @ parts[d].T)
+        for c, d in np.argwhere(colour.innovations)
+    )
+    return 2 / length * sum(products)
+
+
+def clearly_white(r: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For each of many residuals (record, channel, sample), whether `find_colour` would find nothing.
+
+    It errs towards no. `r` is zero beyond each record's end and where nothing was measured.
+    """
+    channels, length = r.shape[1:]
+    chance = 2 * FALSE_ALARM / (channels * 3)
+    lags = np.minimum(np.minimum(counts // 5, 3 * np.sqrt(counts)), 300).astype(int)
+    sums = _lagged_sums(r, max(5, lags.max()))
+    pairs = counts[..., None] - np.arange(sums.shape[-1])
+    scores = np.cumsum(
+        ((sums / sums[..., :1] * counts[..., None]) ** 2 / np.maximum(pairs, 1))[..., 1:], axis=-1
+    )
+    white = (np.arange(length) * (r != 0)).max(-1) == counts - 1  # no sample is missing
+    for m in (np.minimum(lags, 5).clip(1), lags.clip(1)):
+        white &= np.take_along_axis(scores, m[..., None] - 1, -1)[..., 0] <= _limit(
+            m, counts, chance
+        )
+    unit = r / np.sqrt(sums[..., :1])
+    between = np.abs(unit @ unit.transpose(0, 2, 1) - np.eye(channels)) * np.sqrt(counts[..., None])
+    return (white | (counts < _FEWEST)).all(1) & (
+        between < -NormalDist().inv_cdf(chance / channels)
+    ).all((1, 2))

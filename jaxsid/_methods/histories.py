@@ -1,6 +1,6 @@
 """A measured time history: its data, its noise, and how well a residual speaks of a fit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,12 +17,13 @@ from jaxsid._methods.correlation import (
     gradient_variance,
 )
 from jaxsid._methods.noise import Noise, robust_slope, robust_weight
-from jaxsid._models.dynamics import find_links, known_states, measured_channels
+from jaxsid._models.dynamics import Links, find_links, known_states, measured_channels
 from jaxsid._models.staging import Staged
 from jaxsid._objective import Assessment
 from jaxsid._trees import is_traced
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
+NEGLIGIBLE = 0.4  # standard errors by which integration error may move an estimate, at most
 POOR_SHAPED = 0.1  # a fit is poor if the predictable residual exceeds this share of the signal
 POOR_ANY = 0.85  # or if the whole residual exceeds this
 
@@ -44,6 +45,10 @@ class History:
             )
         channels = measured_channels(task.model, record)
         y = np.stack([record.outputs[name] for name in channels], axis=1)
+        if not np.fmax(y * y, 0).any():
+            raise InputError(
+                f"The record of {listed(channels)} is zero throughout, so there is nothing to fit. Check the channel."
+            )
         return History(task, channels, y, Noise.of(y, channels, record.sigma, robust))
 
     @cached_property
@@ -53,7 +58,7 @@ class History:
     @cached_property
     def spread(self) -> np.ndarray:
         """Each channel's size: its standard deviation, or if it is constant its RMS."""
-        deviation = np.nanstd(self.y, axis=0)
+        deviation = (np.std if self.counts.min() == len(self.y) else np.nanstd)(self.y, axis=0)
         return np.where(deviation > self.noise.floor, deviation, 1e6 * self.noise.floor)
 
     def estimated(self, values: np.ndarray) -> dict[str, Any]:
@@ -61,21 +66,21 @@ class History:
         pairs = zip(self.channels, values, self.noise.known, strict=True)
         return {name: value for name, value, known in pairs if np.isnan(known)}
 
-    def guess_states(self, system: Staged) -> np.ndarray:
-        """Initial states: known, read from the first samples, or else zero."""
+    def links(self, system: Staged) -> Links:
+        """Which states the channels read, as far as guessing the initial ones needs."""
         model, record = self.task.model, self.task.data
+        unknown = set(model.states) - set(known_states(model, record))
+        if unknown and (model.observe or not unknown <= set(self.channels)):
+            return find_links(model, system, self.task.start, record.t[0], exact=False)
+        return Links(
+            {model.states.index(n): c for c, n in enumerate(self.channels) if n in unknown}, {}
+        )
+
+    def guess_states(self, links: Links) -> np.ndarray:
+        """Initial states: known, read from the first samples, or else zero."""
+        model, record, (channel, rate) = self.task.model, self.task.data, links
         known = known_states(model, record)
         x0 = np.array([known.get(name, 0.0) for name in model.states])
-        if len(known) == len(x0):
-            return x0
-        channel = {
-            i: self.channels.index(n) for i, n in enumerate(model.states) if n in self.channels
-        }
-        rate: Mapping[int, int] = {}
-        if model.observe or any(
-            i not in channel for i, n in enumerate(model.states) if n not in known
-        ):
-            channel, rate = find_links(model, system, self.task.start, record.t[0], exact=False)
         early = {
             state: np.flatnonzero(~np.isnan(self.y[:2000, c]))[:5] for state, c in channel.items()
         }
@@ -88,6 +93,15 @@ class History:
             if len(at) > 1 and state in rate and rate[state] not in early:
                 x0[rate[state]] = known.get(model.states[rate[state]], _slope(record.t[at], y))
         return x0
+
+    def rough_error(self, sizes: np.ndarray) -> np.ndarray:
+        """The RMS integration error by channel that will do to start, for outputs of these sizes."""
+        return 0.05 * np.maximum(self.spread, sizes)
+
+    def allowed_error(self, level: np.ndarray, slack: float, floor: float) -> np.ndarray:
+        """The same, such that no estimate moves by more than NEGLIGIBLE at this noise level."""
+        share = min(0.1, NEGLIGIBLE * slack / np.sqrt(max(self.counts.sum(), 1)))
+        return np.maximum(share * level, floor * self.spread)
 
     def assess(
         self,
@@ -247,5 +261,5 @@ def history_panels(
 def _slope(t: np.ndarray, y: np.ndarray) -> float:
     """The slope at the first point of a parabola, or line, fitted to a few points."""
     s = (t - t[0]) / (t[-1] - t[0])
-    powers = np.vander(s, min(3, len(t)), increasing=True)
-    return float(np.linalg.lstsq(powers, y)[0][1] / (t[-1] - t[0]))
+    powers = s ** np.arange(min(3, len(t)))[:, None]
+    return float(np.linalg.solve(powers @ powers.T, powers @ y)[1] / (t[-1] - t[0]))

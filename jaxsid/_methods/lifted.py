@@ -9,7 +9,8 @@ import numpy as np
 from jaxsid._algebra import invert
 from jaxsid._data.spectra import shortest_period
 from jaxsid._data.stencils import derivative
-from jaxsid._methods.simulated import NEGLIGIBLE, Simulated, inaccuracy
+from jaxsid._methods.histories import NEGLIGIBLE
+from jaxsid._methods.simulated import Simulated, inaccuracy
 from jaxsid._models.dynamics import find_links
 from jaxsid._views import Diagnostic
 

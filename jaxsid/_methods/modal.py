@@ -47,8 +47,8 @@ class Modal(Method):
     weighted: bool = True
     covariance: Any = field(default=None, compare=False)
 
-    takes: ClassVar[type] = Modes
-    rescues: ClassVar[bool] = True
+    _takes: ClassVar[type] = Modes
+    _rescues: ClassVar[int] = 6
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "covariance", as_covariance(self.covariance))

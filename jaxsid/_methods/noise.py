@@ -48,8 +48,8 @@ class Noise:
     def of(
         y: np.ndarray, channels: Sequence[str], sigma: Mapping[str, float], robust: bool
     ) -> "Noise":
-        rms = np.sqrt(np.nanmean(y**2, axis=0))
-        floor = noise_floor() * np.where(rms > 0, rms, rms.max() or 1.0)
+        rms = np.sqrt(np.fmax(y * y, 0).sum(0) / (y == y).sum(0))
+        floor = noise_floor() * np.where(rms > 0, rms, rms.max())
         return Noise(np.array([sigma.get(name, np.nan) for name in channels]), floor, robust)
 
     def level(self, squares: Array, count: Array) -> Array:

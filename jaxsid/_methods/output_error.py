@@ -1,5 +1,6 @@
 """Output error: simulate the whole record, and compare it with what was measured."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
@@ -28,13 +29,23 @@ class OutputError(Method):
     robust: bool = False
     covariance: Any = field(default=None, compare=False)
 
-    rescues: ClassVar[bool] = True
+    _rescues: ClassVar[int] = 6
 
     def __post_init__(self) -> None:
         one_of(self.robust, "robust", (False, True))
         object.__setattr__(self, "covariance", as_covariance(self.covariance))
         if self.robust and self.covariance is not None:
             raise InputError("`robust` and `covariance` describe different noise. Give one.")
+
+    @property
+    def _batches(self) -> bool:
+        return not self.robust and self.covariance is None
+
+    def _helpers(self) -> Mapping[str, Method]:
+        from jaxsid._methods.multiple_shooting import MultipleShooting
+        from jaxsid._methods.step_residuals import MultiStep
+
+        return {"multistep": MultiStep(weighting="equal"), "multiple shooting": MultipleShooting()}
 
     def _term(self, task: Task) -> Term:
         if self.covariance is not None:

@@ -40,7 +40,7 @@ class Quasilinearization(Method):
     start: Literal["data", "simulation"] = "data"
     exact: Mapping[str, Sequence[float]] | None = field(default=None, hash=False)
 
-    undamped: ClassVar[bool] = True
+    _undamped: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of(self.start, "start", ("data", "simulation"))

@@ -1,7 +1,6 @@
 """The term of a free-running simulation."""
 
 import dataclasses
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -21,15 +20,15 @@ from jaxsid._integrate.run import (
 )
 from jaxsid._integrate.solver import make_stepper
 from jaxsid._methods.base import Task
-from jaxsid._methods.histories import History
+from jaxsid._methods.histories import NEGLIGIBLE, History
 from jaxsid._methods.noise import robust_penalty, robust_weight
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._objective import Assessment, Quadratic, Term, Unknown
 from jaxsid._trees import Array
 from jaxsid._views import Diagnostic, Panel
 
-NEGLIGIBLE = 0.4  # standard errors by which integration error may move an estimate, at most
-_ALARMING = 3  # times that, for a diagnostic
+ROUGH_SUBSTEPS = 8  # the most, until there is an optimum to be accurate about
+_ALARMING = 3  # times NEGLIGIBLE, for a diagnostic
 
 
 @jax.jit
@@ -61,11 +60,18 @@ class Simulated(Term):
     own: tuple[Unknown, ...] = ()
 
     @classmethod
-    def of(cls, task: Task, robust: bool = False, pieces: int = 1, **more: Any) -> Self:
+    def of(
+        cls, task: Task, robust: bool = False, pieces: int = 1, like: Run | None = None, **more: Any
+    ) -> Self:
+        """With `like`, it takes the stepper of that run on a similar record."""
         model, record, history = task.model, task.data, History.of(task, robust)
         grid = make_grid(record, input_columns(model, record), pieces)
-        stepper = make_stepper(model, task.binder, history.channels, task.solver, grid, task.start)
-        x0, known = history.guess_states(stepper.system), known_states(model, record)
+        stepper = (
+            like.stepper
+            if like
+            else make_stepper(model, task.binder, history.channels, task.solver, grid, task.start)
+        )
+        x0, known = history.guess_states(history.links(stepper.system)), known_states(model, record)
         unknown = tuple(i for i, name in enumerate(model.states) if name not in known)
         run = Run.over(Launch(stepper, x0, unknown), grid, len(history.channels))
         y = tuple(map(to_device, run.by_block(grid.at_points(history.y))))
@@ -158,10 +164,8 @@ class Simulated(Term):
         return self.history.panels(self.run.grid.at_samples(self.outputs(local, inner)))
 
     def allowed_error(self, outputs: np.ndarray, slack: float) -> np.ndarray:
-        """The RMS integration error by channel that moves no estimate by more than NEGLIGIBLE."""
         level = self.history.noise.best_level(self.misfit(outputs), self.counts)
-        share = min(0.1, NEGLIGIBLE * slack / math.sqrt(self.count))
-        return np.maximum(share * level, self.run.stepper.tolerance * self.history.spread)
+        return self.history.allowed_error(level, slack, self.run.stepper.tolerance)
 
     def prepared(self, local: np.ndarray, rough: bool) -> Self:
         return dataclasses.replace(self, run=self.settled(local, rough))
@@ -171,13 +175,13 @@ class Simulated(Term):
 
         def allowed(outputs: np.ndarray) -> np.ndarray:
             if rough:
-                return 0.05 * np.maximum(self.history.spread, np.abs(outputs).mean(axis=0))
+                return self.history.rough_error(np.abs(outputs).mean(axis=0))
             return np.minimum(1e-4 * self.history.spread, self.allowed_error(outputs, 1))
 
         if not self.run.stepper.automatic:
             return self.run
         trial = self.run.until(4096) if rough else self.run
-        run, excess = trial.tuned(local, allowed, 8 if rough else 64)
+        run, excess = trial.tuned(local, allowed, ROUGH_SUBSTEPS if rough else 64)
         return self.run.using(run.stepper) if excess < np.inf else self.run
 
     def refined(

@@ -12,11 +12,12 @@ import numpy as np
 from jaxsid._algebra import flatness
 from jaxsid._objective import Point, Problem
 from jaxsid._optimize.base import LIMIT, STALLED, Optimizer, Outcome, Watch, require_plain
-from jaxsid._trees import Array, epsilon
+from jaxsid._trees import Array, epsilon, is_traced
 
 RUNNING, CONVERGED, STUCK = range(3)
 TOLERANCE = 1e-3  # the distance to the optimum at which to stop, in standard errors
 ROUGH_TOLERANCE = 0.3  # the same, for a cost with random wiggles
+FIRST_DAMPING = 1e-3
 _NEAR = 1.0  # and the distance within which a stall, as at a kink, still counts as converged
 
 
@@ -58,6 +59,7 @@ class State(NamedTuple):
     growth: Array
     trial: Array
     predicted: Array  # the fall in cost at `trial`
+    distance: Array  # to the optimum, as the quadratic model has it
     accepted: Array
     status: Array
 
@@ -72,7 +74,7 @@ def initial_state(z: np.ndarray, damping: float) -> State:
     scalars = filled(0.0), filled(1.0), filled(0.0), filled(0.0)
     at = Local(filled(np.inf), filled(0.0, n), filled(0.0, n, n), *scalars)
     return State(
-        z, at, filled(0.0, n), filled(damping), filled(2.0), z, filled(0.0), filled(False),
+        z, at, filled(0.0, n), filled(damping), filled(2.0), z, filled(0.0), filled(0.0), filled(False),
         filled(RUNNING).astype(np.int32),
     )  # fmt: skip
 
@@ -144,7 +146,16 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
         & ~accepted
         & (jnp.abs(predicted) <= jnp.where(at.leeway > 0, 0.05, 1e-4) * at.squares / at.count)
     )
-    done = (
+    # Once steps shrink fast, the next one leaves too little to matter, so it need not be checked.
+    shrinking = jnp.where(
+        accepted & (distance <= 2) & (damping < 1e-3), distance / state.distance, 1
+    )
+    coasting = (
+        (at.unsettled == 0)
+        & (distance * shrinking <= 1e-4 * jnp.sqrt(at.count))
+        & (shrinking < 0.05)
+    )
+    done = coasting | (
         (distance <= jnp.where(at.leeway > 0, ROUGH_TOLERANCE, TOLERANCE))
         | exact
         | (stalled & near)
@@ -153,8 +164,24 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     status = jnp.where(done & jnp.isfinite(at.cost), CONVERGED, jnp.where(stalled, STUCK, RUNNING))
     growth = jnp.where(accepted, 4, 2 * state.growth)
     return State(
-        z, at, scale, damping, growth, trial, predicted, accepted, status.astype(jnp.int32)
+        z,
+        at,
+        scale,
+        damping,
+        growth,
+        trial,
+        predicted,
+        distance,
+        accepted,
+        status.astype(jnp.int32),
     )
+
+
+def settled(state: State) -> tuple[Array, Array]:
+    """The point and its cost, after the last step, which is too small to be worth evaluating."""
+    xp = jnp if is_traced(state.z) else np
+    take = (state.status == CONVERGED) & state.accepted
+    return xp.where(take, state.trial, state.z), state.at.cost - xp.where(take, state.predicted, 0)
 
 
 def _descend(
@@ -186,8 +213,9 @@ def _descend(
             break
         if count < limit:
             trial = problem.step(point, np.asarray(state.trial, float), 1 / (1 + state.damping))
-    if state.status == CONVERGED and state.accepted and all(item is None for item in point.inner):
-        point = point._replace(z=np.asarray(state.trial, float))  # too small a step to evaluate
+    if all(item is None for item in point.inner):
+        z, cost = settled(state)
+        point = point._replace(z=np.asarray(z, float), at=point.at._replace(cost=float(cost)))
     return Outcome(point, {RUNNING: LIMIT, STUCK: STALLED, CONVERGED: None}[int(state.status)])
 
 
@@ -197,7 +225,9 @@ class LevenbergMarquardt(Optimizer):
 
     def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         require_plain(point, "LevenbergMarquardt", inner=False)
-        return _descend(problem, point, limit, watch, 1e-3, lambda point: point.at.curvature)
+        return _descend(
+            problem, point, limit, watch, FIRST_DAMPING, lambda point: point.at.curvature
+        )
 
 
 @dataclass(frozen=True)

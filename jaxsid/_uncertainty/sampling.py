@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._algebra import invert
+from jaxsid._devices import split_over
 from jaxsid._errors import InputError, listed
 from jaxsid._objective import Problem, require_likelihood
 from jaxsid._trees import Array
@@ -134,10 +135,13 @@ def nuts(density: Density, key: Array, draws: int, chains: int, warmup: int, pro
     starts = 0.7 * jax.random.normal(start_key, (chains, len(root)))
     # The Laplace approximation has made the posterior nearly white, so steps near 1 suit it.
     kernel = NUTS(potential_fn=potential, step_size=0.5, target_accept_prob=0.85, max_tree_depth=8)
-    spread = 1 < chains <= jax.local_device_count()
+    devices = jax.local_devices()[
+        : max(n for n in range(1, jax.local_device_count() + 1) if chains % n == 0)
+    ]
+    spread = len(devices) > 1
     sampler = MCMC(
         kernel, num_warmup=warmup, num_samples=draws, num_chains=chains,
-        chain_method="parallel" if spread else "vectorized", progress_bar=progress and not spread,
+        chain_method=(lambda run: jax.jit(split_over(jax.vmap(run), devices))) if spread else "vectorized", progress_bar=progress and not spread,
     )  # fmt: skip
     sampler.run(
         run_key, init_params=starts if chains > 1 else starts[0], extra_fields=("diverging",)

@@ -23,7 +23,9 @@ def sheet_rows(path: Path, dialect: Dialect) -> tuple[list[Row], str]:
     import pandas as pd
 
     modern = zipfile.is_zipfile(path)
-    engine = needs("openpyxl" if modern else "xlrd", "excel").__name__
+    engine = needs("openpyxl" if modern else "python_calamine", "excel").__name__.removeprefix(
+        "python_"
+    )
     if modern:
         with zipfile.ZipFile(path) as archive:
             check_size(sum(item.file_size for item in archive.infolist()) // 4)
@@ -35,9 +37,9 @@ def sheet_rows(path: Path, dialect: Dialect) -> tuple[list[Row], str]:
         if wanted is not None and wanted not in names:
             raise unknown_name(wanted, names, "sheet", "It")
         cells = {
-            name: book.parse(name, header=None, dtype=object, keep_default_na=False).to_numpy()[
-                dialect.skip :
-            ]
+            name: pd.read_excel(
+                book, name, header=None, dtype=object, keep_default_na=False
+            ).to_numpy()[dialect.skip :]
             for name in (names if wanted is None else [wanted])
         }
     rows = {name: [[_text(value) for value in row] for row in grid] for name, grid in cells.items()}

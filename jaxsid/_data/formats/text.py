@@ -182,8 +182,6 @@ def _read_quickly(
             encoding=encoding,
             encoding_errors="replace",
             compression=None,
-            # Exact to the last bit, where the file is small enough for that to cost little.
-            float_precision="round_trip" if path.stat().st_size < 20e6 and decimal == "." else None,
         )
     except ValueError:
         return None

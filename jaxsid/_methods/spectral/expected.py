@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid import _devices
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import to_device
 from jaxsid._integrate.steppers import Stepper
@@ -18,6 +19,8 @@ from jaxsid._models.staging import Staged
 from jaxsid._trees import Array, pytree, static
 
 ABREAST = 16  # runs that are simulated at once
+_GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
+_SIMULATED_RECORDS = 192
 
 
 @pytree
@@ -25,6 +28,7 @@ class Frame:
     """How a record is cut and transformed."""
 
     length: int = static()  # of a segment
+    segments: int = static()  # in a record
     first: int = static()  # line
     lines: int = static()
     dt: float = static()
@@ -75,13 +79,16 @@ class Analytic:
     def expected(self, free: Array) -> Array:
         return _value(self, free)
 
-    def linearized(self, free: np.ndarray) -> tuple[Array, Array]:
-        return _with_slopes(self, free)
+    def linearized(self, free: np.ndarray) -> tuple[Array, Array, Array]:
+        return *_with_slopes(self, free), None
 
-    def transforms(self, free: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        yield self.frame.transform(
-            gaussian_records(np.asarray(_lags(self.system, free)), self.frame.length, count)
-        )
+    def records(self, free: np.ndarray) -> Iterator[np.ndarray]:
+        """The segments' transforms of many random records, one record after another."""
+        frame, lags = self.frame, np.asarray(_lags(self.system, free))
+        each = max(1, min(_GAUSSIAN_RECORDS, 2_000_000 // lags[:, 0].size))
+        for seed in range(min(12, _GAUSSIAN_RECORDS // each)):
+            found = gaussian_records(lags, frame.length * frame.segments, max(each, 8), seed)
+            yield frame.transform(found.reshape(-1, frame.length, found.shape[-1]))
 
 
 @pytree
@@ -140,16 +147,25 @@ def input_rows(spectra: Array, dt: float) -> Array:
 
 
 def run_length(frame: Frame, settling: int, wanted: int) -> tuple[int, int]:
-    """The segments in each run, enough that settling costs little; and the points generated."""
+    """The segments in each run, whole records enough that settling costs little; and its points."""
     from scipy.fft import next_fast_len
 
-    segments = max(1, min(math.ceil(3 * settling / frame.length), wanted // ABREAST))
+    span = frame.length * frame.segments
+    segments = frame.segments * max(
+        1, min(math.ceil(3 * settling / span), wanted // (2 * ABREAST * frame.segments))
+    )
     return segments, 2 * next_fast_len(
         math.ceil((settling + segments * frame.length) / 2), real=True
     )
 
 
-@jax.jit
+def _each_batch(shared: Any, noise: Array) -> Any:
+    batch, free = shared
+    return jax.tree.map(
+        lambda x: x[None], _with_tamed_slopes(dataclasses.replace(batch, noise=noise[0]), free)
+    )
+
+
 def _with_tamed_slopes(batch: Batch, free: Array) -> tuple[Array, Array]:
     """The spectrum, and its slopes with less say for runs that passed through a spell of chaos.
 
@@ -172,9 +188,16 @@ def _transforms(batch: Batch, free: Array) -> Array:
     return batch.transforms(free)
 
 
+def _noise(frame: Frame, points: int, inputs: int, white: bool, seed: Sequence[int]) -> Array:
+    unit = np.random.default_rng(seed).standard_normal((ABREAST, points, inputs))
+    unit = np.fft.rfft(unit, axis=1) / math.sqrt(2 * frame.dt)
+    return to_device(input_rows(unit, frame.dt) if white else unit)
+
+
 @dataclass(frozen=True, eq=False)
 class Ensemble:
     batches: Sequence[Batch]
+    noise: Callable[[int], Array]  # of any batch, by its number
 
     @staticmethod
     def of(
@@ -187,14 +210,14 @@ class Ensemble:
         seed: Sequence[int],
     ) -> "Ensemble":
         segments, points = run_length(frame, settling, wanted)
-        draw, batches = np.random.default_rng(seed), []
-        for _ in range(math.ceil(wanted / (ABREAST * segments))):
-            unit = np.fft.rfft(draw.standard_normal((ABREAST, points, inputs)), axis=1) / math.sqrt(
-                2 * frame.dt
-            )
-            noise = to_device(input_rows(unit, frame.dt) if white else unit)
-            batches.append(Batch(stepper, noise, frame, settling, segments, white))
-        return Ensemble(batches)
+
+        def noise(number: int) -> Array:
+            return _noise(frame, points, inputs, white, [*seed, number])
+
+        numbers = range(math.ceil(wanted / (ABREAST * segments)))
+        return Ensemble(
+            [Batch(stepper, noise(i), frame, settling, segments, white) for i in numbers], noise
+        )
 
     @property
     def stepper(self) -> Stepper:
@@ -205,7 +228,9 @@ class Ensemble:
         return len(self.batches) * ABREAST * self.batches[0].segments
 
     def using(self, stepper: Stepper) -> Self:
-        return type(self)([dataclasses.replace(batch, stepper=stepper) for batch in self.batches])
+        return type(self)(
+            [dataclasses.replace(batch, stepper=stepper) for batch in self.batches], self.noise
+        )
 
     def expected(self, free: Array) -> Array:
         batches = self.using(self.stepper.reversible()).batches
@@ -215,25 +240,42 @@ class Ensemble:
         )
         return jax.lax.map(one, noise).mean(0)
 
-    def linearized(self, free: np.ndarray) -> tuple[Array, Array]:
+    def linearized(self, free: np.ndarray) -> tuple[Array, Array, Array]:
+        """The spectrum, its slopes, and a sample of the noise in those."""
         from scipy.ndimage import uniform_filter1d
 
-        parts = [_with_tamed_slopes(batch, free) for batch in self.batches]
-        value, slopes = (
-            sum(map(np.asarray, part)) / len(parts) for part in zip(*parts, strict=True)
+        devices, parts = jax.local_devices(), []
+        for i in range(0, len(self.batches), len(devices)):
+            group = self.batches[i : i + len(devices)]
+            noise = np.array([group[j % len(group)].noise for j in range(len(devices))])
+            found = _devices.launch(
+                _each_batch, (dataclasses.replace(group[0], noise=None), free), noise, devices
+            )()
+            parts += list(zip(*found, strict=True))[: len(group)]
+        value, slopes = (np.array(part) for part in zip(*parts, strict=True))
+        value, half = value.mean(0), len(parts) // 2
+        spread = (slopes[:half].sum(0) - slopes[half : 2 * half].sum(0)) / math.sqrt(
+            max(1, 2 * half) * len(parts)
         )
-        # The noise in the slopes would pass for information. Lines much closer than a peak's
-        # width share one relative slope, so average that over them.
-        width = self.batches[0].frame.length // (4 * self.batches[0].settling) | 1
+        # Lines much closer than a peak's width share one relative slope, so average over them.
+        width = self.batches[0].frame.length // (2 * self.batches[0].settling) | 1
         size = np.sqrt(np.einsum("kii,kjj->kij", value, value).real)[..., None] + 1e-300
-        return value, uniform_filter1d(slopes / size, width, axis=0) * size
-
-    def transforms(self, free: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        each = ABREAST * self.batches[0].segments
-        return (
-            np.asarray(_transforms(batch, free))
-            for batch in self.batches[: math.ceil(count / each)]
+        slopes, spread = (
+            uniform_filter1d(part / size, width, axis=0) * size for part in (slopes.mean(0), spread)
         )
+        return value, slopes, spread
+
+    def records(self, free: np.ndarray) -> Iterator[np.ndarray]:
+        """As for `Analytic`, with other random numbers than those of the expected spectrum."""
+        batch = self.batches[0]
+        for i in range(
+            math.ceil(_SIMULATED_RECORDS * batch.frame.segments / (ABREAST * batch.segments))
+        ):
+            yield np.asarray(
+                _transforms(
+                    dataclasses.replace(batch, noise=self.noise(len(self.batches) + i)), free
+                )
+            )
 
     def tuned(self, free: np.ndarray, tolerance: float) -> Self:
         """With substeps enough that halving them changes the first runs by less than `tolerance`."""
@@ -241,7 +283,7 @@ class Ensemble:
         while ensemble.stepper.automatic:
             stepper = ensemble.stepper
             coarse, fine = (
-                next(ensemble.using(s).transforms(free, 1))
+                np.asarray(_transforms(ensemble.using(s).batches[0], free))
                 for s in (stepper, stepper.finer(2**stepper.order))
             )
             with np.errstate(all="ignore"):

@@ -125,7 +125,7 @@ def expected_periodogram(lags: Array, dt: float) -> Array:
     return 2 * dt * (half + half.conj().transpose(0, 2, 1))
 
 
-def gaussian_records(lags: np.ndarray, length: int, count: int) -> np.ndarray:
+def gaussian_records(lags: np.ndarray, length: int, count: int, seed: int) -> np.ndarray:
     """(record, sample, channel) with these covariances, by embedding them in a circulant matrix."""
     circle = np.concatenate([lags, lags[-2:0:-1].transpose(0, 2, 1)])
     spectrum, size = np.fft.rfft(circle, axis=0), np.sqrt(np.diag(lags[0]))
@@ -134,7 +134,7 @@ def gaussian_records(lags: np.ndarray, length: int, count: int) -> np.ndarray:
     )
     root = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.conj().transpose(0, 2, 1)
     each = len(circle) // length
-    white = np.random.default_rng(0).standard_normal((len(circle), len(size), -(-count // each)))
+    white = np.random.default_rng(seed).standard_normal((len(circle), len(size), -(-count // each)))
     records = np.fft.irfft(root @ np.fft.rfft(white, axis=0), len(circle), axis=0).transpose(
         2, 0, 1
     )

@@ -14,7 +14,7 @@ from jaxsid._errors import InputError
 from jaxsid._methods.spectral.linear import System, state_covariance
 from jaxsid._models.excitations import Excitation
 from jaxsid._models.model import Model
-from jaxsid._models.parts.base import evaluate
+from jaxsid._models.parts.base import evaluate, is_constant
 from jaxsid._models.parts.linear import Damper, Spring
 from jaxsid._models.parts.nonlinear import Elastoplastic, Hysteretic
 from jaxsid._models.structure import Structure
@@ -86,12 +86,8 @@ def _yielding(
     excitations: Sequence[Excitation],
     p: Mapping[str, Any],
     dt: float,
-) -> tuple[System, Array]:
-    """Each yielding link becomes a spring and a damper, at the RMS motion that these give it.
-
-    Without hardening, its slips also add up to a random walk. The paper leaves that out, but it
-    dominates the lowest lines of a displacement's spectrum.
-    """
+) -> System:
+    """Each yielding link becomes a spring and a damper, at the RMS motion that these give it."""
     links = structure._mechanics.layout.each(Elastoplastic)
     parts = [part for part in structure.elements if not isinstance(part, Elastoplastic)]
     parts += [
@@ -143,25 +139,7 @@ def _yielding(
     )
     # Two more steps with a frozen slope change no value, but give exact second derivatives.
     inverse = jax.lax.stop_gradient(jnp.linalg.inv(jax.jacfwd(mismatch)(logs)))
-    logs = jax.lax.fori_loop(0, 2, lambda _, logs: logs - inverse @ mismatch(logs), logs)
-
-    # The slips dissipate what the damper does, and are exponential with mean stretch^2 / limit.
-    system, (stretch, speed), n = (
-        system_at(logs),
-        jnp.exp(logs).reshape(2, -1),
-        stand_in._mechanics.n,
-    )
-    springs, dampers = jax.vmap(yielding_equivalent)(k, limit, stretch, speed)
-    diffusion = (hardening == 0) * dampers * speed**2 / (k * limit) * 2 * stretch**2 / limit
-    inverse_mass = jnp.linalg.inv(jnp.asarray(stand_in._mechanics.mass(p).dense())[:n, :n])
-    pushes = (
-        jnp.zeros((len(states), len(links)))
-        .at[n : 2 * n]
-        .set(inverse_mass @ picks[: len(links), :n].T * springs)
-    )
-    still = np.array([structure.sensors[name]._order == 0 for name in channels])
-    shifts = -(system.c * still[:, None]) @ jnp.linalg.solve(system.a, pushes)
-    return system, shifts * diffusion @ shifts.T
+    return system_at(jax.lax.fori_loop(0, 2, lambda _, logs: logs - inverse @ mismatch(logs), logs))
 
 
 def equivalent(
@@ -170,12 +148,21 @@ def equivalent(
     excitations: Sequence[Excitation],
     p: Mapping[str, Any],
     dt: float,
-) -> tuple[System, Array]:
-    """The system, and the growth per unit time of the covariance of any drift in the outputs."""
+) -> System:
     if not isinstance(model, Structure) or not (links := model._mechanics.layout.each(Hysteretic)):
-        return _statistical(model, channels, excitations, p, dt), 0.0
+        return _statistical(model, channels, excitations, p, dt)
     if others := [link for link in links if not isinstance(link, Elastoplastic)]:
         raise InputError(
             f'{others[0]!r} has no equivalent linear form here. Use spectrum="simulate".'
         )
     return _yielding(model, channels, excitations, p, dt)
+
+
+def drifting(model: Model, channels: Sequence[str]) -> tuple[int, ...]:
+    """The channels in which plastic slips add up to a random walk, which no linear system has."""
+    if not isinstance(model, Structure):
+        return ()
+    slips = any(
+        is_constant(link.hardening, 0) for link in model._mechanics.layout.each(Elastoplastic)
+    )
+    return tuple(c for c, name in enumerate(channels) if slips and model.sensors[name]._order == 0)

@@ -1,9 +1,11 @@
 """The method object, and the choices that it makes from a record."""
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ from jaxsid._methods.base import Method, Task
 from jaxsid._methods.histories import History
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
 from jaxsid._methods.spectral.linear import lagged_covariances
-from jaxsid._methods.spectral.linearize import equivalent, tangent
+from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
 from jaxsid._methods.spectral.wishart import Measured, Wishart
 from jaxsid._models.dynamics import dynamics, is_linear
 from jaxsid._models.excitations import Excitation, WhiteNoise
@@ -42,7 +44,7 @@ class Spectral(Method):
         errors: `"corrected"` allows for correlated lines and for the simulation's own noise.
             `"hessian"` gives the paper's plain errors, which are too small for nonlinear models.
         correlated_noise: Estimate the correlations of the channels' noise too.
-        simulations: The segments to simulate for each record; by default 96, or 16 for each
+        simulations: The segments to simulate for each record; by default 96, or 32 for each
             measured one if that is more.
         seed: Picks the simulation's fixed random numbers.
     """
@@ -56,6 +58,8 @@ class Spectral(Method):
     correlated_noise: bool = False
     simulations: int | None = None
     seed: int = 0
+
+    _rescues: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         if (
@@ -73,6 +77,12 @@ class Spectral(Method):
         one_of(self.spectrum, "spectrum", ("auto", "exact", "linearize", "simulate"))
         one_of(self.errors, "errors", ("corrected", "hessian"))
 
+    def _helpers(self) -> Mapping[str, Method]:
+        simulates = self.spectrum in ("auto", "simulate")
+        return (
+            {"linearisation": dataclasses.replace(self, spectrum="linearize")} if simulates else {}
+        )
+
     def _term(self, task: Task) -> Term:
         model, record = task.model, task.data
         require_complete(record, "Spectral")
@@ -86,7 +96,7 @@ class Spectral(Method):
         lines = band_lines(
             (0, _band_top(y, record.fs)) if self.band is None else self.band, f, length
         )
-        frame = Frame(length, int(lines[0]), len(lines), record.dt)
+        frame = Frame(length, self.segments, int(lines[0]), len(lines), record.dt)
         measured = periodogram(
             frame.transform(y[: length * self.segments].reshape(self.segments, length, -1))
         )
@@ -117,6 +127,10 @@ class Spectral(Method):
         own += [
             Unknown("noise", f"correlation of {a} and {b}", 0.0, -0.999, 0.999) for a, b in pairs
         ]
+        walks = () if simulate else drifting(model, history.channels)
+        for c in walks:
+            rate = math.sqrt(measured[0, c, c].real) * np.pi * f[lines[0]]
+            own.append(Unknown("noise", f"drift of {history.channels[c]}", rate, 1e-6 * rate))
         data = Measured(
             measured,
             np.float64(self.segments),
@@ -124,6 +138,7 @@ class Spectral(Method):
             frame,
             unknown,
             self.correlated_noise,
+            walks,
         )
         return Wishart(
             history,
@@ -152,7 +167,7 @@ class Spectral(Method):
     def _ensemble(
         self, task: Task, history: History, excitations: Sequence[Excitation], frame: Frame
     ) -> Ensemble:
-        settling, wanted = _settling(history.y), self.simulations or max(96, 16 * self.segments)
+        settling, wanted = _settling(history.y), self.simulations or max(96, 32 * self.segments)
         white = all(isinstance(part, WhiteNoise) for part in excitations)
         f = np.fft.rfftfreq(run_length(frame, settling, wanted)[1], frame.dt)
         f = np.maximum(f[:1] if white else f, f[1] / 2)
@@ -189,17 +204,17 @@ def _staged_lags(
     white = np.array([isinstance(part, WhiteNoise) for part in excitations])
     system = dynamics(model, task.binder, history.channels)
     direct = bool(np.asarray(_feedthrough(system, task.start, rest, 0.0 * white))[:, white].any())
-    count = max(frame.length + 1, 2048)  # records made from these need the correlation to die out
+    count = max(
+        frame.length * frame.segments + 1, 2048
+    )  # records made from these need the correlation to die out
 
     def lags(p: Mapping[str, Any], _: Array) -> Array:
-        found, drift = (
-            (tangent(model, history.channels, p, rest), 0.0)
+        found = (
+            tangent(model, history.channels, p, rest)
             if linear
             else equivalent(model, history.channels, excitations, p, frame.dt)
         )
-        # Away from zero frequency, a random walk acts as a covariance that falls in a line.
-        walk = drift * frame.dt / 2 * np.arange(count)[:, None, None]
-        return lagged_covariances(found, excitations, p, frame.dt, count, direct) - walk
+        return lagged_covariances(found, excitations, p, frame.dt, count, direct)
 
     return stage({"lags": (lags, [])}, task.binder)
 
@@ -228,4 +243,4 @@ def _settling(y: np.ndarray) -> int:
     f, density = welch(y, nperseg=min(len(y), max(64, len(y) // 4)), axis=0)
     motion = (density * f[:, None] ** 2 * (density > 10 * np.median(density, axis=0)))[2:] + 1e-300
     memory = ((motion**2).sum(0) / (motion.sum(0) ** 2 + 1e-300) / f[1]).max() / 2
-    return 1 << int(np.ceil(np.log2(max(64, 3 * memory))))
+    return 1 << int(np.ceil(np.log2(max(64, 6 * memory))))

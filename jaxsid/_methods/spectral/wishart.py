@@ -19,7 +19,6 @@ from jaxsid._objective import Assessment, Quadratic, Term, Unknown
 from jaxsid._trees import Array, pytree, static
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
-_GAUSSIAN_RECORDS = 600
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
 
 
@@ -31,6 +30,7 @@ class Measured:
     frame: Frame
     unknown: tuple[int, ...] = static()
     correlated: bool = static()
+    walks: tuple[int, ...] = static()  # the channels with an unknown drift, in RMS per root second
 
     def noise(self, own: Array) -> Array:
         """The noise's density matrix, from its unknown levels and then its correlations."""
@@ -40,7 +40,7 @@ class Measured:
         correlation = jnp.zeros((len(levels),) * 2)
         if self.correlated:
             correlation = correlation.at[np.triu_indices(len(levels), 1)].set(
-                own[len(self.unknown) :]
+                own[len(self.unknown) : len(own) - len(self.walks)]
             )
         return (
             2
@@ -49,6 +49,15 @@ class Measured:
             * levels
             * levels[:, None]
         )
+
+    def added(self, own: Array) -> Array:
+        """What the noise and any drift add to the expected periodogram at each line."""
+        frame, rates = self.frame, own[len(own) - len(self.walks) :]
+        drift = jnp.diag(jnp.zeros(len(self.known)).at[np.array(self.walks, int)].set(rates**2))
+        walk = (
+            frame.dt / np.sin(np.pi * (frame.first + np.arange(frame.lines)) / frame.length)
+        ) ** 2
+        return self.noise(own) + walk[:, None, None] * drift
 
     def whiten(self, expected: Array) -> tuple[Array, Array]:
         """The loss, and the inverse of the Cholesky factor of `expected`."""
@@ -60,14 +69,14 @@ class Measured:
 
 @jax.jit
 def _loss(measured: Measured, expected: Array, own: Array) -> Array:
-    return measured.whiten(expected + measured.noise(own))[0]
+    return measured.whiten(expected + measured.added(own))[0]
 
 
 @jax.jit
 def _scoring(measured: Measured, expected: Array, slopes: Array, own: Array) -> Any:
     """The loss, its gradient, Fisher's matrix, and what `assess` needs."""
-    expected = expected + measured.noise(own)
-    noise_slopes = jnp.broadcast_to(jax.jacfwd(measured.noise)(own), (*expected.shape, len(own)))
+    expected = expected + measured.added(own)
+    noise_slopes = jax.jacfwd(measured.added)(own)
     cost, inverse = measured.whiten(expected)
 
     def white(matrices: Array) -> Array:
@@ -106,7 +115,13 @@ class Wishart(Term):
 
     def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
         free, own = self._split(local)
-        cost, gradient, fisher, extra = _scoring(self.measured, *self.source.linearized(free), own)
+        expected, slopes, spread = self.source.linearized(free)
+        cost, gradient, fisher, extra = _scoring(self.measured, expected, slopes, own)
+        fisher = np.asarray(fisher)
+        if spread is not None and np.isfinite(fisher).all():
+            noise = np.array(_scoring(self.measured, expected, spread, own)[2])
+            noise[len(free) :] = noise[:, len(free) :] = 0
+            fisher = _without(fisher, noise)
         entries = self.measured.periodogram.size
         rough = (
             self.measured.segments * math.sqrt(entries / self.source.count)
@@ -116,7 +131,7 @@ class Wishart(Term):
         return Quadratic(
             float(cost),
             np.asarray(gradient),
-            np.asarray(fisher),
+            fisher,
             self.count,
             self.count,
             roughness=rough,
@@ -144,14 +159,12 @@ class Wishart(Term):
         return self, ()
 
     def _scores(self, local: np.ndarray, at: Quadratic) -> np.ndarray:
-        """The gradient that each of many simulated segments would give."""
+        """The gradient that each of many simulated records would give."""
         _, inverse, slopes, noise = jax.device_get(at.extra)
         free, draw, scores = self._split(local)[0], np.random.default_rng(1), []
         source = self.source if self.truth is None else self.truth.tuned(free, _STEP_TOLERANCE)
         values, vectors = np.linalg.eigh(noise)
-        for part in source.transforms(
-            free, source.count if isinstance(source, Ensemble) else _GAUSSIAN_RECORDS
-        ):
+        for part in source.records(free):
             unit = draw.standard_normal((*part.shape, 2)).view(complex)[..., 0]
             white = np.einsum(
                 "kij,skj->ski", inverse, part + unit @ (vectors * np.sqrt(values.clip(0) / 2)).T
@@ -160,13 +173,11 @@ class Wishart(Term):
             scores.append(
                 (misfit.reshape(len(part), -1).conj() @ slopes.reshape(-1, len(local))).real
             )
-        return np.concatenate(scores)
+        return np.concatenate(scores).reshape(-1, self.measured.frame.segments, len(local)).sum(1)
 
     def _hessian(self, local: np.ndarray, fisher: np.ndarray) -> np.ndarray:
         """The exact Hessian, but flat wherever the spectrum does not change."""
-        scale = np.sqrt(np.diag(fisher)) + (np.diag(fisher) == 0)
-        values, vectors = np.linalg.eigh(fisher / scale / scale[:, None])
-        kept = vectors[:, values > flatness() * values.max()]
+        scale, _, kept = _range(fisher)
         hessian = (
             np.asarray(jax.jit(jax.jacfwd(jax.jacfwd(self.loss)))(local)) / scale / scale[:, None]
         )
@@ -179,7 +190,7 @@ class Wishart(Term):
         else:
             information, scores = at.curvature, self._scores(local, at)
             with np.errstate(all="ignore"):
-                variance = segments * np.atleast_2d(np.cov(scores.T))
+                variance = np.atleast_2d(np.cov(scores.T))
             if not np.isfinite(variance).all():
                 variance = information
                 message = f"{title}The model blows up under this excitation, so the errors cannot allow for correlated lines, and are likely too small."
@@ -187,7 +198,7 @@ class Wishart(Term):
             elif isinstance(self.source, Ensemble):
                 variance = variance * (1 + segments / self.source.count)
             elif self.truth is not None:  # the score's mean is the bias of linearising
-                variance = variance + segments**2 * np.outer(scores.mean(0), scores.mean(0))
+                variance = variance + np.outer(scores.mean(0), scores.mean(0))
         if self.truth is not None and self.history.task.position == 0:
             message = (
                 "Linearisation biases the estimates, and the errors "
@@ -264,6 +275,23 @@ class Wishart(Term):
                 Panel(task.title + name, "frequency [Hz]", "density per Hz", lines, "log")
             )
         return panels
+
+
+def _range(fisher: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The unknowns' scales, and the eigenvalues and vectors of the directions that are not flat."""
+    scale = np.sqrt(np.diag(fisher)) + (np.diag(fisher) == 0)
+    values, vectors = np.linalg.eigh(fisher / scale / scale[:, None])
+    kept = values > flatness() * values.max()
+    return scale, values[kept], vectors[:, kept]
+
+
+def _without(fisher: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Noise in simulated slopes passes for information. Take it out, but never nearly all."""
+    scale, values, vectors = _range(fisher)
+    whiten = vectors / np.sqrt(values) / scale[:, None]
+    shares, turn = np.linalg.eigh(whiten.T @ noise @ whiten)
+    root = (vectors * np.sqrt(values) * scale[:, None]) @ turn
+    return root * (1 - shares.clip(0, 0.7)) @ root.T
 
 
 def _smoothed(values: np.ndarray, width: int) -> np.ndarray:

@@ -1,0 +1,34 @@
+"""Timing, and running part of a benchmark in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("JAXSID_DATA", ROOT.parent / "shared" / "data"))
+FOLDERS = [str(ROOT / folder) for folder in ("benchmarks", "tests", "examples")]
+sys.path[:0] = FOLDERS
+
+
+def timed(function, repeats=3):
+    """Its result, the seconds of the first call, and the least of the later ones."""
+    seconds = []
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - began)
+    return result, seconds[0], min(seconds[1:] or seconds)
+
+
+def in_process(module, call, **variables):
+    """The value of the expression `call` in a new interpreter, and the seconds that took in all."""
+    code = f"import json; from {module} import *; print(json.dumps({call}))"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(FOLDERS)} | variables
+    began = time.perf_counter()
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, check=True, text=True
+    )
+    return json.loads(run.stdout.splitlines()[-1]), time.perf_counter() - began

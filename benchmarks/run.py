@@ -1,0 +1,54 @@
+"""Run the benchmarks and studies, and write their tables into the docs.
+
+Usage: python benchmarks/run.py [NAME ...]
+
+Without names it runs the speed benchmarks; the name `studies` stands for all the Monte Carlo
+studies. Each runs in a process of its own. Keep the machine otherwise idle while timing.
+"""
+
+import re
+import sys
+
+from measure import ROOT, in_process
+
+SPEED = {
+    "silverbox_speed": "silverbox_fit silverbox_jacobian silverbox_process",
+    "scale_speed": "chain_of_ten many_fits two_devices large_frame long_records large_csv nuts spectral_recipe",
+}
+STUDIES = {
+    "studies": "coverage twelve_parameters wide_starts term_selection spectral_duffing spectral_yielding"
+}
+
+
+def modules(groups):
+    return {name: module for module, names in groups.items() for name in names.split()}
+
+
+def main(names):
+    known = modules(SPEED | STUDIES)
+    names = [n for name in names for n in (modules(STUDIES) if name == "studies" else [name])]
+    if unknown := set(names) - set(known):
+        sys.exit(
+            f"No benchmark is called {', '.join(unknown)}. Choose from: studies, {', '.join(known)}"
+        )
+    for name in names or modules(SPEED):
+        (title, rows), _ = in_process(known[name], f"[{name}.__doc__, {name}()]")
+        lines = [
+            "| " + " | ".join(map(str, row)) + " |"
+            for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])
+        ]
+        table = f"<!-- {name} -->\n**{title}**\n\n" + "\n".join(lines) + "\n<!-- end -->"
+        print(table, flush=True)
+        page = ROOT / "docs" / ("validation.md" if known[name] == "studies" else "performance.md")
+        page.write_text(
+            re.sub(
+                f"<!-- {name} -->.*?<!-- end -->",
+                lambda _, new=table: new,
+                page.read_text(),
+                flags=re.DOTALL,
+            )
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,344 @@
+"""Larger models, many records, long records, devices, files and samplers."""
+
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+import cases
+import jax
+import normann_systems
+import numpy as np
+import peers
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+import yuen_beck
+from measure import in_process, timed
+from scipy.integrate import odeint
+
+import jaxsid as sid
+from jaxsid import elements as el
+
+HEADER = ["tool", "first run [s]", "repeated [s]", "times jaxsid's"]
+
+
+def _rows(note, *entries):
+    """Each entry is a name, a time for the first run and for a repeat, and a note."""
+    ours = entries[0][2]
+    return [
+        [*HEADER, note],
+        *([name, f"{a:.2f}", f"{b:.3g}", f"{b / ours:.1f}", c] for name, a, b, c in entries),
+    ]
+
+
+def _chain(masses, samples):
+    kinds = {"k": 1000.0, "c": 2.0, "h": 2e6}
+    truth = {
+        f"{kind}{i}": size * (1 + 0.03 * i) for kind, size in kinds.items() for i in range(masses)
+    }
+    names = [f"x{i + 1}" for i in range(masses)]
+    more = [
+        el.Cubic(a, b, f"h{i}") for i, (a, b) in enumerate(zip(names, [None, *names], strict=False))
+    ]
+    k, c = ([f"{kind}{i}" for i in range(masses)] for kind in "kc")
+    chain = el.shear_building([1.0] * masses, k, dampers=c, more=[*more, el.Force(names[-1], "f")])
+    force = 15 * np.random.default_rng(0).standard_normal(samples)
+    return chain, truth, sid.Record(fs=100, inputs={"f": force}, x0="rest")
+
+
+def chain_of_ten():
+    """A chain of 10 masses: 30 parameters, 20,000 samples, 2 substeps"""
+    chain, truth, record = _chain(10, 20000)
+    solver = sid.Solver(substeps=2)
+    record = sid.signal.add_noise(sid.simulate(chain, record, truth, solver=solver), 0.02)
+    record = record.replace(outputs={name: record.outputs[name] for name in ("x2", "x6", "x10")})
+    record, start = (
+        record.replace(sigma=dict.fromkeys(record.outputs, 1e-3)),
+        cases.near(truth, 1.01),
+    )
+
+    def rhs(x, u, p):
+        d, w = ([x[i + j] - (x[i + j - 1] if i else 0) for i in range(10)] for j in (0, 10))
+        forces = [*(p[i] * d[i] + p[10 + i] * w[i] + p[20 + i] * d[i] ** 3 for i in range(10)), u]
+        return [*(x[10 + i] for i in range(10)), *(forces[i + 1] - forces[i] for i in range(10))]
+
+    fit, *ours = timed(lambda: sid.fit(chain, record, start, solver=solver), 2)
+    y, z = np.stack(list(record.outputs.values()), 1), np.array(list(start.values()))
+    peer, building, _ = timed(
+        lambda: peers.casadi_fit(
+            rhs, 20, [1, 5, 9], record.inputs["f"], y, 0.01, 2, z, np.zeros(20)
+        ),
+        0,
+    )
+    z, first, again = timed(peer, 1)
+    gap = max(
+        abs(value - fit.params[name]) / fit.stderr[name]
+        for name, value in zip(start, z, strict=True)
+    )
+    return _rows(
+        "largest difference, in standard errors",
+        ("jaxsid", *ours, ""),
+        ("CasADi, compiled", building + first, again, f"{gap:.3f}"),
+    )
+
+
+def _many(count):
+    model, record, _, start = normann_systems.single(a2=(2.5, 1.0), a3=(5.0, 2.5))
+    record = record.replace(outputs={"q": record.outputs["q"]})
+    return model, [sid.signal.add_noise(record, 0.05, seed=seed) for seed in range(count)], start
+
+
+def many_fits():
+    """1,000 fits of 335 samples, with 4 parameters and 2 initial states"""
+    model, records, start = _many(1000)
+
+    def scipy_fit(record):
+        def misfit(z):
+            a2, a3, gamma, w2 = z[:4].tolist()
+
+            def rhs(x, t):
+                q, v = x.tolist()
+                return v, -2 * gamma * v - w2 * q - a2 * q**2 - a3 * q**3
+
+            return odeint(rhs, z[4:], record.t)[:, 0] - y
+
+        y = record.outputs["q"]
+        return scipy.optimize.least_squares(
+            misfit, [*start.values(), y[0], (y[4] - y[0]) / record.t[4]], method="lm"
+        ).x
+
+    fits, *batch = timed(lambda: sid.fit_many(model, records, start))
+    loop, *looped = timed(
+        lambda: [list(sid.fit(model, record, start).params.values()) for record in records], 1
+    )
+    theirs, *scipys = timed(lambda: [scipy_fit(record)[:4] for record in records[:100]], 1)
+    values, errors = (
+        np.array([list(getattr(fit, name).values()) for fit in fits])
+        for name in ("params", "stderr")
+    )
+
+    def gap(found):
+        return f"{np.abs((found - values[: len(found)]) / errors[: len(found)]).max():.3f}"
+
+    return _rows(
+        "largest difference, in standard errors",
+        ("`fit_many`", *batch, ""),
+        ("a loop of `fit`", *looped, gap(loop)),
+        ("SciPy with `odeint` (100 fits, times 10)", *(10 * s for s in scipys), gap(theirs)),
+    )
+
+
+def batch_seconds():
+    model, record, _, start = normann_systems.twelve()
+    records = [sid.signal.add_noise(record, 0.02, seed=seed) for seed in range(512)]
+    fits, _, seconds = timed(lambda: sid.fit_many(model, records, start))
+    return seconds, [fit.params["w1"] for fit in fits]
+
+
+def two_devices():
+    """512 fits of the 12-parameter system through `fit_many`"""
+    (one, a), (two, b) = (
+        in_process("scale_speed", "batch_seconds()", JAX_NUM_CPU_DEVICES=n)[0] for n in "12"
+    )
+    return [
+        ["1 CPU device [s]", "2 CPU devices [s]", "gain", "largest relative difference"],
+        [
+            f"{one:.2f}",
+            f"{two:.2f}",
+            f"{one / two:.2f}",
+            f"{np.abs(np.divide(a, b) - 1).max():.0e}",
+        ],
+    ]
+
+
+def large_frame():
+    """Modal updating: 600 degrees of freedom, 50 parameters, 12 modes with shapes at 100 points"""
+    parts = [el.Node(f"n{i}_{j}", 5.0 * j, 3.0 * i) for i in range(51) for j in range(4)]
+    parts += [el.Support(f"n0_{j}") for j in range(4)]
+    for i in range(1, 51):
+        section = {"modulus": f"E{i}", "area": 0.05, "inertia": 2e-3, "mass": 400.0}
+        parts += [el.Beam(f"n{i - 1}_{j}", f"n{i}_{j}", **section) for j in range(4)]
+        parts += [el.Beam(f"n{i}_{j}", f"n{i}_{j + 1}", **section) for j in range(3)]
+    frame, draw = sid.Structure(parts), np.random.default_rng(0)
+    start = {f"E{i}": 2e11 for i in range(1, 51)}
+    truth = {name: value * draw.uniform(0.8, 1.1) for name, value in start.items()}
+    found, dofs = (
+        sid.modes(frame, truth, count=12),
+        [f"n{i}_0.{axis}" for i in range(1, 51) for axis in "xy"],
+    )
+    data = sid.Modes(found.frequencies, {dof: found.shapes[dof] for dof in dofs})
+
+    # The peer gets its matrices ready made, and the sparse shift-invert solver.
+    mechanics, rows = frame._mechanics, [frame._mechanics.layout.index[dof] for dof in dofs]
+    mass = scipy.sparse.csc_array(mechanics.mass(start).dense()[:600, :600])
+    units = [
+        mechanics.stiffness({key: 1.0 * (key == name) for key in start}).dense()[:600, :600]
+        for name in start
+    ]
+    pattern = np.nonzero(sum(map(np.abs, units)))
+    entries, measured = (
+        np.array([unit[pattern] for unit in units]),
+        np.array(list(data.shapes.values())),
+    )
+    measured = measured / np.linalg.norm(measured, axis=0)
+
+    def misfit(z):
+        stiffness = scipy.sparse.csc_array((2e11 * z @ entries, pattern))
+        values, vectors = scipy.sparse.linalg.eigsh(stiffness, 16, mass, sigma=0, v0=np.ones(600))
+        vectors = vectors[rows] / np.linalg.norm(vectors[rows], axis=0)
+        cosines = measured.T @ vectors
+        chosen = scipy.optimize.linear_sum_assignment(-(cosines**2))[1]
+        shapes = vectors[:, chosen] * np.sign(cosines[range(12), chosen]) - measured
+        return np.append(
+            (np.sqrt(values[chosen]) / (2 * np.pi) / data.frequencies - 1) / 0.01, shapes / 0.05
+        )
+
+    fit, *ours = timed(lambda: sid.fit(frame, data, start))
+    z, *theirs = timed(lambda: scipy.optimize.least_squares(misfit, np.ones(50)).x * 2e11, 1)
+    errors = (
+        f"{np.abs(np.divide(x, list(truth.values())) - 1).max():.0e}"
+        for x in (list(fit.params.values()), z)
+    )
+    return _rows(
+        "largest relative error",
+        ("jaxsid", *ours, next(errors)),
+        ("SciPy, sparse, finite differences", *theirs, next(errors)),
+    )
+
+
+def long_record(samples):
+    chain, truth, record = _chain(4, samples)
+    chain, solver = (
+        sid.Structure(chain.elements, sensors={"x4": el.Displacement("x4")}),
+        sid.Solver(substeps=1),
+    )
+    record = sid.signal.add_noise(sid.simulate(chain, record, truth, solver=solver), 0.02)
+    fit = sid.fit(chain, record, cases.near(truth, 1.001), solver=solver, max_iterations=2)
+    seconds = timed(lambda: fit._solved()[0].evaluate(fit._estimate.z), 3 if samples < 1e7 else 0)[
+        2
+    ]
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def long_records():
+    """A chain of 4 masses with 12 parameters; memory is the peak of a process that makes the data and fits"""
+    rows, before = [["samples", "per iteration [s]", "growth", "memory [GiB]"]], None
+    for samples in (10**5, 10**6, 10**7):
+        seconds, memory = in_process("scale_speed", f"long_record({samples})")[0]
+        rows.append(
+            [
+                f"{samples:,}",
+                f"{seconds:.3g}",
+                f"{seconds / before:.1f}" if before else "",
+                f"{memory:.2f}",
+            ]
+        )
+        before = seconds
+    return rows
+
+
+def large_csv():
+    """Reading a CSV file of 2 million rows, with time and 8 channels"""
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, values = (
+            Path(folder) / "large.csv",
+            np.random.default_rng(0).standard_normal((100_000, 8)),
+        )
+        rows = [",".join(f"{value:.6f}" for value in row) for row in values.tolist()]
+        with path.open("w") as file:
+            file.write("time," + ",".join("abcdefgh") + "\n")
+            file.writelines(f"{i / 1000:.3f},{rows[i % len(rows)]}\n" for i in range(2_000_000))
+        ours, theirs = timed(lambda: sid.read(path), 2), timed(lambda: pd.read_csv(path), 2)
+    return _rows(
+        "rows", ("jaxsid", *ours[1:], len(ours[0])), ("pandas", *theirs[1:], len(theirs[0]))
+    )
+
+
+def nuts():
+    """NUTS on a Duffing decay of 2,000 samples, compilation included; both start at the estimate"""
+    import diffrax
+    import numpyro
+    from numpyro import diagnostics, distributions, infer
+
+    record = cases.decay_record(samples=2000)
+    posterior, seconds, _ = timed(
+        lambda: sid.fit(cases.FREE, record, cases.near(cases.DUFFING)).sample(), 0
+    )
+    rows = [["tool", "draws", "seconds", "least effective draws", "per second"]]
+    rows.append(
+        [
+            "jaxsid, fit included",
+            "4 x 1000",
+            f"{seconds:.1f}",
+            f"{min(posterior.ess.values()):.0f}",
+            f"{min(posterior.ess.values()) / seconds:.1f}",
+        ]
+    )
+    simulate = peers.diffrax_simulator(
+        lambda x, u, p: [x[1], -p[0] * x[1] - p[1] * x[0] - p[2] * x[0] ** 3], record.t
+    )
+    centre = np.array([*(posterior.samples[name].mean() for name in cases.DUFFING), 1.0, 0.0])
+
+    def model():
+        z = numpyro.sample("z", distributions.Normal(centre, np.array([1, 1000, 1000, 1, 10.0])))
+        noise = numpyro.sample("noise", distributions.HalfNormal(0.1))
+        numpyro.sample(
+            "q",
+            distributions.Normal(
+                simulate(z[:3], z[3:], diffrax.RecursiveCheckpointAdjoint()), noise
+            ),
+            obs=record.outputs["q"],
+        )
+
+    def sample():
+        kernel = infer.NUTS(
+            model,
+            dense_mass=True,
+            max_tree_depth=6,
+            init_strategy=infer.init_to_value(values={"z": centre, "noise": 0.004}),
+        )
+        sampler = infer.MCMC(kernel, num_warmup=150, num_samples=150, progress_bar=False)
+        sampler.run(jax.random.key(0))
+        return diagnostics.effective_sample_size(np.asarray(sampler.get_samples(True)["z"]))[
+            :3
+        ].min()
+
+    effective, seconds, _ = timed(sample, 0)
+    return [
+        *rows,
+        [
+            "NumPyro over stock Diffrax",
+            "1 x 150",
+            f"{seconds:.1f}",
+            f"{effective:.0f}",
+            f"{effective / seconds:.2f}",
+        ],
+    ]
+
+
+def spectral_recipe():
+    """Yuen and Beck's Example 3, over the same simulator"""
+    structure, [data], _, start, options = yuen_beck.building(1)
+    fit, *ours = timed(lambda: sid.fit(structure, data, start, method=sid.Spectral(**options)), 1)
+    problem = fit._solved()[0]
+    loss = jax.jit(lambda x: problem.loss(x * problem.start))
+    began = time.perf_counter()
+    found = scipy.optimize.minimize(
+        loss, np.ones(8), method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 0.05}
+    )
+    for a, b in zip(
+        *np.triu_indices(8), strict=True
+    ):  # the values that a Hessian by differences needs
+        for sign in (1, -1):
+            float(loss(found.x + sign * 0.01 * (np.eye(8)[a] + np.eye(8)[b] * (a != b))))
+    theirs = time.perf_counter() - began
+    reached = float(loss(fit._estimate.z / problem.start))
+    return _rows(
+        "loss",
+        ("jaxsid", *ours, f"{reached:.1f}"),
+        ("simplex and differences", theirs, theirs, f"{found.fun:.1f}"),
+    )

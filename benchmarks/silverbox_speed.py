@@ -1,0 +1,167 @@
+"""The Silverbox fit: 65,062 samples and 7 unknowns. Each tool imports only what it needs."""
+
+import tempfile
+
+import numpy as np
+from measure import DATA, in_process, timed
+from scipy.io import loadmat
+
+DT = 2**14 / 1e7
+START = np.array([5e-6, 2e-4, 1, 0, 0])
+
+
+def load():
+    file = loadmat(DATA / "silverbox" / "SNLS80mV.mat")
+    return (file[name].ravel()[40650:105712] for name in ("V1", "V2"))
+
+
+def rhs(x, u, p):
+    return [x[1], (u + p[4] - p[1] * x[1] - p[2] * x[0] - p[3] * x[0] ** 3) / p[0]]
+
+
+def _ours(substeps=None, built=False):
+    import silverbox
+
+    import jaxsid as sid
+
+    u, y = load()
+    model = sid.elements.oscillator("duffing", bias="u0") if built else silverbox.MODEL
+    record = sid.Record(dt=DT, inputs={model.inputs[0]: u}, outputs={"q": y})
+    return lambda: sid.fit(model, record, silverbox.START, solver=sid.Solver(substeps=substeps))
+
+
+def _casadi(substeps):
+    import peers
+
+    u, y = load()
+    return peers.casadi_fit(rhs, 2, [0], u, y, DT, substeps, np.append(START, [y[0], 0]))
+
+
+def once(tool, substeps):
+    return {"jaxsid": _ours, "CasADi": _casadi}[tool](substeps)() is not None
+
+
+def silverbox_fit():
+    """Silverbox: 65,062 samples, 7 unknowns, whole fit"""
+    import peers
+
+    rows = [["tool", "steps per sample", "k3", "first run [s]", "repeated [s]", "times jaxsid's"]]
+
+    def row(name, steps, make, k3, against=None, repeats=3):
+        function, building, _ = timed(make, 0)
+        result, first, again = timed(function, repeats)
+        rows.append(
+            [
+                name,
+                steps,
+                f"{k3(result):.4f}",
+                f"{building + first:.2f}",
+                f"{again:.3f}",
+                f"{again / (against or again):.1f}",
+            ]
+        )
+        return result, again
+
+    _, fixed = row("jaxsid", "2 of RK4", lambda: _ours(2), lambda fit: fit.params["k3"], repeats=7)
+    row(
+        "jaxsid, as a `Structure`",
+        "2 of RK4",
+        lambda: _ours(2, True),
+        lambda fit: fit.params["k3"],
+        fixed,
+        7,
+    )
+    row("CasADi, compiled", "2 of RK4", lambda: _casadi(2), lambda z: z[3], fixed)
+    u, y = load()
+    start, scale = np.append(START, [y[0], 0]), np.array([5e-6, 2e-4, 1, 4, 0.005, 0.05, 20])
+    row(
+        "Diffrax with Optimistix",
+        "1 of Tsit5",
+        lambda: peers.diffrax_fit(rhs, u, y, DT, start, scale),
+        lambda z: z[3],
+        fixed,
+        1,
+    )
+    fit, default = row(
+        "jaxsid, all defaults (compiled already)",
+        "",
+        _ours,
+        lambda fit: fit.params["k3"],
+        repeats=7,
+    )
+    substeps = int(fit._solved()[0].terms[0].run.stepper.substeps)
+    rows[-1][1] = f"{substeps} of RK4, chosen"
+    row(
+        "CasADi, compiled, at that accuracy",
+        f"{substeps} of RK4",
+        lambda: _casadi(substeps),
+        lambda z: z[3],
+        default,
+    )
+    return rows
+
+
+def silverbox_jacobian():
+    """Silverbox: one evaluation"""
+    import peers
+
+    rows = [
+        [
+            "substeps",
+            "simulation [ms]",
+            "Jacobian [ms]",
+            "C loop [ms]",
+            "Jacobian / simulation",
+            "Jacobian / C loop",
+        ]
+    ]
+    for substeps in (2, 7):
+        fit = _ours(substeps)()
+        term, z = fit._solved()[0].terms[0], fit._estimate.z
+        simulation = timed(lambda term=term, z=z: term.run.outputs(z), 20)[2]
+        ours, _, jacobian = timed(lambda term=term, z=z: np.asarray(next(term.blocks(z))[0]), 20)
+        theirs, _, limit = timed(peers.c_jacobian(next(load()), DT, substeps, z), 20)
+        size = np.abs(theirs[:, :7]).max(0)
+        np.testing.assert_allclose(
+            ours[0, : len(theirs), :7] / size, theirs[:, :7] / size, atol=1e-8
+        )
+        rows.append(
+            [
+                substeps,
+                *(f"{1e3 * s:.1f}" for s in (simulation, jacobian, limit)),
+                f"{jacobian / simulation:.1f}",
+                f"{jacobian / limit:.1f}",
+            ]
+        )
+    return rows
+
+
+def silverbox_process():
+    """Silverbox: a whole process, from starting Python to the estimates, best of 3"""
+    rows = [
+        ["substeps", "CasADi, compiled [s]", "jaxsid, cold cache [s]", "jaxsid, warm cache [s]"]
+    ]
+    for ours, theirs in ((2, 2), (None, 7)):
+        casadi = min(
+            in_process("silverbox_speed", f"once('CasADi', {theirs})")[1] for _ in range(3)
+        )
+        pairs = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as folder:
+                cache = {
+                    "JAX_COMPILATION_CACHE_DIR": folder,
+                    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+                }
+                pairs.append(
+                    [
+                        in_process("silverbox_speed", f"once('jaxsid', {ours})", **cache)[1]
+                        for _ in range(2)
+                    ]
+                )
+        rows.append(
+            [
+                theirs if ours else f"{theirs}, as jaxsid chooses",
+                *(f"{s:.2f}" for s in (casadi, *np.min(pairs, axis=0))),
+            ]
+        )
+    return rows
