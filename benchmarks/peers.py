@@ -42,7 +42,7 @@ def casadi_fit(rhs, states, observed, u, y, dt, substeps, start, x0=None):
             "jit": True,
             "compiler": "shell",
             "jit_cleanup": False,
-            "jit_options": {"flags": ["-O3"], "directory": folder + "/"},
+            "jit_options": {"flags": ["-O3"], "directory": folder + "/", "cleanup": False},
         }
         with contextlib.chdir(folder):
             step = ca.Function("step", [x, inputs, p], [end, end[observed]], options)

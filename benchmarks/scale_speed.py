@@ -34,7 +34,7 @@ def _rows(note, *entries):
 
 
 def _chain(masses, samples):
-    kinds = {"k": 1000.0, "c": 2.0, "h": 2e6}
+    kinds = {"k": 1000.0, "c": 6.0, "h": 2e6}
     truth = {
         f"{kind}{i}": size * (1 + 0.03 * i) for kind, size in kinds.items() for i in range(masses)
     }
@@ -44,7 +44,7 @@ def _chain(masses, samples):
     ]
     k, c = ([f"{kind}{i}" for i in range(masses)] for kind in "kc")
     chain = el.shear_building([1.0] * masses, k, dampers=c, more=[*more, el.Force(names[-1], "f")])
-    force = 15 * np.random.default_rng(0).standard_normal(samples)
+    force = 10 * np.random.default_rng(0).standard_normal(samples)
     return chain, truth, sid.Record(fs=100, inputs={"f": force}, x0="rest")
 
 
@@ -106,7 +106,10 @@ def many_fits():
 
         y = record.outputs["q"]
         return scipy.optimize.least_squares(
-            misfit, [*start.values(), y[0], (y[4] - y[0]) / record.t[4]], method="lm"
+            misfit,
+            [*start.values(), y[0], (y[4] - y[0]) / record.t[4]],
+            method="lm",
+            diff_step=1e-5,
         ).x
 
     fits, *batch = timed(lambda: sid.fit_many(model, records, start))
@@ -131,7 +134,8 @@ def many_fits():
 
 
 def batch_seconds():
-    model, record, _, start = normann_systems.twelve()
+    model, record, truth, _ = normann_systems.twelve()
+    start = cases.near(truth, 1.05)
     records = [sid.signal.add_noise(record, 0.02, seed=seed) for seed in range(512)]
     fits, _, seconds = timed(lambda: sid.fit_many(model, records, start))
     return seconds, [fit.params["w1"] for fit in fits]
@@ -259,64 +263,46 @@ def large_csv():
 
 
 def nuts():
-    """NUTS on a Duffing decay of 2,000 samples, compilation included; both start at the estimate"""
-    import diffrax
+    """NUTS on a Duffing decay of 2,000 samples, compilation included"""
     import numpyro
     from numpyro import diagnostics, distributions, infer
 
     record = cases.decay_record(samples=2000)
-    posterior, seconds, _ = timed(
-        lambda: sid.fit(cases.FREE, record, cases.near(cases.DUFFING)).sample(), 0
-    )
-    rows = [["tool", "draws", "seconds", "least effective draws", "per second"]]
-    rows.append(
-        [
-            "jaxsid, fit included",
-            "4 x 1000",
-            f"{seconds:.1f}",
-            f"{min(posterior.ess.values()):.0f}",
-            f"{min(posterior.ess.values()) / seconds:.1f}",
-        ]
-    )
+    fit, fitting, _ = timed(lambda: sid.fit(cases.FREE, record, cases.near(cases.DUFFING)), 0)
+    posterior, sampling, _ = timed(fit.sample, 0)
     simulate = peers.diffrax_simulator(
         lambda x, u, p: [x[1], -p[0] * x[1] - p[1] * x[0] - p[2] * x[0] ** 3], record.t
     )
-    centre = np.array([*(posterior.samples[name].mean() for name in cases.DUFFING), 1.0, 0.0])
+    centre, level = fit._estimate.z, fit.noise[0]["q"]
 
     def model():
         z = numpyro.sample("z", distributions.Normal(centre, np.array([1, 1000, 1000, 1, 10.0])))
         noise = numpyro.sample("noise", distributions.HalfNormal(0.1))
-        numpyro.sample(
-            "q",
-            distributions.Normal(
-                simulate(z[:3], z[3:], diffrax.RecursiveCheckpointAdjoint()), noise
-            ),
-            obs=record.outputs["q"],
-        )
+        q = distributions.Normal(simulate(z[:3], z[3:]), noise)
+        numpyro.sample("q", q, obs=record.outputs["q"])
 
     def sample():
+        # The peer is given our estimate and covariance; on its own it takes minutes to adapt.
         kernel = infer.NUTS(
             model,
             dense_mass=True,
-            max_tree_depth=6,
-            init_strategy=infer.init_to_value(values={"z": centre, "noise": 0.004}),
+            inverse_mass_matrix=scipy.linalg.block_diag(0.5 / len(record), fit._estimate.plain),
+            adapt_mass_matrix=False,
+            forward_mode_differentiation=True,
+            init_strategy=infer.init_to_value(values={"z": centre, "noise": level}),
         )
-        sampler = infer.MCMC(kernel, num_warmup=150, num_samples=150, progress_bar=False)
+        sampler = infer.MCMC(kernel, num_warmup=50, num_samples=200, progress_bar=False)
         sampler.run(jax.random.key(0))
-        return diagnostics.effective_sample_size(np.asarray(sampler.get_samples(True)["z"]))[
-            :3
-        ].min()
+        draws = np.asarray(sampler.get_samples(True)["z"])
+        return diagnostics.effective_sample_size(draws)[:3].min()
 
-    effective, seconds, _ = timed(sample, 0)
+    runs = [
+        ("jaxsid, fit included", "4 x 1000", min(posterior.ess.values()), fitting + sampling),
+        ("NumPyro over stock Diffrax, given our covariance", "1 x 200", *timed(sample, 0)[:2]),
+    ]
     return [
-        *rows,
-        [
-            "NumPyro over stock Diffrax",
-            "1 x 150",
-            f"{seconds:.1f}",
-            f"{effective:.0f}",
-            f"{effective / seconds:.2f}",
-        ],
+        ["tool", "draws", "least effective draws", "seconds", "per second"],
+        *([name, draws, f"{n:.0f}", f"{s:.1f}", f"{n / s:.1f}"] for name, draws, n, s in runs),
     ]
 
 

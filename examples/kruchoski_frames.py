@@ -92,7 +92,9 @@ STUDIES = [  # example, structure, start, and data: the modes used, or the time 
     (4, LOADED, {"A1": 30, "A2": 30}, [2, 3]),
     (4, LOADED, INERTIAS | DENSITIES, (0.01, 5)),
     (4, LOADED, DENSITIES | {"alpha": 3.5}, (0.01, 5)),
-    (5, TOWER, {"K1": 18e8, "K2": 6e4}, [0, 1]),
+    (5, TOWER, {"K1": 18e8}, [0, 2]),  # the mode between these is axial
+    (5, TOWER, {"K2": 6e4}, [0, 2]),
+    (5, TOWER, {"K1": 18e8, "K2": 6e4}, [0, 2]),
     (5, TOWER, {"K1": 18e8, "K2": 6e4}, (0.025, 4)),
 ]
 
@@ -119,5 +121,6 @@ if __name__ == "__main__":
         fit, error = study(case, start, data)
         found = ", ".join(f"{name} {start[name]:g} -> {fit.params[name]:.5g}" for name in start)
         print(
-            f"Example {example}, {'free' if isinstance(data, list) else 'forced'}: {found} (error {error:.0e})"
+            f"Example {example}, {'free' if isinstance(data, list) else 'forced'}: {found} (error "
+            f"{error:.0e})"
         )

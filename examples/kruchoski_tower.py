@@ -55,7 +55,8 @@ def main():
         found = update(linear, start, *free)
         errors.append((error(start), error(found)))
         print(
-            f"Linear model, {title}: error {errors[-1][0]:.1%} -> {errors[-1][1]:.1%} of the response"
+            f"Linear model, {title}: error {errors[-1][0]:.1%} -> {errors[-1][1]:.1%} of the "
+            "response"
         )
         print("  " + ", ".join(f"{name} = {found[name]:.4g}" for name in free))
     found = update(nonlinear, wrong, "cd", "cm")

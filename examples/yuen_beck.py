@@ -136,7 +136,8 @@ def run(number, spectrum="auto"):
     structure, [data], truth, start, options = EXAMPLES[number](1)
     fit = sid.fit(structure, data, start, method=sid.Spectral(spectrum=spectrum, **options))
     print(
-        f"\nExample {number}, spectrum={spectrum!r}\n{'':8}{'actual':>9}{'optimal':>9}{'std. dev.':>10}{'COV':>7}{'beta':>6}"
+        f"\nExample {number}, "
+        f"spectrum={spectrum!r}\n{'':8}{'actual':>9}{'optimal':>9}{'std. dev.':>10}{'COV':>7}{'beta':>6}"
     )
     for name in truth:
         for actual, value, error in np.broadcast(truth[name], fit.params[name], fit.stderr[name]):

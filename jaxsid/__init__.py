@@ -9,7 +9,7 @@ import os as _os
 import sys as _sys
 import typing as _typing
 
-__version__ = "0.1.0"
+from jaxsid._version import __version__ as __version__
 
 if "JAX_ENABLE_X64" not in _os.environ:
     if "jax" in _sys.modules:

@@ -1,7 +1,9 @@
-"""Inverting a curvature matrix whatever the units, and whether or not it is singular."""
+"""Linear algebra that the libraries lack, such as inverting a singular curvature in any units."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -45,11 +47,39 @@ def invert(curvature: np.ndarray, constraints: np.ndarray | None = None) -> Inve
     return Inverse((kept / values[~flat]) @ kept.T, undetermined, reach)
 
 
+def column_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`a.T @ b` for tall matrices.
+
+    Few columns go in pieces too small for BLAS to wake its threads, which would go on spinning
+    and slow the next simulation.
+    """
+    whole = len(a) // 128 * 128 * (a.shape[1] <= 32)
+    first, second = (x[:whole].reshape(whole // 128, 128, x.shape[1]) for x in (a, b))
+    return (first.transpose(0, 2, 1) @ second).sum(0) + a[whole:].T @ b[whole:]
+
+
+@jax.custom_batching.custom_vmap
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """As in JAX, but on a CPU a batch runs in turn.
+
+    Two large batches of LAPACK calls that XLA runs at once can deadlock its thread pool.
+    Elsewhere, `lax.map` serves for the same reason.
+    """
+    return tuple(jnp.linalg.eigh(matrix))
+
+
+@eigh.def_vmap
+def _eigh_of_each(size: int, batched: Any, matrices: Array) -> Any:
+    found = jax.lax.platform_dependent(
+        matrices, cpu=partial(jax.lax.map, eigh), default=lambda m: tuple(jnp.linalg.eigh(m))
+    )
+    return found, (True, True)
+
+
 def inverse_cholesky(matrices: Array) -> Array:
     """The inverse of the Cholesky factor of each of many small Hermitian matrices.
 
-    It is written out because two large batches of LAPACK calls that XLA runs at once can
-    deadlock its CPU thread pool. Elsewhere, `lax.map` serves for the same reason.
+    It is written out for the reason that `eigh` gives.
     """
     size = matrices.shape[-1]
     rows = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)

@@ -107,7 +107,7 @@ class Term:
         return self
 
     def refined(
-        self, local: np.ndarray, inner: Any, slack: float
+        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         """At an optimum: a more accurate term if one is needed and can be had, or else itself.
 

@@ -44,7 +44,10 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_help_needs_no_jax():
-    script = "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules)); import jaxsid.__main__"
+    script = (
+        "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules)); import "
+        "jaxsid.__main__"
+    )
     found = subprocess.run(
         [sys.executable, "-c", script, "fit", "--help"], capture_output=True, text=True, check=True
     )
@@ -82,7 +85,8 @@ def test_inspect(run):
 
 def test_own_model_with_every_output(run, tmp_path):
     code, out, _ = run(
-        "fit rig.py:model run.csv -o q=disp --bounds k3=0: --start c=2 --json --sample --draws 600 --save f.jaxsid --report f.html"
+        "fit rig.py:model run.csv -o q=disp --bounds k3=0: --start c=2 --json --sample --draws "
+        "600 --save f.jaxsid --report f.html"
     )
     found = json.loads(out)
     assert (

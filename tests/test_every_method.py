@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import DUFFING, FREE, assert_close, decay_record, near
+from cases import DUFFING, FREE, assert_close, assert_within, decay_record, near
 from scipy.signal import lsim
 
 import jaxsid as sid
@@ -67,7 +67,7 @@ def test_every_method(tmp_path):
     for name, (data, params, method) in RUNS.items():
         fit, path = sid.fit(STRUCTURE, data, params, method=method), tmp_path / name
         assert fit.converged and type(method).__name__ in str(fit) and "<table" in fit._repr_html_()
-        assert_close(fit, TRUTH, 0.2)
+        assert_within(fit, TRUTH) if name == "spectral" else assert_close(fit, TRUTH, 0.2)
         assert fit.plot(path.with_suffix(".png")).axes
         fit.report(path.with_suffix(".page"))
         page = path.with_suffix(".page").read_text()

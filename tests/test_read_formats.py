@@ -228,7 +228,8 @@ def uff_modes(path):
         (
             "rows.csv",
             lambda path: path.write_text(
-                "Mode;Frequency (Hz);Damping;x1;x2;x3\n1;1,5;0,02;0,5;0,75;1\n2;4,25;0,01;1;0,25;-1\n"
+                "Mode;Frequency "
+                "(Hz);Damping;x1;x2;x3\n1;1,5;0,02;0,5;0,75;1\n2;4,25;0,01;1;0,25;-1\n"
             ),
         ),
         (

@@ -95,7 +95,10 @@ def test_every_compiled_core_lowers_for_cuda(monkeypatch):
     sid.nifo(STRUCTURE, RECORD, block=400)
     sid.fit_many(STRUCTURE, [RECORD[:500]] * 3, RUNS["output error"][1])
     monkeypatch.undo()
-    cores = "linearize_block advance _eliminate _superpose _gram _jacobian _scoring _each_batch solve_lines _descents"
+    cores = (
+        "linearize_block advance _eliminate _superpose _gram _linearize_modes _scoring "
+        "_each_batch solve_lines _descents"
+    )
     assert all(any(name.endswith(core) for name in seen) for core in cores.split())
     for name, (function, args) in seen.items():
         text = jax.export.export(function, platforms=["cuda"])(*args).mlir_module()

@@ -24,6 +24,8 @@ def test_filters_keep_their_band_without_shifting_it():
     np.testing.assert_allclose(
         signal.bandpass(record, 1.5, 20).outputs["y"][:-600], sine(5)[:-600], atol=2e-3
     )
+    high = signal.highpass(one(sine(0.3) + sine(5)), 1.5).outputs["y"]
+    np.testing.assert_allclose(high[:-600], sine(5)[:-600], atol=2e-3)
     slow = signal.decimate(record, 4)
     assert slow.fs == pytest.approx(50) and len(slow) == 1000
     np.testing.assert_allclose(

@@ -2,6 +2,7 @@ import diffrax
 import normann_systems as normann
 import numpy as np
 import pytest
+import zupp
 from cases import (
     DUFFING,
     FORCED,
@@ -17,7 +18,6 @@ from cases import (
     noisy,
     note,
     response,
-    solve,
 )
 
 import jaxsid as sid
@@ -114,19 +114,6 @@ def test_step_errors_match_the_scatter(method, form):
         assert 0.7 < ratio < (3 if form == "filtered" else 1.5), name
 
 
-def zupp(t, x, u, p):
-    y, v = x
-    return v, -p["A"] * v - p["B"] * y - p.get("C", 0) * v**3 - p.get("D", 0) * y**3
-
-
-def zupp_problem(points, nonlinear):
-    truth = {"A": 0.1, "B": 3.0} | ({"C": 0.2, "D": 4.0} if nonlinear else {})
-    t = np.linspace(0, 6.5, points)
-    y = solve(lambda t, x: zupp(t, x, 0, truth), t, [0, 1])[0]
-    y = np.round(y, 2) if nonlinear else np.array([float(f"{value:.2g}") for value in y])
-    return sid.Model(zupp, states=["y", "v"]), sid.Record(t=t, outputs={"y": y}), near(truth, 0.8)
-
-
 @pytest.mark.parametrize(
     ("points", "expected"),
     [
@@ -136,7 +123,7 @@ def zupp_problem(points, nonlinear):
     ],
 )
 def test_quasilinearization_gives_zupps_tables(points, expected):
-    problem = zupp_problem(points, len(expected.split()) > 4)
+    problem = zupp.problem(points, zupp.NONLINEAR if len(expected.split()) > 4 else zupp.LINEAR)
     fit, plain = sid.fit(*problem, method=sid.Quasilinearization()), sid.fit(*problem)
     for value, text in zip(
         [*fit.x0[0].values(), *fit.params.values()], expected.split(), strict=True
@@ -150,17 +137,14 @@ def test_quasilinearization_gives_zupps_tables(points, expected):
 
 @pytest.mark.parametrize("exact", [None, {"x": [0, 0.4, 0.8]}])
 def test_zupps_example_from_the_straight_line(exact):
-    model = sid.Model(lambda t, x, u, p: (x[1], -p["xi"] * x[0]), states=["x", "u"])
-    t = np.array([0, 0.4, 0.8])  # the thesis's own three times are lost with its figure
-    record = sid.Record(t=t, outputs={"x": np.cos(np.pi * t)})
-    fit = sid.fit(model, record, {"xi": 1.0}, method=sid.Quasilinearization(exact=exact))
+    fit = zupp.frequency(exact)
     assert fit.converged and fit.params["xi"] == pytest.approx(np.pi**2, rel=1e-5)
     assert fit.x0[0] == pytest.approx({"x": 1, "u": 0}, abs=1e-5)
     assert fit.history[4].params["xi"] == pytest.approx(np.pi**2, rel=1e-3)
 
 
 def test_exact_observations_hold_and_the_rest_is_least_squares():
-    model, record, start = zupp_problem(14, True)
+    model, record, start = zupp.problem(14, zupp.NONLINEAR)
     v = np.where(np.arange(14) == 3, -0.9, np.nan)
     record = record.replace(outputs=record.outputs | {"v": v})
     method = sid.Quasilinearization(exact={"y": [6.5], "v": [1.5]})
@@ -171,7 +155,10 @@ def test_exact_observations_hold_and_the_rest_is_least_squares():
     # The same, as the limit of heavy weights.
     y = record.outputs["y"]
     heavy = sid.Model(
-        zupp, states=["y", "v"], outputs=["y", "end", "v"], observe=lambda t, x, u, p: (x[0], *x)
+        model.rhs,
+        states=["y", "v"],
+        outputs=["y", "end", "v"],
+        observe=lambda t, x, u, p: (x[0], *x),
     )
     outputs = {"y": np.append(y[:-1], np.nan), "end": np.where(record.t == 6.5, y, np.nan), "v": v}
     limit = sid.fit(

@@ -37,7 +37,8 @@ def read(
         if not outputs:
             raise InputError(
                 f"{file} has the channels {listed(found)}, and the model the outputs "
-                f"{listed(model.outputs)}. Say which is which, as in --output {model.outputs[0]}=CHANNEL."
+                f"{listed(model.outputs)}. Say which is which, as in --output "
+                f"{model.outputs[0]}=CHANNEL."
             )
     return sid.read(file, inputs=wanted, outputs=outputs, **options)
 
@@ -65,7 +66,8 @@ def cut(record: "sid.Record", span: str | None, samples: str | None) -> "sid.Rec
         )
         if first >= last:
             raise InputError(
-                f"--span {span} holds no samples: the times run from {record.t[0]:g} to {record.t[-1]:g} s."
+                f"--span {span} holds no samples: the times run from {record.t[0]:g} to "
+                f"{record.t[-1]:g} s."
             )
         record = record[first:last]
     return record.replace(x0=x0)

@@ -51,7 +51,8 @@ def run(file: Path, channels: list[str] | None, reading: dict[str, Any], as_json
         )
         return
     title = f"{file}: {len(record):,} samples" + (
-        f" at {record.fs:.7g} Hz, {'evenly' if record._clock.even else 'unevenly'} spaced, from {record.t[0]:.10g} to {record.t[-1]:.10g} s"
+        f" at {record.fs:.7g} Hz, {'evenly' if record._clock.even else 'unevenly'} spaced, from "
+        f"{record.t[0]:.10g} to {record.t[-1]:.10g} s"
         if timed
         else ". It gives no times; with --fs or --time you also get the peaks."
     )

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from jaxsid import __version__
 from jaxsid._errors import InputError
+from jaxsid._version import __version__
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
@@ -50,7 +50,7 @@ TimeUnit = Annotated[
 Delimiter = Annotated[str | None, typer.Option(help="The character between cells, or 'tab'.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")]
 Encoding = Annotated[str | None, typer.Option(help="A text file's encoding, such as cp1251.")]
-Skip = Annotated[int, typer.Option(help="Lines to pass over at the top.")]
+SkipLines = Annotated[int, typer.Option(help="Lines to pass over at the top.")]
 Sheet = Annotated[str | None, typer.Option(help="The name of an Excel sheet.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
@@ -102,14 +102,14 @@ def inspect(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
-    skip: Skip = 0,
+    skip_lines: SkipLines = 0,
     sheet: Sheet = None,
     json: Json = False,
 ) -> None:
     """List a file's channels, rate, gaps and spectral peaks."""
     from jaxsid._cli import inspecting, settings
 
-    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip, sheet)
+    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip_lines, sheet)
     inspecting.run(file, channel, reading, json)
 
 
@@ -118,7 +118,8 @@ def fit(
     model: Annotated[
         str,
         typer.Argument(
-            help="FILE.py:NAME, or a ready model: linear, duffing, drag, roll, friction, clearance, elastoplastic, bouc-wen."
+            help="FILE.py:NAME, or a ready model: linear, duffing, drag, roll, friction, "
+            "clearance, elastoplastic, bouc-wen."
         ),
     ],
     files: Annotated[list[Path], typer.Argument(help="One data file per record.")],
@@ -170,7 +171,7 @@ def fit(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
-    skip: Skip = 0,
+    skip_lines: SkipLines = 0,
     sheet: Sheet = None,
 ) -> None:
     """Fit a model to data files."""
@@ -180,7 +181,7 @@ def fit(
     settings.use_compilation_cache()
     from jaxsid._cli import fitting, models
 
-    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip, sheet)
+    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip_lines, sheet)
     inputs, outputs = settings.pairs(input, "--input"), settings.pairs(output, "--output")
     starts, fixed = settings.numbers(start, "--start"), settings.numbers(fix, "--fix")
     built, defaults = models.find(model, inputs, starts | fixed, method)

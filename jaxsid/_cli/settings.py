@@ -15,7 +15,7 @@ from jaxsid._errors import InputError
 _FLAGS = {
     **{
         name: "--" + name.replace("_", "-")
-        for name in "fs time time_unit delimiter decimal encoding skip sheet x0 band hold max_iterations draws".split()
+        for name in "fs time time_unit delimiter decimal encoding skip_lines sheet x0 band hold max_iterations draws".split()
     },
     "inputs": "--input",
     "outputs": "--output",
@@ -73,11 +73,11 @@ def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force
 
 def reading(
     fs: float | None, time: str | None, time_unit: str | None, delimiter: str | None,
-    decimal: str | None, encoding: str | None, skip: int, sheet: str | None,
+    decimal: str | None, encoding: str | None, skip_lines: int, sheet: str | None,
 ) -> dict[str, Any]:  # fmt: skip
     return {
         "fs": fs, "time": time, "time_unit": time_unit, "decimal": decimal, "encoding": encoding,
-        "skip": skip, "sheet": sheet, "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
+        "skip_lines": skip_lines, "sheet": sheet, "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
     }  # fmt: skip
 
 
@@ -100,7 +100,8 @@ def number(text: str, flag: str) -> float:
     except ValueError:
         pass
     raise InputError(
-        f"In {flag}, {text!r} is not a number. Write it like 0.5 or 2e-4, and repeat {flag} for each."
+        f"In {flag}, {text!r} is not a number. Write it like 0.5 or 2e-4, and repeat {flag} for "
+        "each."
     )
 
 

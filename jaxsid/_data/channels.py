@@ -176,7 +176,7 @@ def _every_signal(columns: Sequence[Column], times: Sequence[Column]) -> dict[st
     ]
     lengths = {len(t.values) for t in times}
     if len(lengths) == 1:
-        signals = [c for c in signals if len(c.values) in lengths or c.dt and not times[0].dt]
+        signals = [c for c in signals if len(c.values) in lengths or (c.dt and not times[0].dt)]
     found: dict[str, Column] = {}
     for column in signals:
         found[
@@ -224,7 +224,8 @@ def make_record(
         )
     if time is not None and len(times[0].values) != len(used[0].values):
         raise InputError(
-            f"{times[0].name!r} has {len(times[0].values)} times, for {held}. Choose another `time`."
+            f"{times[0].name!r} has {len(times[0].values)} times, for {held}. Choose another "
+            "`time`."
         )
     sampling = _sampling(used, times, time_unit, time is not None, fs)
     named = groups[0] | groups[1]

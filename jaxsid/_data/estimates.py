@@ -102,7 +102,8 @@ def _system(
     power = np.sqrt(np.einsum("fii->fi", g[:, :n, :n]).real) + 1e-300
     if np.median(np.linalg.eigvalsh(g[:, :n, :n] / power[:, None] / power[..., None])[:, 0]) < 1e-4:
         raise InputError(
-            "The inputs are not independent, or one is zero. Drive them with separate signals, or leave one out."
+            "The inputs are not independent, or one is zero. Drive them with separate signals, or "
+            "leave one out."
         )
     return f, g[:, :n, :n], g[:, :n, n:], g[:, n:, n:]
 

@@ -64,12 +64,15 @@ def lowpass(record: Record, cutoff: float, *, order: int = 4, channels: Names = 
     return _filtered(record, [cutoff], "lowpass", order, channels)
 
 
+def highpass(record: Record, cutoff: float, *, order: int = 4, channels: Names = None) -> Record:
+    """Remove what lies below `cutoff` Hz. Options are as for `lowpass`."""
+    return _filtered(record, [cutoff], "highpass", order, channels)
+
+
 def bandpass(
-    record: Record, low: float, high: float | None, *, order: int = 4, channels: Names = None
+    record: Record, low: float, high: float, *, order: int = 4, channels: Names = None
 ) -> Record:
-    """Keep what lies between `low` and `high` Hz, as `lowpass` does; `high=None` is a high-pass."""
-    if high is None:
-        return _filtered(record, [low], "highpass", order, channels)
+    """Keep what lies between `low` and `high` Hz. Options are as for `lowpass`."""
     return _filtered(record, [low, high], "bandpass", order, channels)
 
 
@@ -139,7 +142,7 @@ def differentiate(record: Record, source: str, name: str, *, width: int = 7) -> 
 def integrate(record: Record, source: str, name: str, *, initial: float = 0.0) -> Record:
     """Add the integral of the channel `source`, from `initial`, as the output `name`.
 
-    An offset in the source grows into a drift; `bandpass` or `detrend` removes it.
+    An offset in the source grows into a drift; `highpass` or `detrend` removes it.
     """
     from scipy.interpolate import CubicSpline
 

@@ -94,7 +94,8 @@ def opened(path: Any, what: str | None = None) -> Iterator[tuple[Path, str]]:
         raise
     except Exception as error:  # the formats' libraries raise every kind
         raise InputError(
-            f"Cannot read {path} as {what or kind} ({type(error).__name__}: {error}). It may be cut "
+            f"Cannot read {path} as {what or kind} ({type(error).__name__}: {error}). It may be "
+            "cut "
             "short, damaged, or of another format. Export it again."
         ) from error
 
@@ -113,7 +114,7 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    skip: int = 0,
+    skip_lines: int = 0,
     sheet: str | int | None = None,
 ) -> Record:
     """Read a time record from text, Excel, MATLAB, NumPy, HDF5, UFF, LVM, TDMS or PEER AT2.
@@ -131,13 +132,15 @@ def read(
         delimiter: The character between a text file's cells; `" "` for runs of spaces.
         decimal: `"."` or `","`.
         encoding: A text file's encoding, if it is neither Unicode nor Western European.
-        skip: Lines or rows to pass over at the top.
+        skip_lines: Lines or rows to pass over at the top.
         sheet: The name or number of an Excel sheet.
     """
     one_of(decimal, "decimal", (None, ".", ","))
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
         raise InputError(f"`delimiter` is {delimiter!r}. Give one character, such as ';'.")
-    dialect = Dialect(delimiter, decimal, encoding, whole_number(skip, "skip", 0), sheet)
+    dialect = Dialect(
+        delimiter, decimal, encoding, whole_number(skip_lines, "skip_lines", 0), sheet
+    )
     with opened(path) as (file, kind):
         columns = _READERS[kind](file, dialect)
         return make_record(
@@ -197,7 +200,8 @@ def read_modes(
         if dofs is not None and not isinstance(dofs, Mapping):
             if len(dofs) != len(rows):
                 raise InputError(
-                    f"It has shapes at {listed(rows)}, but `dofs` has {len(dofs)} names. Give one each."
+                    f"It has shapes at {listed(rows)}, but `dofs` has {len(dofs)} names. Give one "
+                    "each."
                 )
             dofs = dict(zip(dofs, rows, strict=True))
         for name in (dofs or {}).values():

@@ -234,7 +234,7 @@ class _Group:
                 yield from self._finish_alone(job, run)
                 continue
             excess = (errors[b] / history.allowed_error(first[b], 1.0, run.stepper.tolerance)).max()
-            if (finer := run.improved(np.nan_to_num(excess, nan=np.inf))) is not run:
+            if (finer := run.improved(excess if excess < np.inf else np.inf)) is not run:
                 waiting.setdefault(finer.stepper.describe(), (finer, []))[1].append(job)
                 continue
             assessment = history.assessment(
@@ -262,7 +262,7 @@ class _Group:
 
     def _finish_alone(self, job: _Job, run: Any) -> Iterator[tuple[int, Fit]]:
         setup, problem = self._alone(job, run)
-        search = Search(LevenbergMarquardt(), LevenbergMarquardt.iterations)
+        search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
         search.trail += [
             Trail(stage, row[:-1], row[-1]) for stage, path in job.paths for row in path
         ]

@@ -50,7 +50,7 @@ def fit(
     one_of(rescue, "rescue", (None, False, True))
     whole_number(starts, "starts")
     limit = (
-        chosen.iterations
+        chosen._iterations
         if max_iterations is None
         else whole_number(max_iterations, "max_iterations")
     )
@@ -70,7 +70,8 @@ def fit(
 def require_enough_data(problem: Problem) -> None:
     if len(problem.start) > MOST_UNKNOWNS:
         raise InputError(
-            f"There are {len(problem.start):,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, since "
+            f"There are {len(problem.start):,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, "
+            "since "
             "its covariance is dense. Fix some, or minimise jaxsid.objective(...).loss yourself."
         )
     data = sum(term.count for term in problem.terms)

@@ -12,9 +12,8 @@ from jaxsid._methods import alike
 from jaxsid._optimize import batched
 from jaxsid._optimize.levenberg_marquardt import Limits
 
-_ABREAST = (
-    32  # records per call and device: enough for vector instructions, few enough for the cache
-)
+# Records per call and CPU device: enough for vector instructions, few enough for the cache.
+_ABREAST = 32
 _MOST_ENTRIES = 1 << 24  # of their Jacobians
 
 
@@ -38,12 +37,9 @@ def _bounded_descents(shared: Any, batch: alike.Member) -> batched.Descent:
 
 class Lockstep:
     def __init__(self, launch: Launch, count: int, limits: Limits, devices: Sequence[Any]) -> None:
-        self.launch, self.count, self.limits, self.devices = (
-            launch,
-            np.int32(count),
-            limits,
-            devices,
-        )
+        self.launch, self.count, self.limits = launch, np.int32(count), limits
+        deadlocks = jax.default_backend() == "cpu" and launch.stepper.system.factorizes
+        self.devices = jax.local_devices()[:1] if deadlocks else devices  # see _algebra.eigh
 
     def _run(
         self, function: Callable[..., Any], stepper: Any, members: Sequence[alike.Member]

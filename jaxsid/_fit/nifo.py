@@ -203,7 +203,8 @@ def nifo(
             )
         if len(item) < (block if window is None else 1.5 * block):
             raise InputError(
-                f"A record of {len(item)} samples gives too few averages for `block` = {block}. Shorten it."
+                f"A record of {len(item)} samples gives too few averages for `block` = {block}. "
+                "Shorten it."
             )
     feedback = Feedback(
         structure, Parameters(params or {}, fix=True).results(np.zeros(0)), channels
@@ -278,7 +279,8 @@ def _excited(
     usual = (power**2).sum(0) / (power.sum(0) + 1e-300)
     if len(kept := lines[(power > 0.03 * usual).all(1)]) < 2:
         raise InputError(
-            "The inputs share no band in which all have power. NIFO needs broadband forces; check them, or give `band`."
+            "The inputs share no band in which all have power. NIFO needs broadband forces; check "
+            "them, or give `band`."
         )
     return kept
 
@@ -291,7 +293,8 @@ def _require_independent(lines: Lines, structure: Structure, periodic: bool) -> 
     if not np.median(lines.input_condition) < 100:
         raise InputError(
             f"The inputs {listed(structure.inputs)} are not independent, or one is zero. Drive "
-            f"them with separate signals, or give two forces that share a signal one input.{repeats}"
+            "them with separate signals, or give two forces that share a signal one "
+            f"input.{repeats}"
         )
     if not np.median(lines.condition) < 1e4:
         raise InputError(
@@ -334,7 +337,10 @@ def _coefficients(
 def _diagnostics(lines: Lines, supported: Mapping[str, bool]) -> tuple[Diagnostic, ...]:
     notes = []
     if weak := tuple(name for name, held in supported.items() if not held):
-        message = f"The data do not support {listed(weak)}. Remove the element, or compare fits with select_terms."
+        message = (
+            f"The data do not support {listed(weak)}. Remove the element, or compare fits with "
+            "select_terms."
+        )
         notes.append(Diagnostic("unsupported", weak, message))
     if supported and (coherence := np.nanmedian(lines.coherence, axis=0).min()) < 0.9995:
         message = (

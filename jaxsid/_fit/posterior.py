@@ -142,19 +142,22 @@ class Posterior(Summarized):
             flag(
                 flat,
                 "improper_prior",
-                "Without a prior on {}, the evidence depends on their units. Give them priors before you compare it between models.",
+                "Without a prior on {}, the evidence depends on their units. Give them priors "
+                "before you compare it between models.",
             )
             return tuple(notes)
         r_hat, ess = self._mixing
         flag(
             r_hat > 1.01,
             "not_mixed",
-            f"The chains disagree about {{}} (R-hat {r_hat.max():.3f}), so the draws are not yet the posterior. Take more draws, or give priors to what the data leave vague.",
+            f"The chains disagree about {{}} (R-hat {r_hat.max():.3f}), so the draws are not yet "
+            "the posterior. Take more draws, or give priors to what the data leave vague.",
         )
         flag(
             ess < 200,
             "few_draws",
-            f"The draws of {{}} are worth only {ess.min():.0f} independent ones, too few for an interval. Take more draws.",
+            f"The draws of {{}} are worth only {ess.min():.0f} independent ones, too few for an "
+            "interval. Take more draws.",
         )
         if self.divergences:
             message = (
@@ -271,7 +274,10 @@ class Posterior(Summarized):
             return Summary(
                 title, [Table(header[:5], tuple(row[:5] for row in rows))], self.diagnostics
             )
-        title = f"NUTS, {len(self._draws)} chains of {self._draws.shape[1]} draws: {self.divergences} divergences"
+        title = (
+            f"NUTS, {len(self._draws)} chains of {self._draws.shape[1]} draws: {self.divergences} "
+            "divergences"
+        )
         return Summary(title, [Table(header, tuple(rows))], self.diagnostics)
 
 

@@ -22,6 +22,7 @@ Helpers = Iterator[tuple[str, Problem]]
 
 _TRIAL = 30  # steps of a descent that may yet be abandoned
 _PER_HORIZON = 12
+_LONG = 30_000  # measured values
 _SPREAD = 5.0  # the greatest factor by which a start is scattered
 
 
@@ -37,7 +38,7 @@ def helpers(model: Model, setup: Setup) -> Helpers:
 def candidates(
     search: Search, problem: Problem, helpers: Helpers, rescue: int, starts: int
 ) -> Iterator[Result]:
-    """Fits to the whole problem; the first is the plain descent from the user's start.
+    """Fits to the whole problem; the first descends from the user's start.
 
     `rescue` is the most scattered starts to try when all else has failed, or 0 for no rescue.
     """
@@ -45,11 +46,11 @@ def candidates(
     limit = min(_TRIAL, search.limit) if rescue or starts > 1 else search.limit
     results: list[Result] = []
 
-    def attempt(stage: str, z: np.ndarray | None) -> Iterator[Result]:
+    def attempt(stage: str, z: np.ndarray | None, near: bool = False) -> Iterator[Result]:
         if z is None:
             return
         result = search.solve(
-            problem.prepared(z, rough=True) if results else problem, z, stage, limit
+            problem.prepared(z, rough=True) if results else problem, z, stage, limit, near=near
         )
         if result is not None:
             results.append(result)
@@ -58,7 +59,10 @@ def candidates(
     def stuck() -> bool:
         return rescue > 0 and all(result.poor for result in results)
 
-    yield from attempt("descent", problem.start)
+    if rescue:
+        yield from attempt("descent", _head_start(search, problem), near=True)
+    if not results or stuck():
+        yield from attempt("descent", problem.start)
     if not results:  # the first samples may not have shown how small the steps must be
         problem = problem.prepared(problem.start, rough=False)
         yield from attempt("descent", problem.start)
@@ -120,6 +124,18 @@ def _agree(results: list[Result]) -> bool:
         return False
     best = results[costs.argmin()]
     return bool((costs < costs.min() + 0.5).sum() >= 3 and not best.failure)
+
+
+def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
+    """The optimum for the first part of long records, where the long early steps cost little."""
+    if sum(term.count for term in problem.terms) < _LONG:
+        return None
+    short = problem.with_terms([term.shortened(1 / 8) for term in problem.terms])
+    if 3 * sum(term.count for term in short.terms) > sum(term.count for term in problem.terms):
+        return None
+    z = problem.start
+    outcome = search.descend(_tethered(short, z), z, "first eighth", _PER_HORIZON, partial=True)
+    return None if outcome is None or outcome.failure else outcome.point.z
 
 
 def _grow(search: Search, problem: Problem, z: np.ndarray) -> np.ndarray | None:

@@ -226,7 +226,7 @@ class Fit(Summarized):
             return Optimum(self._solved()[0], found.z, found.covariance, found.plain, found.noise)
         problem = dataclasses.replace(setup, methods=methods).problem(model)
         z = problem.adopt(found.z, found.x0)
-        search = Search(LevenbergMarquardt(), LevenbergMarquardt.iterations)
+        search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
         result = search.solve(problem.prepared(z, rough=False), z, "descent", search.limit)
         if result is None or result.poor:
             raise InputError(

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsid import __version__
 from jaxsid._data.formats.column import check_size
 from jaxsid._data.reading import opened
 from jaxsid._errors import InputError, listed
@@ -20,6 +19,7 @@ from jaxsid._fit.estimate import Estimate
 from jaxsid._fit.setup import Setup
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, PerRecord, is_number
+from jaxsid._version import __version__
 from jaxsid._views import Panel
 
 VERSION = 1
@@ -132,7 +132,8 @@ def completed(
     )
     if _sizes(given) != _sizes(setup):
         raise InputError(
-            "`params` differs from the fit's in its names, sizes, or in which are fixed. Give those that were fitted."
+            "`params` differs from the fit's in its names, sizes, or in which are fixed. Give "
+            "those that were fitted."
         )
     return dataclasses.replace(
         given,

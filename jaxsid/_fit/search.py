@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,11 +77,14 @@ class Search:
         *,
         inner: tuple | None = None,
         partial: bool = False,
+        near: bool = False,
     ) -> Outcome | None:
         """Minimise from `z`; None if the loss is not finite there.
 
-        The cost of a `partial` problem cannot be compared with that of the whole one.
+        The cost of a `partial` problem cannot be compared with that of the whole one. If `near`,
+        `z` is the optimum of a very similar problem.
         """
+        optimizer = self.optimizer._resumed() if near else self.optimizer
 
         def watch(z: np.ndarray, cost: float) -> None:
             self.trail.append(Trail(stage, z, cost))
@@ -100,14 +103,14 @@ class Search:
             outcome = Outcome(point, None)
             if len(z):
                 most = limit if i == -1 else min(limit, _PER_STAGE)
-                outcome = self.optimizer._minimize(eased, point, most, watch)
+                outcome = optimizer._minimize(eased, point, most, watch)
             z, inner = outcome.point.z, outcome.point.inner
         return outcome
 
     def solve(
-        self, problem: Problem, z: np.ndarray, stage: str, limit: int, inner: tuple | None = None
+        self, problem: Problem, z: np.ndarray, stage: str, limit: int, **options: Any
     ) -> Result | None:
-        outcome = self.descend(problem, z, stage, limit, inner=inner)
+        outcome = self.descend(problem, z, stage, limit, **options)
         return outcome and Result(problem, *outcome, assess(problem, outcome.point))
 
     def refine(self, result: Result) -> Result:
@@ -116,18 +119,14 @@ class Search:
             problem, point = result.problem, result.point
             # A poor fit's errors mean little, so only gross inaccuracy is worth mending.
             slack = np.inf if result.poor else result.uncertainty.slack
-            found = [
-                term.refined(local, point_inner, slack)
-                for (term, local), point_inner in zip(
-                    problem.parts(point.z), point.inner, strict=True
-                )
-            ]
+            each = zip(problem.parts(point.z), point.inner, point.at.extra, strict=True)
+            found = [term.refined(local, inner, at, slack) for (term, local), inner, at in each]
             notes = tuple(note for _, notes in found for note in notes)
             if all(new is old for (new, _), old in zip(found, problem.terms, strict=True)):
                 return result._replace(notes=notes)
             finer = problem.with_terms([term for term, _ in found])
             self.best = (finer, point.z, np.inf)
-            again = self.solve(finer, point.z, "refine", self.limit, inner=point.inner)
+            again = self.solve(finer, point.z, "refine", self.limit, inner=point.inner, near=True)
             if again is None:
                 return result._replace(
                     failure="the model blows up when it is integrated accurately"

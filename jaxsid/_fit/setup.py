@@ -89,7 +89,10 @@ class Setup:
             for i in range(len(self.data)) if isinstance(model, Structure) else ():
                 model._check(parameters.binder(i)(z[parameters.index(i)]))
         except InputError as error:
-            message = f"The estimates are not physical. {error} Bounds, as in Param(1.0, lower=0), prevent this."
+            message = (
+                f"The estimates are not physical. {error} Bounds, as in Param(1.0, lower=0), "
+                "prevent this."
+            )
             return (Diagnostic("unphysical", (), message),)
         return ()
 

@@ -72,7 +72,7 @@ def validate(
                 f"The first {skip} samples cannot set {len(problem.start)} unknown initial states "
                 "and per-record parameters. Raise `skip`, or give the record's `x0`."
             )
-        search = Search(LevenbergMarquardt(), LevenbergMarquardt.iterations)
+        search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
         z = search.run(candidates(search, problem, iter(()), False, 1)).point.z
         params = problem.parameters.results(z)
         x0 = x0 | problem.named(z).get("x0", [{}])[0]

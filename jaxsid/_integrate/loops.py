@@ -69,14 +69,20 @@ def sensitivities(
     Directions are the last axis of each. Entries are zero where `y` is NaN.
     """
 
-    def loop(stepper: Stepper, slopes: Any, state: Any, rows: Any, count: Array | None) -> Any:
+    # A kernel pays for each array that its loops carry, so single numbers travel in one.
+    leaves, tree = jax.tree.flatten(stepper.system.varying)
+    values, slopes = leaves, jax.tree.leaves(slopes)
+    if leaves and all(leaf.shape == () and leaf.dtype == rows.dtype for leaf in leaves):
+        values, slopes = jnp.stack(values), jnp.stack(slopes)
+
+    def loop(values: Any, slopes: Any, state: Any, rows: Any, count: Array | None) -> Any:
         def push(function: Callable[[Stepper, Array], Array], state: Any) -> Any:
-            def moved(varying: Any, carry: Array) -> Array:
-                system = dataclasses.replace(stepper.system, varying=varying)
+            def moved(values: Any, carry: Array) -> Array:
+                system = dataclasses.replace(stepper.system, varying=tree.unflatten(list(values)))
                 return function(dataclasses.replace(stepper, system=system), carry)
 
-            def along(dvarying: Any, dcarry: Array) -> Any:
-                return jax.jvp(moved, (stepper.system.varying, state[0]), (dvarying, dcarry))
+            def along(dvalues: Any, dcarry: Array) -> Any:
+                return jax.jvp(moved, (values, state[0]), (dvalues, dcarry))
 
             return jax.vmap(along, in_axes=-1, out_axes=(None, -1))(slopes, state[1])
 
@@ -98,6 +104,6 @@ def sensitivities(
         return _sweep(step, state, rows, count)
 
     state, found = one_kernel(
-        loop, stepper, slopes, tuple(map(stepper.spread, state)), (rows, y), count
+        loop, values, slopes, tuple(map(stepper.spread, state)), (rows, y), count
     )
     return tuple(map(jnp.asarray, state)), found

@@ -133,14 +133,15 @@ class Run:
         return _all_outputs(launch, local, jnp.concatenate(parts))
 
     def refined(
-        self, local: np.ndarray, allowed: Allowed, most: float = math.inf
+        self, local: np.ndarray, allowed: Allowed, most: float = math.inf, outputs: Array = None
     ) -> tuple["Run", float]:
         """A finer run if the error is too large and that can help, or else this one.
 
         Also gives the error, as a multiple of the allowed one. It is taken to be the change of
         the outputs under finer steps. `most` limits the substeps, except to gain stability.
+        Give this run's `outputs` if they are known.
         """
-        stepper, outputs = self.stepper, self.outputs(local)
+        stepper, outputs = self.stepper, self.outputs(local) if outputs is None else outputs
         finite, excess = bool(np.isfinite(outputs).all()), math.inf
         if finite:
             finer = self.using(stepper.finer(2**stepper.order)).outputs(local)

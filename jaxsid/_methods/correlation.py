@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsid._algebra import column_products
+
 FALSE_ALARM = 1e-3  # the chance that white residuals are called correlated
 _FEWEST = 20  # samples needed to judge
 
@@ -89,20 +91,18 @@ def find_colour(r: np.ndarray, measured: np.ndarray, tests: int = 1) -> Colour:
     return Colour(filters, correlation * np.sqrt(np.outer(variances, variances)), correlated)
 
 
-def gradient_variance(jacobian: np.ndarray, colour: Colour) -> np.ndarray:
-    """The covariance of J'r, for J (channel, sample, unknown) and unit-variance residuals."""
-    from scipy.fft import rfft
-
+def gradient_variance(jacobian: np.ndarray, weights: np.ndarray, colour: Colour) -> np.ndarray:
+    """The covariance of J'r, for J (channel, sample, unknown) and residuals of RMS `weights`."""
     length = _fast_length(jacobian.shape[1] + min(jacobian.shape[1], 4096))
-    shaping = np.array([1 / rfft(a, length).conj() for a in colour.filters])
-    shaping[:, [0, -1][: 2 - length % 2]] /= math.sqrt(
-        2
-    )  # the other lines also stand for negative ones
-    whitened = rfft(jacobian.transpose(0, 2, 1), length, workers=-1)
+    shaping = weights[:, None] / [np.fft.rfft(a, length).conj() for a in colour.filters]
+    # All lines but these also stand for negative ones.
+    shaping[:, [0, -1][: 2 - length % 2]] /= math.sqrt(2)
+    whitened = np.empty((len(jacobian), jacobian.shape[2], shaping.shape[1]), complex)
+    np.fft.rfft(jacobian.transpose(0, 2, 1), length, out=whitened)
     whitened *= shaping[:, None]
-    parts = np.ascontiguousarray(whitened).view(whitened.real.dtype)
+    parts = whitened.view(float)
     products = (
-        colour.innovations[c, d] * (parts[c] @ parts[d].T)
+        colour.innovations[c, d] * column_products(parts[c].T, parts[d].T)
         for c, d in np.argwhere(colour.innovations)
     )
     return 2 / length * sum(products)

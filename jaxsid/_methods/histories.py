@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
+from jaxsid._algebra import column_products
 from jaxsid._data.record import Record, describe_channel
 from jaxsid._errors import InputError, listed
 from jaxsid._methods.base import Task
@@ -47,7 +48,8 @@ class History:
         y = np.stack([record.outputs[name] for name in channels], axis=1)
         if not np.fmax(y * y, 0).any():
             raise InputError(
-                f"The record of {listed(channels)} is zero throughout, so there is nothing to fit. Check the channel."
+                f"The record of {listed(channels)} is zero throughout, so there is nothing to fit. "
+                "Check the channel."
             )
         return History(task, channels, y, Noise.of(y, channels, record.sigma, robust))
 
@@ -58,7 +60,9 @@ class History:
     @cached_property
     def spread(self) -> np.ndarray:
         """Each channel's size: its standard deviation, or if it is constant its RMS."""
-        deviation = (np.std if self.counts.min() == len(self.y) else np.nanstd)(self.y, axis=0)
+        y, seen = self.y, np.maximum(self.counts, 1)
+        mean = np.where(y == y, y, 0).sum(0) / seen
+        deviation = np.sqrt(np.fmax((y - mean) ** 2, 0).sum(0) / seen)
         return np.where(deviation > self.noise.floor, deviation, 1e6 * self.noise.floor)
 
     def estimated(self, values: np.ndarray) -> dict[str, Any]:
@@ -91,12 +95,13 @@ class History:
             y = self.y[at, channel[state]]
             x0[state] = known.get(model.states[state], y[0])
             if len(at) > 1 and state in rate and rate[state] not in early:
-                x0[rate[state]] = known.get(model.states[rate[state]], _slope(record.t[at], y))
+                slope = _slope_weights(tuple((record.t[at] - record.t[at[0]]).tolist())) @ y
+                x0[rate[state]] = known.get(model.states[rate[state]], slope)
         return x0
 
     def rough_error(self, sizes: np.ndarray) -> np.ndarray:
         """The RMS integration error by channel that will do to start, for outputs of these sizes."""
-        return 0.05 * np.maximum(self.spread, sizes)
+        return 0.01 * np.maximum(self.spread, sizes)
 
     def allowed_error(self, level: np.ndarray, slack: float, floor: float) -> np.ndarray:
         """The same, such that no estimate moves by more than NEGLIGIBLE at this noise level."""
@@ -107,13 +112,13 @@ class History:
         self,
         grams: np.ndarray,
         level: np.ndarray,
-        blocks: Iterable[np.ndarray],
+        blocks: Iterable[tuple[np.ndarray, np.ndarray]],
         inverse: np.ndarray,
         hidden: float = 0,
     ) -> Assessment:
         """Judge a fit from its Gram matrices and its [Jacobian, residual] in consecutive blocks.
 
-        A block is (channel, row, unknown + 1), with NaN as the residual where none was measured.
+        A block is that array (channel, row, unknown + 1), and its data (row, channel).
         `hidden` counts the fitted unknowns that it has no column for.
         """
         noise, counts = self.noise, self.counts
@@ -127,8 +132,8 @@ class History:
         information, variance = np.zeros((size, size)), np.zeros((size, size))
         squares, shaped = np.zeros(len(counts)), np.zeros(len(counts))
         correlated, judged = np.zeros(len(counts), bool), np.zeros(len(counts))
-        for block in blocks:
-            measured = ~np.isnan(block[..., -1])
+        for block, y in blocks:
+            measured = ~np.isnan(y.T)
             z = np.where(measured, block[..., -1], 0) / level[:, None]
             seen = np.maximum(measured.sum(1), 1)
             squares += (z**2).sum(1)
@@ -144,12 +149,12 @@ class History:
             colour = find_colour(z * material[:, None], measured, -(-len(self.y) // z.shape[1]))
             shaped += found * seen * (1 - np.diag(colour.innovations))
             correlated |= colour.correlated
-            jacobian = block[..., :-1]
-            plain = jacobian.transpose(0, 2, 1) @ jacobian / level[:, None, None] ** 2
+            plain = np.array([column_products(x, x)[:-1, :-1] for x in block])
+            plain /= level[:, None, None] ** 2
             information += np.tensordot(gain, plain, 1)
             if colour.correlated.any():
                 weight = np.sqrt(np.maximum(power, found)) / level
-                variance += gradient_variance(jacobian * weight[:, None, None], colour)
+                variance += gradient_variance(block[..., :-1], weight, colour)
             else:
                 variance += np.tensordot(power, plain, 1)
         verdicts = self.verdicts(level, judged, shaped, dof, correlated)
@@ -201,7 +206,8 @@ class History:
         for c, name in enumerate(self.channels):
             if poor[c]:
                 message = (
-                    f"{title}The residual of {name!r} is {100 * share[c]:.3g}% of the signal. The search "
+                    f"{title}The residual of {name!r} is {100 * share[c]:.3g}% of the signal. The "
+                    "search "
                     "may be in a local minimum, or the model may lack a term, such as an offset. "
                     "Look at the plot, and try another start or a richer model."
                 )
@@ -258,8 +264,8 @@ def history_panels(
     return panels
 
 
-def _slope(t: np.ndarray, y: np.ndarray) -> float:
-    """The slope at the first point of a parabola, or line, fitted to a few points."""
-    s = (t - t[0]) / (t[-1] - t[0])
-    powers = s ** np.arange(min(3, len(t)))[:, None]
-    return float(np.linalg.solve(powers @ powers.T, powers @ y)[1] / (t[-1] - t[0]))
+@lru_cache(16)
+def _slope_weights(elapsed: tuple[float, ...]) -> np.ndarray:
+    """They give the slope at the first point of a parabola, or line, fitted to a few points."""
+    powers = (np.array(elapsed) / elapsed[-1]) ** np.arange(min(3, len(elapsed)))[:, None]
+    return np.linalg.solve(powers @ powers.T, powers)[1] / elapsed[-1]

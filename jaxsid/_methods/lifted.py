@@ -12,6 +12,7 @@ from jaxsid._data.stencils import derivative
 from jaxsid._methods.histories import NEGLIGIBLE
 from jaxsid._methods.simulated import Simulated, inaccuracy
 from jaxsid._models.dynamics import find_links
+from jaxsid._objective import Quadratic
 from jaxsid._views import Diagnostic
 
 
@@ -47,13 +48,13 @@ class Lifted(Simulated):
         return self
 
     def refined(
-        self, local: np.ndarray, inner: Any, slack: float
+        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         """A free run may be chaotic, so judge the steps by how far finer ones move the optimum."""
         stepper = self.run.stepper
         finer = dataclasses.replace(self, run=self.run.using(stepper.finer(2**stepper.order)))
         with np.errstate(all="ignore"):
-            now, then = self.quadratic(local, inner), finer.quadratic(local, inner)
+            now, then = at, finer.quadratic(local, inner)
             excess = np.inf
             if np.isfinite(then.curvature).all():
                 inverse = invert(now.curvature, now.slope)

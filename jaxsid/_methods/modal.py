@@ -76,7 +76,8 @@ class Modal(Method):
         ):
             raise InputError(
                 f"The data have {(f != 0).sum()} elastic modes, but the structure has "
-                f"{structure._mechanics.n} degrees of freedom with mass. Give from one to that many."
+                f"{structure._mechanics.n} degrees of freedom with mass. Give from one to that "
+                "many."
             )
         sigma = (
             FREQUENCY_SHARE * f[used]
@@ -112,12 +113,14 @@ def _assign(costs: Array) -> Array:
 
 
 @jax.jit
-def _jacobian(system: Staged, local: Array) -> Any:
+def _linearize_modes(system: Staged, local: Array) -> Any:
     def residuals(local: Array) -> Any:
         found = run_staged(system, local)
         return found[0], found
 
-    return jax.jacfwd(residuals, has_aux=True)(local)
+    jacobian, found = jax.jacfwd(residuals, has_aux=True)(local)
+    both = jnp.column_stack([jacobian, found[0]])
+    return both.T @ both, found
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +190,7 @@ class _Paired(Term):
 
         def compare(p: Mapping[str, Any], _: Array) -> Any:
             mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
-            basis = eigenproblem.solve(mass, stiffness, mechanics.layout.free)
+            basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
             values, vectors = self._pair(basis)
             squares, vectors = eigenproblem.follow(
                 basis, vectors, values, mass, stiffness, order - (not self.seen.any())
@@ -219,11 +222,17 @@ class _Paired(Term):
         return float(len(diagonal) * math.log(2 * math.pi) / 2 - np.log(diagonal).sum())
 
     @cached_property
-    def _before(self) -> Any:
-        return jax.device_get(_jacobian(self._first_order, self.task.start)[1])
+    def _at_start(self) -> Any:
+        return jax.device_get(_linearize_modes(self._first_order, self.task.start))
+
+    def _at(self, local: np.ndarray) -> Any:
+        """The Gram matrix of [Jacobian, residual], and the values that `_staged` gives."""
+        if np.array_equal(local, self.task.start):
+            return self._at_start
+        return jax.device_get(_linearize_modes(self._first_order, local))
 
     def prepared(self, local: np.ndarray, rough: bool) -> "_Paired":
-        if not np.isfinite(self._before[0]).all():
+        if not np.isfinite(self._at_start[1][0]).all():
             raise InputError(
                 "At the start, the structure has fewer elastic modes than the data, or a negative "
                 "stiffness. Check the start, and leave rigid-body modes out of the data."
@@ -231,15 +240,9 @@ class _Paired(Term):
         return self
 
     def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
-        jacobian, (r, *rest) = jax.device_get(_jacobian(self._first_order, local))
-        return Quadratic(
-            r @ r / 2 + self._constant,
-            r @ jacobian,
-            jacobian.T @ jacobian,
-            r @ r,
-            self.count,
-            extra=rest,
-        )
+        gram, (_, *rest) = self._at(local)
+        cost = gram[-1, -1] / 2 + self._constant
+        return Quadratic(cost, gram[-1, :-1], gram[:-1, :-1], gram[-1, -1], self.count, extra=rest)
 
     def residuals(self, local: Array, given: Any) -> Array:
         return run_staged(self._second_order, local)[0]
@@ -251,7 +254,7 @@ class _Paired(Term):
         dof, title = self.count - float((at.curvature * inverse).sum()), self.task.title
         estimated = not self.known and not self.task.has_priors and dof > 0.5
         level = max(math.sqrt(at.squares / dof), 100 * noise_floor()) if estimated else 1.0
-        (_, f0, mac0, _), (f1, mac1, _), f = self._before, at.extra, self.frequencies
+        (_, f0, mac0, _), (f1, mac1, _), f = self._at_start[1], at.extra, self.frequencies
         shaped = self.seen.any(0)
         rows = tuple(
             (
@@ -298,7 +301,7 @@ class _Paired(Term):
         )
 
     def view(self, local: np.ndarray, inner: Any) -> list[Panel]:
-        _, found, _, vectors = jax.device_get(_jacobian(self._first_order, local)[1])
+        _, found, _, vectors = self._at(local)[1]
         measured = np.full(vectors.shape, np.nan)
         measured[self.rows] = np.where(self.seen, self.shapes, np.nan)
         return [

@@ -210,8 +210,8 @@ class _Shooting(Lifted):
         both = np.delete(both, np.s_[k:-1], axis=-1).reshape(-1, both.shape[2], k + 1)
         both = self.run.grid.at_samples(both).transpose(1, 0, 2)
         grams = both.transpose(0, 2, 1) @ both
-        both[..., -1][np.isnan(self.history.y.T)] = np.nan
-        result = self.history.assess(grams, found.level, [both], inverse, (~self.held).sum())
+        blocks = [(both, self.history.y)]
+        result = self.history.assess(grams, found.level, blocks, inverse, (~self.held).sum())
         ends = np.asarray(_simulate(self.run.stepper, local, found.nodes, self.rows)[0])
         gap = np.abs((ends[:-1] - found.nodes[1:]) / self.size).max(initial=0)
         if gap > max(1e-5, 100 * epsilon()):

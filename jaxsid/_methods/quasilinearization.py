@@ -182,10 +182,9 @@ class _Linearized(Lifted):
         )
         y = self.run.grid.at_points(self.history.y)
         both[..., -1] -= y
-        both[np.isnan(y), :-1] = 0
+        both[np.isnan(y)] = 0
         both = both.transpose(1, 0, 2)
-        filled = np.where(np.isnan(y.T)[..., None], 0, both)
-        grams = filled.transpose(0, 2, 1) @ filled
+        grams = both.transpose(0, 2, 1) @ both
         at = self.history.noise.quadratic(grams, self.counts, None)
         size = np.sqrt(np.mean(inner**2, axis=0)) + 1e-300
         unsettled = (
@@ -208,7 +207,7 @@ class _Linearized(Lifted):
         _, both, grams = at.extra
         level = self.history.noise.level(grams[:, -1, -1], self.counts)
         at_samples = self.run.grid.at_samples(both.transpose(1, 0, 2)).transpose(1, 0, 2)
-        return self.history.assess(grams, level, [at_samples], inverse)
+        return self.history.assess(grams, level, [(at_samples, self.history.y)], inverse)
 
     def constraints(self, local: Array, given: Mapping[str, Any]) -> Array:
         points, channels, targets = self.exact

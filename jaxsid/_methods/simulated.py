@@ -46,6 +46,7 @@ def linearize_block(
 
 
 class _Linearized(NamedTuple):
+    local: np.ndarray
     grams: np.ndarray
     level: np.ndarray
     only_block: Array | None  # kept, to save computing it again
@@ -114,19 +115,17 @@ class Simulated(Term):
             grams, penalty = grams + np.asarray(gram), penalty + float(part)
         at = noise.quadratic(grams, self.counts, None if level is None else (level, penalty))
         level = noise.level(grams[:, -1, -1], self.counts) if level is None else level
-        return at._replace(extra=_Linearized(grams, level, both if len(self.y) == 1 else None))
+        kept = both if len(self.y) == 1 else None
+        return at._replace(extra=_Linearized(local, grams, level, kept))
 
     def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
-        grams, level, only = at.extra
-
-        def marked() -> Iterator[np.ndarray]:
-            found = (parts[0] for parts in self.blocks(local)) if only is None else [only]
-            for both, block, y in zip(found, self.run.blocks, self.y, strict=True):
-                rows = np.array(np.asarray(both)[:, : block.count], float)
-                rows[..., -1][np.isnan(np.asarray(y)[: block.count].T)] = np.nan
-                yield rows
-
-        return self.history.assess(grams, level, marked(), inverse)
+        _, grams, level, only = at.extra
+        found = (parts[0] for parts in self.blocks(local)) if only is None else [only]
+        blocks = (
+            (np.asarray(both, float)[:, : block.count], np.asarray(y)[: block.count])
+            for both, block, y in zip(found, self.run.blocks, self.y, strict=False)
+        )
+        return self.history.assess(grams, level, blocks, inverse)
 
     def traced_misfit(self, local: Array, given: Mapping[str, Any] | None) -> Array:
         return self.misfit(self.run.traced_outputs(local))
@@ -185,9 +184,13 @@ class Simulated(Term):
         return self.run.using(run.stepper) if excess < np.inf else self.run
 
     def refined(
-        self, local: np.ndarray, inner: Any, slack: float
+        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
-        run, excess = self.run.refined(local, lambda outputs: self.allowed_error(outputs, slack))
+        local, *_, only = at.extra
+        y, known = self.run.grid.at_points(self.history.y), None
+        if only is not None and not np.isnan(y).any():
+            known = np.asarray(only)[:, : len(y), -1].T + y
+        run, excess = self.run.refined(local, lambda x: self.allowed_error(x, slack), outputs=known)
         if run is not self.run:
             return dataclasses.replace(self, run=run), ()
         return self, inaccuracy(self.history.task.title, run, excess)
@@ -219,5 +222,8 @@ def inaccuracy(title: str, run: Run, excess: float) -> tuple[Diagnostic, ...]:
         else "Take more substeps or a tighter tolerance, or leave `solver` out."
     )
     amount = f"up to {excess * NEGLIGIBLE:.2g} standard errors" if excess < 1e6 else "any amount"
-    message = f"{title}With {run.stepper.describe()}, integration error may move the estimates by {amount}. {remedy}"
+    message = (
+        f"{title}With {run.stepper.describe()}, integration error may move the estimates by "
+        f"{amount}. {remedy}"
+    )
     return (Diagnostic("inaccurate_integration", (), message),)

@@ -134,12 +134,12 @@ class StepTerm(Term):
         return (_weighted(self.defects, local) ** 2).sum() / 2
 
     def refined(
-        self, local: np.ndarray, inner: Any, slack: float
+        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         """Against a prior the weights' scale matters, so it is set for residuals of unit size."""
         if self.calibrated:
             return self, ()
-        level = np.sqrt(self.quadratic(local, inner).squares / self.count) + 1e-12
+        level = np.sqrt(at.squares / self.count) + 1e-12
         defects = dataclasses.replace(self.defects, weights=self.defects.weights / level)
         return dataclasses.replace(self, defects=defects, calibrated=True), ()
 

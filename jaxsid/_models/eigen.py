@@ -42,7 +42,7 @@ def modes(structure: Structure, params: Mapping[str, Any], *, count: int | None 
 
     def solve(p: Mapping[str, Any], _: Array) -> tuple[Array, Array]:
         mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
-        basis = eigenproblem.solve(mass, stiffness, mechanics.layout.free)
+        basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
         vectors, low = basis.vectors[:, :count], basis.values[:count]
         vectors = vectors * jnp.sign(vectors[jnp.abs(vectors).argmax(0), np.arange(count)])
         values, shapes = eigenproblem.follow(basis, vectors, low, mass, stiffness, 2)

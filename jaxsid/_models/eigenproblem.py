@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from jaxsid._models.layout import Layout
 from jaxsid._models.operators import Operator
 from jaxsid._trees import Array, epsilon
 
@@ -29,16 +30,19 @@ class Basis(NamedTuple):
         return gap <= epsilon() ** 0.5 * values / (values + self.shift) + 1e3 * epsilon()
 
 
-def solve(mass: Operator, stiffness: Operator, free: int) -> Basis:
+def solve(mass: Operator, stiffness: Operator, layout: Layout) -> Basis:
     """Inverting the stiffness, not the mass, admits massless degrees of freedom."""
+    n, free = len(layout.massed), layout.free
     m, k = (jax.lax.stop_gradient(jnp.asarray(a.dense())[:free, :free]) for a in (mass, stiffness))
     usable = (jnp.diag(m) > 0) & (jnp.diag(k) > 0)
     ratios = jnp.where(usable, jnp.diag(k) / jnp.where(usable, jnp.diag(m), 1), jnp.inf)
     shift = jnp.where(usable.any(), 1e-3 * ratios.min(), 1.0)
-    factor = jnp.linalg.cholesky(k + shift * m)
-    half = solve_triangular(factor, m, lower=True)
-    softness, vectors = jnp.linalg.eigh(-solve_triangular(factor, half.T, lower=True))
-    softness, vectors = -softness, solve_triangular(factor, vectors, lower=True, trans=1)
+    # Factored from the last row up, the massless degrees of freedom drop out of the eigenproblem.
+    factor = jnp.linalg.cholesky((k + shift * m)[::-1, ::-1])[::-1, ::-1]
+    half = solve_triangular(factor[:n, :n], m[:n, :n])
+    softness, vectors = jnp.linalg.eigh(-solve_triangular(factor[:n, :n], half.T))
+    softness = jnp.pad(-softness, (0, free - n))
+    vectors = solve_triangular(factor, jnp.eye(free).at[:n, :n].set(vectors), trans=1)
     real = softness > 10 * epsilon() * softness[0]
     values = jnp.where(real, 1 / jnp.where(real, softness, 1) - shift, jnp.inf)
     rigid = values * softness <= 30 * epsilon() * (jnp.diag(k) @ vectors**2 + 1)

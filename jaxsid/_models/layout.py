@@ -77,7 +77,8 @@ class Layout:
         joints = [dof for dof in joints if not (self.nodes and dof.rpartition(".")[2] in AXES)]
         if clash := [dof for dof in joints if dof in self.nodes]:
             raise InputError(
-                f"{listed(clash)} is a node. A spring joins degrees of freedom, such as '{clash[0]}.x'."
+                f"{listed(clash)} is a node. A spring joins degrees of freedom, such as "
+                f"'{clash[0]}.x'."
             )
         return list(dict.fromkeys(dofs + joints))
 

@@ -91,7 +91,7 @@ class Equations:
         scaled_k = solve_triangular(factor, solve_triangular(factor, k, lower=True).T, lower=True)
         c = 2 * ratios[-1] * factor @ eigenproblem.square_root(scaled_k) @ factor.T
         if count := len(ratios) - 1:
-            basis = eigenproblem.solve(mass, stiffness, free)
+            basis = eigenproblem.solve(mass, stiffness, self.layout)
             low = basis.values[:count]
             values, shapes = eigenproblem.follow(
                 basis, basis.vectors[:, :count], low, mass, stiffness, 2

@@ -81,7 +81,8 @@ def check_values(mechanics: Mechanics, p: Mapping[str, Any], rigid: bool) -> Non
             matrix = np.eye(1) if getattr(part, kind) is None else np.asarray(part._matrix(kind, p))
             if not np.abs(matrix - matrix.T).max() <= 1e-6 * np.abs(matrix).max():
                 raise InputError(
-                    f"In {part!r}, {kind} is not finite and symmetric. Give the whole matrix, not one triangle."
+                    f"In {part!r}, {kind} is not finite and symmetric. Give the whole matrix, not "
+                    "one triangle."
                 )
     m = np.asarray(mechanics.mass(p).dense())[: layout.free, : layout.free]
     count, shares = _slack(m[:n, :n])

@@ -162,6 +162,12 @@ class Staged:
     steady: dict[str, list[Array]]
     varying: dict[str, list[Array]]
 
+    @property
+    def factorizes(self) -> bool:
+        """Whether any function factors a matrix, which on a CPU is a call to LAPACK."""
+        names = {op.primitive.name for _, program in self.programs for op in program.ops}
+        return bool(names & {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"})
+
     def bind(self, free: Array) -> "Staged":
         steady, varying = {}, {}
         for name, program in self.programs:

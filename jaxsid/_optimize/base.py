@@ -22,11 +22,15 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Optimizer:
-    iterations: ClassVar[int] = 200  # the default limit
+    _iterations: ClassVar[int] = 200  # the default limit
 
     def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         """Minimise from `point`, whose cost is finite, with at most `limit` trial steps."""
         raise NotImplementedError
+
+    def _resumed(self) -> "Optimizer":
+        """The optimiser for a start that is already the optimum of a very similar problem."""
+        return self
 
 
 def require_plain(point: Point, optimizer: str, *, inner: bool = True) -> None:

@@ -40,7 +40,7 @@ class FirstOrder(Optimizer):
     """Optax sees the scaled unknowns by name, and the loss per measured value."""
 
     transformation: Any
-    iterations: ClassVar[int] = 5000
+    _iterations: ClassVar[int] = 5000
 
     def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         import optax

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._algebra import flatness
+from jaxsid._algebra import eigh, flatness
 from jaxsid._objective import Point, Problem
 from jaxsid._optimize.base import LIMIT, STALLED, Optimizer, Outcome, Watch, require_plain
 from jaxsid._trees import Array, epsilon, is_traced
@@ -19,6 +19,7 @@ TOLERANCE = 1e-3  # the distance to the optimum at which to stop, in standard er
 ROUGH_TOLERANCE = 0.3  # the same, for a cost with random wiggles
 FIRST_DAMPING = 1e-3
 _NEAR = 1.0  # and the distance within which a stall, as at a kink, still counts as converged
+_ROUGH_NEAR = 3.0
 
 
 class Local(NamedTuple):
@@ -81,7 +82,7 @@ def initial_state(z: np.ndarray, damping: float) -> State:
 
 def _solver(curvature: Array, free: Array) -> Callable[[Array, Array], Array]:
     """Solves the damped system over the `free` unknowns. Flat directions do not move."""
-    values, vectors = jnp.linalg.eigh(jnp.where(free & free[:, None], curvature, 0))
+    values, vectors = eigh(jnp.where(free & free[:, None], curvature, 0))
     values = jnp.abs(values)  # where Newton's matrix is indefinite, this still leads downhill
     kept = values > 0.01 * flatness() * values.max()
     return lambda right, damping: (
@@ -97,9 +98,6 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     accepted = found.cost < state.at.cost + found.leeway
     ratio = (state.at.cost + found.leeway - found.cost) / jnp.maximum(state.predicted, 1e-30)
     relief = jnp.where(first, 1, jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3))
-    damping = jnp.where(
-        accepted, state.damping * relief, jnp.maximum(state.damping, 1e-9) * state.growth
-    )
     z, at = jax.tree.map(partial(jnp.where, accepted), (state.trial, found), (state.z, state.at))
 
     # Estimated noise levels fall as the fit improves, which raises the whole curvature.
@@ -109,6 +107,11 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     scale = jnp.clip(state.scale * raised, diagonal, 1e4 * diagonal)
     unit = jnp.where(scale > 0, jax.lax.rsqrt(scale), 0)
     curvature, gradient = at.curvature * unit * unit[:, None], at.gradient * unit
+    # After a failure, damping as large as the curvature along the failed step about halves it.
+    failed = (state.trial - state.z) * jnp.sqrt(scale)
+    halving = jnp.abs(failed @ curvature @ failed) / (failed @ failed + 1e-30)
+    harder = jnp.fmax(jnp.maximum(state.damping, 1e-9) * state.growth, halving)
+    damping = jnp.where(accepted, state.damping * relief, harder)
     free = (scale > 0) & ~((z <= lower) & (gradient > 0)) & ~((z >= upper) & (gradient < 0))
     solve = _solver(curvature, free)
     full, step = solve(-gradient, 0.0), solve(-gradient, damping)
@@ -141,10 +144,11 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
         | (jnp.abs(predicted) <= rounding)
     )
     near = (distance <= _NEAR) | (length <= epsilon() ** 0.5 * size)
+    rough = at.leeway > 0
     creeping = (
-        (distance <= _NEAR)
+        (distance <= jnp.where(rough, _ROUGH_NEAR, _NEAR))
         & ~accepted
-        & (jnp.abs(predicted) <= jnp.where(at.leeway > 0, 0.05, 1e-4) * at.squares / at.count)
+        & (jnp.abs(predicted) <= jnp.where(rough, 0.3, 1e-4) * at.squares / at.count)
     )
     # Once steps shrink fast, the next one leaves too little to matter, so it need not be checked.
     shrinking = jnp.where(
@@ -156,7 +160,7 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
         & (shrinking < 0.05)
     )
     done = coasting | (
-        (distance <= jnp.where(at.leeway > 0, ROUGH_TOLERANCE, TOLERANCE))
+        (distance <= jnp.where(rough, ROUGH_TOLERANCE, TOLERANCE))
         | exact
         | (stalled & near)
         | creeping
@@ -194,7 +198,7 @@ def _descend(
 ) -> Outcome:
     def local(point: Point, count: int) -> Local:
         at = point.at
-        leeway = at.roughness * min(1, 0.7 ** (count - 12))  # it fades, so that the search must end
+        leeway = at.roughness * min(1, 0.7 ** (count - 5))  # it fades, so that the search must end
         return Local(
             np.float64(at.cost),
             at.gradient,
@@ -223,11 +227,18 @@ def _descend(
 class LevenbergMarquardt(Optimizer):
     """Damped Gauss-Newton steps with Marquardt's scaling, within bounds. The default."""
 
+    _damping: ClassVar[float] = FIRST_DAMPING
+
     def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         require_plain(point, "LevenbergMarquardt", inner=False)
-        return _descend(
-            problem, point, limit, watch, FIRST_DAMPING, lambda point: point.at.curvature
-        )
+        return _descend(problem, point, limit, watch, self._damping, lambda p: p.at.curvature)
+
+    def _resumed(self) -> Optimizer:
+        return _Resumed()
+
+
+class _Resumed(LevenbergMarquardt):
+    _damping = 1e-6
 
 
 @dataclass(frozen=True)

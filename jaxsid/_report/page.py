@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
-from jaxsid import __version__
 from jaxsid._files import replacing
 from jaxsid._report.summary import Summary
+from jaxsid._version import __version__
 from jaxsid._views import Panel, Table
 
 _STYLE = """
@@ -34,7 +34,8 @@ def _table(table: Table) -> str:
 
 def fragment(summary: Summary, heading: str = "b") -> str:
     notes = "".join(
-        f"<li><b>{escape(note.code.replace('_', ' ').capitalize())}.</b> {escape(note.message)}</li>"
+        f"<li><b>{escape(note.code.replace('_', ' ').capitalize())}.</b> "
+        f"{escape(note.message)}</li>"
         for note in summary.diagnostics
     )
     tables = "".join(_table(table) for table in summary.tables if table.rows)

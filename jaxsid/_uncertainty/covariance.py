@@ -64,7 +64,7 @@ def combine(
     )
     diagnostics += _flagged(
         problem,
-        (z <= problem.lower) | (z >= problem.upper),
+        ((z <= problem.lower) | (z >= problem.upper))[: problem.parameters.size],
         "at_bound",
         "At a bound: {}. The data may prefer a value beyond it, and the errors ignore the bound. "
         "Widen it, or fix the parameter there.",

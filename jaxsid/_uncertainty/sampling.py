@@ -1,6 +1,7 @@
 """Draws from the posterior, by NUTS or from the Laplace approximation."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -135,14 +136,20 @@ def nuts(density: Density, key: Array, draws: int, chains: int, warmup: int, pro
     starts = 0.7 * jax.random.normal(start_key, (chains, len(root)))
     # The Laplace approximation has made the posterior nearly white, so steps near 1 suit it.
     kernel = NUTS(potential_fn=potential, step_size=0.5, target_accept_prob=0.85, max_tree_depth=8)
-    devices = jax.local_devices()[
-        : max(n for n in range(1, jax.local_device_count() + 1) if chains % n == 0)
-    ]
-    spread = len(devices) > 1
+    count = max(n for n in range(1, jax.local_device_count() + 1) if chains % n == 0)
+
+    def shared_out(run: Any) -> Any:  # a CPU device takes its chains in turn; see _algebra.eigh
+        each = partial(jax.lax.map, run) if jax.default_backend() == "cpu" else jax.vmap(run)
+        return jax.jit(split_over(each, jax.local_devices()[:count]))
+
     sampler = MCMC(
-        kernel, num_warmup=warmup, num_samples=draws, num_chains=chains,
-        chain_method=(lambda run: jax.jit(split_over(jax.vmap(run), devices))) if spread else "vectorized", progress_bar=progress and not spread,
-    )  # fmt: skip
+        kernel,
+        num_warmup=warmup,
+        num_samples=draws,
+        num_chains=chains,
+        chain_method=shared_out if count > 1 else "vectorized",
+        progress_bar=progress and count == 1,
+    )
     sampler.run(
         run_key, init_params=starts if chains > 1 else starts[0], extra_fields=("diverging",)
     )

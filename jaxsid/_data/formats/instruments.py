@@ -178,11 +178,13 @@ def read_lvm(path: Path, dialect: Dialect) -> list[Column]:
     for i in core:
         if note("X_Dimension", i) not in ("", "Time"):
             raise InputError(
-                f"It holds {names[i]!r} against {note('X_Dimension', i).lower()}, not a time record."
+                f"It holds {names[i]!r} against {note('X_Dimension', i).lower()}, not a time "
+                "record."
             )
         if is_number(note("Samples", i)) and len(found[i].values) < int(note("Samples", i)):
             raise InputError(
-                f"{names[i]!r} has {len(found[i].values)} of its {note('Samples', i)} samples. {_CUT_SHORT}"
+                f"{names[i]!r} has {len(found[i].values)} of its {note('Samples', i)} samples. "
+                f"{_CUT_SHORT}"
             )
         x = found[max(j for j in range(i) if names[j] == "X_Value")]
         dt, t0 = (to_number(note(key, i), decimal) for key in ("Delta_X", "X0"))

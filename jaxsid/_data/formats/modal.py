@@ -49,7 +49,8 @@ def _frequency_name(names: list[str], wanted: str | None, bare: list[str]) -> in
         ]
     if len(found) != 1:
         raise InputError(
-            f"It is not clear which of {listed(names)} holds the frequencies. Name it with `frequencies`."
+            f"It is not clear which of {listed(names)} holds the frequencies. Name it with "
+            "`frequencies`."
         )
     return found[0]
 

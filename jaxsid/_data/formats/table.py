@@ -1,5 +1,6 @@
 """Find the data, names and units in a grid of text cells, from a text file or a spreadsheet."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -146,13 +147,14 @@ def _join_units(cells: list[str], width: int) -> list[str]:
 
 def _stated_step(above: Sequence[Row], beside: Sequence[Row], core: Sequence[int]) -> float | None:
     notes = [" ".join(row) for row in above] + [" ".join(row[: core[0]]) for row in beside]
-    for keys, values in zip(above, above[1:], strict=False):  # names in one row, values below
+    for keys, values in itertools.pairwise(above):  # names in one row, values below
         notes += [f"{key} {value}" for key, value in zip(keys, values, strict=False)]
     steps = []
     for note in notes:
-        if len(note) < 200 and (match := _NOTE.fullmatch(note)) and is_number(match[2]):
-            if not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", match[2]):  # 1,000 or 1.000 is ambiguous
-                steps.append(stated_step(match[1], match[2].replace(",", "."), match[3]))
+        match = _NOTE.fullmatch(note) if len(note) < 200 else None
+        # 1,000 or 1.000 is ambiguous.
+        if match and is_number(match[2]) and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", match[2]):
+            steps.append(stated_step(match[1], match[2].replace(",", "."), match[3]))
     return agreed_step(steps)
 
 
@@ -218,7 +220,8 @@ def read_rows(
                 _cell(layout.names, c) or c,
             )
             problem = (
-                f"Line {first + lines[at]} has {cells[at].strip()[:40]!r} in column {name!r}, which "
+                f"Line {first + lines[at]} has {cells[at].strip()[:40]!r} in column {name!r}, "
+                "which "
                 "is not a number. Mend it, or leave the cell empty if nothing was measured; "
                 "`skip`, `delimiter` and `decimal` settle a table that was read wrongly."
             )

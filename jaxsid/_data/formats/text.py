@@ -75,6 +75,8 @@ def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
         cells = [cell for row in rows for cell in row if not is_blank(cell)]
         if delimiter != " " and 2 * sum(len(row) > 1 for row in rows) <= len(rows):
             return 0
+        if delimiter == ",":  # "0,5 920,1" has decimal commas, not the number 5 920
+            cells = [cell for cell in cells if not (" " in cell.strip() and is_number(cell))]
         # Counting digits is fair to every way of splitting.
         return sum(sum(map(str.isdigit, cell)) for cell in cells if is_value(cell))
 
@@ -129,7 +131,7 @@ def read_text(path: Path, dialect: Dialect) -> list[Column]:
         raise InputError(
             f"It has {len(layout.names)} names but {len(layout.core)} numbers in a row. If commas "
             "both part the numbers and mark their decimals, save it with semicolons; if the "
-            "line above the data is a title, pass over it with `skip`."
+            "line above the data is a title, pass over it with `skip_lines`."
         )
     _check_ending(path, dialect, delimiter)
     if not whole:

@@ -83,7 +83,8 @@ class Feedback:
             ):
                 if sensor._order < 2:
                     raise InputError(
-                        f"NIFO cannot separate the base's motion from {sensor!r}. Use a relative sensor."
+                        f"NIFO cannot separate the base's motion from {sensor!r}. Use a relative "
+                        "sensor."
                     )
                 found[i, self.structure.inputs.index(base.source)] += base._moves(
                     sensor.dof
@@ -133,7 +134,8 @@ class Feedback:
         for link in self.structure._mechanics.layout.each(Nonlinear):
             if isinstance(link, Hysteretic):
                 raise InputError(
-                    f"The force of {link!r} cannot be computed from the motion alone, as NIFO needs. Use `fit`."
+                    f"The force of {link!r} cannot be computed from the motion alone, as NIFO "
+                    "needs. Use `fit`."
                 )
             ends = self._vector((link.a, 1), (link.b, -1))
             stretch, rate = self.reading(ends), self.reading(ends, 1)
@@ -150,7 +152,8 @@ class Feedback:
             for law in link._laws():
                 if callable(law.coefficient):
                     raise InputError(
-                        f"The coefficient of {link!r} is a function. For NIFO, give it a name of its own."
+                        f"The coefficient of {link!r} is a function. For NIFO, give it a name of "
+                        "its own."
                     )
                 found.append(Term(link, law, ends, stretch, rate))
         return found
@@ -209,7 +212,8 @@ class Feedback:
             columns.append(self._force(term, *motion))
             if not np.isfinite(columns[-1]).all() or not np.ptp(columns[-1]):
                 raise InputError(
-                    f"The force of {term.link!r} is constant or not finite in this record. Check its values, or remove it."
+                    f"The force of {term.link!r} is constant or not finite in this record. Check "
+                    "its values, or remove it."
                 )
         kept = slice(edge, len(y) - edge) if trimmed else slice(None)
         return np.column_stack([u, *columns])[kept], y[kept]
@@ -247,7 +251,7 @@ def _converted(
         # Integration turns noise into drift. Cut below where that starts to outgrow the motion.
         lines, density = (part[2:] for part in welch(y, fs, nperseg=block))
         density = np.convolve(density * lines ** (2 * times), np.ones(3) / 3, "same")
-        peak = int(np.argmax((density * lines**2 * (lines > lines[3]) * (lines < top))))
+        peak = int(np.argmax(density * lines**2 * (lines > lines[3]) * (lines < top)))
         valley = 1 + int(np.argmin(density[1 : max(peak, 2)]))
         drifting = np.flatnonzero(density[:valley] > 3 * density[valley])
         cutoff = lines[drifting[-1]] if len(drifting) else lines[0] / 2

@@ -47,6 +47,11 @@ def periodogram(transforms: Array) -> Array:
     return (transforms[..., None] * transforms[..., None, :].conj()).mean(0)
 
 
+def line_sizes(spectrum: np.ndarray) -> np.ndarray:
+    """The scale of each entry of a spectrum's slopes (line, channel, channel, unknown)."""
+    return np.sqrt(np.einsum("kii,kjj->kij", spectrum, spectrum).real)[..., None] + 1e-300
+
+
 @jax.jit
 def _lags(system: Staged, free: Array) -> Array:
     return system.bind(free).call("lags")
@@ -259,7 +264,7 @@ class Ensemble:
         )
         # Lines much closer than a peak's width share one relative slope, so average over them.
         width = self.batches[0].frame.length // (2 * self.batches[0].settling) | 1
-        size = np.sqrt(np.einsum("kii,kjj->kij", value, value).real)[..., None] + 1e-300
+        size = line_sizes(value)
         slopes, spread = (
             uniform_filter1d(part / size, width, axis=0) * size for part in (slopes.mean(0), spread)
         )

@@ -90,7 +90,8 @@ class Spectral(Method):
         y, length = history.y - history.y.mean(0), len(record) // self.segments
         if length < 8 or not y.std(0).all():
             raise InputError(
-                f"Segments of {length} samples are too short, or a channel is constant. Take fewer segments, or leave the channel out."
+                f"Segments of {length} samples are too short, or a channel is constant. Take fewer "
+                "segments, or leave the channel out."
             )
         f = np.fft.rfftfreq(length, record.dt)
         lines = band_lines(
@@ -106,7 +107,8 @@ class Spectral(Method):
         )
         if self.spectrum == "exact" and not linear:
             raise InputError(
-                'spectrum="exact" needs a linear model. Use "simulate" or "linearize", or fix the nonlinear terms at zero.'
+                'spectrum="exact" needs a linear model. Use "simulate" or "linearize", or fix the '
+                "nonlinear terms at zero."
             )
         simulate = self.spectrum == "simulate" or (self.spectrum == "auto" and not linear)
         ensemble = (
@@ -160,7 +162,8 @@ class Spectral(Method):
                 raise explain(error, "excitation", list(p)) from None
         if missing := [name for name in inputs if name not in self.excitation]:
             raise InputError(
-                f"Spectral takes every input as unmeasured, but {listed(missing)} has no spectrum. Add it to `excitation`."
+                f"Spectral takes every input as unmeasured, but {listed(missing)} has no spectrum. "
+                "Add it to `excitation`."
             )
         return [self.excitation[name] for name in inputs]
 

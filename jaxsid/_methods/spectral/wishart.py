@@ -14,12 +14,13 @@ import numpy as np
 from jaxsid._algebra import flatness, inverse_cholesky
 from jaxsid._data.record import describe_channel
 from jaxsid._methods.histories import History
-from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame
+from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, line_sizes
 from jaxsid._objective import Assessment, Quadratic, Term, Unknown
 from jaxsid._trees import Array, pytree, static
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
+_SIMILAR = 0.4  # the relative change of the lines over which their relative slopes stay alike
 
 
 @pytree
@@ -116,12 +117,22 @@ class Wishart(Term):
     def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
         free, own = self._split(local)
         expected, slopes, spread = self.source.linearized(free)
+        pooled = None
+        if spread is not None:
+            size = line_sizes(expected)
+            old, weight = inner or (0.0, 0.0)
+            mean = (weight * old + np.array([slopes, spread]) / size) / (weight + 1)
+            (slopes, spread), pooled = mean * size, (mean, weight + 1)
         cost, gradient, fisher, extra = _scoring(self.measured, expected, slopes, own)
         fisher = np.asarray(fisher)
         if spread is not None and np.isfinite(fisher).all():
             noise = np.array(_scoring(self.measured, expected, spread, own)[2])
             noise[len(free) :] = noise[:, len(free) :] = 0
             fisher = _without(fisher, noise)
+        # A noise level acts through its square, so near zero it has no slope but still a curvature.
+        levels = len(free) + np.arange(len(self.measured.unknown))
+        diagonal, bend = np.diag(fisher)[levels], np.zeros(fisher.shape)
+        bend[levels, levels] = np.fmax(np.sqrt(diagonal) / local[levels] - diagonal, 0)
         entries = self.measured.periodogram.size
         rough = (
             self.measured.segments * math.sqrt(entries / self.source.count)
@@ -131,12 +142,20 @@ class Wishart(Term):
         return Quadratic(
             float(cost),
             np.asarray(gradient),
-            fisher,
+            fisher + bend,
             self.count,
             self.count,
             roughness=rough,
-            extra=extra,
+            extra=(*extra, bend, pooled),
         )
+
+    def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> Any:
+        """Simulated slopes are noisy, so those of earlier points count too, if they were near."""
+        if at.extra[-1] is None:
+            return None
+        mean, weight = at.extra[-1]
+        change = np.mean(np.abs(mean[0] @ self._split(step)[0]) ** 2)
+        return mean, weight * math.exp(-change / _SIMILAR**2)
 
     def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
         free, own = self._split(local)
@@ -150,7 +169,7 @@ class Wishart(Term):
         )
 
     def refined(
-        self, local: np.ndarray, inner: Any, slack: float
+        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         if isinstance(self.source, Ensemble):
             tuned = self.source.tuned(self._split(local)[0], 2 * _STEP_TOLERANCE)
@@ -160,7 +179,7 @@ class Wishart(Term):
 
     def _scores(self, local: np.ndarray, at: Quadratic) -> np.ndarray:
         """The gradient that each of many simulated records would give."""
-        _, inverse, slopes, noise = jax.device_get(at.extra)
+        _, inverse, slopes, noise = jax.device_get(at.extra[:4])
         free, draw, scores = self._split(local)[0], np.random.default_rng(1), []
         source = self.source if self.truth is None else self.truth.tuned(free, _STEP_TOLERANCE)
         values, vectors = np.linalg.eigh(noise)
@@ -190,10 +209,13 @@ class Wishart(Term):
         else:
             information, scores = at.curvature, self._scores(local, at)
             with np.errstate(all="ignore"):
-                variance = np.atleast_2d(np.cov(scores.T))
+                variance = np.cov(scores.T) + at.extra[4]
             if not np.isfinite(variance).all():
                 variance = information
-                message = f"{title}The model blows up under this excitation, so the errors cannot allow for correlated lines, and are likely too small."
+                message = (
+                    f"{title}The model blows up under this excitation, so the errors cannot allow "
+                    "for correlated lines, and are likely too small."
+                )
                 notes.append(Diagnostic("poor_fit", (), message))
             elif isinstance(self.source, Ensemble):
                 variance = variance * (1 + segments / self.source.count)
@@ -231,7 +253,8 @@ class Wishart(Term):
             )
             if abs(local_ratios[worst, c]) > max(math.log(4), 8 / math.sqrt(width * segments)):
                 message = (
-                    f"{title}Near {where:.4g} Hz the spectrum of {name!r} is {factor:.2g} times the "
+                    f"{title}Near {where:.4g} Hz the spectrum of {name!r} is {factor:.2g} times "
+                    "the "
                     "expected one. The model may miss a peak, or the search may be in a local "
                     "minimum. Look at the plot, and try another start or a narrower band."
                 )
