@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test lint bench studies docs
 
 demo: $(VENV)/.base
 	$(BIN)/jaxsid demo
@@ -15,6 +15,15 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/run.py
+
+studies: $(VENV)/.base
+	$(BIN)/python benchmarks/run.py studies
+
+docs: $(VENV)/.base
+	$(BIN)/python docs/build.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

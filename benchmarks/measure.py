@@ -32,3 +32,12 @@ def in_process(module, call, **variables):
         [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, check=True, text=True
     )
     return json.loads(run.stdout.splitlines()[-1]), time.perf_counter() - began
+
+
+def compared(note, *entries):
+    """A table. Each entry is a name, the seconds of the first run and of a repeat, and a note."""
+    ours = entries[0][2]
+    return [
+        ["tool", "first run [s]", "repeated [s]", "times jaxsid's", note],
+        *([name, f"{a:.2f}", f"{b:.3g}", f"{b / ours:.1f}", c] for name, a, b, c in entries),
+    ]

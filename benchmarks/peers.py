@@ -99,9 +99,18 @@ def diffrax_simulator(rhs, t, u=None, steps=1):
             return tuple(rhs(x, 0.0 if control is None else control.evaluate(t), p))
 
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(field), diffrax.Tsit5(), t[0], t[-1], (t[1] - t[0]) / steps, tuple(x0), p,
-            saveat=diffrax.SaveAt(ts=t), adjoint=adjoint, max_steps=steps * len(t) + 1, throw=False,
-        ).ys[0]  # fmt: skip
+            diffrax.ODETerm(field),
+            diffrax.Tsit5(),
+            t[0],
+            t[-1],
+            (t[1] - t[0]) / steps,
+            tuple(x0),
+            p,
+            saveat=diffrax.SaveAt(ts=t),
+            adjoint=adjoint,
+            max_steps=steps * len(t) + 1,
+            throw=False,
+        ).ys[0]
 
     return simulate
 

@@ -1,12 +1,10 @@
-"""Larger models, many records, long records, devices, files and samplers."""
+"""Larger models, many records, long records, devices and files."""
 
 import resource
 import tempfile
-import time
 from pathlib import Path
 
 import cases
-import jax
 import normann_systems
 import numpy as np
 import peers
@@ -14,23 +12,11 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
-import yuen_beck
-from measure import in_process, timed
+from measure import compared, in_process, timed
 from scipy.integrate import odeint
 
 import jaxsid as sid
 from jaxsid import elements as el
-
-HEADER = ["tool", "first run [s]", "repeated [s]", "times jaxsid's"]
-
-
-def _rows(note, *entries):
-    """Each entry is a name, a time for the first run and for a repeat, and a note."""
-    ours = entries[0][2]
-    return [
-        [*HEADER, note],
-        *([name, f"{a:.2f}", f"{b:.3g}", f"{b / ours:.1f}", c] for name, a, b, c in entries),
-    ]
 
 
 def _chain(masses, samples):
@@ -77,7 +63,7 @@ def chain_of_ten():
         abs(value - fit.params[name]) / fit.stderr[name]
         for name, value in zip(start, z, strict=True)
     )
-    return _rows(
+    return compared(
         "largest difference, in standard errors",
         ("jaxsid", *ours, ""),
         ("CasADi, compiled", building + first, again, f"{gap:.3f}"),
@@ -125,7 +111,7 @@ def many_fits():
     def gap(found):
         return f"{np.abs((found - values[: len(found)]) / errors[: len(found)]).max():.3f}"
 
-    return _rows(
+    return compared(
         "largest difference, in standard errors",
         ("`fit_many`", *batch, ""),
         ("a loop of `fit`", *looped, gap(loop)),
@@ -205,7 +191,7 @@ def large_frame():
         f"{np.abs(np.divide(x, list(truth.values())) - 1).max():.0e}"
         for x in (list(fit.params.values()), z)
     )
-    return _rows(
+    return compared(
         "largest relative error",
         ("jaxsid", *ours, next(errors)),
         ("SciPy, sparse, finite differences", *theirs, next(errors)),
@@ -227,7 +213,7 @@ def long_record(samples):
 
 
 def long_records():
-    """A chain of 4 masses with 12 parameters; memory is the peak of a process that makes the data and fits"""
+    """4 masses, 12 parameters; memory is the peak of a process that makes the data and fits"""
     rows, before = [["samples", "per iteration [s]", "growth", "memory [GiB]"]], None
     for samples in (10**5, 10**6, 10**7):
         seconds, memory = in_process("scale_speed", f"long_record({samples})")[0]
@@ -257,74 +243,6 @@ def large_csv():
             file.write("time," + ",".join("abcdefgh") + "\n")
             file.writelines(f"{i / 1000:.3f},{rows[i % len(rows)]}\n" for i in range(2_000_000))
         ours, theirs = timed(lambda: sid.read(path), 2), timed(lambda: pd.read_csv(path), 2)
-    return _rows(
+    return compared(
         "rows", ("jaxsid", *ours[1:], len(ours[0])), ("pandas", *theirs[1:], len(theirs[0]))
-    )
-
-
-def nuts():
-    """NUTS on a Duffing decay of 2,000 samples, compilation included"""
-    import numpyro
-    from numpyro import diagnostics, distributions, infer
-
-    record = cases.decay_record(samples=2000)
-    fit, fitting, _ = timed(lambda: sid.fit(cases.FREE, record, cases.near(cases.DUFFING)), 0)
-    posterior, sampling, _ = timed(fit.sample, 0)
-    simulate = peers.diffrax_simulator(
-        lambda x, u, p: [x[1], -p[0] * x[1] - p[1] * x[0] - p[2] * x[0] ** 3], record.t
-    )
-    centre, level = fit._estimate.z, fit.noise[0]["q"]
-
-    def model():
-        z = numpyro.sample("z", distributions.Normal(centre, np.array([1, 1000, 1000, 1, 10.0])))
-        noise = numpyro.sample("noise", distributions.HalfNormal(0.1))
-        q = distributions.Normal(simulate(z[:3], z[3:]), noise)
-        numpyro.sample("q", q, obs=record.outputs["q"])
-
-    def sample():
-        # The peer is given our estimate and covariance; on its own it takes minutes to adapt.
-        kernel = infer.NUTS(
-            model,
-            dense_mass=True,
-            inverse_mass_matrix=scipy.linalg.block_diag(0.5 / len(record), fit._estimate.plain),
-            adapt_mass_matrix=False,
-            forward_mode_differentiation=True,
-            init_strategy=infer.init_to_value(values={"z": centre, "noise": level}),
-        )
-        sampler = infer.MCMC(kernel, num_warmup=50, num_samples=200, progress_bar=False)
-        sampler.run(jax.random.key(0))
-        draws = np.asarray(sampler.get_samples(True)["z"])
-        return diagnostics.effective_sample_size(draws)[:3].min()
-
-    runs = [
-        ("jaxsid, fit included", "4 x 1000", min(posterior.ess.values()), fitting + sampling),
-        ("NumPyro over stock Diffrax, given our covariance", "1 x 200", *timed(sample, 0)[:2]),
-    ]
-    return [
-        ["tool", "draws", "least effective draws", "seconds", "per second"],
-        *([name, draws, f"{n:.0f}", f"{s:.1f}", f"{n / s:.1f}"] for name, draws, n, s in runs),
-    ]
-
-
-def spectral_recipe():
-    """Yuen and Beck's Example 3, over the same simulator"""
-    structure, [data], _, start, options = yuen_beck.building(1)
-    fit, *ours = timed(lambda: sid.fit(structure, data, start, method=sid.Spectral(**options)), 1)
-    problem = fit._solved()[0]
-    loss = jax.jit(lambda x: problem.loss(x * problem.start))
-    began = time.perf_counter()
-    found = scipy.optimize.minimize(
-        loss, np.ones(8), method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 0.05}
-    )
-    for a, b in zip(
-        *np.triu_indices(8), strict=True
-    ):  # the values that a Hessian by differences needs
-        for sign in (1, -1):
-            float(loss(found.x + sign * 0.01 * (np.eye(8)[a] + np.eye(8)[b] * (a != b))))
-    theirs = time.perf_counter() - began
-    reached = float(loss(fit._estimate.z / problem.start))
-    return _rows(
-        "loss",
-        ("jaxsid", *ours, f"{reached:.1f}"),
-        ("simplex and differences", theirs, theirs, f"{found.fun:.1f}"),
     )

@@ -101,39 +101,36 @@ def silverbox_fit():
     return rows
 
 
-def silverbox_jacobian():
+def single_evaluations():
     """Silverbox: one evaluation"""
+    import jax
     import peers
 
-    rows = [
-        [
-            "substeps",
-            "simulation [ms]",
-            "Jacobian [ms]",
-            "C loop [ms]",
-            "Jacobian / simulation",
-            "Jacobian / C loop",
-        ]
-    ]
+    import jaxsid as sid
+
+    header = "steps | simulation [ms] | Jacobian [ms] | C loop [ms] | Jacobian / C loop"
+    rows = [header.split(" | ")]
     for substeps in (2, 7):
         fit = _ours(substeps)()
         term, z = fit._solved()[0].terms[0], fit._estimate.z
-        simulation = timed(lambda term=term, z=z: term.run.outputs(z), 20)[2]
-        ours, _, jacobian = timed(lambda term=term, z=z: np.asarray(next(term.blocks(z))[0]), 20)
-        theirs, _, limit = timed(peers.c_jacobian(next(load()), DT, substeps, z), 20)
+        simulation = timed(lambda term=term, z=z: term.run.outputs(z), 30)[2]
+        ours, _, jacobian = timed(lambda term=term, z=z: np.asarray(next(term.blocks(z))[0]), 30)
+        theirs, _, limit = timed(peers.c_jacobian(next(load()), DT, substeps, z), 30)
         size = np.abs(theirs[:, :7]).max(0)
         np.testing.assert_allclose(
             ours[0, : len(theirs), :7] / size, theirs[:, :7] / size, atol=1e-8
         )
-        rows.append(
-            [
-                substeps,
-                *(f"{1e3 * s:.1f}" for s in (simulation, jacobian, limit)),
-                f"{jacobian / simulation:.1f}",
-                f"{jacobian / limit:.1f}",
-            ]
-        )
-    return rows
+        times = (f"{1e3 * s:.1f}" for s in (simulation, jacobian, limit))
+        rows.append([f"{substeps} substeps", *times, f"{jacobian / limit:.2f}"])
+
+    def traced(p):
+        return sid.simulate(fit._model, fit._setup.data[0], p).outputs["q"]
+
+    adaptive = (
+        timed(lambda f=f: jax.block_until_ready(f(fit.params)))[2]
+        for f in (jax.jit(traced), jax.jit(jax.jacfwd(traced)))
+    )
+    return [*rows, ["adaptive, under `jit`", *(f"{1e3 * s:.0f}" for s in adaptive), "", ""]]
 
 
 def silverbox_process():
@@ -141,6 +138,7 @@ def silverbox_process():
     rows = [
         ["substeps", "CasADi, compiled [s]", "jaxsid, cold cache [s]", "jaxsid, warm cache [s]"]
     ]
+    imports = min(in_process("silverbox_speed", "bool(__import__('diffrax'))")[1] for _ in range(3))
     for ours, theirs in ((2, 2), (None, 7)):
         casadi = min(
             in_process("silverbox_speed", f"once('CasADi', {theirs})")[1] for _ in range(3)
@@ -164,4 +162,4 @@ def silverbox_process():
                 *(f"{s:.2f}" for s in (casadi, *np.min(pairs, axis=0))),
             ]
         )
-    return rows
+    return [*rows, ["only importing JAX and Diffrax", "", "", f"{imports:.2f}"]]

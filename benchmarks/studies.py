@@ -164,7 +164,7 @@ def _spectral(number, sets, **method):
 
 
 def spectral_duffing():
-    """Yuen and Beck's Example 1 (c, k, k3); their Table 1 has deviations of 0.0108, 0.0463 and 0.1295"""
+    """Yuen and Beck's Example 1: c, k and k3"""
     rows = [["method", "data sets", "mean deviations", "95% intervals that cover"]]
     for title, sets, method in (
         ("linearised, plain errors", 20, {"spectrum": "linearize", "errors": "hessian"}),

@@ -1,4 +1,4 @@
-"""The systems of Adams and Allemang (2000), with data from plain NumPy. Other examples import them."""
+"""The systems of Adams and Allemang (2000), with data from plain NumPy, for other examples."""
 
 import functools
 

@@ -17,16 +17,31 @@ def tower(linearized):
     section = {"modulus": 4.176e6, "area": 62.8, "inertia": 1.571e5, "mass": 0.778}
     wave = el.AiryWave(height=30, period=10, depth=1500, gravity=32.2)
     parts = [
-        el.Node("bed", 0, 0), el.Node("waterline", 0, 1500), el.Node("deck", 0, 1600),
-        el.Support("bed", ("x", "y")), el.Support("waterline", "y"), el.Support("deck", "y"),
-        el.Beam("bed", "waterline", **section), el.Beam("waterline", "deck", **section),
-        el.Mass("deck", 466.4), el.Mass("waterline", "lumped"), el.Spring("waterline.x", None, "guys"),
+        el.Node("bed", 0, 0),
+        el.Node("waterline", 0, 1500),
+        el.Node("deck", 0, 1600),
+        el.Support("bed", ("x", "y")),
+        el.Support("waterline", "y"),
+        el.Support("deck", "y"),
+        el.Beam("bed", "waterline", **section),
+        el.Beam("waterline", "deck", **section),
+        el.Mass("deck", 466.4),
+        el.Mass("waterline", "lumped"),
+        el.Spring("waterline.x", None, "guys"),
         el.Rayleigh("alpha", "beta"),
         el.Morison(
-            "waterline.x", wave, elevation=0, area=115 * 50, volume=312.5 * 50, cd="cd", cm="cm",
-            density=0.002, linearized=linearized, psi=0,
+            "waterline.x",
+            wave,
+            elevation=0,
+            area=115 * 50,
+            volume=312.5 * 50,
+            cd="cd",
+            cm="cm",
+            density=0.002,
+            linearized=linearized,
+            psi=0,
         ),
-    ]  # fmt: skip
+    ]
     return sid.Structure(parts, sensors={"deck": el.Displacement("deck.x")})
 
 

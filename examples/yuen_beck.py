@@ -135,15 +135,12 @@ EXAMPLES = {
 def run(number, spectrum="auto"):
     structure, [data], truth, start, options = EXAMPLES[number](1)
     fit = sid.fit(structure, data, start, method=sid.Spectral(spectrum=spectrum, **options))
-    print(
-        f"\nExample {number}, "
-        f"spectrum={spectrum!r}\n{'':8}{'actual':>9}{'optimal':>9}{'std. dev.':>10}{'COV':>7}{'beta':>6}"
-    )
+    print(f"\nExample {number}, spectrum={spectrum!r}")
+    print(f"{'':8}{'actual':>9}{'optimal':>9}{'std. dev.':>10}{'COV':>7}{'beta':>6}")
     for name in truth:
         for actual, value, error in np.broadcast(truth[name], fit.params[name], fit.stderr[name]):
-            print(
-                f"{name:8}{actual:9.4f}{value:9.4f}{error:10.4f}{error / actual:7.3f}{abs(value - actual) / error:6.2f}"
-            )
+            cov, beta = error / actual, abs(value - actual) / error
+            print(f"{name:8}{actual:9.4f}{value:9.4f}{error:10.4f}{cov:7.3f}{beta:6.2f}")
     print(
         "noise:",
         *(f"{level:.4g}" for levels in fit.noise for level in levels.values()),

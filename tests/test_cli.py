@@ -12,7 +12,8 @@ from jaxsid._cli.main import main
 
 MODEL = """
 import jaxsid as sid
-model = sid.Model(lambda t, x, u, p: (x[1], -p["c"] * x[1] - p["k"] * x[0] - p["k3"] * x[0] ** 3), states=["q", "v"])
+rhs = lambda t, x, u, p: (x[1], -p["c"] * x[1] - p["k"] * x[0] - p["k3"] * x[0] ** 3)
+model = sid.Model(rhs, states=["q", "v"])
 params = {"c": 1.0, "k": 3900.0, "k3": 0.0}
 """
 

@@ -124,7 +124,8 @@ def uff(path):
 
 
 def lvm(path):
-    head = "Channels,2,\nSamples,25,25,\nX0,0,0,\nDelta_X,0.01,0.01,\n***End_of_Header***,\nX_Value,f,q,Comment\n"
+    head = "Channels,2,\nSamples,25,25,\nX0,0,0,\nDelta_X,0.01,0.01,\n"
+    head += "***End_of_Header***,\nX_Value,f,q,Comment\n"
     rows = [f"{t!r},{f!r},{q!r}\n" for t, f, q in np.column_stack([T, F, Q]).tolist()]
     path.write_text(
         "LabVIEW Measurement,\nSeparator,Comma\n***End_of_Header***,\n\n"

@@ -38,7 +38,7 @@ def oscillator(dt, samples, count, psd=3.0, seed=0):
 def expected(model, record, params, method):
     objective = sid.objective(model, record, params, method=method)
     term = objective._problem.terms[0]
-    return np.asarray(term.source.expected(objective._problem.parameters.start))
+    return np.asarray(term.source.pure().spectrum(objective._problem.parameters.start))
 
 
 def mean_periodogram(y, dt):

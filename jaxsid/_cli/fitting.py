@@ -130,9 +130,16 @@ def method(name: str, model: "sid.Model", band: str | None) -> Any:
 
 
 def run(
-    model: "sid.Model", data: list[Any], params: dict[str, Any], method: Any, max_iterations: int | None,
-    draws: int | None, save: Path | None, report: Path | None, as_json: bool,
-) -> bool:  # fmt: skip
+    model: "sid.Model",
+    data: list[Any],
+    params: dict[str, Any],
+    method: Any,
+    max_iterations: int | None,
+    draws: int | None,
+    save: Path | None,
+    report: Path | None,
+    as_json: bool,
+) -> bool:
     """Returns whether the fit converged."""
     fit = sid.fit(
         model,

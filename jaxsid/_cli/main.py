@@ -4,7 +4,7 @@ import sys
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -185,6 +185,7 @@ def fit(
     inputs, outputs = settings.pairs(input, "--input"), settings.pairs(output, "--output")
     starts, fixed = settings.numbers(start, "--start"), settings.numbers(fix, "--fix")
     built, defaults = models.find(model, inputs, starts | fixed, method)
+    data: list[Any]
     if method == "modal":
         data = [fitting.read_modes(file, outputs, reading) for file in files]
     else:

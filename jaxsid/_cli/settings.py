@@ -12,11 +12,12 @@ from typing import Any
 
 from jaxsid._errors import InputError
 
+_ALIKE = (
+    "fs time time_unit delimiter decimal encoding skip_lines sheet "
+    "x0 band hold max_iterations draws"
+)
 _FLAGS = {
-    **{
-        name: "--" + name.replace("_", "-")
-        for name in "fs time time_unit delimiter decimal encoding skip_lines sheet x0 band hold max_iterations draws".split()
-    },
+    **{name: "--" + name.replace("_", "-") for name in _ALIKE.split()},
     "inputs": "--input",
     "outputs": "--output",
     "params": "--start or --fix",
@@ -72,13 +73,25 @@ def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force
 
 
 def reading(
-    fs: float | None, time: str | None, time_unit: str | None, delimiter: str | None,
-    decimal: str | None, encoding: str | None, skip_lines: int, sheet: str | None,
-) -> dict[str, Any]:  # fmt: skip
+    fs: float | None,
+    time: str | None,
+    time_unit: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    skip_lines: int,
+    sheet: str | None,
+) -> dict[str, Any]:
     return {
-        "fs": fs, "time": time, "time_unit": time_unit, "decimal": decimal, "encoding": encoding,
-        "skip_lines": skip_lines, "sheet": sheet, "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
-    }  # fmt: skip
+        "fs": fs,
+        "time": time,
+        "time_unit": time_unit,
+        "decimal": decimal,
+        "encoding": encoding,
+        "skip_lines": skip_lines,
+        "sheet": sheet,
+        "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
+    }
 
 
 def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:

@@ -39,7 +39,7 @@ def find_column(columns: Sequence[Column], key: Any) -> Column:
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -len(columns) <= key < len(columns):
             raise InputError(f"It has {len(columns)} columns, counted from 0, so none is {key}.")
-        return columns[key]
+        return columns[int(key)]
     wanted = _plain(str(key))
     for matches in (
         lambda name: name == key,
@@ -141,14 +141,11 @@ def _time_of(column: Column, times: Sequence[Column], time_unit: str | None) -> 
         raise InputError(
             f"It has several times: {listed(t.name for t in fitting)}. Choose one with `time`."
         )
-    times = found[0]
-    if (
-        column.dt
-        and times.dtype == np.float32
-        and abs(times[-1] - times[0] - column.dt * (len(times) - 1)) < column.dt / 2
-    ):
-        return float(times[0]), column.dt  # single precision drifts; the stated rate does not
-    return times
+    t = found[0]
+    # Single precision drifts; the stated rate does not.
+    if column.dt and t.dtype == np.float32 and abs((t[-1] - t[0]) / column.dt - len(t) + 1) < 0.5:
+        return float(t[0]), column.dt
+    return t
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -81,7 +81,7 @@ def csd(
     overlap: float = 0.5,
     window: Window = "hann",
 ) -> Estimate:
-    """Frequencies, and the cross-spectral density of `conj(a)` times `b`. Options are as for `psd`."""
+    """Frequencies, and the cross density of `conj(a)` times `b`. Options are as for `psd`."""
     frequencies, densities = cross_densities(record, [a, b], block, overlap, window)
     return frequencies, densities[:, 0, 1]
 

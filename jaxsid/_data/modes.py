@@ -105,7 +105,7 @@ def _array(values: Any, what: str, dtype: type) -> np.ndarray:
     try:
         if dtype is float and np.iscomplexobj(values):
             raise TypeError("they are complex")
-        array = np.atleast_1d(np.squeeze(np.array(values, dtype)))
+        array: np.ndarray = np.atleast_1d(np.squeeze(np.array(values, dtype)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers ({error}).") from None
     array.flags.writeable = False

@@ -184,7 +184,7 @@ def read_modes(
     }
     with opened(path) as (file, kind):
         if kind in variables:
-            found, rows = modal.from_arrays(variables[kind](file), frequencies, shapes)  # type: ignore[operator]
+            found, rows = modal.from_arrays(variables[kind](file), frequencies, shapes)
         elif kind == "Universal File":
             found, rows = modal.from_uff(file)
         elif kind == "Excel":

@@ -262,7 +262,7 @@ def _floats(values: Any, what: str) -> np.ndarray:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         owner = getattr(values, "base", None)
         owner = values if owner is None else owner
         ours = isinstance(owner, np.ndarray) and owner.flags.owndata and not owner.flags.writeable

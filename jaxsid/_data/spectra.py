@@ -8,7 +8,7 @@ from jaxsid._errors import InputError
 
 
 def power_density(x: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and a quick estimate of the density, for a plot. Missing samples count as zero."""
+    """Frequencies and a quick density, for a plot. Missing samples count as zero."""
     from scipy.signal import welch
 
     x = (

@@ -40,7 +40,7 @@ def derivative(steps: np.ndarray, width: int = 7, degree: int = 6) -> Stencil:
 
 
 def quadrature(steps: np.ndarray, count: int) -> np.ndarray:
-    """For each run of `count` steps, the weights that integrate a polynomial through its samples."""
+    """By run of `count` steps, the weights that integrate a polynomial through its samples."""
     windows = np.lib.stride_tricks.sliding_window_view(steps, count)
     used = windows if np.ptp(steps) else windows[:1]
     span = used.sum(1, keepdims=True)

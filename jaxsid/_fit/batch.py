@@ -91,41 +91,39 @@ def fit_many(
         progress.clear()
     if errors and not fits:  # then the fault is likely not in the records
         raise InputError(errors[0])
-    setup = next(iter(fits.values()))._setup if fits else None
-    return [
-        fits.get(i) or _failed(model, setup, errors.get(i, "The batch was interrupted first."))
-        for i in range(len(records))
-    ]  # type: ignore[arg-type]
+    for i in set(range(len(records))) - set(fits):
+        reason = errors.get(i, "The batch was interrupted first.")
+        fits[i] = _failed(model, next(iter(fits.values()))._setup, reason)
+    return [fits[i] for i in range(len(records))]
 
 
 def _failed(model: Model, setup: Setup, reason: str) -> Fit:
     parameters = setup.parameters()
-    z, unknown = np.full(parameters.size, np.nan), np.full((parameters.size,) * 2, np.nan)
-    notes = (
-        Diagnostic("failed", (), reason),
-        Diagnostic("not_converged", (), "There is no estimate."),
-    )
+    unknown = np.full((parameters.size,) * 2, np.nan)
     estimate = Estimate(
-        z,
-        unknown,
-        unknown,
-        np.inf,
-        tuple(parameters.names),
-        ({},),
-        ({},),
-        ({},),
-        np.nan,
-        np.nan,
-        1,
-        len(z),
-        False,
-        notes,
-        (),
-        ("start",),
-        np.full(1, np.nan),
-        parameters.start[None],
+        z=np.full(parameters.size, np.nan),
+        covariance=unknown,
+        plain=unknown,
+        dof=np.inf,
+        labels=tuple(parameters.names),
+        x0=({},),
+        x0_stderr=({},),
+        noise=({},),
+        loss=np.nan,
+        log_likelihood=np.nan,
+        count=1,
+        unknowns=parameters.size,
+        converged=False,
+        diagnostics=(
+            Diagnostic("failed", (), reason),
+            Diagnostic("not_converged", (), "There is no estimate."),
+        ),
+        tables=(),
+        stages=("start",),
+        losses=np.full(1, np.nan),
+        path=parameters.start[None],
     )
-    return Fit(estimate, setup, model, lambda: (setup.problem(model), ()), None)
+    return Fit(estimate, setup, model, lambda: (setup.problem(model), ()))
 
 
 def _batches(
@@ -273,26 +271,32 @@ class _Group:
     def _fit(
         self, job: _Job, run: Any, covariance: np.ndarray, cost: float, assessment: Any
     ) -> Fit:
-        (setup, problem), z, size = (
-            self._alone(job, run),
-            job.member.z,
-            self.problem.parameters.size,
-        )
-        x0, errors, unknown = (
-            job.member.x0.copy(),
-            np.zeros(len(job.member.x0)),
-            list(run.launch.unknown),
-        )
+        setup, problem = self._alone(job, run)
+        z, parameters = job.member.z, self.problem.parameters
+        x0, errors = job.member.x0.copy(), np.zeros(len(job.member.x0))
+        unknown, size = list(run.launch.unknown), parameters.size
         x0[unknown], errors[unknown] = z[size:], np.sqrt(covariance.diagonal()[size:])
         path = np.concatenate([path for _, path in job.paths])
         estimate = Estimate(
-            z, covariance, covariance, assessment.dof, self.labels,
-            *((dict(zip(self.model.states, values.tolist(), strict=True)),) for values in (x0, errors)),
-            (assessment.noise,), cost, -cost, int(job.member.counts.sum()),
-            len(z) + len(job.history.estimated(x0[:1].repeat(len(assessment.noise)))), True,
-            assessment.diagnostics + self.setup.unphysical(self.model, self.problem.parameters, z), (assessment.table,),
-            tuple(stage for stage, path in job.paths for _ in path), path[:, -1], path[:, :size],
-        )  # fmt: skip
+            z=z,
+            covariance=covariance,
+            plain=covariance,
+            dof=assessment.dof,
+            labels=self.labels,
+            x0=(dict(zip(self.model.states, x0.tolist(), strict=True)),),
+            x0_stderr=(dict(zip(self.model.states, errors.tolist(), strict=True)),),
+            noise=(assessment.noise,),
+            loss=cost,
+            log_likelihood=-cost,
+            count=int(job.member.counts.sum()),
+            unknowns=len(z) + int(np.isnan(job.member.noise.known).sum()),
+            converged=True,
+            diagnostics=assessment.diagnostics + self.setup.unphysical(self.model, parameters, z),
+            tables=(assessment.table,),
+            stages=tuple(stage for stage, path in job.paths for _ in path),
+            losses=path[:, -1],
+            path=path[:, :size],
+        )
         return Fit(estimate, setup, self.model, lambda: (problem(), (None,)))
 
 
@@ -301,6 +305,5 @@ def _inverses(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scale = np.sqrt(np.einsum("bii->bi", matrices))
     scale = scale[:, None] * scale[..., None]
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices / scale, posinf=0, neginf=0))
-    return (vectors / values[:, None]) @ vectors.transpose(0, 2, 1) / scale, values[
-        :, 0
-    ] > 100 * flatness()
+    inverses = (vectors / values[:, None]) @ vectors.transpose(0, 2, 1) / scale
+    return inverses, values[:, 0] > 100 * flatness()

@@ -35,8 +35,8 @@ _CLASSES = {
     cls.__name__: cls
     for cls in (
         Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Modal, Modes, MultiStep, MultipleShooting,
-        Newmark, OutputError, Panel, Param, Quasilinearization, Record, SingleStep, Solver, Spectral,
-        Table, WhiteNoise, WilsonTheta,
+        Newmark, OutputError, Panel, Param, Quasilinearization, Record, SingleStep, Solver,
+        Spectral, Table, WhiteNoise, WilsonTheta,
     )
 }  # fmt: skip
 _ARGUMENTS = {

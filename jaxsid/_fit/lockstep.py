@@ -65,7 +65,8 @@ class Lockstep:
                     function, shared, jax.tree.map(lambda *x: np.array(x), *part), self.devices
                 )
 
-        results, waiting = [], None
+        results: list[Any] = []
+        waiting = None
         for call in calls():  # the next part is stacked while the last one runs
             results += [waiting()] if waiting else []
             waiting = call

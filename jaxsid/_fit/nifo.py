@@ -246,7 +246,8 @@ def nifo(
     sizes = {
         term.law.coefficient: forces[:, inputs + i].std() / applied for i, term in enumerate(terms)
     }
-    values, errors = ({name: parts[i] for name, parts in found.items()} for i in (1, 2))
+    values = {name: value for name, (_, value, _) in found.items()}
+    errors = {name: error for name, (*_, error) in found.items()}
     shares = {name: float(abs(value) * sizes[name]) for name, value in values.items()}
     supported = {
         n: abs(v) > _SIGNIFICANT * errors[n] and shares[n] > _MATERIAL for n, v in values.items()
@@ -256,14 +257,25 @@ def nifo(
     def as_read(transfer: np.ndarray) -> np.ndarray:
         return (transfer.transpose(0, 2, 1) + feedback.carried) * feedback.gains[:, None]
 
-    linear = lines.transfer[:, :inputs]
+    linear, factor = lines.transfer[:, :inputs], to_displacement[..., None]
     return Nifo(
-        f, as_read(linear), as_read(lines.ordinary), channels, structure.inputs,
-        {name: parts[0] for name, parts in found.items()}, values, errors, supported,
-        lines.coherence, lines.condition, _diagnostics(lines, supported), shares,
-        (linear.transpose(0, 2, 1) * to_displacement[..., None], np.sqrt(variance) * np.abs(to_displacement)[..., None]),
-        feedback, record,
-    )  # fmt: skip
+        frequencies=f,
+        frf=as_read(linear),
+        ordinary_frf=as_read(lines.ordinary),
+        outputs=channels,
+        inputs=structure.inputs,
+        spectra={name: by_line for name, (by_line, *_) in found.items()},
+        params=values,
+        stderr=errors,
+        supported=supported,
+        coherence=lines.coherence,
+        condition=lines.condition,
+        diagnostics=_diagnostics(lines, supported),
+        _shares=shares,
+        _receptance=(linear.transpose(0, 2, 1) * factor, np.sqrt(variance) * np.abs(factor)),
+        _feedback=feedback,
+        _data=record,
+    )
 
 
 def _excited(

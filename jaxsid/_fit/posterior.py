@@ -242,14 +242,11 @@ class Posterior(Summarized):
             draws |= {
                 f"{kind}[{i}][{k!r}]": v for i, group in enumerate(groups) for k, v in group.items()
             }
-        groups = {"posterior": draws} | (
-            {} if self._diverging is None else {"sample_stats": {"diverging": self._diverging}}
-        )  # type: ignore[assignment]
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )  # type: ignore[arg-type]
+        parts: dict[str, Any] = {"posterior": draws}
+        if self._diverging is not None:
+            parts["sample_stats"] = {"diverging": self._diverging}
+        convert: Any = arviz.from_dict
+        return convert(**parts) if arviz.__version__.startswith("0.") else convert(parts)
 
     def _summary(self) -> Summary:
         flat, rows = self._draws.reshape(-1, self._draws.shape[-1]), []

@@ -85,7 +85,7 @@ def _locate(optimum: Optimum, name: str) -> int:
 
 
 def _spread(optimum: Optimum, index: list[int], conditional: bool) -> tuple[np.ndarray, float]:
-    """The plain covariance of some unknowns, and how many times the corrected variance exceeds it."""
+    """The plain covariance of some unknowns, and the factor by which correction widens it."""
     block = np.ix_(index, index)
     with np.errstate(all="ignore"):
         widening = float(

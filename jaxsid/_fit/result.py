@@ -158,10 +158,10 @@ class Fit(Summarized):
     def _simulate(
         self, record: Record | None, z: np.ndarray, x0: list[dict[str, float]]
     ) -> tuple[Record, Record]:
-        """The record, and its simulation for the free entries `z` and any changed initial states."""
+        """The record, and its simulation for the free entries `z` and any new initial states."""
         model, setup, parameters = self._require_model(), self._setup, self._parameters
         for i, item in enumerate(setup.data):
-            if item is record or (record is None and isinstance(item, Record)):
+            if isinstance(item, Record) and (record is None or item is record):
                 states = self._estimate.x0[i] | (x0[i] if x0 else {})
                 params = parameters.binder(i)(z[parameters.index(i)])
                 return item, simulate(

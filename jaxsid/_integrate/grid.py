@@ -108,7 +108,7 @@ def _bends(h: np.ndarray, u: Array) -> Array:
     right = 6 * xp.diff(xp.diff(u) / h)
     diagonal = 2 * (h[:-1] + h[1:])
     if xp is jnp:
-        below, above = np.append(0, h[1:-1]), np.append(h[1:-1], 0)
+        below, above = jnp.pad(h[1:-1], (1, 0)), jnp.pad(h[1:-1], (0, 1))
         inner = jax.lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
     elif len(right) == 1:
         inner = right / diagonal

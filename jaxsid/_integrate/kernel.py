@@ -56,8 +56,9 @@ def _fits(op: Any, functions: Any) -> bool:
 
 def _define(name: str, types: Any, body: Callable[[Any], list[Any]], module: Any) -> str:
     """Add a private function to the module, and return the name that it was given."""
+    define: Any = func.FuncOp  # its type stubs lack what its Python wrapper adds
     with module.ip:
-        function = func.FuncOp(name, ir.FunctionType.get(types, []), visibility="private")
+        function = define(name, ir.FunctionType.get(types, []), visibility="private")
     name = ir.StringAttr(module.symbol_table.insert(function)).value
     with ir.InsertionPoint(function.add_entry_block()):
         results = body(list(function.arguments))

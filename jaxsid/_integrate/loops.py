@@ -15,8 +15,8 @@ from jaxsid._trees import Array
 
 def _sweep(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None) -> Any:
     """`lax.scan` over the first `count` rows; the outputs of the others are zero."""
-    if count is None:
-        return lax.scan(step, carry, rows)
+    if count is None:  # reverse mode then stores only the carries, and is faster for it
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, rows)
     step = jax.jit(step, inline=True)  # so that finding the shapes does not trace it twice
 
     def row(i: Any) -> Any:
@@ -44,7 +44,7 @@ def outputs(
 ) -> Any:
     """The last carry and the outputs (row, channel), for a bound stepper.
 
-    `gains` multiplies each row's input coefficients, which spares the rows themselves from having derivatives.
+    `gains` multiplies each row's input coefficients, so that the rows need no derivatives.
     """
 
     def loop(
@@ -71,14 +71,16 @@ def sensitivities(
 
     # A kernel pays for each array that its loops carry, so single numbers travel in one.
     leaves, tree = jax.tree.flatten(stepper.system.varying)
-    values, slopes = leaves, jax.tree.leaves(slopes)
+    values: Any = leaves
+    slopes = jax.tree.leaves(slopes)
     if leaves and all(leaf.shape == () and leaf.dtype == rows.dtype for leaf in leaves):
         values, slopes = jnp.stack(values), jnp.stack(slopes)
 
     def loop(values: Any, slopes: Any, state: Any, rows: Any, count: Array | None) -> Any:
         def push(function: Callable[[Stepper, Array], Array], state: Any) -> Any:
             def moved(values: Any, carry: Array) -> Array:
-                system = dataclasses.replace(stepper.system, varying=tree.unflatten(list(values)))
+                varying = jax.tree.unflatten(tree, list(values))
+                system = dataclasses.replace(stepper.system, varying=varying)
                 return function(dataclasses.replace(stepper, system=system), carry)
 
             def along(dvalues: Any, dcarry: Array) -> Any:

@@ -121,7 +121,8 @@ def make_stepper(
     def staged(functions: Mapping[str, Signature]) -> Staged:
         return dynamics(model, binder, channels, {**functions, **(more or {})})
 
-    method, fixed = solver.method, solver.substeps is not None
+    method: Any = solver.method
+    fixed = solver.substeps is not None
     tolerant = solver.rtol is not None or solver.atol is not None
     if method is None and not tolerant and isinstance(model, Structure):
         method = _structural_method(model, solver, grid, None if start is None else binder(start))
@@ -138,7 +139,7 @@ def make_stepper(
     if method is Exponential or isinstance(method, Newmark | WilsonTheta):
         mechanics = require_structure(model, f"{method}")._mechanics
         interval = np.float64(grid.interval or 1)
-        if method is Exponential:
+        if not isinstance(method, Newmark | WilsonTheta):
             return Exponential(
                 staged(exponential_functions(mechanics)),
                 *settings,

@@ -122,14 +122,18 @@ def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, tree = jax.tree.flatten(primals)
         directions = jax.tree.leaves(tangents)
+        zero = jax.custom_derivatives.SymbolicZero
         moving = [
-            i for i, d in enumerate(directions)
-            if not isinstance(d, jax.custom_derivatives.SymbolicZero) and d.dtype != jax.dtypes.float0
-        ]  # fmt: skip
+            i
+            for i, d in enumerate(directions)
+            if not isinstance(d, zero) and d.dtype != jax.dtypes.float0
+        ]
 
         def of_moving(values: list[Array]) -> tuple[Array, Array]:
             changed = dict(zip(moving, values, strict=True))
-            result = function(*tree.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+            result = function(
+                *jax.tree.unflatten(tree, [changed.get(*x) for x in enumerate(leaves)])
+            )
             return result, result
 
         slopes, value = jax.jacfwd(of_moving, has_aux=True)([leaves[i] for i in moving])

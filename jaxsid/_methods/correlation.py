@@ -109,7 +109,7 @@ def gradient_variance(jacobian: np.ndarray, weights: np.ndarray, colour: Colour)
 
 
 def clearly_white(r: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """For each of many residuals (record, channel, sample), whether `find_colour` would find nothing.
+    """For many residuals (record, channel, sample), whether `find_colour` would find nothing.
 
     It errs towards no. `r` is zero beyond each record's end and where nothing was measured.
     """

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsid._algebra import column_products
 from jaxsid._data.record import Record, describe_channel
+from jaxsid._data.spectra import power_density
 from jaxsid._errors import InputError, listed
 from jaxsid._methods.base import Task
 from jaxsid._methods.correlation import (
@@ -100,7 +101,7 @@ class History:
         return x0
 
     def rough_error(self, sizes: np.ndarray) -> np.ndarray:
-        """The RMS integration error by channel that will do to start, for outputs of these sizes."""
+        """By channel, the RMS integration error that will do to start, at these output sizes."""
         return 0.01 * np.maximum(self.spread, sizes)
 
     def allowed_error(self, level: np.ndarray, slack: float, floor: float) -> np.ndarray:
@@ -252,12 +253,8 @@ def history_panels(
         residual = (Line("data - model", t, y - model, "residual"),)
         panels.append(Panel(f"{title}{name}: residual", "time", label, residual))
         if record._clock.even and len(record) >= 64:
-            from jaxsid._data.spectra import power_density
-
-            parts = (("data", y, "data"), ("residual", y - model, "residual"))
-            spectra = tuple(
-                Line(text, *power_density(x, record.fs), role) for text, x, role in parts
-            )  # type: ignore[arg-type, call-arg]
+            (f, whole), (_, left) = (power_density(x, record.fs) for x in (y, y - model))
+            spectra = (Line("data", f, whole, "data"), Line("residual", f, left, "residual"))
             panels.append(
                 Panel(f"{title}{name}: spectra", "frequency [Hz]", "density", spectra, "log", True)
             )

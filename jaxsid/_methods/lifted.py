@@ -19,7 +19,7 @@ from jaxsid._views import Diagnostic
 @dataclass(frozen=True, eq=False)
 class Lifted(Simulated):
     def joined_states(self, smooth: bool) -> np.ndarray:
-        """The states (point, state) that the data joined by straight lines give; NaN for the rest."""
+        """The states (point, state) of the data joined by straight lines; NaN for the rest."""
         history, grid = self.history, self.run.grid
         model, system = history.task.model, self.run.stepper.system
         t, h = self.all_rows()[:, :2].T

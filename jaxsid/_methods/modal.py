@@ -201,7 +201,7 @@ class _Paired(Term):
             cosine = (part * self.shapes).sum(0) / length
             scale = jnp.where(cosine < 0, -1, 1) / length
             misfit = (part * scale - self.shapes).T[self.seen.T]
-            r = jnp.append((squares - self.frequencies**2) / (2 * self.frequencies), misfit)
+            r: Array = jnp.append((squares - self.frequencies**2) / (2 * self.frequencies), misfit)
             r = self.weights * r if self.weights.ndim == 1 else self.weights @ r
             return r, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale
 
@@ -255,7 +255,7 @@ class _Paired(Term):
         estimated = not self.known and not self.task.has_priors and dof > 0.5
         level = max(math.sqrt(at.squares / dof), 100 * noise_floor()) if estimated else 1.0
         (_, f0, mac0, _), (f1, mac1, _), f = self._at_start[1], at.extra, self.frequencies
-        shaped = self.seen.any(0)
+        shaped = self.seen.sum(0) > 0
         rows = tuple(
             (
                 f"{title}{i + 1}", f"{f[i]:.6g}", f"{f1[i]:.6g}",

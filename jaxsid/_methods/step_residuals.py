@@ -96,7 +96,8 @@ class SingleStep(Method):
 
 def _tableau(rule: Any) -> Tableau:
     if isinstance(rule, diffrax.AbstractERK):
-        rule = (rule.tableau.a_lower, rule.tableau.b_sol)
+        butcher: Any = rule.tableau
+        rule = (butcher.a_lower, butcher.b_sol)
     try:
         rows, weights = (
             tuple(tuple(map(float, row)) for row in rule[0]),

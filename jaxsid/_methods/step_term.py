@@ -91,7 +91,7 @@ class StepTerm(Term):
         if stencil is not None:  # a derivative across a gap is no measurement
             sound &= np.ptp(record.t[stencil.samples], axis=1) < 20 * record.dt
         sliding = np.lib.stride_tricks.sliding_window_view
-        used = sliding(sound, steps + 1).all(axis=1)
+        used = sliding(sound, steps + 1).sum(axis=1) > steps
         if not record._clock.even:
             used &= sliding(h, steps).max(axis=1) < 3 * record.dt
         if not used.any():
@@ -184,8 +184,8 @@ class StepTerm(Term):
             paths[j, c] += level[c] * slope
         if colour > 1 + 3 / np.sqrt(lines):
             paths += (np.sqrt(colour) - 1) * np.fft.irfft(np.fft.rfft(paths)[..., :lines], count)
-        paths = paths.reshape(len(local), channels * count)
-        variance = paths @ paths.T
+        flat = paths.reshape(len(local), channels * count)
+        variance = flat @ flat.T
 
         states, title = history.task.model.states, history.task.title
         x, steps = np.asarray(self.defects.x), self.defects.rule.steps

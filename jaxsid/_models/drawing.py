@@ -12,7 +12,7 @@ _SWING = 0.12  # of a frame's size
 def mode_panel(
     layout: Layout, title: str, shape: np.ndarray, measured: np.ndarray | None = None
 ) -> Panel:
-    """`shape` and `measured` are in the layout's order; the second is NaN where there is nothing."""
+    """`shape` and `measured` are in the layout's order; NaN marks what was not measured."""
     measured = np.full(len(shape), np.nan) if measured is None else measured
     if not (beams := layout.each(Beam)):
         rows, places = [layout.index[dof] for dof in layout.dofs], np.arange(1.0, layout.free + 1)
@@ -24,13 +24,13 @@ def mode_panel(
             ", ".join(layout.dofs) if layout.free <= 8 else f"{layout.dofs[0]} to {layout.dofs[-1]}"
         )
         return Panel(title, f"degree of freedom ({names})", "shape", tuple(lines))
-    shares, places, moves = np.linspace(0, 1, 9), [], []
+    shares, spots, moves = np.linspace(0, 1, 9), [], []
     for beam in beams:
         ends = shape[[layout.index[dof] for dof in beam._dofs()]]
         a, b = np.array(layout.nodes[beam.a]), np.array(layout.nodes[beam.b])
-        places += [*(a + s * (b - a) for s in shares), [np.nan] * 2]
+        spots += [*(a + s * (b - a) for s in shares), [np.nan] * 2]
         moves += [*(beam._shapes(layout.nodes, s) @ ends for s in shares), [np.nan] * 2]
-    rest, moved = np.array(places), np.array(moves)
+    rest, moved = np.array(spots), np.array(moves)
     size = (np.nanmax(rest, axis=0) - np.nanmin(rest, axis=0)).max()
     scale = _SWING * size / (np.nanmax(np.abs(moved)) or 1)
     lines = [Line("at rest", *rest.T, "guide"), Line("model", *(rest + scale * moved).T, "model")]  # type: ignore[call-arg]

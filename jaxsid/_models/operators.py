@@ -24,7 +24,7 @@ class Operator(NamedTuple):
 
     def dense(self) -> Array:
         entries = self.strengths[:, None, None] * (self.weights[:, :, None] * self.weights[:, None])
-        parts = [((self.rows[:, :, None], self.rows[:, None]), entries)]
+        parts: list[tuple[Any, Array]] = [((self.rows[:, :, None], self.rows[:, None]), entries)]
         parts += [(np.ix_(rows, rows), block) for rows, block in self.blocks]
         matrix: Array = np.zeros((self.size, self.size))
         for where, values in parts:

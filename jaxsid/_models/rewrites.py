@@ -16,7 +16,8 @@ def evaluate(primitive: Any, params: dict[str, Any], args: list[Any], strict: bo
     """The results of an operation. Unless `strict`, undefined powers are finite, not NaN."""
     if primitive.name in PARTIAL and jnp.issubdtype(jnp.result_type(args[0]), jnp.floating):
         return [_power(args[0], args[1], strict) if args[1:] else _root(args[0], strict)]
-    if primitive.name == "dot_general" and (product := _small_product(*args, params)) is not None:
+    product = _small_product(args[0], args[1], params) if primitive.name == "dot_general" else None
+    if product is not None:
         return [product]
     result = primitive.bind(*args, **primitive.get_bind_params(params))
     return result if primitive.multiple_results else [result]

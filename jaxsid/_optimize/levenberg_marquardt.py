@@ -75,9 +75,17 @@ def initial_state(z: np.ndarray, damping: float) -> State:
     scalars = filled(0.0), filled(1.0), filled(0.0), filled(0.0)
     at = Local(filled(np.inf), filled(0.0, n), filled(0.0, n, n), *scalars)
     return State(
-        z, at, filled(0.0, n), filled(damping), filled(2.0), z, filled(0.0), filled(0.0), filled(False),
+        z,
+        at,
+        filled(0.0, n),
+        filled(damping),
+        filled(2.0),
+        z,
+        filled(0.0),
+        filled(0.0),
+        filled(False),
         filled(RUNNING).astype(np.int32),
-    )  # fmt: skip
+    )
 
 
 def _solver(curvature: Array, free: Array) -> Callable[[Array, Array], Array]:

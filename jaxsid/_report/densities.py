@@ -48,7 +48,7 @@ def contours(
     path: Any,
 ) -> Figure:
     figure, [[one]] = grid(1, 1, (5.5, 4.5), path is None)
-    styles = [
+    styles: list[tuple[Any, ...]] = [
         ("true", loss, COLOURS["residual"], "-"),
         ("Gaussian", gaussian, COLOURS["model"], "--"),
     ]

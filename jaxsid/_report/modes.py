@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def plot_modes(
     structure: Structure, params: Mapping[str, Any], path: Any = None, *, count: int = 4
 ) -> "Figure":
-    """Plot a structure in its lowest `count` modes, and save the figure to `path` if one is given."""
+    """Plot a structure in its lowest `count` modes, and save the figure to any `path` given."""
     from jaxsid._report.plots import draw
 
     found, layout = modes(structure, params, count=count), structure._mechanics.layout

@@ -20,7 +20,8 @@ table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: au
         font-variant-numeric: tabular-nums }
 th, td { padding: 0.2em 0.9em; text-align: right; border-bottom: 1px solid #e3e7ea }
 th:first-child, td:first-child { text-align: left }
-li { max-width: 56em; margin: 0.4em 0 } img { max-width: 100% } footer { color: #66727d; margin-top: 3em }
+li { max-width: 56em; margin: 0.4em 0 } img { max-width: 100% }
+footer { color: #66727d; margin-top: 3em }
 """
 
 
@@ -29,7 +30,8 @@ def _table(table: Table) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(row(cells, "td") for cells in table.rows)
-    return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{row(table.header, "th")}</thead><tbody>{body}</tbody></table>'
+    inside = f"<thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody>"
+    return f'<table class="tex2jax_ignore mathjax_ignore">{inside}</table>'
 
 
 def fragment(summary: Summary, heading: str = "b") -> str:
@@ -51,7 +53,8 @@ def _image(figure: Any, title: str) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         figure.savefig(buffer, format="png", dpi=100)
-    return f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{encoded}">'
 
 
 def write_page(
@@ -70,7 +73,8 @@ def write_page(
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+        '<meta http-equiv="Content-Security-Policy" '
+        """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
         f"<title>{escape(summary.title)}</title><style>{_STYLE}</style></head>\n<body>\n"
         + "\n".join(parts)
         + f"\n<footer>Made with jaxsid {__version__}.</footer></body></html>\n"

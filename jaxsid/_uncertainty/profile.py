@@ -12,7 +12,7 @@ from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
 def minimize_with(
     problem: Problem, z: np.ndarray, covariance: np.ndarray, held: Mapping[int, float]
 ) -> tuple[np.ndarray, float]:
-    """The least loss with these unknowns held, and where it is. Holding by bounds compiles nothing."""
+    """The least loss with these unknowns held, and where. Holding by bounds compiles nothing."""
     index, values = list(held), np.array(list(held.values()))
     lower, upper, start = problem.lower.copy(), problem.upper.copy(), z.copy()
     lower[index] = upper[index] = start[index] = values

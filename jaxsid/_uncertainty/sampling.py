@@ -138,7 +138,12 @@ def nuts(density: Density, key: Array, draws: int, chains: int, warmup: int, pro
     kernel = NUTS(potential_fn=potential, step_size=0.5, target_accept_prob=0.85, max_tree_depth=8)
     count = max(n for n in range(1, jax.local_device_count() + 1) if chains % n == 0)
 
-    def shared_out(run: Any) -> Any:  # a CPU device takes its chains in turn; see _algebra.eigh
+    progress = progress and count == 1
+
+    def compiled_whole(run: Any) -> Any:
+        if count == 1:
+            return jax.jit(jax.vmap(run))
+        # A CPU device takes its chains in turn; see _algebra.eigh.
         each = partial(jax.lax.map, run) if jax.default_backend() == "cpu" else jax.vmap(run)
         return jax.jit(split_over(each, jax.local_devices()[:count]))
 
@@ -147,8 +152,8 @@ def nuts(density: Density, key: Array, draws: int, chains: int, warmup: int, pro
         num_warmup=warmup,
         num_samples=draws,
         num_chains=chains,
-        chain_method=shared_out if count > 1 else "vectorized",
-        progress_bar=progress and count == 1,
+        chain_method="vectorized" if progress else compiled_whole,
+        progress_bar=progress,
     )
     sampler.run(
         run_key, init_params=starts if chains > 1 else starts[0], extra_fields=("diverging",)

@@ -54,11 +54,12 @@ def matlab_variables(path: Path) -> list[Variable]:
 
 
 def hdf5_variables(path: Path, matlab: bool = False) -> list[Variable]:
-    h5py, found = needs("h5py", "hdf5"), []
+    h5py = needs("h5py", "hdf5")
+    datasets: list[Any] = []
 
     def visit(name: str, node: Any, notes: dict[str, Any], depth: int) -> None:
         notes = notes | dict(node.attrs)
-        check_size(0, len(found))
+        check_size(0, len(datasets))
         if depth > _DEEPEST:
             raise InputError("Its groups hold themselves, or nest too deeply. Export the data.")
         if isinstance(node, h5py.Group):
@@ -77,9 +78,7 @@ def hdf5_variables(path: Path, matlab: bool = False) -> list[Variable]:
                 visit(f"{name}[{i}]", node.file[reference], {}, depth + 1)
         elif node.shape is not None and not notes.get("MATLAB_empty"):
             datasets.append((name, node, notes))
-            found.append(name)
 
-    datasets: list[Any] = []
     with h5py.File(path, "r") as file:
         visit("", file, {}, 0)
         check_size(sum(node.size for _, node, _ in datasets))

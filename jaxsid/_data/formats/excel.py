@@ -19,7 +19,7 @@ def _text(value: Any) -> str:
 
 
 def sheet_rows(path: Path, dialect: Dialect) -> tuple[list[Row], str]:
-    """The cells of the one sheet with numbers, or of the sheet asked for, and their decimal mark."""
+    """The cells of the one sheet with numbers, or the one asked for, and their decimal mark."""
     import pandas as pd
 
     modern = zipfile.is_zipfile(path)

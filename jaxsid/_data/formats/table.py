@@ -160,7 +160,7 @@ def _stated_step(above: Sequence[Row], beside: Sequence[Row], core: Sequence[int
 
 def name_columns(layout: Layout, found: Mapping[int, Column]) -> list[Column]:
     """Give the columns, by position, their names, units and step."""
-    columns = []
+    columns: list[Column] = []
     for i, column in found.items():
         name = _cell(layout.names, i)
         empty = not column.words and not column.problem and bool(np.isnan(column.values).all())

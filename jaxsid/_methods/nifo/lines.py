@@ -98,7 +98,7 @@ def coefficient_by_line(
 
 
 def redundancy(window: np.ndarray, hop: int) -> float:
-    """How many times the variance of a mean over lines and blocks exceeds that of independent ones."""
+    """The variance of a mean over lines and blocks, relative to that of independent ones."""
     power = window**2
     shifted = sum(power[: len(power) - lag] @ power[lag:] for lag in range(hop, len(power), hop))
     return float(len(power) * (power @ power + 2 * shifted) / power.sum() ** 2)

@@ -58,11 +58,6 @@ def _lags(system: Staged, free: Array) -> Array:
 
 
 @jax.jit
-def _value(source: Any, free: Array) -> Array:
-    return source.spectrum(free)
-
-
-@jax.jit
 def _with_slopes(source: Any, free: Array) -> tuple[Array, Array]:
     def both(free: Array) -> tuple[Array, Array]:
         value = source.spectrum(free)
@@ -81,8 +76,8 @@ class Analytic:
             expected_periodogram(_lags(self.system, free)[: self.frame.length], self.frame.dt)
         )
 
-    def expected(self, free: Array) -> Array:
-        return _value(self, free)
+    def pure(self) -> Self:
+        return self
 
     def linearized(self, free: np.ndarray) -> tuple[Array, Array, Array]:
         return *_with_slopes(self, free), None
@@ -127,8 +122,22 @@ class Batch:
         outputs = jax.vmap(run)(rows)[:, self.settling :]
         return frame.transform(outputs.reshape(-1, frame.length, outputs.shape[-1]))
 
+
+@pytree
+class Stack:
+    """All batches in one, whose `noise` has a further axis in front."""
+
+    batch: Batch
+
+    @property
+    def system(self) -> Staged:
+        return self.batch.stepper.system
+
     def spectrum(self, free: Array) -> Array:
-        return periodogram(self.transforms(free))
+        def one(noise: Array) -> Array:
+            return periodogram(dataclasses.replace(self.batch, noise=noise).transforms(free))
+
+        return jax.lax.map(jax.checkpoint(one), self.batch.noise).mean(0)
 
 
 def input_rows(spectra: Array, dt: float) -> Array:
@@ -195,8 +204,8 @@ def _transforms(batch: Batch, free: Array) -> Array:
 
 def _noise(frame: Frame, points: int, inputs: int, white: bool, seed: Sequence[int]) -> Array:
     unit = np.random.default_rng(seed).standard_normal((ABREAST, points, inputs))
-    unit = np.fft.rfft(unit, axis=1) / math.sqrt(2 * frame.dt)
-    return to_device(input_rows(unit, frame.dt) if white else unit)
+    lines = np.fft.rfft(unit, axis=1) / math.sqrt(2 * frame.dt)
+    return to_device(input_rows(lines, frame.dt) if white else lines)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,13 +246,11 @@ class Ensemble:
             [dataclasses.replace(batch, stepper=stepper) for batch in self.batches], self.noise
         )
 
-    def expected(self, free: Array) -> Array:
-        batches = self.using(self.stepper.reversible()).batches
-        noise = jnp.stack([batch.noise for batch in batches])
-        one = jax.checkpoint(
-            lambda noise: _value(dataclasses.replace(batches[0], noise=noise), free)
-        )
-        return jax.lax.map(one, noise).mean(0)
+    def pure(self) -> Stack:
+        """The ensemble as a pytree whose spectrum takes any transformation."""
+        noise = jnp.stack([batch.noise for batch in self.batches])
+        stepper = self.stepper.reversible()
+        return Stack(dataclasses.replace(self.batches[0], stepper=stepper, noise=noise))
 
     def linearized(self, free: np.ndarray) -> tuple[Array, Array, Array]:
         """The spectrum, its slopes, and a sample of the noise in those."""
@@ -283,7 +290,7 @@ class Ensemble:
             )
 
     def tuned(self, free: np.ndarray, tolerance: float) -> Self:
-        """With substeps enough that halving them changes the first runs by less than `tolerance`."""
+        """With steps so short that halving them changes the first runs by under `tolerance`."""
         ensemble = self
         while ensemble.stepper.automatic:
             stepper = ensemble.stepper

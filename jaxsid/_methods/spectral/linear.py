@@ -1,4 +1,4 @@
-"""The stationary response of a linear system: its covariances at lags, and its periodogram's mean."""
+"""The stationary response of a linear system: covariances at lags, and the mean periodogram."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -101,11 +101,12 @@ def lagged_covariances(
     if whole is None:
         return _band_limited(system, excitations, p, dt, count)
     covariance, transition = steady_state(whole.a, whole.b, dt)
-    columns = (covariance @ whole.c.T)[None]
-    while len(columns) < count:
-        columns = jnp.concatenate([columns, transition @ columns[: count - len(columns)]])
-        transition = transition @ transition
-    return whole.c @ columns
+    # Lag `i * stride + j` is `c leap^i` times `transition^j covariance c'`.
+    doublings = math.ceil(math.log2(count) / 2)
+    stride, leap = 2**doublings, jax.lax.fori_loop(0, doublings, lambda _, a: a @ a, transition)
+    columns = jax.lax.scan(lambda x, _: (transition @ x, x), covariance @ whole.c.T, length=stride)
+    rows = jax.lax.scan(lambda x, _: (x @ leap, x), whole.c, length=math.ceil(count / stride))
+    return jax.lax.collapse(jnp.einsum("ian,jnb->ijab", rows[1], columns[1]), 0, 2)[:count]
 
 
 def state_covariance(

@@ -116,7 +116,7 @@ class Spectral(Method):
         )
         source = (
             ensemble
-            if simulate
+            if ensemble and simulate
             else Analytic(_staged_lags(task, history, excitations, frame, linear), frame)
         )
         unknown = tuple(np.flatnonzero(np.isnan(history.noise.known)).tolist())
@@ -149,7 +149,7 @@ class Spectral(Method):
             None if simulate else ensemble,
             self.errors == "hessian",
             tuple(own),
-        )  # type: ignore[arg-type]
+        )
 
     def _excitations(self, task: Task) -> list[Excitation]:
         inputs, p = task.model.inputs, task.binder(task.start)
@@ -188,7 +188,7 @@ class Spectral(Method):
             task.start,
             {"amplitudes": (amplitudes, [])},
         )
-        # This stream is apart from any that a user's own seed gives, so it cannot repeat their data.
+        # No seed of the user's gives this stream, so it cannot repeat their data.
         return Ensemble.of(
             stepper,
             frame,

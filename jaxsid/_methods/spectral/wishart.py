@@ -14,7 +14,7 @@ import numpy as np
 from jaxsid._algebra import flatness, inverse_cholesky
 from jaxsid._data.record import describe_channel
 from jaxsid._methods.histories import History
-from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, line_sizes
+from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, Stack, line_sizes
 from jaxsid._objective import Assessment, Quadratic, Term, Unknown
 from jaxsid._trees import Array, pytree, static
 from jaxsid._views import Diagnostic, Line, Panel, Table
@@ -69,8 +69,12 @@ class Measured:
 
 
 @jax.jit
-def _loss(measured: Measured, expected: Array, own: Array) -> Array:
-    return measured.whiten(expected + measured.added(own))[0]
+def _loss(measured: Measured, source: Analytic | Stack, local: Array) -> Array:
+    free, own = local[: source.system.binder.size], local[source.system.binder.size :]
+    return measured.whiten(source.spectrum(free) + measured.added(own))[0]
+
+
+_exact_hessian = jax.jit(jax.jacfwd(jax.jacfwd(_loss, 2), 2))
 
 
 @jax.jit
@@ -129,10 +133,6 @@ class Wishart(Term):
             noise = np.array(_scoring(self.measured, expected, spread, own)[2])
             noise[len(free) :] = noise[:, len(free) :] = 0
             fisher = _without(fisher, noise)
-        # A noise level acts through its square, so near zero it has no slope but still a curvature.
-        levels = len(free) + np.arange(len(self.measured.unknown))
-        diagonal, bend = np.diag(fisher)[levels], np.zeros(fisher.shape)
-        bend[levels, levels] = np.fmax(np.sqrt(diagonal) / local[levels] - diagonal, 0)
         entries = self.measured.periodogram.size
         rough = (
             self.measured.segments * math.sqrt(entries / self.source.count)
@@ -142,11 +142,11 @@ class Wishart(Term):
         return Quadratic(
             float(cost),
             np.asarray(gradient),
-            fisher + bend,
+            fisher,
             self.count,
             self.count,
             roughness=rough,
-            extra=(*extra, bend, pooled),
+            extra=(*extra, pooled),
         )
 
     def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> Any:
@@ -158,8 +158,7 @@ class Wishart(Term):
         return mean, weight * math.exp(-change / _SIMILAR**2)
 
     def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
-        free, own = self._split(local)
-        return _loss(self.measured, self.source.expected(free), own)
+        return _loss(self.measured, self.source.pure(), local)
 
     def prepared(self, local: np.ndarray, rough: bool) -> Self:
         if not isinstance(self.source, Ensemble):
@@ -179,7 +178,7 @@ class Wishart(Term):
 
     def _scores(self, local: np.ndarray, at: Quadratic) -> np.ndarray:
         """The gradient that each of many simulated records would give."""
-        _, inverse, slopes, noise = jax.device_get(at.extra[:4])
+        _, inverse, slopes, noise = jax.device_get(at.extra[:-1])
         free, draw, scores = self._split(local)[0], np.random.default_rng(1), []
         source = self.source if self.truth is None else self.truth.tuned(free, _STEP_TOLERANCE)
         values, vectors = np.linalg.eigh(noise)
@@ -197,19 +196,26 @@ class Wishart(Term):
     def _hessian(self, local: np.ndarray, fisher: np.ndarray) -> np.ndarray:
         """The exact Hessian, but flat wherever the spectrum does not change."""
         scale, _, kept = _range(fisher)
-        hessian = (
-            np.asarray(jax.jit(jax.jacfwd(jax.jacfwd(self.loss)))(local)) / scale / scale[:, None]
-        )
+        source = self.source.pure()
+        hessian = np.asarray(_exact_hessian(self.measured, source, local)) / scale / scale[:, None]
         return kept @ kept.T @ hessian @ kept @ kept.T * scale * scale[:, None]
+
+    def _bend(self, local: np.ndarray, fisher: np.ndarray) -> np.ndarray:
+        """A noise level acts through its square, so near zero it has a curvature but no slope."""
+        levels = len(local) - len(self.own) + np.arange(len(self.measured.unknown))
+        diagonal, bend = np.diag(fisher)[levels], np.zeros(fisher.shape)
+        bend[levels, levels] = np.fmax(np.sqrt(diagonal) / local[levels] - diagonal, 0)
+        return bend
 
     def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
         segments, notes, title = float(self.measured.segments), [], self.history.task.title
         if self.plain:
             information = variance = self._hessian(local, at.curvature)
         else:
-            information, scores = at.curvature, self._scores(local, at)
+            bend = self._bend(local, at.curvature)
+            information, scores = at.curvature + bend, self._scores(local, at)
             with np.errstate(all="ignore"):
-                variance = np.cov(scores.T) + at.extra[4]
+                variance = np.cov(scores.T) + bend
             if not np.isfinite(variance).all():
                 variance = information
                 message = (

@@ -37,7 +37,7 @@ def is_constant(value: Any, number: float) -> bool:
 
 
 class Piece(NamedTuple):
-    """A rank-one part of a matrix: `scale * prod(factors) * w w'`, with `w` by degree of freedom."""
+    """A rank-one part of a matrix: `scale * prod(factors) * w w'`, `w` being the weights."""
 
     matrix: str  # "M", "C" or "K"
     weights: Mapping[Dof, float]
@@ -83,7 +83,8 @@ class Element:
 
     def __repr__(self) -> str:
         shown = (getattr(self, field.name) for field in fields(self) if not field.kw_only)
-        return f"{type(self).__name__}({', '.join('...' if callable(v) or np.ndim(v) > 1 else repr(v) for v in shown)})"
+        texts = ("..." if callable(v) or np.ndim(v) > 1 else repr(v) for v in shown)
+        return f"{type(self).__name__}({', '.join(texts)})"
 
     def _check_sign(self, name: str, number: float) -> None:
         if (name in self._not_negative and number < 0) or (name in self._positive and number <= 0):

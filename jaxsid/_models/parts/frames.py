@@ -36,7 +36,7 @@ class Node(Element):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Support(Element):
-    """Holds some of a node's `"x"`, `"y"` and `"rz"`: all by default, and `("x", "y")` for a pin."""
+    """Holds some of a node's `"x"`, `"y"` and `"rz"`: all by default; `("x", "y")` is a pin."""
 
     node: str
     fixed: Sequence[str] = AXES

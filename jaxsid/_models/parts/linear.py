@@ -74,7 +74,7 @@ class ModalDamping(Element):
     ratios: Value | Sequence[Value]
 
     def _ratios(self, p: Mapping[str, Any]) -> Array:
-        given = self.ratios if isinstance(self.ratios, list | tuple) else [self.ratios]
+        given: Any = self.ratios if isinstance(self.ratios, list | tuple) else [self.ratios]
         return jnp.concatenate(
             [jnp.ravel(jnp.asarray(evaluate(r, p, scalar=False), float)) for r in given]
         )
