@@ -120,15 +120,15 @@ def many_fits():
 
 
 def batch_seconds():
-    model, record, truth, _ = normann_systems.twelve()
-    start = cases.near(truth, 1.05)
-    records = [sid.signal.add_noise(record, 0.02, seed=seed) for seed in range(512)]
-    fits, _, seconds = timed(lambda: sid.fit_many(model, records, start))
-    return seconds, [fit.params["w1"] for fit in fits]
+    chain, truth, record = _chain(4, 1000)
+    record, start = sid.simulate(chain, record, truth), cases.near(truth, 1.05)
+    records = [sid.signal.add_noise(record, 0.02, seed=seed) for seed in range(256)]
+    fits, _, seconds = timed(lambda: sid.fit_many(chain, records, start), 2)
+    return seconds, [fit.params["k0"] for fit in fits]
 
 
 def two_devices():
-    """512 fits of the 12-parameter system through `fit_many`"""
+    """`fit_many` on 256 records of 1,000 samples from 4 masses, with 12 parameters"""
     (one, a), (two, b) = (
         in_process("scale_speed", "batch_seconds()", JAX_NUM_CPU_DEVICES=n)[0] for n in "12"
     )

@@ -30,6 +30,7 @@ from jaxsid._methods.histories import History
 from jaxsid._methods.simulated import ROUGH_SUBSTEPS, inaccuracy
 from jaxsid._models.model import Model, require_model
 from jaxsid._objective import Problem
+from jaxsid._optimize.batched import Descent
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt, Limits
 from jaxsid._views import Diagnostic
 
@@ -180,7 +181,8 @@ class _Group:
             run, jobs = waiting.pop(
                 min(waiting, key=lambda key: int(waiting[key][0].stepper.substeps))
             )
-            yield from self._descend(lockstep, run, jobs, waiting)
+            for part, found in lockstep.descend(run.stepper, [job.member for job in jobs]):
+                yield from self._judge(run, jobs[part], *found, waiting=waiting)
 
     def _rough(self, lockstep: Lockstep, run: Any, jobs: list[_Job]) -> dict[str, Any]:
         """The jobs by the substeps that suit their start."""
@@ -188,8 +190,9 @@ class _Group:
         waiting = {"": (run, jobs)}
         while waiting:
             run, jobs = waiting.pop(next(iter(waiting)))
-            _, errors, sizes = lockstep.accuracy(run.stepper, [job.member for job in jobs])
-            for job, error, size in zip(jobs, errors, sizes, strict=True):
+            found = lockstep.accuracy(run.stepper, [job.member for job in jobs])
+            each = (row for part, x in found for row in zip(jobs[part], *x[1:], strict=True))
+            for job, error, size in each:
                 if np.isfinite(excess := (error / job.history.rough_error(size)).max()):
                     finer = run.improved(excess, ROUGH_SUBSTEPS)
                     (ready if finer is run else waiting).setdefault(
@@ -197,14 +200,14 @@ class _Group:
                     )[1].append(job)
         return ready
 
-    def _descend(
-        self, lockstep: Lockstep, run: Any, jobs: list[_Job], waiting: dict[str, Any]
+    def _judge(
+        self, run: Any, jobs: list[_Job], found: Descent, accuracy: Any, waiting: dict[str, Any]
     ) -> Iterator[tuple[int, Fit]]:
-        found = lockstep.descend(run.stepper, [job.member for job in jobs])
+        """The fits that are done. Those that need finer steps join the `waiting`."""
         for job, z, path in zip(jobs, found.z, found.path, strict=True):
             job.member = job.member._replace(z=z)
             job.paths.append(("refine" if job.paths else "descent", path[~np.isnan(path[:, -1])]))
-        residuals, errors, _ = lockstep.accuracy(run.stepper, [job.member for job in jobs])
+        residuals, errors, _ = accuracy
         noise, counts = jax.tree.map(
             lambda *x: np.array(x), *((job.member.noise, job.member.counts) for job in jobs)
         )

@@ -107,9 +107,9 @@ def _best_of(search: Search, problem: Problem, starts: list[np.ndarray]) -> np.n
         alike.Member(z, launch.x0, block.rows, term.y[0], term.history.noise, term.counts)
         for z in starts
     ]
-    found = Lockstep(launch, block.count, Limits.of(problem), jax.local_devices()).descend(
-        launch.stepper, members
-    )
+    lockstep = Lockstep(launch, block.count, Limits.of(problem), jax.local_devices())
+    parts = (descent for _, (descent, _) in lockstep.descend(launch.stepper, members))
+    found = jax.tree.map(lambda *x: np.concatenate(x), *parts)
     for i, path in enumerate(found.path, 2):
         search.trail += [
             Trail(f"start {i}", row[:-1], row[-1]) for row in path[~np.isnan(path[:, -1])]
