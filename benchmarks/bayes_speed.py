@@ -66,7 +66,8 @@ def nuts():
 def spectral_recipe():
     """Yuen and Beck's Example 3, over the same simulator"""
     structure, [data], _, start, options = yuen_beck.building(1)
-    fit, *ours = timed(lambda: sid.fit(structure, data, start, method=sid.Spectral(**options)), 1)
+    method = sid.Spectral(**options)
+    fit, *ours = timed(lambda: sid.fit(structure, data, start, method=method), 1)
     problem = fit._solved()[0]
     loss = jax.jit(lambda x: problem.loss(x * problem.start))
     began = time.perf_counter()
@@ -79,9 +80,20 @@ def spectral_recipe():
         for sign in (1, -1):
             float(loss(found.x + sign * 0.01 * (np.eye(8)[a] + np.eye(8)[b] * (a != b))))
     theirs = time.perf_counter() - began
-    reached = float(loss(fit._estimate.z / problem.start))
+
+    def row(name, fit, *seconds):
+        return name, *seconds, f"{float(loss(fit._estimate.z / problem.start)):.1f}"
+
+    def stopped(steps):
+        return sid.fit(structure, data, start, method=method, max_iterations=steps)
+
+    steps = next((n for n in range(4, 30) if stopped(n).loss <= found.fun), 30)
     return compared(
         "loss",
-        ("jaxsid", *ours, f"{reached:.1f}"),
+        row("jaxsid", fit, *ours),
+        row(
+            f"jaxsid, stopped at the simplex's loss ({steps} steps)",
+            *timed(lambda: stopped(steps), 1),
+        ),
         ("simplex and differences", theirs, theirs, f"{found.fun:.1f}"),
     )

@@ -143,7 +143,8 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     size = jnp.linalg.norm(z * jnp.sqrt(scale))
     length = jnp.sqrt(full @ full + at.unsettled)
     exact = length <= 1e2 * epsilon() ** 0.85 * size
-    rounding = 16 * epsilon() * (jnp.abs(at.cost) + at.squares)
+    rough = at.leeway > 0
+    rounding = jnp.where(rough, 0.01, 16 * epsilon() * (jnp.abs(at.cost) + at.squares))
     predicted = -(gradient @ step + step @ curvature @ step / 2)
     predicted += at.unsettled / 2 * (1 - (damping / (1 + damping)) ** 2)
     stalled = ~accepted & (
@@ -152,7 +153,6 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
         | (jnp.abs(predicted) <= rounding)
     )
     near = (distance <= _NEAR) | (length <= epsilon() ** 0.5 * size)
-    rough = at.leeway > 0
     creeping = (
         (distance <= jnp.where(rough, _ROUGH_NEAR, _NEAR))
         & ~accepted

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxsid._trees import Array, pytree, static
 ABREAST = 16  # runs that are simulated at once
 _GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
 _SIMULATED_RECORDS = 192
+_SIMILAR = 0.4  # the relative change of the lines over which their relative slopes stay alike
+_ENOUGH = 5  # points' worth of slopes
 
 
 @pytree
@@ -79,8 +81,8 @@ class Analytic:
     def pure(self) -> Self:
         return self
 
-    def linearized(self, free: np.ndarray) -> tuple[Array, Array, Array]:
-        return *_with_slopes(self, free), None
+    def linearized(self, free: np.ndarray) -> tuple[Array, Array]:
+        return _with_slopes(self, free)
 
     def records(self, free: np.ndarray) -> Iterator[np.ndarray]:
         """The segments' transforms of many random records, one record after another."""
@@ -208,6 +210,17 @@ def _noise(frame: Frame, points: int, inputs: int, white: bool, seed: Sequence[i
     return to_device(input_rows(lines, frame.dt) if white else lines)
 
 
+class Pool(NamedTuple):
+    """Simulated slopes are noisy and dear, so those of earlier points count too, if near."""
+
+    mean: np.ndarray  # the slopes and a sample of their noise, relative to `line_sizes`
+    weight: float
+
+    def after(self, step: np.ndarray) -> "Pool":
+        change = np.mean(np.abs(self.mean[0] @ step) ** 2)
+        return Pool(self.mean, self.weight * math.exp(-change / _SIMILAR**2))
+
+
 @dataclass(frozen=True, eq=False)
 class Ensemble:
     batches: Sequence[Batch]
@@ -252,10 +265,13 @@ class Ensemble:
         stepper = self.stepper.reversible()
         return Stack(dataclasses.replace(self.batches[0], stepper=stepper, noise=noise))
 
-    def linearized(self, free: np.ndarray) -> tuple[Array, Array, Array]:
-        """The spectrum, its slopes, and a sample of the noise in those."""
+    def pooled(self, free: np.ndarray, pool: Pool | None) -> tuple[Array, Pool]:
+        """The spectrum, and the pool with new slopes added if it needs them."""
         from scipy.ndimage import uniform_filter1d
 
+        if pool is not None and pool.weight >= _ENOUGH:
+            parts = [_transforms(batch, free) for batch in self.batches]
+            return np.mean([periodogram(np.asarray(part)) for part in parts], axis=0), pool
         devices, parts = jax.local_devices(), []
         for i in range(0, len(self.batches), len(devices)):
             group = self.batches[i : i + len(devices)]
@@ -271,11 +287,9 @@ class Ensemble:
         )
         # Lines much closer than a peak's width share one relative slope, so average over them.
         width = self.batches[0].frame.length // (2 * self.batches[0].settling) | 1
-        size = line_sizes(value)
-        slopes, spread = (
-            uniform_filter1d(part / size, width, axis=0) * size for part in (slopes.mean(0), spread)
-        )
-        return value, slopes, spread
+        new = np.array([slopes.mean(0), spread]) / line_sizes(value)
+        new, (old, weight) = uniform_filter1d(new, width, axis=1), pool or (0.0, 0.0)
+        return value, Pool((weight * old + new) / (weight + 1), weight + 1)
 
     def records(self, free: np.ndarray) -> Iterator[np.ndarray]:
         """As for `Analytic`, with other random numbers than those of the expected spectrum."""

@@ -20,7 +20,6 @@ from jaxsid._trees import Array, pytree, static
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
-_SIMILAR = 0.4  # the relative change of the lines over which their relative slopes stay alike
 
 
 @pytree
@@ -120,13 +119,11 @@ class Wishart(Term):
 
     def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
         free, own = self._split(local)
-        expected, slopes, spread = self.source.linearized(free)
-        pooled = None
-        if spread is not None:
-            size = line_sizes(expected)
-            old, weight = inner or (0.0, 0.0)
-            mean = (weight * old + np.array([slopes, spread]) / size) / (weight + 1)
-            (slopes, spread), pooled = mean * size, (mean, weight + 1)
+        if isinstance(self.source, Ensemble):
+            expected, pool = self.source.pooled(free, inner)
+            slopes, spread = pool.mean * line_sizes(expected)
+        else:
+            (expected, slopes), spread, pool = self.source.linearized(free), None, None
         cost, gradient, fisher, extra = _scoring(self.measured, expected, slopes, own)
         fisher = np.asarray(fisher)
         if spread is not None and np.isfinite(fisher).all():
@@ -146,16 +143,12 @@ class Wishart(Term):
             self.count,
             self.count,
             roughness=rough,
-            extra=(*extra, pooled),
+            extra=(*extra, pool),
         )
 
     def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> Any:
-        """Simulated slopes are noisy, so those of earlier points count too, if they were near."""
-        if at.extra[-1] is None:
-            return None
-        mean, weight = at.extra[-1]
-        change = np.mean(np.abs(mean[0] @ self._split(step)[0]) ** 2)
-        return mean, weight * math.exp(-change / _SIMILAR**2)
+        pool = at.extra[-1]
+        return pool and pool.after(self._split(step)[0])
 
     def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
         return _loss(self.measured, self.source.pure(), local)
