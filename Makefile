@@ -23,7 +23,7 @@ studies: $(VENV)/.base
 	$(BIN)/python benchmarks/run.py studies
 
 docs: $(VENV)/.base
-	$(BIN)/python docs/build.py
+	$(BIN)/python docs/generate.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -21,9 +21,11 @@ def unknown_name(name: Any, known: Iterable[str], kind: str, owner: str) -> Inpu
     """The error for a name that is not among `known`, with the nearest one that is."""
     by_lower = {option.lower(): option for option in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
-    remedy = f"Did you mean {by_lower[close[0]]!r}?" if close else "Check the spelling."
+    remedy = (
+        f"Did you mean {by_lower[close[0]]!r}?" if close else "Check the spelling." * bool(by_lower)
+    )
     return InputError(
-        f"{owner} has no {kind} {name!r}; it has {listed(by_lower.values())}. {remedy}"
+        f"{owner} has no {kind} {name!r}; it has {listed(by_lower.values())}. {remedy}".rstrip()
     )
 
 

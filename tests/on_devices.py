@@ -22,6 +22,7 @@ if "PROCESSES" in os.environ and "RANK" not in os.environ:
 import jax
 import numpy as np
 from cases import DUFFING, FREE, decay_record, near
+from normann_systems import twelve
 
 import jaxsid as sid
 
@@ -44,7 +45,10 @@ found = {
 if "RANK" not in os.environ:
     fit = sid.fit(FREE, records[0], near(DUFFING), starts=4)
     found["starts"] = [fit.params["k"], fit.stderr["k"]]
-    found["chains"] = [np.mean(draws := fit.sample().samples["k"]), np.std(draws)]
+    found["chains"] = [np.mean(draws := fit.sample(chains=2).samples["k"]), np.std(draws)]
+    model, record, truth, _ = twelve()  # enough unknowns that LAPACK would share out a batch
+    many = [sid.signal.add_noise(record[:100], 0.02, seed=seed) for seed in range(64)]
+    found["large"] = [fit.params["w1"] for fit in sid.fit_many(model, many, truth)]
     method = sid.Spectral({"f": sid.WhiteNoise("psd")}, spectrum="simulate", simulations=48)
     params = {"m": sid.Fixed(1), "c": 20.0, "k": 4000.0, "psd": 1e4}
     spectral = sid.fit(

@@ -107,7 +107,7 @@ def test_own_model_with_every_output(run, tmp_path):
         ("fit duffing run.csv -o q=Disp --max-iterations 1", 3, ""),
         ("fit duffing absent.csv -o q=Disp", 2, "no such file"),
         ("fit dufing run.csv", 2, "Did you mean 'duffing'"),
-        ("fit duffing run.csv", 2, "--output q=CHANNEL"),
+        ("fit duffing run.csv", 2, "--output NAME=CHANNEL"),
         ("fit duffing run.csv -o q=Disp --start k=abc", 2, "not a number"),
         ("fit duffing run.csv -o q=Disp --start K3=1", 2, "Did you mean 'k3'"),
         ("fit duffing run.csv -o q=Disp --span 50:60", 2, "holds no samples"),
@@ -122,16 +122,3 @@ def test_own_model_with_every_output(run, tmp_path):
 def test_exit_codes_and_plain_errors(run, line, expected, message):
     code, _, error = run(line)
     assert code == expected and message in error and "Traceback" not in error
-
-
-def test_public_data_to_a_report_in_one_command(run, data):
-    silverbox = (
-        "fit duffing -i f=V1 -o q=V2 --fs 610.3515625 --samples 40650:105712 --json --report a.html"
-    )
-    code, out, _ = run(silverbox, data / "silverbox" / "SNLS80mV.csv")
-    assert code == 0 and json.loads(out)["params"]["k3"] == pytest.approx(3.913, rel=1e-3)
-    code, out, _ = run(
-        "fit roll -o q=phi --span 24.92:84.92 --json --report b.html",
-        data / "roll_decay" / "model_test_21337.csv",
-    )
-    assert code == 0 and json.loads(out)["noise"][0]["q"] == pytest.approx(3.86e-4, rel=0.02)

@@ -256,3 +256,17 @@ def test_modal_data(tmp_path, name, write):
     write(tmp_path / name)
     modes = sid.read_modes(tmp_path / name, dofs=["a", "b", "c"])
     np.testing.assert_allclose([modes.frequencies, *modes.shapes.values()], [FREQUENCIES, *SHAPES])
+
+
+def test_modes_keep_their_own_names_and_leave_out_uncertainties(tmp_path):
+    path = tmp_path / "modes.csv"
+    path.write_text("Frequency (Hz),Freq std (Hz),C.x,B.x,B.rz\n5,0.1,1,2,3\n20,0.2,4,5,6\n")
+    assert list(sid.read_modes(path).shapes) == ["C.x", "B.x", "B.rz"]
+    for dofs in (["B.rz", "B.x", "C.x"], ["C.x"]):
+        assert sid.read_modes(path, dofs=dofs).shapes["C.x"].tolist() == [1, 4]
+    with pytest.raises(sid.InputError, match="Say which is which"):
+        sid.read_modes(path, dofs=["B.x", "C.x", "other"])
+    with pytest.raises(sid.InputError, match="use `read_modes`"):
+        sid.read(path)
+    with pytest.raises(sid.InputError, match="the model's name comes first"):
+        sid.read(path, outputs={"B.x": "q"}, fs=1)

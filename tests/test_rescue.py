@@ -50,6 +50,16 @@ def test_a_late_hit_from_a_wrong_frequency():
     assert_close(fit, {"k": W**2}, 1e-3)
 
 
+def test_a_long_record_takes_its_first_steps_on_a_part():
+    t = np.arange(32000) / 500
+    q = noisy(np.exp(-0.05 * t) * np.cos(60 * t), 0.05, 0)
+    record, start = sid.Record(t=t, outputs={"q": q}), {"c": 0.2, "k": 3601.0, "k3": 0.0}
+    fit, plain = sid.fit(FREE, record, start), sid.fit(FREE, record, start, rescue=False)
+    assert fit.history[0].stage == "first eighth" and plain.history[0].stage == "descent"
+    for name in start:
+        assert abs(fit.params[name] - plain.params[name]) < 0.1 * plain.stderr[name]
+
+
 def test_a_wrong_model_is_called_poor():
     record = sid.Record(fs=500, outputs={"q": np.random.default_rng(0).standard_normal(1000)})
     assert "poor_fit" in codes(sid.fit(FREE, record, DUFFING))

@@ -108,7 +108,7 @@ def test_every_compiled_core_lowers_for_cuda(monkeypatch):
 def results(*command, **variables):
     run = subprocess.run(
         [*command, sys.executable, SCRIPT],
-        env=os.environ | variables,
+        env=os.environ | variables | {"PYTHONPATH": str(SCRIPT.parents[1] / "examples")},
         capture_output=True,
         text=True,
         timeout=300,

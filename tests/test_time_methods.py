@@ -1,4 +1,8 @@
+import runpy
+
 import diffrax
+import neural_force
+import normann_study
 import normann_systems as normann
 import numpy as np
 import pytest
@@ -194,3 +198,25 @@ def test_multiple_shooting_on_a_chaotic_record():
     assert_close(fit, truth, 0.01)
     assert_within(fit, truth)
     assert "poor_fit" in codes(sid.fit(FORCED, record, start, rescue=False))
+
+
+def test_zupps_script(capsys):
+    runpy.run_module("zupp", run_name="__main__")
+    assert capsys.readouterr().out.count(": converged") == 3
+
+
+def test_normanns_study(tmp_path, capsys):
+    normann_study.main(1, tmp_path / "study.png")
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    at_20 = {
+        kind: [float(row[-1]) for row in rows if row[:2] == kind.split()]
+        for kind in ("Cramér-Rao bound", "output error", "single step")
+    }
+    bound, best, worst = map(np.array, at_20.values())
+    assert len(bound) == 4 and (best < 3 * bound).all() and best.sum() < worst.sum()
+    assert (tmp_path / "study.png").exists()
+
+
+def test_a_network_learns_the_force():
+    fit, error = neural_force.main()
+    assert fit.params["c"] == pytest.approx(0.5, rel=0.01) and error < 0.02

@@ -40,9 +40,7 @@ def run(plot: Any) -> None:
         fit = fit_car(name)
         print(f"\n== {name}\n{fit}")
         panels += [
-            dataclasses.replace(
-                panel, title=name + panel.title.removeprefix("v"), xlabel="time [s]"
-            )
+            dataclasses.replace(panel, title=name + panel.title.removeprefix("v"))
             for panel in fit._panels
         ]
     draw(panels, plot)

@@ -37,8 +37,8 @@ def read(
         if not outputs:
             raise InputError(
                 f"{file} has the channels {listed(found)}, and the model the outputs "
-                f"{listed(model.outputs)}. Say which is which, as in --output "
-                f"{model.outputs[0]}=CHANNEL."
+                f"{listed(model.outputs)}. Say which is which, with --output NAME=CHANNEL. "
+                "In a ready model q is displacement, v velocity and a acceleration."
             )
     return sid.read(file, inputs=wanted, outputs=outputs, **options)
 

@@ -20,6 +20,7 @@ _FLAGS = {
     **{name: "--" + name.replace("_", "-") for name in _ALIKE.split()},
     "inputs": "--input",
     "outputs": "--output",
+    "read_modes": "--method modal",
     "params": "--start or --fix",
 }
 
@@ -100,7 +101,7 @@ def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:
         name, equals, value = word.partition("=")
         if not equals or not name.strip() or name.strip() in found:
             raise InputError(
-                f"{flag} {word} is not NAME=VALUE, or repeats a name. Give each name once."
+                f"{flag} {word} repeats a name, or is not NAME=VALUE, with the model's name first."
             )
         found[name.strip()] = value
     return found

@@ -164,7 +164,13 @@ def _chosen(columns: Sequence[Column], mapping: Any, argument: str) -> dict[str,
         raise InputError(
             f"`{argument}` must map the model's names to the file's, as in {{'q': 'Ch1'}}."
         )
-    return {name: find_column(columns, key) for name, key in (mapping or {}).items()}
+    try:
+        return {name: find_column(columns, key) for name, key in (mapping or {}).items()}
+    except InputError as error:
+        names = {_plain(split_unit(column.name)[0]) for column in columns}
+        if any(_plain(str(a)) in names and _plain(str(b)) not in names for a, b in mapping.items()):
+            raise InputError(f"{error} In `{argument}`, the model's name comes first.") from None
+        raise
 
 
 def _every_signal(columns: Sequence[Column], times: Sequence[Column]) -> dict[str, Column]:
@@ -250,10 +256,13 @@ def _sampling(
         cache[key] = cache[key] if key in cache else _time_of(column, times, time_unit)
     first, *others = cache.values()
     if first is None:
-        held = listed((f"{c.name} ({len(c.values)})" for c in used), 8)
+        held = f"the {len(used[0].values)} values of {listed((c.name for c in used), 8)}"
+        modal = any("freq" in column.name.lower() for column in used)
         raise NoRate(
             f"It may not hold a time record: it gives no time or sampling rate for {held}. If it "
             "does, give the rate in Hz as `fs`, or name or number the column of times as `time`."
+            + " For modes, use `read_modes`."
+            * modal
         )
     if not all(_same(first, other) for other in others):
         raise InputError(

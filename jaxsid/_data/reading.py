@@ -148,6 +148,20 @@ def read(
         )
 
 
+def _named_rows(ours: list[str], theirs: list[str], numbered: bool) -> dict[str, str]:
+    """A list of names as a mapping. `numbered` rows have no names but the ones we made up."""
+    whole = len(ours) == len(theirs)
+    if set(ours) <= set(theirs) and not (numbered and whole):
+        return {name: name for name in ours}
+    moved = any(a != b and a in theirs for a, b in zip(ours, theirs, strict=False))
+    if not whole or (moved and not numbered):
+        raise InputError(
+            f"It has shapes at {listed(theirs)}, and `dofs` has {listed(ours)}. Say which is "
+            f"which, as in dofs={{'name': {(theirs or ['x1'])[0]!r}}}."
+        )
+    return dict(zip(ours, theirs, strict=True))
+
+
 def read_modes(
     path: str | os.PathLike[str],
     *,
@@ -166,8 +180,8 @@ def read_modes(
 
     Args:
         path: The file.
-        dofs: The model's names for all of the file's degrees of freedom in order, or a mapping
-            from the model's names to the file's. A matrix's rows are `"x1"`, `"x2"`, ..., and a
+        dofs: A mapping from the model's names to the file's. A list picks some of the file's own
+            names, or gives new ones to all in order. A matrix's rows are `"x1"`, `"x2"`, ..., and a
             Universal File's are `"<node>.x"` and so on.
         frequencies: The column or variable with the frequencies, if its name does not say so.
         shapes: The matrix with the shapes, if there are several.
@@ -198,12 +212,7 @@ def read_modes(
         else:
             raise InputError(f"It is a {kind} file, which holds time records. Use `read`.")
         if dofs is not None and not isinstance(dofs, Mapping):
-            if len(dofs) != len(rows):
-                raise InputError(
-                    f"It has shapes at {listed(rows)}, but `dofs` has {len(dofs)} names. Give one "
-                    "each."
-                )
-            dofs = dict(zip(dofs, rows, strict=True))
+            dofs = _named_rows(list(dofs), list(rows), numbered=kind in variables)
         for name in (dofs or {}).values():
             if name not in rows:
                 raise unknown_name(name, rows, "degree of freedom", "It")

@@ -18,6 +18,7 @@ import numpy as np
 from jaxsid._algebra import flatness
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError
+from jaxsid._fit.doubts import doubts
 from jaxsid._fit.estimate import Estimate
 from jaxsid._fit.fit import fit
 from jaxsid._fit.lockstep import Lockstep
@@ -294,7 +295,7 @@ class _Group:
             count=int(job.member.counts.sum()),
             unknowns=len(z) + int(np.isnan(job.member.noise.known).sum()),
             converged=True,
-            diagnostics=assessment.diagnostics + self.setup.unphysical(self.model, parameters, z),
+            diagnostics=assessment.diagnostics + doubts(self.model, setup, parameters, z, False),
             tables=(assessment.table,),
             stages=tuple(stage for stage, path in job.paths for _ in path),
             losses=path[:, -1],

@@ -54,7 +54,9 @@ class Band:
                 Line(f"{100 * self.level:g}% band", t, edge.outputs[name], "guide")
                 for edge in (self.lower, self.upper)
             ]
-            panels.append(Panel(name, "time", describe_channel(self._measured, name), tuple(lines)))
+            panels.append(
+                Panel(name, "time [s]", describe_channel(self._measured, name), tuple(lines))
+            )
         return draw(panels, path)
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._fit import posterior, saving
+from jaxsid._fit.doubts import doubts
 from jaxsid._fit.estimate import Estimate, Iteration, summarize
 from jaxsid._fit.posterior import Posterior
 from jaxsid._fit.profile import Profile, plot_contours, profile
@@ -323,7 +324,8 @@ class Fit(Summarized):
 
 def make_fit(model: Model, setup: Setup, result: Result, trail: list[Trail]) -> Fit:
     solved = (result.problem, result.point.inner)
-    notes = result.notes + setup.unphysical(model, result.problem.parameters, result.point.z)
+    found = doubts(model, setup, result.problem.parameters, result.point.z, result.poor)
+    notes = found + result.notes
     return Fit(summarize(result._replace(notes=notes), trail), setup, model, lambda: solved)
 
 

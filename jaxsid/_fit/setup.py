@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from jaxsid._errors import InputError
 from jaxsid._integrate.solver import Solver, as_solver
 from jaxsid._methods.base import Method, Task
@@ -13,13 +11,11 @@ from jaxsid._methods.modal import Modal
 from jaxsid._methods.output_error import OutputError
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
-from jaxsid._models.structure import Structure
 from jaxsid._objective import Objective, Problem
 from jaxsid._optimize.base import Optimizer
 from jaxsid._optimize.first_order import FirstOrder
 from jaxsid._optimize.gauss_newton import GaussNewton
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
-from jaxsid._views import Diagnostic
 
 _DEFAULTS: tuple[Method, ...] = (OutputError(), Modal())
 
@@ -80,21 +76,6 @@ class Setup:
         parameters = self.parameters()
         pairs = zip(self.methods, self.tasks(model, parameters), strict=True)
         return Problem.of(parameters, [method._term(task) for method, task in pairs])
-
-    def unphysical(
-        self, model: Model, parameters: Parameters, z: np.ndarray
-    ) -> tuple[Diagnostic, ...]:
-        """A diagnostic if the model would refuse these estimates as a start."""
-        try:
-            for i in range(len(self.data)) if isinstance(model, Structure) else ():
-                model._check(parameters.binder(i)(z[parameters.index(i)]))
-        except InputError as error:
-            message = (
-                f"The estimates are not physical. {error} Bounds, as in Param(1.0, lower=0), "
-                "prevent this."
-            )
-            return (Diagnostic("unphysical", (), message),)
-        return ()
 
     def optimizer(self, given: Any) -> Optimizer:
         if given is None:

@@ -133,6 +133,7 @@ class History:
         information, variance = np.zeros((size, size)), np.zeros((size, size))
         squares, shaped = np.zeros(len(counts)), np.zeros(len(counts))
         correlated, judged = np.zeros(len(counts), bool), np.zeros(len(counts))
+        sums = np.zeros(len(counts))
         for block, y in blocks:
             measured = ~np.isnan(y.T)
             z = np.where(measured, block[..., -1], 0) / level[:, None]
@@ -147,6 +148,7 @@ class History:
             judged += found * seen
             # A residual far below the noise level is rounding or integration error, not noise.
             material = np.where(np.isnan(noise.known), level > noise.floor, found > 0.1)
+            sums += z.sum(1) * material
             colour = find_colour(z * material[:, None], measured, -(-len(self.y) // z.shape[1]))
             shaped += found * seen * (1 - np.diag(colour.innovations))
             correlated |= colour.correlated
@@ -159,6 +161,14 @@ class History:
             else:
                 variance += np.tensordot(power, plain, 1)
         verdicts = self.verdicts(level, judged, shaped, dof, correlated)
+        for c in np.flatnonzero(sums**2 > np.maximum(counts / 4, 16) * judged):
+            message = (
+                f"{self.task.title}The model is off by {sums[c] / counts[c] * level[c]:.3g} on "
+                "average "
+                f"in {self.channels[c]!r}, which biases the estimates. Add an offset to the model, "
+                "as in a sensor's offset='name'."
+            )
+            verdicts.append(Diagnostic("offset", (), message))
         return self.assessment(information, variance, level, dof, squares * level**2, verdicts)
 
     def assessment(
@@ -174,7 +184,7 @@ class History:
         rows = tuple(
             (
                 self.task.title + describe_channel(self.task.data, name),
-                str(self.counts[c]),
+                f"{self.counts[c]} at {self.task.data.fs:.4g} Hz",
                 f"{rms[c]:.3g}",
                 f"{100 * rms[c] / self.spread[c]:.3g}%",
                 f"{level[c]:.3g}" + ("" if estimated[c] else " (given)"),
@@ -209,8 +219,9 @@ class History:
                 message = (
                     f"{title}The residual of {name!r} is {100 * share[c]:.3g}% of the signal. The "
                     "search "
-                    "may be in a local minimum, or the model may lack a term, such as an offset. "
-                    "Look at the plot, and try another start or a richer model."
+                    "may be in a local minimum, the model may lack a term, or a channel's sign, "
+                    "unit or "
+                    "place may be wrong. The errors do not hold. Look at the plot."
                 )
                 found.append(Diagnostic("poor_fit", (), message))
             elif dof[c] > 0.5 and squares[c] > max(
@@ -225,7 +236,9 @@ class History:
         if correlated.any():
             message = (
                 f"{title}The residuals of {listed(np.array(self.channels)[correlated].tolist())} "
-                "are not independent noise, as is usual with real data. The errors allow for that."
+                "are not independent noise, as is usual with real data. The errors allow for that, "
+                "but not for the bias of a missing term"
+                + (" or of noise on an input." if self.task.model.inputs else ".")
             )
             found.append(Diagnostic("correlated_residuals", (), message))
         if gaps := self.task.model.inputs and self.task.data._clock.gaps():
@@ -249,9 +262,9 @@ def history_panels(
     for name, model in zip(channels, outputs.T, strict=True):
         y, t, label = record.outputs[name], record.t, describe_channel(record, name)
         lines = (Line("data", t, y, "data"), Line("model", t, model, "model"))
-        panels.append(Panel(title + name, "time", label, lines))
+        panels.append(Panel(title + name, "time [s]", label, lines))
         residual = (Line("data - model", t, y - model, "residual"),)
-        panels.append(Panel(f"{title}{name}: residual", "time", label, residual))
+        panels.append(Panel(f"{title}{name}: residual", "time [s]", label, residual))
         if record._clock.even and len(record) >= 64:
             (f, whole), (_, left) = (power_density(x, record.fs) for x in (y, y - model))
             spectra = (Line("data", f, whole, "data"), Line("residual", f, left, "residual"))

@@ -27,6 +27,7 @@ from jaxsid._views import Diagnostic, Panel, Table
 
 FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give none
 SHAPE_SIGMA = 0.05
+_FEW_SPARE = 9.5  # data beyond the unknowns
 _DETUNING = 0.3  # how much of a MAC a factor e in frequency is worth, when modes are paired
 
 
@@ -264,7 +265,15 @@ class _Paired(Term):
             )
             for i in range(len(f))
         )  # fmt: skip
-        header = ("mode", "measured Hz", "model Hz", "error before", "after", "MAC before", "after")
+        header = (
+            "mode",
+            "measured Hz",
+            "model Hz",
+            "error before",
+            "error now",
+            "MAC before",
+            "MAC now",
+        )
         notes = []
         excess = self.known and at.squares > max(
             2 * dof, chi_square_limit(max(dof, 1), FALSE_ALARM)
@@ -273,8 +282,9 @@ class _Paired(Term):
             message = (
                 f"{title}Frequencies are still up to {np.abs(f1 / f - 1).max():.2%} off"
                 + (f", and the lowest MAC is {mac1[shaped].min():.3f}" if shaped.any() else "")
-                + ". That is more than noise explains. Check the pairing, the noise levels, and "
-                "whether the free parameters can describe the difference."
+                + ". That is more than noise explains. Check the supports, the masses (a lumped "
+                "beam needs several elements), the noise levels, and whether the free parameters "
+                "can describe the difference."
             )
             notes.append(Diagnostic("poor_fit", (), message))
         if not self.known and not estimated:
@@ -282,6 +292,12 @@ class _Paired(Term):
                 f"{title}The data give no noise level, and none can be estimated here, so the "
                 f"errors assume {FREQUENCY_SHARE:.0%} on frequencies and {SHAPE_SIGMA} on shapes. "
                 "Give `frequency_sigma` and `shape_sigma`."
+            )
+            notes.append(Diagnostic("assumed_noise", (), message))
+        elif estimated and dof < _FEW_SPARE:
+            message = (
+                f"{title}The noise level rests on only {dof:.0f} spare values, so the errors are "
+                "rough. Use `interval`, and give `frequency_sigma` and `shape_sigma` if you can."
             )
             notes.append(Diagnostic("assumed_noise", (), message))
         sigmas = (

@@ -41,6 +41,12 @@ def mode_panel(
             points.append(
                 place + scale * np.where(np.isnan(measured[rows]), shape[rows], measured[rows])
             )
-    if points:
-        lines.append(Line("measured", *np.array(points).T, "data"))  # type: ignore[call-arg]
+    if points:  # a point measured along one axis takes the other from the model
+        seen = [
+            a
+            for a in "xy"
+            if any(np.isfinite(measured[layout.index[f"{n}.{a}"]]) for n in layout.nodes)
+        ]
+        label = f"measured {' and '.join(seen)}"
+        lines.append(Line(label, *np.array(points).T, "data"))  # type: ignore[call-arg]
     return Panel(title, "x", "y", tuple(lines), "equal")

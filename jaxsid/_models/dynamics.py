@@ -38,7 +38,10 @@ def measured_channels(model: Model, record: Record) -> tuple[str, ...]:
     for name in outputs:
         if name not in model.outputs:
             error = unknown_name(name, model.outputs, "output", "The model")
-            raise InputError(f"{error} A record's outputs must all be outputs of the model.")
+            raise InputError(
+                f"{error} A record's outputs must all be outputs of the model; a structure's are "
+                "its displacements, unless it is given `sensors`."
+            )
     found = tuple(n for n in model.outputs if n in outputs and not np.isnan(outputs[n]).all())
     if not found:
         raise InputError(
@@ -53,7 +56,10 @@ def input_columns(model: Model, record: Record) -> list[Array]:
     for name in model.inputs:
         if name not in inputs:
             error = unknown_name(name, inputs, "input", "The record")
-            raise InputError(f"{error} The model needs it; give zeros if it was not applied.")
+            raise InputError(
+                f"{error} The model needs it. If none was applied, use a model without it, such as "
+                "oscillator(drive=None)."
+            )
     return [inputs[name] for name in model.inputs]
 
 

@@ -22,6 +22,13 @@ class Model:
         outputs: The names of what can be measured. They name states (all, by default) unless
             `observe` is given.
         observe: `observe(t, x, u, p)` returns one entry per output.
+
+    Attributes:
+        rhs: As given.
+        observe: As given.
+        states: The names, as a tuple.
+        inputs: Likewise.
+        outputs: Likewise.
     """
 
     # Whether some states have limits, as the stretch of a yielding spring has. A step then takes

@@ -39,6 +39,8 @@ def fill(axes: Any, panel: Panel) -> None:
         if line.role in ("data", "residual"):
             if np.isfinite(y).sum() <= 120 or np.isnan(y).mean() > 0.3:
                 style |= {"marker": "o", "markersize": 4, "linestyle": ""}
+            elif len(panel.lines) > 1 and line.role == "data":
+                style["linewidth"] = 1.7  # so that it shows beneath a model that fits
         elif line.role == "guide":
             style["linestyle"] = "--"
         axes.plot(x, y, **style)

@@ -25,7 +25,7 @@ def estimate_cells(value: float, error: float) -> tuple[str, str, str]:
         return f"{value:.6g}", {math.inf: "undetermined", 0: "0"}.get(error, "unknown"), ""
     digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
     share = 100 * error / abs(value) if abs(value) > error / 10 else math.inf
-    ratio = "" if share == math.inf else f"{share:.0f}%" if share >= 10 else f"{share:.2g}%"
+    ratio = ">1000%" if share == math.inf else f"{share:.0f}%" if share >= 10 else f"{share:.2g}%"
     shown = f"{value:#.{min(max(digits, 3), 12)}g}".replace(".e", "e").rstrip(".")
     return shown, f"{error:#.2g}".rstrip("."), ratio
 

@@ -55,12 +55,17 @@ def combine(
     for matrix in (covariance, plain) if undetermined.any() else ():
         matrix[undetermined, :] = matrix[:, undetermined] = np.nan
         matrix[undetermined, undetermined] = np.inf
+    advice = (
+        "Fix one, give it a prior, or add a record that tells them apart."
+        if np.diag(information)[undetermined].all()
+        else "Check that the model uses each name, and that the data excite its term."
+    )
     diagnostics += _flagged(
         problem,
         undetermined,
         "unidentifiable",
         "The data do not determine {}: each has no effect, or acts only in combination with "
-        "the others. Fix one, give it a prior, or add a record that tells them apart.",
+        f"the others. {advice}",
     )
     diagnostics += _flagged(
         problem,

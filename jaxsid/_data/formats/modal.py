@@ -16,9 +16,10 @@ Found = tuple[np.ndarray, dict[str, np.ndarray]]
 
 _FREQUENCY = re.compile(r"(.*freq.*|f|f_?n|f_?hz|omega.*|w_?n?)", re.IGNORECASE)
 _NOT_A_SHAPE = re.compile(
-    r"(modes?|mode\W?(no|nr|number)\.?|no\.?|#|n|index|.*damp.*|zeta|xi|period|.*sigma.*|)",
+    r"(modes?|mode\W?(no|nr|number)\.?|no\.?|#|n|index|.*damp.*|zeta|xi|period|)",
     re.IGNORECASE,
 )
+_SPREAD = re.compile(r".*(sigma|std|\bsd\b|dev\b|deviation|error|uncert|\bcov\b).*", re.IGNORECASE)
 
 
 def _in_hertz(values: np.ndarray, name: str, unit: str) -> np.ndarray:
@@ -45,7 +46,7 @@ def _frequency_name(names: list[str], wanted: str | None, bare: list[str]) -> in
         found = [
             i
             for i, name in enumerate(bare)
-            if _FREQUENCY.fullmatch(name) and "sigma" not in name.lower()
+            if _FREQUENCY.fullmatch(name) and not _SPREAD.fullmatch(name)
         ]
     if len(found) != 1:
         raise InputError(
@@ -105,7 +106,7 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
     shapes = {
         name: numbers(i)
         for i, name in enumerate(bare)
-        if i != at and not _NOT_A_SHAPE.fullmatch(name)
+        if i != at and not _NOT_A_SHAPE.fullmatch(name) and not _SPREAD.fullmatch(name)
     }
     return _in_hertz(numbers(at), bare[at], units[at] or split_unit(names[at])[1]), shapes
 

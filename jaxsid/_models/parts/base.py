@@ -73,7 +73,7 @@ class Element:
                 number = float(value)
             except (TypeError, ValueError):
                 number = np.nan
-            if np.isnan(number):
+            if np.isnan(number) or isinstance(value, bool):
                 raise InputError(
                     f"In {self!r}, `{name}` must be a number, a parameter's name or a function of "
                     "p. Bounds and priors go in `params`, under that name."

@@ -1,4 +1,4 @@
-"""Write reference.md from the docstrings, and the README's plot. Usage: python docs/build.py"""
+"""Write reference.md from the docstrings, and the README's plot. Usage: python docs/generate.py"""
 
 import contextlib
 import dataclasses
@@ -41,7 +41,8 @@ def attributes(cls):
 
 
 def exports(module):
-    found = {name: getattr(module, name) for name in module.__all__}
+    """By name, the functions first."""
+    found = {name: getattr(module, name) for name in sorted(module.__all__, key=str.swapcase)}
     return {name: thing for name, thing in found.items() if not inspect.ismodule(thing)}
 
 
@@ -60,6 +61,7 @@ def _entry(level, name, thing):
 
 def reference():
     parts = ["# Reference", "`make docs` writes this page from the docstrings."]
+    parts.append("Classes shown without a call are results, which only jaxsid makes.")
     for module in MODULES:
         found = exports(module)
         parts += [f"## {module.__name__}", inspect.getdoc(module)]

@@ -1,0 +1,70 @@
+"""Everyday tasks, and the slips that a newcomer makes in them. The data come from SciPy."""
+
+import numpy as np
+import pytest
+from cases import DUFFING, T, assert_within, codes, decay, noisy, note
+from scipy.signal import lsim
+
+import jaxsid as sid
+from jaxsid import elements as el
+
+START = {"m": sid.Fixed(1.0), "c": 1.0, "k": 3000.0, "k3": 0.0}
+
+
+@pytest.fixture(scope="module")
+def ring_down():
+    q, v = decay()[:, :1000]
+    a = -DUFFING["c"] * v - DUFFING["k"] * q - DUFFING["k3"] * q**3
+    return sid.Record(t=T[:1000], outputs={"a": noisy(a, 0.02, 0) + 100}, units={"a": "m/s^2"})
+
+
+def test_an_accelerometer_with_an_unknown_offset(ring_down):
+    model = el.oscillator("duffing", drive=None, offset="offset")
+    fit = sid.fit(model, ring_down, START | {"offset": 0.0})
+    assert_within(fit, DUFFING | {"offset": 100})
+    assert not fit.diagnostics and "1000 at 500 Hz" in str(fit)
+
+
+def test_slips_in_a_ring_down_are_named(ring_down):
+    model = el.oscillator("duffing", drive=None)
+    forgotten = sid.fit(model, ring_down, START | {"offset": 0.0})
+    assert "off by -" in note(forgotten, "offset").message
+    assert "uses each name" in note(forgotten, "unidentifiable").message
+    at_rest = sid.fit(model, ring_down.replace(x0="rest"), START)
+    assert any("zero displacement" in found.message for found in at_rest.diagnostics)
+    as_q = ring_down.replace(outputs={"q": ring_down.outputs["a"]}, units={"q": "m/s\u00b2"})
+    assert "takes it as displacement" in note(sid.fit(model, as_q, START), "units").message
+    driven = ring_down.replace(inputs={"f": np.ones(1000)})
+    assert "unused_input" in codes(sid.fit(model, driven, START))
+
+
+def test_a_base_excited_building_with_two_sensors():
+    truth = {"k1": 1500.0, "k2": 1200.0, "k3": 800.0, "c1": 3.0, "c2": 2.5, "c3": 1.5}
+    drift = np.eye(3) - np.eye(3, k=-1)
+    k, c = (drift.T * [truth[f"{x}{i}"] for i in (1, 2, 3)] @ drift for x in "kc")
+    a = np.block([[np.zeros((3, 3)), np.eye(3)], [-k, -c]])
+    t, ground = np.arange(1000) / 100, np.random.default_rng(0).standard_normal(1000)
+    y = lsim((a, np.repeat([[0], [-1.0]], 3, 0), a[[3, 5]], np.zeros((2, 1))), ground, t)[1]
+    outputs = {"first": noisy(y[:, 0], 0.03, 1), "roof": noisy(y[:, 1], 0.03, 2)}
+    record = sid.Record(t=t, inputs={"ag": ground}, outputs=outputs, x0="rest", hold="linear")
+    sensors = {"first": el.Acceleration("x1"), "roof": el.Acceleration("x3")}
+    names = list(truth)
+    building = el.shear_building([1] * 3, names[:3], dampers=names[3:], base="ag", sensors=sensors)
+    fit = sid.fit(building, record, {name: 600.0 if "k" in name else 1.0 for name in names})
+    assert_within(fit, truth)
+    assert not fit.diagnostics
+    mixed = record.replace(units={"ag": "g", "roof": "m/s2"})
+    assert "'ag' is in g" in note(sid.fit(building, mixed, truth), "units").message
+
+
+def test_a_damper_that_turns_negative_is_flagged():
+    record = sid.Record(t=T[:500], outputs={"q": noisy(decay()[0, 499::-1], 0.02, 0)})
+    model = el.oscillator("duffing", drive=None)
+    assert "Damper" in note(sid.fit(model, record, START), "unphysical").message
+    assert not sid.fit(model, record, START | {"c": -1.0}).diagnostics
+
+
+def test_modal_errors_from_few_spare_values_are_flagged():
+    building = el.shear_building([1, 1], ["k", "k"])
+    fit = sid.fit(building, sid.Modes([0.985, 2.57]), {"k": 90.0})
+    assert "only 1 spare" in note(fit, "assumed_noise").message
