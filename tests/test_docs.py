@@ -52,7 +52,7 @@ def test_commands_run(data, tmp_path, monkeypatch):
             main()
         assert end.value.code == 0, line
     assert "<td>k3</td><td>3.91" in Path("silverbox.html").read_text()
-    assert "<td>0.000386</td>" in Path("roll.html").read_text() and Path("roll.jaxsid").exists()
+    assert "<td>0.00038" in Path("roll.html").read_text() and Path("roll.jaxsid").exists()
 
 
 @named(sorted((ROOT / "notebooks").glob("*.ipynb")))

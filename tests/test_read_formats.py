@@ -270,3 +270,10 @@ def test_modes_keep_their_own_names_and_leave_out_uncertainties(tmp_path):
         sid.read(path)
     with pytest.raises(sid.InputError, match="the model's name comes first"):
         sid.read(path, outputs={"B.x": "q"}, fs=1)
+
+
+def test_a_table_of_modes_with_dashes_for_units_remarks_and_a_footer(tmp_path):
+    path = tmp_path / "modes.csv"
+    path.write_text("Frequency,x1,Remarks\n-,-,-\n5,1,checked\n20,4,\nEnd of table\n")
+    modes = sid.read_modes(path)
+    assert modes.frequencies.tolist() == [5, 20] and list(modes.shapes) == ["x1"]

@@ -256,3 +256,15 @@ def test_pandas_both_ways():
         {"Force": F, "Disp": Q}, index=pd.date_range("2026-12-18", periods=40, freq="10ms")
     )
     np.testing.assert_allclose(sid.Record.from_pandas(frame, **NAMES).t, T)
+
+
+def test_a_spreadsheets_dates_are_not_taken_for_seconds(tmp_path):
+    text = "Time,q\n" + "".join(f"{45365.5 + i / 86400:.10f},{i % 3}\n" for i in range(30))
+    with pytest.raises(sid.InputError, match="time_unit as 's' or 'day'"):
+        read(tmp_path, text.encode())
+    assert read(tmp_path, text.encode(), time_unit="day").fs == pytest.approx(1, rel=1e-4)
+
+
+def test_spaces_between_numbers_with_decimal_commas(tmp_path):
+    record = read(tmp_path, b"Time q\n0,000 920,04\n0,125 200,24\n")
+    assert record.fs == 8 and record.outputs["q"].tolist() == [920.04, 200.24]

@@ -45,7 +45,7 @@ Time = Annotated[
     str | None, typer.Option(help="The channel of times, if its name does not say so.")
 ]
 TimeUnit = Annotated[
-    str | None, typer.Option(help="s, ms, us, ns, min or h, if the file does not say.")
+    str | None, typer.Option(help="s, ms, us, ns, min, h or day, if the file does not say.")
 ]
 Delimiter = Annotated[str | None, typer.Option(help="The character between cells, or 'tab'.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")]

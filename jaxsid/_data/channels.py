@@ -108,17 +108,23 @@ def _unnamed_time(columns: Sequence[Column], fs: float | None) -> list[Column]:
 def _seconds(column: Column, time_unit: str | None) -> np.ndarray:
     if column.problem:
         raise InputError(column.problem)
-    stated = next((word for word in reversed(_words(column)) if word in SECONDS), "s")
-    unit = _plain(time_unit or column.unit or stated).strip(".")
+    words = [word for word in _words(column) if word != "day"]  # as in "time of day"
+    stated = next((word for word in reversed(words) if word in SECONDS), "")
+    given = _plain(time_unit or column.unit or stated).strip(".")
+    unit, values = given or "s", column.values
     if column.stamps:
-        return column.values
+        return values
+    if not given and len(values) > 1 and 3e4 < values[0] < 7e4 and values[1] - values[0] < 1e-2:
+        raise InputError(
+            f"The time {column.name!r} starts at {values[0]:.12g}, which may be seconds or a "
+            "spreadsheet's date in days. Give time_unit as 's' or 'day'."
+        )
     if unit not in SECONDS and unit != "-":
         raise InputError(
             f"The time {column.name!r} is in {unit!r}, which is not a known unit of time. Give "
-            "time_unit as 's', 'ms', 'us', 'ns', 'min' or 'h', or give the rate as `fs`."
+            "time_unit as 's', 'ms', 'us', 'ns', 'min', 'h' or 'day', or give the rate as `fs`."
         )
     scale = SECONDS.get(unit, 1.0)
-    values = column.values
     if values.dtype.kind in "iu" and scale < 1 and values[0] > 2**50:
         values = values - values[0]  # nanoseconds since 1970 have more digits than a float
     return values / round(1 / scale) if scale < 1 else values * scale

@@ -125,7 +125,7 @@ def read(
         outputs: The same for outputs. With neither, every channel is an output under its own name.
         time: The channel that holds the times, if its name does not say so.
         fs: The sampling rate in Hz. It overrides the file's times.
-        time_unit: `"s"`, `"ms"`, `"us"`, `"ns"`, `"min"` or `"h"`, if the file does not say.
+        time_unit: `"s"`, `"ms"`, `"us"`, `"ns"`, `"min"`, `"h"` or `"day"`; by default the file's.
         x0: As for `Record`.
         hold: As for `Record`.
         sigma: As for `Record`.

@@ -23,7 +23,7 @@ _SPREAD = re.compile(r".*(sigma|std|\bsd\b|dev\b|deviation|error|uncert|\bcov\b)
 
 
 def _in_hertz(values: np.ndarray, name: str, unit: str) -> np.ndarray:
-    unit = unit.lower().replace(" ", "")
+    unit = unit.lower().replace(" ", "").strip("-")
     if "rad" in unit or "rad" in name.lower():
         return values / (2 * np.pi)
     if unit not in ("", "hz", "khz") or (
@@ -70,6 +70,8 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
     if first is None:
         raise InputError("It has no rows of numbers. Check that it is the right file.")
     body = [row for row in rows[first:] if not COMMENT.match(row[0])]
+    while not any(map(is_number, body[-1])):  # a footer
+        body.pop()
     width = max(map(len, body))
     grid = [[*row, *[""] * (width - len(row))] for row in body]
     labels = [split_unit(row[0])[0] for row in grid]
@@ -77,9 +79,8 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
         names, units, cells = [row[0] for row in grid], [""] * len(grid), [row[1:] for row in grid]
     else:
         above = [[*row, *[""] * width][:width] for row in rows[:first][-2:]]
-        has_units = len(above) == 2 and any(
-            cell.strip("()[]").lower() in ("hz", "khz", "rad/s") for cell in above[1]
-        )
+        last = {cell.strip("()[]").lower() for cell in above[-1]} if len(above) == 2 else {"none"}
+        has_units = bool(last & {"hz", "khz", "rad/s"}) or last <= {"-", ""}
         if not above:
             raise InputError("It has no line of names. Add one, such as: frequency,x1,x2")
         names = [
@@ -103,11 +104,13 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
                 f"{names[i]!r} has {error.args[0]!r}, which is not a number. Mend it."
             ) from None
 
-    shapes = {
-        name: numbers(i)
-        for i, name in enumerate(bare)
-        if i != at and not _NOT_A_SHAPE.fullmatch(name) and not _SPREAD.fullmatch(name)
-    }
+    def is_shape(i: int) -> bool:
+        remarks = not any(map(is_number, cells[i])) and not all(map(is_blank, cells[i]))
+        return not (
+            i == at or remarks or _NOT_A_SHAPE.fullmatch(bare[i]) or _SPREAD.fullmatch(bare[i])
+        )
+
+    shapes = {name: numbers(i) for i, name in enumerate(bare) if is_shape(i)}
     return _in_hertz(numbers(at), bare[at], units[at] or split_unit(names[at])[1]), shapes
 
 
