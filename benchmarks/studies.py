@@ -1,6 +1,5 @@
 """Monte Carlo studies of the time-domain methods. The data come from SciPy."""
 
-import time
 import warnings
 
 import adams_systems
@@ -101,9 +100,7 @@ def _scipy(model, record, start, force, x0):
 
 def wide_starts(count=100, peer=100):
     """Starts drawn from 0.2 to 5 times the truth that reach the true optimum"""
-    rows = [
-        ["system", "jaxsid", "misses not flagged", "s per fit", "SciPy least_squares", "s per fit"]
-    ]
+    rows = [["system", "jaxsid", "misses not flagged", "SciPy least_squares, 25 steps"]]
     for name, (model, record, truth, force) in _systems().items():
         best, draw = sid.fit(model, record, truth), np.random.default_rng(0)
         starts = [{k: v * 5 ** draw.uniform(-1, 1) for k, v in truth.items()} for _ in range(count)]
@@ -111,9 +108,7 @@ def wide_starts(count=100, peer=100):
         def found(params, best=best, truth=truth):
             return all(abs(params[k] - best.params[k]) < 3 * best.stderr[k] for k in truth)
 
-        began = time.perf_counter()
         fits = [sid.fit(model, record, start) for start in starts]
-        ours, began = time.perf_counter() - began, time.perf_counter()
         x0 = list(best.x0[0].values())
         theirs = sum(found(_scipy(model, record, start, force, x0)) for start in starts[:peer])
         silent = sum(
@@ -124,9 +119,7 @@ def wide_starts(count=100, peer=100):
                 name,
                 f"{sum(found(f.params) for f in fits)} of {count}",
                 silent,
-                f"{ours / count:.2f}",
                 f"{theirs} of {peer}",
-                f"{(time.perf_counter() - began) / max(peer, 1):.1f}",
             ]
         )
     return rows

@@ -63,7 +63,8 @@ def test_demo_fills_the_cache_and_overwrites_nothing(tmp_path):
         text=True,
         check=True,
         cwd=tmp_path,
-        env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
+        env={k: v for k, v in os.environ.items() if "CACHE" not in k}
+        | {"XDG_CACHE_HOME": str(tmp_path)},
     )
     assert (
         "0.509" in found.stdout

@@ -251,7 +251,7 @@ def test_pandas_both_ways():
     back = sid.Record.from_pandas(record.to_pandas())
     for name in ("t", "inputs", "outputs", "x0", "hold", "sigma", "units"):
         np.testing.assert_equal(getattr(back, name), getattr(record, name))
-    assert sid.Record.from_pandas(record.to_pandas()[5:]).x0 == {}
+    assert sid.Record.from_pandas(record.to_pandas().iloc[5:]).x0 == {}
     frame = pd.DataFrame(
         {"Force": F, "Disp": Q}, index=pd.date_range("2026-12-18", periods=40, freq="10ms")
     )

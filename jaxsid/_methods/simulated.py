@@ -45,7 +45,7 @@ def linearize_block(
     return state, both, jnp.einsum("cni,cnj->cij", weighted, both), penalty
 
 
-class _Linearized(NamedTuple):
+class Linearized(NamedTuple):
     local: np.ndarray
     grams: np.ndarray
     level: np.ndarray
@@ -116,7 +116,7 @@ class Simulated(Term):
         at = noise.quadratic(grams, self.counts, None if level is None else (level, penalty))
         level = noise.level(grams[:, -1, -1], self.counts) if level is None else level
         kept = both if len(self.y) == 1 else None
-        return at._replace(extra=_Linearized(local, grams, level, kept))
+        return at._replace(extra=Linearized(local, grams, level, kept))
 
     def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
         _, grams, level, only = at.extra
@@ -186,7 +186,7 @@ class Simulated(Term):
     def refined(
         self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
-        local, *_, only = at.extra
+        local, only = at.extra.local, at.extra.only_block
         y, known = self.run.grid.at_points(self.history.y), None
         if only is not None and not np.isnan(y).any():
             known = np.asarray(only)[:, : len(y), -1].T + y

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsid._methods.base import Task
 from jaxsid._methods.noise import whitener
-from jaxsid._methods.simulated import Simulated
+from jaxsid._methods.simulated import Linearized, Simulated
 from jaxsid._objective import Assessment, Quadratic
 from jaxsid._trees import Array
 
@@ -44,9 +44,8 @@ class Whitened(Simulated):
         white = self.weights @ both[~np.isnan(self.run.grid.at_points(self.history.y).T)]
         gram, squares = white.T @ white, (both[..., -1] ** 2).sum(1)
         cost = gram[-1, -1] / 2 + self._constant
-        return Quadratic(
-            cost, gram[-1, :-1], gram[:-1, :-1], gram[-1, -1], self.count, extra=squares
-        )
+        extra = Linearized(local, squares[:, None, None], self.history.noise.known, None)
+        return Quadratic(cost, gram[-1, :-1], gram[:-1, :-1], gram[-1, -1], self.count, extra=extra)
 
     def residuals(self, local: Array, given: Any) -> Array:
         return (
@@ -59,10 +58,11 @@ class Whitened(Simulated):
     def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
         history, shares = self.history, self.counts / self.count
         dof, level = shares * (self.count - (at.curvature * inverse).sum()), history.noise.known
+        squares = at.extra.grams[:, -1, -1]
         verdicts = history.verdicts(
             level, shares * at.squares, 0 * dof, dof, np.zeros(len(dof), bool)
         )
-        return history.assessment(at.curvature, at.curvature, level, dof, at.extra, verdicts)
+        return history.assessment(at.curvature, at.curvature, level, dof, squares, verdicts)
 
     def first_share(self) -> float:
         return 1.0

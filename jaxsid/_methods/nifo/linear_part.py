@@ -91,7 +91,12 @@ def linear_start(
     def solver(function: Callable[[Array], Array]) -> Callable[[np.ndarray], Any]:
         value, slope = jax.jit(function), jax.jit(jax.jacfwd(function))
         return lambda start: least_squares(
-            value, start, slope, x_scale="jac", loss="soft_l1", max_nfev=60
+            lambda x: np.array(value(x)),
+            start,
+            lambda x: np.array(slope(x)),
+            x_scale="jac",
+            loss="soft_l1",
+            max_nfev=60,
         )
 
     # The sizes of a single oscillator with about this response set the scale of the guesses.
