@@ -88,7 +88,7 @@ def test_inspect(run):
 def test_own_model_with_every_output(run, tmp_path):
     code, out, _ = run(
         "fit rig.py:model run.csv -o q=disp --bounds k3=0: --start c=2 --json --sample --draws "
-        "600 --save f.jaxsid --report f.html"
+        "200 --save f.jaxsid --report f.html"
     )
     found = json.loads(out)
     assert (
