@@ -59,7 +59,10 @@ def nuts():
     ]
     return [
         ["tool", "draws", "least effective draws", "seconds", "per second"],
-        *([name, draws, f"{n:.0f}", f"{s:.1f}", f"{n / s:.1f}"] for name, draws, n, s in runs),
+        *(
+            [name, draws, f"{n:.0f}", f"{s:.1f}", f"{n / s:.1f}" if n > s / 10 else "< 0.1"]
+            for name, draws, n, s in runs
+        ),
     ]
 
 
