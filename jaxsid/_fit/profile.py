@@ -99,9 +99,12 @@ def _spread(optimum: Optimum, index: list[int], conditional: bool) -> tuple[np.n
     return np.where(inverse.undetermined, np.inf, inverse.matrix), widening
 
 
+def _reach(centre: float, variance: float, width: float) -> float:
+    return width * math.sqrt(variance) if np.isfinite(variance) else abs(centre) / 2 or 1.0
+
+
 def _axis(optimum: Optimum, i: int, variance: float, width: float, points: int) -> np.ndarray:
-    centre = optimum.z[i]
-    reach = width * math.sqrt(variance) if np.isfinite(variance) else abs(centre) / 2 or 1.0
+    centre, reach = optimum.z[i], _reach(optimum.z[i], variance, width)
     return np.unique(
         np.clip(
             centre + reach * np.linspace(-1, 1, points | 1),
@@ -140,16 +143,21 @@ def plot_contours(optimum: Optimum, names: tuple[str, str], path: Any, points: i
         raise InputError("Contours need two different parameters.")
     plain, widening = _spread(optimum, index, conditional=True)
     covariance, centre = plain * widening, optimum.z[index]
-    axes = [
-        _axis(optimum, i, covariance[j, j], 3.5, whole_number(points, "points", 5))
-        for j, i in enumerate(index)
-    ]
-    mesh = np.stack(np.meshgrid(*axes), axis=-1)
+    points, finite = whole_number(points, "points", 5), np.isfinite(covariance).all()
+    # The mesh leans with the ridge, which may be far thinner than a square mesh's cells.
+    lean = covariance[0, 1] / covariance[0, 0] if finite else 0.0
+    across = covariance[1, 1] - lean * covariance[0, 1] if finite else covariance[1, 1]
+    first = _axis(optimum, index[0], covariance[0, 0], 3.5, points)
+    offsets = np.linspace(-1, 1, 2 * points + 1) * _reach(centre[1], across, 7 if finite else 3.5)
+    second = centre[1] + offsets[:, None] + lean * (first - centre[0])
+    second = second.clip(optimum.problem.lower[index[1]], optimum.problem.upper[index[1]])
+    axes = list(np.broadcast_arrays(first, second))
+    mesh = np.stack(axes, axis=-1)
     found = losses.conditional(optimum.problem, optimum.z, index, mesh.reshape(-1, 2)).reshape(
         mesh.shape[:2]
     )
     gaussian = None
-    if np.isfinite(covariance).all():
+    if finite:
         gaussian = (
             np.einsum("...i,ij,...j", mesh - centre, np.linalg.inv(covariance), mesh - centre) / 2
         )

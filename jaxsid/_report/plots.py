@@ -50,7 +50,8 @@ def fill(axes: Any, panel: Panel) -> None:
             for line, drawn in zip(panel.lines, axes.lines, strict=True)
             if line.label
         }
-        axes.legend(named.values(), named.keys(), fontsize="small", loc="upper right")
+        place = "best" if len(panel.lines[0].x) < 1000 else "upper right"  # "best" is slow
+        axes.legend(named.values(), named.keys(), fontsize="small", loc=place)
     axes.set_title(literal(panel.title), loc="left", fontsize="medium")
     axes.set(xlabel=literal(panel.xlabel), ylabel=literal(panel.ylabel))
     axes.grid(alpha=0.25)
