@@ -1,8 +1,9 @@
 """Everyday tasks, and the slips that a newcomer makes in them. The data come from SciPy."""
 
+import jax
 import numpy as np
 import pytest
-from cases import DUFFING, T, assert_within, codes, decay, noisy, note
+from cases import DUFFING, FREE, T, assert_within, codes, decay, decay_record, noisy, note, response
 from scipy.signal import lsim
 
 import jaxsid as sid
@@ -68,3 +69,43 @@ def test_modal_errors_from_few_spare_values_are_flagged():
     building = el.shear_building([1, 1], ["k", "k"])
     fit = sid.fit(building, sid.Modes([0.985, 2.57]), {"k": 90.0})
     assert "only 1 spare" in note(fit, "assumed_noise").message
+    width = np.ptp(fit.interval("k", 0.8))  # by Student's t, 2.4 times the Gaussian one
+    assert np.ptp(fit.profile("k").interval(0.8)) == pytest.approx(width, rel=0.02)
+    assert np.ptp(fit.laplace().interval("k", 0.8)) == pytest.approx(width, rel=0.1)
+
+
+@pytest.mark.parametrize("skip", [0, 500])
+def test_validation_finds_the_initial_state_from_an_accelerometer(skip):
+    truth = DUFFING | {"k3": 3000.0}
+    q, v = response(truth, T[:2000])
+    a = noisy(-truth["c"] * v - truth["k"] * q - truth["k3"] * q**3, 0.02, 0)
+    record = sid.Record(t=T[:2000], outputs={"a": a})
+    fit = sid.fit(el.oscillator("duffing", drive=None), record, START)
+    assert fit.validate(record, skip=skip).nrmse["a"] < 0.04
+
+
+def test_a_gap_that_could_hide_whole_cycles_is_flagged():
+    kept = np.r_[:300, 4000:4300]
+    record = sid.Record(t=T[kept], outputs={"q": noisy(decay()[0][kept], 0.02, 0)})
+    assert "slipped" in note(sid.fit(FREE, record, DUFFING), "gap").message
+
+
+def test_a_loaded_fit_knows_its_own_record(tmp_path):
+    record = decay_record(samples=300)
+    fit = sid.fit(FREE, record, DUFFING)
+    fit.save(tmp_path / "fit")
+    again = sid.load(tmp_path / "fit", FREE).simulate(record)
+    np.testing.assert_allclose(again.outputs["q"], fit.simulate().outputs["q"])
+
+
+def test_a_batch_takes_a_value_for_each_record():
+    known = sid.Fixed([DUFFING["c"], 1.3], per_record=True)
+    fits = sid.fit_many(FREE, [decay_record(samples=300)] * 2, DUFFING | {"c": known})
+    assert [fit.params["c"] for fit in fits] == known.value
+
+
+def test_tiny_values_in_single_precision_are_flagged():
+    record = sid.Record(t=T[:300], outputs={"q": 1e-7 * decay_record(samples=300).outputs["q"]})
+    with jax.enable_x64(False):
+        fit = sid.fit(FREE, record, DUFFING | {"k3": 1e14 * DUFFING["k3"]}, rescue=False)
+    assert "32-bit" in note(fit, "units").message

@@ -161,3 +161,15 @@ def test_both_loops_of_a_gradient_compile_as_one_kernel():
         return (simulated.outputs["q"] ** 2).sum()
 
     assert jax.jit(jax.grad(loss)).lower(W**2).as_text().count("xla_cpu_small_call") == 2
+
+
+def test_derivatives_are_right_where_nothing_moves():
+    model = sid.Model(
+        lambda t, x, u, p: (x[1], p["g"] - 2 * x[1] - 4000 * x[0]), states=["q", "v"], outputs=["q"]
+    )
+    t, w = np.arange(20) / 10, np.sqrt(3999)
+    step = (1 - np.exp(-t) * (np.cos(w * t) + np.sin(w * t) / w)) / 4000
+    record = sid.Record(t=t, outputs={"q": step}, x0="rest", sigma={"q": 1.0})
+    slope = jax.jacfwd(lambda g: sid.simulate(model, record, {"g": g}).outputs["q"])(0.0)
+    np.testing.assert_allclose(slope, step, atol=1e-9)
+    assert np.abs(sid.objective(model, record, {"g": 0.0}).residuals({"g": 1.0})).max() < 1e-6

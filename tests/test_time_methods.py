@@ -23,6 +23,7 @@ from cases import (
     note,
     response,
 )
+from numpyro.distributions import Normal
 
 import jaxsid as sid
 
@@ -220,3 +221,20 @@ def test_normanns_study(tmp_path, capsys):
 def test_a_network_learns_the_force():
     fit, error = neural_force.main()
     assert fit.params["c"] == pytest.approx(0.5, rel=0.01) and error < 0.02
+
+
+def test_a_prior_meets_a_multistep_fit_with_its_true_weight():
+    outputs = {
+        name: noisy(y[:300], 0.005, i)
+        for i, (name, y) in enumerate(zip("qv", decay(), strict=True))
+    }
+    record, method = sid.Record(fs=500, outputs=outputs), sid.MultiStep()
+    known = {name: sid.Fixed(value) for name, value in DUFFING.items()}
+    alone = sid.fit(FULL, record, known | {"c": 1.0}, method=method)
+    c, error = alone.params["c"], alone.stderr["c"]
+    params = known | {"c": sid.Param(1.0, prior=Normal(c - 4 * error, error))}
+    both = sid.fit(FULL, record, params, method=method)
+    assert both.params["c"] == pytest.approx(c - 2 * error, abs=0.05 * error)
+    assert both.stderr["c"] == pytest.approx(error / np.sqrt(2), rel=0.05)
+    loss = sid.objective(FULL, record, params, method=method).loss({"c": both.params["c"]})
+    assert loss == pytest.approx(both.loss)

@@ -170,8 +170,9 @@ def _chosen(columns: Sequence[Column], mapping: Any, argument: str) -> dict[str,
         raise InputError(
             f"`{argument}` must map the model's names to the file's, as in {{'q': 'Ch1'}}."
         )
+    mapping = mapping or {}
     try:
-        return {name: find_column(columns, key) for name, key in (mapping or {}).items()}
+        return {name: find_column(columns, key) for name, key in mapping.items()}
     except InputError as error:
         names = {_plain(split_unit(column.name)[0]) for column in columns}
         if any(_plain(str(a)) in names and _plain(str(b)) not in names for a, b in mapping.items()):

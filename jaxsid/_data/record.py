@@ -214,6 +214,15 @@ def describe_channel(record: Record, name: str) -> str:
     return (name if label == name else f"{name}: {label}") + (f" [{unit}]" if unit else "")
 
 
+def same_data(a: Record, b: Any) -> bool:
+    """Whether two records hold the same, as one does with its copy from a saved fit."""
+    if a is b or not isinstance(b, Record) or is_traced(b):
+        return a is b
+    (ours, form), (theirs, other) = a.tree_flatten(), b.tree_flatten()
+    pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
+    return form == other and all(np.array_equal(x, y, equal_nan=True) for x, y in pairs)
+
+
 def require_record(record: Any) -> Record:
     if not isinstance(record, Record):
         raise InputError(

@@ -30,6 +30,7 @@ from jaxsid._methods.correlation import clearly_white
 from jaxsid._methods.histories import History
 from jaxsid._methods.simulated import ROUGH_SUBSTEPS, inaccuracy
 from jaxsid._models.model import Model, require_model
+from jaxsid._models.parameters import Fixed, Param
 from jaxsid._objective import Problem
 from jaxsid._optimize.batched import Descent
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt, Limits
@@ -56,9 +57,9 @@ def fit_many(
     """Fit each record on its own, as a batch across all of JAX's devices.
 
     The arguments are those of `fit`. The default method runs as a batch; any other method,
-    option or prior runs one record after another. A record that cannot be fitted gets NaN and the
-    diagnostic `failed`, and leaves the others alone. Under `jax.distributed`, every process
-    must make the same call, and each gets all the results.
+    option, prior or per-record value runs one record after another. A record that cannot be
+    fitted gets NaN and the diagnostic `failed`, and leaves the others alone. Under
+    `jax.distributed`, every process must make the same call, and each gets all the results.
     """
     require_model(model)
     if not isinstance(records, list | tuple):
@@ -67,14 +68,17 @@ def fit_many(
         )
     fits: dict[int, Fit] = {}
     errors: dict[int, str] = {}
-    progress = Progress()
+    progress, each = Progress(), _per_record(params, len(records))
+    plain = not options and not each
     try:
-        for i, result in _batches(model, records, params, method, solver) if not options else ():
+        for i, result in _batches(model, records, params, method, solver) if plain else ():
             fits[i] = result
             progress.show(f"{len(fits)} of {len(records)} fits")
         for i in sorted(set(range(len(records))) - set(fits)):
             try:
-                fits[i] = fit(model, records[i], params, method=method, solver=solver, **options)
+                own = {name: specs[i] for name, specs in each.items()}
+                given = {**params, **own} if own else params
+                fits[i] = fit(model, records[i], given, method=method, solver=solver, **options)
             except InputError as error:
                 errors[i] = str(error)
                 continue
@@ -97,6 +101,18 @@ def fit_many(
         reason = errors.get(i, "The batch was interrupted first.")
         fits[i] = _failed(model, next(iter(fits.values()))._setup, reason)
     return [fits[i] for i in range(len(records))]
+
+
+def _per_record(params: Any, count: int) -> dict[str, list[Param | Fixed]]:
+    """The parameters that are given with a value for each record, as each fit takes them."""
+    found = {}
+    for name, spec in params.items() if isinstance(params, Mapping) else ():
+        values: Any = spec.value if isinstance(spec, Param | Fixed) and spec.per_record else None
+        if (isinstance(values, list | tuple) or getattr(values, "shape", None)) and len(
+            values
+        ) == count:
+            found[name] = [dataclasses.replace(spec, value=v, per_record=False) for v in values]
+    return found
 
 
 def _failed(model: Model, setup: Setup, reason: str) -> Fit:
@@ -182,8 +198,10 @@ class _Group:
             run, jobs = waiting.pop(
                 min(waiting, key=lambda key: int(waiting[key][0].stepper.substeps))
             )
-            for part, found in lockstep.descend(run.stepper, [job.member for job in jobs]):
-                yield from self._judge(run, jobs[part], *found, waiting=waiting)
+            for part, (found, accuracy) in lockstep.descend(
+                run.stepper, [job.member for job in jobs]
+            ):
+                yield from self._judge(run, jobs[part], found, accuracy, waiting)
 
     def _rough(self, lockstep: Lockstep, run: Any, jobs: list[_Job]) -> dict[str, Any]:
         """The jobs by the substeps that suit their start."""

@@ -14,6 +14,7 @@ from jaxsid._models.parameters import Parameters
 from jaxsid._models.parts.base import evaluate, is_constant
 from jaxsid._models.parts.linear import Damper, Spring
 from jaxsid._models.structure import Structure
+from jaxsid._trees import epsilon
 from jaxsid._views import Diagnostic
 
 _MOTION = re.compile(r"(g|gal)|([mcu\u00b5\u03bc]?m|in|ft|rad|deg)(/s(2)?)?")
@@ -27,7 +28,7 @@ def doubts(
     found: list[tuple[str, str]] = []
     for i, data in enumerate(setup.data):
         if isinstance(data, Record):
-            found += _drive(model, data, poor)
+            found += [*_drive(model, data, poor), *_range(data, z)]
         if isinstance(model, Structure):
             binder, index = parameters.binder(i), parameters.index(i)
             found += _values(model, binder(parameters.start[index]), binder(z[index]))
@@ -50,6 +51,19 @@ def _drive(model: Model, record: Record, poor: bool) -> Iterator[tuple[str, str]
         yield "poor_fit", message
 
 
+def _range(record: Record, z: np.ndarray) -> Iterator[tuple[str, str]]:
+    """Squared sensitivities to a cubic term go as the sixth power of the motion."""
+    if epsilon() < 1e-10:
+        return
+    sizes = [np.fmax(np.abs(y), 0).max() for y in record.outputs.values()]
+    if any(0 < size < 1e-4 or size > 1e5 for size in sizes) or np.abs(z).max(initial=0) > 1e12:
+        message = (
+            "Values this small or large can leave the range of 32-bit floats, which spoils the "
+            "estimates. Choose units that bring them nearer 1, or unset JAX_ENABLE_X64."
+        )
+        yield "units", message
+
+
 def _values(structure: Structure, start: Any, estimate: Any) -> Iterator[tuple[str, str]]:
     remedy = (
         "Check the channels' order, sign and units. Bounds, as in Param(1.0, lower=0), prevent "
@@ -60,8 +74,8 @@ def _values(structure: Structure, start: Any, estimate: Any) -> Iterator[tuple[s
     except InputError as error:
         yield "unphysical", f"The estimates are not physical. {error} {remedy}"
     # A negative spring or damper may be meant, but then it starts so.
-    for part in structure._mechanics.layout.each(Spring | Damper):
-        value = part.k if isinstance(part, Spring) else part.c
+    each = structure._mechanics.layout.each
+    for part, value in [*((s, s.k) for s in each(Spring)), *((d, d.c) for d in each(Damper))]:
         if evaluate(value, estimate) < 0 < evaluate(value, start):
             yield "unphysical", f"{part!r} has become negative. {remedy}"
 

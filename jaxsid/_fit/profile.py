@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +34,7 @@ class Profile:
     loss: np.ndarray
     gaussian: np.ndarray
     _bounds: tuple[float, float]
+    _dof: float
 
     @property
     def mismatch(self) -> float:
@@ -43,10 +43,10 @@ class Profile:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The likelihood-ratio interval. An end that the profile does not reach is the bound."""
-        limit, best = (
-            NormalDist().inv_cdf((1 + require_level(level)) / 2),
-            int(np.argmin(self.loss)),
-        )
+        from scipy.special import stdtrit
+
+        limit = stdtrit(min(self._dof, 1e12), (1 + require_level(level)) / 2)
+        best = int(np.argmin(self.loss))
         roots, ends = np.sqrt(2 * np.minimum(self.loss - self.loss[best], 1e6)), []
         for side, bound in zip(
             (slice(best, None, -1), slice(best, None)), self._bounds, strict=True
@@ -132,6 +132,7 @@ def profile(optimum: Optimum, name: str, conditional: bool, width: float, points
         rise,
         (values - z[i]) ** 2 / variance / 2,
         (problem.lower[i], problem.upper[i]),
+        optimum.dof,
     )
 
 

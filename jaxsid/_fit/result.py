@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsid._data.record import Record
+from jaxsid._data.record import Record, same_data
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._fit import posterior, saving
 from jaxsid._fit.doubts import doubts
@@ -161,8 +161,8 @@ class Fit(Summarized):
     ) -> tuple[Record, Record]:
         """The record, and its simulation for the free entries `z` and any new initial states."""
         model, setup, parameters = self._require_model(), self._setup, self._parameters
-        for i, item in enumerate(setup.data):
-            if isinstance(item, Record) and (record is None or item is record):
+        for i, item in sorted(enumerate(setup.data), key=lambda pair: pair[1] is not record):
+            if isinstance(item, Record) and (record is None or same_data(item, record)):
                 states = self._estimate.x0[i] | (x0[i] if x0 else {})
                 params = parameters.binder(i)(z[parameters.index(i)])
                 return item, simulate(
@@ -224,7 +224,9 @@ class Fit(Summarized):
         found, setup, model = self._estimate, self._setup, self._require_model()
         methods = tuple(method._unconstrained() for method in setup.methods)
         if all(new is old for new, old in zip(methods, setup.methods, strict=True)):
-            return Optimum(self._solved()[0], found.z, found.covariance, found.plain, found.noise)
+            problem = self._solved()[0]
+            dof = np.inf if any(term.noise_floor() for term in problem.terms) else found.dof
+            return Optimum(problem, found.z, found.covariance, found.plain, found.noise, dof)
         problem = dataclasses.replace(setup, methods=methods).problem(model)
         z = problem.adopt(found.z, found.x0)
         search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)

@@ -64,16 +64,16 @@ def validate(
     params = {e.name: _for_new_record(e, fitted) for e in setup.parameters().entries}
     x0 = known_states(model, record)
     if len(x0) < len(model.states) or any(isinstance(spec, Param) for spec in params.values()):
-        problem = Setup.of(record[:skip] if skip else record, params, None, setup.solver).problem(
-            model
-        )
-        if problem.terms[0].count < len(problem.start):
+        first = record[:skip] if skip else record
+        measured = sum((~np.isnan(y)).sum() for y in first.outputs.values())
+        problem = Setup.of(first if measured else record, params, None, setup.solver).problem(model)
+        if measured < len(problem.start):
             raise InputError(
                 f"The first {skip} samples cannot set {len(problem.start)} unknown initial states "
                 "and per-record parameters. Raise `skip`, or give the record's `x0`."
             )
         search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
-        z = search.run(candidates(search, problem, iter(()), False, 1)).point.z
+        z = search.run(candidates(search, problem, iter(()), 1, 1)).point.z
         params = problem.parameters.results(z)
         x0 = x0 | problem.named(z).get("x0", [{}])[0]
     else:

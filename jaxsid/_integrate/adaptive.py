@@ -18,6 +18,7 @@ from jaxsid._integrate.steppers import Stepper, any_mode
 from jaxsid._trees import Array, epsilon, pytree, static
 
 _TINY = 1e-30
+_NUDGE = 1e-15
 _AT_WORST = 1e-4  # the relative error that an interval may keep when its steps run out
 
 
@@ -61,11 +62,14 @@ class Doubling(Stepper):
     def cross(self, carry: Array, row: Array) -> Array:
         x, peak = carry[: self.states], lax.stop_gradient(carry[self.states : -1])
         substep = self.substep(row)
+        # At rest any step is exact, but its derivatives are not. A nudge shows what they need.
+        still = lax.stop_gradient(substep(0.0, 1.0, x) == x).all()
+        given, x = x, jnp.where(still, lax.stop_gradient(1.001 * x + _NUDGE), x)
 
         def refine(state: Any) -> Any:
             count, coarse, _ = state
             fine = self.repeat(substep, x, 2 * count)
-            allowed = self.atol + self.rtol * self.scale(jnp.maximum(peak, jnp.abs(fine)))
+            allowed = ~still * self.atol + self.rtol * self.scale(jnp.maximum(peak, jnp.abs(fine)))
             return 2 * count, fine, lax.stop_gradient((jnp.abs(fine - coarse) / allowed).max() / 15)
 
         def unsettled(state: Any) -> Array:
@@ -74,6 +78,8 @@ class Doubling(Stepper):
         first = lax.stop_gradient(carry[-1]).astype(jnp.int32)
         state = (first, self.repeat(substep, x, first), jnp.asarray(jnp.inf, x.dtype))
         count, end, error = lax.while_loop(unsettled, refine, state)
+        end = jnp.where(still, self.repeat(substep, given, count * still), end)
+        error = jnp.where(still, 0, error)
         # At a jump in the force the rule is of first order and may never meet the tolerance.
         end = end + jnp.where(error <= jnp.maximum(1, _AT_WORST / self.rtol), 0.0, jnp.nan)
         count = jnp.maximum(1, jnp.where(error < 0.03, count // 8, count // 2))

@@ -248,7 +248,23 @@ class History:
                 "smooth there, slice the record at the gaps and fit the parts as a list."
             )
             found.append(Diagnostic("gap", (), message))
+        elif silence := self._long_silence():
+            message = (
+                f"{title}Nothing was measured from t = {silence[0]:.10g} to {silence[1]:.10g}, "
+                "which is "
+                "longer than all before it, so the fit may have slipped whole cycles there. Slice "
+                "the record at the gap and fit the parts as a list."
+            )
+            found.append(Diagnostic("gap", (), message))
         return found
+
+    def _long_silence(self) -> tuple[float, float] | None:
+        record = self.task.data
+        if record._clock.even and self.counts.max() == len(self.y):
+            return None
+        t = record.t[~np.isnan(self.y).all(1)]
+        long = np.flatnonzero(np.diff(t)[20:] > (t - t[:1])[20:-1]) + 20
+        return (t[long[0]], t[long[0] + 1]) if len(long) else None
 
     def panels(self, outputs: np.ndarray) -> list[Panel]:
         """Data with model, the residual, and its spectrum, for `outputs` (sample, channel)."""

@@ -19,6 +19,7 @@ from jaxsid._integrate.run import (
     to_device,
 )
 from jaxsid._integrate.solver import make_stepper
+from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.base import Task
 from jaxsid._methods.histories import NEGLIGIBLE, History
 from jaxsid._methods.noise import robust_penalty, robust_weight
@@ -181,7 +182,20 @@ class Simulated(Term):
             return self.run
         trial = self.run.until(4096) if rough else self.run
         run, excess = trial.tuned(local, allowed, ROUGH_SUBSTEPS if rough else 64)
+        if excess < np.inf and not rough:
+            run = run.using(self._for_any_motion(run, local))
         return self.run.using(run.stepper) if excess < np.inf else self.run
+
+    def _for_any_motion(self, run: Run, local: np.ndarray) -> Stepper:
+        """A start that hardly moves says nothing of the steps needed, so try a nudged one."""
+        if (run.outputs(local).std(0) > 0.01 * self.history.spread).any():
+            return run.stepper
+        size, x0 = len(self.history.task.start), np.array(run.launch.x0)
+        x0[list(run.launch.unknown)] = local[size:]
+        nudge = 1.001 * x0 + 1e-3 * self.history.spread.min()
+        nudged = dataclasses.replace(run.until(1024), launch=Launch(run.stepper, nudge, ()))
+        found, excess = nudged.tuned(local[:size], lambda y: 1e-4 * y.std(0) + 1e-300, 64)
+        return found.stepper if excess < np.inf else run.stepper
 
     def refined(
         self, local: np.ndarray, inner: Any, at: Quadratic, slack: float

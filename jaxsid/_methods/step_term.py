@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxsid._algebra import invert
 from jaxsid._data.spectra import shortest_period
 from jaxsid._data.stencils import Stencil, derivative
 from jaxsid._errors import InputError, listed
@@ -109,7 +110,8 @@ class StepTerm(Term):
             np.pad(weights, ((0, length - len(x)), (0, 0))),
         )
         defects = _Defects(system, rule(length - steps), *map(to_device, (rows, x, weights)))
-        return cls(history, defects, sources, stencil, np.flatnonzero(used), not task.has_priors)
+        alone = not (task.has_priors or task.many)
+        return cls(history, defects, sources, stencil, np.flatnonzero(used), alone)
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -133,15 +135,34 @@ class StepTerm(Term):
     def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
         return (_weighted(self.defects, local) ** 2).sum() / 2
 
+    def prepared(self, local: np.ndarray, rough: bool) -> Self:
+        return self if rough else self._calibrated(local)
+
     def refined(
         self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
-        """Against a prior the weights' scale matters, so it is set for residuals of unit size."""
+        return self._calibrated(local), ()
+
+    def _calibrated(self, local: np.ndarray) -> Self:
+        """Against a prior or another record the weights' scale matters.
+
+        It is set so that the curvature gives the true errors at this record's own optimum.
+        """
         if self.calibrated:
-            return self, ()
-        level = np.sqrt(at.squares / self.count) + 1e-12
-        defects = dataclasses.replace(self.defects, weights=self.defects.weights / level)
-        return dataclasses.replace(self, defects=defects, calibrated=True), ()
+            return self
+        at = self.quadratic(local, None)
+        if not np.isfinite(at.curvature).all() or not at.curvature.any():
+            return self
+        for _ in range(5):
+            trial = local - invert(at.curvature).matrix @ at.gradient
+            if not (found := self.quadratic(trial, None)).cost < at.cost:
+                break
+            local, at = trial, found
+        inverse = invert(at.curvature).matrix
+        variance = self.assess(local, at, inverse).variance
+        level = np.sqrt((inverse * variance).sum() / (inverse * at.curvature).sum())
+        defects = dataclasses.replace(self.defects, weights=self.defects.weights / (level or 1))
+        return dataclasses.replace(self, defects=defects, calibrated=True)
 
     def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
         """Carry the noise of each measured sample through to the gradient, overlaps and all."""

@@ -23,6 +23,7 @@ class Optimum(NamedTuple):
     covariance: np.ndarray
     plain: np.ndarray
     noise: tuple[dict[str, float], ...]
+    dof: float = np.inf  # of an estimated noise level that the loss takes as known
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +105,8 @@ class Density:
 
     def widened(self, w: np.ndarray) -> np.ndarray:
         """Stretch draws about the optimum, so that they agree with the fit's corrected errors."""
+        if (dof := self.optimum.dof) < np.inf:  # Student's t
+            w = w / np.sqrt(np.random.default_rng(0).chisquare(dof, (*w.shape[:-1], 1)) / dof)
         if np.allclose(self.corrected, self.plain, rtol=0, atol=1e-9):
             return w
         return w @ np.linalg.solve(_root(self.plain), _root(self.corrected))

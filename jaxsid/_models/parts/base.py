@@ -27,7 +27,8 @@ def evaluate(value: Value, p: Mapping[str, Any], scalar: bool = True) -> Array:
     if scalar and np.shape(found) != ():
         raise InputError(
             f"The value {value!r} of an element has shape {np.shape(found)}, but must be one "
-            "number. Name an entry of an array as 'k[0]'."
+            "number. Name an entry of an array as 'k[0]'. A per-record value needs one entry for "
+            "each item of the data, modes included."
         )
     return found
 
