@@ -23,11 +23,6 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is under `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def epsilon() -> float:
     """The rounding unit of JAX's floats."""
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)

@@ -5,23 +5,30 @@ an entry of one such as `"k[2]"`, or a function of `p`. A link between `a` and `
 `d = a - b` and its rate `w`.
 """
 
-from jaxsid._models.parts.frames import Beam, Node, Support
-from jaxsid._models.parts.linear import Damper, Mass, Matrices, ModalDamping, Rayleigh, Spring
-from jaxsid._models.parts.loads import AiryWave, BaseAcceleration, Force, Morison
-from jaxsid._models.parts.nonlinear import (
-    BoucWen,
+from jaxsid._structures.elements.frames import Beam, Node, Support
+from jaxsid._structures.elements.hysteretic import BoucWen, Elastoplastic
+from jaxsid._structures.elements.linear import (
+    Damper,
+    Mass,
+    Matrices,
+    ModalDamping,
+    Rayleigh,
+    Spring,
+)
+from jaxsid._structures.elements.loads import BaseAcceleration, Force
+from jaxsid._structures.elements.nonlinear import (
     Clearance,
     Cubic,
     CubicDamper,
     Drag,
-    Elastoplastic,
     ForceLaw,
     Friction,
     PolynomialDamper,
     PolynomialSpring,
 )
-from jaxsid._models.parts.sensors import Acceleration, Displacement, Velocity
-from jaxsid._models.ready import oscillator, shear_building
+from jaxsid._structures.elements.sensors import Acceleration, Displacement, Velocity
+from jaxsid._structures.elements.waves import AiryWave, Morison
+from jaxsid._structures.templates import oscillator, shear_building
 
 __all__ = [
     "Acceleration",

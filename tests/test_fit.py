@@ -33,7 +33,7 @@ from scipy.stats import norm
 
 import jaxsid as sid
 from jaxsid._cli.demo import fit_car
-from jaxsid._fit import search
+from jaxsid._search import progress
 
 COAST_DOWNS = {
     "Sunbeam Alpine": (0.5088, 0.0282, 0.02073, 0.00154, 116.90),
@@ -322,17 +322,17 @@ def test_failures_are_flagged():
 
 
 def test_ctrl_c_keeps_the_best_point_and_progress_shows(monkeypatch, capsys):
-    show = search.Progress.show
+    show = progress.Progress.show
 
     def interrupt(self, text):
         show(self, text)
         if "step 3" in text:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(search.Progress, "show", interrupt)
-    monkeypatch.setattr(search, "_QUIET", 0)
+    monkeypatch.setattr(progress.Progress, "show", interrupt)
+    monkeypatch.setattr(progress, "_QUIET", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr(search, "time", SimpleNamespace(monotonic=iter(range(99)).__next__))
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter(range(99)).__next__))
     with pytest.warns(RuntimeWarning, match="Interrupted"):
         fit = sid.fit(FREE, decay_record(), near(DUFFING, 1.01))
     assert not fit.converged and "interrupted" in note(fit, "not_converged").message

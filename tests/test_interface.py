@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "docs"))
 import generate
 
 from jaxsid._cli.main import MethodName, app
-from jaxsid._models.ready import OSCILLATORS
+from jaxsid._structures.templates import OSCILLATORS
 
 RECORDED = Path(__file__).with_name("public_interface.txt")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxsid as sid
 from jaxsid._errors import InputError, unknown_name
-from jaxsid._models.ready import OSCILLATORS
+from jaxsid._structures.templates import OSCILLATORS
 
 Defaults = Callable[[Any], dict[str, Any]]  # the parameters, given the first data set
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsid._compile.tracing import is_traced
 from jaxsid._errors import InputError, listed
-from jaxsid._trees import Array, is_traced
+from jaxsid._trees import Array
 
 
 @jax.tree_util.register_pytree_node_class

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
+from jaxsid._compile.tracing import is_traced
 from jaxsid._data.clock import Clock
 from jaxsid._errors import InputError, listed, one_of, positive_number, unknown_name
-from jaxsid._trees import Array, is_traced
+from jaxsid._trees import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._integrate.newmark import Prepared
-from jaxsid._models.mechanics import Mechanics
 from jaxsid._models.staging import Signature
+from jaxsid._structures.mechanics import Mechanics
 from jaxsid._trees import Array, pytree
 
 _DOUBLINGS = 40

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._compile.tracing import is_traced
 from jaxsid._data.record import Record
-from jaxsid._trees import Array, is_traced
+from jaxsid._trees import Array
 
 _MOST_PIECES = 10_000  # per interval, so that one enormous gap cannot exhaust memory
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsid._integrate.kernel import one_kernel
+from jaxsid._compile.kernel import one_kernel
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._trees import Array
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxsid._errors import InputError, positive_number
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._models.mechanics import Mechanics
 from jaxsid._models.staging import Signature
+from jaxsid._structures.mechanics import Mechanics
 from jaxsid._trees import Array, pytree, static
 
 _ITERATIONS = 4  # on nonlinear forces; what they leave shrinks with the step

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._compile.tracing import is_traced
 from jaxsid._integrate import loops
 from jaxsid._integrate.grid import Grid, padded_length
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._trees import Array, is_traced, pytree, static
+from jaxsid._trees import Array, pytree, static
 
 _BLOCK_ROWS = 1 << 16
 _BLOCK_ENTRIES = 1 << 22  # of one block's Jacobian

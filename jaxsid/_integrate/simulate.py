@@ -7,6 +7,7 @@ from typing import Any, overload
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._compile.tracing import is_traced
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError
 from jaxsid._integrate.grid import make_grid
@@ -15,7 +16,6 @@ from jaxsid._integrate.solver import Solver, as_solver, make_stepper
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Binder, Parameters
-from jaxsid._trees import is_traced
 
 _NOTHING = np.zeros(0)
 

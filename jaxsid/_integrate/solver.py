@@ -17,9 +17,10 @@ from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
-from jaxsid._models.parts.loads import Force, Morison
 from jaxsid._models.staging import Signature, Staged
-from jaxsid._models.structure import Structure, require_structure
+from jaxsid._structures.elements.loads import Force
+from jaxsid._structures.elements.waves import Morison
+from jaxsid._structures.structure import Structure, require_structure
 from jaxsid._trees import epsilon
 
 _STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval

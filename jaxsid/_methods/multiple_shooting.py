@@ -20,10 +20,10 @@ from jaxsid._errors import InputError, whole_number
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import Block, Launch, block_sensitivities, to_device
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._methods.base import Method, Task
-from jaxsid._methods.lifted import Lifted
-from jaxsid._methods.output_error import OutputError
-from jaxsid._objective import Assessment, Quadratic, Term
+from jaxsid._methods.output_error.method import OutputError
+from jaxsid._methods.output_error.trajectory import Lifted
+from jaxsid._objective.method import Method, Task
+from jaxsid._objective.term import Assessment, Quadratic, Term
 from jaxsid._trees import Array, epsilon
 from jaxsid._views import Diagnostic
 

@@ -13,11 +13,11 @@ import numpy as np
 from jaxsid._errors import InputError, one_of, unknown_name
 from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import Launch
-from jaxsid._methods.base import Method, Task
-from jaxsid._methods.histories import History
-from jaxsid._methods.lifted import Lifted
-from jaxsid._methods.output_error import OutputError
-from jaxsid._objective import Assessment, Quadratic, Term
+from jaxsid._methods.output_error.method import OutputError
+from jaxsid._methods.output_error.trajectory import Lifted
+from jaxsid._objective.method import Method, Task
+from jaxsid._objective.term import Assessment, Quadratic, Term
+from jaxsid._residuals.measurement import History
 from jaxsid._trees import Array
 
 _FEWEST_POINTS = 120  # that hold the trajectory, however few the observations

@@ -1,1 +1,1 @@
-"""Models, parameters, structures and excitations."""
+"""Models, parameters, priors and excitations."""

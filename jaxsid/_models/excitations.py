@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from jaxsid._errors import InputError
-from jaxsid._models.parts.base import Element, Value, evaluate
+from jaxsid._models.values import Value, evaluate
+from jaxsid._structures.elements.base import Element
 from jaxsid._trees import Array
 
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._compile.tracing import is_traced
 from jaxsid._errors import InputError
-from jaxsid._trees import Array, is_traced, pytree, static
+from jaxsid._trees import Array, pytree, static
 
 RESERVED = ("x0", "noise", "nodes")
 

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jaxsid._errors import InputError
-from jaxsid._objective import Point, Problem
+from jaxsid._objective.problem import Point, Problem
 
 Watch = Callable[[np.ndarray, float], None]  # is told of each accepted point and its cost
 

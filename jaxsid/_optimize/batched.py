@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._objective import Quadratic
+from jaxsid._objective.term import Quadratic
 from jaxsid._optimize.levenberg_marquardt import (
     CONVERGED,
     FIRST_DAMPING,

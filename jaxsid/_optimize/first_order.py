@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._objective import Point, Problem
+from jaxsid._objective.problem import Point, Problem
 from jaxsid._optimize.base import LIMIT, Optimizer, Outcome, Watch, require_plain
 from jaxsid._optimize.gauss_newton import distance, full_step
 from jaxsid._trees import Array

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsid._algebra import invert
-from jaxsid._objective import Point, Problem
+from jaxsid._objective.problem import Point, Problem
 from jaxsid._optimize.base import LIMIT, Optimizer, Outcome, Watch
 from jaxsid._optimize.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE
 from jaxsid._trees import epsilon

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._algebra import eigh, flatness
-from jaxsid._objective import Point, Problem
+from jaxsid._compile.tracing import is_traced
+from jaxsid._objective.problem import Point, Problem
 from jaxsid._optimize.base import LIMIT, STALLED, Optimizer, Outcome, Watch, require_plain
-from jaxsid._trees import Array, epsilon, is_traced
+from jaxsid._trees import Array, epsilon
 
 RUNNING, CONVERGED, STUCK = range(3)
 TOLERANCE = 1e-3  # the distance to the optimum at which to stop, in standard errors

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsid._models.drawing import mode_panel
-from jaxsid._models.eigen import modes
-from jaxsid._models.structure import Structure
+from jaxsid._structures.drawing import mode_panel
+from jaxsid._structures.modes import modes
+from jaxsid._structures.structure import Structure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxsid._algebra import invert
 from jaxsid._errors import listed
-from jaxsid._objective import Assessment, Point, Problem
+from jaxsid._objective.problem import Point, Problem
+from jaxsid._objective.term import Assessment
 from jaxsid._views import Diagnostic
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxsid._objective import Problem
+from jaxsid._objective.problem import Problem
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
 
 

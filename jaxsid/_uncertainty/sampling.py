@@ -11,7 +11,7 @@ import numpy as np
 from jaxsid._algebra import invert
 from jaxsid._devices import split_over
 from jaxsid._errors import InputError, listed
-from jaxsid._objective import Problem, require_likelihood
+from jaxsid._objective.problem import Problem, require_likelihood
 from jaxsid._trees import Array
 
 

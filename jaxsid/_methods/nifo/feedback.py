@@ -9,10 +9,13 @@ import numpy as np
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed
 from jaxsid._models.dynamics import input_columns
-from jaxsid._models.parts.base import Element, Value, evaluate
-from jaxsid._models.parts.loads import Force, Morison
-from jaxsid._models.parts.nonlinear import Hysteretic, Law, Nonlinear
-from jaxsid._models.structure import Structure
+from jaxsid._models.values import Value, evaluate
+from jaxsid._structures.elements.base import Element
+from jaxsid._structures.elements.hysteretic import Hysteretic
+from jaxsid._structures.elements.loads import Force
+from jaxsid._structures.elements.nonlinear import Law, Nonlinear
+from jaxsid._structures.elements.waves import Morison
+from jaxsid._structures.structure import Structure
 
 # How much to prefer a displacement, velocity or acceleration sensor, for a stretch and its rate.
 _PREFERENCE = np.array([[1, 1e-3, 1e-6], [1e-6, 1, 1e-3]])

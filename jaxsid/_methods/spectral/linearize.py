@@ -14,10 +14,10 @@ from jaxsid._errors import InputError
 from jaxsid._methods.spectral.linear import System, state_covariance
 from jaxsid._models.excitations import Excitation
 from jaxsid._models.model import Model
-from jaxsid._models.parts.base import evaluate, is_constant
-from jaxsid._models.parts.linear import Damper, Spring
-from jaxsid._models.parts.nonlinear import Elastoplastic, Hysteretic
-from jaxsid._models.structure import Structure
+from jaxsid._models.values import evaluate, is_constant
+from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
+from jaxsid._structures.elements.linear import Damper, Spring
+from jaxsid._structures.structure import Structure
 from jaxsid._trees import Array
 
 _RELAXATIONS = 30

@@ -16,17 +16,17 @@ from jaxsid._data.spectra import band_lines
 from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.solver import make_stepper
-from jaxsid._methods.base import Method, Task
-from jaxsid._methods.histories import History
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
 from jaxsid._methods.spectral.linear import lagged_covariances
 from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
 from jaxsid._methods.spectral.wishart import Measured, Wishart
 from jaxsid._models.dynamics import dynamics, is_linear
 from jaxsid._models.excitations import Excitation, WhiteNoise
-from jaxsid._models.parts.base import evaluate
 from jaxsid._models.staging import explain, stage
-from jaxsid._objective import Term, Unknown
+from jaxsid._models.values import evaluate
+from jaxsid._objective.method import Method, Task
+from jaxsid._objective.term import Term, Unknown
+from jaxsid._residuals.measurement import History
 from jaxsid._trees import Array
 
 

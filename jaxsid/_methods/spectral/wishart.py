@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxsid._algebra import flatness, inverse_cholesky
 from jaxsid._data.record import describe_channel
-from jaxsid._methods.histories import History
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, Stack, line_sizes
-from jaxsid._objective import Assessment, Quadratic, Term, Unknown
+from jaxsid._objective.term import Assessment, Quadratic, Term, Unknown
+from jaxsid._residuals.measurement import History
 from jaxsid._trees import Array, pytree, static
 from jaxsid._views import Diagnostic, Line, Panel, Table
 

@@ -1,0 +1,1 @@
+"""All that leans on JAX's inner workings: tracing, cache keys and one-kernel loops."""

@@ -1,0 +1,119 @@
+"""A traced function as a flat program, split by what each operation depends on."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxsid._compile.keys import cache_key
+from jaxsid._compile.rewrites import PARTIAL, evaluate
+
+_STEADY, _VARYING, _LOOP = range(3)  # depends on: fixed values; free ones; the arguments
+
+
+class _Op(NamedTuple):
+    primitive: Any
+    params: dict[str, Any]
+    reads: tuple[int, ...]
+    writes: tuple[int, ...]
+
+
+class Program:
+    """A jaxpr of `(fixed, free, arguments)`, with nested `jit`s inlined and values numbered."""
+
+    def __init__(self, jaxpr: Any, steady: int, tree: Any) -> None:
+        self.tree = tree
+        self.literals: dict[int, Any] = {}
+        self.ops: list[_Op] = []
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self.free = len(jaxpr.constvars) + steady
+        self.levels = [_STEADY] * self.free + [_VARYING] + [_LOOP] * (len(inputs) - self.free - 1)
+        self.arguments = range(self.free + 1, len(inputs))
+        self.results = self._inline(jaxpr, list(range(len(inputs))))
+        self.setup = [op for op in self.ops if self._level(op) != _LOOP]
+        self.body = [op for op in self.ops if self._level(op) == _LOOP]
+        used = {*self.results, *(i for op in self.body for i in op.reads)} - self.literals.keys()
+        self.steady = sorted(i for i in used if self.levels[i] == _STEADY)
+        self.varying = sorted(i for i in used if self.levels[i] == _VARYING)
+        names = {op.primitive.name for op in self.body}
+        self.guarded = "select_n" in names and bool(names & PARTIAL)
+        self.key = (
+            tuple(variable.aval for variable in inputs),
+            tuple((op.primitive, cache_key(op.params), op.reads) for op in self.ops),
+            cache_key(self.literals),
+            (self.free, tuple(self.results), tree),
+        )
+        self._hash = hash(self.key)
+
+    def _level(self, op: _Op) -> int:
+        return self.levels[op.writes[0]] if op.writes else _LOOP
+
+    def _new(self, level: int) -> int:
+        self.levels.append(level)
+        return len(self.levels) - 1
+
+    def _literal(self, value: Any) -> int:
+        number = self._new(_STEADY)
+        self.literals[number] = value
+        return number
+
+    def _inline(self, jaxpr: Any, inputs: list[int]) -> list[int]:
+        numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def read(atom: Any) -> int:
+            return self._literal(atom.val) if isinstance(atom, core.Literal) else numbers[atom]
+
+        for eqn in jaxpr.eqns:
+            reads = [read(atom) for atom in eqn.invars]
+            if eqn.primitive.name == "jit":
+                inner = eqn.params["jaxpr"]
+                writes = self._inline(inner.jaxpr, [*map(self._literal, inner.consts), *reads])
+            else:
+                if eqn.primitive.name == "dynamic_slice":
+                    _check_index(eqn, [self._written_index(i) for i in reads[1:]])
+                writes = self._add(eqn, reads)
+            numbers.update(zip(eqn.outvars, writes, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _written_index(self, number: int) -> Any:
+        """The constant behind an index, if any; JAX first wraps it in case it is negative."""
+        for op in reversed(self.ops[-12:]):
+            if number in op.writes and op.primitive.name == "select_n":
+                return self.literals.get(op.reads[1])
+        return self.literals.get(number)
+
+    def _add(self, eqn: Any, reads: list[int]) -> list[int]:
+        levels, primitive, params = [self.levels[i] for i in reads], eqn.primitive, eqn.params
+        slow_division = primitive.name == "div" and levels[0] == _LOOP > levels[1]
+        if slow_division and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+            inverse = self._new(levels[1])
+            self.ops.append(_Op(jax.lax.integer_pow_p, {"y": -1}, (reads[1],), (inverse,)))
+            primitive, params, reads = jax.lax.mul_p, {"out_dtype": None}, [reads[0], inverse]
+        level = _LOOP if eqn.effects else max(levels, default=_STEADY)
+        writes = [self._new(level) for _ in eqn.outvars]
+        self.ops.append(_Op(primitive, params, tuple(reads), tuple(writes)))
+        return writes
+
+    def run(self, ops: list[_Op], given: Mapping[int, Any], strict: bool = True) -> dict[int, Any]:
+        values = {**self.literals, **given}
+        for op in ops:
+            results = evaluate(op.primitive, op.params, [values[i] for i in op.reads], strict)
+            values.update(zip(op.writes, results, strict=True))
+        return values
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or (isinstance(other, Program) and self.key == other.key)
+
+
+def _check_index(eqn: Any, indices: list[Any]) -> None:
+    """JAX clamps an index that is out of range, which would give a wrong model silently."""
+    shape = eqn.invars[0].aval.shape
+    for index, length in zip(indices, shape, strict=False):
+        if index is not None and np.ndim(index) == 0 and not -length <= int(index) < length:
+            raise IndexError(f"index {int(index)} is out of range for an array of length {length}")

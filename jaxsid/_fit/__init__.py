@@ -1,1 +1,0 @@
-"""The verbs and their results: the only layer that knows all the others."""

@@ -1,0 +1,1 @@
+"""Kruchoski's model updating, from natural frequencies and mode shapes."""

@@ -1,0 +1,1 @@
+"""Output error, and the terms that other methods build on it."""

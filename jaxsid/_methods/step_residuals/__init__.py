@@ -1,0 +1,1 @@
+"""Normann's methods, which minimise the error of a rule of integration."""

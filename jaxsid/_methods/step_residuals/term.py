@@ -1,0 +1,299 @@
+"""The term of `SingleStep` and `MultiStep`: the states it needs, its weights and its errors."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxsid._algebra import invert
+from jaxsid._data.spectra import shortest_period
+from jaxsid._data.stencils import Stencil, derivative
+from jaxsid._errors import InputError, listed
+from jaxsid._integrate.grid import Grid, make_grid, padded_length
+from jaxsid._integrate.run import to_device
+from jaxsid._methods.output_error.term import Simulated
+from jaxsid._models.dynamics import Links, dynamics, find_links, input_columns
+from jaxsid._models.staging import Staged
+from jaxsid._objective.method import Task
+from jaxsid._objective.term import Assessment, Quadratic, Term
+from jaxsid._residuals.measurement import History
+from jaxsid._trees import Array, pytree
+from jaxsid._views import Diagnostic, Panel, Table
+
+_PROBES = 8  # draws of unit noise per channel, to learn how it shows in the residuals
+
+
+@pytree
+class _Defects:
+    """The rule's error (window, state) on the states `x`, all padded to a common length."""
+
+    system: Staged
+    rule: Any
+    rows: Array
+    x: Array
+    weights: Array
+
+    def __call__(self, local: Array, x: Array) -> Array:
+        return self.rule(self.system.bind(local), x, self.rows)
+
+
+@jax.jit
+def _weighted(defects: _Defects, local: Array) -> Array:
+    return defects.weights * defects(local, defects.x)
+
+
+@jax.jit
+def _gram(defects: _Defects, local: Array) -> Array:
+    jacobian = jax.jacfwd(_weighted, 1)(defects, local).reshape(-1, len(local))
+    both = jax.numpy.column_stack([jacobian, _weighted(defects, local).ravel()])
+    return both.T @ both
+
+
+@jax.jit
+def _noise_paths(defects: _Defects, local: Array, probes: Array) -> Any:
+    """The residuals, their change under each probe, and the gradient's slope to the states."""
+    jacobian = jax.jacfwd(_weighted, 1)(defects, local)
+    r, push = jax.linearize(lambda x: defects(local, x), defects.x)
+    pull = jax.linear_transpose(push, defects.x)
+    slopes = jax.vmap(lambda column: pull(column * defects.weights)[0], -1)(jacobian)
+    return r, jax.vmap(push)(probes), slopes
+
+
+@dataclass(frozen=True, eq=False)
+class StepTerm(Term):
+    history: History
+    defects: _Defects
+    sources: tuple[
+        tuple[int, int], ...
+    ]  # by state: its channel, and how often it is differentiated
+    stencil: Stencil | None
+    used: np.ndarray  # by window
+    calibrated: bool
+
+    not_a_likelihood = "its residuals overlap, and hold the noise of the measured states."
+
+    @classmethod
+    def of(cls, task: Task, steps: int, rule: Callable[[int], Any], weighting: str) -> Self:
+        model, record, history = task.model, task.data, History.of(task)
+        if len(record) < steps + 2:
+            raise InputError(
+                f"The record has {len(record)} samples, too few for a rule of {steps} steps."
+            )
+        system = dynamics(model, task.binder, history.channels)
+        links = find_links(model, system, task.start, record.t[0], exact=True)
+        sources, h = _sources(model.states, links), record._clock.steps()
+        stencil = derivative(h) if any(order for _, order in sources) else None
+        x = _states(history.y, sources, stencil)
+        sound = np.isfinite(x).all(axis=1)
+        if stencil is not None:  # a derivative across a gap is no measurement
+            sound &= np.ptp(record.t[stencil.samples], axis=1) < 20 * record.dt
+        sliding = np.lib.stride_tricks.sliding_window_view
+        used = sliding(sound, steps + 1).sum(axis=1) > steps
+        if not record._clock.even:
+            used &= sliding(h, steps).max(axis=1) < 3 * record.dt
+        if not used.any():
+            raise InputError(
+                f"No run of {steps + 1} samples has every state. Fill short gaps with "
+                "jaxsid.signal.resample, or use OutputError(), which does not need them."
+            )
+        x = np.where(sound[:, None], x, x[sound][0])
+        weights = _weights(x, links, weighting, used, h) * used[:, None]
+        length = padded_length(len(x))
+        grid = make_grid(record, input_columns(model, record))
+        rows = Grid(record, grid.inputs, grid.bends, None).rows(0, length)
+        x, weights = (
+            np.pad(x, ((0, length - len(x)), (0, 0)), "edge"),
+            np.pad(weights, ((0, length - len(x)), (0, 0))),
+        )
+        defects = _Defects(system, rule(length - steps), *map(to_device, (rows, x, weights)))
+        alone = not (task.has_priors or task.many)
+        return cls(history, defects, sources, stencil, np.flatnonzero(used), alone)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.used) * len(self.sources)
+
+    def initial_states(
+        self, local: np.ndarray, at: Quadratic, covariance: np.ndarray
+    ) -> dict[str, tuple[float, float]]:
+        first = np.asarray(self.defects.x)[0].tolist()
+        return {
+            name: (x, np.nan) for name, x in zip(self.history.task.model.states, first, strict=True)
+        }
+
+    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
+        gram = np.asarray(_gram(self.defects, local), float)
+        return Quadratic(gram[-1, -1] / 2, gram[-1, :-1], gram[:-1, :-1], gram[-1, -1], self.count)
+
+    def residuals(self, local: Array, given: Mapping[str, Any]) -> Array:
+        return _weighted(self.defects, local)[self.used].T.ravel()
+
+    def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
+        return (_weighted(self.defects, local) ** 2).sum() / 2
+
+    def prepared(self, local: np.ndarray, rough: bool) -> Self:
+        return self if rough else self._calibrated(local)
+
+    def refined(
+        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
+    ) -> tuple[Self, tuple[Diagnostic, ...]]:
+        return self._calibrated(local), ()
+
+    def _calibrated(self, local: np.ndarray) -> Self:
+        """Against a prior or another record the weights' scale matters.
+
+        It is set so that the curvature gives the true errors at this record's own optimum.
+        """
+        if self.calibrated:
+            return self
+        at = self.quadratic(local, None)
+        if not np.isfinite(at.curvature).all() or not at.curvature.any():
+            return self
+        for _ in range(5):
+            trial = local - invert(at.curvature).matrix @ at.gradient
+            if not (found := self.quadratic(trial, None)).cost < at.cost:
+                break
+            local, at = trial, found
+        inverse = invert(at.curvature).matrix
+        variance = self.assess(local, at, inverse).variance
+        level = np.sqrt((inverse * variance).sum() / (inverse * at.curvature).sum())
+        defects = dataclasses.replace(self.defects, weights=self.defects.weights / (level or 1))
+        return dataclasses.replace(self, defects=defects, calibrated=True)
+
+    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
+        """Carry the noise of each measured sample through to the gradient, overlaps and all."""
+        from scipy.optimize import nnls
+
+        history, (count, channels) = self.history, self.history.y.shape
+        draw = np.random.default_rng(0)
+        probes = np.zeros((channels, _PROBES, *self.defects.x.shape))
+        for c, i in np.ndindex(channels, _PROBES):
+            unit = draw.standard_normal((count, 1)) * (np.arange(channels) == c)
+            probes[c, i, :count] = _states(unit, self.sources, self.stencil)
+        r, changes, slopes = jax.device_get(
+            _noise_paths(self.defects, local, probes.reshape(-1, *probes.shape[2:]))
+        )
+        r, changes = (
+            r[self.used],
+            changes[:, self.used].reshape(channels, _PROBES, len(self.used), -1),
+        )
+        gains = (changes**2).mean((1, 2)).T * history.spread**2
+        size = gains.sum(1) + 1e-300
+        level = np.sqrt(nnls(gains / size[:, None], (r**2).mean(0) / size)[0]) * history.spread
+        level = history.noise.level(level**2, np.ones(channels))
+
+        # Filtered noise and model error are not white. What moves the estimates is their power
+        # in the band of the motion, so compare that with what white noise would put there.
+        lines = max(12, int(1.5 * len(r) / shortest_period(history.y)))
+
+        taper = np.hanning(len(r) + 2)[1:-1, None]
+
+        def in_band(values: np.ndarray) -> np.ndarray:
+            return (np.abs(np.fft.rfft(values * taper, axis=-2)[..., :lines, :]) ** 2).sum(-2)
+
+        acting = np.asarray(self.defects.weights)[self.used].mean(0) ** 2
+        colour = in_band(r) @ acting / (level**2 @ in_band(changes).mean(1) @ acting + 1e-300)
+        paths = np.zeros((len(local), channels, count))
+        for (state, (c, order)), j in product(enumerate(self.sources), range(len(local))):
+            slope = slopes[j, :count, state]
+            for _ in range(order):
+                slope = self.stencil.transposed(slope)  # type: ignore[union-attr]
+            paths[j, c] += level[c] * slope
+        if colour > 1 + 3 / np.sqrt(lines):
+            paths += (np.sqrt(colour) - 1) * np.fft.irfft(np.fft.rfft(paths)[..., :lines], count)
+        flat = paths.reshape(len(local), channels * count)
+        variance = flat @ flat.T
+
+        states, title = history.task.model.states, history.task.title
+        x, steps = np.asarray(self.defects.x), self.defects.rule.steps
+        moves = x[self.used + steps] - x[self.used]
+        shares = np.sqrt(in_band(r) / (in_band(moves) + 1e-300))
+        rows = tuple(
+            (
+                title + name,
+                str(len(r)),
+                f"{np.sqrt(np.mean(r[:, i] ** 2)):.3g}",
+                f"{100 * shares[i]:.3g}%",
+            )
+            for i, name in enumerate(states)
+        )
+        table = Table(("state", "windows", "residual RMS", "of its change, in band"), rows)
+        noise = dict(zip(history.channels, level.tolist(), strict=True))
+        return Assessment(
+            at.curvature, variance, noise, max(count - len(local), 0), self._notes(shares), table
+        )
+
+    def _notes(self, shares: np.ndarray) -> tuple[Diagnostic, ...]:
+        states, title = self.history.task.model.states, self.history.task.title
+        notes = []
+        if shares.max() > 0.5:
+            message = (
+                f"{title}The rule leaves {shares.max():.0%} of the change in "
+                f"{states[shares.argmax()]!r} unexplained. The model may lack a term, or the data "
+                "may be too noisy or too coarsely sampled for this method."
+            )
+            notes.append(Diagnostic("poor_fit", (), message))
+        if made := [name for name, (_, order) in zip(states, self.sources, strict=True) if order]:
+            message = (
+                f"{title}Not measured, so reconstructed by differentiation: {listed(made)}. That "
+                "amplifies noise; a low-pass filter beforehand helps."
+            )
+            notes.append(Diagnostic("reconstructed_states", (), message))
+        if self.history.task.position == 0:
+            message = (
+                "Noise in the measured states biases this method, and the errors do not include "
+                "that bias. Use the estimates as the start of a fit with the default method."
+            )
+            notes.append(Diagnostic("biased_by_noise", (), message))
+        return tuple(notes)
+
+    def view(self, local: np.ndarray, inner: Any) -> list[Panel]:
+        """A free run from the first measured state, which is a harder test than single steps."""
+        task = self.history.task
+        x0 = dict(zip(task.model.states, np.asarray(self.defects.x)[0], strict=True))
+        term = Simulated.of(task._replace(data=task.data.replace(x0=x0), start=local))
+        return term.prepared(local, rough=False).view(local, None)
+
+
+def _sources(states: tuple[str, ...], links: Links) -> tuple[tuple[int, int], ...]:
+    sources = {state: (channel, 0) for state, channel in links.channel.items()}
+    for _ in states:
+        for state, rate in links.rate.items():
+            if state in sources:
+                sources.setdefault(rate, (sources[state][0], sources[state][1] + 1))
+    if missing := [name for i, name in enumerate(states) if i not in sources]:
+        raise InputError(
+            f"This method needs every state, but {listed(missing)} is neither measured nor the "
+            "derivative of a measured state. Use OutputError() or MultipleShooting(), which can "
+            "do without."
+        )
+    return tuple(sources[i] for i in range(len(states)))
+
+
+def _states(y: np.ndarray, sources: tuple[tuple[int, int], ...], stencil: Any) -> np.ndarray:
+    columns = []
+    for channel, order in sources:
+        columns.append(y[:, channel])
+        for _ in range(order):
+            columns[-1] = stencil(columns[-1])
+    return np.stack(columns, axis=1)
+
+
+def _weights(
+    x: np.ndarray, links: Links, weighting: str, used: np.ndarray, h: np.ndarray
+) -> np.ndarray:
+    """Weights (window, state). Dividing by each state's size keeps them free of units."""
+    size = np.sqrt(np.mean(x**2, axis=0))
+    size = np.where(size > 0, size, 1.0)
+    if weighting == "equal":
+        return np.broadcast_to(1 / size, (len(used), len(size)))
+    scale = size.copy()
+    for state, rate in links.rate.items():
+        scale[state] = size[rate] * h.sum()
+    simpson = np.where(np.arange(len(used)) % 2, 4.0, 2.0)
+    simpson[[0, -1]] = 1
+    return np.sqrt(simpson / 3)[:, None] / scale

@@ -1,0 +1,1 @@
+"""The contracts between the methods and the tools that optimise and assess them."""

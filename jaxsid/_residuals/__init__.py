@@ -1,0 +1,1 @@
+"""Noise levels, correlation, the sandwich covariance, and verdicts on a residual."""

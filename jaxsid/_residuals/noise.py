@@ -1,0 +1,122 @@
+"""The noise on each measured channel: Gaussian, or Student's t against outliers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._compile.tracing import is_traced
+from jaxsid._errors import InputError
+from jaxsid._objective.term import Quadratic
+from jaxsid._trees import Array, epsilon, pytree, static
+
+_NU = 4.0  # degrees of freedom of the robust loss
+_SCALE = 0.8310  # of that t distribution when fitted to Gaussian noise of unit level
+_WIDTH = _NU * _SCALE**2
+_LOG_NORM = {False: 0.5 * np.log(2 * np.pi), True: np.log(8 / 3 * _SCALE)}
+
+
+def noise_floor() -> float:
+    """The share of a channel's RMS below which its estimated noise level does not go."""
+    return max(1e-6, 1000 * epsilon())
+
+
+def robust_weight(z: Array) -> Array:
+    """The weight of a residual of `z` noise levels."""
+    return (_NU + 1) / (_WIDTH + z**2)
+
+
+def robust_penalty(z: Array) -> Array:
+    return (_NU + 1) / 2 * jnp.log1p(z**2 / _WIDTH)
+
+
+def robust_slope(z: np.ndarray) -> np.ndarray:
+    """The second derivative of the penalty."""
+    return robust_weight(z) * (_WIDTH - z**2) / (_WIDTH + z**2)
+
+
+@pytree
+class Noise:
+    """Arrays have one entry per channel; residuals are (sample, channel), zero where missing."""
+
+    known: Array  # NaN where the level is estimated
+    floor: Array
+    robust: bool = static()
+
+    @staticmethod
+    def of(
+        y: np.ndarray, channels: Sequence[str], sigma: Mapping[str, float], robust: bool
+    ) -> "Noise":
+        rms = np.sqrt(np.fmax(y * y, 0).sum(0) / (y == y).sum(0))
+        floor = noise_floor() * np.where(rms > 0, rms, rms.max())
+        return Noise(np.array([sigma.get(name, np.nan) for name in channels]), floor, robust)
+
+    def level(self, squares: Array, count: Array) -> Array:
+        """The noise levels that suit these sums of squared residuals."""
+        xp = jnp if is_traced([self, squares]) else np
+        estimate = xp.sqrt(xp.maximum(squares / xp.maximum(count, 1e-3), self.floor**2))
+        return xp.where(xp.isnan(self.known), estimate, self.known)
+
+    def best_level(self, r: Array, count: Array) -> Array:
+        """The most likely levels for the residuals `r`."""
+        r = jax.lax.stop_gradient(r) if is_traced(r) else r
+        level = self.level((r**2).sum(0), count)
+        for _ in range(40 * self.robust):
+            level = self.level((robust_weight(r / level) * r**2).sum(0), count)
+        return level
+
+    def given_level(self, channels: Sequence[str], given: Mapping[str, Any]) -> Array:
+        levels = given.get("noise", {})
+        return jnp.asarray(
+            [levels.get(n, k) for n, k in zip(channels, self.known, strict=True)], float
+        )
+
+    def loss(self, r: Array, count: Array, level: Array) -> Array:
+        """The negative log likelihood."""
+        penalty = robust_penalty(r / level) if self.robust else 0.5 * (r / level) ** 2
+        return penalty.sum() + count @ (jnp.log(level) + _LOG_NORM[self.robust])
+
+    def quadratic(
+        self, grams: Array, count: Array, robust: tuple[Array, Array] | None
+    ) -> Quadratic:
+        """From each channel's Gram matrix of [Jacobian, residual], with the best noise levels.
+
+        For the robust loss the matrices are weighted, and `robust` has the levels and penalty.
+        """
+        xp = jnp if is_traced(grams) else np
+        level = self.level(grams[:, -1, -1], count) if robust is None else robust[0]
+        total = (grams / level[:, None, None] ** 2).sum(0)
+        penalty = total[-1, -1] / 2 if robust is None else robust[1]
+        cost = penalty + count @ (xp.log(level) + _LOG_NORM[self.robust])
+        return Quadratic(cost, total[-1, :-1], total[:-1, :-1], total[-1, -1], count.sum())
+
+
+def as_covariance(covariance: Any) -> np.ndarray | None:
+    if covariance is None:
+        return None
+    try:
+        matrix = np.array(covariance, float)
+        if matrix.ndim == 2 and np.allclose(
+            matrix, matrix.T, rtol=1e-8, atol=1e-12 * np.abs(matrix).max()
+        ):
+            np.linalg.cholesky(matrix)
+            return matrix
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        "`covariance` must be a symmetric, positive definite matrix. Check its entries."
+    )
+
+
+def whitener(covariance: np.ndarray, count: int) -> np.ndarray:
+    """The matrix that makes `count` data with this covariance independent, with unit variance."""
+    from scipy.linalg import solve_triangular
+
+    if len(covariance) != count:
+        raise InputError(
+            f"`covariance` has {len(covariance)} rows, but there are {count} measured values. "
+            "Give it a row for each that is not NaN."
+        )
+    return solve_triangular(np.linalg.cholesky(covariance), np.eye(count), lower=True)

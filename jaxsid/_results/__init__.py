@@ -1,0 +1,1 @@
+"""What fits give: estimates, posteriors, profiles and validations; and their files."""

@@ -1,0 +1,48 @@
+"""The band in which a posterior puts a model's outputs."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from jaxsid._data.record import Record, describe_channel
+from jaxsid._views import Line, Panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Band:
+    """Where the model's outputs lie, with the probability `level` at each time.
+
+    Attributes:
+        lower: The lower edge, as a record.
+        median: The median.
+        upper: The upper edge.
+        level: The probability.
+    """
+
+    lower: Record
+    median: Record
+    upper: Record
+    level: float
+    _measured: Record
+
+    def plot(self, path: Any = None) -> "Figure":
+        """Plot the band with the data, and save the figure to `path` if one is given."""
+        from jaxsid._report.plots import draw
+
+        t, measured, panels = self.median.t, self._measured.outputs, []
+        for name in measured or self.median.outputs:
+            lines = [Line("data", t, measured[name], "data")] if measured else []
+            lines.append(Line("median", t, self.median.outputs[name], "model"))
+            lines += [
+                Line(f"{100 * self.level:g}% band", t, edge.outputs[name], "guide")
+                for edge in (self.lower, self.upper)
+            ]
+            panels.append(
+                Panel(name, "time [s]", describe_channel(self._measured, name), tuple(lines))
+            )
+        return draw(panels, path)
+
+    def __repr__(self) -> str:
+        return f"Band({100 * self.level:g}% about {self.median})"

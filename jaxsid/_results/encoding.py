@@ -1,0 +1,158 @@
+"""Values as JSON and arrays, and back. Decoding builds only the classes listed here.
+
+docs/saved-fits.md describes the result. The names of these classes and of their fields are part
+of the saved format, so a change to one needs a new version and a migration.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+from jaxsid._data.clock import Clock
+from jaxsid._data.modes import Modes
+from jaxsid._data.record import Record
+from jaxsid._integrate.newmark import Newmark, WilsonTheta
+from jaxsid._integrate.solver import Solver
+from jaxsid._methods.modal.method import Modal
+from jaxsid._methods.multiple_shooting import MultipleShooting
+from jaxsid._methods.output_error.method import OutputError
+from jaxsid._methods.quasilinearization import Quasilinearization
+from jaxsid._methods.spectral.method import Spectral
+from jaxsid._methods.step_residuals.method import MultiStep, SingleStep
+from jaxsid._models.excitations import KanaiTajimi, WhiteNoise
+from jaxsid._models.parameters import Absent, Fixed, Param, PerRecord
+from jaxsid._results.estimate import Estimate
+from jaxsid._views import Diagnostic, Line, Panel, Table
+
+_CLASSES = {
+    cls.__name__: cls
+    for cls in (
+        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Modal, Modes, MultiStep, MultipleShooting,
+        Newmark, OutputError, Panel, Param, Quasilinearization, Record, SingleStep, Solver,
+        Spectral, Table, WhiteNoise, WilsonTheta,
+    )
+}  # fmt: skip
+_ARGUMENTS = {
+    Record: ("t", "inputs", "outputs", "x0", "hold", "sigma", "units", "labels"),
+    Modes: ("frequencies", "shapes", "frequency_sigma", "shape_sigma"),
+}
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+        self._known: dict[int, tuple[Any, int]] = {}  # so that a shared array is written once
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if isinstance(value, bool | int | float | str | None):
+            return value
+        if isinstance(value, np.ndarray | jax.Array):
+            if id(value) not in self._known:
+                self._known[id(value)] = (value, len(self.arrays))
+                self.arrays.append(np.asarray(value))
+            return {
+                "per_record" if isinstance(value, PerRecord) else "array": self._known[id(value)][1]
+            }
+        if type(value) is list:
+            return list(map(self, value))
+        if type(value) is tuple:
+            return {"tuple": list(map(self, value))}
+        if isinstance(value, Mapping):
+            return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        return self._object(value)
+
+    def _object(self, value: Any) -> Any:
+        cls, name = type(value), type(value).__name__
+        if _CLASSES.get(name) is cls:
+            names = _ARGUMENTS.get(cls) or [field.name for field in dataclasses.fields(value)]
+            fields = {key: self(getattr(value, key)) for key in names}
+            if cls is Record and value._clock.uniform:
+                fields["dt"] = value.dt
+            return {"class": name, "fields": fields}
+        if isinstance(value, diffrax.AbstractSolver) and getattr(diffrax, name, None) is cls:
+            try:
+                if value == cls():
+                    return {"diffrax": name}
+            except TypeError:
+                pass
+        if cls.__module__.startswith("numpyro.") and (found := _prior_arguments(value)) is not None:
+            return {"numpyro": name, "fields": {key: self(item) for key, item in found.items()}}
+        return {
+            "absent": value.what if isinstance(value, Absent) else getattr(value, "__name__", name)
+        }
+
+
+def _prior_arguments(prior: Any) -> dict[str, Any] | None:
+    """The arguments that make this NumPyro distribution again, if its attributes give them."""
+    import numpyro.distributions as dist
+
+    cls, found = type(prior), {}
+    if _prior_class(cls.__name__) is not cls:
+        return None
+    for name, parameter in inspect.signature(cls.__init__).parameters.items():
+        if name in ("self", "validate_args"):
+            continue
+        if isinstance(prior, dist.MultivariateNormal) and name.endswith("_matrix"):
+            continue
+        if hasattr(prior, name):
+            found[name] = getattr(prior, name)
+        elif parameter.default is inspect.Parameter.empty:
+            return None
+    try:
+        point = prior.sample(jax.random.key(0))
+        return found if np.allclose(cls(**found).log_prob(point), prior.log_prob(point)) else None
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+
+
+def _prior_class(name: str) -> Any:
+    module = importlib.import_module("numpyro.distributions")
+    cls = getattr(module, name, None)
+    return cls if isinstance(cls, type) and issubclass(cls, module.Distribution) else None
+
+
+def holds_absent(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    return isinstance(value, Absent) or (
+        isinstance(value, list | tuple) and any(map(holds_absent, value))
+    )
+
+
+def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
+    if isinstance(node, list):
+        return [decode(item, array) for item in node]
+    if not isinstance(node, dict):
+        return node
+    fields = {key: decode(item, array) for key, item in node.get("fields", {}).items()}
+    [(kind, content)] = [(key, item) for key, item in node.items() if key != "fields"]
+    if kind == "float":
+        return float(content)
+    if kind in ("array", "per_record"):
+        return array(content) if kind == "array" else array(content).view(PerRecord)
+    if kind == "tuple":
+        return tuple(decode(content, array))
+    if kind == "dict":
+        return {key: item for key, item in decode(content, array)}  # noqa: C416
+    if kind == "absent":
+        return Absent(str(content))
+    if content != "Param" and holds_absent(fields):
+        return Absent(content)
+    if kind == "diffrax" and issubclass(getattr(diffrax, content), diffrax.AbstractSolver):
+        return getattr(diffrax, content)()
+    if kind == "numpyro":
+        return _prior_class(content)(**fields)
+    if content == "Record" and "dt" in fields:
+        fields["t"] = Clock(fields["t"], fields.pop("dt"))
+    return _CLASSES[content](**fields)

@@ -1,0 +1,331 @@
+"""`Fit`: the result of every method."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsid._data.record import Record, same_data
+from jaxsid._errors import InputError, unknown_name
+from jaxsid._integrate.simulate import simulate
+from jaxsid._models.model import Model
+from jaxsid._models.parameters import Fixed, Param, Parameters
+from jaxsid._objective.problem import Problem
+from jaxsid._objective.setup import Setup
+from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._report.display import Summarized
+from jaxsid._report.page import write_page
+from jaxsid._report.summary import Summary, estimates_table, require_level
+from jaxsid._results import posterior, saving
+from jaxsid._results.estimate import Estimate, Iteration, summarize
+from jaxsid._results.plausibility import doubts
+from jaxsid._results.posterior import Posterior
+from jaxsid._results.profile import Profile, plot_contours, profile
+from jaxsid._results.validation import Validation, validate
+from jaxsid._search.descent import INTERRUPTED, Result, Search, Trail
+from jaxsid._uncertainty.sampling import Optimum
+from jaxsid._views import Diagnostic, Panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Summarized):
+    """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
+
+    _estimate: Estimate
+    _setup: Setup
+    _model: Model | None
+    _solved: Callable[[], tuple[Problem, tuple[Any, ...]]]  # the problem and its inner unknowns
+    _saved: saving.Saved | None = None
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return self._setup.parameters()
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Every parameter by name, in the shape given, ready for `simulate` or `fit`."""
+        return self._parameters.results(self._estimate.z)
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """Standard errors by name: 0 if fixed, and infinite if the data cannot determine it."""
+        return self._parameters.results(np.sqrt(np.diag(self._estimate.covariance)), fixed=0.0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameter entries that label the rows of `covariance`."""
+        return tuple(self._parameters.names)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of the free parameters, allowing for the unknown initial states."""
+        size = self._parameters.size
+        block = self._estimate.covariance[:size, :size].copy()
+        block.flags.writeable = False
+        return block
+
+    @property
+    def x0(self) -> tuple[dict[str, float], ...]:
+        """Each record's initial states, known or estimated."""
+        return tuple(map(dict, self._estimate.x0))
+
+    @property
+    def x0_stderr(self) -> tuple[dict[str, float], ...]:
+        """Their standard errors."""
+        return tuple(map(dict, self._estimate.x0_stderr))
+
+    @property
+    def noise(self) -> tuple[dict[str, float], ...]:
+        """Each record's noise levels by output, known or estimated."""
+        return tuple(map(dict, self._estimate.noise))
+
+    @property
+    def history(self) -> tuple[Iteration, ...]:
+        """Each accepted point of the search, from the start on."""
+        found = self._estimate
+        return tuple(
+            Iteration(stage, float(loss), self._parameters.results(z))
+            for stage, loss, z in zip(found.stages, found.losses, found.path, strict=True)
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached a minimum. `diagnostics` says if it is a poor one."""
+        return self._estimate.converged
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Anything that looks wrong."""
+        return self._estimate.diagnostics
+
+    @property
+    def loss(self) -> float:
+        """The objective's loss at the estimate."""
+        return self._estimate.loss
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better on the same data. NaN without a likelihood."""
+        return 2 * self._estimate.unknowns - 2 * self._estimate.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, which asks more of an added parameter."""
+        found = self._estimate
+        return math.log(found.count) * found.unknowns - 2 * found.log_likelihood
+
+    def interval(self, name: str | None = None, level: float = 0.95) -> Any:
+        """The interval `(low, high)` of one parameter, or without `name` of each, by name.
+
+        It uses Student's t where noise levels were estimated, and stays within the bounds.
+        """
+        from scipy.special import stdtrit
+
+        if not isinstance(name, str | None):
+            raise InputError(
+                f"The name is {name!r}. Call it as interval('k') or interval(level=0.9)."
+            )
+        parameters, found = self._parameters, self._estimate
+        z, errors = found.z[: parameters.size], np.sqrt(np.diag(self.covariance))
+        half = stdtrit(min(found.dof, 1e12), (1 + require_level(level)) / 2) * errors
+        low = parameters.results(np.maximum(z - half, parameters.lower))
+        high = parameters.results(np.minimum(z + half, parameters.upper))
+        if name is not None and name not in low:
+            raise unknown_name(name, low, "parameter", "The fit")
+        return (
+            {key: (low[key], high[key]) for key in low} if name is None else (low[name], high[name])
+        )
+
+    def simulate(self, record: Record | None = None) -> Any:
+        """Simulate the fitted model on `record`, or by default on the data it was fitted to.
+
+        A fitted record gets its own estimated initial states and per-record parameters. Any
+        other record gives its own initial states, as for `jaxsid.simulate`.
+        """
+        several = record is None and self._setup.many
+        records = (
+            [item for item in self._setup.data if isinstance(item, Record)] if several else [record]
+        )
+        results = [self._simulate(item, self._estimate.z, [])[1] for item in records or [None]]
+        return results if several else results[0]
+
+    def _simulate(
+        self, record: Record | None, z: np.ndarray, x0: list[dict[str, float]]
+    ) -> tuple[Record, Record]:
+        """The record, and its simulation for the free entries `z` and any new initial states."""
+        model, setup, parameters = self._require_model(), self._setup, self._parameters
+        for i, item in sorted(enumerate(setup.data), key=lambda pair: pair[1] is not record):
+            if isinstance(item, Record) and (record is None or same_data(item, record)):
+                states = self._estimate.x0[i] | (x0[i] if x0 else {})
+                params = parameters.binder(i)(z[parameters.index(i)])
+                return item, simulate(
+                    model, item.replace(x0=states or item.x0), params, solver=setup.solver
+                )
+        if record is None:
+            raise InputError("This fit has no records of its own. Give the record to simulate.")
+        return record, simulate(model, record, parameters.results(z), solver=setup.solver)
+
+    def validate(self, record: Record, *, skip: int = 0) -> Validation:
+        """Score the model, running free, on another record.
+
+        Unknown initial states and per-record parameters are set from the first `skip` samples
+        (from all when 0), and the samples after those are scored.
+        """
+        return validate(self._require_model(), self._setup, self._estimate.z, record, skip)
+
+    def sample(
+        self, key: Any = None, *, draws: int = 1000, chains: int = 4, warmup: int = 300
+    ) -> Posterior:
+        """Draw from the posterior by NUTS, started and preconditioned from this fit.
+
+        A parameter without a prior has a flat one within its bounds, and an estimated noise level
+        one that is flat in its logarithm. Where the fit's errors are corrected for correlated
+        data, the draws are widened to match.
+
+        Args:
+            key: A JAX random key, or a whole number; by default a fixed one.
+            draws: Per chain.
+            chains: They run side by side, shared among the devices.
+            warmup: The draws per chain that tune the sampler, and are not kept.
+        """
+        return posterior.sample(self._optimum, self._simulate, key, draws, chains, warmup)
+
+    def laplace(self, key: Any = None, *, draws: int = 4000) -> Posterior:
+        """Draws from the Gaussian with the exact Hessian, and the model's `log_evidence`."""
+        return posterior.laplace(self._optimum, self._simulate, key, draws)
+
+    def profile(
+        self, name: str, *, conditional: bool = False, width: float = 4.0, points: int = 17
+    ) -> Profile:
+        """The loss along one parameter, which shows whether the Gaussian errors hold.
+
+        Args:
+            name: One of `names`.
+            conditional: Hold the other unknowns at their estimates, instead of refitting them.
+            width: How many standard errors to go each way.
+            points: How many values to try.
+        """
+        return profile(self._optimum, name, conditional, width, points)
+
+    def plot_contours(self, a: str, b: str, path: Any = None, *, points: int = 21) -> "Figure":
+        """Plot the true and the Gaussian conditional density of two parameters."""
+        return plot_contours(self._optimum, (a, b), path, points)
+
+    @cached_property
+    def _optimum(self) -> Optimum:
+        """The fit as that of a method whose unknowns can all move freely."""
+        found, setup, model = self._estimate, self._setup, self._require_model()
+        methods = tuple(method._unconstrained() for method in setup.methods)
+        if all(new is old for new, old in zip(methods, setup.methods, strict=True)):
+            problem = self._solved()[0]
+            dof = np.inf if any(term.noise_floor() for term in problem.terms) else found.dof
+            return Optimum(problem, found.z, found.covariance, found.plain, found.noise, dof)
+        problem = dataclasses.replace(setup, methods=methods).problem(model)
+        z = problem.adopt(found.z, found.x0)
+        search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
+        result = search.solve(problem.prepared(z, rough=False), z, "descent", search.limit)
+        if result is None or result.poor:
+            raise InputError(
+                "A free run does not follow this record, as with chaos, so its posterior cannot be "
+                "explored. Use the fit's covariance."
+            )
+        return Optimum(
+            result.problem,
+            result.point.z,
+            result.uncertainty.covariance,
+            result.uncertainty.plain,
+            found.noise,
+        )
+
+    def _restart(self) -> dict[str, Any]:
+        """The estimates, with the bounds and priors of this fit."""
+        given = self._setup.params
+        return {
+            name: dataclasses.replace(given[name], value=value)
+            if isinstance(given[name], Param | Fixed)
+            else value
+            for name, value in self.params.items()
+        }
+
+    def plot(self, path: Any = None) -> "Figure":
+        """Plot data, model and residual, and save the figure to `path` if one is given."""
+        from jaxsid._report.plots import draw
+
+        return draw(self._panels, path)
+
+    def report(self, path: Any, *, posterior: Posterior | None = None) -> None:
+        """Write one self-contained HTML page, with the `posterior` from `sample` if it is given."""
+        from jaxsid._report.densities import correlations
+
+        more: list[tuple[str | Summary, Any]] = []
+        if 1 < len(self.names) <= 500:
+            more.append(
+                ("Correlations of the estimates", correlations(self.names, self.covariance))
+            )
+        if posterior is not None:
+            more.append((posterior._summary(), posterior._corner(None, None, shown=False)))
+        write_page(path, self._summary(), self._panels, more)
+
+    def save(self, path: Any) -> None:
+        """Save the fit with its data, for `load`. A failure leaves any older file as it was."""
+        if self._saved is not None:
+            return saving.write(path, self._saved)
+        names = {kind: getattr(self._model, kind) for kind in ("states", "inputs", "outputs")}
+        saved = saving.Saved(self._estimate, self._setup, names, self._panels, self._method_names)
+        return saving.write(path, saved)
+
+    @property
+    def _method_names(self) -> tuple[str, ...]:
+        return (
+            self._saved.method_names
+            if self._saved
+            else tuple(type(m).__name__ for m in self._setup.methods)
+        )
+
+    @cached_property
+    def _panels(self) -> tuple[Panel, ...]:
+        if self._saved is not None:
+            return self._saved.panels
+        self._require_model()
+        problem, inner = self._solved()
+        parts = zip(problem.parts(self._estimate.z), inner, strict=True)
+        return tuple(panel for (term, local), item in parts for panel in term.view(local, item))
+
+    @property
+    def _interrupted(self) -> bool:
+        return any(INTERRUPTED in note.message for note in self.diagnostics)
+
+    def _require_model(self) -> Model:
+        if self.diagnostics and self.diagnostics[0].code == "failed":
+            raise InputError(f"This record could not be fitted. {self.diagnostics[0].message}")
+        if self._model is None:
+            raise InputError(
+                "This fit was loaded without its model, which a file cannot hold. Load it as "
+                "jaxsid.load(path, model)."
+            )
+        saving.require_whole(self._setup)
+        return self._model
+
+    def _summary(self) -> Summary:
+        found = self._estimate
+        methods = " and ".join(dict.fromkeys(self._method_names))
+        status = "converged" if found.converged else "NOT CONVERGED"
+        title = (
+            f"{methods} fit to {found.count:,} values: {status} after {len(found.stages) - 1} steps"
+        )
+        table = estimates_table(self._parameters, found.labels, found.z, found.covariance)
+        return Summary(title, (table, *found.tables), found.diagnostics)
+
+
+def make_fit(model: Model, setup: Setup, result: Result, trail: list[Trail]) -> Fit:
+    solved = (result.problem, result.point.inner)
+    found = doubts(model, setup, result.problem.parameters, result.point.z, result.poor)
+    notes = found + result.notes
+    return Fit(summarize(result._replace(notes=notes), trail), setup, model, lambda: solved)

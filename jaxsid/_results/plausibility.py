@@ -1,0 +1,109 @@
+"""Signs of a mistake in a fit's set-up, which no residual need show."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsid._data.record import Record
+from jaxsid._errors import InputError, listed
+from jaxsid._models.model import Model
+from jaxsid._models.parameters import Parameters
+from jaxsid._models.values import evaluate, is_constant
+from jaxsid._objective.setup import Setup
+from jaxsid._structures.elements.linear import Damper, Spring
+from jaxsid._structures.structure import Structure
+from jaxsid._trees import epsilon
+from jaxsid._views import Diagnostic
+
+_MOTION = re.compile(r"(g|gal)|([mcu\u00b5\u03bc]?m|in|ft|rad|deg)(/s(2)?)?")
+_KINDS = ("displacement", "velocity", "acceleration")
+
+
+def doubts(
+    model: Model, setup: Setup, parameters: Parameters, z: np.ndarray, poor: bool
+) -> tuple[Diagnostic, ...]:
+    """For the estimates `z`; `poor` says that the fit is a poor one."""
+    found: list[tuple[str, str]] = []
+    for i, data in enumerate(setup.data):
+        if isinstance(data, Record):
+            found += [*_drive(model, data, poor), *_range(data, z)]
+        if isinstance(model, Structure):
+            binder, index = parameters.binder(i), parameters.index(i)
+            found += _values(model, binder(parameters.start[index]), binder(z[index]))
+            found += _units(model, data.units if isinstance(data, Record) else {})
+    return tuple(Diagnostic(code, (), message) for code, message in dict.fromkeys(found))
+
+
+def _drive(model: Model, record: Record, poor: bool) -> Iterator[tuple[str, str]]:
+    if unused := [name for name in record.inputs if name not in model.inputs]:
+        message = (
+            f"The record has the input {listed(unused)}, but the model does not. Add it to the "
+            "model, as a Force or BaseAcceleration in a structure, or leave it out of the record."
+        )
+        yield "unused_input", message
+    elif poor and record.x0 == "rest" and not model.inputs:
+        message = (
+            "The record starts at rest, which means zero displacement too, and the model has no "
+            "input to move it. For a ring-down, leave `x0` out to have it estimated."
+        )
+        yield "poor_fit", message
+
+
+def _range(record: Record, z: np.ndarray) -> Iterator[tuple[str, str]]:
+    """Squared sensitivities to a cubic term go as the sixth power of the motion."""
+    if epsilon() < 1e-10:
+        return
+    sizes = [np.fmax(np.abs(y), 0).max() for y in record.outputs.values()]
+    if any(0 < size < 1e-4 or size > 1e5 for size in sizes) or np.abs(z).max(initial=0) > 1e12:
+        message = (
+            "Values this small or large can leave the range of 32-bit floats, which spoils the "
+            "estimates. Choose units that bring them nearer 1, or unset JAX_ENABLE_X64."
+        )
+        yield "units", message
+
+
+def _values(structure: Structure, start: Any, estimate: Any) -> Iterator[tuple[str, str]]:
+    remedy = (
+        "Check the channels' order, sign and units. Bounds, as in Param(1.0, lower=0), prevent "
+        "this."
+    )
+    try:
+        structure._check(estimate)
+    except InputError as error:
+        yield "unphysical", f"The estimates are not physical. {error} {remedy}"
+    # A negative spring or damper may be meant, but then it starts so.
+    each = structure._mechanics.layout.each
+    for part, value in [*((s, s.k) for s in each(Spring)), *((d, d.c) for d in each(Damper))]:
+        if evaluate(value, estimate) < 0 < evaluate(value, start):
+            yield "unphysical", f"{part!r} has become negative. {remedy}"
+
+
+def _motion(unit: str | None) -> tuple[int, str] | None:
+    """Whether a unit is of displacement (0), velocity or acceleration, and its length."""
+    text = re.sub(r"[ ^*]", "", (unit or "").lower().replace("\u00b2", "2").replace("sec", "s"))
+    match = _MOTION.fullmatch(text.replace("/s/s", "/s2"))
+    if match is None:
+        return None
+    return (2, match[1]) if match[1] else (bool(match[3]) + bool(match[4]), match[2])
+
+
+def _units(structure: Structure, units: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    channels = [(name, s._order, s.gain) for name, s in structure.sensors.items()]
+    channels += [(base.source, 2, base.gain) for base in structure._mechanics.bases]
+    lengths = {}
+    for name, order, gain in channels:
+        if (found := _motion(units.get(name))) is None:
+            continue
+        if found[0] != order:
+            message = (
+                f"{name!r} is in {units[name]}, but the structure takes it as {_KINDS[order]}. "
+                f"Map that channel to a sensor of {_KINDS[found[0]]}."
+            )
+            yield "units", message
+        elif is_constant(gain, 1) and found[1] not in ("rad", "deg"):
+            lengths[found[1]] = f"{name!r} is in {units[name]}"
+    if len(lengths) > 1:
+        message = "Nothing is converted: scale the data, or give the sensor or base a `gain`."
+        yield "units", f"{' and '.join(lengths.values())}. {message}"

@@ -1,0 +1,295 @@
+"""Draws from a posterior, and what can be made of them."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsid._data.record import Record
+from jaxsid._errors import InputError, listed, unknown_name, whole_number
+from jaxsid._models.parameters import Parameters
+from jaxsid._report.display import Summarized
+from jaxsid._report.summary import Summary, estimate_cells, require_level
+from jaxsid._results.band import Band
+from jaxsid._uncertainty import sampling
+from jaxsid._views import Diagnostic, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Simulates a record for the free parameter entries and each record's initial states.
+Simulator = Callable[[Record | None, np.ndarray, list[dict[str, float]]], tuple[Record, Record]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Summarized):
+    """The result of `Fit.sample` or `Fit.laplace`. Print it for a summary.
+
+    Attributes:
+        x0: Draws (chain, draw) of each record's unknown initial states.
+        noise: Draws of each record's unknown noise levels.
+        divergences: How many draws ended a divergent path. There should be none.
+        log_evidence: From `laplace`, the log of the data's probability under the model; else NaN.
+    """
+
+    x0: tuple[dict[str, np.ndarray], ...]
+    noise: tuple[dict[str, np.ndarray], ...]
+    divergences: int
+    log_evidence: float
+    _draws: np.ndarray  # (chain, draw, free parameter entry)
+    _diverging: np.ndarray | None  # None for independent draws
+    _parameters: Parameters
+    _simulate: Simulator
+
+    @property
+    def samples(self) -> dict[str, Any]:
+        """The draws (chain, draw, ...) of each free parameter, by name."""
+        return self._parameters.values(self._draws)
+
+    @cached_property
+    def _mixing(self) -> tuple[np.ndarray, np.ndarray]:
+        """R-hat and the effective sample size: of the parameter entries, then of the rest."""
+        from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+        others = [
+            values[..., None] for group in (*self.x0, *self.noise) for values in group.values()
+        ]
+        draws = np.concatenate([self._draws, *others], axis=-1)
+        with np.errstate(all="ignore"):
+            draws = draws - draws.mean((0, 1))
+            return np.nan_to_num(
+                split_gelman_rubin(draws), nan=np.inf, posinf=np.inf
+            ), np.nan_to_num(effective_sample_size(draws))
+
+    def _by_name(self, values: np.ndarray) -> dict[str, Any]:
+        found = self._parameters.results(values)
+        return {entry.name: found[entry.name] for entry in self._parameters.free}
+
+    @property
+    def r_hat(self) -> dict[str, Any]:
+        """The split R-hat by name. It should be below 1.01."""
+        return self._by_name(self._mixing[0])
+
+    @property
+    def ess(self) -> dict[str, Any]:
+        """The effective sample size by name."""
+        return self._by_name(self._mixing[1])
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Anything that looks wrong."""
+        parameters, notes = self._parameters, []
+
+        def flag(which: np.ndarray, code: str, message: str) -> None:
+            names = tuple(
+                dict.fromkeys(n for n, hit in zip(parameters.owners, which, strict=False) if hit)
+            )
+            if which.any():
+                notes.append(
+                    Diagnostic(
+                        code,
+                        names,
+                        message.format(
+                            listed(names) if names else "the initial states or noise levels"
+                        ),
+                    )
+                )
+
+        if self._diverging is None:
+            flat = np.array(
+                [entry.prior is None for entry in parameters.free for _ in range(entry.index.size)]
+            )
+            flag(
+                flat,
+                "improper_prior",
+                "Without a prior on {}, the evidence depends on their units. Give them priors "
+                "before you compare it between models.",
+            )
+            return tuple(notes)
+        r_hat, ess = self._mixing
+        flag(
+            r_hat > 1.01,
+            "not_mixed",
+            f"The chains disagree about {{}} (R-hat {r_hat.max():.3f}), so the draws are not yet "
+            "the posterior. Take more draws, or give priors to what the data leave vague.",
+        )
+        flag(
+            ess < 200,
+            "few_draws",
+            f"The draws of {{}} are worth only {ess.min():.0f} independent ones, too few for an "
+            "interval. Take more draws.",
+        )
+        if self.divergences:
+            message = (
+                f"{self.divergences} paths diverged, so part of the posterior may be missed. The "
+                "model may blow up or have a kink nearby; narrower bounds or priors help."
+            )
+            notes.append(Diagnostic("divergences", (), message))
+        return tuple(notes)
+
+    def interval(self, name: str | None = None, level: float = 0.95) -> Any:
+        """The central interval `(low, high)` of one parameter, or without `name` of each."""
+        tail = (1 - require_level(level)) / 2
+        low, high = map(self._by_name, np.quantile(self._draws, [tail, 1 - tail], axis=(0, 1)))
+        if name is not None and name not in low:
+            raise unknown_name(name, low, "free parameter", "The posterior")
+        return (
+            {key: (low[key], high[key]) for key in low} if name is None else (low[name], high[name])
+        )
+
+    def predict(
+        self, record: Record | None = None, *, level: float = 0.95, draws: int = 200
+    ) -> Band:
+        """The band in which the model's outputs lie, without measurement noise.
+
+        `record` is as for `Fit.simulate`; by default it is the first that was fitted.
+        """
+        tail, (chains, length) = (1 - require_level(level)) / 2, self._draws.shape[:2]
+        picks = np.unique(
+            np.linspace(0, chains * length - 1, whole_number(draws, "draws", 2)).astype(int)
+        )
+        runs = [
+            self._simulate(
+                record, self._draws[at], [{k: v[at] for k, v in x0.items()} for x0 in self.x0]
+            )
+            for at in zip(*np.divmod(picks, length), strict=True)
+        ]
+        measured, first = runs[0]
+        edges = {
+            name: np.quantile([run.outputs[name] for _, run in runs], [tail, 0.5, 1 - tail], axis=0)
+            for name in first.outputs
+        }
+        lower, median, upper = (
+            first.replace(outputs={k: v[i] for k, v in edges.items()}) for i in range(3)
+        )
+        return Band(lower, median, upper, level, measured)
+
+    def plot(self, path: Any = None, *, names: list[str] | None = None) -> "Figure":
+        """A corner plot of `names`, as in `Fit.names`; by default of the first eight."""
+        return self._corner(path, names, shown=True)
+
+    def _corner(self, path: Any, names: list[str] | None, shown: bool) -> "Figure":
+        from jaxsid._report.densities import corner
+
+        known = self._parameters.names
+        for name in names or ():
+            if name not in known:
+                raise unknown_name(name, known, "free parameter", "The posterior")
+        names = list(names or known[:8])
+        return corner(
+            names,
+            self._draws.reshape(-1, len(known))[:, [known.index(n) for n in names]],
+            path,
+            shown,
+        )
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's inference data."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)
+                import arviz
+        except ImportError:
+            raise InputError(
+                'This needs ArviZ. Run: pip install arviz (or install "jaxsid[arviz]").'
+            ) from None
+        draws = {}
+        for name, value in self.samples.items():
+            for path, leaf in jax.tree.leaves_with_path(value):
+                if isinstance(leaf, np.ndarray):
+                    draws[name + jax.tree_util.keystr(path)] = leaf
+        for kind, groups in (("x0", self.x0), ("noise", self.noise)):
+            draws |= {
+                f"{kind}[{i}][{k!r}]": v for i, group in enumerate(groups) for k, v in group.items()
+            }
+        parts: dict[str, Any] = {"posterior": draws}
+        if self._diverging is not None:
+            parts["sample_stats"] = {"diverging": self._diverging}
+        convert: Any = arviz.from_dict
+        return convert(**parts) if arviz.__version__.startswith("0.") else convert(parts)
+
+    def _summary(self) -> Summary:
+        flat, rows = self._draws.reshape(-1, self._draws.shape[-1]), []
+        for i, (name, draws) in enumerate(zip(self._parameters.names[:60], flat.T, strict=False)):
+            ends = (
+                estimate_cells(end, draws.std())[0] for end in np.quantile(draws, [0.025, 0.975])
+            )
+            rows.append(
+                (
+                    name,
+                    *estimate_cells(draws.mean(), draws.std())[:2],
+                    *ends,
+                    f"{self._mixing[0][i]:.3f}",
+                    f"{self._mixing[1][i]:.0f}",
+                )
+            )
+        header = ("parameter", "mean", "std. dev.", "2.5%", "97.5%", "R-hat", "effective draws")
+        if self._diverging is None:
+            title = (
+                f"Laplace approximation, {len(flat)} draws: log evidence {self.log_evidence:.2f}"
+            )
+            return Summary(
+                title, [Table(header[:5], tuple(row[:5] for row in rows))], self.diagnostics
+            )
+        title = (
+            f"NUTS, {len(self._draws)} chains of {self._draws.shape[1]} draws: {self.divergences} "
+            "divergences"
+        )
+        return Summary(title, [Table(header, tuple(rows))], self.diagnostics)
+
+
+def _key(key: Any) -> Any:
+    if key is None or isinstance(key, int):
+        return jax.random.key(key or 0)
+    if not isinstance(key, jax.Array):
+        raise InputError(f"`key` is {key!r}. Give jax.random.key(0), or a whole number.")
+    return key
+
+
+def _posterior(
+    density: sampling.Density, x: Any, diverging: Any, evidence: float, simulate: Simulator
+) -> Posterior:
+    problem = density.optimum.problem
+    z, noise = density.values(x)
+    named, empty = problem.named(z), tuple({} for _ in problem.terms)  # type: ignore[var-annotated]
+    noise = tuple(a | b for a, b in zip(noise, named.get("noise", empty), strict=True))
+    count = 0 if diverging is None else int(diverging.sum())
+    return Posterior(
+        named.get("x0", empty),
+        noise,
+        count,
+        evidence,
+        z[..., : problem.parameters.size],
+        diverging,
+        problem.parameters,
+        simulate,
+    )
+
+
+def sample(
+    optimum: sampling.Optimum, simulate: Simulator, key: Any, draws: int, chains: int, warmup: int
+) -> Posterior:
+    density = sampling.Density.of(optimum)
+    counts = (
+        whole_number(draws, "draws", 4),
+        whole_number(chains, "chains"),
+        whole_number(warmup, "warmup", 0),
+    )
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    posterior = _posterior(
+        density, *sampling.nuts(density, _key(key), *counts, terminal), np.nan, simulate
+    )  # type: ignore[call-arg]
+    for note in posterior.diagnostics:
+        warnings.warn(note.message, stacklevel=3)
+    return posterior
+
+
+def laplace(optimum: sampling.Optimum, simulate: Simulator, key: Any, draws: int) -> Posterior:
+    density = sampling.Density.of(optimum)
+    x, evidence = sampling.laplace(density, _key(key), whole_number(draws, "draws", 4))
+    return _posterior(density, x, None, evidence, simulate)

@@ -1,0 +1,165 @@
+"""How the loss rises away from an estimate, beside what the Gaussian approximation says."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsid._algebra import invert
+from jaxsid._errors import InputError, positive_number, unknown_name, whole_number
+from jaxsid._objective.problem import require_likelihood
+from jaxsid._report.summary import require_level
+from jaxsid._uncertainty import profile as losses
+from jaxsid._uncertainty.sampling import Optimum
+from jaxsid._views import Line, Panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """The result of `Fit.profile`.
+
+    Attributes:
+        name: The parameter.
+        values: Its values, in rising order.
+        loss: The rise of the loss at each, scaled as the fit's errors are for correlated data.
+        gaussian: The rise that the Gaussian approximation predicts.
+    """
+
+    name: str
+    values: np.ndarray
+    loss: np.ndarray
+    gaussian: np.ndarray
+    _bounds: tuple[float, float]
+    _dof: float
+
+    @property
+    def mismatch(self) -> float:
+        """The largest gap between the two densities, each with a peak of 1. Below 0.1 is good."""
+        return float(np.abs(np.exp(-self.loss.clip(-50)) - np.exp(-self.gaussian)).max())
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The likelihood-ratio interval. An end that the profile does not reach is the bound."""
+        from scipy.special import stdtrit
+
+        limit = stdtrit(min(self._dof, 1e12), (1 + require_level(level)) / 2)
+        best = int(np.argmin(self.loss))
+        roots, ends = np.sqrt(2 * np.minimum(self.loss - self.loss[best], 1e6)), []
+        for side, bound in zip(
+            (slice(best, None, -1), slice(best, None)), self._bounds, strict=True
+        ):
+            rising = np.maximum.accumulate(roots[side])
+            ends.append(float(np.interp(limit, rising, self.values[side], right=bound)))
+        return ends[0], ends[1]
+
+    def plot(self, path: Any = None) -> "Figure":
+        """Plot both densities, and save the figure to `path` if one is given."""
+        from jaxsid._report.plots import draw
+
+        lines = (
+            Line("true", self.values, np.exp(-self.loss.clip(-50)), "data"),
+            Line("Gaussian", self.values, np.exp(-self.gaussian), "model"),
+        )
+        return draw([Panel(f"profile of {self.name}", self.name, "relative density", lines)], path)
+
+    def __repr__(self) -> str:
+        low, high = self.interval()
+        verdict = (
+            "holds" if self.mismatch < 0.1 else "does not hold, so trust this interval or `sample`"
+        )
+        return (
+            f"Profile of {self.name}: 95% interval {low:.6g} to {high:.6g}. The Gaussian "
+            f"approximation {verdict} (mismatch {self.mismatch:.2g})."
+        )
+
+
+def _locate(optimum: Optimum, name: str) -> int:
+    require_likelihood(optimum.problem)
+    names = optimum.problem.parameters.names
+    if name not in names:
+        raise unknown_name(name, names, "free parameter", "The fit")
+    return names.index(name)
+
+
+def _spread(optimum: Optimum, index: list[int], conditional: bool) -> tuple[np.ndarray, float]:
+    """The plain covariance of some unknowns, and the factor by which correction widens it."""
+    block = np.ix_(index, index)
+    with np.errstate(all="ignore"):
+        widening = float(
+            np.nan_to_num(
+                np.diag(optimum.covariance[block]) / np.diag(optimum.plain[block]), nan=1
+            ).mean()
+        )
+    if not conditional:
+        return optimum.plain[block], widening
+    inverse = invert(optimum.problem.evaluate(optimum.z).at.curvature[block])
+    return np.where(inverse.undetermined, np.inf, inverse.matrix), widening
+
+
+def _reach(centre: float, variance: float, width: float) -> float:
+    return width * math.sqrt(variance) if np.isfinite(variance) else abs(centre) / 2 or 1.0
+
+
+def _axis(optimum: Optimum, i: int, variance: float, width: float, points: int) -> np.ndarray:
+    centre, reach = optimum.z[i], _reach(optimum.z[i], variance, width)
+    return np.unique(
+        np.clip(
+            centre + reach * np.linspace(-1, 1, points | 1),
+            optimum.problem.lower[i],
+            optimum.problem.upper[i],
+        )
+    )
+
+
+def profile(optimum: Optimum, name: str, conditional: bool, width: float, points: int) -> Profile:
+    problem, z, i = optimum.problem, optimum.z, _locate(optimum, name)
+    plain, widening = _spread(optimum, [i], conditional)
+    variance = plain[0, 0] * widening
+    values = _axis(
+        optimum, i, variance, positive_number(width, "width"), whole_number(points, "points", 3)
+    )
+    if conditional:
+        found = losses.conditional(problem, z, [i], values[:, None])
+    else:
+        found = losses.profile(problem, z, optimum.plain, i, values)
+    rise = (found - found[np.argmin(np.abs(values - z[i]))]) / widening
+    return Profile(
+        name,
+        values,
+        rise,
+        (values - z[i]) ** 2 / variance / 2,
+        (problem.lower[i], problem.upper[i]),
+        optimum.dof,
+    )
+
+
+def plot_contours(optimum: Optimum, names: tuple[str, str], path: Any, points: int) -> "Figure":
+    from jaxsid._report.densities import contours
+
+    index = [_locate(optimum, name) for name in names]
+    if index[0] == index[1]:
+        raise InputError("Contours need two different parameters.")
+    plain, widening = _spread(optimum, index, conditional=True)
+    covariance, centre = plain * widening, optimum.z[index]
+    points, finite = whole_number(points, "points", 5), np.isfinite(covariance).all()
+    # The mesh leans with the ridge, which may be far thinner than a square mesh's cells.
+    lean = covariance[0, 1] / covariance[0, 0] if finite else 0.0
+    across = covariance[1, 1] - lean * covariance[0, 1] if finite else covariance[1, 1]
+    first = _axis(optimum, index[0], covariance[0, 0], 3.5, points)
+    offsets = np.linspace(-1, 1, 2 * points + 1) * _reach(centre[1], across, 7 if finite else 3.5)
+    second = centre[1] + offsets[:, None] + lean * (first - centre[0])
+    second = second.clip(optimum.problem.lower[index[1]], optimum.problem.upper[index[1]])
+    axes = list(np.broadcast_arrays(first, second))
+    mesh = np.stack(axes, axis=-1)
+    found = losses.conditional(optimum.problem, optimum.z, index, mesh.reshape(-1, 2)).reshape(
+        mesh.shape[:2]
+    )
+    gaussian = None
+    if finite:
+        gaussian = (
+            np.einsum("...i,ij,...j", mesh - centre, np.linalg.inv(covariance), mesh - centre) / 2
+        )
+    return contours(names, axes, (found - found.min()) / widening, gaussian, path)

@@ -1,0 +1,106 @@
+"""Scoring a fitted model on a record that it has not seen."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsid._data.record import Record
+from jaxsid._errors import InputError, whole_number
+from jaxsid._integrate.simulate import simulate
+from jaxsid._models.dynamics import known_states, measured_channels
+from jaxsid._models.model import Model
+from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
+from jaxsid._objective.setup import Setup
+from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._report.text import format_table
+from jaxsid._residuals.measurement import history_panels
+from jaxsid._search.descent import Search
+from jaxsid._search.rescue import candidates
+from jaxsid._views import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """How well a fitted model, running free, follows a record.
+
+    Attributes:
+        rmse: The root-mean-square error of each output, over the scored samples.
+        nrmse: The same, as a share of the measured output's standard deviation.
+        simulated: The simulated record; its `x0` holds the initial states used.
+        measured: The record that was scored.
+        params: The values used, per-record parameters included.
+    """
+
+    rmse: dict[str, float]
+    nrmse: dict[str, float]
+    simulated: Record
+    measured: Record
+    params: dict[str, Any]
+
+    def plot(self, path: Any = None) -> "Figure":
+        """Plot data, model and residual, and save the figure to `path` if one is given."""
+        from jaxsid._report.plots import draw
+
+        outputs = np.stack([self.simulated.outputs[name] for name in self.rmse], axis=1)
+        return draw(history_panels(self.measured, tuple(self.rmse), outputs), path)
+
+    def __repr__(self) -> str:
+        rows = tuple((k, f"{v:.4g}", f"{100 * self.nrmse[k]:.3g}%") for k, v in self.rmse.items())
+        return format_table(Table(("output", "RMSE", "of signal"), rows))
+
+
+def validate(
+    model: Model, setup: Setup, fitted: np.ndarray, record: Record, skip: int
+) -> Validation:
+    if not isinstance(record, Record):
+        raise InputError(f"`validate` takes one jaxsid.Record, not a {type(record).__name__}.")
+    if whole_number(skip, "skip", 0) >= len(record):
+        raise InputError(f"`skip` is {skip}, but the record has {len(record)} samples. Skip fewer.")
+    channels = measured_channels(model, record[skip:])
+    params = {e.name: _for_new_record(e, fitted) for e in setup.parameters().entries}
+    x0 = known_states(model, record)
+    if len(x0) < len(model.states) or any(isinstance(spec, Param) for spec in params.values()):
+        first = record[:skip] if skip else record
+        measured = sum((~np.isnan(y)).sum() for y in first.outputs.values())
+        problem = Setup.of(first if measured else record, params, None, setup.solver).problem(model)
+        if measured < len(problem.start):
+            raise InputError(
+                f"The first {skip} samples cannot set {len(problem.start)} unknown initial states "
+                "and per-record parameters. Raise `skip`, or give the record's `x0`."
+            )
+        search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
+        z = search.run(candidates(search, problem, iter(()), 1, 1)).point.z
+        params = problem.parameters.results(z)
+        x0 = x0 | problem.named(z).get("x0", [{}])[0]
+    else:
+        params = Parameters(params).results(np.zeros(0))
+    simulated = simulate(model, record.replace(x0=x0), params, solver=setup.solver)
+    rmse, nrmse = {}, {}
+    for name in channels:
+        y = record.outputs[name][skip:]
+        error = (simulated.outputs[name][skip:] - y)[~np.isnan(y)]
+        with np.errstate(all="ignore"):
+            rmse[name] = float(np.sqrt(np.mean(error**2)))
+            nrmse[name] = float(rmse[name] / np.nanstd(y))
+    return Validation(rmse, nrmse, simulated, record, params)
+
+
+def _for_new_record(entry: Entry, z: np.ndarray) -> Param | Fixed:
+    """Shared parameters are held, and per-record ones start from their fitted mean."""
+    if entry.stacked and not entry.free:
+        raise InputError(
+            f"{entry.name!r} is fixed per record, so its value for a new record is not known. "
+            "Use jaxsid.simulate with that value."
+        )
+    rows, lower, upper = np.atleast_2d(
+        z[entry.index] if entry.free else entry.value, entry.lower, entry.upper
+    )
+    build = entry.shape.build
+    if entry.per_record and entry.free:
+        lower, upper = lower.min(0), upper.max(0)
+        return Param(build(rows.mean(0).clip(lower, upper)), lower=build(lower), upper=build(upper))
+    return Fixed(build(rows[0]))

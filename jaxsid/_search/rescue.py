@@ -1,0 +1,194 @@
+"""Ways out of a local minimum, tried in order of cost until the residual looks like noise."""
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsid._errors import InputError
+from jaxsid._methods.output_error import batch as alike
+from jaxsid._models.model import Model
+from jaxsid._objective.problem import Problem
+from jaxsid._objective.setup import Setup
+from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt, Limits
+from jaxsid._search.batch import Lockstep
+from jaxsid._search.descent import Result, Search, Trail
+
+Helpers = Iterator[tuple[str, Problem]]
+
+_TRIAL = 30  # steps of a descent that may yet be abandoned
+_PER_HORIZON = 12
+_LONG = 30_000  # measured values
+_SPREAD = 5.0  # the greatest factor by which a start is scattered
+
+
+def helpers(model: Model, setup: Setup) -> Helpers:
+    """The same fit by methods that need less of a start, where the data allow them."""
+    offers = [method._helpers() for method in setup.methods]
+    for name in dict.fromkeys(name for offer in offers for name in offer):
+        methods = tuple(offer.get(name, m) for offer, m in zip(offers, setup.methods, strict=True))
+        with contextlib.suppress(InputError):
+            yield name, dataclasses.replace(setup, methods=methods).problem(model)
+
+
+def candidates(
+    search: Search, problem: Problem, helpers: Helpers, rescue: int, starts: int
+) -> Iterator[Result]:
+    """Fits to the whole problem; the first descends from the user's start.
+
+    `rescue` is the most scattered starts to try when all else has failed, or 0 for no rescue.
+    """
+    problem = problem.prepared(problem.start, rough=True)
+    limit = min(_TRIAL, search.limit) if rescue or starts > 1 else search.limit
+    results: list[Result] = []
+
+    def attempt(stage: str, z: np.ndarray | None, near: bool = False) -> Iterator[Result]:
+        if z is None:
+            return
+        result = search.solve(
+            problem.prepared(z, rough=True) if results else problem, z, stage, limit, near=near
+        )
+        if result is not None:
+            results.append(result)
+            yield result
+
+    def stuck() -> bool:
+        return rescue > 0 and all(result.poor for result in results)
+
+    if rescue:
+        yield from attempt("descent", _head_start(search, problem), near=True)
+    if not results or stuck():
+        yield from attempt("descent", problem.start)
+    if not results:  # the first samples may not have shown how small the steps must be
+        problem = problem.prepared(problem.start, rough=False)
+        yield from attempt("descent", problem.start)
+    if stuck():
+        yield from attempt("descent after growing horizon", _grow(search, problem, problem.start))
+    for name, helper in helpers if stuck() else ():
+        z = _assisted(search, problem, helper, name)
+        yield from attempt(f"descent after {name}", z)
+        if stuck() and z is not None:
+            yield from attempt(
+                f"descent after {name} and growing horizon", _grow(search, problem, z)
+            )
+        if not stuck():
+            break
+    scattered = _scattered(problem)
+    asked = list(itertools.islice(scattered, starts - 1))
+    if together := len(asked) > 1 and _can_descend_together(search, problem):
+        yield from attempt("descent from the best start", _best_of(search, problem, asked))
+    for i, z in enumerate(itertools.chain(asked, scattered), 2):
+        needed = stuck() and i <= max(starts, 1 + rescue) and not _agree(results)
+        if not needed and (together or i > starts):
+            break
+        grown = _grow(search, problem, z)
+        yield from attempt(f"start {i}", z if grown is None else grown)
+    best = min(results, key=lambda result: result.point.at.cost, default=None)
+    if best is not None and best.failure and limit < search.limit:
+        yield from filter(
+            None, [search.solve(best.problem, best.point.z, "descent", search.limit - limit)]
+        )
+
+
+def _can_descend_together(search: Search, problem: Problem) -> bool:
+    plain = isinstance(search.optimizer, LevenbergMarquardt) and not problem.priors.count
+    return plain and len(problem.terms) == 1 and alike.can_batch(problem.terms[0])
+
+
+def _best_of(search: Search, problem: Problem, starts: list[np.ndarray]) -> np.ndarray | None:
+    """Descend from all the starts side by side, across this process's devices."""
+    term: Any = problem.terms[0]
+    launch, block = term.run.launch, term.run.blocks[0]
+    members = [
+        alike.Member(z, launch.x0, block.rows, term.y[0], term.history.noise, term.counts)
+        for z in starts
+    ]
+    lockstep = Lockstep(launch, block.count, Limits.of(problem), jax.local_devices())
+    parts = (descent for _, (descent, _) in lockstep.descend(launch.stepper, members))
+    found = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    for i, path in enumerate(found.path, 2):
+        search.trail += [
+            Trail(f"start {i}", row[:-1], row[-1]) for row in path[~np.isnan(path[:, -1])]
+        ]
+    return found.z[np.argmin(found.cost)] if np.isfinite(found.cost).any() else None
+
+
+def _agree(results: list[Result]) -> bool:
+    """Whether three routes have led to one minimum, so that the model itself fits poorly."""
+    costs = np.array([result.point.at.cost for result in results])
+    if len(costs) < 3:
+        return False
+    best = results[costs.argmin()]
+    return bool((costs < costs.min() + 0.5).sum() >= 3 and not best.failure)
+
+
+def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
+    """The optimum for the first part of long records, where the long early steps cost little."""
+    if sum(term.count for term in problem.terms) < _LONG:
+        return None
+    short = problem.with_terms([term.shortened(1 / 8) for term in problem.terms])
+    if 3 * sum(term.count for term in short.terms) > sum(term.count for term in problem.terms):
+        return None
+    z = problem.start
+    outcome = search.descend(_tethered(short, z), z, "first eighth", _PER_HORIZON, partial=True)
+    return None if outcome is None or outcome.failure else outcome.point.z
+
+
+def _grow(search: Search, problem: Problem, z: np.ndarray) -> np.ndarray | None:
+    """Fit the first cycle of each record, where a wrong frequency does little harm, then more."""
+    shares = np.array([term.first_share() for term in problem.terms])
+    if shares.min() >= 1:
+        return None
+    retreats = 0
+    while shares.min() < 1:
+        short = problem.with_terms(
+            [t.shortened(s) for t, s in zip(problem.terms, shares, strict=True)]
+        )
+        outcome = search.descend(
+            _tethered(short, z).prepared(z, rough=True),
+            z,
+            "growing horizon",
+            _PER_HORIZON,
+            partial=True,
+        )
+        if outcome is not None:
+            z, shares = outcome.point.z, shares * 2
+        elif (retreats := retreats + 1) > 6:
+            return None
+        else:
+            shares = shares / 3
+    return z
+
+
+def _tethered(problem: Problem, z: np.ndarray) -> Problem:
+    """A few cycles leave some parameters undetermined; this keeps them from running off."""
+    size = np.maximum(np.abs(z), np.abs(problem.start))
+    held = (problem.start != 0) & (np.arange(len(z)) < problem.parameters.size)
+    return dataclasses.replace(problem, tether=(z, held / np.where(held, size, 1) ** 2))
+
+
+def _assisted(search: Search, problem: Problem, helper: Problem, name: str) -> np.ndarray | None:
+    """The start that another method's estimates give."""
+    helper = helper.prepared(helper.start, rough=True)
+    outcome = search.descend(helper, helper.start, name, _TRIAL, partial=True)
+    if outcome is None:
+        return None
+    states = helper.initial_states(outcome.point)
+    return problem.adopt(outcome.point.z, [{k: v for k, (v, _) in x0.items()} for x0 in states])
+
+
+def _scattered(problem: Problem) -> Iterator[np.ndarray]:
+    """Starts about the user's: within the bounds if both are set, else by a factor either way."""
+    draw, size = np.random.default_rng(0), problem.parameters.size
+    lower, upper = problem.lower[:size], problem.upper[:size]
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    for i in itertools.count():
+        share, z = draw.uniform(size=size), problem.start.copy()
+        near = np.clip(z[:size] * _SPREAD ** (2 * share - 1), lower, upper)
+        within = np.nan_to_num(lower) * boxed * (1 - share) + np.nan_to_num(upper) * boxed * share
+        z[:size] = np.where(boxed & ((i % 2 == 0) | (near == 0)), within, near)
+        yield z

@@ -1,0 +1,1 @@
+"""Structures: their elements, equations of motion and modes."""

@@ -1,0 +1,130 @@
+"""Masses, springs, dampers, damping models and whole matrices."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._compile.tracing import is_traced
+from jaxsid._errors import InputError, listed
+from jaxsid._models.values import Value, evaluate
+from jaxsid._structures.elements.base import Dof, Element, Link, Piece
+from jaxsid._trees import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mass(Element):
+    """A mass or rotary inertia on a degree of freedom. On a frame's node it acts in x and y."""
+
+    dof: str
+    mass: Value
+
+    _values: ClassVar = ("mass",)
+    _not_negative: ClassVar = ("mass",)
+
+    def _dofs(self) -> Iterable[Dof]:
+        return (self.dof,)
+
+    def _pieces(self, nodes: Mapping[str, Any]) -> Iterable[Piece]:
+        dofs = [f"{self.dof}.x", f"{self.dof}.y"] if self.dof in nodes else [self.dof]
+        return [Piece("M", {dof: 1.0}, (self.mass,)) for dof in dofs]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spring(Link):
+    """A linear spring, with the force `k d` for a stretch `d`. Between rotations it is a torque."""
+
+    k: Value
+
+    _values: ClassVar = ("k",)
+
+    def _pieces(self, nodes: Mapping[str, Any]) -> Iterable[Piece]:
+        return [Piece("K", {self.a: 1.0, self.b: -1.0}, (self.k,))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Damper(Link):
+    """A viscous damper, with the force `c w` for a rate of stretch `w`."""
+
+    c: Value
+
+    _values: ClassVar = ("c",)
+
+    def _pieces(self, nodes: Mapping[str, Any]) -> Iterable[Piece]:
+        return [Piece("C", {self.a: 1.0, self.b: -1.0}, (self.c,))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rayleigh(Element):
+    """Damping `alpha M + beta K`, with the whole structure's mass and linear stiffness."""
+
+    alpha: Value = 0.0
+    beta: Value = 0.0
+
+    _values: ClassVar = ("alpha", "beta")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModalDamping(Element):
+    """Damping ratios of the undamped modes: one for all, or a list from the lowest mode up.
+
+    Modes beyond the list take its last ratio.
+    """
+
+    ratios: Value | Sequence[Value]
+
+    def _ratios(self, p: Mapping[str, Any]) -> Array:
+        given: Any = self.ratios if isinstance(self.ratios, list | tuple) else [self.ratios]
+        return jnp.concatenate(
+            [jnp.ravel(jnp.asarray(evaluate(r, p, scalar=False), float)) for r in given]
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matrices(Element):
+    """Mass, damping and stiffness matrices, as from another finite-element program.
+
+    Args:
+        dofs: The names of the rows. Other elements can attach to them.
+        M: An array, a parameter's name, or a function of `p`. It must be symmetric.
+        C: The same for damping, which need not be symmetric.
+        K: The same for stiffness, which must be.
+        massless: The rows of `M` that are zero, if it is not a plain array.
+    """
+
+    dofs: Sequence[str]
+    M: Any = None
+    C: Any = None
+    K: Any = None
+    _: KW_ONLY
+    massless: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        names = () if isinstance(self.dofs, str) else tuple(self.dofs)
+        if not names or len(set(names)) < len(names) or not all(isinstance(n, str) for n in names):
+            raise InputError("Matrices needs a list of distinct names for its degrees of freedom.")
+        object.__setattr__(self, "dofs", names)
+
+    def __repr__(self) -> str:
+        return f"Matrices([{listed(self.dofs, 3)}])"
+
+    def _dofs(self) -> Iterable[Dof]:
+        return self.dofs
+
+    def _matrix(self, kind: str, p: Mapping[str, Any]) -> Array:
+        matrix = evaluate(getattr(self, kind), p, scalar=False)
+        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        matrix = (jnp if is_traced(matrix) else np).asarray(matrix, float)
+        if matrix.shape != (len(self.dofs),) * 2:
+            raise InputError(
+                f"In {self!r}, {kind} has shape {matrix.shape}. Give it a row and a column for "
+                f"each of the {len(self.dofs)} degrees of freedom."
+            )
+        return matrix
+
+    def _massed(self) -> list[str]:
+        if self.M is None or isinstance(self.M, str) or callable(self.M):
+            return [dof for dof in self.dofs if self.M is not None and dof not in self.massless]
+        return [dof for dof, row in zip(self.dofs, self._matrix("M", {}), strict=True) if row.any()]

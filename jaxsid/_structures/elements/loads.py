@@ -1,0 +1,76 @@
+"""Applied forces and base motion."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+from jaxsid._errors import InputError, one_of
+from jaxsid._models.values import Value, evaluate, is_constant
+from jaxsid._structures.elements.base import Dof, Element, Motion
+from jaxsid._trees import Array
+
+
+def scaled(signal: Array, gain: Value, offset: Value, p: Mapping[str, Any]) -> Array:
+    signal = signal if is_constant(gain, 1) else evaluate(gain, p) * signal
+    return signal if is_constant(offset, 0) else signal + evaluate(offset, p)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Force(Element):
+    """The force `gain * source + offset`. `source` names an input, or is a function of `(t, p)`."""
+
+    dof: str
+    source: str | Callable[[Array, Mapping[str, Any]], Array]
+    _: KW_ONLY
+    gain: Value = 1.0
+    offset: Value = 0.0
+
+    _values: ClassVar = ("gain", "offset")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.source, str) or callable(self.source)):
+            raise InputError(
+                f"In {self!r}, `source` must name an input, or be a function of (t, p)."
+            )
+
+    def _dofs(self) -> Iterable[Dof]:
+        return (self.dof,)
+
+    def _inputs(self) -> Iterable[str]:
+        return (self.source,) if isinstance(self.source, str) else ()
+
+    def _forces(self, motion: Motion) -> Iterable[tuple[Dof, Array]]:
+        source = self.source
+        signal = motion.u[source] if isinstance(source, str) else source(motion.t, motion.p)
+        return [(self.dof, scaled(signal, self.gain, self.offset, motion.p))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BaseAcceleration(Element):
+    """The ground accelerates by `gain` times the input `source`; states are relative to it.
+
+    It moves a frame along `direction`, `"x"` or `"y"`, and all other degrees of freedom alike.
+    """
+
+    source: str
+    _: KW_ONLY
+    direction: str = "x"
+    gain: Value = 1.0
+
+    _values: ClassVar = ("gain",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.direction, "direction", ("x", "y"))
+
+    def _inputs(self) -> Iterable[str]:
+        return (self.source,)
+
+    def _moves(self, dof: Dof) -> float:
+        """How far a degree of freedom moves with a unit shift of the ground."""
+        axis = (dof or "").rpartition(".")[2] if "." in (dof or "") else ""
+        return float(axis == self.direction or axis not in ("x", "y", "z", "rx", "ry", "rz"))
+
+    def _acceleration(self, motion: Motion) -> Array:
+        return scaled(motion.u[self.source], self.gain, 0.0, motion.p)

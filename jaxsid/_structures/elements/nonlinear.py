@@ -1,0 +1,164 @@
+"""Nonlinear links. Below, `d` is a link's stretch and `w` its rate; the force resists both."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsid._errors import InputError, whole_number
+from jaxsid._models.values import Value, evaluate
+from jaxsid._structures.elements.base import Dof, Link, Motion
+from jaxsid._trees import Array
+
+
+class Law(NamedTuple):
+    """A force that is `coefficient` times `shape(d, w, p)`."""
+
+    coefficient: Value
+    shape: Callable[[Array, Array, Mapping[str, Any]], Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Nonlinear(Link):
+    def _laws(self) -> list[Law]:
+        raise NotImplementedError
+
+    def _force(self, d: Array, w: Array, motion: Motion) -> Array:
+        first, *rest = (evaluate(c, motion.p) * shape(d, w, motion.p) for c, shape in self._laws())
+        return sum(rest, first)
+
+    def _forces(self, motion: Motion) -> Iterable[tuple[Dof, Array]]:
+        force = self._force(self._stretch(motion.q), self._stretch(motion.v), motion)
+        return (self.a, -force), (self.b, force)
+
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cubic(Nonlinear):
+    """A spring with the force `k3 d^3`."""
+
+    k3: Value
+
+    _values: ClassVar = ("k3",)
+
+    def _laws(self) -> list[Law]:
+        return [Law(self.k3, lambda d, w, p: d**3)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CubicDamper(Nonlinear):
+    """A damper with the force `c3 w^3`."""
+
+    c3: Value
+
+    _values: ClassVar = ("c3",)
+
+    def _laws(self) -> list[Law]:
+        return [Law(self.c3, lambda d, w, p: w**3)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Polynomial(Nonlinear):
+    coefficients: Mapping[int, Value]
+
+    _of: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.coefficients, Mapping) or not self.coefficients:
+            raise InputError(f"{self!r} needs coefficients by power, as in {{2: 'k2', 3: 'k3'}}.")
+        powers = {
+            whole_number(n, f"a power in {self!r}", 2): c for n, c in self.coefficients.items()
+        }
+        object.__setattr__(self, "coefficients", powers)
+
+    def _laws(self) -> list[Law]:
+        def power(n: int) -> Callable[..., Array]:
+            return lambda *motion: motion[self._of] ** n
+
+        return [Law(value, power(n)) for n, value in self.coefficients.items()]
+
+
+class PolynomialSpring(_Polynomial):
+    """A spring with the force `sum(c d^n)`, from `{n: c}` with powers of 2 or more."""
+
+    _of = 0
+
+
+class PolynomialDamper(_Polynomial):
+    """A damper with the force `sum(c w^n)`, from `{n: c}` with powers of 2 or more."""
+
+    _of = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drag(Nonlinear):
+    """Quadratic drag, with the force `c2 w |w|`."""
+
+    c2: Value
+
+    _values: ClassVar = ("c2",)
+
+    def _laws(self) -> list[Law]:
+        return [Law(self.c2, lambda d, w, p: w * jnp.abs(w))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Friction(Nonlinear):
+    """Dry friction, smoothed to `force tanh(w / smoothing)`.
+
+    `smoothing` is a speed, below which the link creeps instead of sticking. A thousandth of the
+    peak speed is close to true friction; smaller values need more substeps.
+    """
+
+    force: Value
+    smoothing: Value
+
+    _values: ClassVar = ("force", "smoothing")
+    _positive: ClassVar = ("smoothing",)
+
+    def _laws(self) -> list[Law]:
+        return [Law(self.force, lambda d, w, p: jnp.tanh(w / evaluate(self.smoothing, p)))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Clearance(Nonlinear):
+    """A spring `k` that acts only once the stretch exceeds `gap` in either direction."""
+
+    k: Value
+    gap: Value
+
+    _values: ClassVar = ("k", "gap")
+    _not_negative: ClassVar = ("gap",)
+
+    def _laws(self) -> list[Law]:
+        def overlap(d: Array, w: Array, p: Mapping[str, Any]) -> Array:
+            gap = evaluate(self.gap, p)
+            return d - jnp.clip(d, -gap, gap)
+
+        return [Law(self.k, overlap)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForceLaw(Nonlinear):
+    """Your own force, `coefficient * law(d, w, p)`, for a pure JAX function `law`.
+
+    Keep the unknown factor in `coefficient` if `nifo` is to estimate it.
+    """
+
+    law: Callable[[Array, Array, Mapping[str, Any]], Array]
+    coefficient: Value = 1.0
+
+    _values: ClassVar = ("coefficient",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.law):
+            raise InputError(f"In {self!r}, `law` must be a function of (d, w, p).")
+
+    def _laws(self) -> list[Law]:
+        return [Law(self.coefficient, self.law)]

@@ -1,0 +1,50 @@
+"""Sensors. Each reads `gain * motion + offset`."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+from jaxsid._models.values import Value
+from jaxsid._structures.elements.base import Dof, Element
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensor(Element):
+    dof: str
+    relative_to: Dof = None
+    _: KW_ONLY
+    absolute: bool = False
+    gain: Value = 1.0
+    offset: Value = 0.0
+
+    _values: ClassVar = ("gain", "offset")
+    _order: ClassVar[int]
+
+    def _dofs(self) -> Iterable[Dof]:
+        return self.dof, self.relative_to
+
+
+class Displacement(Sensor):
+    """The displacement of `dof`, less that of `relative_to` or of the ground.
+
+    With `absolute` it includes the base's own motion, which adds the states `"<source>.q"` and
+    `"<source>.v"`. It reads `gain` times that, plus `offset`.
+    """
+
+    _order = 0
+
+
+class Velocity(Sensor):
+    """The velocity of `dof`; the options are those of `Displacement`."""
+
+    _order = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Acceleration(Sensor):
+    """The acceleration of `dof`. Like an accelerometer, it is `absolute` by default."""
+
+    _: KW_ONLY
+    absolute: bool = True
+
+    _order: ClassVar = 2

@@ -1,0 +1,95 @@
+"""A structure's degrees of freedom: which there are, which are held, and which have mass."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TypeVar
+
+from jaxsid._errors import InputError, listed, unknown_name
+from jaxsid._models.values import is_constant
+from jaxsid._structures.elements.base import Dof, Element, Piece
+from jaxsid._structures.elements.frames import AXES, Beam, Node, Support
+from jaxsid._structures.elements.linear import Mass, Matrices, Spring
+
+MOST_DOFS = 6000  # matrices are dense
+
+E = TypeVar("E", bound=Element)
+
+
+class Layout:
+    """Degrees of freedom are numbered: those with mass, the massless, the held, and the ground."""
+
+    def __init__(self, elements: Sequence[Element]) -> None:
+        self.elements = elements
+        self.nodes: dict[str, tuple[float, float]] = {}
+        for node in self.each(Node):
+            if node.name in self.nodes:
+                raise InputError(f"Two nodes are named {node.name!r}. Rename one.")
+            self.nodes[node.name] = (float(node.x), float(node.y))
+        held: dict[str, None] = {}
+        for support in self.each(Support):
+            if support.node not in self.nodes:
+                raise InputError(
+                    f"In {support!r}: {unknown_name(support.node, self.nodes, 'node', 'the frame')}"
+                )
+            held |= dict.fromkeys(f"{support.node}.{axis}" for axis in support.fixed)
+        self.pieces: list[Piece] = [
+            piece
+            for element in elements
+            for piece in element._pieces(self.nodes)
+            if not any(is_constant(factor, 0) for factor in piece.factors)
+        ]
+        self.dofs = [dof for dof in self._declared() if dof not in held]
+        if len(self.dofs) > MOST_DOFS:
+            raise InputError(
+                f"The structure has {len(self.dofs)} degrees of freedom, over the limit of "
+                f"{MOST_DOFS}. Use a coarser mesh, or a reduced model through Matrices."
+            )
+        massed = {dof for piece in self.pieces if piece.matrix == "M" for dof in piece.weights}
+        massed |= {dof for part in self.each(Matrices) for dof in part._massed()}
+        self.massed = [dof for dof in self.dofs if dof in massed]
+        self.massless = [dof for dof in self.dofs if dof not in massed]
+        self.free = len(self.dofs)
+        self.order: list[Dof] = [*self.massed, *self.massless, *held, None]
+        self.index = {dof: i for i, dof in enumerate(self.order)}
+        for element in elements:
+            if not (isinstance(element, Mass) and element.dof in self.nodes):
+                self.require_known(element)
+        if not self.massed:
+            raise InputError(
+                "No free part of the structure has mass. Add a Mass, or give the beams one."
+            )
+
+    def each(self, kind: type[E]) -> list[E]:
+        return [element for element in self.elements if isinstance(element, kind)]
+
+    def _declared(self) -> list[str]:
+        """Masses, nodes and matrices declare them; so do two springs that meet at a joint."""
+        dofs = [f"{node}.{axis}" for node in self.nodes for axis in AXES]
+        springs = Counter(dof for spring in self.each(Spring) for dof in spring._dofs())
+        for element in self.elements:
+            if isinstance(element, Matrices):
+                dofs += element.dofs
+            elif isinstance(element, Mass) and element.dof not in self.nodes:
+                if not isinstance(element.dof, str):
+                    raise InputError(f"{element!r} needs a string to name its degree of freedom.")
+                framed = self.nodes and element.dof.rpartition(".")[2] in AXES
+                dofs += [] if framed else [element.dof]
+        joints = [dof for dof, count in springs.items() if dof is not None and count > 1]
+        joints = [dof for dof in joints if not (self.nodes and dof.rpartition(".")[2] in AXES)]
+        if clash := [dof for dof in joints if dof in self.nodes]:
+            raise InputError(
+                f"{listed(clash)} is a node. A spring joins degrees of freedom, such as "
+                f"'{clash[0]}.x'."
+            )
+        return list(dict.fromkeys(dofs + joints))
+
+    def require_known(self, element: Element) -> None:
+        for dof in element._dofs():
+            if dof not in self.index:
+                error = unknown_name(dof, self.dofs, "degree of freedom", "the structure")
+                raise InputError(f"In {element!r}: {error} A Mass or a Node declares one.")
+
+    @property
+    def is_frame(self) -> bool:
+        """Whether it has beams or imported matrices, which usually bring very high modes."""
+        return any(isinstance(element, Beam | Matrices) for element in self.elements)

@@ -1,0 +1,119 @@
+"""Checks that a structure can be solved, each naming the part at fault."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsid._errors import InputError, listed
+from jaxsid._models.values import Value, evaluate
+from jaxsid._structures.elements.frames import Support
+from jaxsid._structures.elements.linear import Damper, Mass, Matrices
+from jaxsid._structures.elements.loads import Force
+from jaxsid._structures.elements.nonlinear import Nonlinear
+from jaxsid._structures.elements.sensors import Sensor
+from jaxsid._structures.elements.waves import Morison
+from jaxsid._structures.layout import Layout
+from jaxsid._structures.mechanics import Mechanics
+
+
+def check_connections(layout: Layout, sensors: Mapping[str, Sensor]) -> None:
+    massless = set(layout.massless)
+    for part in layout.elements:
+        if isinstance(part, Damper | Nonlinear | Morison) and (
+            found := massless & set(part._dofs())
+        ):
+            raise InputError(
+                f"{part!r} acts on {listed(sorted(found))}, which has no mass; only springs, beams "
+                "and forces can. Check the name, or add a Mass there."
+            )
+    loaded = any(part.dof in massless for part in layout.each(Force))
+    for name, sensor in sensors.items():
+        if not isinstance(name, str) or not isinstance(sensor, Sensor):
+            raise InputError(
+                "`sensors` must map names to sensors, as in {'q1': Displacement('x1')}."
+            )
+        layout.require_known(sensor)
+        if loaded and sensor._order and massless & set(sensor._dofs()):
+            raise InputError(
+                f"Sensor {name!r} is on a massless point while a force acts on one, so its "
+                "reading would need the force's derivatives. Add a Mass where the force acts."
+            )
+    touched = {
+        dof for part in layout.elements if not isinstance(part, Mass) for dof in part._dofs()
+    }
+    if len(layout.dofs) > 1 and (loose := [dof for dof in layout.dofs if dof not in touched]):
+        raise InputError(
+            f"Nothing is attached to {listed(loose, 6)}, so the structure is a mechanism. Check "
+            "the names, and connect, support or remove it."
+        )
+
+
+def _slack(matrix: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many directions a symmetric matrix does not resist, and each row's share in them."""
+    diagonal = np.abs(np.diag(matrix))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scaled = matrix / scale / scale[:, None]
+    try:
+        np.linalg.cholesky(scaled - 2e-14 * np.eye(len(matrix)))
+        return 0, np.zeros(len(matrix))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        return int((values < 2e-14).sum()), (vectors[:, values < 2e-14] ** 2).sum(1)
+
+
+def check_values(mechanics: Mechanics, p: Mapping[str, Any], rigid: bool) -> None:
+    layout, n = mechanics.layout, mechanics.n
+
+    @functools.cache
+    def value_of(value: Value) -> float:
+        return float(evaluate(value, p))
+
+    def named(shares: np.ndarray, first: int = 0) -> str:
+        return listed(
+            [layout.order[first + i] for i in np.flatnonzero(shares > 1e-3 * shares.max())], 8
+        )
+
+    for part in layout.elements:
+        part._check(value_of)
+    for part in layout.each(Matrices):
+        for kind in "MK":
+            matrix = np.eye(1) if getattr(part, kind) is None else np.asarray(part._matrix(kind, p))
+            if not np.abs(matrix - matrix.T).max() <= 1e-6 * np.abs(matrix).max():
+                raise InputError(
+                    f"In {part!r}, {kind} is not finite and symmetric. Give the whole matrix, not "
+                    "one triangle."
+                )
+    m = np.asarray(mechanics.mass(p).dense())[: layout.free, : layout.free]
+    count, shares = _slack(m[:n, :n])
+    if count:
+        raise InputError(
+            f"The mass of {named(shares)} is zero or negative. Give it a positive value; if it "
+            "is meant to have none, give Mass the number 0, or list it in Matrices' `massless`."
+        )
+    if mechanics.by_links:
+        return
+    c = np.asarray(mechanics.damping(p).dense())[: layout.free, : layout.free]
+    if (shares := np.abs(m[n:]).sum(1) + np.abs(c[n:]).sum(1)).any():
+        raise InputError(
+            f"{named(shares, n)} is taken to be massless, but has mass or damping. Give it mass, "
+            "or use Rayleigh for damping in proportion to stiffness."
+        )
+    k = np.asarray(mechanics.stiffness_at_rest(p).dense())[: layout.free, : layout.free]
+    count, shares = _slack(k[n:, n:])
+    if count:
+        raise InputError(
+            f"The structure is a mechanism: {named(shares, n)} has neither mass nor stiffness "
+            "to hold it. Add a support, a member or a spring there."
+        )
+    if layout.nodes and not rigid and not layout.each(Nonlinear):
+        count, shares = _slack(k)
+        grounded = layout.each(Support) or any(
+            None in piece.weights for piece in layout.pieces if piece.matrix == "K"
+        )
+        if count > (0 if grounded else 3):
+            raise InputError(
+                f"The structure is a mechanism: {named(shares)} can move without straining it. "
+                "Add a support or a member, or pass allow_rigid=True if that is meant."
+            )

@@ -1,0 +1,106 @@
+"""A model built from parts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from jaxsid._errors import InputError, listed
+from jaxsid._models.model import Model
+from jaxsid._models.staging import explain
+from jaxsid._structures.elements.base import Element
+from jaxsid._structures.elements.hysteretic import Elastoplastic
+from jaxsid._structures.elements.sensors import Displacement, Sensor
+from jaxsid._structures.layout import Layout
+from jaxsid._structures.mechanics import Mechanics
+from jaxsid._structures.soundness import check_connections, check_values
+from jaxsid._trees import Array
+
+
+class Structure(Model):
+    """A `Model` built from the parts in `jaxsid.elements`. It goes wherever a model goes.
+
+    Its states are each degree of freedom with mass (`"x1"`), their velocities (`"x1.v"`), and
+    `"<element name>.z"` for hysteresis. Massless degrees of freedom follow the others.
+
+    Args:
+        elements: The parts. Degrees of freedom are strings, and None is the ground.
+        sensors: The outputs by name. By default they are the displacements, under their own names.
+        allow_rigid: Let a supported frame have rigid-body modes, which are otherwise an error.
+
+    Attributes:
+        elements: The parts.
+        sensors: The sensors by name.
+        dofs: The degrees of freedom that no support holds.
+    """
+
+    def __init__(
+        self,
+        elements: Iterable[Element],
+        *,
+        sensors: Mapping[str, Sensor] | None = None,
+        allow_rigid: bool = False,
+    ) -> None:
+        self.elements = tuple(elements) if isinstance(elements, Iterable) else (elements,)
+        for part in self.elements:
+            if not isinstance(part, Element) or isinstance(part, Sensor):
+                raise InputError(
+                    f"{part!r} is not a part of a structure. Give a flat list of the elements in "
+                    "jaxsid.elements; sensors go in `sensors`."
+                )
+        layout = Layout(self.elements)
+        if not isinstance(sensors, Mapping | None):
+            raise InputError(
+                "`sensors` must map names to sensors, as in {'q1': Displacement('x1')}."
+            )
+        self.dofs = tuple(layout.dofs)
+        self.sensors = (
+            {dof: Displacement(dof) for dof in self.dofs} if sensors is None else dict(sensors)
+        )
+        check_connections(layout, self.sensors)
+        self._mechanics = mechanics = Mechanics(layout, self.sensors)
+        self._allow_rigid = allow_rigid
+        if len(set(mechanics.states)) < len(mechanics.states):
+            twice = {name for name in mechanics.states if mechanics.states.count(name) > 1}
+            raise InputError(
+                f"Two states are called {listed(twice)}. Give the elements a `name` each."
+            )
+        self._limited = bool(layout.each(Elastoplastic))
+        super().__init__(
+            lambda t, x, u, p: jax.numpy.hstack(mechanics.at(p).rates(t, x, u)),
+            states=mechanics.states,
+            inputs=mechanics.inputs,
+            outputs=list(self.sensors),
+            observe=lambda t, x, u, p: self._measure(t, x, u, p, self.outputs),
+        )
+
+    def _trial_rates(self, t: Array, x: Array, u: Array, p: Mapping[str, Any]) -> Array:
+        return jax.numpy.hstack(self._mechanics.at(p).rates(t, x, u, trial=True))
+
+    def _admissible(self, x: Array, p: Mapping[str, Any]) -> Array:
+        return self._mechanics.at(p).admissible(x)
+
+    def _measure(
+        self, t: Array, x: Array, u: Array, p: Mapping[str, Any], channels: Sequence[str]
+    ) -> Array:
+        return self._mechanics.at(p).sense(t, x, u, channels)
+
+    def _check(self, p: Mapping[str, Any]) -> None:
+        try:
+            with jax.core.eval_context():
+                check_values(self._mechanics, p, self._allow_rigid)
+        except InputError:
+            raise
+        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
+            return  # a value closes over a traced one
+        except (KeyError, IndexError, TypeError) as error:
+            raise explain(error, "elements", list(p)) from error
+
+
+def require_structure(model: Any, purpose: str) -> Structure:
+    if not isinstance(model, Structure):
+        raise InputError(
+            f"{purpose} needs a jaxsid.Structure, not a {type(model).__name__}. Build one from "
+            "jaxsid.elements; Matrices takes M, C and K as functions of the parameters."
+        )
+    return model

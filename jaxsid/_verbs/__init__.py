@@ -1,0 +1,1 @@
+"""The functions that users call to fit: each reads like its docstring."""

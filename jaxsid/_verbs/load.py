@@ -1,0 +1,41 @@
+"""The verb `load`."""
+
+from functools import cache
+from typing import Any
+
+from jaxsid._models.model import Model, require_model
+from jaxsid._objective.problem import Problem
+from jaxsid._results import saving
+from jaxsid._results.fit import Fit
+
+
+def load(
+    path: Any,
+    model: Model | None = None,
+    *,
+    params: Any = None,
+    method: Any = None,
+    solver: Any = None,
+) -> Fit:
+    """Load a saved fit. It prints, plots and reports as it is; with `model` it can also go on.
+
+    Args:
+        path: The file that `Fit.save` wrote.
+        model: The model that was fitted, for `simulate`, `validate`, `profile` and `sample`.
+        params: Parameters as they were given to `fit`. Needed only for those that are objects of
+            your own, such as an Equinox network, which otherwise load as lists of arrays.
+        method: Needed only if it held a function, as `CustomSpectrum` does.
+        solver: Needed only for a Diffrax solver with options, or of your own.
+    """
+    saved = saving.read(path)
+    setup = saving.completed(
+        saved, model if model is None else require_model(model), params, method, solver
+    )
+
+    @cache
+    def solved() -> tuple[Problem, tuple[Any, ...]]:
+        problem = setup.problem(loaded._require_model())
+        return problem.prepared(saved.estimate.z, rough=False), ()
+
+    loaded = Fit(saved.estimate, setup, model, solved, saved)
+    return loaded
