@@ -161,7 +161,7 @@ def large_frame():
     data = sid.Modes(found.frequencies, {dof: found.shapes[dof] for dof in dofs})
 
     # The peer gets its matrices ready made, and the sparse shift-invert solver.
-    mechanics, rows = frame._mechanics, [frame._mechanics.layout.index[dof] for dof in dofs]
+    mechanics, rows = frame.mechanics, [frame.mechanics.layout.index[dof] for dof in dofs]
     mass = scipy.sparse.csc_array(mechanics.mass(start).dense()[:600, :600])
     units = [
         mechanics.stiffness({key: 1.0 * (key == name) for key in start}).dense()[:600, :600]

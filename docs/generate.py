@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 import jaxsid
+from jaxsid._internal import internal_names
 
 DOCS = Path(__file__).resolve().parent
 MODULES = (jaxsid, jaxsid.elements, jaxsid.signal)
@@ -29,7 +30,8 @@ def members(cls):
     """The public methods and properties that jaxsid defines on a class, by name."""
     own = [base for base in reversed(cls.__mro__) if base.__module__.startswith("jaxsid")]
     names = dict.fromkeys(name for base in own for name in vars(base))
-    found = {name: getattr(cls, name) for name in names if name[0] != "_" and name not in _HIDDEN}
+    hidden = {*_HIDDEN, *internal_names(cls)}
+    found = {name: getattr(cls, name) for name in names if name[0] != "_" and name not in hidden}
     return {k: v for k, v in found.items() if isinstance(v, property) or inspect.isfunction(v)}
 
 

@@ -1,21 +1,31 @@
 """Linear algebra that the libraries lack, such as inverting a singular curvature in any units."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxsid._trees import Array, epsilon
+from jaxsid._types import Array, Matrix
 
 _INVOLVED = 1e-4  # an unknown with a larger share in a flat direction is undetermined
 
 
 class Inverse(NamedTuple):
-    matrix: np.ndarray  # the inverse on the directions that are determined
-    undetermined: np.ndarray  # for each unknown, whether a flat direction involves it
-    reach: np.ndarray  # the least step that changes the constraints by one unit each
+    matrix: Matrix  # the inverse on the directions that are determined
+    undetermined: Bool[
+        np.ndarray, " unknown"
+    ]  # for each unknown, whether a flat direction involves it
+    reach: Float[
+        np.ndarray, "unknown constraint"
+    ]  # the least step that changes the constraints by one unit each
+
+
+def epsilon() -> float:
+    """The rounding unit of JAX's floats."""
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def flatness() -> float:
@@ -23,7 +33,9 @@ def flatness() -> float:
     return 2e3 * epsilon() if epsilon() < 1e-10 else 1e-6
 
 
-def invert(curvature: np.ndarray, constraints: np.ndarray | None = None) -> Inverse:
+def invert(
+    curvature: Matrix, constraints: Float[np.ndarray, "constraint unknown"] | None = None
+) -> Inverse:
     """Invert a symmetric matrix on the null space of `constraints` (constraint, unknown)."""
     size = len(curvature)
     constraints = np.zeros((0, size)) if constraints is None else constraints
@@ -47,7 +59,20 @@ def invert(curvature: np.ndarray, constraints: np.ndarray | None = None) -> Inve
     return Inverse((kept / values[~flat]) @ kept.T, undetermined, reach)
 
 
-def column_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def invert_each(
+    matrices: Float[np.ndarray, "batch n n"],
+) -> tuple[Float[np.ndarray, "batch n n"], Bool[np.ndarray, " batch"]]:
+    """The inverse of each symmetric matrix, and whether it is far enough from singular to hold."""
+    scale = np.sqrt(np.einsum("bii->bi", matrices))
+    scale = scale[:, None] * scale[..., None]
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices / scale, posinf=0, neginf=0))
+    inverses = (vectors / values[:, None]) @ vectors.transpose(0, 2, 1) / scale
+    return inverses, values[:, 0] > 100 * flatness()
+
+
+def column_products(
+    a: Float[np.ndarray, "row m"], b: Float[np.ndarray, "row n"]
+) -> Float[np.ndarray, "m n"]:
     """`a.T @ b` for tall matrices.
 
     Few columns go in pieces too small for BLAS to wake its threads, which would go on spinning
@@ -59,7 +84,7 @@ def column_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 @jax.custom_batching.custom_vmap
-def eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """As in JAX, but on a CPU a batch runs in turn.
 
     Two large batches of LAPACK calls that XLA runs at once can deadlock its thread pool.
@@ -69,7 +94,9 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @eigh.def_vmap
-def _eigh_of_each(size: int, batched: Any, matrices: Array) -> Any:
+def _eigh_of_each(
+    size: int, batched: list[bool], matrices: Float[Array, "batch n n"]
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
     found = jax.lax.platform_dependent(
         matrices, cpu=partial(jax.lax.map, eigh), default=lambda m: tuple(jnp.linalg.eigh(m))
     )

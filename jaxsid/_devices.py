@@ -2,22 +2,22 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 _SPLIT, _WHOLE = PartitionSpec("batch"), PartitionSpec()
 
 
-def _mesh(devices: Sequence[Any]) -> Mesh:
+def _mesh(devices: Sequence[jax.Device]) -> Mesh:
     return Mesh(np.array(devices), ("batch",))
 
 
 def split_over(
-    function: Callable[..., Any], devices: Sequence[Any], shared: int = 0
-) -> Callable[..., Any]:
+    function: Callable[..., PyTree], devices: Sequence[jax.Device], shared: int = 0
+) -> Callable[..., PyTree]:
     """Each device applies `function` to its share of the first axis, and all of the first
     `shared` arguments. Devices do not communicate, so each runs its loops at its own pace."""
     specs = (_WHOLE,) * shared + (_SPLIT,)
@@ -27,13 +27,18 @@ def split_over(
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(
+    function: Callable[..., PyTree], devices: tuple[jax.Device, ...]
+) -> Callable[..., PyTree]:
     return jax.jit(function if len(devices) == 1 else split_over(function, devices, shared=1))
 
 
 def launch(
-    function: Callable[[Any, Any], Any], shared: Any, batch: Any, devices: Sequence[Any]
-) -> Callable[[], Any]:
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    batch: PyTree,
+    devices: Sequence[jax.Device],
+) -> Callable[[], PyTree]:
     """Start `function(shared, batch)`, and return a function that waits for it, as NumPy arrays.
 
     The batch's length must be a multiple of the number of devices. If they belong to several
@@ -41,7 +46,7 @@ def launch(
     """
     if len(devices) > 1:
 
-        def placed(tree: Any, spec: PartitionSpec) -> Any:
+        def placed(tree: PyTree, spec: PartitionSpec) -> PyTree:
             sharding = NamedSharding(_mesh(devices), spec)
             return jax.tree.map(
                 lambda x: jax.make_array_from_callback(

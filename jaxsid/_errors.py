@@ -10,14 +10,14 @@ class InputError(ValueError):
     """Input that cannot be used. The message gives the symptom, the cause and a remedy."""
 
 
-def listed(names: Iterable[Any], most: int = 20) -> str:
+def listed(names: Iterable[object], most: int = 20) -> str:
     """Names in quotes, for a message."""
     shown = [repr(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more if shown else "none"
 
 
-def unknown_name(name: Any, known: Iterable[str], kind: str, owner: str) -> InputError:
+def unknown_name(name: object, known: Iterable[str], kind: str, owner: str) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     by_lower = {option.lower(): option for option in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
@@ -29,7 +29,7 @@ def unknown_name(name: Any, known: Iterable[str], kind: str, owner: str) -> Inpu
     )
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: object, name: str, least: int = 1) -> int:
     """`value` as an int, or an error if it is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"`{name}` is {value!r}. Give a whole number of at least {least}.")
@@ -47,7 +47,7 @@ def positive_number(value: Any, name: str) -> float:
     return number
 
 
-def one_of(value: Any, name: str, options: Iterable[Any]) -> None:
+def one_of(value: object, name: str, options: Iterable[object]) -> None:
     """Raise an error if `value` is not among `options`."""
     options = tuple(options)
     if value not in options:

@@ -6,13 +6,14 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from jaxsid._errors import InputError
+from jaxsid._types import FilePath
 
 
 @contextlib.contextmanager
-def replacing(path: Any) -> Iterator[BinaryIO]:
+def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """A new file, which takes the place of `path` only once it is whole and on the disk."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path is {path!r}. Give a file's name as a string or a Path.")

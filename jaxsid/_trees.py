@@ -1,13 +1,9 @@
-"""Frozen dataclasses that are pytrees, and questions about traced values."""
+"""Frozen dataclasses that are pytrees."""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import numpy as np
-
-# A NumPy array on the host or a JAX array, traced or not; docstrings and comments give the axes.
-Array = Any
 
 T = TypeVar("T")
 
@@ -21,8 +17,3 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass that `jit` takes on its fast path."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
-def epsilon() -> float:
-    """The rounding unit of JAX's floats."""
-    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
+from jaxsid._types import Array
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Line:
     """A curve; NaN breaks it. Its role picks its style."""
 
     label: str
-    x: np.ndarray
-    y: np.ndarray
+    x: Array
+    y: Array
     role: Literal["data", "model", "residual", "guide"]
 
 

@@ -105,7 +105,7 @@ def test_derivatives_match_central_differences(name):
     # The optimisers' own gradient is made by other code than the objective's.
     problem = objective._problem
     point = problem.evaluate(problem.start)
-    if all(inner is None for inner in point.inner) and not point.at.roughness:
+    if all(latent is None for latent in point.latent) and not point.at.roughness:
         size = np.where(problem.start == 0, 1, np.abs(problem.start))
         cost = differences(lambda x: problem.evaluate(problem.start + size * x).at.cost, 0 * size)
         assert_matches(point.at.gradient * size, cost)

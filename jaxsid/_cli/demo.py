@@ -4,9 +4,11 @@ The speeds are from Road & Track's 1966 road tests, as tabulated by G. A. Zupp, 
 of Systems by Quasilinearization", University of Houston, 1968, Table 4.6.
 """
 
+from pathlib import Path
 from typing import Any
 
 import jaxsid as sid
+from jaxsid._types import Inputs, Params, Scalar, State
 
 AIR_DENSITY = 0.00238  # slug/ft^3
 GRAVITY = 32.2  # ft/s^2
@@ -17,7 +19,7 @@ CARS = {  # frontal area in ft^2, mass in slugs, and speeds in ft/s every 5 s
 }
 
 
-def coasting(t: Any, x: Any, u: Any, p: Any) -> Any:
+def coasting(t: Scalar, x: State, u: Inputs, p: Params) -> list[Scalar]:
     drag = 0.5 * AIR_DENSITY * p["area"] * p["C_D"] * x[0] ** 2
     return [-drag / p["mass"] - p["mu"] * GRAVITY]
 
@@ -29,7 +31,7 @@ def fit_car(name: str, **options: Any) -> "sid.Fit":
     return sid.fit(sid.Model(coasting, states=["v"]), record, params, **options)
 
 
-def run(plot: Any) -> None:
+def run(plot: Path) -> None:
     import dataclasses
 
     from jaxsid._report.plots import draw
@@ -41,7 +43,7 @@ def run(plot: Any) -> None:
         print(f"\n== {name}\n{fit}")
         panels += [
             dataclasses.replace(panel, title=name + panel.title.removeprefix("v"))
-            for panel in fit._panels
+            for panel in fit.as_panels
         ]
     draw(panels, plot)
     print(f"\nThe plot is in {plot}")

@@ -10,76 +10,45 @@ import numpy as np
 
 import jaxsid as sid
 from jaxsid._cli.settings import ends, print_json
+from jaxsid._data.dataset import DataSet
+from jaxsid._data.requests import FileRequest
 from jaxsid._errors import InputError, listed, unknown_name
+from jaxsid._models.model import Model
+from jaxsid._objective.method import Method
+from jaxsid._types import ParamDict, Params
 
 
-def read(
-    file: Path,
-    model: "sid.Model",
+def request(
+    model: Model,
+    method: type[Method],
     inputs: Mapping[str, str],
     outputs: Mapping[str, str],
     options: dict[str, Any],
-    method: str,
-) -> "sid.Record":
+    samples: str | None,
+    span: str | None,
+) -> FileRequest:
     """Channels that are not mapped are looked for under the model's own names."""
-    wanted = {name: name for name in model.inputs if method != "spectral"} | dict(inputs)
     for name in inputs:
         if name not in model.inputs:
             raise unknown_name(name, model.inputs, "input", "The model")
-    if not outputs:
-        found = list(sid.read(file, **options | {"x0": None}).outputs)
-        outputs = {
-            name: channel
-            for name in model.outputs
-            for channel in found
-            if channel.casefold() == name.casefold()
-        }
-        if not outputs:
-            raise InputError(
-                f"{file} has the channels {listed(found)}, and the model the outputs "
-                f"{listed(model.outputs)}. Say which is which, with --output NAME=CHANNEL. "
-                "In a ready model q is displacement, v velocity and a acceleration."
-            )
-    return sid.read(file, inputs=wanted, outputs=outputs, **options)
-
-
-def read_modes(file: Path, outputs: Mapping[str, str], options: Mapping[str, Any]) -> "sid.Modes":
-    return sid.read_modes(
-        file, dofs=outputs or None, decimal=options["decimal"], sheet=options["sheet"]
+    needed = {name: name for name in model.inputs if method.measures_inputs}
+    return FileRequest(
+        {**needed, **inputs},
+        outputs,
+        model.outputs,
+        options,
+        None if samples is None else ends(samples, "--samples"),
+        None if span is None else ends(span, "--span"),
     )
 
 
-def cut(record: "sid.Record", span: str | None, samples: str | None) -> "sid.Record":
-    """`--x0` is the state at the start of what is kept."""
-    x0 = record.x0
-    if samples is not None:
-        first, last = (
-            None if end is None else int(np.clip(end, -1e15, 1e15))
-            for end in ends(samples, "--samples")
-        )
-        record = record[first:last]
-    if span is not None:
-        low, high = ends(span, "--span")
-        first, last = np.searchsorted(
-            record.t + record.dt / 100,
-            [-np.inf if low is None else low, np.inf if high is None else high],
-        )
-        if first >= last:
-            raise InputError(
-                f"--span {span} holds no samples: the times run from {record.t[0]:g} to "
-                f"{record.t[-1]:g} s."
-            )
-        record = record[first:last]
-    return record.replace(x0=x0)
-
-
 def parameters(
-    defaults: Mapping[str, Any],
+    defaults: Params,
     starts: Mapping[str, float],
     fixed: Mapping[str, float],
     bounds: Mapping[str, str],
     per_record: Sequence[str],
-) -> dict[str, Any]:
+) -> ParamDict:
     if both := starts.keys() & fixed.keys():
         raise InputError(f"{listed(both)} has both --start and --fix. Give one.")
     params = {
@@ -115,25 +84,18 @@ def parameters(
     return params
 
 
-def method(name: str, model: "sid.Model", band: str | None) -> Any:
-    if name == "spectral":
-        low, high = ends(band or ":", "--band")
-        excitation = dict.fromkeys(model.inputs, sid.WhiteNoise("psd"))
-        return sid.Spectral(excitation, band=None if band is None else (low or 0.0, high or np.inf))
-    if band is not None:
-        raise InputError("--band applies only to --method spectral. Leave it out.")
-    return (
-        sid.OutputError(robust=True)
-        if name == "robust"
-        else getattr(sid, name.title().replace("-", ""))()
-    )
+def method(
+    kind: type[Method], options: Mapping[str, bool], model: Model, band: str | None
+) -> Method:
+    chosen = kind.from_command(model.inputs, None if band is None else ends(band, "--band"))
+    return dataclasses.replace(chosen, **options)
 
 
 def run(
     model: "sid.Model",
-    data: list[Any],
-    params: dict[str, Any],
-    method: Any,
+    data: list[DataSet],
+    params: Params,
+    method: Method,
     max_iterations: int | None,
     draws: int | None,
     save: Path | None,
@@ -167,7 +129,7 @@ def run(
     return fit.converged
 
 
-def _describe(fit: "sid.Fit", posterior: "sid.Posterior | None") -> dict[str, Any]:
+def _describe(fit: "sid.Fit", posterior: "sid.Posterior | None") -> dict[str, object]:
     fields = ("converged", "params", "stderr", "names", "covariance", "x0", "noise", "loss")
     found = {name: getattr(fit, name) for name in fields}
     found |= {

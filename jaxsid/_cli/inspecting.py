@@ -20,8 +20,9 @@ def run(file: Path, channels: list[str] | None, reading: dict[str, Any], as_json
         record = sid.read(file, outputs=channels or None, **reading)
     except NoRate:
         timed, record = False, sid.read(file, outputs=channels or None, **reading | {"fs": 1.0})
-    gaps, found = record._clock.gaps(), []
-    for name, y in record.outputs.items():
+    gaps, found = record.clock.gaps(), []
+    for name, values in record.outputs.items():
+        y = np.asarray(values)
         seen = ~np.isnan(y)
         sizes = (
             (y[seen].min(), y[seen].max(), np.sqrt(np.mean(y[seen] ** 2)))
@@ -44,14 +45,14 @@ def run(file: Path, channels: list[str] | None, reading: dict[str, Any], as_json
             {
                 "samples": len(record),
                 **times,
-                "even": record._clock.even,
+                "even": record.clock.even,
                 "gaps": gaps,
                 "channels": found,
             }
         )
         return
     title = f"{file}: {len(record):,} samples" + (
-        f" at {record.fs:.7g} Hz, {'evenly' if record._clock.even else 'unevenly'} spaced, from "
+        f" at {record.fs:.7g} Hz, {'evenly' if record.clock.even else 'unevenly'} spaced, from "
         f"{record.t[0]:.10g} to {record.t[-1]:.10g} s"
         if timed
         else ". It gives no times; with --fs or --time you also get the peaks."

@@ -1,14 +1,16 @@
 """The `jaxsid` command. Nothing here imports JAX, so that `--help` answers at once."""
 
+import re
 import sys
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxsid._errors import InputError
+from jaxsid._exports import exported, method_names
 from jaxsid._version import __version__
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -21,15 +23,10 @@ app = typer.Typer(
 )
 
 
-class MethodName(StrEnum):
-    output_error = "output-error"
-    robust = "robust"
-    multiple_shooting = "multiple-shooting"
-    quasilinearization = "quasilinearization"
-    single_step = "single-step"
-    multi_step = "multi-step"
-    modal = "modal"
-    spectral = "spectral"
+# Each method goes by its class's name, as in multiple-shooting. A variant also sets options.
+METHODS = {re.sub("(?<=.)([A-Z])", r"-\1", name).lower(): name for name in method_names()}
+VARIANTS = {"robust": ("OutputError", {"robust": True})}
+MethodName = StrEnum("MethodName", {word: word for word in [*METHODS, *VARIANTS]})  # type: ignore[misc]
 
 
 def _pairs(metavar: str, text: str, *names: str) -> object:
@@ -154,7 +151,7 @@ def fit(
     ] = "cubic",
     method: Annotated[
         MethodName, typer.Option(help="spectral takes the inputs as white noise of density psd.")
-    ] = MethodName.output_error,
+    ] = MethodName["output-error"],
     band: Annotated[
         str | None, typer.Option(metavar="LOW:HIGH", help="For spectral, in Hz.")
     ] = None,
@@ -184,16 +181,12 @@ def fit(
     reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip_lines, sheet)
     inputs, outputs = settings.pairs(input, "--input"), settings.pairs(output, "--output")
     starts, fixed = settings.numbers(start, "--start"), settings.numbers(fix, "--fix")
-    built, defaults = models.find(model, inputs, starts | fixed, method)
-    data: list[Any]
-    if method == "modal":
-        data = [fitting.read_modes(file, outputs, reading) for file in files]
-    else:
-        reading |= {"x0": "rest" if x0 == ["rest"] else settings.numbers(x0, "--x0"), "hold": hold}
-        data = [
-            fitting.cut(fitting.read(file, built, inputs, outputs, reading, method), span, samples)
-            for file in files
-        ]
+    name, options = VARIANTS.get(method) or (METHODS[method], {})
+    kind = exported(name)
+    built, defaults = models.find(model, inputs, starts | fixed, kind)
+    reading |= {"x0": "rest" if x0 == ["rest"] else settings.numbers(x0, "--x0"), "hold": hold}
+    request = fitting.request(built, kind, inputs, outputs, reading, samples, span)
+    data = [kind.read_file(file, request) for file in files]
     params = fitting.parameters(
         defaults(data[0]), starts, fixed, settings.pairs(bounds, "--bounds"), per_record or []
     )
@@ -201,7 +194,7 @@ def fit(
         built,
         data,
         params,
-        fitting.method(method, built, band),
+        fitting.method(kind, options, built, band),
         max_iterations,
         draws if sample else None,
         save,

@@ -4,36 +4,39 @@ import runpy
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import jaxsid as sid
+from jaxsid._data.dataset import DataSet
+from jaxsid._data.record import time_records
 from jaxsid._errors import InputError, unknown_name
+from jaxsid._objective.method import Method
 from jaxsid._structures.templates import OSCILLATORS
+from jaxsid._types import ParamDict
 
-Defaults = Callable[[Any], dict[str, Any]]  # the parameters, given the first data set
+Defaults = Callable[[DataSet], ParamDict]  # the parameters, given the first data set
 
 
 def find(
-    name: str, inputs: Mapping[str, str], given: Mapping[str, float], method: str
+    name: str, inputs: Mapping[str, str], given: Mapping[str, float], method: type[Method]
 ) -> tuple["sid.Model", Defaults]:
     if ":" in name or name.endswith(".py"):
         return _from_file(name)
     if name not in OSCILLATORS:
         error = unknown_name(name, OSCILLATORS, "ready model", "jaxsid")
         raise InputError(f"{error} For a model of your own, write FILE.py:NAME.")
-    drive = "base" if "ag" in inputs else "force" if inputs or method == "spectral" else None
+    drive = "base" if "ag" in inputs else "force" if inputs or not method.measures_inputs else None
     model = sid.elements.oscillator(name, drive=drive, bias="bias", offset="offset")
 
-    def defaults(record: "sid.Record") -> dict[str, Any]:
-        params = _guesses(name, record, given, method)
+    def defaults(data: DataSet) -> ParamDict:
+        if not (records := time_records([data])):
+            raise InputError("The ready models are for time records. For modes, give FILE.py:NAME.")
+        params = _guesses(name, records[0], given, method)
         for key in given.keys() - params.keys():
             raise unknown_name(key, params, "parameter", f"The model {name!r}")
         return params
 
-    if method == "modal":
-        raise InputError("The ready models are for time records. For modes, give FILE.py:NAME.")
     return model, defaults
 
 
@@ -60,8 +63,8 @@ def _from_file(name: str) -> tuple["sid.Model", Defaults]:
 
 
 def _guesses(
-    kind: str, record: "sid.Record", given: Mapping[str, float], method: str
-) -> dict[str, Any]:
+    kind: str, record: "sid.Record", given: Mapping[str, float], method: type[Method]
+) -> ParamDict:
     """Starts for a single oscillator, from the main frequency and the size of its motion."""
     name, y = next(iter(record.outputs.items()))
     if name not in ("q", "v", "a") or np.isnan(y).all() or len(y) < 4:
@@ -76,7 +79,7 @@ def _guesses(
     forced = "f" in record.inputs
     m = given.get("m", 3 * (record.inputs["f"].std() or 1.0) / (size * w**2) if forced else 1.0)
     k = m * w**2
-    terms: dict[str, dict[str, Any]] = {
+    terms: dict[str, ParamDict] = {
         "duffing": {"k3": 0.0},
         "drag": {"c2": 0.0},
         "roll": {"k3": 0.0, "c2": 0.0},
@@ -86,12 +89,12 @@ def _guesses(
         "bouc-wen": {"k": k / 2, "alpha": k / 2, "beta": 0.3 / size, "gamma": 0.0},
     }
     params = {"m": m if forced else sid.Fixed(1.0), "c": 0.05 * m * w, "k": k} | terms.get(kind, {})
-    if method == "spectral":
+    if not method.measures_inputs:
         return params | {
             "psd": 0.2 * m * w * k * size**2,
             "bias": sid.Fixed(0.0),
             "offset": sid.Fixed(0.0),
         }
     # In a linear model a constant force and an offset do the same, and one offset suits one sensor.
-    loose = not forced and len(record.outputs) == 1 and not method.endswith("step")
+    loose = not forced and len(record.outputs) == 1 and not method.measures_states
     return params | ({"bias": 0.0} if forced else {}) | {"offset": 0.0 if loose else sid.Fixed(0.0)}

@@ -130,10 +130,10 @@ def ends(text: str, flag: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """JSON has no NaN or infinity, so they become null."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         item = item.tolist() if hasattr(item, "tolist") else item
         if isinstance(item, Mapping):
             return {key: plain(part) for key, part in item.items()}

@@ -23,6 +23,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxlib.mlir import ir
 from jaxlib.mlir.dialects import func
 from jaxlib.mlir.dialects import stablehlo as hlo
+from jaxtyping import PyTree
 
 ENABLED = os.environ.get("JAXSID_ONE_KERNEL", "1") != "0"
 
@@ -54,7 +55,12 @@ def _fits(op: Any, functions: Any) -> bool:
     )
 
 
-def _define(name: str, types: Any, body: Callable[[Any], list[Any]], module: Any) -> str:
+def _define(
+    name: str,
+    types: list[ir.Type],
+    body: Callable[[list[ir.Value]], list[ir.Value]],
+    module: mlir.ModuleContext,
+) -> str:
     """Add a private function to the module, and return the name that it was given."""
     define: Any = func.FuncOp  # its type stubs lack what its Python wrapper adds
     with module.ip:
@@ -68,7 +74,7 @@ def _define(name: str, types: Any, body: Callable[[Any], list[Any]], module: Any
     return name
 
 
-def _wrap(call: Any, module: Any) -> None:
+def _wrap(call: Any, module: mlir.ModuleContext) -> None:
     """Route `call` through a function that carries the attributes.
 
     XLA aborts the process on a kernel with an unused argument, and its own simplifications can
@@ -81,7 +87,7 @@ def _wrap(call: Any, module: Any) -> None:
         ir.RankedTensorType.get([min(n, 1) for n in t.shape], t.element_type) for t in arguments
     ]
 
-    def kernel(values: list[Any]) -> list[Any]:
+    def kernel(values: list[ir.Value]) -> list[ir.Value]:
         found = func.CallOp(results, call.attributes["callee"].value, values).results
         ranks = [len(corner.shape) for corner in corners]
         return [
@@ -94,19 +100,19 @@ def _wrap(call: Any, module: Any) -> None:
 
     name = _define("jaxsid_kernel", arguments, kernel, module)
 
-    def caller(values: list[Any]) -> list[Any]:
+    def caller(values: list[ir.Value]) -> list[ir.Value]:
         marked = func.CallOp([*results, *corners], name, hlo.OptimizationBarrierOp(values).results)
         marked.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
             {key: ir.StringAttr.get(text) for key, text in _ATTRIBUTES.items()}
         )
-        return list(marked.results)[: len(results)]
+        return [marked.results[i] for i in range(len(results))]
 
     call.attributes["callee"] = ir.FlatSymbolRefAttr.get(
         _define("jaxsid_call", arguments, caller, module)
     )
 
 
-def _lower_for_cpu(ctx: Any, value: Any) -> list[Any]:
+def _lower_for_cpu(ctx: mlir.LoweringRuleContext, value: ir.Value) -> list[ir.Value]:
     call, module = getattr(value.owner, "operation", None), ctx.module_context
     if (
         call is not None
@@ -128,19 +134,19 @@ batching.defvectorized(_mark)
 mlir.register_lowering(_mark, _lower_for_cpu, cacheable=False)
 
 
-def _marked(tree: Any) -> Any:
-    def mark(leaf: Any) -> Any:
+def _marked(tree: PyTree) -> PyTree:
+    def mark(leaf: jax.Array) -> jax.Array:
         return _mark.bind(leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
     return jax.tree.map(mark, tree)
 
 
-def one_kernel(loop: Callable[..., Any], *args: Any) -> Any:
+def one_kernel(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Return `loop(*args)`, as one kernel where that is possible. Call it under `jit`."""
     if not ENABLED:
         return loop(*args)
 
-    def jaxsid_loop(*args: Any) -> Any:
+    def jaxsid_loop(*args: PyTree) -> PyTree:
         return loop(*args)
 
     # The marks on the arguments follow the backward loop in a reverse-mode derivative.

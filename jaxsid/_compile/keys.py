@@ -1,5 +1,6 @@
 """Cache keys: what must be equal in two traces for them to share compiled code."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 
-def cache_key(value: Any) -> Any:
+def cache_key(value: Any) -> Hashable:
     """Something hashable that is equal for equal parts of two traces."""
     if isinstance(value, dict):
         return tuple((name, cache_key(item)) for name, item in value.items())

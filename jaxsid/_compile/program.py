@@ -1,7 +1,7 @@
 """A traced function as a flat program, split by what each operation depends on."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax.extend import core
 
 from jaxsid._compile.keys import cache_key
 from jaxsid._compile.rewrites import PARTIAL, evaluate
+from jaxsid._types import Array
 
 _STEADY, _VARYING, _LOOP = range(3)  # depends on: fixed values; free ones; the arguments
 
 
 class _Op(NamedTuple):
-    primitive: Any
+    primitive: core.Primitive
     params: dict[str, Any]
     reads: tuple[int, ...]
     writes: tuple[int, ...]
@@ -24,9 +25,9 @@ class _Op(NamedTuple):
 class Program:
     """A jaxpr of `(fixed, free, arguments)`, with nested `jit`s inlined and values numbered."""
 
-    def __init__(self, jaxpr: Any, steady: int, tree: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, steady: int, tree: jax.tree_util.PyTreeDef) -> None:
         self.tree = tree
-        self.literals: dict[int, Any] = {}
+        self.literals: dict[int, Array] = {}
         self.ops: list[_Op] = []
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         self.free = len(jaxpr.constvars) + steady
@@ -55,15 +56,15 @@ class Program:
         self.levels.append(level)
         return len(self.levels) - 1
 
-    def _literal(self, value: Any) -> int:
+    def _literal(self, value: Array) -> int:
         number = self._new(_STEADY)
         self.literals[number] = value
         return number
 
-    def _inline(self, jaxpr: Any, inputs: list[int]) -> list[int]:
+    def _inline(self, jaxpr: core.Jaxpr, inputs: list[int]) -> list[int]:
         numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-        def read(atom: Any) -> int:
+        def read(atom: core.Var | core.Literal) -> int:
             return self._literal(atom.val) if isinstance(atom, core.Literal) else numbers[atom]
 
         for eqn in jaxpr.eqns:
@@ -78,17 +79,17 @@ class Program:
             numbers.update(zip(eqn.outvars, writes, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _written_index(self, number: int) -> Any:
+    def _written_index(self, number: int) -> Array | None:
         """The constant behind an index, if any; JAX first wraps it in case it is negative."""
         for op in reversed(self.ops[-12:]):
             if number in op.writes and op.primitive.name == "select_n":
                 return self.literals.get(op.reads[1])
         return self.literals.get(number)
 
-    def _add(self, eqn: Any, reads: list[int]) -> list[int]:
+    def _add(self, eqn: core.JaxprEqn, reads: list[int]) -> list[int]:
         levels, primitive, params = [self.levels[i] for i in reads], eqn.primitive, eqn.params
         slow_division = primitive.name == "div" and levels[0] == _LOOP > levels[1]
-        if slow_division and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+        if slow_division and jnp.issubdtype(_array_type(eqn.outvars[0]).dtype, jnp.floating):
             inverse = self._new(levels[1])
             self.ops.append(_Op(jax.lax.integer_pow_p, {"y": -1}, (reads[1],), (inverse,)))
             primitive, params, reads = jax.lax.mul_p, {"out_dtype": None}, [reads[0], inverse]
@@ -97,7 +98,9 @@ class Program:
         self.ops.append(_Op(primitive, params, tuple(reads), tuple(writes)))
         return writes
 
-    def run(self, ops: list[_Op], given: Mapping[int, Any], strict: bool = True) -> dict[int, Any]:
+    def run(
+        self, ops: list[_Op], given: Mapping[int, Array], strict: bool = True
+    ) -> dict[int, Array]:
         values = {**self.literals, **given}
         for op in ops:
             results = evaluate(op.primitive, op.params, [values[i] for i in op.reads], strict)
@@ -107,13 +110,17 @@ class Program:
     def __hash__(self) -> int:
         return self._hash
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self.key == other.key)
 
 
-def _check_index(eqn: Any, indices: list[Any]) -> None:
+def _array_type(atom: core.Var | core.Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
+
+
+def _check_index(eqn: core.JaxprEqn, indices: list[Array | None]) -> None:
     """JAX clamps an index that is out of range, which would give a wrong model silently."""
-    shape = eqn.invars[0].aval.shape
+    shape = _array_type(eqn.invars[0]).shape
     for index, length in zip(indices, shape, strict=False):
         if index is not None and np.ndim(index) == 0 and not -length <= int(index) < length:
             raise IndexError(f"index {int(index)} is out of range for an array of length {length}")

@@ -5,14 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
 
-from jaxsid._trees import Array
+from jaxsid._types import Array
 
 PARTIAL = frozenset({"pow", "sqrt"})  # not defined, or not differentiable, for every argument
 _LARGEST_PRODUCT = 1024
 
 
-def evaluate(primitive: Any, params: dict[str, Any], args: list[Any], strict: bool) -> list[Any]:
+def evaluate(
+    primitive: Primitive, params: dict[str, Any], args: list[Array], strict: bool
+) -> list[Array]:
     """The results of an operation. Unless `strict`, undefined powers are finite, not NaN."""
     if primitive.name in PARTIAL and jnp.issubdtype(jnp.result_type(args[0]), jnp.floating):
         return [_power(args[0], args[1], strict) if args[1:] else _root(args[0], strict)]
@@ -23,7 +26,7 @@ def evaluate(primitive: Any, params: dict[str, Any], args: list[Any], strict: bo
     return result if primitive.multiple_results else [result]
 
 
-def _pick(condition: Array, a: Array, b: Array) -> Array:
+def _pick(condition: Array, a: Array | float, b: Array | float) -> Array:
     """`jnp.where`, without the nested call that would hide the operands from XLA's fusion."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, (condition, a, b)))
     a, b = (jnp.broadcast_to(jnp.asarray(v, jnp.result_type(a, b)), shape) for v in (a, b))

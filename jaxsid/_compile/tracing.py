@@ -1,10 +1,25 @@
 """Questions about traced values, and work outside the user's transformations."""
 
-from typing import Any
+from contextlib import AbstractContextManager
 
 import jax
+from jaxtyping import PyTree
 
 
-def is_traced(tree: Any) -> bool:
+def is_tracer(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is under `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+def concretely() -> AbstractContextManager[object]:
+    """Within it, JAX computes at once, even inside the user's `jit`."""
+    return jax.core.eval_context()
+
+
+def has_custom_nodes(tree: PyTree) -> bool:
+    """Whether a pytree holds containers other than dictionaries, lists and tuples."""
+    return "CustomNode" in str(jax.tree.structure(tree))

@@ -11,8 +11,9 @@ import numpy as np
 from jaxsid._data.clock import Clock
 from jaxsid._data.formats.arrays import group_of
 from jaxsid._data.formats.column import SECONDS, Column, split_unit
-from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed, positive_number, unknown_name
+
+Channels = Mapping[str, str | int] | Sequence[str] | None
 
 _TIME_WORDS = frozenset(
     "t time times timestamp timestamps datetime elapsed tout tvec zeit temps tiempo tempo".split()
@@ -34,7 +35,7 @@ def _words(column: Column) -> list[str]:
     return re.findall(r"[^\W\d_]+", _plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
-def find_column(columns: Sequence[Column], key: Any) -> Column:
+def find_column(columns: Sequence[Column], key: str | int) -> Column:
     """By position, by name, or failing that in any case and without its unit or group."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -len(columns) <= key < len(columns):
@@ -163,7 +164,7 @@ def _same(a: Any, b: Any) -> bool:
     )
 
 
-def _chosen(columns: Sequence[Column], mapping: Any, argument: str) -> dict[str, Column]:
+def _chosen(columns: Sequence[Column], mapping: Channels, argument: str) -> dict[str, Column]:
     if isinstance(mapping, str | list | tuple):
         mapping = {str(name): name for name in ([mapping] if isinstance(mapping, str) else mapping)}
     if not isinstance(mapping, Mapping | None):
@@ -197,15 +198,16 @@ def _every_signal(columns: Sequence[Column], times: Sequence[Column]) -> dict[st
     return found
 
 
-def make_record(
+def record_arguments(
     columns: Sequence[Column],
-    inputs: Any = None,
-    outputs: Any = None,
+    inputs: Channels = None,
+    outputs: Channels = None,
     time: str | int | None = None,
     fs: float | None = None,
     time_unit: str | None = None,
     **options: Any,
-) -> Record:
+) -> dict[str, Any]:
+    """The arguments of the `Record` that these columns make."""
     if time is not None and fs is not None:
         raise InputError("`time` and `fs` both set the sampling. Give one.")
     if not columns:
@@ -241,8 +243,8 @@ def make_record(
     named = groups[0] | groups[1]
     options.setdefault("units", {name: c.unit for name, c in named.items() if c.unit})
     options.setdefault("labels", {name: c.name for name, c in named.items() if c.name != name})
-    inputs, outputs = ({name: c.values for name, c in group.items()} for group in groups)
-    return Record(inputs=inputs, outputs=outputs, **sampling, **options)
+    driven, measured = ({name: c.values for name, c in group.items()} for group in groups)
+    return dict(inputs=driven, outputs=measured, **sampling, **options)
 
 
 def _sampling(
@@ -304,41 +306,3 @@ def _compare_rate(
             f"{' and have a gap' * bool(jump)}. Leave `fs` out to use them.",
             stacklevel=5,
         )
-
-
-def record_from_frame(frame: Any, **options: Any) -> Record:
-    import pandas as pd
-
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"from_pandas takes a DataFrame, not a {type(frame).__name__}.")
-
-    def column(name: Any, series: Any) -> Column:
-        if series.dtype.kind in "mM":
-            return Column(
-                str(name), np.asarray((series - series.min()) / pd.Timedelta(1, "s")), stamps=True
-            )
-        if series.dtype.kind in "iufb":
-            return Column(
-                str(name), series.to_numpy(float, na_value=np.nan), split_unit(str(name))[1]
-            )
-        problem = f"Column {name!r} is not numeric. Convert it with pandas.to_numeric."
-        return Column(str(name), np.full(len(series), np.nan), problem=problem, words=True)
-
-    columns = [column(*item) for item in frame.items()]
-    if frame.index.name is not None or frame.index.dtype.kind in "fmM":
-        index = column(frame.index.name or "time", frame.index.to_series())
-        if index.name != "time" or not any(map(is_time, columns)):
-            columns.append(index)
-    saved = dict(frame.attrs.get("jaxsid", {}))
-    if saved and not options.keys() & {"inputs", "outputs"}:
-        inputs = [name for name in saved.pop("inputs") if name in frame]
-        outputs = [name for name in frame if name not in inputs]
-        if saved.pop("start") != frame.index[0]:
-            saved.pop("x0")
-        saved["sigma"] = {name: level for name, level in saved["sigma"].items() if name in outputs}
-        options = {"inputs": inputs, "outputs": outputs, **saved, **options}
-        options = options if "fs" in options else {"time": -1, **options}
-    try:
-        return make_record(columns, **options)
-    except InputError as error:
-        raise InputError(f"The table cannot be used. {error}") from None

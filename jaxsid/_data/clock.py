@@ -1,10 +1,9 @@
 """Sample times: their rate, their gaps, and the grid that rounded stamps came from."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsid._errors import InputError
+from jaxsid._types import Signal
 
 _FEWEST_TO_SNAP = 16  # with fewer stamps, uneven ones can pass for rounded ones by chance
 _JITTER = 0.02  # share of a step by which evenly sampled stamps may stray
@@ -17,7 +16,7 @@ class Clock:
     `steps()` gives the grid's steps. Any other stamps are taken as they are.
     """
 
-    def __init__(self, t: np.ndarray, dt: float | None = None) -> None:
+    def __init__(self, t: Signal, dt: float | None = None) -> None:
         t.flags.writeable = False
         self.t = t
         self._steps: np.ndarray | None = None  # None: every step is `dt`
@@ -79,11 +78,11 @@ class Clock:
     def __hash__(self) -> int:
         return hash((len(self.t), self.t[0], self.t[-1]))
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Clock) and np.array_equal(self.t, other.t))
 
 
-def _check(t: np.ndarray, steps: np.ndarray) -> None:
+def _check(t: Signal, steps: np.ndarray) -> None:
     if not np.isfinite(t).all():
         at = int(np.argmin(np.isfinite(t)))
         raise InputError(f"The time of sample {at} is {t[at]}. Drop that sample or mend its time.")
@@ -96,7 +95,7 @@ def _check(t: np.ndarray, steps: np.ndarray) -> None:
         )
 
 
-def _resolution(t: np.ndarray) -> float:
+def _resolution(t: Signal) -> float:
     """The unit to which the largest stamps were rounded, in decimal or in binary."""
     last = t[-200:] if abs(t[-1]) >= abs(t[0]) else t[:200]
     largest = np.abs(last).max()

@@ -1,7 +1,7 @@
 """Ordinary spectral estimates by Welch's method. Densities are one-sided, per Hz."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from jaxsid._data.preparing import channel
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._errors import InputError, one_of, whole_number
 
-Window = str | tuple[Any, ...] | None
+Window = str | tuple[str | float, ...] | None
 Estimate = tuple[np.ndarray, np.ndarray]
 
 

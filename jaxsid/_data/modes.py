@@ -1,18 +1,22 @@
 """Modal data: natural frequencies and mode shapes."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Self, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._data.dataset import DataSet
 from jaxsid._errors import InputError, listed
-from jaxsid._trees import Array
+from jaxsid._exports import exported
+from jaxsid._types import Array
 
 
 @jax.tree_util.register_pytree_node_class
-class Modes:
+class Modes(DataSet):
     """Natural frequencies, with or without mode shapes. It is immutable, and a pytree.
 
     Args:
@@ -28,18 +32,19 @@ class Modes:
 
     def __init__(
         self,
-        frequencies: Any,
-        shapes: Mapping[str, Any] | None = None,
+        frequencies: ArrayLike,
+        shapes: Mapping[str, ArrayLike] | None = None,
         *,
-        frequency_sigma: Any = None,
-        shape_sigma: Any = None,
+        frequency_sigma: ArrayLike | None = None,
+        shape_sigma: ArrayLike | None = None,
     ) -> None:
         if shapes is not None and not hasattr(shapes, "keys"):
             raise InputError(
                 "`shapes` must map degrees of freedom to values, as in {'x1': [0.4, -1]}."
             )
         shapes = {} if shapes is None else dict(shapes)
-        self._frequencies, self._shapes = frequencies, shapes
+        self._frequencies = cast(Array, frequencies)
+        self._shapes = cast(Mapping[str, Array], shapes)
         if not is_traced([frequencies, shapes]):
             self._frequencies = f = _array(frequencies, "`frequencies`", float)
             if (
@@ -58,22 +63,22 @@ class Modes:
         )
 
     @property
-    def frequencies(self) -> Array:
+    def frequencies(self) -> Float[Array, " mode"]:
         """In Hz."""
         return self._frequencies
 
     @property
-    def shapes(self) -> dict[str, Array]:
+    def shapes(self) -> dict[str, Float[Array, " mode"]]:
         """By degree of freedom, one value per mode; empty if there are none."""
         return dict(self._shapes)
 
     @property
-    def frequency_sigma(self) -> np.ndarray | None:
+    def frequency_sigma(self) -> Float[np.ndarray, " mode"] | None:
         """For each mode, if given."""
         return None if self._sigmas[0] is None else np.array(self._sigmas[0])
 
     @property
-    def shape_sigma(self) -> np.ndarray | None:
+    def shape_sigma(self) -> Float[np.ndarray, " mode"] | None:
         """For each mode, if given."""
         return None if self._sigmas[1] is None else np.array(self._sigmas[1])
 
@@ -88,21 +93,32 @@ class Modes:
         )
         return f"Modes({shown} Hz, shapes at: {listed(self._shapes, 8)})"
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[PyTree, tuple]:
         return (self._frequencies, tuple(self._shapes.values())), (
             tuple(self._shapes),
             self._sigmas,
         )
 
     @classmethod
-    def tree_unflatten(cls, fixed: Any, leaves: Any) -> "Modes":
+    def tree_unflatten(cls, fixed: tuple, leaves: PyTree) -> Self:
         modes = object.__new__(cls)
-        modes._frequencies, modes._sigmas = leaves[0], fixed[1]
-        modes._shapes = dict(zip(fixed[0], leaves[1], strict=True))
+        cls._restore(modes, fixed, leaves)
         return modes
 
+    def _restore(self, fixed: tuple, leaves: PyTree) -> None:
+        """JAX may put anything in the leaves' places, so nothing is checked."""
+        self._frequencies, self._sigmas = leaves[0], fixed[1]
+        self._shapes = dict(zip(fixed[0], leaves[1], strict=True))
 
-def _array(values: Any, what: str, dtype: type) -> np.ndarray:
+    def default_method(self) -> object:
+        return exported("Modal")()
+
+    def saved_fields(self) -> dict[str, object]:
+        names = ("frequencies", "shapes", "frequency_sigma", "shape_sigma")
+        return {name: getattr(self, name) for name in names}
+
+
+def _array(values: ArrayLike, what: str, dtype: type) -> np.ndarray:
     try:
         if dtype is float and np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -113,7 +129,7 @@ def _array(values: Any, what: str, dtype: type) -> np.ndarray:
     return array
 
 
-def _real_shapes(shapes: Mapping[str, Any], count: int) -> dict[str, np.ndarray]:
+def _real_shapes(shapes: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
     rows = [_array(values, f"The shapes at {dof!r}", complex) for dof, values in shapes.items()]
     for dof, row in zip(shapes, rows, strict=True):
         if not isinstance(dof, str) or row.shape != (count,) or np.isinf(row).any():
@@ -129,7 +145,7 @@ def _real_shapes(shapes: Mapping[str, Any], count: int) -> dict[str, np.ndarray]
     return dict(zip(shapes, real, strict=True))
 
 
-def _sigma(sigma: Any, name: str, frequencies: Any) -> tuple[float, ...] | None:
+def _sigma(sigma: ArrayLike | None, name: str, frequencies: Array) -> tuple[float, ...] | None:
     if sigma is None:
         return None
     values, count = _array(sigma, f"`{name}`", float), np.shape(frequencies)[-1]

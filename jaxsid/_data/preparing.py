@@ -1,13 +1,14 @@
 """Preparing records. Each function returns a new record, and leaves the old one as it was."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.stencils import derivative
 from jaxsid._errors import InputError, one_of, positive_number, unknown_name, whole_number
+from jaxsid._types import Signal
 
 Names = Sequence[str] | None
 _STREAM = 0x4015E  # keeps added noise apart from a signal that was drawn with the same seed
@@ -17,11 +18,11 @@ def channel(record: Record, name: str) -> np.ndarray:
     found = require_record(record).inputs | record.outputs
     if name not in found:
         raise unknown_name(name, found, "channel", "The record")
-    return found[name]
+    return np.asarray(found[name])
 
 
 def _mapped(
-    record: Record, channels: Names, change: Callable[[np.ndarray], Any], **more: Any
+    record: Record, channels: Names, change: Callable[[Signal], Signal], **more: object
 ) -> Record:
     """Change the named channels, or all. Their known noise levels no longer hold."""
     names = [*require_record(record).inputs, *record.outputs] if channels is None else channels
@@ -29,7 +30,7 @@ def _mapped(
     for name in names:
         channel(record, name)
     inputs, outputs = (
-        {name: change(y) if name in names else y for name, y in group.items()}
+        {name: change(np.asarray(y)) if name in names else y for name, y in group.items()}
         for group in (record.inputs, record.outputs)
     )
     sigma = {name: level for name, level in record.sigma.items() if name not in names}
@@ -80,7 +81,7 @@ def detrend(record: Record, degree: int = 1, *, channels: Names = None) -> Recor
     """Subtract a polynomial in time: the mean if `degree` is 0, a line if it is 1."""
     whole_number(degree, "degree", 0)
 
-    def change(y: np.ndarray) -> np.ndarray:
+    def change(y: Signal) -> np.ndarray:
         seen = ~np.isnan(y)
         if seen.sum() <= degree:
             raise InputError(f"A channel has {seen.sum()} samples, too few for degree {degree}.")
@@ -107,10 +108,10 @@ def resample(record: Record, fs: float | None = None) -> Record:
     rate = require_record(record).fs if fs is None else positive_number(fs, "fs")
     if rate < 0.9 * record.fs:
         raise InputError(f"Going down to {rate:g} Hz would alias. Use `decimate` first.")
-    t = np.append(0, np.cumsum(record._clock.steps()))
+    t = np.append(0, np.cumsum(record.clock.steps()))
     even = np.arange(int(t[-1] * rate + 1e-6) + 1) / rate
 
-    def change(y: np.ndarray) -> np.ndarray:
+    def change(y: Signal) -> np.ndarray:
         seen = ~np.isnan(y)
         if seen.sum() < 2:
             raise InputError("A channel has fewer than two samples, so it cannot be resampled.")
@@ -119,7 +120,7 @@ def resample(record: Record, fs: float | None = None) -> Record:
     return _mapped(record, None, change, t=record.t[0] + even)
 
 
-def _with_output(record: Record, source: str, name: str, y: np.ndarray, suffix: str) -> Record:
+def _with_output(record: Record, source: str, name: str, y: Signal, suffix: str) -> Record:
     if name in record.outputs or name in record.inputs:
         raise InputError(f"The record already has a channel {name!r}. Choose another name.")
     units = record.units | ({name: record.units[source] + suffix} if source in record.units else {})
@@ -135,7 +136,7 @@ def differentiate(record: Record, source: str, name: str, *, width: int = 7) -> 
     y = channel(record, source)
     if len(record) < 2:
         raise InputError("One sample has no derivative. Give a longer record.")
-    stencil = derivative(record._clock.steps(), whole_number(width, "width", 2))
+    stencil = derivative(record.clock.steps(), whole_number(width, "width", 2))
     return _with_output(record, source, name, stencil(y), "/s")
 
 
@@ -149,7 +150,7 @@ def integrate(record: Record, source: str, name: str, *, initial: float = 0.0) -
     y = channel(record, source)
     if len(record) < 2 or np.isnan(y).any():
         raise InputError(f"{source!r} has missing samples, or only one. Fill them with `resample`.")
-    t = np.append(0, np.cumsum(record._clock.steps()))
+    t = np.append(0, np.cumsum(record.clock.steps()))
     return _with_output(record, source, name, initial + CubicSpline(t, y).antiderivative()(t), " s")
 
 
@@ -171,7 +172,7 @@ def add_noise(
         positive_number(share, "share")
     draw = np.random.default_rng([_STREAM, whole_number(seed, "seed", 0)])
 
-    def change(y: np.ndarray) -> np.ndarray:
+    def change(y: Signal) -> np.ndarray:
         unit = draw.standard_normal(len(y)) if kind == "gaussian" else draw.uniform(-1, 1, len(y))
         return y + share * np.sqrt(np.nanmean(y**2)) * unit
 

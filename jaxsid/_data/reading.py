@@ -6,16 +6,16 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-from jaxsid._data.channels import make_record
+from numpy.typing import ArrayLike
+
+from jaxsid._data.channels import Channels, record_arguments
 from jaxsid._data.formats import arrays, excel, instruments, modal, text
 from jaxsid._data.formats.column import MOST_BYTES, Column, Dialect
 from jaxsid._data.modes import Modes
-from jaxsid._data.record import Hold, Record
+from jaxsid._data.record import Hold, KnownStates, Record
 from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
-
-Channels = Mapping[str, str | int] | Sequence[str] | None
+from jaxsid._types import FilePath
 
 _READERS: dict[str, Callable[[Path, Dialect], list[Column]]] = {
     "text": text.read_text,
@@ -66,7 +66,7 @@ def _format(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def opened(path: Any, what: str | None = None) -> Iterator[tuple[Path, str]]:
+def opened(path: FilePath, what: str | None = None) -> Iterator[tuple[Path, str]]:
     """Check a file and find its format. Whatever then goes wrong is an `InputError` naming it."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path is {path!r}. Give a file's name as a string or a Path.")
@@ -95,8 +95,7 @@ def opened(path: Any, what: str | None = None) -> Iterator[tuple[Path, str]]:
     except Exception as error:  # the formats' libraries raise every kind
         raise InputError(
             f"Cannot read {path} as {what or kind} ({type(error).__name__}: {error}). It may be "
-            "cut "
-            "short, damaged, or of another format. Export it again."
+            "cut short, damaged, or of another format. Export it again."
         ) from error
 
 
@@ -108,7 +107,7 @@ def read(
     time: str | int | None = None,
     fs: float | None = None,
     time_unit: str | None = None,
-    x0: Any = None,
+    x0: KnownStates = None,
     hold: Hold = "cubic",
     sigma: Mapping[str, float] | None = None,
     delimiter: str | None = None,
@@ -143,9 +142,8 @@ def read(
     )
     with opened(path) as (file, kind):
         columns = _READERS[kind](file, dialect)
-        return make_record(
-            columns, inputs, outputs, time, fs, time_unit, x0=x0, hold=hold, sigma=sigma
-        )
+        arguments = record_arguments(columns, inputs, outputs, time, fs, time_unit)
+        return Record(**arguments, x0=x0, hold=hold, sigma=sigma)
 
 
 def _named_rows(ours: list[str], theirs: list[str], numbered: bool) -> dict[str, str]:
@@ -168,8 +166,8 @@ def read_modes(
     dofs: Mapping[str, str] | Sequence[str] | None = None,
     frequencies: str | None = None,
     shapes: str | None = None,
-    frequency_sigma: Any = None,
-    shape_sigma: Any = None,
+    frequency_sigma: ArrayLike | None = None,
+    shape_sigma: ArrayLike | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Modes:

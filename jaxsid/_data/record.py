@@ -1,25 +1,34 @@
 """One run of a test: sample times, inputs and measured outputs."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import is_traced
+from jaxsid._compile.tracing import is_traced, is_tracer
+from jaxsid._data.channels import record_arguments
 from jaxsid._data.clock import Clock
+from jaxsid._data.dataset import DataSet
+from jaxsid._data.formats.frame import frame_columns, frame_options
 from jaxsid._errors import InputError, listed, one_of, positive_number, unknown_name
-from jaxsid._trees import Array
+from jaxsid._exports import exported
+from jaxsid._internal import internal
+from jaxsid._types import Array, Signal
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Hold = Literal["cubic", "linear", "zoh"]
+KnownStates = Mapping[str, ArrayLike] | Literal["rest"] | None
 MOST_SAMPLES = 200_000_000
 
 
 @jax.tree_util.register_pytree_node_class
-class Record:
+@internal("clock")
+class Record(DataSet):
     """One run of a test. It is immutable, and a pytree whose leaves are its channels.
 
     Give one of `t`, `dt` and `fs`. `record[a:b]` slices by sample; a slice that does not start
@@ -45,12 +54,12 @@ class Record:
     def __init__(
         self,
         *,
-        t: Any = None,
+        t: ArrayLike | Clock | None = None,
         dt: float | None = None,
         fs: float | None = None,
-        inputs: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, Any] | None = None,
-        x0: Mapping[str, Any] | Literal["rest"] | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        outputs: Mapping[str, ArrayLike] | None = None,
+        x0: KnownStates = None,
         hold: Hold = "cubic",
         sigma: Mapping[str, float] | None = None,
         units: Mapping[str, str] | None = None,
@@ -151,9 +160,11 @@ class Record:
     @staticmethod
     def from_pandas(frame: "pd.DataFrame", **options: Any) -> "Record":
         """A record from a table, with the options of `read`. Time is a column or the index."""
-        from jaxsid._data.channels import record_from_frame
-
-        return record_from_frame(frame, **options)
+        columns, options = frame_columns(frame), frame_options(frame, options)
+        try:
+            return Record(**record_arguments(columns, **options))
+        except InputError as error:
+            raise InputError(f"The table cannot be used. {error}") from None
 
     def __len__(self) -> int:
         return len(self._clock)
@@ -189,7 +200,26 @@ class Record:
             f"outputs: {listed(self._outputs)})"
         )
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    @property
+    def clock(self) -> Clock:
+        return self._clock
+
+    def default_method(self) -> object:
+        return exported("OutputError")()
+
+    def saved_fields(self) -> dict[str, object]:
+        names = ("t", "inputs", "outputs", "x0", "hold", "sigma", "units", "labels")
+        fields = {name: getattr(self, name) for name in names}
+        return fields | {"dt": self.dt} if self._clock.uniform else fields
+
+    @classmethod
+    def from_saved(cls, fields: Mapping[str, Any]) -> Self:
+        arguments = dict(fields)
+        if "dt" in arguments:
+            arguments["t"] = Clock(arguments["t"], arguments.pop("dt"))
+        return cls(**arguments)
+
+    def tree_flatten(self) -> tuple[PyTree, tuple]:
         rest = isinstance(self._x0, str)
         groups = (self._inputs, self._outputs, {} if rest else self._x0)
         notes = tuple(tuple(note.items()) for note in (self._sigma, self._units, self._labels))
@@ -198,15 +228,24 @@ class Record:
         return leaves, (self._clock, self._hold, rest, names, notes)
 
     @classmethod
-    def tree_unflatten(cls, fixed: Any, leaves: Any) -> "Record":
+    def tree_unflatten(cls, fixed: tuple, leaves: PyTree) -> Self:
         record = object.__new__(cls)
-        record._clock, record._hold, rest, names, notes = fixed
-        record._inputs, record._outputs, x0 = (
+        cls._restore(record, fixed, leaves)
+        return record
+
+    def _restore(self, fixed: tuple, leaves: PyTree) -> None:
+        """JAX may put anything in the leaves' places, so nothing is checked."""
+        self._clock, self._hold, rest, names, notes = fixed
+        self._inputs, self._outputs, x0 = (
             dict(zip(*pair, strict=True)) for pair in zip(names, leaves, strict=True)
         )
-        record._x0 = "rest" if rest else x0
-        record._sigma, record._units, record._labels = map(dict, notes)
-        return record
+        self._x0 = "rest" if rest else x0
+        self._sigma, self._units, self._labels = map(dict, notes)
+
+
+def time_records(data: Iterable[DataSet]) -> dict[int, Record]:
+    """By position, those data sets on which a model can be simulated."""
+    return {i: item for i, item in enumerate(data) if isinstance(item, Record)}
 
 
 def describe_channel(record: Record, name: str) -> str:
@@ -215,7 +254,7 @@ def describe_channel(record: Record, name: str) -> str:
     return (name if label == name else f"{name}: {label}") + (f" [{unit}]" if unit else "")
 
 
-def same_data(a: Record, b: Any) -> bool:
+def same_data(a: Record, b: object) -> bool:
     """Whether two records hold the same, as one does with its copy from a saved fit."""
     if a is b or not isinstance(b, Record) or is_traced(b):
         return a is b
@@ -224,10 +263,10 @@ def same_data(a: Record, b: Any) -> bool:
     return form == other and all(np.array_equal(x, y, equal_nan=True) for x, y in pairs)
 
 
-def require_record(record: Any) -> Record:
+def require_record(record: object, purpose: str = "This") -> Record:
     if not isinstance(record, Record):
         raise InputError(
-            f"This needs one jaxsid.Record, not a {type(record).__name__}. Make one as "
+            f"{purpose} needs one jaxsid.Record, not a {type(record).__name__}. Make one as "
             "Record(fs=..., outputs={'q': values})."
         )
     return record
@@ -235,8 +274,8 @@ def require_record(record: Any) -> Record:
 
 def require_even(record: Record, purpose: str) -> None:
     """Raise an error unless the record is evenly sampled and without gaps."""
-    if not record._clock.even:
-        steps = record._clock.steps()
+    if not record.clock.even:
+        steps = record.clock.steps()
         raise InputError(
             f"{purpose} needs evenly spaced samples, but this record's steps run from "
             f"{steps.min():.4g} to {steps.max():.4g}. Slice it into even parts, or put it on an "
@@ -266,7 +305,7 @@ def _named(mapping: Any, argument: str) -> dict[str, Any]:
     return {key: mapping[key] for key in mapping.keys()}  # noqa: SIM118 (pandas iterates values)
 
 
-def _floats(values: Any, what: str) -> np.ndarray:
+def _floats(values: ArrayLike, what: str) -> Signal:
     """A read-only float64 vector that no later change of `values` can reach."""
     try:
         if np.iscomplexobj(values):
@@ -291,7 +330,7 @@ def _floats(values: Any, what: str) -> np.ndarray:
 
 
 def _channel(values: Any, name: str, kind: str) -> Array:
-    if isinstance(values, jax.core.Tracer):
+    if is_tracer(values):
         if values.ndim != 1:
             raise InputError(f"{kind} {name!r} has shape {values.shape}. Give a vector.")
         return values
@@ -312,11 +351,11 @@ def _channel(values: Any, name: str, kind: str) -> Array:
     return array
 
 
-def _clock(t: Any, dt: Any, fs: Any, channels: list[tuple[str, Array]]) -> Clock:
+def _clock(t: Any, dt: float | None, fs: float | None, channels: list[tuple[str, Array]]) -> Clock:
     given = [name for name, value in (("t", t), ("dt", dt), ("fs", fs)) if value is not None]
     if len(given) != 1:
         raise InputError(f"A record needs exactly one of `t`, `dt` and `fs`; got {listed(given)}.")
-    if is_traced([v for v in (t, dt, fs) if isinstance(v, jax.core.Tracer)]):
+    if is_traced([v for v in (t, dt, fs) if is_tracer(v)]):
         raise InputError(
             "A record's times cannot be traced by jit, grad or vmap. Make them with NumPy, or "
             "give `dt` or `fs` as a plain number."
@@ -341,7 +380,7 @@ def _clock(t: Any, dt: Any, fs: Any, channels: list[tuple[str, Array]]) -> Clock
     return Clock(np.arange(lengths[0][1]) * step, step)
 
 
-def _initial_states(x0: Any) -> Any:
+def _initial_states(x0: KnownStates) -> Any:
     if isinstance(x0, str):
         one_of(x0, "x0", ("rest",))
         return x0

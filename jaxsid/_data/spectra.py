@@ -1,13 +1,15 @@
 """Quick looks at the spectrum of a record."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxsid._errors import InputError
+from jaxsid._types import Array, Frequencies, Signal, Signals
 
 
-def power_density(x: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+def power_density(x: Array, fs: float) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies and a quick density, for a plot. Missing samples count as zero."""
     from scipy.signal import welch
 
@@ -20,7 +22,7 @@ def power_density(x: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
     return frequencies[1:], density[1:]
 
 
-def shortest_period(y: np.ndarray) -> float:
+def shortest_period(y: Signals) -> float:
     """In samples, the period of the fastest strong oscillation in `y` (sample, channel)."""
     periods = [float(len(y))]
     for column in y.T:
@@ -34,7 +36,9 @@ def shortest_period(y: np.ndarray) -> float:
     return min(periods)
 
 
-def band_lines(band: Any, frequencies: np.ndarray, samples: int) -> np.ndarray:
+def band_lines(
+    band: Sequence[float], frequencies: Frequencies, samples: int
+) -> Int[np.ndarray, " line"]:
     """The lines within a band, without those at zero and at half the sampling rate."""
     try:
         low, high = map(float, band)
@@ -54,7 +58,7 @@ def band_lines(band: Any, frequencies: np.ndarray, samples: int) -> np.ndarray:
     return lines
 
 
-def peaks(t: np.ndarray, y: np.ndarray, dt: float, most: int = 6) -> list[float]:
+def peaks(t: Signal, y: np.ndarray, dt: float, most: int = 6) -> list[float]:
     """The frequencies of the most prominent spectral peaks, in rising order."""
     from scipy.signal import find_peaks, welch
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsid._types import Signal
+
 
 class Stencil(NamedTuple):
     """A linear filter that varies along a record: the samples and weights of each result."""
@@ -11,7 +13,7 @@ class Stencil(NamedTuple):
     samples: np.ndarray
     weights: np.ndarray
 
-    def __call__(self, y: np.ndarray) -> np.ndarray:
+    def __call__(self, y: Signal) -> np.ndarray:
         return (self.weights * y[self.samples]).sum(-1)
 
     def transposed(self, values: np.ndarray) -> np.ndarray:

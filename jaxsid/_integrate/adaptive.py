@@ -12,10 +12,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
+from jaxsid._algebra import epsilon
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.steppers import Stepper, any_mode
-from jaxsid._trees import Array, epsilon, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Carry, Row, Scalar, State
 
 _TINY = 1e-30
 _NUDGE = 1e-15
@@ -30,8 +33,8 @@ class Doubling(Stepper):
     independent of units, and the last count of substeps.
     """
 
-    rtol: Array
-    atol: Array
+    rtol: Scalar
+    atol: Scalar
     most: int = static()
 
     equal_substeps: ClassVar[bool] = False
@@ -48,10 +51,10 @@ class Doubling(Stepper):
     def describe(self) -> str:
         return f"adaptive steps at rtol={self.rtol:.1e}"
 
-    def start(self, x: Array, row: Array) -> Array:
+    def start(self, x: State, row: Row) -> Carry:
         return jnp.concatenate([x, lax.stop_gradient(jnp.abs(x)), jnp.ones(1)])
 
-    def advance(self, carry: Array, row: Array) -> Array:
+    def advance(self, carry: Carry, row: Row) -> Carry:
         cross = type(self).cross
         return (any_mode(cross) if self.static_substeps else cross)(self, carry, row)
 
@@ -59,20 +62,20 @@ class Doubling(Stepper):
         """The size against which each state's error counts."""
         return jnp.maximum(peak, 1e-6 * peak.max()) + _TINY
 
-    def cross(self, carry: Array, row: Array) -> Array:
+    def cross(self, carry: Carry, row: Row) -> Carry:
         x, peak = carry[: self.states], lax.stop_gradient(carry[self.states : -1])
         substep = self.substep(row)
         # At rest any step is exact, but its derivatives are not. A nudge shows what they need.
         still = lax.stop_gradient(substep(0.0, 1.0, x) == x).all()
         given, x = x, jnp.where(still, lax.stop_gradient(1.001 * x + _NUDGE), x)
 
-        def refine(state: Any) -> Any:
+        def refine(state: PyTree) -> PyTree:
             count, coarse, _ = state
             fine = self.repeat(substep, x, 2 * count)
             allowed = ~still * self.atol + self.rtol * self.scale(jnp.maximum(peak, jnp.abs(fine)))
             return 2 * count, fine, lax.stop_gradient((jnp.abs(fine - coarse) / allowed).max() / 15)
 
-        def unsettled(state: Any) -> Array:
+        def unsettled(state: PyTree) -> Array:
             return ~(state[2] <= 1) & (state[0] < self.most) & jnp.isfinite(x).all()
 
         first = lax.stop_gradient(carry[-1]).astype(jnp.int32)
@@ -91,17 +94,17 @@ class Doubling(Stepper):
 class Controlled(Doubling):
     """Any Diffrax solver with an error estimate, under Diffrax's step-size control."""
 
-    method: Any = static()
+    method: diffrax.AbstractSolver = static()
 
     def steps(self) -> dict[str, Any]:
         controller = diffrax.PIDController(rtol=self.rtol, atol=self.rtol)
         return {"dt0": 1.0, "stepsize_controller": controller, "max_steps": self.most}
 
-    def cross(self, carry: Array, row: Array) -> Array:
+    def cross(self, carry: Carry, row: Row) -> Carry:
         x, peak = carry[: self.states], lax.stop_gradient(carry[self.states : -1])
         t, h, cubic = split_row(row)
 
-        def rates(s: Array, x: Array) -> Array:  # with time running from 0 to 1
+        def rates(s: Scalar, x: State) -> Array:  # with time running from 0 to 1
             return h * self.system.call("rhs", t + s * h, x, input_at(cubic, s))
 
         reach = jnp.abs(rates(0.0, x)) + jnp.abs(rates(1.0, x))
@@ -138,7 +141,7 @@ class Constant(Controlled):
         return {"dt0": 1 / jnp.asarray(self.substeps, float), "max_steps": None}
 
 
-def with_root_tolerances(method: Any) -> Any:
+def with_root_tolerances(method: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """An implicit solver takes these from the step-size controller; equal substeps have none."""
     finder = getattr(method, "root_finder", None)
     if finder is None or isinstance(finder.rtol, float):

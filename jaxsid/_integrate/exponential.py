@@ -1,8 +1,7 @@
 """Exponential stepping of a structure: exact in its linear part, however stiff that is."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,8 @@ import numpy as np
 from jaxsid._integrate.newmark import Prepared
 from jaxsid._models.staging import Signature
 from jaxsid._structures.mechanics import Mechanics
-from jaxsid._trees import Array, pytree
+from jaxsid._trees import pytree
+from jaxsid._types import Array, Params, Scalar, State
 
 _DOUBLINGS = 40
 _THIRDS = np.linspace(0, 1, 4)
@@ -54,20 +54,20 @@ def phi_functions(a: Array) -> tuple[Array, Array]:
 def exponential_functions(mechanics: Mechanics) -> dict[str, Signature]:
     n, size = mechanics.n, len(mechanics.states)
 
-    def step(p: Mapping[str, Any], h: Array, t: Array, _: Array, x: Array, u: Array) -> Array:
+    def step(p: Params, h: Scalar, t: Scalar, _: Scalar, x: State, u: Array) -> Array:
         equations = mechanics.at(p)
         (_, c, k), inverse = equations.matrices, equations.inverse_mass
         linear = jnp.vstack([jnp.eye(n, 2 * n, n), -inverse @ jnp.hstack([k, c])])
         half, whole = phi_functions(h * jnp.pad(linear, (0, size - 2 * n)))
 
-        def rest(point: int, x: Array) -> Array:
+        def rest(point: int, x: State) -> Array:
             """The rates that the linear part leaves; those of the displacements are zero."""
             motion = equations.motion(t + Exponential.points[point] * h, x, u[point])
             return jnp.hstack(
                 [equations.load(motion, inverse), *equations.other_rates(motion, True)]
             )
 
-        def push(phi: Array, x: Array, *rates: Array) -> Array:
+        def push(phi: Array, x: State, *rates: Array) -> Array:
             return x + jnp.hstack(
                 [phi[0], *(h * part[:, n:] for part in phi[1 : 1 + len(rates)])]
             ) @ jnp.concatenate([x, *rates])

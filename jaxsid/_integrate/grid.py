@@ -2,24 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced
 from jaxsid._data.record import Record
-from jaxsid._trees import Array
+from jaxsid._types import Array, Inputs, Row, Rows, SameArray, Scalar
 
 _MOST_PIECES = 10_000  # per interval, so that one enormous gap cannot exhaust memory
 
 
-def split_row(row: Array) -> tuple[Array, Array, Array]:
+def split_row(row: Row) -> tuple[Scalar, Scalar, Float[Array, "4 input"]]:
     """An interval's start time, its length, and its input coefficients (power, input)."""
     return row[0], row[1], row[2:].reshape(4, -1)
 
 
-def input_at(cubic: Array, s: Array) -> Array:
+def input_at(cubic: Float[Array, "4 input"] | Sequence[Array], s: Scalar) -> Inputs:
     """The inputs a share `s` of the way through an interval."""
     return cubic[0] + s * (cubic[1] + s * (cubic[2] + s * cubic[3]))
 
@@ -34,9 +36,11 @@ class Grid:
     """A record's samples, with unmeasured points added inside its longer intervals."""
 
     record: Record
-    inputs: Sequence[Array]
-    bends: Sequence[Array]  # the inputs' second derivatives, for the cubic hold
-    samples: np.ndarray | None  # the point of each sample; None if they are the same
+    inputs: Sequence[Float[Array, " sample"]]
+    bends: Sequence[Float[Array, " sample"]]  # the inputs' second derivatives, for the cubic hold
+    samples: (
+        Int[np.ndarray, " sample"] | None
+    )  # the point of each sample; None if they are the same
 
     def __len__(self) -> int:
         return len(self.record) if self.samples is None else int(self.samples[-1]) + 1
@@ -44,7 +48,7 @@ class Grid:
     @property
     def interval(self) -> float | None:
         """The length of every interval, if they all have one."""
-        if not self.record._clock.uniform:
+        if not self.record.clock.uniform:
             return None
         return self.record.dt / (1 if self.samples is None else int(self.samples[1]))
 
@@ -56,16 +60,18 @@ class Grid:
         spread[self.samples] = values
         return spread
 
-    def at_samples(self, values: Array) -> Array:
-        return values[: len(self)] if self.samples is None else values[self.samples]
+    def at_samples(self, values: SameArray) -> SameArray:
+        return cast(
+            SameArray, values[: len(self)] if self.samples is None else values[self.samples]
+        )
 
-    def rows(self, start: int, length: int) -> Array:
+    def rows(self, start: int, length: int) -> Rows:
         """One row per point, for `split_row`. From the last point on, intervals have no length."""
         last = len(self.record) - 1
         point = np.minimum(np.arange(start, start + length), len(self) - 1)
         sample = point if self.samples is None else self.samples.searchsorted(point, "right") - 1
         after = np.minimum(sample + 1, last)
-        steps = self.record._clock.steps()
+        steps = self.record.clock.steps()
         h = steps[np.minimum(sample, last - 1)] * (sample < last) if last else np.zeros(length)
         xp = jnp if is_traced(list(self.inputs)) else np
         cubics = []
@@ -93,7 +99,7 @@ class Grid:
 
 def make_grid(record: Record, inputs: Sequence[Array], pieces: int = 1) -> Grid:
     """The grid on which a usual interval has `pieces` parts, and a longer one more."""
-    clock, samples = record._clock, None
+    clock, samples = record.clock, None
     if pieces > 1 or not clock.even:
         usual = max(clock.dt, float(clock.steps().mean()) / 4)
         counts = np.clip(np.rint(clock.steps() / usual), 1, _MOST_PIECES).astype(int) * pieces

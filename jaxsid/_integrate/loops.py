@@ -7,25 +7,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, PyTree
 
 from jaxsid._compile.kernel import one_kernel
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._trees import Array
+from jaxsid._types import Array, Carry, Count, Row, Rows, Scalar
 
 
-def _sweep(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None) -> Any:
+def _sweep(
+    step: Callable[..., PyTree], carry: PyTree, rows: PyTree, count: Count | None
+) -> tuple[PyTree, PyTree]:
     """`lax.scan` over the first `count` rows; the outputs of the others are zero."""
     if count is None:  # reverse mode then stores only the carries, and is faster for it
         return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, rows)
     step = jax.jit(step, inline=True)  # so that finding the shapes does not trace it twice
 
-    def row(i: Any) -> Any:
+    def row(i: Count) -> PyTree:
         return jax.tree.map(lambda all_: lax.dynamic_index_in_dim(all_, i, keepdims=False), rows)
 
     shapes, length = jax.eval_shape(step, carry, row(0))[1], len(jax.tree.leaves(rows)[0])
     outputs = jax.tree.map(lambda s: jnp.zeros((length, *s.shape), s.dtype), shapes)
 
-    def body(i: Array, state: Any) -> Any:
+    def body(i: Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         i = i.astype(jnp.uint32)  # an unsigned index needs no wrapping of negative values
         carry, output = step(state[0], row(i))
         return carry, jax.tree.map(
@@ -37,20 +40,20 @@ def _sweep(step: Callable[..., Any], carry: Any, rows: Any, count: Array | None)
 
 def outputs(
     stepper: Stepper,
-    carry: Array,
-    rows: Array,
-    count: Array | None = None,
-    gains: Array | None = None,
-) -> Any:
+    carry: Carry,
+    rows: Rows,
+    count: Count | None = None,
+    gains: Float[Array, " coefficient"] | None = None,
+) -> tuple[Carry, Float[Array, "point channel"]]:
     """The last carry and the outputs (row, channel), for a bound stepper.
 
     `gains` multiplies each row's input coefficients, so that the rows need no derivatives.
     """
 
     def loop(
-        stepper: Stepper, carry: Array, rows: Array, count: Array | None, gains: Array | None
-    ) -> Any:
-        def step(carry: Array, row: Array) -> Any:
+        stepper: Stepper, carry: Carry, rows: Rows, count: Count | None, gains: Array | None
+    ) -> PyTree:
+        def step(carry: Carry, row: Row) -> PyTree:
             row = row if gains is None else jnp.concatenate([row[:2], row[2:] * gains])
             return stepper.advance(carry, row), stepper.observe(carry, row)
 
@@ -61,8 +64,13 @@ def outputs(
 
 
 def sensitivities(
-    stepper: Stepper, slopes: Any, state: Any, rows: Array, y: Array, count: Array | None
-) -> Any:
+    stepper: Stepper,
+    slopes: PyTree,
+    state: PyTree,
+    rows: Rows,
+    y: Float[Array, "point channel"],
+    count: Count | None,
+) -> tuple[PyTree, Float[Array, "point channel direction+1"]]:
     """The last state, and [Jacobian, residual] (row, channel, direction + 1) against data `y`.
 
     A state is a carry and its derivatives, and `slopes` holds those of `stepper.system.varying`.
@@ -71,24 +79,26 @@ def sensitivities(
 
     # A kernel pays for each array that its loops carry, so single numbers travel in one.
     leaves, tree = jax.tree.flatten(stepper.system.varying)
-    values: Any = leaves
+    values: PyTree = leaves
     slopes = jax.tree.leaves(slopes)
     if leaves and all(leaf.shape == () and leaf.dtype == rows.dtype for leaf in leaves):
         values, slopes = jnp.stack(values), jnp.stack(slopes)
 
-    def loop(values: Any, slopes: Any, state: Any, rows: Any, count: Array | None) -> Any:
-        def push(function: Callable[[Stepper, Array], Array], state: Any) -> Any:
-            def moved(values: Any, carry: Array) -> Array:
+    def loop(
+        values: PyTree, slopes: PyTree, state: PyTree, rows: Any, count: Count | None
+    ) -> PyTree:
+        def push(function: Callable[[Stepper, Array], Array], state: PyTree) -> PyTree:
+            def moved(values: PyTree, carry: Carry) -> Array:
                 varying = jax.tree.unflatten(tree, list(values))
                 system = dataclasses.replace(stepper.system, varying=varying)
                 return function(dataclasses.replace(stepper, system=system), carry)
 
-            def along(dvalues: Any, dcarry: Array) -> Any:
+            def along(dvalues: PyTree, dcarry: Array) -> PyTree:
                 return jax.jvp(moved, (values, state[0]), (dvalues, dcarry))
 
             return jax.vmap(along, in_axes=-1, out_axes=(None, -1))(slopes, state[1])
 
-        def step(state: Any, item: Any) -> Any:
+        def step(state: PyTree, item: PyTree) -> PyTree:
             row, y = item
             output, slope = push(lambda s, carry: s.observe(carry, row), state)
             seen = jnp.concatenate([slope, (output - y)[:, None]], axis=1)
@@ -98,7 +108,7 @@ def sensitivities(
             if not stepper.equal_substeps:
                 return push(lambda s, carry: s.advance(carry, row), state), seen
 
-            def substep(s0: Array, s1: Array, state: Any) -> Any:
+            def substep(s0: Scalar, s1: Scalar, state: PyTree) -> PyTree:
                 return push(lambda s, carry: s.substep(row)(s0, s1, carry), state)
 
             return stepper.repeat(substep, state), seen

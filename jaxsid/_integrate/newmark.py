@@ -1,22 +1,25 @@
 """Newmark and Wilson-theta stepping of a structure's second-order equations."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
 from jaxsid._errors import InputError, positive_number
 from jaxsid._integrate.grid import input_at, split_row
-from jaxsid._integrate.steppers import Stepper
+from jaxsid._integrate.steppers import LoopCarry, Stepper
+from jaxsid._internal import internal
 from jaxsid._models.staging import Signature
 from jaxsid._structures.mechanics import Mechanics
-from jaxsid._trees import Array, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Carry, Params, Row, Scalar, State, Unknowns
 
 _ITERATIONS = 4  # on nonlinear forces; what they leave shrinks with the step
 
 
+@internal("rule")
 @dataclass(frozen=True)
 class Newmark:
     """Newmark's rule, for `solver`. The default, average acceleration, is stable at any step."""
@@ -31,10 +34,11 @@ class Newmark:
             )
 
     @property
-    def _rule(self) -> tuple[float, float, float]:
+    def rule(self) -> tuple[float, float, float]:
         return self.beta, self.gamma, 1.0
 
 
+@internal("rule")
 @dataclass(frozen=True)
 class WilsonTheta:
     """Wilson's rule, for `solver`. It damps high modes, and is stable at any step from 1.37 up."""
@@ -46,7 +50,7 @@ class WilsonTheta:
             raise InputError(f"`theta` is {self.theta}. Give at least 1, or 1.37 for stability.")
 
     @property
-    def _rule(self) -> tuple[float, float, float]:
+    def rule(self) -> tuple[float, float, float]:
         return 1 / 6, 0.5, self.theta
 
 
@@ -54,21 +58,19 @@ def newmark_functions(
     mechanics: Mechanics, method: Newmark | WilsonTheta, channels: Sequence[str], uniform: bool
 ) -> dict[str, Signature]:
     """On a `uniform` grid the step is known beforehand, so the one inversion leaves the loop."""
-    (beta, gamma, theta), n, size = method._rule, mechanics.n, len(mechanics.states)
+    (beta, gamma, theta), n, size = method.rule, mechanics.n, len(mechanics.states)
 
-    def step(
-        p: Mapping[str, Any], usual: Array, t: Array, h: Array, carry: Array, u: Array
-    ) -> Array:
+    def step(p: Params, usual: Scalar, t: Scalar, h: Scalar, carry: Carry, u: Array) -> Array:
         equations, h = mechanics.at(p), usual if uniform else h
         (m, c, k), reach = equations.matrices, theta * h
         inverse = jnp.linalg.inv(m + gamma * reach * c + beta * reach**2 * k)
         q, v, z, a = carry[:n], carry[n : 2 * n], carry[2 * n : size], carry[size:]
 
-        def forcing(t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+        def forcing(t: Scalar, x: State, u: Array) -> tuple[Array, Array]:
             motion = equations.motion(t, x, u)
             return equations.load(motion, inverse), jnp.asarray(equations.other_rates(motion, True))
 
-        def ahead(h: Array, end: Array) -> Array:
+        def ahead(h: Scalar, end: Scalar) -> Array:
             moved = q + h * v + h**2 * ((0.5 - beta) * a + beta * end)
             return jnp.concatenate([moved, v + h * ((1 - gamma) * a + gamma * end)])
 
@@ -82,7 +84,7 @@ def newmark_functions(
         x = jnp.concatenate([ahead(h, end), z + h * (rate + end_rate) / 2])
         return jnp.concatenate([equations.admissible(x), end])
 
-    def sense(p: Mapping[str, Any], _: Array, t: Array, carry: Array, u: Array) -> Array:
+    def sense(p: Params, _: Scalar, t: Scalar, carry: Carry, u: Array) -> Array:
         return mechanics.at(p).sense(t, carry[:size], u, channels, carry[size:])
 
     inputs = len(mechanics.inputs)
@@ -96,21 +98,21 @@ def newmark_functions(
 class Prepared(Stepper):
     """A stepper whose staged "step" prepares matrices for the usual length of a substep."""
 
-    interval: Array
+    interval: Scalar
 
     points: ClassVar[tuple[float, ...]]  # the shares of a substep at which it takes the inputs
 
-    def bind(self, free: Array) -> Self:
+    def bind(self, free: Unknowns) -> Self:
         system = dataclasses.replace(self.system, step=self.interval / self.substeps)
         return dataclasses.replace(self, system=system.bind(free))
 
-    def spread(self, carry: Array) -> Array:
+    def spread(self, carry: Carry) -> Array:
         return carry
 
-    def substep(self, row: Array) -> Callable[[Array, Array, Array], Array]:
+    def substep(self, row: Row) -> Callable[[Scalar, Scalar, LoopCarry], LoopCarry]:
         t, h, cubic = split_row(row)
 
-        def step(s0: Array, s1: Array, carry: Array) -> Array:
+        def step(s0: Scalar, s1: Scalar, carry: Carry) -> Array:
             u = jnp.stack([input_at(cubic, s0 + share * (s1 - s0)) for share in self.points])
             return self.system.call("step", t + s0 * h, (s1 - s0) * h, carry, u)
 
@@ -131,11 +133,11 @@ class Implicit(Prepared):
     def size(self) -> int:
         return self.states + self.masses
 
-    def start(self, x: Array, row: Array) -> Array:
+    def start(self, x: State, row: Row) -> Array:
         t, _, cubic = split_row(row)
         rates = self.system.call("rhs", t, x, cubic[0])
         return jnp.concatenate([x, rates[self.masses : 2 * self.masses]])
 
-    def observe(self, carry: Array, row: Array) -> Array:
+    def observe(self, carry: Carry, row: Row) -> Array:
         t, _, cubic = split_row(row)
         return self.system.call("sense", t, carry, cubic[0])

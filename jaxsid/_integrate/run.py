@@ -4,17 +4,19 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PyTree
 
-from jaxsid._compile.tracing import is_traced
+from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._integrate import loops
 from jaxsid._integrate.grid import Grid, padded_length
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._trees import Array, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Carry, Row, Rows, State, Unknowns, Vector
 
 _BLOCK_ROWS = 1 << 16
 _BLOCK_ENTRIES = 1 << 22  # of one block's Jacobian
@@ -28,49 +30,57 @@ class Launch:
     """A stepper and its initial state, as functions of the free entries and unknown states."""
 
     stepper: Stepper
-    x0: Array
+    x0: State
     unknown: tuple[int, ...] = static()
 
-    def __call__(self, local: Array, row: Array) -> tuple[Stepper, Array]:
+    def __call__(self, unknowns: Unknowns, row: Row) -> tuple[Stepper, Array]:
         free = self.stepper.system.binder.size
-        stepper = self.stepper.bind(local[:free])
+        stepper = self.stepper.bind(unknowns[:free])
         x = jnp.asarray(self.x0)
         if self.unknown:
             place = {state: free + i for i, state in enumerate(self.unknown)}
-            x = jnp.stack([local[place[i]] if i in place else x[i] for i in range(len(x))])
+            x = jnp.stack([unknowns[place[i]] if i in place else x[i] for i in range(len(x))])
         return stepper, stepper.start(x, row)
 
 
 class Block(NamedTuple):
-    rows: Array  # padded with intervals of no length
-    count: Array  # of the rows to step through
-    first: Array
+    rows: Rows  # padded with intervals of no length
+    length: PyTree  # how many rows to step through; None for all, as reverse mode needs
+    first: Bool[Array, ""] | np.bool_ | bool
 
 
 @jax.jit
-def _outputs(launch: Launch, local: Array, carry: Array, block: Block) -> Any:
-    stepper, start = launch(local, block.rows[0])
-    return loops.outputs(stepper, jnp.where(block.first, start, carry), block.rows, block.count)
+def _outputs(
+    launch: Launch, unknowns: Unknowns, carry: Carry, block: Block
+) -> tuple[Carry, Float[Array, "point channel"]]:
+    stepper, start = launch(unknowns, block.rows[0])
+    return loops.outputs(stepper, jnp.where(block.first, start, carry), block.rows, block.length)
 
 
 @jax.jit
-def _all_outputs(launch: Launch, local: Array, rows: Array) -> Array:
-    return loops.outputs(*launch(local, rows[0]), rows)[1]
+def _all_outputs(launch: Launch, unknowns: Unknowns, rows: Rows) -> Float[Array, "point channel"]:
+    return loops.outputs(*launch(unknowns, rows[0]), rows)[1]
 
 
-def block_sensitivities(launch: Launch, local: Array, state: Any, block: Block, y: Array) -> Any:
+def block_sensitivities(
+    launch: Launch,
+    unknowns: Unknowns,
+    state: PyTree,
+    block: Block,
+    y: Float[Array, "point channel"],
+) -> tuple[PyTree, Float[Array, "point channel unknown+1"]]:
     """The state at a block's end, and [Jacobian, residual] as (row, channel, unknown + 1)."""
 
-    def begin(local: Array) -> Any:
-        stepper, carry = launch(local, block.rows[0])
+    def begin(unknowns: Unknowns) -> tuple[PyTree, tuple[Stepper, Carry]]:
+        stepper, carry = launch(unknowns, block.rows[0])
         return (stepper.system.varying, carry), (stepper, carry)
 
-    (slopes, dcarry), (stepper, carry) = jax.jacfwd(begin, has_aux=True)(local)
+    (slopes, dcarry), (stepper, carry) = jax.jacfwd(begin, has_aux=True)(unknowns)
     carry, dcarry = (
         jnp.where(block.first, carry, state[0]),
         jnp.where(block.first, dcarry, state[1]),
     )
-    return loops.sensitivities(stepper, slopes, (carry, dcarry), block.rows, y, block.count)
+    return loops.sensitivities(stepper, slopes, (carry, dcarry), block.rows, y, block.length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +93,8 @@ class Run:
 
     @staticmethod
     def over(launch: Launch, grid: Grid, channels: int) -> "Run":
-        unknowns = launch.stepper.system.binder.size + len(launch.unknown)
-        longest = padded_length(min(_BLOCK_ROWS, _BLOCK_ENTRIES // (2 * channels * (unknowns + 1))))
+        columns = launch.stepper.system.binder.size + len(launch.unknown)
+        longest = padded_length(min(_BLOCK_ROWS, _BLOCK_ENTRIES // (2 * channels * (columns + 1))))
         length = math.ceil(len(grid) / math.ceil(len(grid) / longest))
         blocks = []
         for start in range(0, len(grid), length):
@@ -105,36 +115,43 @@ class Run:
         blocks = []
         for block in self.blocks:
             if points > 0:
-                blocks.append(block._replace(count=np.int32(min(points, block.count))))
-            points -= int(block.count)
+                blocks.append(block._replace(length=np.int32(min(points, block.length))))
+            points -= int(block.length)
         return dataclasses.replace(self, blocks=tuple(blocks))
+
+    def all_rows(self) -> Float[np.ndarray, "point entry"]:
+        return np.concatenate([np.asarray(block.rows)[: block.length] for block in self.blocks])
 
     def by_block(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """Values by point, cut into blocks and padded with NaN."""
         at = 0
         for block in self.blocks:
             part = np.full((len(block.rows), *values.shape[1:]), np.nan)
-            part[: block.count] = values[at : at + block.count]
-            at += int(block.count)
+            part[: block.length] = values[at : at + block.length]
+            at += int(block.length)
             yield part
 
-    def outputs(self, local: np.ndarray) -> np.ndarray:
+    def outputs(self, unknowns: Vector) -> Float[np.ndarray, "point channel"]:
         """The outputs (point, channel), for concrete values."""
         carry, parts = np.zeros(self.stepper.size), []
-        with jax.core.eval_context():  # also inside the user's jit
+        with concretely():  # also inside the user's jit
             for block in self.blocks:
-                carry, part = _outputs(self.launch, local, carry, block)
-                parts.append(np.asarray(part)[: block.count])
+                carry, part = _outputs(self.launch, unknowns, carry, block)
+                parts.append(np.asarray(part)[: block.length])
         return np.concatenate(parts)
 
-    def traced_outputs(self, local: Array) -> Array:
+    def traced_outputs(self, unknowns: Unknowns) -> Float[Array, "point channel"]:
         """The same under any JAX transformation."""
         launch = self.using(self.stepper.reversible()).launch
-        parts = [block.rows[: int(block.count)] for block in self.blocks]
-        return _all_outputs(launch, local, jnp.concatenate(parts))
+        parts = [block.rows[: int(block.length)] for block in self.blocks]
+        return _all_outputs(launch, unknowns, jnp.concatenate(parts))
 
     def refined(
-        self, local: np.ndarray, allowed: Allowed, most: float = math.inf, outputs: Array = None
+        self,
+        unknowns: Vector,
+        allowed: Allowed,
+        most: float = math.inf,
+        outputs: Float[np.ndarray, "point channel"] | None = None,
     ) -> tuple["Run", float]:
         """A finer run if the error is too large and that can help, or else this one.
 
@@ -142,10 +159,10 @@ class Run:
         the outputs under finer steps. `most` limits the substeps, except to gain stability.
         Give this run's `outputs` if they are known.
         """
-        stepper, outputs = self.stepper, self.outputs(local) if outputs is None else outputs
+        stepper, outputs = self.stepper, self.outputs(unknowns) if outputs is None else outputs
         finite, excess = bool(np.isfinite(outputs).all()), math.inf
         if finite:
-            finer = self.using(stepper.finer(2**stepper.order)).outputs(local)
+            finer = self.using(stepper.finer(2**stepper.order)).outputs(unknowns)
             with np.errstate(all="ignore"):
                 ratio = np.sqrt(np.mean((finer - outputs) ** 2, axis=0)) / (
                     allowed(outputs) + 1e-300
@@ -164,16 +181,16 @@ class Run:
         return self if wanted.same_accuracy(self.stepper) else self.using(wanted)
 
     def tuned(
-        self, local: np.ndarray, allowed: Allowed, most: float = math.inf
+        self, unknowns: Vector, allowed: Allowed, most: float = math.inf
     ) -> tuple["Run", float]:
         """`refined`, until nothing changes."""
-        run, excess = self.refined(local, allowed, most)
-        return (run, excess) if run is self else run.tuned(local, allowed, most)
+        run, excess = self.refined(unknowns, allowed, most)
+        return (run, excess) if run is self else run.tuned(unknowns, allowed, most)
 
 
 def to_device(array: Array) -> Array:
     """An array on the device, and concrete even inside the user's `jit`."""
     if is_traced(array):
         return array
-    with jax.core.eval_context():
+    with concretely():
         return jax.device_put(array)

@@ -1,12 +1,13 @@
 """Explicit Runge-Kutta steps with unrolled stages, and the default Diffrax solver."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
+from jaxtyping import PyTree
 
-from jaxsid._trees import Array
+from jaxsid._types import Array, Scalar
 
 # The rows of a Butcher tableau below its diagonal, and its weights.
 Tableau = tuple[Sequence[Sequence[float]], Sequence[float]]
@@ -16,11 +17,11 @@ CLASSIC: Tableau = (((0.5,), (0.0, 0.5), (0.0, 0.0, 1.0)), (1 / 6, 1 / 3, 1 / 3,
 
 
 def explicit_step(
-    tableau: Tableau, f: Callable[[Array, Array], Array], t: Array, h: Array, x: Array
-) -> Array:
+    tableau: Tableau, f: Callable[[Scalar, PyTree], PyTree], t: Scalar, h: Scalar, x: PyTree
+) -> PyTree:
     """One step of length `h` on `dx/dt = f(t, x)`, for any pytree `x`."""
 
-    def advanced(weights: Sequence[float]) -> Any:
+    def advanced(weights: Sequence[float]) -> PyTree:
         used = [(w * h, k) for w, k in zip(weights, slopes, strict=True) if w]
 
         def add(start: Array, *parts: Array) -> Array:
@@ -40,17 +41,26 @@ class RK4(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Scalar, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: bool | Array,
+    ) -> tuple[PyTree, None, dict[str, PyTree], None, PyTree]:
         y1 = explicit_step(CLASSIC, lambda t, y: terms.vf(t, y, args), t0, terms.contr(t0, t1), y0)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

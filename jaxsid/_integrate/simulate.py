@@ -1,34 +1,35 @@
 """Simulate a model on a record's times and inputs."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, overload
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._compile.tracing import is_traced
-from jaxsid._data.record import Record
+from jaxsid._data.record import Record, time_records
 from jaxsid._errors import InputError
 from jaxsid._integrate.grid import make_grid
 from jaxsid._integrate.run import Launch, Run
-from jaxsid._integrate.solver import Solver, as_solver, make_stepper
+from jaxsid._integrate.solver import Solver, SolverLike, as_solver, make_stepper
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Binder, Parameters
+from jaxsid._types import Params
 
 _NOTHING = np.zeros(0)
 
 
 @overload
 def simulate(
-    model: Model, record: Record, params: Mapping[str, Any], *, solver: Any = None
+    model: Model, record: Record, params: Params, *, solver: SolverLike = None
 ) -> Record: ...
 @overload
 def simulate(
-    model: Model, record: Sequence[Record], params: Mapping[str, Any], *, solver: Any = None
+    model: Model, record: Sequence[Record], params: Params, *, solver: SolverLike = None
 ) -> list[Record]: ...
-def simulate(model: Model, record: Any, params: Mapping[str, Any], *, solver: Any = None) -> Any:
+def simulate(model: Model, record: Any, params: Params, *, solver: SolverLike = None) -> Any:
     """Simulate `model` on a record's times and inputs. Works under `jit`, `grad` and `vmap`.
 
     Args:
@@ -45,7 +46,7 @@ def simulate(model: Model, record: Any, params: Mapping[str, Any], *, solver: An
     require_model(model)
     many = isinstance(record, list | tuple)
     records = list(record) if many else [record]
-    if not records or not all(isinstance(item, Record) for item in records):
+    if not records or len(time_records(records)) < len(records):
         raise InputError("`simulate` needs a jaxsid.Record, as in Record(t=times, inputs={...}).")
     parameters = Parameters(params, len(records) if many else None, fix=True)
     results = [
@@ -60,7 +61,7 @@ def _simulate(model: Model, record: Record, binder: Binder, solver: Solver) -> R
     grid = make_grid(record, inputs)
     traced = is_traced((binder, known, inputs))
     if not is_traced(binder):
-        model._check(binder(_NOTHING))
+        model.check_values(binder(_NOTHING))
     stepper = make_stepper(model, binder, model.outputs, solver, grid, None if traced else _NOTHING)
     if not traced and is_traced(stepper):  # the model's functions close over traced values
         traced, stepper = True, make_stepper(model, binder, model.outputs, solver, grid, None)

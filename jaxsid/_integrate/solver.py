@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeAlias, cast
 
 import diffrax
-import jax
 import numpy as np
 
+from jaxsid._algebra import epsilon
+from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError, positive_number, whole_number
 from jaxsid._integrate.adaptive import Constant, Controlled, Doubling, with_root_tolerances
 from jaxsid._integrate.exponential import Exponential, exponential_functions
@@ -21,10 +22,13 @@ from jaxsid._models.staging import Signature, Staged
 from jaxsid._structures.elements.loads import Force
 from jaxsid._structures.elements.waves import Morison
 from jaxsid._structures.structure import Structure, require_structure
-from jaxsid._trees import epsilon
+from jaxsid._types import Params, Vector
 
 _STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval
 _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
+
+
+Integrator: TypeAlias = diffrax.AbstractSolver | Newmark | WilsonTheta
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Solver:
         max_steps: The most steps within one sample interval. Beyond it the result is NaN.
     """
 
-    method: Any = None
+    method: Integrator | None = None
     _: KW_ONLY
     substeps: int | None = None
     rtol: float | None = None
@@ -72,14 +76,17 @@ class Solver:
                     )
 
 
-def as_solver(solver: Any) -> Solver:
+SolverLike: TypeAlias = Solver | Integrator | None
+
+
+def as_solver(solver: SolverLike) -> Solver:
     return solver if isinstance(solver, Solver) else Solver(solver)
 
 
-def _is_stiff(structure: Structure, p: Any, dt: float) -> bool:
+def _is_stiff(structure: Structure, p: Params, dt: float) -> bool:
     """From Gershgorin's bounds, which are close enough and cost nothing."""
-    mechanics, n = structure._mechanics, structure._mechanics.n
-    with jax.core.eval_context():
+    mechanics, n = structure.mechanics, structure.mechanics.n
+    with concretely():
         m, c, k = (
             np.asarray(part(p).dense())[:n, :n]
             for part in (mechanics.mass, mechanics.damping, mechanics.stiffness)
@@ -91,12 +98,16 @@ def _is_stiff(structure: Structure, p: Any, dt: float) -> bool:
     )
 
 
-def _structural_method(structure: Structure, solver: Solver, grid: Grid, p: Any) -> Any:
+def _structural_method(
+    structure: Structure, solver: Solver, grid: Grid, p: Params | None
+) -> Integrator | type[Exponential] | None:
     """The default for a structure. `p` is None if values are traced."""
-    mechanics, layout = structure._mechanics, structure._mechanics.layout
+    mechanics, layout = structure.mechanics, structure.mechanics.layout
     exponential = grid.interval is not None and mechanics.n <= _MOST_EXPONENTIAL
     if p is None and solver.substeps is None:  # only a method that needs no checking will do
-        sampled = not layout.each(Morison) and all(part._inputs() for part in layout.each(Force))
+        sampled = not layout.each(Morison) and all(
+            part.input_names() for part in layout.each(Force)
+        )
         if exponential and mechanics.is_linear and sampled and not mechanics.others:
             return Exponential
         return diffrax.Kvaerno5() if layout.is_frame else None
@@ -111,7 +122,7 @@ def make_stepper(
     channels: Sequence[str],
     solver: Solver,
     grid: Grid,
-    start: np.ndarray | None,
+    start: Vector | None,
     more: Mapping[str, Signature] | None = None,
 ) -> Stepper:
     """The stepper for `solver`. `more` are further functions to stage with the model's.
@@ -122,7 +133,7 @@ def make_stepper(
     def staged(functions: Mapping[str, Signature]) -> Staged:
         return dynamics(model, binder, channels, {**functions, **(more or {})})
 
-    method: Any = solver.method
+    method: Integrator | type[Exponential] | None = solver.method
     fixed = solver.substeps is not None
     tolerant = solver.rtol is not None or solver.atol is not None
     if method is None and not tolerant and isinstance(model, Structure):
@@ -138,7 +149,7 @@ def make_stepper(
         )
     settings = (np.int32(solver.substeps or 1), len(model.states), not fixed and not tolerant)
     if method is Exponential or isinstance(method, Newmark | WilsonTheta):
-        mechanics = require_structure(model, f"{method}")._mechanics
+        mechanics = require_structure(model, f"{method}").mechanics
         interval = np.float64(grid.interval or 1)
         if not isinstance(method, Newmark | WilsonTheta):
             return Exponential(
@@ -157,4 +168,4 @@ def make_stepper(
         return Doubling(*adaptive)
     if not fixed and isinstance(method, diffrax.AbstractAdaptiveSolver):
         return Controlled(*adaptive, method)
-    return Constant(*adaptive, with_root_tolerances(method))
+    return Constant(*adaptive, with_root_tolerances(cast(diffrax.AbstractSolver, method)))

@@ -3,20 +3,25 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeAlias
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
+from jaxsid._algebra import epsilon
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.runge_kutta import RK4
 from jaxsid._models.staging import Staged
-from jaxsid._trees import Array, epsilon, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Carry, Count, Outputs, Row, Scalar, State, Unknowns
 
 _FEW_STATES = 8
+
+LoopCarry: TypeAlias = PyTree  # a `Carry`, or a tuple of its entries; see `Stepper.spread`
 
 
 @pytree
@@ -28,7 +33,7 @@ class Stepper:
     """
 
     system: Staged
-    substeps: Array
+    substeps: Count
     states: int = static()
     automatic: bool = static()  # whether its accuracy is ours to choose
     static_substeps: int | None = static(default=None, kw_only=True)
@@ -62,27 +67,27 @@ class Stepper:
     def same_accuracy(self, other: "Stepper") -> bool:
         return self.describe() == other.describe()
 
-    def bind(self, free: Array) -> Self:
+    def bind(self, free: Unknowns) -> Self:
         return dataclasses.replace(self, system=self.system.bind(free))
 
-    def start(self, x: Array, row: Array) -> Array:
+    def start(self, x: State, row: Row) -> Carry:
         return x
 
-    def spread(self, carry: Array) -> Any:
+    def spread(self, carry: Carry) -> LoopCarry:
         """The carry as a loop should hold it. A small state runs twice as fast as scalars."""
         return tuple(carry) if self.equal_substeps and self.size <= _FEW_STATES else carry
 
-    def observe(self, carry: Any, row: Array) -> Array:
+    def observe(self, carry: LoopCarry, row: Row) -> Outputs:
         t, _, cubic = split_row(row)
         return self.system.call("observe", t, jnp.asarray(carry)[: self.states], cubic[0])
 
-    def advance(self, carry: Array, row: Array) -> Array:
+    def advance(self, carry: Carry, row: Row) -> Carry:
         return self.repeat(self.substep(row), carry)
 
-    def substep(self, row: Array) -> Callable[[Array, Array, Array], Array]:
+    def substep(self, row: Row) -> Callable[[Scalar, Scalar, LoopCarry], LoopCarry]:
         (t, h, cubic), limited = split_row(row), "admit" in self.system.captured
 
-        def rates(elapsed: Array, x: Any, _: Any) -> Any:
+        def rates(elapsed: Scalar, x: LoopCarry, _: None) -> LoopCarry:
             found = self.system.call(
                 "trial" if limited else "rhs", t + elapsed, x, input_at(cubic, elapsed * inverse)
             )
@@ -93,7 +98,7 @@ class Stepper:
             RK4().step(term, s0 * h, s1 * h, x, None, None, False)[0]
         )
 
-    def admit(self, x: Any) -> Any:
+    def admit(self, x: LoopCarry) -> LoopCarry:
         """The state, put back within its limits if it has any."""
         if "admit" not in self.system.captured:
             return x
@@ -103,7 +108,9 @@ class Stepper:
             else self.system.call("admit", x)
         )
 
-    def repeat(self, substep: Callable[..., Any], carry: Any, count: Any = None) -> Any:
+    def repeat(
+        self, substep: Callable[..., PyTree], carry: PyTree, count: Count | None = None
+    ) -> PyTree:
         """Apply `substep(s0, s1, carry)` to each of the equal parts of 0 to 1."""
         count = (self.static_substeps or self.substeps) if count is None else count
         if isinstance(count, int) and count == 1:
@@ -119,7 +126,7 @@ def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:
     """
     wrapped = jax.custom_jvp(function)
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         leaves, tree = jax.tree.flatten(primals)
         directions = jax.tree.leaves(tangents)
         zero = jax.custom_derivatives.SymbolicZero

@@ -7,24 +7,27 @@ and a chaotic response, whose sensitivities overflow any forward product, does n
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PyTree
 
+from jaxsid._algebra import epsilon
 from jaxsid._data.spectra import shortest_period
 from jaxsid._errors import InputError, whole_number
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import Block, Launch, block_sensitivities, to_device
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._methods.output_error.method import OutputError
-from jaxsid._methods.output_error.trajectory import Lifted
+from jaxsid._methods.output_error.simulation import SimulationTerm
+from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
 from jaxsid._objective.method import Method, Task
-from jaxsid._objective.term import Assessment, Quadratic, Term
-from jaxsid._trees import Array, epsilon
+from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic, StateEstimates, Term
+from jaxsid._residuals.sandwich import Stretch, assess_residual
+from jaxsid._types import Array, ByChannel, Matrix, Rows, State, Unknowns, Vector
 from jaxsid._views import Diagnostic
 
 _STIFFNESS = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e8)  # the gaps' weights, for states of unit size
@@ -46,28 +49,32 @@ class MultipleShooting(Method):
         if self.segments is not None:
             whole_number(self.segments, "segments")
 
-    def _term(self, task: Task) -> Term:
-        term = _Shooting.of(task)
+    def term(self, task: Task) -> Term:
+        term = SimulationTerm.of(task)
         points = len(term.run.grid)
         if not len(task.start):
             raise InputError("MultipleShooting needs a free parameter. Use OutputError().")
         if self.segments is None:
             least = max(4, 2 * term.run.stepper.states * points / term.count)
-            length = 2 ** round(math.log2(max(shortest_period(term.history.y) / 4, 1.5 * least)))
+            length = 2 ** round(
+                math.log2(max(shortest_period(term.measurement.y) / 4, 1.5 * least))
+            )
         elif 2 * self.segments > points:
             raise InputError(
                 f"{points} samples cannot make {self.segments} segments. Ask for fewer."
             )
         else:
             length = math.ceil(points / self.segments)
-        return term.cut(min(length, points))
-
-    def _unconstrained(self) -> Method:
-        return OutputError()
+        return _Shooting.cut(term, min(length, points))
 
 
 @jax.jit
-def _simulate(stepper: Stepper, free: Array, nodes: Array, rows: Array) -> tuple[Array, Array]:
+def _simulate(
+    stepper: Stepper,
+    free: Unknowns,
+    nodes: Float[Array, "segment state"],
+    rows: Float[Array, "segment point entry"],
+) -> tuple[Array, Array]:
     """Each segment's end state, and the outputs (point, channel)."""
     bound = stepper.bind(free)
     ends, outputs = jax.vmap(lambda x, rows: loops.outputs(bound, bound.start(x, rows[0]), rows))(
@@ -77,22 +84,39 @@ def _simulate(stepper: Stepper, free: Array, nodes: Array, rows: Array) -> tuple
 
 
 @jax.jit
-def _linearize(stepper: Stepper, free: Array, nodes: Array, rows: Array, y: Array) -> Any:
+def _linearize(
+    stepper: Stepper,
+    free: Unknowns,
+    nodes: Float[Array, "segment state"],
+    rows: Float[Array, "segment point entry"],
+    y: Float[Array, "segment point channel"],
+) -> tuple[Array, Array, Float[Array, " channel"]]:
     """By segment, [Jacobian, value] of the residuals and of the gap, over (free, node)."""
     n = stepper.states
     launch = Launch(stepper, jnp.zeros(n), tuple(range(n)))
 
-    def segment(x: Array, rows: Array, y: Array) -> Any:
-        block = Block(rows, None, True)
-        (end, slope), both = block_sensitivities(launch, jnp.append(free, x), (0.0, 0.0), block, y)
+    def segment(x: State, rows: Rows, y: Float[Array, "point channel"]) -> tuple[Array, Array]:
+        (end, slope), both = block_sensitivities(
+            launch, jnp.append(free, x), (0.0, 0.0), Block(rows, None, True), y
+        )
         return both, jnp.column_stack([slope[:n], end[:n]])
 
     both, ends = jax.vmap(segment)(nodes, rows, y)
-    return both, ends.at[:-1, :, -1].add(-nodes[1:]).at[-1].set(0), (both[..., -1] ** 2).sum((0, 1))
+    return (
+        both,
+        jnp.asarray(ends).at[:-1, :, -1].add(-nodes[1:]).at[-1].set(0),
+        (both[..., -1] ** 2).sum((0, 1)),
+    )
 
 
 @jax.jit
-def _eliminate(both: Array, gaps: Array, level: Array, weights: Array, held: Array) -> Any:
+def _eliminate(
+    both: Float[Array, "segment point channel column"],
+    gaps: Float[Array, "segment state column"],
+    level: Float[Array, " channel"],
+    weights: State,
+    held: Bool[Array, " state"],
+) -> tuple[Array, Array, Array, Array]:
     """The factor over [free, 1] that remains, and each node's step as a function of [free, 1].
 
     Also gives the fall in the sum of squares that the nodes' own steps promise, and the factor
@@ -102,7 +126,7 @@ def _eliminate(both: Array, gaps: Array, level: Array, weights: Array, held: Arr
     order = np.r_[k : k + n, :k, k + n]  # node, free, value
     data = (both / level[:, None])[..., order].reshape(len(both), -1, n + k + 1)
 
-    def back(carry: Array, item: Any) -> Any:
+    def back(carry: jax.Array, item: PyTree) -> tuple[jax.Array, PyTree]:
         data, gap = item
         stacked = jnp.block(
             [
@@ -133,133 +157,150 @@ class _Eliminated(NamedTuple):
     nodes: np.ndarray
     steps: np.ndarray
     both: Array
-    level: np.ndarray
+    level: ByChannel
     first: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class _Shooting(Lifted):
-    """The inner unknowns are the segments' first states, the initial ones included."""
+class _Shooting(TrajectoryTerm):
+    """Its latent unknowns are the segments' first states, the initial ones too."""
 
-    rows: Array = None  # (segment, point, entry)
-    data: Array = None  # (segment, point, channel)
-    guess: Any = None
-    size: Any = None  # of each state
+    _: KW_ONLY
+    rows: Float[Array, "segment point entry"]
+    data: Float[Array, "segment point channel"]
+    guess: Float[np.ndarray, "segment state"]
+    size: Float[np.ndarray, " state"]  # of each state
     stiffness: float = _STIFFNESS[-1]
 
-    def cut(self, length: int) -> Self:
-        rows, y = self.all_rows(), self.run.grid.at_points(self.history.y)
+    @classmethod
+    def cut(cls, whole: SimulationTerm, length: int) -> Self:
+        """`whole` in segments of this many points."""
+        measurement, run = whole.measurement, whole.run
+        rows, y = run.all_rows(), run.grid.at_points(measurement.y)
         padding = ((0, -len(rows) % length), (0, 0))
-        rows, y = np.pad(rows, padding, "edge"), np.pad(y, padding, constant_values=np.nan)
-        rows, y = (to_device(part.reshape(-1, length, part.shape[1])) for part in (rows, y))
-        guess = self.joined_states(smooth=True)[::length]
-        guess[0] = self.run.launch.x0
-        return dataclasses.replace(self, own=(), rows=rows, data=y, guess=guess)
+        padded = np.pad(rows, padding, "edge"), np.pad(y, padding, constant_values=np.nan)
+        segments, data = (to_device(part.reshape(-1, length, part.shape[1])) for part in padded)
+        guess = joined_states(measurement, run, smooth=True)[::length]
+        guess[0] = run.launch.x0
+        size = np.ones(run.stepper.states)  # until `prepared` has seen the motion
+        return cls(
+            measurement,
+            run,
+            whole.y,
+            whole.counts,
+            rows=segments,
+            data=data,
+            guess=guess,
+            size=size,
+        )
 
     @property
     def held(self) -> np.ndarray:
         return ~np.isin(np.arange(self.run.stepper.states), self.run.launch.unknown)
 
-    def start_inner(self, local: np.ndarray) -> np.ndarray:
+    def start_latent(self, unknowns: Vector) -> np.ndarray:
         """States that the data do not give come from simulating the segments before."""
         nodes, hidden = np.nan_to_num(self.guess), np.isnan(self.guess)
         for _ in range(4 * hidden.any()):
-            ends = np.asarray(_simulate(self.run.stepper, local, nodes, self.rows)[0])
+            ends = np.asarray(_simulate(self.run.stepper, unknowns, nodes, self.rows)[0])
             nodes[1:] = np.where(hidden[1:] & np.isfinite(ends[:-1]), ends[:-1], nodes[1:])
         return nodes
 
-    def prepared(self, local: np.ndarray, rough: bool) -> Self:
-        whole = np.append(local, self.run.launch.x0[~self.held])
+    def prepared(self, unknowns: Vector, rough: bool) -> Self:
+        whole = np.append(unknowns, self.run.launch.x0[~self.held])
         head = self.run.until(8 * self.rows.shape[1])
         run = dataclasses.replace(self, run=head).settled(whole, rough)
         term = dataclasses.replace(self, run=self.run.using(run.stepper))
-        nodes = term.start_inner(local)
-        both = np.asarray(_linearize(run.stepper, local, nodes, self.rows, self.data)[0])
+        nodes = term.start_latent(unknowns)
+        both = np.asarray(_linearize(run.stepper, unknowns, nodes, self.rows, self.data)[0])
         with np.errstate(all="ignore"):  # a state still at zero takes its size from its effect
-            effect = (both[..., len(local) : -1] / self.history.spread[:, None]) ** 2
+            effect = (both[..., len(unknowns) : -1] / self.measurement.spread[:, None]) ** 2
             size = np.sqrt(np.mean(nodes**2, axis=0))
             size = np.where(size > 0, size, 1 / np.sqrt(effect.mean((0, 1)).sum(0)))
         return dataclasses.replace(term, size=np.where(np.isfinite(size) & (size > 0), size, 1.0))
 
-    def stages(self, inner: Any) -> Sequence[Self]:
-        ladder = _STIFFNESS if inner is None else _STIFFNESS[2:]
+    def continuation(self, latent: LatentValues) -> Sequence[Self]:
+        ladder = _STIFFNESS if latent is None else _STIFFNESS[2:]
         return [dataclasses.replace(self, stiffness=s) for s in ladder if s < 1e-3 / epsilon()]
 
-    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
-        both, gaps, squares = _linearize(self.run.stepper, local, inner, self.rows, self.data)
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        both, gaps, squares = _linearize(self.run.stepper, unknowns, latent, self.rows, self.data)
         squares, weights = np.asarray(squares, float), self.stiffness / self.size
-        level = self.history.noise.level(squares, self.counts)
+        level = self.measurement.noise.level(squares, self.counts)
         factor, steps, owed, first = jax.device_get(
             _eliminate(both, gaps, level, weights, self.held)
         )
-        at = self.history.noise.quadratic(squares[:, None, None], self.counts, None)
+        at = self.measurement.noise.quadratic(squares[:, None, None], self.counts, None)
         penalty = ((np.asarray(gaps)[..., -1] * weights) ** 2).sum()
         gram = factor.T @ factor
         return Quadratic(
-            at.cost + penalty / 2, gram[-1, :-1], gram[:-1, :-1], at.squares + penalty, at.count,
-            unsettled=owed, extra=_Eliminated(inner, steps, both, level, first),
+            at.cost + penalty / 2, gram[-1, :-1], gram[:-1, :-1], at.squares + penalty, at.size,
+            unsettled=owed, cache=_Eliminated(latent, steps, both, level, first),
         )  # fmt: skip
 
-    def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> np.ndarray:
-        return inner + at.extra.steps @ np.append(step, share)
+    def move_latent(
+        self, latent: LatentValues, at: Quadratic, step: Vector, share: float
+    ) -> np.ndarray:
+        return latent + at.cache.steps @ np.append(step, share)
 
-    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
-        found, k = at.extra, len(local)
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
+        found, k = at.cache, len(unknowns)
         both = np.array(found.both, float)
         both[..., :k] += both[..., k:-1] @ found.steps[:, None, :, :k]  # the nodes follow along
         both = np.delete(both, np.s_[k:-1], axis=-1).reshape(-1, both.shape[2], k + 1)
         both = self.run.grid.at_samples(both).transpose(1, 0, 2)
         grams = both.transpose(0, 2, 1) @ both
-        blocks = [(both, self.history.y)]
-        result = self.history.assess(grams, found.level, blocks, inverse, (~self.held).sum())
-        ends = np.asarray(_simulate(self.run.stepper, local, found.nodes, self.rows)[0])
+        stretches = [Stretch(both, self.measurement.y)]
+        result = assess_residual(
+            self.measurement, grams, found.level, stretches, inverse, (~self.held).sum()
+        )
+        ends = np.asarray(_simulate(self.run.stepper, unknowns, found.nodes, self.rows)[0])
         gap = np.abs((ends[:-1] - found.nodes[1:]) / self.size).max(initial=0)
         if gap > max(1e-5, 100 * epsilon()):
             message = (
-                f"{self.history.task.title}The segments still miss each other by {gap:.2g} of a "
-                "state's size, so this is no solution of the model. Try a better start or model."
+                f"{self.measurement.task.title}The segments still miss each other by {gap:.2g} "
+                "of a state's size, so this is no solution of the model. "
+                "Try a better start or model."
             )
             return result._replace(
                 diagnostics=(*result.diagnostics, Diagnostic("poor_fit", (), message))
             )
         return result
 
-    def initial_states(
-        self, local: np.ndarray, at: Quadratic, covariance: np.ndarray
-    ) -> dict[str, tuple[float, float]]:
-        slope = at.extra.steps[0, :, :-1]
+    def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
+        slope = at.cache.steps[0, :, :-1]
         with np.errstate(all="ignore"):
-            variance = (np.linalg.inv(at.extra.first) ** 2).sum(1) + np.diag(
+            variance = (np.linalg.inv(at.cache.first) ** 2).sum(1) + np.diag(
                 slope @ covariance @ slope.T
             )
         pairs = zip(
-            at.extra.nodes[0].tolist(),
+            at.cache.nodes[0].tolist(),
             np.where(self.held, 0, np.sqrt(variance)).tolist(),
             strict=True,
         )
-        return dict(zip(self.history.task.model.states, pairs, strict=True))
+        return dict(zip(self.measurement.task.model.states, pairs, strict=True))
 
-    def outputs(self, local: np.ndarray, inner: Any) -> np.ndarray:
-        return np.asarray(_simulate(self.run.stepper, local, inner, self.rows)[1])[
+    def outputs(self, unknowns: Vector, latent: LatentValues) -> np.ndarray:
+        return np.asarray(_simulate(self.run.stepper, unknowns, latent, self.rows)[1])[
             : len(self.run.grid)
         ]
 
-    def eliminated(self, local: np.ndarray, inner: Any) -> dict[str, Any]:
-        states = self.history.task.model.states
-        return super().eliminated(local, inner) | {
-            "x0": {states[i]: inner[0, i] for i in self.run.launch.unknown},
-            "nodes": dict(zip(states, inner[1:].T, strict=True)),
+    def named_latent(self, latent: LatentValues) -> Given:
+        states = self.measurement.task.model.states
+        return {
+            "x0": {states[i]: latent[0, i] for i in self.run.launch.unknown},
+            "nodes": dict(zip(states, latent[1:].T, strict=True)),
         }
 
-    def _traced(self, local: Array, given: Any) -> tuple[Array, Array]:
-        states, x0 = self.history.task.model.states, given.get("x0", {})
+    def _traced(self, unknowns: Unknowns, given: Given) -> tuple[Array, Array]:
+        states, x0 = self.measurement.task.model.states, given.get("x0", {})
         first = jnp.asarray([x0.get(n, x) for n, x in zip(states, self.run.launch.x0, strict=True)])
         nodes = jnp.vstack([first, jnp.stack([given["nodes"][name] for name in states], axis=1)])
-        ends, outputs = _simulate(self.run.stepper.reversible(), local, nodes, self.rows)
+        ends, outputs = _simulate(self.run.stepper.reversible(), unknowns, nodes, self.rows)
         return ends[:-1] - nodes[1:], outputs[: len(self.run.grid)]
 
-    def traced_misfit(self, local: Array, given: Mapping[str, Any] | None) -> Array:
-        return self.misfit(self._traced(local, given)[1])
+    def traced_misfit(self, unknowns: Unknowns, given: Given | None) -> Array:
+        return self.misfit(self._traced(unknowns, given or {})[1])
 
-    def constraints(self, local: Array, given: Mapping[str, Any]) -> Array:
-        return self._traced(local, given)[0].ravel()
+    def constraints(self, unknowns: Unknowns, given: Given) -> Float[Array, " constraint"]:
+        return self._traced(unknowns, given)[0].ravel()

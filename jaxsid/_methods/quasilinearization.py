@@ -4,21 +4,26 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from jaxsid._errors import InputError, one_of, unknown_name
 from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import Launch
-from jaxsid._methods.output_error.method import OutputError
-from jaxsid._methods.output_error.trajectory import Lifted
+from jaxsid._methods.output_error.simulation import SimulationTerm
+from jaxsid._methods.output_error.term import OutputErrorTerm
+from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
 from jaxsid._objective.method import Method, Task
-from jaxsid._objective.term import Assessment, Quadratic, Term
-from jaxsid._residuals.measurement import History
-from jaxsid._trees import Array
+from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic, Term
+from jaxsid._residuals.display import residual_panels
+from jaxsid._residuals.measurement import Measurement
+from jaxsid._residuals.sandwich import Stretch, assess_residual
+from jaxsid._types import Array, Matrix, Row, Rows, State, Unknowns, Vector
+from jaxsid._views import Panel
 
 _FEWEST_POINTS = 120  # that hold the trajectory, however few the observations
 
@@ -40,7 +45,7 @@ class Quasilinearization(Method):
     start: Literal["data", "simulation"] = "data"
     exact: Mapping[str, Sequence[float]] | None = field(default=None, hash=False)
 
-    _undamped: ClassVar[bool] = True
+    undamped: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of(self.start, "start", ("data", "simulation"))
@@ -54,39 +59,34 @@ class Quasilinearization(Method):
             ) from None
         object.__setattr__(self, "exact", exact or None)
 
-    def _term(self, task: Task) -> Term:
+    def term(self, task: Task) -> Term:
         pieces = math.ceil(_FEWEST_POINTS / max(len(task.data) - 1, 1))
-        term = _Linearized.of(
-            task, pieces=pieces if len(task.data) > 1 else 1, from_data=self.start == "data"
-        )
-        exact = _exact_samples(term.history, self.exact or {})
-        loose = np.where(exact, np.nan, term.history.y)
+        term = SimulationTerm.of(task, pieces=pieces if len(task.data) > 1 else 1)
+        exact = _exact_samples(term.measurement, self.exact or {})
+        loose = np.where(exact, np.nan, term.measurement.y)
         points, channels = np.nonzero(term.run.grid.at_points(np.where(exact, 1.0, np.nan)) == 1)
-        history = dataclasses.replace(term.history, y=loose)
-        vars(history)["spread"] = term.history.spread
-        targets = term.run.grid.at_points(term.history.y)[points, channels]
-        return dataclasses.replace(
-            term,
-            history=history,
-            counts=history.counts,
-            whole=term.history,
+        measurement = dataclasses.replace(term.measurement, y=loose)
+        vars(measurement)["spread"] = term.measurement.spread
+        targets = term.run.grid.at_points(term.measurement.y)[points, channels]
+        return _Linearized(
+            measurement,
+            term.run,
+            term.y,
+            measurement.counts,
+            term.own,
+            from_data=self.start == "data",
+            whole=term.measurement,
             exact=(points, channels, targets),
         )
 
-    def _unconstrained(self) -> Method:
-        if self.exact:
-            raise InputError(
-                "Some observations of this fit must hold exactly, which leaves no density to "
-                "explore. Give them a small `sigma` as an output of their own instead."
-            )
-        return OutputError()
 
-
-def _exact_samples(history: History, exact: Mapping[str, Sequence[float]]) -> np.ndarray:
-    record, marked = history.task.data, np.zeros(history.y.shape, bool)
+def _exact_samples(measurement: Measurement, exact: Mapping[str, Sequence[float]]) -> np.ndarray:
+    record, marked = measurement.task.data, np.zeros(measurement.y.shape, bool)
     for name, times in exact.items():
-        if name not in history.channels:
-            raise unknown_name(name, history.channels, "output (named in `exact`)", "The record")
+        if name not in measurement.channels:
+            raise unknown_name(
+                name, measurement.channels, "output (named in `exact`)", "The record"
+            )
         for time in times:
             at = int(np.argmin(np.abs(record.t - time)))
             if abs(record.t[at] - time) > 1e-3 * record.dt or np.isnan(record.outputs[name][at]):
@@ -94,21 +94,23 @@ def _exact_samples(history: History, exact: Mapping[str, Sequence[float]]) -> np
                     f"{name!r} must hold exactly at t = {time:g}, but was not observed then. The "
                     f"nearest sample is at t = {record.t[at]:g}."
                 )
-            marked[at, history.channels.index(name)] = True
+            marked[at, measurement.channels.index(name)] = True
     return marked
 
 
 @jax.jit
-def _superpose(launch: Launch, local: Array, trajectory: Array, rows: Array) -> tuple[Array, Array]:
-    """The changes of the trajectory, and the outputs, as affine functions of a step in `local`.
+def _superpose(
+    launch: Launch, unknowns: Unknowns, trajectory: Float[Array, "point state"], rows: Rows
+) -> tuple[Array, Array]:
+    """The changes of the trajectory, and the outputs, as affine functions of a step in `unknowns`.
 
     In both, the last column is the particular solution and the others are homogeneous ones.
     """
 
-    def stepped(local: Array) -> Any:
-        stepper, carry = launch(local, rows[0])
+    def stepped(unknowns: Unknowns) -> PyTree:
+        stepper, carry = launch(unknowns, rows[0])
 
-        def point(x: Array, row: Array) -> tuple[Array, Array]:
+        def point(x: State, row: Row) -> tuple[Array, Array]:
             carry = stepper.start(x, row)
             return stepper.advance(carry, row)[: len(x)], stepper.observe(carry, row)
 
@@ -117,7 +119,7 @@ def _superpose(launch: Launch, local: Array, trajectory: Array, rows: Array) -> 
         found = (carry[: stepper.states], *values)
         return found, (found, to_states)
 
-    (dx0, dend, dy), ((x0, end, y), (a, c)) = jax.jacfwd(stepped, has_aux=True)(local)
+    (dx0, dend, dy), ((x0, end, y), (a, c)) = jax.jacfwd(stepped, has_aux=True)(unknowns)
 
     def affine(slope: Array, value: Array) -> Array:
         return jnp.concatenate([slope, value[..., None]], axis=-1)
@@ -132,11 +134,13 @@ def _superpose(launch: Launch, local: Array, trajectory: Array, rows: Array) -> 
 
 
 @jax.jit
-def _trajectory(launch: Launch, local: Array, rows: Array, given: Array) -> Array:
+def _trajectory(
+    launch: Launch, unknowns: Unknowns, rows: Rows, given: Float[Array, "point state"]
+) -> Array:
     """Simulate, but put in the `given` states wherever they are not NaN."""
-    stepper, carry = launch(local, rows[0])
+    stepper, carry = launch(unknowns, rows[0])
 
-    def step(x: Array, item: Any) -> tuple[Array, Array]:
+    def step(x: State, item: tuple[Row, State]) -> tuple[Array, Array]:
         x = jnp.where(jnp.isnan(item[1]), x, item[1])
         return stepper.advance(stepper.start(x, item[0]), item[0])[: len(x)], x
 
@@ -144,75 +148,88 @@ def _trajectory(launch: Launch, local: Array, rows: Array, given: Array) -> Arra
 
 
 @dataclass(frozen=True, eq=False)
-class _Linearized(Lifted):
-    """The inner unknown is the trajectory. `history` leaves out the exact observations."""
+class _Linearized(TrajectoryTerm):
+    """The latent unknown is the trajectory. `measurement` leaves out the exact observations."""
 
-    from_data: bool = True
-    whole: Any = None  # the history with them
-    exact: Any = None  # their points, channels and values
+    _: KW_ONLY
+    from_data: bool
+    whole: Measurement  # with them
+    exact: tuple[np.ndarray, np.ndarray, np.ndarray]  # their points, channels and values
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return int(self.whole.counts.sum())
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         return np.pad(values, ((0, padded_length(len(values)) - len(values)), (0, 0)), "edge")
 
-    def start_inner(self, local: np.ndarray) -> np.ndarray:
-        given = dataclasses.replace(self, history=self.whole).joined_states(smooth=False)
+    def start_latent(self, unknowns: Vector) -> np.ndarray:
+        given = joined_states(self.whole, self.run, smooth=False)
         given = given if self.from_data else np.nan * given
         found = _trajectory(
-            self.run.launch, local, self._padded(self.all_rows()), self._padded(given)
+            self.run.launch, unknowns, self._padded(self.run.all_rows()), self._padded(given)
         )
         return np.asarray(found)[: len(given)]
 
-    def _solutions(self, local: np.ndarray, inner: np.ndarray) -> list[np.ndarray]:
+    def _solutions(self, unknowns: Vector, latent: np.ndarray) -> list[np.ndarray]:
         found = _superpose(
-            self.run.launch, local, self._padded(inner), self._padded(self.all_rows())
+            self.run.launch, unknowns, self._padded(latent), self._padded(self.run.all_rows())
         )
-        return [np.array(np.asarray(part)[: len(inner)], float) for part in found]
+        return [np.array(np.asarray(part)[: len(latent)], float) for part in found]
 
-    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
-        change, both = self._solutions(local, inner)
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        change, both = self._solutions(unknowns, latent)
         points, channels, targets = self.exact
-        scale = self.history.spread[channels]
+        scale = self.measurement.spread[channels]
         constraint, slope = (
             (both[points, channels, -1] - targets) / scale,
             both[points, channels, :-1] / scale[:, None],
         )
-        y = self.run.grid.at_points(self.history.y)
+        y = self.run.grid.at_points(self.measurement.y)
         both[..., -1] -= y
         both[np.isnan(y)] = 0
         both = both.transpose(1, 0, 2)
         grams = both.transpose(0, 2, 1) @ both
-        at = self.history.noise.quadratic(grams, self.counts, None)
-        size = np.sqrt(np.mean(inner**2, axis=0)) + 1e-300
+        at = self.measurement.noise.quadratic(grams, self.counts, None)
+        size = np.sqrt(np.mean(latent**2, axis=0)) + 1e-300
         unsettled = (
-            (np.abs(change[..., -1] / size).max() / 1e-4) ** 2 * at.squares / max(at.count, 1)
+            (np.abs(change[..., -1] / size).max() / 1e-4) ** 2 * at.squares / max(at.size, 1)
         )
         return at._replace(
-            constraint=constraint, slope=slope, unsettled=unsettled, extra=(change, both, grams)
+            constraint=constraint, slope=slope, unsettled=unsettled, cache=(change, both, grams)
         )
 
-    def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> np.ndarray:
-        return inner + at.extra[0] @ np.append(step, share)
+    def move_latent(
+        self, latent: LatentValues, at: Quadratic, step: Vector, share: float
+    ) -> np.ndarray:
+        return latent + at.cache[0] @ np.append(step, share)
 
-    def outputs(self, local: np.ndarray, inner: Any) -> np.ndarray:
-        return self._solutions(local, inner)[1][..., -1]
+    def outputs(self, unknowns: Vector, latent: LatentValues) -> np.ndarray:
+        return self._solutions(unknowns, latent)[1][..., -1]
 
-    def view(self, local: np.ndarray, inner: Any) -> Any:
-        return self.whole.panels(self.run.grid.at_samples(self.outputs(local, inner)))
+    def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
+        return residual_panels(self.whole, self.run.grid.at_samples(self.outputs(unknowns, latent)))
 
-    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
-        _, both, grams = at.extra
-        level = self.history.noise.level(grams[:, -1, -1], self.counts)
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
+        _, both, grams = at.cache
+        level = self.measurement.noise.level(grams[:, -1, -1], self.counts)
         at_samples = self.run.grid.at_samples(both.transpose(1, 0, 2)).transpose(1, 0, 2)
-        return self.history.assess(grams, level, [(at_samples, self.history.y)], inverse)
+        return assess_residual(
+            self.measurement, grams, level, [Stretch(at_samples, self.measurement.y)], inverse
+        )
 
-    def constraints(self, local: Array, given: Mapping[str, Any]) -> Array:
+    def unconstrained(self) -> Term:
+        if len(self.exact[0]):
+            raise InputError(
+                "Some observations of this fit must hold exactly, which leaves no density to "
+                "explore. Give them a small `sigma` as an output of their own instead."
+            )
+        return OutputErrorTerm.of(self.whole.task)
+
+    def constraints(self, unknowns: Unknowns, given: Given) -> Float[Array, " constraint"]:
         points, channels, targets = self.exact
         return (
-            self.run.traced_outputs(local)[points, channels] - targets
+            self.run.traced_outputs(unknowns)[points, channels] - targets
             if len(points)
             else jnp.zeros(0)
         )

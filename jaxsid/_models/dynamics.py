@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from jaxsid._algebra import epsilon
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Signature, Staged, stage
-from jaxsid._trees import Array, epsilon
+from jaxsid._types import Array, Inputs, Outputs, Scalar, State, Unknowns, Vector
 
 
 def dynamics(
@@ -23,12 +25,12 @@ def dynamics(
     """`rhs(t, x, u)`, `observe(t, x, u)` for `channels`, and any `more` functions."""
     shapes = [(), (len(model.states),), (len(model.inputs),)]
     functions: dict[str, Signature] = {
-        "rhs": (lambda p, _, t, x, u: model._rates(t, x, u, p), shapes),
-        "observe": (lambda p, _, t, x, u: model._measure(t, x, u, p, channels), shapes),
+        "rhs": (lambda p, _, t, x, u: model.state_rates(t, x, u, p), shapes),
+        "observe": (lambda p, _, t, x, u: model.channel_values(t, x, u, p, channels), shapes),
     }
-    if model._limited:
-        functions["trial"] = (lambda p, _, t, x, u: model._trial_rates(t, x, u, p), shapes)
-        functions["admit"] = (lambda p, _, x: model._admissible(x, p), shapes[1:2])
+    if model.has_limits:
+        functions["trial"] = (lambda p, _, t, x, u: model.trial_rates(t, x, u, p), shapes)
+        functions["admit"] = (lambda p, _, x: model.admissible_state(x, p), shapes[1:2])
     return stage({**functions, **(more or {})}, binder)
 
 
@@ -51,7 +53,7 @@ def measured_channels(model: Model, record: Record) -> tuple[str, ...]:
     return found
 
 
-def input_columns(model: Model, record: Record) -> list[Array]:
+def input_columns(model: Model, record: Record) -> list[Float[Array, " sample"]]:
     inputs = record.inputs
     for name in model.inputs:
         if name not in inputs:
@@ -63,7 +65,7 @@ def input_columns(model: Model, record: Record) -> list[Array]:
     return [inputs[name] for name in model.inputs]
 
 
-def known_states(model: Model, record: Record) -> dict[str, Array]:
+def known_states(model: Model, record: Record) -> Mapping[str, Scalar]:
     x0 = record.x0
     if isinstance(x0, str):
         return dict.fromkeys(model.states, 0.0)
@@ -81,12 +83,12 @@ class Links(NamedTuple):
 
 
 @jax.jit
-def _probe(system: Staged, free: Array, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+def _probe(system: Staged, free: Unknowns, t: Scalar, x: State, u: Inputs) -> tuple[State, Outputs]:
     bound = system.bind(free)
     return bound.call("rhs", t, x, u), bound.call("observe", t, x, u)
 
 
-def find_links(model: Model, system: Staged, free: np.ndarray, t: float, exact: bool) -> Links:
+def find_links(model: Model, system: Staged, free: Vector, t: float, exact: bool) -> Links:
     """Find the links by trying the equations on arbitrary states.
 
     With `exact` a link must also survive a change of the free parameters, which a sensor
@@ -107,7 +109,7 @@ def find_links(model: Model, system: Staged, free: np.ndarray, t: float, exact: 
     )
 
 
-def is_linear(model: Model, system: Staged, free: np.ndarray, size: float) -> bool:
+def is_linear(model: Model, system: Staged, free: Vector, size: float) -> bool:
     """Whether rates and outputs are linear in states and inputs, at any size and free values.
 
     `size` is about that of the motion.

@@ -1,24 +1,28 @@
 """Stationary random inputs that were not measured. Densities are one-sided, per Hz."""
 
 import math
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxsid._errors import InputError
-from jaxsid._models.values import Value, evaluate
-from jaxsid._structures.elements.base import Element
-from jaxsid._trees import Array
+from jaxsid._internal import contract
+from jaxsid._models.values import Parametrized, Value, evaluate
+from jaxsid._types import Array, Params
 
 
+@contract
 @dataclass(frozen=True, eq=False, repr=False)
-class Excitation(Element):
-    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
-        raise NotImplementedError
+class Excitation(Parametrized, ABC):
+    @abstractmethod
+    def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
+        """At the frequencies `f`."""
 
-    def _filter(self, p: Mapping[str, Any]) -> tuple[Array, Array, Array, Array] | None:
+    def shaping_filter(self, p: Params) -> tuple[Array, Array, Array, Array] | None:
         """`(A, b, c, d)` of the system that makes it from white noise of density 1, if any does."""
         return None
 
@@ -35,10 +39,10 @@ class WhiteNoise(Excitation):
     _values: ClassVar = ("psd",)
     _positive: ClassVar = _values
 
-    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
+    def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
         return evaluate(self.psd, p) * jnp.ones_like(f)
 
-    def _filter(self, p: Mapping[str, Any]) -> tuple[Array, Array, Array, Array]:
+    def shaping_filter(self, p: Params) -> tuple[Array, Array, Array, Array]:
         return jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.sqrt(evaluate(self.psd, p))
 
 
@@ -56,12 +60,12 @@ class KanaiTajimi(Excitation):
     _values: ClassVar = ("psd", "frequency", "damping")
     _positive: ClassVar = _values
 
-    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
+    def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
         psd, frequency, damping = (evaluate(getattr(self, name), p) for name in self._values)
         ratio = (f / frequency) ** 2
         return psd * (1 + 4 * damping**2 * ratio) / ((1 - ratio) ** 2 + 4 * damping**2 * ratio)
 
-    def _filter(self, p: Mapping[str, Any]) -> tuple[Array, Array, Array, Array]:
+    def shaping_filter(self, p: Params) -> tuple[Array, Array, Array, Array]:
         psd, frequency, damping = (evaluate(getattr(self, name), p) for name in self._values)
         w = 2 * math.pi * frequency
         a = w * jnp.array([[0, 1], [-1, -2 * damping]])
@@ -75,7 +79,7 @@ class CustomSpectrum(Excitation):
     It is taken to end at half the sampling rate.
     """
 
-    psd: Callable[[Array, Mapping[str, Any]], Array]
+    psd: Callable[[Array, Params], Array]
 
     def __post_init__(self) -> None:
         if not callable(self.psd):
@@ -83,5 +87,5 @@ class CustomSpectrum(Excitation):
                 "CustomSpectrum needs a function psd(f, p). For a constant, use WhiteNoise."
             )
 
-    def _density(self, f: Array, p: Mapping[str, Any]) -> Array:
+    def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
         return self.psd(f, p) * jnp.ones_like(f)

@@ -1,16 +1,20 @@
 """A model: named states, inputs and outputs, and the equations that join them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Float, PyTree
 
 from jaxsid._errors import InputError, listed, unknown_name
-from jaxsid._trees import Array
+from jaxsid._internal import internal
+from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, State
 
-Equations = Callable[[Array, Array, Array, Mapping[str, Any]], Any]
+Equations = Callable[[Scalar, State, Inputs, Params], PyTree]
 
 
+@internal(
+    "has_limits", "state_rates", "trial_rates", "admissible_state", "channel_values", "check_values"
+)
 class Model:
     """An ordinary differential equation `dx/dt = rhs(t, x, u, p)` with named parts.
 
@@ -32,9 +36,9 @@ class Model:
     """
 
     # Whether some states have limits, as the stretch of a yielding spring has. A step then takes
-    # `_trial_rates`, which ignore them, and ends with `_admissible`. Unlike rates that switch
+    # `trial_rates`, which ignore them, and ends with `admissible_state`. Unlike rates that switch
     # off at a limit, that gives the right derivatives with respect to the limit.
-    _limited = False
+    has_limits = False
 
     def __init__(
         self,
@@ -67,18 +71,18 @@ class Model:
             f"inputs: {listed(self.inputs)}; outputs: {listed(self.outputs)})"
         )
 
-    def _rates(self, t: Array, x: Array, u: Array, p: Mapping[str, Any]) -> Array:
+    def state_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
         return _vector(self.rhs(t, x, u, p), "rhs", "state", self.states)
 
-    def _trial_rates(self, t: Array, x: Array, u: Array, p: Mapping[str, Any]) -> Array:
-        return self._rates(t, x, u, p)
+    def trial_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
+        return self.state_rates(t, x, u, p)
 
-    def _admissible(self, x: Array, p: Mapping[str, Any]) -> Array:
+    def admissible_state(self, x: State, p: Params) -> State:
         return x
 
-    def _measure(
-        self, t: Array, x: Array, u: Array, p: Mapping[str, Any], channels: Sequence[str]
-    ) -> Array:
+    def channel_values(
+        self, t: Scalar, x: State, u: Inputs, p: Params, channels: Sequence[str]
+    ) -> Outputs:
         names, values = self.states, x
         if self.observe is not None:
             names = self.outputs
@@ -87,11 +91,11 @@ class Model:
             return values
         return jnp.stack([values[names.index(name)] for name in channels])
 
-    def _check(self, p: Mapping[str, Any]) -> None:
+    def check_values(self, p: Params) -> None:
         """Raise an error for concrete values that the model cannot take."""
 
 
-def require_model(model: Any) -> Model:
+def require_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise InputError(
             f"The model is of type {type(model).__name__}. Wrap the equations as "
@@ -108,12 +112,14 @@ def _names(names: Iterable[str], argument: str) -> tuple[str, ...]:
     return found
 
 
-def _vector(result: Any, function: str, kind: str, names: tuple[str, ...]) -> Array:
+def _vector(
+    result: object, function: str, kind: str, names: tuple[str, ...]
+) -> Float[Array, " entry"]:
     if result is None or isinstance(result, Mapping):
         found = "nothing" if result is None else "a mapping"
         raise InputError(f"`{function}` returned {found}. Return one value per {kind}, in order.")
-    parts = result if isinstance(result, list | tuple) else [result]
-    parts = [jnp.ravel(jnp.asarray(part)) for part in parts]
+    returned = result if isinstance(result, list | tuple) else [result]
+    parts = [jnp.ravel(jnp.asarray(part)) for part in returned]
     if (count := sum(part.size for part in parts)) != len(names):
         raise InputError(
             f"`{function}` returned {count} values, but the model has {len(names)} {kind}s "

@@ -2,19 +2,32 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced
 from jaxsid._errors import InputError
-from jaxsid._trees import Array, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
 
 RESERVED = ("x0", "noise", "nodes")
+
+
+class Prior(Protocol):
+    """A NumPyro distribution."""
+
+    @property
+    def support(self) -> object: ...
+
+    def shape(self) -> tuple[int, ...]: ...
+
+    def log_prob(self, value: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +43,11 @@ class Param:
             as the list of records, it holds one start per record.
     """
 
-    value: Any
+    value: ParamValue
     _: KW_ONLY
-    lower: Any = None
-    upper: Any = None
-    prior: Any = None
+    lower: ParamValue = None
+    upper: ParamValue = None
+    prior: Prior | None = None
     per_record: bool = False
 
 
@@ -47,7 +60,7 @@ class Fixed:
         per_record: The first axis of `value` holds one value per record.
     """
 
-    value: Any
+    value: ParamValue
     _: KW_ONLY
     per_record: bool = False
 
@@ -76,15 +89,17 @@ class PerRecord(np.ndarray):
 class Shape:
     """The form of one parameter: its pytree, its arrays' shapes and its other leaves."""
 
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...] | None, ...]  # None for a leaf that is not a number
-    others: tuple[Any, ...]
+    others: tuple[object, ...]
 
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes if shape is not None)
 
-    def build(self, flat: Array, leaf: Any = lambda array: array) -> Any:
+    def build(
+        self, flat: Float[Array, "... entry"], leaf: Callable[..., ParamValue] = lambda array: array
+    ) -> ParamValue:
         """The parameter from its entries, the last axis of `flat`; other axes stay in front."""
         leaves, at, others = [], 0, iter(self.others)
         for shape in self.shapes:
@@ -117,7 +132,7 @@ class Binder:
     def size(self) -> int:
         return sum(shape.size for _, shape, free in self.layout if free)
 
-    def __call__(self, free: Array) -> dict[str, Any]:
+    def __call__(self, free: Unknowns) -> ParamDict:
         p, at, fixed = {}, 0, iter(self.fixed)
         for name, shape, is_free in self.layout:
             p[name] = shape.build(free[at : at + shape.size] if is_free else next(fixed))
@@ -131,14 +146,14 @@ class Entry:
 
     name: str
     shape: Shape
-    value: Array
+    value: Float[Array, "*record entry"]
     free: bool
     per_record: bool
     stacked: bool
-    lower: np.ndarray
-    upper: np.ndarray
-    prior: Any
-    index: np.ndarray  # where each entry is among the unknowns
+    lower: Float[np.ndarray, "*record entry"]
+    upper: Float[np.ndarray, "*record entry"]
+    prior: Prior | None
+    index: Int[np.ndarray, "*record entry"]  # where each entry is among the unknowns
 
     def row(self, array: Array, record: int) -> Array:
         return array[record] if self.stacked else array
@@ -151,7 +166,7 @@ class Entry:
 class Parameters:
     """All parameters of a fit. `records` is the number of data sets, or None for a lone one."""
 
-    def __init__(self, params: Any, records: int | None = None, *, fix: bool = False) -> None:
+    def __init__(self, params: Params, records: int | None = None, *, fix: bool = False) -> None:
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise InputError("`params` must map names to values, as in {'k': 900.0}.")
         self.entries: list[Entry] = []
@@ -178,11 +193,11 @@ class Parameters:
             tuple((e.name, e.shape, e.free) for e in self.entries),
         )
 
-    def values(self, z: Array) -> dict[str, Any]:
+    def values(self, z: Float[Array, "*draw unknown"]) -> ParamDict:
         """The free parameters by name. Leading axes of `z` stay in front."""
         return {e.name: e.shape.build(z[..., e.index]) for e in self.free}
 
-    def results(self, z: np.ndarray, fixed: float | None = None) -> dict[str, Any]:
+    def results(self, z: Vector, fixed: float | None = None) -> ParamDict:
         """Every parameter by name, as floats and read-only arrays; `fixed` replaces fixed ones."""
         found = {}
         for e in self.entries:
@@ -191,7 +206,7 @@ class Parameters:
             found[e.name] = e.shape.build(flat, _per_record if e.stacked else _frozen)
         return found
 
-    def flatten(self, values: Mapping[str, Any]) -> Array:
+    def flatten(self, values: Params) -> Unknowns:
         """The inverse of `values`."""
         parts = [jnp.zeros(0)]
         for e in self.free:
@@ -203,7 +218,7 @@ class Parameters:
         return jnp.concatenate(parts)
 
 
-def _frozen(array: np.ndarray) -> Any:
+def _frozen(array: np.ndarray) -> ParamValue:
     if array.ndim == 0:
         return float(array)
     array.flags.writeable = False
@@ -214,13 +229,13 @@ def _per_record(array: np.ndarray) -> PerRecord:
     return _frozen(array).view(PerRecord)
 
 
-def is_number(leaf: Any) -> bool:
+def is_number(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | jax.Array):
         return not jnp.issubdtype(leaf.dtype, jnp.bool_) and jnp.issubdtype(leaf.dtype, jnp.number)
     return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
 
 
-def _leaves(value: Any) -> tuple[list[Any], Any]:
+def _leaves(value: ParamValue) -> tuple[list[ParamValue], jax.tree_util.PyTreeDef]:
     """Flatten a value. A plain list of numbers, or of such lists, counts as one array."""
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
@@ -234,7 +249,7 @@ def _leaves(value: Any) -> tuple[list[Any], Any]:
     return leaves, tree
 
 
-def _entry(name: str, given: Any, records: int | None, at: int, fix: bool) -> Entry:
+def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool) -> Entry:
     if name in RESERVED:
         raise InputError(f"{name!r} is reserved for jaxsid's own unknowns. Rename the parameter.")
     spec = given if isinstance(given, Param | Fixed) else Param(given)
@@ -279,10 +294,10 @@ def _entry(name: str, given: Any, records: int | None, at: int, fix: bool) -> En
     return Entry(name, shape, value, free, per_record, stacked, lower, upper, prior, index)
 
 
-def _spread(name: str, bound: Any, shape: Shape, value: np.ndarray) -> np.ndarray:
+def _spread(name: str, bound: ParamValue, shape: Shape, value: np.ndarray) -> np.ndarray:
     """A bound for every entry."""
     try:
-        leaves: Sequence[Any] = _leaves(bound)[0]
+        leaves: Sequence[ParamValue] = _leaves(bound)[0]
         if len(shape.shapes) == 1 and shape.shapes[0] is not None:
             return np.broadcast_to(leaves[0], value.shape[:-1] + shape.shapes[0]).reshape(
                 value.shape
@@ -298,7 +313,9 @@ def _spread(name: str, bound: Any, shape: Shape, value: np.ndarray) -> np.ndarra
         ) from None
 
 
-def _bounds(name: str, spec: Param, shape: Shape, value: np.ndarray) -> tuple[Any, Any]:
+def _bounds(
+    name: str, spec: Param, shape: Shape, value: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = np.full(value.shape, -np.inf), np.full(value.shape, np.inf)
     limits = [(spec.lower, spec.upper)]
     if spec.prior is not None and not isinstance(spec.prior, Absent):

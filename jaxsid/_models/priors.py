@@ -2,23 +2,25 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._errors import InputError
-from jaxsid._models.parameters import Entry, Parameters
-from jaxsid._trees import Array
+from jaxsid._models.parameters import Entry, Parameters, Prior
+from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
 
 
-def _log_density(prior: Any, shape: Sequence[int], entries: Array) -> Array:
+def _log_density(prior: Prior, shape: Sequence[int], entries: Float[Array, " entry"]) -> Scalar:
     return prior.log_prob(entries.reshape(shape)).sum()
 
 
 @partial(jax.jit, static_argnums=1)
-def _derivatives(prior: Any, shape: Sequence[int], entries: Array) -> Any:
-    def cost(entries: Array) -> Array:
+def _derivatives(
+    prior: Prior, shape: Sequence[int], entries: Float[Array, " entry"]
+) -> tuple[Scalar, Float[Array, " entry"], Float[Array, "entry entry"]]:
+    def cost(entries: Float[Array, " entry"]) -> Scalar:
         return -_log_density(prior, shape, entries)
 
     return *jax.value_and_grad(cost)(entries), jax.hessian(cost)(entries)
@@ -32,26 +34,26 @@ def _shape(entry: Entry) -> tuple[int, ...]:
 
 class Priors:
     def __init__(self, parameters: Parameters) -> None:
-        self.entries = [entry for entry in parameters.free if entry.prior is not None]
-        self.count = sum(entry.index.size for entry in self.entries)
-        for entry in self.entries:
-            if not np.isfinite(_derivatives(entry.prior, _shape(entry), entry.value.ravel())[0]):
+        self.entries = [(e, e.prior) for e in parameters.free if e.prior is not None]
+        self.count = sum(entry.index.size for entry, _ in self.entries)
+        for entry, prior in self.entries:
+            if not np.isfinite(_derivatives(prior, _shape(entry), entry.value.ravel())[0]):
                 raise InputError(
                     f"The prior of {entry.name!r} has no finite density at its start. Start "
                     "inside the prior's support, away from its edge."
                 )
 
-    def log_density(self, z: Array) -> Array:
-        return sum(_log_density(e.prior, _shape(e), z[e.index.ravel()]) for e in self.entries)
+    def log_density(self, z: Unknowns) -> Scalar:
+        return sum(
+            (_log_density(prior, _shape(e), z[e.index.ravel()]) for e, prior in self.entries), 0.0
+        )
 
-    def quadratic(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def quadratic(self, z: Vector) -> tuple[float, Vector, Matrix]:
         """The negative log density, its gradient, and the convex part of its Hessian."""
         cost, gradient, curvature = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
-        for entry in self.entries:
+        for entry, prior in self.entries:
             index = entry.index.ravel()
-            value, slope, hessian = jax.device_get(
-                _derivatives(entry.prior, _shape(entry), z[index])
-            )
+            value, slope, hessian = jax.device_get(_derivatives(prior, _shape(entry), z[index]))
             if not np.isfinite(value + hessian.sum()):
                 return np.inf, gradient, curvature
             scale = np.sqrt(np.abs(np.diag(hessian))) + (np.diag(hessian) == 0)

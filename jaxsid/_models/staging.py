@@ -8,16 +8,18 @@ once, outside the time loop.
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsid._compile.program import Program
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._models.parameters import Binder
-from jaxsid._trees import Array, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Scalar, Unknowns
 
 
 @pytree
@@ -30,7 +32,7 @@ class Staged:
     programs: tuple[tuple[str, Program], ...] = static()
     captured: dict[str, list[Array]]
     binder: Binder
-    step: Array  # the time step, for functions that prepare work on it
+    step: Scalar  # the time step, for functions that prepare work on it
     steady: dict[str, list[Array]]
     varying: dict[str, list[Array]]
 
@@ -40,16 +42,16 @@ class Staged:
         names = {op.primitive.name for _, program in self.programs for op in program.ops}
         return bool(names & {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"})
 
-    def bind(self, free: Array) -> "Staged":
+    def bind(self, free: Unknowns) -> "Staged":
         steady, varying = {}, {}
         for name, program in self.programs:
-            inputs = [*self.captured[name], *self.binder.fixed, self.step, free]
+            inputs = [*self.captured[name], *self.binder.fixed, cast(Array, self.step), free]
             values = program.run(program.setup, dict(enumerate(inputs)))
             steady[name] = [values[i] for i in program.steady]
             varying[name] = [values[i] for i in program.varying]
         return dataclasses.replace(self, steady=steady, varying=varying)
 
-    def call(self, name: str, *args: Any) -> Any:
+    def call(self, name: str, *args: PyTree) -> PyTree:
         program = dict(self.programs)[name]
         numbers = [*program.steady, *program.varying, *program.arguments]
         arrays = [jnp.asarray(arg, float) for arg in args]
@@ -68,7 +70,7 @@ class Staged:
 
 
 # A function of (p, step, *arguments), and the shapes of those arguments.
-Signature = tuple[Callable[..., Any], Sequence[tuple[int, ...]]]
+Signature = tuple[Callable[..., PyTree], Sequence[tuple[int, ...]]]
 
 
 def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
@@ -76,7 +78,13 @@ def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
     programs, captured = [], {}
     for name, (function, shapes) in functions.items():
 
-        def flat(fixed: Any, step: Any, free: Any, *args: Any, function: Any = function) -> Any:
+        def flat(
+            fixed: tuple[Array, ...],
+            step: Scalar,
+            free: Unknowns,
+            *args: Array,
+            function: Callable[..., PyTree] = function,
+        ) -> PyTree:
             return function(Binder(fixed, binder.layout)(free), step, *args)
 
         fixed = tuple(_blank(np.shape(value)) for value in binder.fixed)
@@ -119,6 +127,6 @@ def explain(error: Exception, function: str, params: list[str]) -> InputError:
 
 
 @jax.jit
-def run_staged(system: Staged, free: Array) -> Any:
+def run_staged(system: Staged, free: Unknowns) -> PyTree:
     """The value of a staged function of the parameters alone, called "value"."""
     return system.bind(free).call("value")

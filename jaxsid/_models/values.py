@@ -2,22 +2,25 @@
 
 import numbers
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsid._errors import InputError
-from jaxsid._trees import Array
+from jaxsid._internal import contract
+from jaxsid._types import Array, Params
 
 # A number, a parameter's name (or an entry of one, "k[2]"), or a function of `p`.
-Value = float | str | Callable[[Mapping[str, Any]], Any]
+Value = float | str | Callable[[Params], ArrayLike]
 
 
 _ENTRY = re.compile(r"(.+)\[(\d+)\]")
 
 
-def evaluate(value: Value, p: Mapping[str, Any], scalar: bool = True) -> Array:
+def evaluate(value: Value, p: Params, scalar: bool = True) -> Array:
     if isinstance(value, str):
         entry = None if value in p else _ENTRY.fullmatch(value)
         found = p[entry[1]][int(entry[2])] if entry else p[value]
@@ -32,5 +35,49 @@ def evaluate(value: Value, p: Mapping[str, Any], scalar: bool = True) -> Array:
     return found
 
 
-def is_constant(value: Any, number: float) -> bool:
+def is_constant(value: object, number: float) -> bool:
     return isinstance(value, numbers.Real) and value == number
+
+
+@contract
+@dataclass(frozen=True, eq=False)
+class Parametrized:
+    """A description, such as an element or an excitation, with fields that hold a `Value`."""
+
+    _values: ClassVar[tuple[str, ...]] = ()  # those fields
+    _not_negative: ClassVar[tuple[str, ...]] = ()
+    _positive: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name in self._values:
+            value = getattr(self, name)
+            if isinstance(value, str) or callable(value):
+                continue
+            try:
+                number = float(value)
+            except (TypeError, ValueError):
+                number = np.nan
+            if np.isnan(number) or isinstance(value, bool):
+                raise InputError(
+                    f"In {self!r}, `{name}` must be a number, a parameter's name or a function of "
+                    "p. Bounds and priors go in `params`, under that name."
+                )
+            object.__setattr__(self, name, number)
+            self._check_sign(name, number)
+
+    def __repr__(self) -> str:
+        shown = (getattr(self, field.name) for field in fields(self) if not field.kw_only)
+        texts = ("..." if callable(v) or np.ndim(v) > 1 else repr(v) for v in shown)
+        return f"{type(self).__name__}({', '.join(texts)})"
+
+    def _check_sign(self, name: str, number: float) -> None:
+        if (name in self._not_negative and number < 0) or (name in self._positive and number <= 0):
+            found = "negative" if number < 0 else "zero"
+            raise InputError(
+                f"In {self!r}, `{name}` is {found} ({number:g}). Give a positive value."
+            )
+
+    def check_values(self, value_of: Callable[[Value], float]) -> None:
+        """Raise an error if a value, made concrete by `value_of`, is out of its range."""
+        for name in (*self._not_negative, *self._positive):
+            self._check_sign(name, value_of(getattr(self, name)))

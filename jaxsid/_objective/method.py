@@ -1,28 +1,35 @@
-"""What every method provides."""
+"""The contract of a method: it turns a model and a data set into a term."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from pathlib import Path
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
-import numpy as np
-
+from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
+from jaxsid._data.requests import Ends, FileRequest, requested_record
+from jaxsid._errors import InputError
 from jaxsid._integrate.solver import Solver
+from jaxsid._internal import contract
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._objective.term import Term
+from jaxsid._types import Vector
+
+D = TypeVar("D", bound=DataSet)
 
 
-class Task(NamedTuple):
+class Task(NamedTuple, Generic[D]):
     """One data set to be fitted."""
 
     model: Model
-    data: Any
-    binder: Binder
-    start: np.ndarray  # of the free entries
+    data: D
+    binder: Binder  # makes the model's `p` from the free entries
+    start: Vector  # of the free entries
     solver: Solver
     position: int  # in the list of data
-    many: bool
+    many: bool  # whether there is such a list
     has_priors: bool
 
     @property
@@ -31,26 +38,41 @@ class Task(NamedTuple):
         return f"[{self.position}] " if self.many else ""
 
 
+@contract
 @dataclass(frozen=True)
-class Method:
-    """A way to turn a model and a data set into a term of the objective."""
+class Method(ABC):
+    """A frozen dataclass of the user's options. Its fields are what a saved fit keeps."""
 
-    _takes: ClassVar[type] = Record
-    _undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
-    _rescues: ClassVar[int] = 0  # the scattered starts that a poor fit is worth; 0 for no rescue
+    takes: ClassVar[type[DataSet]] = Record
+    undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
+    rescue_starts: ClassVar[int] = 0  # the scattered starts that a poor fit is worth; 0: no rescue
+    measures_inputs: ClassVar[bool] = True  # False if it takes the inputs as random
+    measures_states: ClassVar[bool] = False  # True if outputs must be the states, with no offset
 
-    @property
-    def _batches(self) -> bool:
-        """Whether `fit_many` may try to fit records side by side."""
-        return False
+    @abstractmethod
+    def term(self, task: Task) -> Term:
+        """The term for `task`, whose data are of the kind that it `takes`.
 
-    def _helpers(self) -> Mapping[str, "Method"]:
-        """Methods that need less of a start, by name, in the order to try them."""
-        return {}
+        It raises an `InputError` for data or a model that it cannot use.
+        """
 
-    def _term(self, task: Task) -> Term:
-        raise NotImplementedError
+    @classmethod
+    def from_command(cls, inputs: Sequence[str], band: Ends | None) -> Self:
+        """The method that `jaxsid fit --method` stands for, given the model's inputs and --band."""
+        if band is not None:
+            raise InputError("--band applies only to --method spectral. Leave it out.")
+        return cls()
 
-    def _unconstrained(self) -> "Method":
-        """A method with the same likelihood whose unknowns can move freely, as a sampler needs."""
-        return self
+    @classmethod
+    def read_file(cls, file: Path, request: FileRequest) -> DataSet:
+        """The data that it takes, from a file that a command names."""
+        return requested_record(file, request)
+
+
+@contract
+class WithFallbacks(ABC):
+    """A method whose search can be rescued by others that need less of a start."""
+
+    @abstractmethod
+    def fallbacks(self) -> Mapping[str, Method]:
+        """Those methods by name, in the order to try them."""

@@ -1,16 +1,31 @@
 """The public face of a problem: its loss over named unknowns."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._errors import InputError, listed
 from jaxsid._models.parameters import RESERVED
 from jaxsid._objective.problem import Problem, require_likelihood
-from jaxsid._trees import Array
+from jaxsid._objective.term import (
+    Constrained,
+    Given,
+    Latent,
+    LatentValues,
+    LeastSquares,
+    ProfiledNoise,
+    Term,
+)
+from jaxsid._types import Array, ParamDict, Params, Scalar, Unknowns, Vector
+
+
+def _solved_for(term: Term, unknowns: Vector, latent: LatentValues) -> Given:
+    """The values of what the term keeps out of its vector of unknowns."""
+    noise = {"noise": term.best_noise(unknowns, latent)} if isinstance(term, ProfiledNoise) else {}
+    return {**noise, **(term.named_latent(latent) if isinstance(term, Latent) else {})}
 
 
 class Objective:
@@ -20,67 +35,80 @@ class Objective:
     `"x0"`, `"noise"` and `"nodes"`, where the method has them, a tuple with an item per record.
     """
 
-    def __init__(self, problem: Problem, z: np.ndarray, inner: Sequence[Any]) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._z = z
-        self._eliminated = [
-            term.eliminated(local, i)
-            for (term, local), i in zip(problem.parts(z), inner, strict=True)
-        ]
+        pairs = zip(problem.parts(problem.start), problem.start_latent(problem.start), strict=True)
+        self._solved = [_solved_for(term, unknowns, latent) for (term, unknowns), latent in pairs]
 
-    def _theta(self, z: np.ndarray, fill: Any) -> dict[str, Any]:
+    def _theta(self, z: Vector, fill: Callable[[Scalar, float], Scalar]) -> ParamDict:
+        """`fill` gives each entry that is not in `z`, from its start and its lower bound."""
         theta = self._problem.named(z)
-        for i, (term, found) in enumerate(zip(self._problem.terms, self._eliminated, strict=True)):
-            for kind, values in found.items():
+        floors = {(i, "noise", name): floor for i, name, floor in self._problem.noise_levels}
+        for i, solved in enumerate(self._solved):
+            for kind, values in solved.items():
                 for name, value in values.items():
-                    groups = theta.setdefault(kind, tuple({} for _ in self._eliminated))
-                    floor = term.noise_floor()[name] if kind == "noise" else -np.inf
+                    groups = theta.setdefault(kind, tuple({} for _ in self._solved))
+                    floor = floors.get((i, kind, name), -np.inf)
                     groups[i][name] = np.broadcast_to(fill(value, floor), np.shape(value))
         return jax.tree.map(
             lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, theta
         )
 
     @property
-    def init(self) -> dict[str, Any]:
+    def init(self) -> ParamDict:
         """The unknowns at the start."""
-        return self._theta(self._z, lambda value, _: value)
+        return self._theta(self._problem.start, lambda value, _: value)
 
     @property
-    def bounds(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def bounds(self) -> tuple[ParamDict, ParamDict]:
         """The lower and upper bounds, each shaped like `init`."""
         return (
             self._theta(self._problem.lower, lambda _, floor: floor),
             self._theta(self._problem.upper, lambda *_: np.inf),
         )
 
-    def _each(self, function: str, theta: Mapping[str, Any]) -> list[Array]:
+    def _parts(self, theta: Params) -> list[tuple[Term, Unknowns, Given]]:
         needed = {entry.name for entry in self._problem.parameters.free}
         needed |= {unknown.kind for term in self._problem.terms for unknown in term.own}
-        needed |= {kind for found in self._eliminated for kind, values in found.items() if values}
+        needed |= {kind for solved in self._solved for kind, values in solved.items() if values}
         if not isinstance(theta, Mapping) or set(theta) != needed:
             raise InputError(
                 f"`theta` must be a dictionary with the keys of `init`: {listed(sorted(needed))}. "
                 "Make one as {**objective.init, 'k': 900.0}."
             )
         return [
-            getattr(term, function)(local, {k: theta[k][i] for k in RESERVED if k in theta})
-            for i, (term, local) in enumerate(self._problem.parts(self._problem.flat(theta)))
+            (term, unknowns, {kind: theta[kind][i] for kind in RESERVED if kind in theta})
+            for i, (term, unknowns) in enumerate(self._problem.parts(self._problem.flat(theta)))
         ]
 
-    def loss(self, theta: Mapping[str, Any]) -> Array:
-        """The negative log posterior; without a likelihood, half the weighted sum of squares."""
-        data = sum(self._each("loss", theta))
-        return data - self._problem.priors.log_density(self._problem.flat(theta))
+    def _data_loss(self, theta: Params) -> Scalar:
+        return sum(term.loss(unknowns, given) for term, unknowns, given in self._parts(theta))
 
-    def log_likelihood(self, theta: Mapping[str, Any]) -> Array:
+    def loss(self, theta: Params) -> Scalar:
+        """The negative log posterior; without a likelihood, half the weighted sum of squares."""
+        return self._data_loss(theta) - self._problem.priors.log_density(self._problem.flat(theta))
+
+    def log_likelihood(self, theta: Params) -> Scalar:
         """The log likelihood, without the priors."""
         require_likelihood(self._problem)
-        return -sum(self._each("loss", theta))
+        return -self._data_loss(theta)
 
-    def residuals(self, theta: Mapping[str, Any]) -> Array:
+    def residuals(self, theta: Params) -> Float[Array, " value"]:
         """Model minus data over the noise level, for each measured value, as one vector."""
-        return jnp.concatenate(self._each("residuals", theta))
+        residuals = []
+        for term, unknowns, given in self._parts(theta):
+            if not isinstance(term, LeastSquares):
+                raise InputError(
+                    "This method is not least squares, so it has no residuals. Use `loss`."
+                )
+            residuals.append(term.residuals(unknowns, given))
+        return jnp.concatenate(residuals)
 
-    def constraints(self, theta: Mapping[str, Any]) -> Array:
+    def constraints(self, theta: Params) -> Float[Array, " constraint"]:
         """Values that are zero when the method's constraints are met; often there are none."""
-        return jnp.concatenate(self._each("constraints", theta))
+        values = [
+            term.constraints(unknowns, given)
+            for term, unknowns, given in self._parts(theta)
+            if isinstance(term, Constrained)
+        ]
+        return jnp.concatenate([jnp.zeros(0), *values])

@@ -1,28 +1,51 @@
-"""The contract between the methods and the tools that optimise and assess them.
-
-A method turns each data set into a `Term`. A `Problem` sums terms and priors over one flat vector
-of unknowns, `z`. An `Objective` is the public face of a problem, over named unknowns.
-"""
+"""A problem: the sum of some terms and the priors, over one flat vector of unknowns, `z`."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxsid._errors import InputError
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.priors import Priors
-from jaxsid._objective.term import Quadratic, Term
-from jaxsid._trees import Array
+from jaxsid._objective.term import (
+    Constrained,
+    InitialStates,
+    Latent,
+    LatentValues,
+    ProfiledNoise,
+    Quadratic,
+    Refinable,
+    Shortenable,
+    StateEstimates,
+    Term,
+)
+from jaxsid._types import Array, Matrix, ParamDict, Params, SameArray, Scalar, Unknowns, Vector
+from jaxsid._views import Diagnostic
 
 
 class Point(NamedTuple):
-    z: np.ndarray
-    inner: tuple[Any, ...]
-    at: Quadratic  # its `extra` holds each term's quadratic
+    """A problem's loss about `z`."""
+
+    z: Vector
+    latent: tuple[LatentValues, ...]  # by term
+    at: Quadratic  # of the whole problem
+    parts: tuple[Quadratic, ...]  # by term
+    constraint: Float[np.ndarray, " constraint"]  # of all terms
+    slope: Float[np.ndarray, "constraint unknown"]
+
+
+class NoiseLevel(NamedTuple):
+    """An unknown noise level that is not in `z`."""
+
+    position: int  # of its term
+    name: str
+    floor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +53,11 @@ class Problem:
     parameters: Parameters
     terms: tuple[Term, ...]
     priors: Priors
-    indices: tuple[np.ndarray, ...]  # of each term's `local` in `z`
-    start: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    tether: tuple[np.ndarray, np.ndarray] | None = None  # a centre and weights that hold `z` near
+    indices: tuple[Int[np.ndarray, " unknown"], ...]  # of each term's unknowns in `z`
+    start: Vector
+    lower: Vector
+    upper: Vector
+    tether: tuple[Vector, Vector] | None = None  # a centre, and weights that hold `z` near it
 
     @staticmethod
     def of(parameters: Parameters, terms: Sequence[Term]) -> "Problem":
@@ -51,24 +74,85 @@ class Problem:
             parameters, tuple(terms), Priors(parameters), tuple(indices), start, lower, upper
         )
 
-    @property
-    def names(self) -> list[str]:
+    @cached_property
+    def names(self) -> tuple[str, ...]:
         """A label for each entry of `z`."""
-        return self.parameters.names + [
+        own = [
             f"{unknown.kind}{f'[{i}]' * (len(self.terms) > 1)}[{unknown.name!r}]"
             for i, term in enumerate(self.terms)
             for unknown in term.own
         ]
+        return (*self.parameters.names, *own)
+
+    @property
+    def count(self) -> int:
+        """The number of measured values."""
+        return sum(term.count for term in self.terms)
+
+    @property
+    def noise_levels(self) -> list[NoiseLevel]:
+        return [
+            NoiseLevel(i, name, floor)
+            for i, term in enumerate(self.terms)
+            if isinstance(term, ProfiledNoise)
+            for name, floor in term.noise_floors().items()
+        ]
+
+    @property
+    def is_likelihood(self) -> bool:
+        return not any(term.not_a_likelihood for term in self.terms)
 
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
         return dataclasses.replace(self, terms=tuple(terms))
 
-    def parts(self, z: Array) -> list[tuple[Term, Array]]:
-        """Each term with its `local`."""
-        return [(term, z[index]) for term, index in zip(self.terms, self.indices, strict=True)]
+    def parts(self, z: SameArray) -> list[tuple[Term, SameArray]]:
+        """Each term with its unknowns."""
+        pairs = zip(self.terms, self.indices, strict=True)
+        return [(term, cast(SameArray, z[index])) for term, index in pairs]
 
-    def prepared(self, z: np.ndarray, rough: bool) -> "Problem":
-        return self.with_terms([term.prepared(local, rough) for term, local in self.parts(z)])
+    def prepared(self, z: Vector, rough: bool) -> "Problem":
+        """The problem with numerical settings that suit `z`."""
+        return self.with_terms(
+            [t.prepared(x, rough) if isinstance(t, Refinable) else t for t, x in self.parts(z)]
+        )
+
+    def refined(self, point: Point, inflation: float) -> tuple["Problem", tuple[Diagnostic, ...]]:
+        """As for a `Refinable` term: a more accurate problem, or itself; and what is left."""
+        each = zip(self.parts(point.z), point.latent, point.parts, strict=True)
+        refinements = [
+            term.refined(x, latent, at, inflation) if isinstance(term, Refinable) else (term, ())
+            for (term, x), latent, at in each
+        ]
+        terms = [term for term, _ in refinements]
+        same = all(new is old for new, old in zip(terms, self.terms, strict=True))
+        notes = tuple(note for _, notes in refinements for note in notes)
+        return self if same else self.with_terms(terms), notes
+
+    def first_shares(self) -> Float[np.ndarray, " term"]:
+        """The share of each term that can be fitted from a poor start."""
+        return np.array([t.first_share() if isinstance(t, Shortenable) else 1 for t in self.terms])
+
+    def shortened(self, shares: Float[np.ndarray, " term"] | float) -> "Problem":
+        pairs = zip(self.terms, np.broadcast_to(shares, len(self.terms)), strict=True)
+        return self.with_terms(
+            [t.shortened(share) if isinstance(t, Shortenable) else t for t, share in pairs]
+        )
+
+    def continuation(self, latent: Sequence[LatentValues] | None) -> list["Problem"]:
+        """Ever harder problems to minimise in turn, ending with this one."""
+        pairs = zip(self.terms, latent or (None,) * len(self.terms), strict=True)
+        ladders = [t.continuation(item) if isinstance(t, Latent) else (t,) for t, item in pairs]
+        return [
+            self.with_terms([ladder[max(rung, -len(ladder))] for ladder in ladders])
+            for rung in range(-max(map(len, ladders)), 0)
+        ]
+
+    def unconstrained(self) -> "Problem":
+        """A problem with the same likelihood whose unknowns can all move freely; maybe itself."""
+        if not any(isinstance(term, Constrained) for term in self.terms):
+            return self
+        terms = [t.unconstrained() if isinstance(t, Constrained) else t for t in self.terms]
+        return Problem.of(self.parameters, terms)
 
     def gather(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """The sum of the terms' vectors or matrices, over `z`."""
@@ -77,68 +161,80 @@ class Problem:
             total[index if total.ndim == 1 else np.ix_(index, index)] += part
         return total
 
-    def evaluate(self, z: np.ndarray, inner: tuple[Any, ...] | None = None) -> Point:
-        if inner is None:
-            inner = tuple(term.start_inner(local) for term, local in self.parts(z))
+    def start_latent(self, z: Vector) -> tuple[LatentValues, ...]:
+        return tuple(t.start_latent(x) if isinstance(t, Latent) else None for t, x in self.parts(z))
+
+    def evaluate(self, z: Vector, latent: tuple[LatentValues, ...] | None = None) -> Point:
+        latent = self.start_latent(z) if latent is None else latent
         with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
-            parts = [t.quadratic(x, i) for (t, x), i in zip(self.parts(z), inner, strict=True)]
-            cost, gradient, curvature = self.priors.quadratic(z)
-            if self.tether is not None:
-                centre, weights = self.tether
-                cost += weights @ (z - centre) ** 2 / 2
-                gradient, curvature = (
-                    gradient + weights * (z - centre),
-                    curvature + np.diag(weights),
-                )
+            pairs = zip(self.parts(z), latent, strict=True)
+            parts = tuple(term.quadratic(unknowns, item) for (term, unknowns), item in pairs)
+            cost, gradient, curvature = self._penalty(z)
             cost += sum(float(part.cost) for part in parts)
             gradient = gradient + self.gather([part.gradient for part in parts])
             curvature = curvature + self.gather([part.curvature for part in parts])
-        constraint, slope = np.zeros(0), np.zeros((0, len(z)))
-        for part, index in zip(parts, self.indices, strict=True):
-            if part.constraint is not None:
-                rows = np.zeros((len(part.constraint), len(z)))
-                rows[:, index] = part.slope
-                constraint, slope = np.append(constraint, part.constraint), np.vstack([slope, rows])
         finite = np.isfinite(cost) and np.isfinite(curvature).all() and np.isfinite(gradient).all()
-        squares, count = sum(float(p.squares) for p in parts), sum(float(p.count) for p in parts)
-        cost, count = cost if finite else np.inf, max(count, 1)
-        roughness = max(part.roughness for part in parts)
-        unsettled = sum(float(part.unsettled) for part in parts)
         at = Quadratic(
-            cost,
+            cost if finite else np.inf,
             gradient,
             curvature,
-            squares,
-            count,
-            constraint,
-            slope,
-            unsettled,
-            roughness,
-            parts,
+            squares=sum(float(part.squares) for part in parts),
+            size=max(sum(float(part.size) for part in parts), 1),
+            unsettled=sum(float(part.unsettled) for part in parts),
+            roughness=max(part.roughness for part in parts),
         )
-        return Point(z, inner, at)
+        return Point(z, latent, at, parts, *self._constraints(parts))
 
-    def step(self, point: Point, z: np.ndarray, share: float = 1.0) -> Point:
-        """Evaluate at `z`, with the inner unknowns of `point` carried along."""
-        moves = zip(self.parts(z - point.z), point.inner, point.at.extra, strict=True)
-        return self.evaluate(z, tuple(t.move_inner(i, at, dx, share) for (t, dx), i, at in moves))
+    def _penalty(self, z: Vector) -> tuple[float, Vector, Matrix]:
+        """The cost, gradient and curvature of the priors and the tether."""
+        cost, gradient, curvature = self.priors.quadratic(z)
+        if self.tether is not None:
+            centre, weights = self.tether
+            cost += weights @ (z - centre) ** 2 / 2
+            gradient = gradient + weights * (z - centre)
+            curvature = curvature + np.diag(weights)
+        return cost, gradient, curvature
+
+    def _constraints(self, parts: Sequence[Quadratic]) -> tuple[np.ndarray, np.ndarray]:
+        constraint, slope = np.zeros(0), np.zeros((0, len(self.start)))
+        for part, index in zip(parts, self.indices, strict=True):
+            if part.constraint is not None:
+                rows = np.zeros((len(part.constraint), len(self.start)))
+                rows[:, index] = part.slope
+                constraint, slope = np.append(constraint, part.constraint), np.vstack([slope, rows])
+        return constraint, slope
+
+    def step(self, point: Point, z: Vector, share: float = 1.0) -> Point:
+        """Evaluate at `z`, with the latent unknowns of `point` carried along."""
+        moves = zip(self.parts(z - point.z), point.latent, point.parts, strict=True)
+        latent = tuple(
+            term.move_latent(item, at, step, share) if isinstance(term, Latent) else None
+            for (term, step), item, at in moves
+        )
+        return self.evaluate(z, latent)
 
     def initial_states(
-        self, point: Point, covariance: np.ndarray | None = None
-    ) -> list[dict[str, tuple[float, float]]]:
+        self, point: Point, covariance: Matrix | None = None
+    ) -> list[StateEstimates]:
         covariance = np.zeros((len(point.z),) * 2) if covariance is None else covariance
-        each = zip(self.parts(point.z), self.indices, point.at.extra, strict=True)
-        return [t.initial_states(x, at, covariance[np.ix_(i, i)]) for (t, x), i, at in each]
+        each = zip(self.parts(point.z), self.indices, point.parts, strict=True)
+        return [
+            term.initial_states(unknowns, at, covariance[np.ix_(index, index)])
+            if isinstance(term, InitialStates)
+            else {}
+            for (term, unknowns), index, at in each
+        ]
 
-    def adopt(self, z: np.ndarray, x0: Sequence[Mapping[str, float]]) -> np.ndarray:
+    def adopt(self, z: Vector, x0: Sequence[Mapping[str, float]]) -> Vector:
         """This problem's unknowns, from the `z` and initial states of another method's fit."""
         own = [x0[i].get(u.name, u.start) for i, term in enumerate(self.terms) for u in term.own]
         return np.append(z[: self.parameters.size], own)
 
-    def loss(self, z: Array) -> Array:
-        return sum(term.loss(local) for term, local in self.parts(z)) - self.priors.log_density(z)
+    def loss(self, z: Unknowns) -> Scalar:
+        data = sum(term.loss(unknowns) for term, unknowns in self.parts(z))
+        return data - self.priors.log_density(z)
 
-    def named(self, z: Array) -> dict[str, Any]:
+    def named(self, z: Float[Array, "*draw unknown"]) -> ParamDict:
         """The unknowns by name. Leading axes of `z` stay in front."""
         theta, at = self.parameters.values(z), self.parameters.size
         for i, term in enumerate(self.terms):
@@ -148,7 +244,7 @@ class Problem:
                 at += 1
         return theta
 
-    def flat(self, theta: Mapping[str, Any]) -> Array:
+    def flat(self, theta: Params) -> Unknowns:
         """The inverse of `named`."""
         own = [theta[u.kind][i][u.name] for i, term in enumerate(self.terms) for u in term.own]
         return jnp.concatenate([self.parameters.flatten(theta), jnp.asarray(own, float)])

@@ -1,63 +1,51 @@
 """From a user's arguments to a problem, with every check that comes before long work."""
 
-from collections.abc import Mapping
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
+from jaxsid._data.dataset import DataSet
 from jaxsid._errors import InputError
-from jaxsid._integrate.solver import Solver, as_solver
-from jaxsid._methods.modal.method import Modal
-from jaxsid._methods.output_error.method import OutputError
+from jaxsid._integrate.solver import Solver, SolverLike, as_solver
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
-from jaxsid._objective.method import Method, Task
+from jaxsid._objective.method import Method, Task, WithFallbacks
 from jaxsid._objective.problem import Problem
-from jaxsid._optimize.base import Optimizer
-from jaxsid._optimize.first_order import FirstOrder
-from jaxsid._optimize.gauss_newton import GaussNewton
-from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._types import Params
 
-_DEFAULTS: tuple[Method, ...] = (OutputError(), Modal())
+DataLike: TypeAlias = DataSet | Sequence[DataSet]
+MethodLike: TypeAlias = Method | Sequence[Method | None] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     """Everything that defines a fit, but for the model."""
 
-    data: tuple[Any, ...]
+    data: tuple[DataSet, ...]
     many: bool  # whether the data came as a list
-    params: Mapping[str, Any]
+    params: Params
     methods: tuple[Method, ...]  # one per data set
     solver: Solver
 
     @staticmethod
-    def of(data: Any, params: Mapping[str, Any], method: Any, solver: Any) -> "Setup":
+    def of(data: DataLike, params: Params, method: MethodLike, solver: SolverLike) -> "Setup":
         many = isinstance(data, list | tuple)
-        items = tuple(data) if many else (data,)
+        items = tuple(map(_require_data, data if isinstance(data, list | tuple) else [data]))
         if not items:
             raise InputError("`data` is an empty list. Give at least one record.")
         chosen = tuple(method) if isinstance(method, list | tuple) else (method,) * len(items)
         if len(chosen) != len(items):
             raise InputError("`method` is a list, so it needs one item for each data set.")
-        for option in chosen:
-            if not isinstance(option, Method | None):
-                raise InputError(
-                    f"`method` is {option!r}. Give a method object with its brackets, such as "
-                    "jaxsid.OutputError()."
-                )
         methods = tuple(map(_method_for, items, chosen))
         if isinstance(method, Method) and not any(used is method for used in methods):
             raise InputError(
-                f"{type(method).__name__} takes {method._takes.__name__} data, and there are "
+                f"{type(method).__name__} takes {method.takes.__name__} data, and there are "
                 "none. Leave `method` out."
             )
-        return Setup(
-            items,
-            many,
-            dict(params) if isinstance(params, Mapping) else params,
-            methods,
-            as_solver(solver),
-        )
+        params = dict(params) if isinstance(params, Mapping) else params
+        return Setup(items, many, params, methods, as_solver(solver))
 
     def parameters(self) -> Parameters:
         return Parameters(self.params, len(self.data) if self.many else None)
@@ -68,34 +56,40 @@ class Setup:
         priors = any(entry.prior is not None for entry in parameters.free)
         for i, data in enumerate(self.data):
             binder, start = parameters.binder(i), parameters.start[parameters.index(i)]
-            model._check(binder(start))
+            model.check_values(binder(start))
             tasks.append(Task(model, data, binder, start, self.solver, i, self.many, priors))
         return tasks
 
     def problem(self, model: Model) -> Problem:
         parameters = self.parameters()
         pairs = zip(self.methods, self.tasks(model, parameters), strict=True)
-        return Problem.of(parameters, [method._term(task) for method, task in pairs])
+        return Problem.of(parameters, [method.term(task) for method, task in pairs])
 
-    def optimizer(self, given: Any) -> Optimizer:
-        if given is None:
-            undamped = any(method._undamped for method in self.methods)
-            return GaussNewton() if undamped else LevenbergMarquardt()
-        if isinstance(given, Optimizer):
-            return given
-        if callable(getattr(given, "init", None)) and callable(getattr(given, "update", None)):
-            return FirstOrder(given)
+    def fallbacks(self, model: Model) -> Iterator[tuple[str, Problem]]:
+        """By name, the same fit by methods that need less of a start, where the data allow."""
+        offers = [m.fallbacks() if isinstance(m, WithFallbacks) else {} for m in self.methods]
+        for name in dict.fromkeys(name for offer in offers for name in offer):
+            pairs = zip(offers, self.methods, strict=True)
+            methods = tuple(offer.get(name, method) for offer, method in pairs)
+            with contextlib.suppress(InputError):
+                yield name, dataclasses.replace(self, methods=methods).problem(model)
+
+
+def _require_data(data: object) -> DataSet:
+    if not isinstance(data, DataSet):
         raise InputError(
-            f"`optimizer` is {given!r}. Give jaxsid.LevenbergMarquardt(), jaxsid.Newton(), "
-            "jaxsid.GaussNewton() or an Optax transformation such as optax.adam(0.01)."
+            f"The data are of type {type(data).__name__}. Give a jaxsid.Record, jaxsid.Modes or a "
+            "list of them; jaxsid.read makes a record from a file."
         )
+    return data
 
 
-def _method_for(data: Any, wanted: Method | None) -> Method:
-    for method in (wanted, *_DEFAULTS):
-        if method is not None and isinstance(data, method._takes):
-            return method
-    raise InputError(
-        f"The data are of type {type(data).__name__}. Give a jaxsid.Record, jaxsid.Modes or a "
-        "list of them; jaxsid.read makes a record from a file."
+def _method_for(data: DataSet, wanted: object) -> Method:
+    if not isinstance(wanted, Method | None):
+        raise InputError(
+            f"`method` is {wanted!r}. Give a method object with its brackets, such as "
+            "jaxsid.OutputError()."
+        )
+    return (
+        wanted if wanted is not None and isinstance(data, wanted.takes) else data.default_method()
     )

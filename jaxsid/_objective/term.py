@@ -1,14 +1,28 @@
-"""The contract of a term."""
+"""The contract of a term: one data set's share of the loss.
 
+Every term is a `Term`. What only some can do is a further class, which the tools look for.
+
+A term is a function of its `unknowns`: the free parameter entries that its data set sees, then
+its `own`. It may keep two other kinds out of that vector, because it can solve for them itself:
+noise levels (`ProfiledNoise`) and states along the record (`Latent`).
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxsid._errors import InputError
-from jaxsid._trees import Array
+from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel, Table
+
+# Whatever a term carries from one step to the next; the optimisers pass it on unopened.
+LatentValues: TypeAlias = Any
+# Values for what a term otherwise solves for, by kind ("noise", "x0", "nodes") and then by name.
+Given: TypeAlias = Mapping[str, Mapping[str, Scalar]]
+# By state, its initial value and the error of that.
+StateEstimates: TypeAlias = dict[str, tuple[float, float]]
 
 
 class Unknown(NamedTuple):
@@ -24,103 +38,166 @@ class Unknown(NamedTuple):
 class Quadratic(NamedTuple):
     """The loss about a point, with the Gauss-Newton or Fisher matrix as its curvature."""
 
-    cost: Array
-    gradient: Array
-    curvature: Array
-    squares: Array  # the sum of squared weighted residuals
-    count: Array  # of those residuals
-    constraint: Array = None  # values that must be zero
-    slope: Array = None  # their Jacobian
-    unsettled: Array = 0.0  # twice the fall in cost that the inner unknowns' own step promises
+    cost: float
+    gradient: Vector
+    curvature: Matrix
+    squares: float  # the sum of squared weighted residuals
+    size: float  # the number of those residuals
+    constraint: Float[np.ndarray, " constraint"] | None = None  # values that must be zero
+    slope: Float[np.ndarray, "constraint unknown"] | None = None  # their Jacobian
+    unsettled: float = 0.0  # twice the fall in cost that the latent unknowns' own step promises
     roughness: float = 0.0  # the size of the random wiggles in a simulated cost
-    extra: Any = None  # whatever the term wants back
+    cache: Any = None  # whatever the term wants back
+
+    @staticmethod
+    def of_gram(
+        gram: Float[np.ndarray, "unknown+1 unknown+1"], size: float, constant: float = 0.0
+    ) -> "Quadratic":
+        """For least squares, from the Gram matrix of the weighted [Jacobian, residual]."""
+        squares = gram[-1, -1]
+        return Quadratic(squares / 2 + constant, gram[-1, :-1], gram[:-1, :-1], squares, size)
 
 
 class Assessment(NamedTuple):
     """What one data set contributes to the covariance, which is A^-1 B A^-1."""
 
-    information: np.ndarray  # A
-    variance: np.ndarray  # B, the covariance of the gradient
+    information: Matrix  # A
+    variance: Matrix  # B, the covariance of the gradient
     noise: dict[str, float]
     dof: float  # of the estimated noise levels; infinite if they are known
     diagnostics: tuple[Diagnostic, ...]
     table: Table
 
 
-class Term:
-    """One data set's share of the loss.
-
-    It is a function of `local`: the free parameter entries that the data set sees, then its
-    `own` unknowns. Two kinds of unknown are kept out of `local`, because the term can solve for
-    them: noise levels that have a closed form, and `inner` unknowns such as shooting nodes,
-    which the optimiser carries along unopened. `given` sets both kinds explicitly.
-    """
-
+class Term(ABC):
     own: tuple[Unknown, ...] = ()
-    count: int  # of scalar data
-    not_a_likelihood: str | None = None  # why not
+    not_a_likelihood: str | None = None  # why its loss is no negative log likelihood
 
-    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
-        raise NotImplementedError
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """The number of measured values."""
 
-    def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
-        """Pure JAX. Without `given`, noise levels take their best values, held constant."""
-        raise NotImplementedError
+    @abstractmethod
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        """The loss, gradient and curvature for an optimiser. It is called outside `jit`.
 
-    def residuals(self, local: Array, given: Mapping[str, Any]) -> Array:
-        raise InputError("This method is not least squares, so it has no residuals. Use `loss`.")
+        Args:
+            unknowns: Where. A loss that is not finite there rejects the point.
+            latent: None, unless the term is `Latent`.
+        """
 
-    def constraints(self, local: Array, given: Mapping[str, Any]) -> Array:
-        return jnp.zeros(0)
+    @abstractmethod
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        """The same loss in pure JAX, for samplers, Optax and the user's own transformations.
 
-    def eliminated(self, local: np.ndarray, inner: Any) -> dict[str, Any]:
-        """Values for `given`, under the keys "noise" and "nodes"."""
-        return {}
+        Args:
+            unknowns: Where.
+            given: Without it, noise levels take their best values, held constant.
+        """
 
-    def noise_floor(self) -> dict[str, float]:
-        return {}
+    @abstractmethod
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
+        """Judge a fit.
 
-    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
-        """Judge the fit, given the problem's inverse curvature over `local`."""
-        raise NotImplementedError
+        Args:
+            unknowns: The estimates.
+            at: What `quadratic` gave there.
+            inverse: The whole problem's inverse curvature over these unknowns.
+        """
 
-    def view(self, local: np.ndarray, inner: Any) -> list[Panel]:
-        raise NotImplementedError
+    @abstractmethod
+    def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
+        """Plots of the data beside the model. The arguments are those of `quadratic`."""
 
-    def initial_states(
-        self, local: np.ndarray, at: Quadratic, covariance: np.ndarray
-    ) -> dict[str, tuple[float, float]]:
-        """Each initial state and its error, given the covariance of `local`."""
-        return {}
 
-    def prepared(self, local: np.ndarray, rough: bool) -> Self:
-        """The term with its numerical settings chosen; `rough` will do to start a search."""
-        return self
+class LeastSquares(ABC):
+    """A term whose loss is made of residuals."""
 
+    @abstractmethod
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        """Model minus data over the noise level, in pure JAX."""
+
+
+class Constrained(ABC):
+    """A term whose unknowns must meet equalities, so that a sampler cannot move them freely."""
+
+    @abstractmethod
+    def constraints(self, unknowns: Unknowns, given: Given) -> Float[Array, " constraint"]:
+        """Values that must be zero, in pure JAX."""
+
+    @abstractmethod
+    def unconstrained(self) -> Term:
+        """A term with the same likelihood and no constraints."""
+
+
+class ProfiledNoise(ABC):
+    """A term that sets its unknown noise levels to their best values at each point."""
+
+    @abstractmethod
+    def noise_floors(self) -> dict[str, float]:
+        """The least value of each such level, by name."""
+
+    @abstractmethod
+    def best_noise(self, unknowns: Vector, latent: LatentValues) -> dict[str, float]:
+        """The levels at this point, by the same names."""
+
+
+class InitialStates(ABC):
+    """A term that follows the model in time from an initial state."""
+
+    @abstractmethod
+    def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
+        """Each state and its error, given the `covariance` of the unknowns."""
+
+
+class Refinable(ABC):
+    """A term with numerical settings, such as substeps, that trade accuracy for time."""
+
+    @abstractmethod
+    def prepared(self, unknowns: Vector, rough: bool) -> Self:
+        """The term with settings that suit this point; `rough` ones will do to start a search."""
+
+    @abstractmethod
     def refined(
-        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
+        self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         """At an optimum: a more accurate term if one is needed and can be had, or else itself.
 
-        `slack` is how many times wider the reported errors are than white noise would make them.
+        `inflation` is how many times wider the reported errors are than white noise makes them.
+        The diagnostics tell of inaccuracy that remains.
         """
-        return self, ()
 
+
+class Shortenable(ABC):
+    """A term on a time history whose first part is easier to fit than the whole."""
+
+    @abstractmethod
     def first_share(self) -> float:
-        """The share of a time history that can be fitted from a poor start."""
-        return 1.0
+        """The share of it that can be fitted from a poor start."""
 
+    @abstractmethod
     def shortened(self, share: float) -> Self:
-        """The term for the first `share` of a time history, where that makes a fit easier."""
-        return self
+        """The term for that first share."""
 
-    def stages(self, inner: Any) -> Sequence[Self]:
-        """Terms to minimise in turn, ending with this one. `inner` is None for a cold start."""
+
+class Latent(ABC):
+    """A term that carries unknowns of its own from step to step, such as shooting nodes."""
+
+    @abstractmethod
+    def start_latent(self, unknowns: Vector) -> LatentValues:
+        """Their first values."""
+
+    @abstractmethod
+    def move_latent(
+        self, latent: LatentValues, at: Quadratic, step: Vector, share: float
+    ) -> LatentValues:
+        """Their values after the other unknowns move by `step`, with `share` of their own step."""
+
+    def named_latent(self, latent: LatentValues) -> Given:
+        """Those that `loss` needs to be `given`."""
+        return {}
+
+    def continuation(self, latent: LatentValues) -> Sequence[Self]:
+        """Ever harder terms to minimise in turn, ending with this. `latent` is None at first."""
         return (self,)
-
-    def start_inner(self, local: np.ndarray) -> Any:
-        return None
-
-    def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> Any:
-        """The inner unknowns after `local` moves by `step`, with `share` of their own update."""
-        return inner

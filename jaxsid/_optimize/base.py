@@ -1,41 +1,57 @@
-"""What every optimiser provides."""
+"""The contract of an optimiser."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
 from jaxsid._errors import InputError
+from jaxsid._internal import contract
 from jaxsid._objective.problem import Point, Problem
+from jaxsid._types import Vector
 
-Watch = Callable[[np.ndarray, float], None]  # is told of each accepted point and its cost
+Watch = Callable[[Vector, float], None]  # is told of each accepted point and its cost
 
-LIMIT = "it reached the limit on iterations"
-STALLED = "no step lowers the loss, though its slope is not zero"
+
+class Status(Enum):
+    """Why a search stopped. Each value completes "The search stopped because ..."."""
+
+    CONVERGED = "it reached a minimum"
+    LIMIT = "it reached the limit on iterations"
+    STALLED = "no step lowers the loss, though its slope is not zero"
+    INFEASIBLE = "the observations that must hold exactly cannot all hold"
+    NOT_FINITE = "every step leads to values that are not finite"
+    UNSTABLE = "the model blows up when it is integrated accurately"
+    INTERRUPTED = "it was interrupted"
+
+    @property
+    def failed(self) -> bool:
+        return self is not Status.CONVERGED
 
 
 class Outcome(NamedTuple):
     point: Point
-    failure: str | None  # why it did not converge
+    status: Status
 
 
+@contract
 @dataclass(frozen=True)
-class Optimizer:
-    _iterations: ClassVar[int] = 200  # the default limit
+class Optimizer(ABC):
+    default_iterations: ClassVar[int] = 200
 
-    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    @abstractmethod
+    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         """Minimise from `point`, whose cost is finite, with at most `limit` trial steps."""
-        raise NotImplementedError
 
-    def _resumed(self) -> "Optimizer":
+    def resumed(self) -> "Optimizer":
         """The optimiser for a start that is already the optimum of a very similar problem."""
         return self
 
 
-def require_plain(point: Point, optimizer: str, *, inner: bool = True) -> None:
-    """Refuse a problem with constraints or, if `inner`, with inner unknowns."""
-    if len(point.at.constraint) or (inner and any(item is not None for item in point.inner)):
+def require_plain(point: Point, optimizer: str, *, latent: bool = True) -> None:
+    """Refuse a problem with constraints or, if `latent`, with latent unknowns."""
+    if len(point.constraint) or (latent and any(item is not None for item in point.latent)):
         raise InputError(
             f"{optimizer} cannot keep this method's constraints. Leave `optimizer` out, so that "
             "the method uses its own iteration."

@@ -1,19 +1,31 @@
 """Any Optax transformation as an optimiser."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsid._objective.problem import Point, Problem
-from jaxsid._optimize.base import LIMIT, Optimizer, Outcome, Watch, require_plain
+from jaxsid._optimize.base import Optimizer, Outcome, Status, Watch, require_plain
 from jaxsid._optimize.gauss_newton import distance, full_step
-from jaxsid._trees import Array
+from jaxsid._types import Array, ParamDict, Params, Scalar, Unknowns
 
 _CHUNK = 50  # steps per compiled call, between which progress shows and Ctrl-C is heard
 _PATIENCE = 4  # chunks without a gain before it asks whether it has arrived
+
+
+class Transformation(Protocol):
+    """An Optax gradient transformation."""
+
+    @property
+    def init(self) -> Callable[..., object]: ...
+
+    @property
+    def update(self) -> Callable[..., object]: ...
 
 
 def _units(problem: Problem, point: Point) -> np.ndarray:
@@ -39,23 +51,23 @@ def _units(problem: Problem, point: Point) -> np.ndarray:
 class FirstOrder(Optimizer):
     """Optax sees the scaled unknowns by name, and the loss per measured value."""
 
-    transformation: Any
-    _iterations: ClassVar[int] = 5000
+    transformation: Transformation
+    default_iterations: ClassVar[int] = 5000
 
-    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         import optax
 
         require_plain(point, "An Optax optimiser")
         transformation = optax.with_extra_args_support(self.transformation)
-        units, count = _units(problem, point), point.at.count
+        units, count = _units(problem, point), point.at.size
 
-        def named(x: Array) -> Any:
+        def named(x: Unknowns) -> ParamDict:
             return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else None, problem.named(x))
 
-        def loss(theta: Any) -> Array:
+        def loss(theta: Params) -> Scalar:
             return problem.loss(problem.flat(theta) * units) / count
 
-        def step(_: Array, carry: Any) -> Any:
+        def step(_: Array, carry: PyTree) -> PyTree:
             x, state, best, lowest, best_state, trust = carry
             value, slope = jax.value_and_grad(loss)(named(x))
             sound = jnp.isfinite(value) & jnp.isfinite(problem.flat(slope)).all()
@@ -92,4 +104,4 @@ class FirstOrder(Optimizer):
                 point, idle = problem.evaluate(z), 0
                 if (left := distance(point, full_step(problem, point))) <= 0.03:
                     break
-        return Outcome(point, None if left <= 1 else LIMIT)
+        return Outcome(point, Status.CONVERGED if left <= 1 else Status.LIMIT)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsid._algebra import invert
+from jaxsid._algebra import epsilon, invert
 from jaxsid._objective.problem import Point, Problem
-from jaxsid._optimize.base import LIMIT, Optimizer, Outcome, Watch
+from jaxsid._optimize.base import Optimizer, Outcome, Status, Watch
 from jaxsid._optimize.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE
-from jaxsid._trees import epsilon
+from jaxsid._types import Vector
 
 
 def full_step(problem: Problem, point: Point) -> np.ndarray:
@@ -17,9 +17,9 @@ def full_step(problem: Problem, point: Point) -> np.ndarray:
     free, step = np.ones(len(z), bool), np.zeros(len(z))
     for _ in range(len(z) + 1):
         curvature = at.curvature[np.ix_(free, free)]
-        inverse = invert(curvature, at.slope[:, free])
+        inverse = invert(curvature, point.slope[:, free])
         step[:] = 0
-        step[free] = -inverse.reach @ at.constraint
+        step[free] = -inverse.reach @ point.constraint
         step[free] -= inverse.matrix @ (at.gradient[free] + curvature @ step[free])
         pressing = ((z <= problem.lower) & (step < 0)) | ((z >= problem.upper) & (step > 0))
         if not pressing.any():
@@ -28,14 +28,14 @@ def full_step(problem: Problem, point: Point) -> np.ndarray:
     return step
 
 
-def distance(point: Point, step: np.ndarray) -> float:
+def distance(point: Point, step: Vector) -> float:
     """The length of a step in standard errors; zero if it is lost in rounding."""
     at = point.at
-    weight = np.sqrt(np.diag(at.curvature) + (at.slope**2).sum(0))
+    weight = np.sqrt(np.diag(at.curvature) + (point.slope**2).sum(0))
     if np.linalg.norm(step * weight) <= 1e4 * epsilon() ** 0.85 * np.linalg.norm(point.z * weight):
         step = 0 * step
-    squared = (abs(step @ at.curvature @ step) + at.unsettled) / (at.squares / at.count + 1e-30)
-    return float(np.sqrt(squared + ((at.slope @ step / 1e-5) ** 2).sum()))
+    squared = (abs(step @ at.curvature @ step) + at.unsettled) / (at.squares / at.size + 1e-30)
+    return float(np.sqrt(squared + ((point.slope @ step / 1e-5) ** 2).sum()))
 
 
 @dataclass(frozen=True)
@@ -45,22 +45,22 @@ class GaussNewton(Optimizer):
     A step is shortened only to stay within bounds, or if it leads to values that are not finite.
     """
 
-    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         for count in range(limit + 1):
             step = full_step(problem, point)
             done = distance(point, step) <= (ROUGH_TOLERANCE if point.at.roughness else TOLERANCE)
-            if done and np.abs(point.at.constraint + point.at.slope @ step).max(initial=0) > 1e-6:
-                return Outcome(point, "the observations that must hold exactly cannot all hold")
+            if done and np.abs(point.constraint + point.slope @ step).max(initial=0) > 1e-6:
+                return Outcome(point, Status.INFEASIBLE)
             if count == limit:
-                return Outcome(point, None if done else LIMIT)
+                return Outcome(point, Status.CONVERGED if done else Status.LIMIT)
             for share in 0.5 ** np.arange(30):
                 z = np.clip(point.z + share * step, problem.lower, problem.upper)
                 if np.isfinite((trial := problem.step(point, z, share)).at.cost):
                     break
             else:
-                return Outcome(point, "every step leads to values that are not finite")
+                return Outcome(point, Status.NOT_FINITE)
             point = trial
             watch(point.z, point.at.cost)
             if done:
                 break
-        return Outcome(point, None)
+        return Outcome(point, Status.CONVERGED)

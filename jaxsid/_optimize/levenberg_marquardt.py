@@ -8,12 +8,13 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxsid._algebra import eigh, flatness
+from jaxsid._algebra import eigh, epsilon, flatness
 from jaxsid._compile.tracing import is_traced
 from jaxsid._objective.problem import Point, Problem
-from jaxsid._optimize.base import LIMIT, STALLED, Optimizer, Outcome, Watch, require_plain
-from jaxsid._trees import Array, epsilon
+from jaxsid._optimize.base import Optimizer, Outcome, Status, Watch, require_plain
+from jaxsid._types import Array, Scalar, Unknowns, Vector
 
 RUNNING, CONVERGED, STUCK = range(3)
 TOLERANCE = 1e-3  # the distance to the optimum at which to stop, in standard errors
@@ -23,22 +24,22 @@ _NEAR = 1.0  # and the distance within which a stall, as at a kink, still counts
 _ROUGH_NEAR = 3.0
 
 
-class Local(NamedTuple):
-    """The loss about a point."""
+class Expansion(NamedTuple):
+    """The numbers of a `Quadratic` that a step needs."""
 
-    cost: Array
-    gradient: Array
-    curvature: Array
-    squares: Array
-    count: Array
-    unsettled: Array
-    leeway: Array  # a rise in cost that is put down to its roughness
+    cost: Scalar
+    gradient: Unknowns
+    curvature: Float[Array, "unknown unknown"]
+    squares: Scalar
+    size: Scalar
+    unsettled: Scalar
+    leeway: Scalar  # a rise in cost that is put down to its roughness
 
 
 class Limits(NamedTuple):
-    lower: Array
-    upper: Array
-    signed: Array  # an unknown that is larger than this does not change sign in one step
+    lower: Unknowns
+    upper: Unknowns
+    signed: Unknowns  # an unknown that is larger than this does not change sign in one step
 
     @staticmethod
     def of(problem: Problem, guarded: bool = True) -> "Limits":
@@ -53,20 +54,20 @@ class Limits(NamedTuple):
         return bool(np.isfinite([self.lower, self.upper]).any())
 
 
-class State(NamedTuple):
-    z: Array
-    at: Local
-    scale: Array  # Marquardt's: the largest diagonal of the curvature so far
+class Iterate(NamedTuple):
+    z: Unknowns
+    at: Expansion
+    scale: Unknowns  # Marquardt's: the largest diagonal of the curvature so far
     damping: Array
     growth: Array
-    trial: Array
+    trial: Unknowns
     predicted: Array  # the fall in cost at `trial`
     distance: Array  # to the optimum, as the quadratic model has it
-    accepted: Array
+    accepted: Array | np.bool_ | bool
     status: Array
 
 
-def initial_state(z: np.ndarray, damping: float) -> State:
+def initial_state(z: Vector, damping: float) -> Iterate:
     """The state in which `z` (any leading axes, unknown) is the next trial."""
 
     def filled(value: float, *shape: int) -> np.ndarray:
@@ -74,8 +75,8 @@ def initial_state(z: np.ndarray, damping: float) -> State:
 
     n = z.shape[-1]
     scalars = filled(0.0), filled(1.0), filled(0.0), filled(0.0)
-    at = Local(filled(np.inf), filled(0.0, n), filled(0.0, n, n), *scalars)
-    return State(
+    at = Expansion(filled(np.inf), filled(0.0, n), filled(0.0, n, n), *scalars)
+    return Iterate(
         z,
         at,
         filled(0.0, n),
@@ -89,7 +90,7 @@ def initial_state(z: np.ndarray, damping: float) -> State:
     )
 
 
-def _solver(curvature: Array, free: Array) -> Callable[[Array, Array], Array]:
+def _solver(curvature: Array, free: Array) -> Callable[[Unknowns, Scalar], Unknowns]:
     """Solves the damped system over the `free` unknowns. Flat directions do not move."""
     values, vectors = eigh(jnp.where(free & free[:, None], curvature, 0))
     values = jnp.abs(values)  # where Newton's matrix is indefinite, this still leads downhill
@@ -100,7 +101,7 @@ def _solver(curvature: Array, free: Array) -> Callable[[Array, Array], Array]:
 
 
 @partial(jax.jit, static_argnames="bounded")
-def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
+def advance(state: Iterate, found: Expansion, limits: Limits, bounded: bool) -> Iterate:
     """Accept or reject the trial, whose loss is `found`, and choose the next one."""
     lower, upper, signed = limits
     first = state.at.cost == jnp.inf
@@ -111,7 +112,7 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
 
     # Estimated noise levels fall as the fit improves, which raises the whole curvature.
     unexplained = (at.cost - at.squares / 2) - (state.at.cost - state.at.squares / 2)
-    raised = jnp.where(first, 0, jnp.exp(jnp.minimum(-2 * unexplained / at.count, 50)))
+    raised = jnp.where(first, 0, jnp.exp(jnp.minimum(-2 * unexplained / at.size, 50)))
     diagonal = jnp.abs(jnp.diag(at.curvature))
     scale = jnp.clip(state.scale * raised, diagonal, 1e4 * diagonal)
     unit = jnp.where(scale > 0, jax.lax.rsqrt(scale), 0)
@@ -140,7 +141,7 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     trial, step = jnp.where(share < 1, z + share * (trial - z), trial), share * step
 
     # The distance is in standard errors at the residual's own level, so `sigma` cannot loosen it.
-    distance = jnp.sqrt((jnp.abs(gradient @ full) + at.unsettled) / (at.squares / at.count + 1e-30))
+    distance = jnp.sqrt((jnp.abs(gradient @ full) + at.unsettled) / (at.squares / at.size + 1e-30))
     size = jnp.linalg.norm(z * jnp.sqrt(scale))
     length = jnp.sqrt(full @ full + at.unsettled)
     exact = length <= 1e2 * epsilon() ** 0.85 * size
@@ -157,7 +158,7 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     creeping = (
         (distance <= jnp.where(rough, _ROUGH_NEAR, _NEAR))
         & ~accepted
-        & (jnp.abs(predicted) <= jnp.where(rough, 0.3, 1e-4) * at.squares / at.count)
+        & (jnp.abs(predicted) <= jnp.where(rough, 0.3, 1e-4) * at.squares / at.size)
     )
     # Once steps shrink fast, the next one leaves too little to matter, so it need not be checked.
     shrinking = jnp.where(
@@ -165,7 +166,7 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     )
     coasting = (
         (at.unsettled == 0)
-        & (distance * shrinking <= 1e-4 * jnp.sqrt(at.count))
+        & (distance * shrinking <= 1e-4 * jnp.sqrt(at.size))
         & (shrinking < 0.05)
     )
     done = coasting | (
@@ -176,7 +177,7 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     )
     status = jnp.where(done & jnp.isfinite(at.cost), CONVERGED, jnp.where(stalled, STUCK, RUNNING))
     growth = jnp.where(accepted, 4, 2 * state.growth)
-    return State(
+    return Iterate(
         z,
         at,
         scale,
@@ -190,7 +191,7 @@ def advance(state: State, found: Local, limits: Limits, bounded: bool) -> State:
     )
 
 
-def settled(state: State) -> tuple[Array, Array]:
+def settled(state: Iterate) -> tuple[Array, Array]:
     """The point and its cost, after the last step, which is too small to be worth evaluating."""
     xp = jnp if is_traced(state.z) else np
     take = (state.status == CONVERGED) & state.accepted
@@ -205,20 +206,20 @@ def _descend(
     damping: float,
     curvature: Callable[[Point], np.ndarray],
 ) -> Outcome:
-    def local(point: Point, count: int) -> Local:
+    def about(point: Point, count: int) -> Expansion:
         at = point.at
         leeway = at.roughness * min(1, 0.7 ** (count - 5))  # it fades, so that the search must end
-        return Local(
+        return Expansion(
             np.float64(at.cost),
             at.gradient,
             curvature(point),
-            *np.array([at.squares, at.count, at.unsettled, leeway]),
+            *np.array([at.squares, at.size, at.unsettled, leeway]),
         )
 
     limits = Limits.of(problem, guarded=damping > 0)
     state, trial = initial_state(point.z, damping), point
     for count in range(limit + 1):
-        state = jax.device_get(advance(state, local(trial, count), limits, limits.bounded))
+        state = jax.device_get(advance(state, about(trial, count), limits, limits.bounded))
         if state.accepted and count:
             point = trial
             watch(point.z, point.at.cost)
@@ -226,10 +227,11 @@ def _descend(
             break
         if count < limit:
             trial = problem.step(point, np.asarray(state.trial, float), 1 / (1 + state.damping))
-    if all(item is None for item in point.inner):
+    if all(item is None for item in point.latent):
         z, cost = settled(state)
         point = point._replace(z=np.asarray(z, float), at=point.at._replace(cost=float(cost)))
-    return Outcome(point, {RUNNING: LIMIT, STUCK: STALLED, CONVERGED: None}[int(state.status)])
+    statuses = {RUNNING: Status.LIMIT, STUCK: Status.STALLED, CONVERGED: Status.CONVERGED}
+    return Outcome(point, statuses[int(state.status)])
 
 
 @dataclass(frozen=True)
@@ -238,11 +240,11 @@ class LevenbergMarquardt(Optimizer):
 
     _damping: ClassVar[float] = FIRST_DAMPING
 
-    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
-        require_plain(point, "LevenbergMarquardt", inner=False)
+    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+        require_plain(point, "LevenbergMarquardt", latent=False)
         return _descend(problem, point, limit, watch, self._damping, lambda p: p.at.curvature)
 
-    def _resumed(self) -> Optimizer:
+    def resumed(self) -> Optimizer:
         return _Resumed()
 
 
@@ -254,7 +256,7 @@ class _Resumed(LevenbergMarquardt):
 class Newton(Optimizer):
     """Newton's method with the exact Hessian, within bounds, damped only after a step fails."""
 
-    def _minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
         require_plain(point, "Newton")
         hessian = jax.jit(jax.jacfwd(jax.jacfwd(problem.loss)))
 

@@ -1,7 +1,7 @@
 """Corner, contour and correlation plots."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,9 +9,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from jaxsid._report.plots import COLOURS, finish, grid, literal
+from jaxsid._types import FilePath, Matrix
 
 
-def corner(names: Sequence[str], draws: np.ndarray, path: Any, shown: bool = True) -> Figure:
+def corner(
+    names: Sequence[str], draws: np.ndarray, path: FilePath | None, shown: bool = True
+) -> Figure:
     count = len(names)
     figure, axes = grid(count, count, (max(1.9, 4.5 / count),) * 2, shown and path is None)
     for (row, column), one in np.ndenumerate(axes):
@@ -45,10 +48,10 @@ def contours(
     axes: Sequence[np.ndarray],
     loss: np.ndarray,
     gaussian: np.ndarray | None,
-    path: Any,
+    path: FilePath | None,
 ) -> Figure:
     figure, [[one]] = grid(1, 1, (5.5, 4.5), path is None)
-    styles: list[tuple[Any, ...]] = [
+    styles: list[tuple[str, np.ndarray | None, str, Literal["-", "--"]]] = [
         ("true", loss, COLOURS["residual"], "-"),
         ("Gaussian", gaussian, COLOURS["model"], "--"),
     ]
@@ -69,7 +72,7 @@ def contours(
     return finish(figure, path)
 
 
-def correlations(names: Sequence[str], covariance: np.ndarray) -> Figure:
+def correlations(names: Sequence[str], covariance: Matrix) -> Figure:
     side = min(3 + 0.4 * len(names), 10)
     figure, [[one]] = grid(1, 1, (side + 1, side), shown=False)
     with np.errstate(all="ignore"):

@@ -1,25 +1,25 @@
 """Plot a structure's modes."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxsid._structures.drawing import mode_panel
 from jaxsid._structures.modes import modes
 from jaxsid._structures.structure import Structure
+from jaxsid._types import FilePath, Params
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot_modes(
-    structure: Structure, params: Mapping[str, Any], path: Any = None, *, count: int = 4
+    structure: Structure, params: Params, path: FilePath | None = None, *, count: int = 4
 ) -> "Figure":
     """Plot a structure in its lowest `count` modes, and save the figure to any `path` given."""
     from jaxsid._report.plots import draw
 
-    found, layout = modes(structure, params, count=count), structure._mechanics.layout
+    found, layout = modes(structure, params, count=count), structure.mechanics.layout
     shapes = np.array([found.shapes.get(dof or "", np.zeros(len(found))) for dof in layout.order])
     return draw(
         [

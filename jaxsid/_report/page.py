@@ -5,12 +5,16 @@ import io
 import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxsid._files import replacing
 from jaxsid._report.summary import Summary
+from jaxsid._types import FilePath
 from jaxsid._version import __version__
 from jaxsid._views import Panel, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white;
@@ -48,7 +52,7 @@ def fragment(summary: Summary, heading: str = "b") -> str:
     )
 
 
-def _image(figure: Any, title: str) -> str:
+def _image(figure: "Figure", title: str) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
@@ -58,10 +62,10 @@ def _image(figure: Any, title: str) -> str:
 
 
 def write_page(
-    path: Any,
+    path: FilePath,
     summary: Summary,
     panels: Sequence[Panel],
-    more: Iterable[tuple[str | Summary, Any]] = (),
+    more: Iterable[tuple[str | Summary, "Figure"]] = (),
 ) -> None:
     """`more` holds further sections: a title or a summary, and a figure."""
     from jaxsid._report.plots import draw

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsid._errors import one_of
 from jaxsid._files import replacing
+from jaxsid._types import Array, FilePath
 from jaxsid._views import Line, Panel
 
 COLOURS = {"data": "#7f8c99", "model": "#d1495b", "residual": "#00798c", "guide": "#edae49"}
@@ -23,7 +25,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _thinned(line: Line) -> tuple[np.ndarray, np.ndarray]:
+def _thinned(line: Line) -> tuple[Array, Array]:
     """A long line as the extremes of short stretches, which looks the same."""
     if len(line.x) <= _MOST_POINTS:
         return line.x, line.y
@@ -32,7 +34,7 @@ def _thinned(line: Line) -> tuple[np.ndarray, np.ndarray]:
     return line.x[starts].repeat(2), np.stack(extremes, axis=1).ravel()
 
 
-def fill(axes: Any, panel: Panel) -> None:
+def fill(axes: Axes, panel: Panel) -> None:
     for line in panel.lines:
         x, y = _thinned(line)
         style: dict[str, Any] = {"color": COLOURS[line.role], "linewidth": 0.9}
@@ -50,8 +52,9 @@ def fill(axes: Any, panel: Panel) -> None:
             for line, drawn in zip(panel.lines, axes.lines, strict=True)
             if line.label
         }
-        place = "best" if len(panel.lines[0].x) < 1000 else "upper right"  # "best" is slow
-        axes.legend(named.values(), named.keys(), fontsize="small", loc=place)
+        short = len(panel.lines[0].x) < 1000  # finding the best place is slow
+        place: Literal["best", "upper right"] = "best" if short else "upper right"
+        axes.legend(list(named.values()), list(named), fontsize="small", loc=place)
     axes.set_title(literal(panel.title), loc="left", fontsize="medium")
     axes.set(xlabel=literal(panel.xlabel), ylabel=literal(panel.ylabel))
     axes.grid(alpha=0.25)
@@ -61,14 +64,16 @@ def fill(axes: Any, panel: Panel) -> None:
         axes.set_aspect("equal", adjustable="datalim")
 
 
-def grid(rows: int, columns: int, size: tuple[float, float], shown: bool) -> tuple[Figure, Any]:
+def grid(
+    rows: int, columns: int, size: tuple[float, float], shown: bool
+) -> tuple[Figure, np.ndarray]:
     """A figure and its axes. Only one that is to be `shown` is handed to pyplot."""
     make: Any = pyplot.figure if shown else Figure
     figure = make(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def finish(figure: Figure, path: Any) -> Figure:
+def finish(figure: Figure, path: FilePath | None) -> Figure:
     if path is not None:
         with replacing(path) as file:
             kind = Path(path).suffix[1:].lower() or "png"
@@ -78,7 +83,11 @@ def finish(figure: Figure, path: Any) -> Figure:
 
 
 def draw(
-    panels: Sequence[Panel], path: Any = None, *, details: bool = False, shown: bool = True
+    panels: Sequence[Panel],
+    path: FilePath | None = None,
+    *,
+    details: bool = False,
+    shown: bool = True,
 ) -> Figure:
     panels = [panel for panel in panels if details or not panel.detail]
     total, panels = len(panels), panels[:_MOST_PANELS]

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsid._errors import InputError
 from jaxsid._models.parameters import Parameters
+from jaxsid._types import Matrix
 from jaxsid._views import Diagnostic, Table
 
 _MOST_ENTRIES = 40  # a parameter with more, such as a network, gets one row
@@ -31,7 +32,7 @@ def estimate_cells(value: float, error: float) -> tuple[str, str, str]:
 
 
 def estimates_table(
-    parameters: Parameters, labels: Sequence[str], z: np.ndarray, covariance: np.ndarray
+    parameters: Parameters, labels: Sequence[str], z: np.ndarray, covariance: Matrix
 ) -> Table:
     errors = np.sqrt(np.diag(covariance))
     rows: list[tuple[str, ...]] = []

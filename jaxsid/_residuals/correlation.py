@@ -2,31 +2,40 @@
 
 import math
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxsid._algebra import column_products
+from jaxsid._types import ByChannel, Matrix
 
 FALSE_ALARM = 1e-3  # the chance that white residuals are called correlated
 _FEWEST = 20  # samples needed to judge
 
 
+Numbers = TypeVar("Numbers", float, np.ndarray)
+
+
 class Colour(NamedTuple):
     """An autoregressive model of each channel's residual."""
 
-    filters: list[np.ndarray]  # 1, a1, a2, ...: each turns its channel into white innovations
-    innovations: np.ndarray  # their covariance, for residuals of unit variance
-    correlated: np.ndarray  # by channel: in time, or with another channel
+    filters: list[
+        Float[np.ndarray, " lag"]
+    ]  # 1, a1, a2, ...: each turns its channel into white innovations
+    innovations: Float[
+        np.ndarray, "channel channel"
+    ]  # their covariance, for residuals of unit variance
+    correlated: Bool[np.ndarray, " channel"]  # by channel: in time, or with another channel
 
 
-def chi_square_limit(dof: Any, chance: float) -> Any:
+def chi_square_limit(dof: Numbers, chance: float) -> Numbers:
     """The value that a chi-square variable exceeds with this chance (Wilson and Hilferty)."""
     spread = 2 / (9 * dof)
     return dof * (1 - spread - NormalDist().inv_cdf(chance) * np.sqrt(spread)) ** 3
 
 
-def _limit(lags: Any, count: Any, chance: float) -> Any:
+def _limit(lags: Numbers, count: Numbers, chance: float) -> Numbers:
     """For Ljung and Box's statistic. Over many lags its tail is heavier than chi-square's."""
     return lags + (chi_square_limit(lags, chance) - lags) * np.sqrt(1 + 4 * lags / count)
 
@@ -57,7 +66,11 @@ def _autoregression(rho: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     return best[1:]
 
 
-def find_colour(r: np.ndarray, measured: np.ndarray, tests: int = 1) -> Colour:
+def find_colour(
+    r: Float[np.ndarray, "channel sample"],
+    measured: Bool[np.ndarray, "channel sample"],
+    tests: int = 1,
+) -> Colour:
     """Test residuals (channel, sample) by Ljung and Box's statistic, and model those that fail.
 
     `r` is zero where it is not `measured`. `tests` is how many such tests share `FALSE_ALARM`.
@@ -91,7 +104,9 @@ def find_colour(r: np.ndarray, measured: np.ndarray, tests: int = 1) -> Colour:
     return Colour(filters, correlation * np.sqrt(np.outer(variances, variances)), correlated)
 
 
-def gradient_variance(jacobian: np.ndarray, weights: np.ndarray, colour: Colour) -> np.ndarray:
+def gradient_variance(
+    jacobian: Float[np.ndarray, "channel sample unknown"], weights: ByChannel, colour: Colour
+) -> Matrix:
     """The covariance of J'r, for J (channel, sample, unknown) and residuals of RMS `weights`."""
     length = _fast_length(jacobian.shape[1] + min(jacobian.shape[1], 4096))
     shaping = weights[:, None] / [np.fft.rfft(a, length).conj() for a in colour.filters]
@@ -108,7 +123,9 @@ def gradient_variance(jacobian: np.ndarray, weights: np.ndarray, colour: Colour)
     return 2 / length * sum(products)
 
 
-def clearly_white(r: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def clearly_white(
+    r: Float[np.ndarray, "record channel sample"], counts: Int[np.ndarray, "record channel"]
+) -> Bool[np.ndarray, " record"]:
     """For many residuals (record, channel, sample), whether `find_colour` would find nothing.
 
     It errs towards no. `r` is zero beyond each record's end and where nothing was measured.

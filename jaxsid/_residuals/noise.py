@@ -1,16 +1,20 @@
 """The noise on each measured channel: Gaussian, or Student's t against outliers."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
+from jaxsid._algebra import epsilon
 from jaxsid._compile.tracing import is_traced
 from jaxsid._errors import InputError
-from jaxsid._objective.term import Quadratic
-from jaxsid._trees import Array, epsilon, pytree, static
+from jaxsid._objective.term import Given, Quadratic
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, ByChannel, SameArray, Scalar, Signals
 
 _NU = 4.0  # degrees of freedom of the robust loss
 _SCALE = 0.8310  # of that t distribution when fitted to Gaussian noise of unit level
@@ -23,9 +27,9 @@ def noise_floor() -> float:
     return max(1e-6, 1000 * epsilon())
 
 
-def robust_weight(z: Array) -> Array:
+def robust_weight(z: SameArray) -> SameArray:
     """The weight of a residual of `z` noise levels."""
-    return (_NU + 1) / (_WIDTH + z**2)
+    return cast(SameArray, (_NU + 1) / (_WIDTH + z**2))
 
 
 def robust_penalty(z: Array) -> Array:
@@ -41,45 +45,48 @@ def robust_slope(z: np.ndarray) -> np.ndarray:
 class Noise:
     """Arrays have one entry per channel; residuals are (sample, channel), zero where missing."""
 
-    known: Array  # NaN where the level is estimated
-    floor: Array
+    known: ByChannel  # NaN where the level is estimated
+    floor: ByChannel
     robust: bool = static()
 
     @staticmethod
     def of(
-        y: np.ndarray, channels: Sequence[str], sigma: Mapping[str, float], robust: bool
+        y: Signals, channels: Sequence[str], sigma: Mapping[str, float], robust: bool
     ) -> "Noise":
         rms = np.sqrt(np.fmax(y * y, 0).sum(0) / (y == y).sum(0))
         floor = noise_floor() * np.where(rms > 0, rms, rms.max())
         return Noise(np.array([sigma.get(name, np.nan) for name in channels]), floor, robust)
 
-    def level(self, squares: Array, count: Array) -> Array:
+    def level(self, squares: SameArray, count: Array) -> SameArray:
         """The noise levels that suit these sums of squared residuals."""
         xp = jnp if is_traced([self, squares]) else np
         estimate = xp.sqrt(xp.maximum(squares / xp.maximum(count, 1e-3), self.floor**2))
         return xp.where(xp.isnan(self.known), estimate, self.known)
 
-    def best_level(self, r: Array, count: Array) -> Array:
+    def best_level(self, r: SameArray, count: Array) -> SameArray:
         """The most likely levels for the residuals `r`."""
         r = jax.lax.stop_gradient(r) if is_traced(r) else r
         level = self.level((r**2).sum(0), count)
         for _ in range(40 * self.robust):
             level = self.level((robust_weight(r / level) * r**2).sum(0), count)
-        return level
+        return cast(SameArray, level)
 
-    def given_level(self, channels: Sequence[str], given: Mapping[str, Any]) -> Array:
+    def given_level(self, channels: Sequence[str], given: Given) -> Array:
         levels = given.get("noise", {})
         return jnp.asarray(
             [levels.get(n, k) for n, k in zip(channels, self.known, strict=True)], float
         )
 
-    def loss(self, r: Array, count: Array, level: Array) -> Array:
+    def loss(self, r: Array, count: Array, level: Array) -> Scalar:
         """The negative log likelihood."""
         penalty = robust_penalty(r / level) if self.robust else 0.5 * (r / level) ** 2
         return penalty.sum() + count @ (jnp.log(level) + _LOG_NORM[self.robust])
 
     def quadratic(
-        self, grams: Array, count: Array, robust: tuple[Array, Array] | None
+        self,
+        grams: Float[Array, "channel unknown+1 unknown+1"],
+        count: Array,
+        robust: tuple[ByChannel, float] | None,
     ) -> Quadratic:
         """From each channel's Gram matrix of [Jacobian, residual], with the best noise levels.
 
@@ -87,13 +94,15 @@ class Noise:
         """
         xp = jnp if is_traced(grams) else np
         level = self.level(grams[:, -1, -1], count) if robust is None else robust[0]
-        total = (grams / level[:, None, None] ** 2).sum(0)
+        total: PyTree = (grams / level[:, None, None] ** 2).sum(0)
         penalty = total[-1, -1] / 2 if robust is None else robust[1]
         cost = penalty + count @ (xp.log(level) + _LOG_NORM[self.robust])
-        return Quadratic(cost, total[-1, :-1], total[:-1, :-1], total[-1, -1], count.sum())
+        return Quadratic(
+            cost, total[-1, :-1], total[:-1, :-1], total[-1, -1], cast(float, count.sum())
+        )
 
 
-def as_covariance(covariance: Any) -> np.ndarray | None:
+def as_covariance(covariance: ArrayLike | None) -> Float[np.ndarray, "value value"] | None:
     if covariance is None:
         return None
     try:
@@ -110,7 +119,9 @@ def as_covariance(covariance: Any) -> np.ndarray | None:
     )
 
 
-def whitener(covariance: np.ndarray, count: int) -> np.ndarray:
+def whitener(
+    covariance: Float[np.ndarray, "value value"], count: int
+) -> Float[np.ndarray, "value value"]:
     """The matrix that makes `count` data with this covariance independent, with unit variance."""
     from scipy.linalg import solve_triangular
 

@@ -1,9 +1,10 @@
 """The band in which a posterior puts a model's outputs."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxsid._data.record import Record, describe_channel
+from jaxsid._types import FilePath
 from jaxsid._views import Line, Panel
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class Band:
     level: float
     _measured: Record
 
-    def plot(self, path: Any = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot the band with the data, and save the figure to `path` if one is given."""
         from jaxsid._report.plots import draw
 

@@ -1,4 +1,5 @@
-"""Values as JSON and arrays, and back. Decoding builds only the classes listed here.
+"""Values as JSON and arrays, and back. Decoding builds only the classes listed here, and
+the exported methods and kinds of data.
 
 docs/saved-fits.md describes the result. The names of these classes and of their fields are part
 of the saved format, so a change to one needs a new version and a migration.
@@ -9,48 +10,56 @@ import importlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import diffrax
 import jax
 import numpy as np
 
-from jaxsid._data.clock import Clock
-from jaxsid._data.modes import Modes
-from jaxsid._data.record import Record
+from jaxsid import _exports
+from jaxsid._data.dataset import DataSet
+from jaxsid._errors import InputError
 from jaxsid._integrate.newmark import Newmark, WilsonTheta
 from jaxsid._integrate.solver import Solver
-from jaxsid._methods.modal.method import Modal
-from jaxsid._methods.multiple_shooting import MultipleShooting
-from jaxsid._methods.output_error.method import OutputError
-from jaxsid._methods.quasilinearization import Quasilinearization
-from jaxsid._methods.spectral.method import Spectral
-from jaxsid._methods.step_residuals.method import MultiStep, SingleStep
 from jaxsid._models.excitations import KanaiTajimi, WhiteNoise
 from jaxsid._models.parameters import Absent, Fixed, Param, PerRecord
+from jaxsid._objective.method import Method
 from jaxsid._results.estimate import Estimate
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
-_CLASSES = {
+_CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
-        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Modal, Modes, MultiStep, MultipleShooting,
-        Newmark, OutputError, Panel, Param, Quasilinearization, Record, SingleStep, Solver,
-        Spectral, Table, WhiteNoise, WilsonTheta,
+        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Newmark, Panel, Param, Solver, Table,
+        WhiteNoise, WilsonTheta,
     )
 }  # fmt: skip
-_ARGUMENTS = {
-    Record: ("t", "inputs", "outputs", "x0", "hold", "sigma", "units", "labels"),
-    Modes: ("frequencies", "shapes", "frequency_sigma", "shape_sigma"),
-}
+
+C = TypeVar("C", bound=type[Method] | type[DataSet])
+
+
+def register(cls: C) -> C:
+    """Let a method or kind of data that jaxsid does not export be saved and loaded."""
+    _CLASSES[cls.__name__] = cls
+    return cls
+
+
+def _saved_class(name: str) -> type | None:
+    if name in _CLASSES or name not in _exports.MODULES:
+        return _CLASSES.get(name)
+    cls = _exports.exported(name)
+    return cls if isinstance(cls, type) and issubclass(cls, Method | DataSet) else None
+
+
+Json = Any  # nested dictionaries, lists, strings and numbers
 
 
 class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self._known: dict[int, tuple[Any, int]] = {}  # so that a shared array is written once
+        self._known: dict[int, tuple[object, int]] = {}  # so that a shared array is written once
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Json:
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -72,14 +81,18 @@ class Encoder:
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         return self._object(value)
 
-    def _object(self, value: Any) -> Any:
+    def _object(self, value: object) -> Json:
         cls, name = type(value), type(value).__name__
-        if _CLASSES.get(name) is cls:
-            names = _ARGUMENTS.get(cls) or [field.name for field in dataclasses.fields(value)]
-            fields = {key: self(getattr(value, key)) for key in names}
-            if cls is Record and value._clock.uniform:
-                fields["dt"] = value.dt
-            return {"class": name, "fields": fields}
+        if _saved_class(name) is cls:
+            fields = (
+                value.saved_fields()
+                if isinstance(value, DataSet)
+                else {
+                    field.name: getattr(value, field.name)
+                    for field in dataclasses.fields(cast(Method, value))
+                }
+            )
+            return {"class": name, "fields": {key: self(item) for key, item in fields.items()}}
         if isinstance(value, diffrax.AbstractSolver) and getattr(diffrax, name, None) is cls:
             try:
                 if value == cls():
@@ -93,7 +106,7 @@ class Encoder:
         }
 
 
-def _prior_arguments(prior: Any) -> dict[str, Any] | None:
+def _prior_arguments(prior: Any) -> dict[str, object] | None:
     """The arguments that make this NumPyro distribution again, if its attributes give them."""
     import numpyro.distributions as dist
 
@@ -122,7 +135,7 @@ def _prior_class(name: str) -> Any:
     return cls if isinstance(cls, type) and issubclass(cls, module.Distribution) else None
 
 
-def holds_absent(value: Any) -> bool:
+def holds_absent(value: object) -> bool:
     if isinstance(value, Mapping):
         value = list(value.values())
     return isinstance(value, Absent) or (
@@ -130,7 +143,7 @@ def holds_absent(value: Any) -> bool:
     )
 
 
-def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
+def decode(node: Json, array: Callable[[int], np.ndarray]) -> Any:
     if isinstance(node, list):
         return [decode(item, array) for item in node]
     if not isinstance(node, dict):
@@ -153,6 +166,6 @@ def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
         return getattr(diffrax, content)()
     if kind == "numpyro":
         return _prior_class(content)(**fields)
-    if content == "Record" and "dt" in fields:
-        fields["t"] = Clock(fields["t"], fields.pop("dt"))
-    return _CLASSES[content](**fields)
+    if (cls := _saved_class(content)) is None:
+        raise InputError(f"It holds a {content}, which this jaxsid does not know. Upgrade jaxsid.")
+    return cls.from_saved(fields) if issubclass(cls, DataSet) else cls(**fields)

@@ -1,32 +1,33 @@
 """`Fit`: the result of every method."""
 
-import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsid._data.record import Record, same_data
+from jaxsid._data.record import Record, same_data, time_records
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._integrate.simulate import simulate
+from jaxsid._internal import internal
 from jaxsid._models.model import Model
-from jaxsid._models.parameters import Fixed, Param, Parameters
+from jaxsid._models.parameters import Parameters
 from jaxsid._objective.problem import Problem
 from jaxsid._objective.setup import Setup
-from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._objective.term import LatentValues
 from jaxsid._report.display import Summarized
 from jaxsid._report.page import write_page
 from jaxsid._report.summary import Summary, estimates_table, require_level
 from jaxsid._results import posterior, saving
 from jaxsid._results.estimate import Estimate, Iteration, summarize
-from jaxsid._results.plausibility import doubts
+from jaxsid._results.plausibility import implausibilities
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
 from jaxsid._results.validation import Validation, validate
-from jaxsid._search.descent import INTERRUPTED, Result, Search, Trail
+from jaxsid._search.descent import Result, Search, Solution, Step
+from jaxsid._types import FilePath, Intervals, Key, Matrix, ParamDict, Vector
 from jaxsid._uncertainty.sampling import Optimum
 from jaxsid._views import Diagnostic, Panel
 
@@ -34,6 +35,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+# Gives the problem and its latent unknowns, which a loaded or batched fit makes only when asked.
+SolvedProblem = Callable[[], tuple[Problem, tuple[LatentValues, ...]]]
+
+
+@internal("as_panels")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
@@ -41,7 +47,7 @@ class Fit(Summarized):
     _estimate: Estimate
     _setup: Setup
     _model: Model | None
-    _solved: Callable[[], tuple[Problem, tuple[Any, ...]]]  # the problem and its inner unknowns
+    _solved: SolvedProblem
     _saved: saving.Saved | None = None
 
     @cached_property
@@ -49,12 +55,12 @@ class Fit(Summarized):
         return self._setup.parameters()
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> ParamDict:
         """Every parameter by name, in the shape given, ready for `simulate` or `fit`."""
         return self._parameters.results(self._estimate.z)
 
     @property
-    def stderr(self) -> dict[str, Any]:
+    def stderr(self) -> ParamDict:
         """Standard errors by name: 0 if fixed, and infinite if the data cannot determine it."""
         return self._parameters.results(np.sqrt(np.diag(self._estimate.covariance)), fixed=0.0)
 
@@ -64,7 +70,7 @@ class Fit(Summarized):
         return tuple(self._parameters.names)
 
     @property
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> Matrix:
         """The covariance of the free parameters, allowing for the unknown initial states."""
         size = self._parameters.size
         block = self._estimate.covariance[:size, :size].copy()
@@ -121,7 +127,7 @@ class Fit(Summarized):
         found = self._estimate
         return math.log(found.count) * found.unknowns - 2 * found.log_likelihood
 
-    def interval(self, name: str | None = None, level: float = 0.95) -> Any:
+    def interval(self, name: str | None = None, level: float = 0.95) -> Intervals:
         """The interval `(low, high)` of one parameter, or without `name` of each, by name.
 
         It uses Student's t where noise levels were estimated, and stays within the bounds.
@@ -150,19 +156,18 @@ class Fit(Summarized):
         other record gives its own initial states, as for `jaxsid.simulate`.
         """
         several = record is None and self._setup.many
-        records = (
-            [item for item in self._setup.data if isinstance(item, Record)] if several else [record]
-        )
+        records = [*time_records(self._setup.data).values()] if several else [record]
         results = [self._simulate(item, self._estimate.z, [])[1] for item in records or [None]]
         return results if several else results[0]
 
     def _simulate(
-        self, record: Record | None, z: np.ndarray, x0: list[dict[str, float]]
+        self, record: Record | None, z: Vector, x0: list[dict[str, float]]
     ) -> tuple[Record, Record]:
         """The record, and its simulation for the free entries `z` and any new initial states."""
         model, setup, parameters = self._require_model(), self._setup, self._parameters
-        for i, item in sorted(enumerate(setup.data), key=lambda pair: pair[1] is not record):
-            if isinstance(item, Record) and (record is None or same_data(item, record)):
+        fitted = time_records(setup.data).items()
+        for i, item in sorted(fitted, key=lambda pair: pair[1] is not record):
+            if record is None or same_data(item, record):
                 states = self._estimate.x0[i] | (x0[i] if x0 else {})
                 params = parameters.binder(i)(z[parameters.index(i)])
                 return item, simulate(
@@ -181,7 +186,7 @@ class Fit(Summarized):
         return validate(self._require_model(), self._setup, self._estimate.z, record, skip)
 
     def sample(
-        self, key: Any = None, *, draws: int = 1000, chains: int = 4, warmup: int = 300
+        self, key: Key = None, *, draws: int = 1000, chains: int = 4, warmup: int = 300
     ) -> Posterior:
         """Draw from the posterior by NUTS, started and preconditioned from this fit.
 
@@ -197,7 +202,7 @@ class Fit(Summarized):
         """
         return posterior.sample(self._optimum, self._simulate, key, draws, chains, warmup)
 
-    def laplace(self, key: Any = None, *, draws: int = 4000) -> Posterior:
+    def laplace(self, key: Key = None, *, draws: int = 4000) -> Posterior:
         """Draws from the Gaussian with the exact Hessian, and the model's `log_evidence`."""
         return posterior.laplace(self._optimum, self._simulate, key, draws)
 
@@ -214,71 +219,58 @@ class Fit(Summarized):
         """
         return profile(self._optimum, name, conditional, width, points)
 
-    def plot_contours(self, a: str, b: str, path: Any = None, *, points: int = 21) -> "Figure":
+    def plot_contours(
+        self, a: str, b: str, path: FilePath | None = None, *, points: int = 21
+    ) -> "Figure":
         """Plot the true and the Gaussian conditional density of two parameters."""
         return plot_contours(self._optimum, (a, b), path, points)
 
     @cached_property
     def _optimum(self) -> Optimum:
-        """The fit as that of a method whose unknowns can all move freely."""
-        found, setup, model = self._estimate, self._setup, self._require_model()
-        methods = tuple(method._unconstrained() for method in setup.methods)
-        if all(new is old for new, old in zip(methods, setup.methods, strict=True)):
-            problem = self._solved()[0]
-            dof = np.inf if any(term.noise_floor() for term in problem.terms) else found.dof
-            return Optimum(problem, found.z, found.covariance, found.plain, found.noise, dof)
-        problem = dataclasses.replace(setup, methods=methods).problem(model)
-        z = problem.adopt(found.z, found.x0)
-        search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
-        result = search.solve(problem.prepared(z, rough=False), z, "descent", search.limit)
+        """The fit as that of a problem whose unknowns can all move freely."""
+        self._require_model()
+        estimate, fitted = self._estimate, self._solved()[0]
+        problem = fitted.unconstrained()
+        if problem is fitted:
+            dof = np.inf if problem.noise_levels else estimate.dof
+            return Optimum(
+                problem, estimate.z, estimate.covariance, estimate.plain, estimate.noise, dof
+            )
+        z = problem.adopt(estimate.z, estimate.x0)
+        result = Search().solve(problem.prepared(z, rough=False), z, "descent")
         if result is None or result.poor:
             raise InputError(
                 "A free run does not follow this record, as with chaos, so its posterior cannot be "
                 "explored. Use the fit's covariance."
             )
-        return Optimum(
-            result.problem,
-            result.point.z,
-            result.uncertainty.covariance,
-            result.uncertainty.plain,
-            found.noise,
-        )
+        covariance, plain = result.uncertainty.covariance, result.uncertainty.plain
+        return Optimum(result.problem, result.point.z, covariance, plain, estimate.noise)
 
-    def _restart(self) -> dict[str, Any]:
-        """The estimates, with the bounds and priors of this fit."""
-        given = self._setup.params
-        return {
-            name: dataclasses.replace(given[name], value=value)
-            if isinstance(given[name], Param | Fixed)
-            else value
-            for name, value in self.params.items()
-        }
-
-    def plot(self, path: Any = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot data, model and residual, and save the figure to `path` if one is given."""
         from jaxsid._report.plots import draw
 
-        return draw(self._panels, path)
+        return draw(self.as_panels, path)
 
-    def report(self, path: Any, *, posterior: Posterior | None = None) -> None:
+    def report(self, path: FilePath, *, posterior: Posterior | None = None) -> None:
         """Write one self-contained HTML page, with the `posterior` from `sample` if it is given."""
         from jaxsid._report.densities import correlations
 
-        more: list[tuple[str | Summary, Any]] = []
+        more: list[tuple[str | Summary, Figure]] = []
         if 1 < len(self.names) <= 500:
             more.append(
                 ("Correlations of the estimates", correlations(self.names, self.covariance))
             )
         if posterior is not None:
-            more.append((posterior._summary(), posterior._corner(None, None, shown=False)))
-        write_page(path, self._summary(), self._panels, more)
+            more.append((posterior.as_summary(), posterior.corner_plot(None, None, shown=False)))
+        write_page(path, self.as_summary(), self.as_panels, more)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Save the fit with its data, for `load`. A failure leaves any older file as it was."""
         if self._saved is not None:
             return saving.write(path, self._saved)
         names = {kind: getattr(self._model, kind) for kind in ("states", "inputs", "outputs")}
-        saved = saving.Saved(self._estimate, self._setup, names, self._panels, self._method_names)
+        saved = saving.Saved(self._estimate, self._setup, names, self.as_panels, self._method_names)
         return saving.write(path, saved)
 
     @property
@@ -290,17 +282,15 @@ class Fit(Summarized):
         )
 
     @cached_property
-    def _panels(self) -> tuple[Panel, ...]:
+    def as_panels(self) -> tuple[Panel, ...]:
         if self._saved is not None:
             return self._saved.panels
         self._require_model()
-        problem, inner = self._solved()
-        parts = zip(problem.parts(self._estimate.z), inner, strict=True)
-        return tuple(panel for (term, local), item in parts for panel in term.view(local, item))
-
-    @property
-    def _interrupted(self) -> bool:
-        return any(INTERRUPTED in note.message for note in self.diagnostics)
+        problem, latent = self._solved()
+        parts = zip(problem.parts(self._estimate.z), latent, strict=True)
+        return tuple(
+            panel for (term, unknowns), item in parts for panel in term.panels(unknowns, item)
+        )
 
     def _require_model(self) -> Model:
         if self.diagnostics and self.diagnostics[0].code == "failed":
@@ -313,7 +303,7 @@ class Fit(Summarized):
         saving.require_whole(self._setup)
         return self._model
 
-    def _summary(self) -> Summary:
+    def as_summary(self) -> Summary:
         found = self._estimate
         methods = " and ".join(dict.fromkeys(self._method_names))
         status = "converged" if found.converged else "NOT CONVERGED"
@@ -324,8 +314,17 @@ class Fit(Summarized):
         return Summary(title, (table, *found.tables), found.diagnostics)
 
 
-def make_fit(model: Model, setup: Setup, result: Result, trail: list[Trail]) -> Fit:
-    solved = (result.problem, result.point.inner)
-    found = doubts(model, setup, result.problem.parameters, result.point.z, result.poor)
-    notes = found + result.notes
-    return Fit(summarize(result._replace(notes=notes), trail), setup, model, lambda: solved)
+def make_fit(
+    model: Model, setup: Setup, problem: Problem, solution: Solution, solved: SolvedProblem
+) -> Fit:
+    """Of `problem` it reads only what the members of a batch share."""
+    notes = implausibilities(
+        model, setup, problem.parameters, solution.z, solution.uncertainty.poor
+    )
+    estimate = summarize(problem, solution._replace(notes=notes + solution.notes))
+    return Fit(estimate, setup, model, solved)
+
+
+def fit_of_result(model: Model, setup: Setup, result: Result, steps: Sequence[Step]) -> Fit:
+    problem, latent = result.problem, result.point.latent  # the rest of the point is large
+    return make_fit(model, setup, problem, result.solution(steps), lambda: (problem, latent))

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxsid._data.record import Record
+from jaxsid._algebra import epsilon
+from jaxsid._data.record import Record, time_records
 from jaxsid._errors import InputError, listed
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
@@ -14,25 +14,26 @@ from jaxsid._models.values import evaluate, is_constant
 from jaxsid._objective.setup import Setup
 from jaxsid._structures.elements.linear import Damper, Spring
 from jaxsid._structures.structure import Structure
-from jaxsid._trees import epsilon
+from jaxsid._types import Params, Vector
 from jaxsid._views import Diagnostic
 
 _MOTION = re.compile(r"(g|gal)|([mcu\u00b5\u03bc]?m|in|ft|rad|deg)(/s(2)?)?")
 _KINDS = ("displacement", "velocity", "acceleration")
 
 
-def doubts(
-    model: Model, setup: Setup, parameters: Parameters, z: np.ndarray, poor: bool
+def implausibilities(
+    model: Model, setup: Setup, parameters: Parameters, z: Vector, poor: bool
 ) -> tuple[Diagnostic, ...]:
     """For the estimates `z`; `poor` says that the fit is a poor one."""
     found: list[tuple[str, str]] = []
-    for i, data in enumerate(setup.data):
-        if isinstance(data, Record):
-            found += [*_drive(model, data, poor), *_range(data, z)]
+    records = time_records(setup.data)
+    for i in range(len(setup.data)):
+        if i in records:
+            found += [*_drive(model, records[i], poor), *_range(records[i], z)]
         if isinstance(model, Structure):
             binder, index = parameters.binder(i), parameters.index(i)
             found += _values(model, binder(parameters.start[index]), binder(z[index]))
-            found += _units(model, data.units if isinstance(data, Record) else {})
+            found += _units(model, records[i].units if i in records else {})
     return tuple(Diagnostic(code, (), message) for code, message in dict.fromkeys(found))
 
 
@@ -51,7 +52,7 @@ def _drive(model: Model, record: Record, poor: bool) -> Iterator[tuple[str, str]
         yield "poor_fit", message
 
 
-def _range(record: Record, z: np.ndarray) -> Iterator[tuple[str, str]]:
+def _range(record: Record, z: Vector) -> Iterator[tuple[str, str]]:
     """Squared sensitivities to a cubic term go as the sixth power of the motion."""
     if epsilon() < 1e-10:
         return
@@ -64,17 +65,17 @@ def _range(record: Record, z: np.ndarray) -> Iterator[tuple[str, str]]:
         yield "units", message
 
 
-def _values(structure: Structure, start: Any, estimate: Any) -> Iterator[tuple[str, str]]:
+def _values(structure: Structure, start: Params, estimate: Params) -> Iterator[tuple[str, str]]:
     remedy = (
-        "Check the channels' order, sign and units. Bounds, as in Param(1.0, lower=0), prevent "
-        "this."
+        "Check the channels' order, sign and units. "
+        "Bounds, as in Param(1.0, lower=0), prevent this."
     )
     try:
-        structure._check(estimate)
+        structure.check_values(estimate)
     except InputError as error:
         yield "unphysical", f"The estimates are not physical. {error} {remedy}"
     # A negative spring or damper may be meant, but then it starts so.
-    each = structure._mechanics.layout.each
+    each = structure.mechanics.layout.each
     for part, value in [*((s, s.k) for s in each(Spring)), *((d, d.c) for d in each(Damper))]:
         if evaluate(value, estimate) < 0 < evaluate(value, start):
             yield "unphysical", f"{part!r} has become negative. {remedy}"
@@ -90,8 +91,8 @@ def _motion(unit: str | None) -> tuple[int, str] | None:
 
 
 def _units(structure: Structure, units: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-    channels = [(name, s._order, s.gain) for name, s in structure.sensors.items()]
-    channels += [(base.source, 2, base.gain) for base in structure._mechanics.bases]
+    channels = [(name, s.order, s.gain) for name, s in structure.sensors.items()]
+    channels += [(base.source, 2, base.gain) for base in structure.mechanics.bases]
     lengths = {}
     for name, order, gain in channels:
         if (found := _motion(units.get(name))) is None:

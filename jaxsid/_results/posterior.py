@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed, unknown_name, whole_number
+from jaxsid._internal import internal
 from jaxsid._models.parameters import Parameters
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells, require_level
 from jaxsid._results.band import Band
+from jaxsid._types import Array, FilePath, Intervals, Key, ParamDict
 from jaxsid._uncertainty import sampling
 from jaxsid._views import Diagnostic, Table
 
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 Simulator = Callable[[Record | None, np.ndarray, list[dict[str, float]]], tuple[Record, Record]]
 
 
+@internal("corner_plot")
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Summarized):
     """The result of `Fit.sample` or `Fit.laplace`. Print it for a summary.
@@ -37,17 +41,17 @@ class Posterior(Summarized):
         log_evidence: From `laplace`, the log of the data's probability under the model; else NaN.
     """
 
-    x0: tuple[dict[str, np.ndarray], ...]
-    noise: tuple[dict[str, np.ndarray], ...]
+    x0: tuple[dict[str, Float[np.ndarray, "chain draw"]], ...]
+    noise: tuple[dict[str, Float[np.ndarray, "chain draw"]], ...]
     divergences: int
     log_evidence: float
-    _draws: np.ndarray  # (chain, draw, free parameter entry)
-    _diverging: np.ndarray | None  # None for independent draws
+    _draws: Float[np.ndarray, "chain draw entry"]  # (chain, draw, free parameter entry)
+    _diverging: Bool[np.ndarray, "chain draw"] | None  # None for independent draws
     _parameters: Parameters
     _simulate: Simulator
 
     @property
-    def samples(self) -> dict[str, Any]:
+    def samples(self) -> ParamDict:
         """The draws (chain, draw, ...) of each free parameter, by name."""
         return self._parameters.values(self._draws)
 
@@ -66,17 +70,17 @@ class Posterior(Summarized):
                 split_gelman_rubin(draws), nan=np.inf, posinf=np.inf
             ), np.nan_to_num(effective_sample_size(draws))
 
-    def _by_name(self, values: np.ndarray) -> dict[str, Any]:
+    def _by_name(self, values: np.ndarray) -> ParamDict:
         found = self._parameters.results(values)
         return {entry.name: found[entry.name] for entry in self._parameters.free}
 
     @property
-    def r_hat(self) -> dict[str, Any]:
+    def r_hat(self) -> ParamDict:
         """The split R-hat by name. It should be below 1.01."""
         return self._by_name(self._mixing[0])
 
     @property
-    def ess(self) -> dict[str, Any]:
+    def ess(self) -> ParamDict:
         """The effective sample size by name."""
         return self._by_name(self._mixing[1])
 
@@ -132,7 +136,7 @@ class Posterior(Summarized):
             notes.append(Diagnostic("divergences", (), message))
         return tuple(notes)
 
-    def interval(self, name: str | None = None, level: float = 0.95) -> Any:
+    def interval(self, name: str | None = None, level: float = 0.95) -> Intervals:
         """The central interval `(low, high)` of one parameter, or without `name` of each."""
         tail = (1 - require_level(level)) / 2
         low, high = map(self._by_name, np.quantile(self._draws, [tail, 1 - tail], axis=(0, 1)))
@@ -169,11 +173,11 @@ class Posterior(Summarized):
         )
         return Band(lower, median, upper, level, measured)
 
-    def plot(self, path: Any = None, *, names: list[str] | None = None) -> "Figure":
+    def plot(self, path: FilePath | None = None, *, names: list[str] | None = None) -> "Figure":
         """A corner plot of `names`, as in `Fit.names`; by default of the first eight."""
-        return self._corner(path, names, shown=True)
+        return self.corner_plot(path, names, shown=True)
 
-    def _corner(self, path: Any, names: list[str] | None, shown: bool) -> "Figure":
+    def corner_plot(self, path: FilePath | None, names: list[str] | None, shown: bool) -> "Figure":
         from jaxsid._report.densities import corner
 
         known = self._parameters.names
@@ -213,7 +217,7 @@ class Posterior(Summarized):
         convert: Any = arviz.from_dict
         return convert(**parts) if arviz.__version__.startswith("0.") else convert(parts)
 
-    def _summary(self) -> Summary:
+    def as_summary(self) -> Summary:
         flat, rows = self._draws.reshape(-1, self._draws.shape[-1]), []
         for i, (name, draws) in enumerate(zip(self._parameters.names[:60], flat.T, strict=False)):
             ends = (
@@ -243,7 +247,7 @@ class Posterior(Summarized):
         return Summary(title, [Table(header, tuple(rows))], self.diagnostics)
 
 
-def _key(key: Any) -> Any:
+def _key(key: Key) -> PRNGKeyArray:
     if key is None or isinstance(key, int):
         return jax.random.key(key or 0)
     if not isinstance(key, jax.Array):
@@ -252,7 +256,11 @@ def _key(key: Any) -> Any:
 
 
 def _posterior(
-    density: sampling.Density, x: Any, diverging: Any, evidence: float, simulate: Simulator
+    density: sampling.Density,
+    x: Float[Array, "chain draw unknown"],
+    diverging: Bool[np.ndarray, "chain draw"] | None,
+    evidence: float,
+    simulate: Simulator,
 ) -> Posterior:
     problem = density.optimum.problem
     z, noise = density.values(x)
@@ -272,7 +280,7 @@ def _posterior(
 
 
 def sample(
-    optimum: sampling.Optimum, simulate: Simulator, key: Any, draws: int, chains: int, warmup: int
+    optimum: sampling.Optimum, simulate: Simulator, key: Key, draws: int, chains: int, warmup: int
 ) -> Posterior:
     density = sampling.Density.of(optimum)
     counts = (
@@ -283,13 +291,13 @@ def sample(
     terminal = sys.stderr is not None and sys.stderr.isatty()
     posterior = _posterior(
         density, *sampling.nuts(density, _key(key), *counts, terminal), np.nan, simulate
-    )  # type: ignore[call-arg]
+    )
     for note in posterior.diagnostics:
         warnings.warn(note.message, stacklevel=3)
     return posterior
 
 
-def laplace(optimum: sampling.Optimum, simulate: Simulator, key: Any, draws: int) -> Posterior:
+def laplace(optimum: sampling.Optimum, simulate: Simulator, key: Key, draws: int) -> Posterior:
     density = sampling.Density.of(optimum)
     x, evidence = sampling.laplace(density, _key(key), whole_number(draws, "draws", 4))
     return _posterior(density, x, None, evidence, simulate)

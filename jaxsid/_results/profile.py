@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._algebra import invert
 from jaxsid._errors import InputError, positive_number, unknown_name, whole_number
 from jaxsid._objective.problem import require_likelihood
 from jaxsid._report.summary import require_level
+from jaxsid._types import FilePath
 from jaxsid._uncertainty import profile as losses
+from jaxsid._uncertainty.covariance import variance_inflation
 from jaxsid._uncertainty.sampling import Optimum
 from jaxsid._views import Line, Panel
 
@@ -30,9 +33,9 @@ class Profile:
     """
 
     name: str
-    values: np.ndarray
-    loss: np.ndarray
-    gaussian: np.ndarray
+    values: Float[np.ndarray, " value"]
+    loss: Float[np.ndarray, " value"]
+    gaussian: Float[np.ndarray, " value"]
     _bounds: tuple[float, float]
     _dof: float
 
@@ -55,7 +58,7 @@ class Profile:
             ends.append(float(np.interp(limit, rising, self.values[side], right=bound)))
         return ends[0], ends[1]
 
-    def plot(self, path: Any = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot both densities, and save the figure to `path` if one is given."""
         from jaxsid._report.plots import draw
 
@@ -87,12 +90,8 @@ def _locate(optimum: Optimum, name: str) -> int:
 def _spread(optimum: Optimum, index: list[int], conditional: bool) -> tuple[np.ndarray, float]:
     """The plain covariance of some unknowns, and the factor by which correction widens it."""
     block = np.ix_(index, index)
-    with np.errstate(all="ignore"):
-        widening = float(
-            np.nan_to_num(
-                np.diag(optimum.covariance[block]) / np.diag(optimum.plain[block]), nan=1
-            ).mean()
-        )
+    ratios = variance_inflation(optimum.covariance, optimum.plain)[index]
+    widening = float(np.nan_to_num(ratios, nan=1).mean())
     if not conditional:
         return optimum.plain[block], widening
     inverse = invert(optimum.problem.evaluate(optimum.z).at.curvature[block])
@@ -136,7 +135,9 @@ def profile(optimum: Optimum, name: str, conditional: bool, width: float, points
     )
 
 
-def plot_contours(optimum: Optimum, names: tuple[str, str], path: Any, points: int) -> "Figure":
+def plot_contours(
+    optimum: Optimum, names: tuple[str, str], path: FilePath | None, points: int
+) -> "Figure":
     from jaxsid._report.densities import contours
 
     index = [_locate(optimum, name) for name in names]

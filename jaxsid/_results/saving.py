@@ -4,21 +4,23 @@ import dataclasses
 import functools
 import json
 import zipfile
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsid._compile.tracing import has_custom_nodes
 from jaxsid._data.formats.column import check_size
 from jaxsid._data.reading import opened
 from jaxsid._errors import InputError, listed
 from jaxsid._files import replacing
+from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, PerRecord, is_number
-from jaxsid._objective.setup import Setup
+from jaxsid._objective.setup import MethodLike, Setup
 from jaxsid._results.encoding import Encoder, decode, holds_absent
 from jaxsid._results.estimate import Estimate
+from jaxsid._types import Array, FilePath, Params, ParamValue
 from jaxsid._version import __version__
 from jaxsid._views import Panel
 
@@ -34,18 +36,18 @@ class Saved(NamedTuple):
     method_names: tuple[str, ...]
 
 
-def _plain_tree(tree: Any) -> Any:
+def _plain_tree(tree: ParamValue) -> ParamValue:
     """A pytree of dictionaries, lists and tuples, with the same numbers in the same order."""
     if is_number(tree):
         return tree
-    leaves, structure = jax.tree.flatten(tree)
-    if all(map(is_number, leaves)) and "CustomNode" not in str(structure):
+    leaves = jax.tree.leaves(tree)
+    if all(map(is_number, leaves)) and not has_custom_nodes(tree):
         return tree
     return [np.atleast_1d(leaf) for leaf in leaves if is_number(leaf)]
 
 
 def _specification(entry: Entry) -> Param | Fixed:
-    def tree(flat: np.ndarray) -> Any:
+    def tree(flat: Array) -> ParamValue:
         return _plain_tree(
             entry.shape.build(flat, lambda a: a.view(PerRecord) if entry.stacked else a)
         )
@@ -60,7 +62,7 @@ def _specification(entry: Entry) -> Param | Fixed:
     )
 
 
-def write(path: Any, saved: Saved) -> None:
+def write(path: FilePath, saved: Saved) -> None:
     setup, encode = saved.setup, Encoder()
     contents = {
         "model": saved.names,
@@ -85,7 +87,7 @@ def write(path: Any, saved: Saved) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: Any) -> Saved:
+def read(path: FilePath) -> Saved:
     with opened(path, "a saved fit") as (file, _):
         if (
             not zipfile.is_zipfile(file)
@@ -114,7 +116,7 @@ def read(path: Any) -> Saved:
 
 
 def completed(
-    saved: Saved, model: Model | None, params: Mapping[str, Any] | None, method: Any, solver: Any
+    saved: Saved, model: Model | None, params: Params | None, method: MethodLike, solver: SolverLike
 ) -> Setup:
     """The saved set-up, with the parts that the user gives again."""
     setup = saved.setup

@@ -1,22 +1,22 @@
 """Scoring a fitted model on a record that it has not seen."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsid._data.record import Record
+from jaxsid._data.record import Record, require_record
 from jaxsid._errors import InputError, whole_number
 from jaxsid._integrate.simulate import simulate
 from jaxsid._models.dynamics import known_states, measured_channels
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
 from jaxsid._objective.setup import Setup
-from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._report.text import format_table
-from jaxsid._residuals.measurement import history_panels
+from jaxsid._residuals.display import record_panels
 from jaxsid._search.descent import Search
 from jaxsid._search.rescue import candidates
+from jaxsid._types import FilePath, ParamDict, Vector
 from jaxsid._views import Table
 
 if TYPE_CHECKING:
@@ -39,14 +39,14 @@ class Validation:
     nrmse: dict[str, float]
     simulated: Record
     measured: Record
-    params: dict[str, Any]
+    params: ParamDict
 
-    def plot(self, path: Any = None) -> "Figure":
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot data, model and residual, and save the figure to `path` if one is given."""
         from jaxsid._report.plots import draw
 
         outputs = np.stack([self.simulated.outputs[name] for name in self.rmse], axis=1)
-        return draw(history_panels(self.measured, tuple(self.rmse), outputs), path)
+        return draw(record_panels(self.measured, tuple(self.rmse), outputs), path)
 
     def __repr__(self) -> str:
         rows = tuple((k, f"{v:.4g}", f"{100 * self.nrmse[k]:.3g}%") for k, v in self.rmse.items())
@@ -56,8 +56,7 @@ class Validation:
 def validate(
     model: Model, setup: Setup, fitted: np.ndarray, record: Record, skip: int
 ) -> Validation:
-    if not isinstance(record, Record):
-        raise InputError(f"`validate` takes one jaxsid.Record, not a {type(record).__name__}.")
+    require_record(record, "`validate`")
     if whole_number(skip, "skip", 0) >= len(record):
         raise InputError(f"`skip` is {skip}, but the record has {len(record)} samples. Skip fewer.")
     channels = measured_channels(model, record[skip:])
@@ -72,7 +71,7 @@ def validate(
                 f"The first {skip} samples cannot set {len(problem.start)} unknown initial states "
                 "and per-record parameters. Raise `skip`, or give the record's `x0`."
             )
-        search = Search(LevenbergMarquardt(), LevenbergMarquardt._iterations)
+        search = Search()
         z = search.run(candidates(search, problem, iter(()), 1, 1)).point.z
         params = problem.parameters.results(z)
         x0 = x0 | problem.named(z).get("x0", [{}])[0]
@@ -89,7 +88,7 @@ def validate(
     return Validation(rmse, nrmse, simulated, record, params)
 
 
-def _for_new_record(entry: Entry, z: np.ndarray) -> Param | Fixed:
+def _for_new_record(entry: Entry, z: Vector) -> Param | Fixed:
     """Shared parameters are held, and per-record ones start from their fitted mean."""
     if entry.stacked and not entry.free:
         raise InputError(

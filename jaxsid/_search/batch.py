@@ -1,92 +1,124 @@
-"""Descents on records of one form, side by side on each device."""
+"""The search for a batch of data sets.
 
+They descend together, each with the numerical effort that a search of its own would choose. One
+whose optimum is in any way unusual is finished by such a search.
+"""
+
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxsid import _devices
-from jaxsid._integrate.run import Launch
-from jaxsid._methods.output_error import batch as alike
-from jaxsid._optimize import batched
+from jaxsid._objective.batch import Batch, BatchLoss, Judgement
+from jaxsid._objective.problem import Problem
+from jaxsid._optimize.base import Status
+from jaxsid._optimize.batched import Descent
 from jaxsid._optimize.levenberg_marquardt import Limits
+from jaxsid._search.descent import Search, Solution, Step
+from jaxsid._search.parallel import Entrant, ParallelDescents, accepted_steps
+from jaxsid._uncertainty.covariance import Uncertainty
 
-# Records per call and CPU device: enough for vector instructions, few enough for the cache.
-_ABREAST = 32
-_TOGETHER = 4  # calls whose results are handed on at once
-_MOST_ENTRIES = 1 << 24  # of their Jacobians
-
-
-def _check(shared: Any, batch: alike.Member) -> Any:
-    launch, finer, count, _ = shared
-    return jax.vmap(lambda one: alike.accuracy(launch, finer, count, one, one.z))(batch)
+# By effort: the loss, and the positions of the members that wait for it.
+Queues = dict[int, tuple[BatchLoss, list[int]]]
 
 
-def _descents(shared: Any, batch: alike.Member, bounded: bool = False) -> Any:
-    launch, _, count, limits = shared
-
-    def descend(one: alike.Member) -> batched.Descent:
-        return batched.descend(partial(alike.quadratic, launch, count, one), one.z, limits, bounded)
-
-    found = jax.vmap(descend)(batch)
-    return found, _check(shared, batch._replace(z=found.z))
+class Solved(NamedTuple):
+    position: int
+    solution: Solution
+    problem: Callable[[], Problem]  # made when it is needed, which it seldom is
 
 
-def _bounded_descents(shared: Any, batch: alike.Member) -> Any:
-    return _descents(shared, batch, bounded=True)
+def _enqueue(queues: Queues, loss: BatchLoss, position: int) -> None:
+    queues.setdefault(loss.effort, (loss, []))[1].append(position)
 
 
-class Lockstep:
-    def __init__(self, launch: Launch, count: int, limits: Limits, devices: Sequence[Any]) -> None:
-        self.launch, self.count, self.limits = launch, np.int32(count), limits
-        deadlocks = jax.default_backend() == "cpu" and launch.stepper.system.factorizes
-        self.devices = jax.local_devices()[:1] if deadlocks else devices  # see _algebra.eigh
+class BatchSearch:
+    def __init__(self, problem: Problem, batch: Batch) -> None:
+        """`problem` is that of the batch's template."""
+        self.problem, self.batch = problem, batch
+        self.parallel = ParallelDescents(Limits.of(problem), jax.devices())
+        self.points = dict(batch.starts)
+        self.steps: dict[int, list[Step]] = defaultdict(list)
 
-    def _run(
-        self, function: Callable[..., Any], stepper: Any, members: Sequence[alike.Member]
-    ) -> Iterator[tuple[slice, Any]]:
-        """The stacked results, part by part. The next part runs while the caller reads the last.
+    def run(self) -> Iterator[Solved]:
+        """The members that turn out well."""
+        queues = {self.batch.loss.effort: (self.batch.loss, list(self.batch.members))}
+        if self.batch.refinable:
+            queues = self._prepared(queues)
+        while queues:
+            loss, positions = queues.pop(min(queues))
+            for part, (descents, inspections) in self.parallel.descend(
+                loss, self._entrants(positions)
+            ):
+                yield from self._judged(loss, positions[part], descents, inspections, queues)
 
-        Every call has one size, so that it compiles once.
-        """
-        first = members[0]
-        each = _ABREAST if jax.default_backend() == "cpu" else 4096
-        size = len(self.devices) * int(
-            np.clip(_MOST_ENTRIES // (first.y.size * (len(first.z) + 1)), 1, each)
+    def _entrants(self, positions: Sequence[int]) -> list[Entrant]:
+        return [(self.batch.members[position], self.points[position]) for position in positions]
+
+    def _prepared(self, waiting: Queues) -> Queues:
+        """The members by the effort that suits their start."""
+        prepared: Queues = {}
+        while waiting:
+            loss, positions = waiting.pop(next(iter(waiting)))
+            for part, inspections in self.parallel.inspect(loss, self._entrants(positions)):
+                choices = self.batch.prepared(loss, positions[part], inspections)
+                for position, choice in zip(positions[part], choices, strict=True):
+                    if choice is not None:
+                        _enqueue(prepared if choice is loss else waiting, choice, position)
+        return prepared
+
+    def _judged(
+        self,
+        loss: BatchLoss,
+        positions: Sequence[int],
+        descents: Descent,
+        inspections: PyTree,
+        queues: Queues,
+    ) -> Iterator[Solved]:
+        """The members that are done. Those that need a finer loss join the `queues`."""
+        optima, caches = np.asarray(descents.z), np.asarray(descents.cache)
+        inside = np.atleast_1d(
+            np.all((optima > self.problem.lower) & (optima < self.problem.upper), axis=1)
         )
-        finer = stepper.finer(2**stepper.order).substeps
-        shared = (
-            Launch(stepper, self.launch.x0, self.launch.unknown),
-            finer,
-            self.count,
-            self.limits,
+        judgements = self.batch.judge(loss, positions, optima, caches, inspections)
+        for i, (position, judgement) in enumerate(zip(positions, judgements, strict=True)):
+            stage = "refine" if self.steps[position] else "descent"
+            self.steps[position] += accepted_steps(stage, descents.path[i])
+            self.points[position] = optima[i]
+            if not descents.converged[i]:
+                continue
+            if judgement is None or not inside[i]:
+                yield from self._finished_alone(position, loss, stage)
+            elif isinstance(judgement, BatchLoss):
+                _enqueue(queues, judgement, position)
+            else:
+                solution = self._solution(position, float(descents.cost[i]), judgement)
+                yield Solved(position, solution, cache(partial(self._alone, position, loss)))
+
+    def _alone(self, position: int, loss: BatchLoss) -> Problem:
+        return Problem.of(self.problem.parameters, [self.batch.term(position, loss)])
+
+    def _finished_alone(self, position: int, loss: BatchLoss, stage: str) -> Iterator[Solved]:
+        search = Search(steps=self.steps[position])
+        descended = search.solve(self._alone(position, loss), self.points[position], stage)
+        if descended is not None and not descended.poor:
+            result = search.refine(descended)
+            yield Solved(position, result.solution(search.steps), lambda: result.problem)
+
+    def _solution(self, position: int, cost: float, judgement: Judgement) -> Solution:
+        part, covariance = judgement.assessment, judgement.covariance
+        return Solution(
+            self.points[position],
+            cost,
+            Status.CONVERGED,
+            Uncertainty(covariance, covariance, part.dof, [part], list(part.diagnostics)),
+            [judgement.initial_states],
+            judgement.measured,
+            judgement.noise_levels,
+            (),
+            self.steps[position],
         )
-
-        def call(start: int) -> Callable[[], Any]:
-            part = [members[min(i, len(members) - 1)] for i in range(start, start + size)]
-            stacked = jax.tree.map(lambda *x: np.array(x), *part)
-            return _devices.launch(function, shared, stacked, self.devices)
-
-        def finished(part: slice, calls: list[Callable[[], Any]]) -> tuple[slice, Any]:
-            results = (wait() for wait in calls)
-            return part, jax.tree.map(lambda *x: np.concatenate(x)[: len(members[part])], *results)
-
-        running = []
-        for start in range(0, len(members), _TOGETHER * size):
-            stop = min(start + _TOGETHER * size, len(members))
-            running.append((slice(start, stop), list(map(call, range(start, stop, size)))))
-            if len(running) > 1:
-                yield finished(*running.pop(0))
-        yield finished(*running.pop())
-
-    def accuracy(
-        self, stepper: Any, members: Sequence[alike.Member]
-    ) -> Iterator[tuple[slice, Any]]:
-        """What `alike.accuracy` gives."""
-        return self._run(_check, stepper, members)
-
-    def descend(self, stepper: Any, members: Sequence[alike.Member]) -> Iterator[tuple[slice, Any]]:
-        """The `Descent`, and the accuracy at its end."""
-        return self._run(_bounded_descents if self.limits.bounded else _descents, stepper, members)

@@ -1,57 +1,91 @@
-"""The course of a fit: descend, get out of a local minimum, and refine the integration."""
+"""Descents, and the refinement of the numerics at their end."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsid._errors import InputError
 from jaxsid._objective.problem import Point, Problem
-from jaxsid._optimize.base import Optimizer, Outcome
+from jaxsid._objective.term import LatentValues, StateEstimates
+from jaxsid._optimize.base import Optimizer, Outcome, Status
+from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._search.progress import Progress
+from jaxsid._types import Vector
 from jaxsid._uncertainty.covariance import Uncertainty, assess
 from jaxsid._views import Diagnostic
 
-INTERRUPTED = "it was interrupted"
 _PER_STAGE = 30  # trial steps on each easier form of a problem
 
 
-class Trail(NamedTuple):
+class Step(NamedTuple):
+    """An accepted point of a search."""
+
     stage: str
-    z: np.ndarray
+    z: Vector
     cost: float
 
 
+class Solution(NamedTuple):
+    """The end of a search, as plain values."""
+
+    z: Vector
+    cost: float
+    status: Status
+    uncertainty: Uncertainty
+    initial_states: Sequence[StateEstimates]
+    measured: int  # values
+    noise_levels: int  # that were estimated outside `z`
+    notes: tuple[Diagnostic, ...]  # beside those of `uncertainty`
+    steps: Sequence[Step]
+
+
 class Result(NamedTuple):
+    """The end of a descent."""
+
     problem: Problem
     point: Point
-    failure: str | None
+    status: Status
     uncertainty: Uncertainty
     notes: tuple[Diagnostic, ...] = ()
 
     @property
     def poor(self) -> bool:
-        return any(note.code == "poor_fit" for note in self.uncertainty.diagnostics)
+        return self.uncertainty.poor
+
+    def solution(self, steps: Sequence[Step]) -> Solution:
+        problem, point = self.problem, self.point
+        return Solution(
+            point.z,
+            float(point.at.cost),
+            self.status,
+            self.uncertainty,
+            problem.initial_states(point, self.uncertainty.covariance),
+            problem.count,
+            len(problem.noise_levels),
+            self.notes,
+            steps,
+        )
 
 
 @dataclass
 class Search:
-    optimizer: Optimizer
-    limit: int
-    trail: list[Trail] = field(default_factory=list)
-    best: tuple[Problem, np.ndarray, float] | None = None
+    optimizer: Optimizer = field(default_factory=LevenbergMarquardt)
+    limit: int = LevenbergMarquardt.default_iterations
+    steps: list[Step] = field(default_factory=list)
+    best: tuple[Problem, Vector, float] | None = None  # what Ctrl-C keeps
     progress: Progress = field(default_factory=Progress)
 
     def descend(
         self,
         problem: Problem,
-        z: np.ndarray,
+        z: Vector,
         stage: str,
         limit: int,
         *,
-        inner: tuple | None = None,
+        latent: tuple[LatentValues, ...] | None = None,
         partial: bool = False,
         near: bool = False,
     ) -> Outcome | None:
@@ -60,81 +94,89 @@ class Search:
         The cost of a `partial` problem cannot be compared with that of the whole one. If `near`,
         `z` is the optimum of a very similar problem.
         """
-        optimizer = self.optimizer._resumed() if near else self.optimizer
+        optimizer = self.optimizer.resumed() if near else self.optimizer
 
-        def watch(z: np.ndarray, cost: float) -> None:
-            self.trail.append(Trail(stage, z, cost))
+        def watch(z: Vector, cost: float) -> None:
+            self.steps.append(Step(stage, z, cost))
             if not partial and (self.best is None or cost < self.best[2]):
                 self.best = (problem, z, cost)
-            self.progress.show(f"{stage}, step {len(self.trail)}, loss {cost:.6g}")
+            self.progress.show(f"{stage}, step {len(self.steps)}, loss {cost:.6g}")
 
-        carried = inner or (None,) * len(problem.terms)
-        outcome, stages = None, [t.stages(i) for t, i in zip(problem.terms, carried, strict=True)]
-        for i in range(-max(map(len, stages)), 0):
-            eased = problem.with_terms([terms[max(i, -len(terms))] for terms in stages])
-            point = eased.evaluate(z, inner)
+        outcome, ladder = None, problem.continuation(latent)
+        for eased in ladder:
+            point = eased.evaluate(z, latent)
             if not np.isfinite(point.at.cost):
                 return None
             watch(z, point.at.cost)
-            outcome = Outcome(point, None)
+            outcome = Outcome(point, Status.CONVERGED)
             if len(z):
-                most = limit if i == -1 else min(limit, _PER_STAGE)
-                outcome = optimizer._minimize(eased, point, most, watch)
-            z, inner = outcome.point.z, outcome.point.inner
+                most = limit if eased is ladder[-1] else min(limit, _PER_STAGE)
+                outcome = optimizer.minimize(eased, point, most, watch)
+            z, latent = outcome.point.z, outcome.point.latent
         return outcome
 
     def solve(
-        self, problem: Problem, z: np.ndarray, stage: str, limit: int, **options: Any
+        self,
+        problem: Problem,
+        z: Vector,
+        stage: str,
+        limit: int | None = None,
+        *,
+        latent: tuple[LatentValues, ...] | None = None,
+        near: bool = False,
     ) -> Result | None:
-        outcome = self.descend(problem, z, stage, limit, **options)
-        return outcome and Result(problem, *outcome, assess(problem, outcome.point))
+        """`descend` on a whole problem, and assess where it ends."""
+        limit = self.limit if limit is None else limit
+        outcome = self.descend(problem, z, stage, limit, latent=latent, near=near)
+        if outcome is None:
+            return None
+        return Result(problem, outcome.point, outcome.status, assess(problem, outcome.point))
 
     def refine(self, result: Result) -> Result:
         """Make the numerics as accurate as the residual demands, and descend again."""
-        while not (result.failure and result.poor):
+        while not (result.status.failed and result.poor):
             problem, point = result.problem, result.point
             # A poor fit's errors mean little, so only gross inaccuracy is worth mending.
-            slack = np.inf if result.poor else result.uncertainty.slack
-            each = zip(problem.parts(point.z), point.inner, point.at.extra, strict=True)
-            found = [term.refined(local, inner, at, slack) for (term, local), inner, at in each]
-            notes = tuple(note for _, notes in found for note in notes)
-            if all(new is old for (new, _), old in zip(found, problem.terms, strict=True)):
+            finer, notes = problem.refined(
+                point, np.inf if result.poor else result.uncertainty.inflation
+            )
+            if finer is problem:
                 return result._replace(notes=notes)
-            finer = problem.with_terms([term for term, _ in found])
             self.best = (finer, point.z, np.inf)
-            again = self.solve(finer, point.z, "refine", self.limit, inner=point.inner, near=True)
+            again = self.solve(finer, point.z, "refine", latent=point.latent, near=True)
             if again is None:
-                return result._replace(
-                    failure="the model blows up when it is integrated accurately"
-                )
+                return result._replace(status=Status.UNSTABLE)
             result = again
         return result
 
     def run(self, candidates: Iterator[Result]) -> Result:
         """The best of the `candidates`, refined. Ctrl-C gives the best point so far."""
         try:
-            best = None
-            for result in candidates:
-                if best is None or result.point.at.cost < best.point.at.cost + 0.01 * (
-                    best.failure is not None
-                ):
-                    best = result
-            if best is None:
-                raise InputError(
-                    "The model's response or its derivatives are not finite at the start, "
-                    "however small the steps. Either it escapes to infinity (is a stiffness or "
-                    "damping negative, or a softening term too strong?), a function is outside its "
-                    "domain (a zero mass, a log of zero), or it is stiff. Start nearer the truth, "
-                    "or try solver=diffrax.Kvaerno5()."
-                )
-            return self.refine(best)
+            return self.refine(_best(candidates))
         except KeyboardInterrupt:
             if self.best is None:
                 raise
             warnings.warn(
-                "Interrupted; the fit holds the best point so far.", RuntimeWarning, stacklevel=3
+                "Interrupted; the fit holds the best point so far.", RuntimeWarning, stacklevel=4
             )
-            point = self.best[0].evaluate(self.best[1])
-            return Result(self.best[0], point, INTERRUPTED, assess(self.best[0], point))
+            problem, z, _ = self.best
+            point = problem.evaluate(z)
+            return Result(problem, point, Status.INTERRUPTED, assess(problem, point))
         finally:
             self.progress.clear()
+
+
+def _best(candidates: Iterator[Result]) -> Result:
+    best = None
+    for result in candidates:
+        margin = 0.01 if best is not None and best.status.failed else 0.0
+        if best is None or result.point.at.cost < best.point.at.cost + margin:
+            best = result
+    if best is None:
+        raise InputError(
+            "The model's response or its derivatives are not finite at the start, however small "
+            "the steps. Either it escapes to infinity (is a stiffness or damping negative, or a "
+            "softening term too strong?), a function is outside its domain (a zero mass, a log of "
+            "zero), or it is stiff. Start nearer the truth, or try solver=diffrax.Kvaerno5()."
+        )
+    return best

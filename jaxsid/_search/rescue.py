@@ -1,24 +1,21 @@
 """Ways out of a local minimum, tried in order of cost until the residual looks like noise."""
 
-import contextlib
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxsid._errors import InputError
-from jaxsid._methods.output_error import batch as alike
-from jaxsid._models.model import Model
+from jaxsid._objective.batch import Batchable, BatchLoss
 from jaxsid._objective.problem import Problem
-from jaxsid._objective.setup import Setup
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt, Limits
-from jaxsid._search.batch import Lockstep
-from jaxsid._search.descent import Result, Search, Trail
+from jaxsid._search.descent import Result, Search
+from jaxsid._search.parallel import ParallelDescents, accepted_steps
+from jaxsid._types import Vector
 
-Helpers = Iterator[tuple[str, Problem]]
+Fallbacks = Iterator[tuple[str, Problem]]
 
 _TRIAL = 30  # steps of a descent that may yet be abandoned
 _PER_HORIZON = 12
@@ -26,17 +23,8 @@ _LONG = 30_000  # measured values
 _SPREAD = 5.0  # the greatest factor by which a start is scattered
 
 
-def helpers(model: Model, setup: Setup) -> Helpers:
-    """The same fit by methods that need less of a start, where the data allow them."""
-    offers = [method._helpers() for method in setup.methods]
-    for name in dict.fromkeys(name for offer in offers for name in offer):
-        methods = tuple(offer.get(name, m) for offer, m in zip(offers, setup.methods, strict=True))
-        with contextlib.suppress(InputError):
-            yield name, dataclasses.replace(setup, methods=methods).problem(model)
-
-
 def candidates(
-    search: Search, problem: Problem, helpers: Helpers, rescue: int, starts: int
+    search: Search, problem: Problem, fallbacks: Fallbacks, rescue: int, starts: int
 ) -> Iterator[Result]:
     """Fits to the whole problem; the first descends from the user's start.
 
@@ -46,7 +34,7 @@ def candidates(
     limit = min(_TRIAL, search.limit) if rescue or starts > 1 else search.limit
     results: list[Result] = []
 
-    def attempt(stage: str, z: np.ndarray | None, near: bool = False) -> Iterator[Result]:
+    def attempt(stage: str, z: Vector | None, near: bool = False) -> Iterator[Result]:
         if z is None:
             return
         result = search.solve(
@@ -68,8 +56,8 @@ def candidates(
         yield from attempt("descent", problem.start)
     if stuck():
         yield from attempt("descent after growing horizon", _grow(search, problem, problem.start))
-    for name, helper in helpers if stuck() else ():
-        z = _assisted(search, problem, helper, name)
+    for name, fallback in fallbacks if stuck() else ():
+        z = _assisted(search, problem, fallback, name)
         yield from attempt(f"descent after {name}", z)
         if stuck() and z is not None:
             yield from attempt(
@@ -79,8 +67,10 @@ def candidates(
             break
     scattered = _scattered(problem)
     asked = list(itertools.islice(scattered, starts - 1))
-    if together := len(asked) > 1 and _can_descend_together(search, problem):
-        yield from attempt("descent from the best start", _best_of(search, problem, asked))
+    if together := _batched(search, problem) if len(asked) > 1 else None:
+        yield from attempt(
+            "descent from the best start", _best_of(search, problem, together, asked)
+        )
     for i, z in enumerate(itertools.chain(asked, scattered), 2):
         needed = stuck() and i <= max(starts, 1 + rescue) and not _agree(results)
         if not needed and (together or i > starts):
@@ -88,33 +78,30 @@ def candidates(
         grown = _grow(search, problem, z)
         yield from attempt(f"start {i}", z if grown is None else grown)
     best = min(results, key=lambda result: result.point.at.cost, default=None)
-    if best is not None and best.failure and limit < search.limit:
+    if best is not None and best.status.failed and limit < search.limit:
         yield from filter(
             None, [search.solve(best.problem, best.point.z, "descent", search.limit - limit)]
         )
 
 
-def _can_descend_together(search: Search, problem: Problem) -> bool:
+def _batched(search: Search, problem: Problem) -> tuple[BatchLoss, PyTree] | None:
+    """The problem in a form that can descend from many starts at once, if it has one."""
+    term, *others = problem.terms
     plain = isinstance(search.optimizer, LevenbergMarquardt) and not problem.priors.count
-    return plain and len(problem.terms) == 1 and alike.can_batch(problem.terms[0])
+    return term.batched() if plain and not others and isinstance(term, Batchable) else None
 
 
-def _best_of(search: Search, problem: Problem, starts: list[np.ndarray]) -> np.ndarray | None:
+def _best_of(
+    search: Search, problem: Problem, batched: tuple[BatchLoss, PyTree], starts: list[Vector]
+) -> Vector | None:
     """Descend from all the starts side by side, across this process's devices."""
-    term: Any = problem.terms[0]
-    launch, block = term.run.launch, term.run.blocks[0]
-    members = [
-        alike.Member(z, launch.x0, block.rows, term.y[0], term.history.noise, term.counts)
-        for z in starts
-    ]
-    lockstep = Lockstep(launch, block.count, Limits.of(problem), jax.local_devices())
-    parts = (descent for _, (descent, _) in lockstep.descend(launch.stepper, members))
-    found = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-    for i, path in enumerate(found.path, 2):
-        search.trail += [
-            Trail(f"start {i}", row[:-1], row[-1]) for row in path[~np.isnan(path[:, -1])]
-        ]
-    return found.z[np.argmin(found.cost)] if np.isfinite(found.cost).any() else None
+    loss, member = batched
+    parallel = ParallelDescents(Limits.of(problem), jax.local_devices())
+    parts = (part for _, (part, _) in parallel.descend(loss, [(member, z) for z in starts]))
+    descents = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    for i, path in enumerate(descents.path, 2):
+        search.steps += accepted_steps(f"start {i}", path)
+    return descents.z[np.argmin(descents.cost)] if np.isfinite(descents.cost).any() else None
 
 
 def _agree(results: list[Result]) -> bool:
@@ -123,31 +110,29 @@ def _agree(results: list[Result]) -> bool:
     if len(costs) < 3:
         return False
     best = results[costs.argmin()]
-    return bool((costs < costs.min() + 0.5).sum() >= 3 and not best.failure)
+    return bool((costs < costs.min() + 0.5).sum() >= 3 and not best.status.failed)
 
 
 def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
     """The optimum for the first part of long records, where the long early steps cost little."""
-    if sum(term.count for term in problem.terms) < _LONG:
+    if problem.count < _LONG:
         return None
-    short = problem.with_terms([term.shortened(1 / 8) for term in problem.terms])
-    if 3 * sum(term.count for term in short.terms) > sum(term.count for term in problem.terms):
+    short = problem.shortened(1 / 8)
+    if 3 * short.count > problem.count:
         return None
     z = problem.start
     outcome = search.descend(_tethered(short, z), z, "first eighth", _PER_HORIZON, partial=True)
-    return None if outcome is None or outcome.failure else outcome.point.z
+    return None if outcome is None or outcome.status.failed else outcome.point.z
 
 
-def _grow(search: Search, problem: Problem, z: np.ndarray) -> np.ndarray | None:
+def _grow(search: Search, problem: Problem, z: Vector) -> np.ndarray | None:
     """Fit the first cycle of each record, where a wrong frequency does little harm, then more."""
-    shares = np.array([term.first_share() for term in problem.terms])
+    shares = problem.first_shares()
     if shares.min() >= 1:
         return None
     retreats = 0
     while shares.min() < 1:
-        short = problem.with_terms(
-            [t.shortened(s) for t, s in zip(problem.terms, shares, strict=True)]
-        )
+        short = problem.shortened(shares)
         outcome = search.descend(
             _tethered(short, z).prepared(z, rough=True),
             z,
@@ -164,20 +149,20 @@ def _grow(search: Search, problem: Problem, z: np.ndarray) -> np.ndarray | None:
     return z
 
 
-def _tethered(problem: Problem, z: np.ndarray) -> Problem:
+def _tethered(problem: Problem, z: Vector) -> Problem:
     """A few cycles leave some parameters undetermined; this keeps them from running off."""
     size = np.maximum(np.abs(z), np.abs(problem.start))
     held = (problem.start != 0) & (np.arange(len(z)) < problem.parameters.size)
     return dataclasses.replace(problem, tether=(z, held / np.where(held, size, 1) ** 2))
 
 
-def _assisted(search: Search, problem: Problem, helper: Problem, name: str) -> np.ndarray | None:
+def _assisted(search: Search, problem: Problem, fallback: Problem, name: str) -> np.ndarray | None:
     """The start that another method's estimates give."""
-    helper = helper.prepared(helper.start, rough=True)
-    outcome = search.descend(helper, helper.start, name, _TRIAL, partial=True)
+    fallback = fallback.prepared(fallback.start, rough=True)
+    outcome = search.descend(fallback, fallback.start, name, _TRIAL, partial=True)
     if outcome is None:
         return None
-    states = helper.initial_states(outcome.point)
+    states = fallback.initial_states(outcome.point)
     return problem.adopt(outcome.point.z, [{k: v for k, (v, _) in x0.items()} for x0 in states])
 
 

@@ -1,6 +1,7 @@
 """A structure and one of its mode shapes, as lines."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._structures.elements.frames import Beam
 from jaxsid._structures.layout import Layout
@@ -10,7 +11,10 @@ _SWING = 0.12  # of a frame's size
 
 
 def mode_panel(
-    layout: Layout, title: str, shape: np.ndarray, measured: np.ndarray | None = None
+    layout: Layout,
+    title: str,
+    shape: Float[np.ndarray, " dof"],
+    measured: Float[np.ndarray, " dof"] | None = None,
 ) -> Panel:
     """`shape` and `measured` are in the layout's order; NaN marks what was not measured."""
     measured = np.full(len(shape), np.nan) if measured is None else measured
@@ -26,10 +30,10 @@ def mode_panel(
         return Panel(title, f"degree of freedom ({names})", "shape", tuple(lines))
     shares, spots, moves = np.linspace(0, 1, 9), [], []
     for beam in beams:
-        ends = shape[[layout.index[dof] for dof in beam._dofs()]]
+        ends = shape[[layout.index[dof] for dof in beam.acts_on()]]
         a, b = np.array(layout.nodes[beam.a]), np.array(layout.nodes[beam.b])
         spots += [*(a + s * (b - a) for s in shares), [np.nan] * 2]
-        moves += [*(beam._shapes(layout.nodes, s) @ ends for s in shares), [np.nan] * 2]
+        moves += [*(beam.shape_functions(layout.nodes, s) @ ends for s in shares), [np.nan] * 2]
     rest, moved = np.array(spots), np.array(moves)
     size = (np.nanmax(rest, axis=0) - np.nanmin(rest, axis=0)).max()
     scale = _SWING * size / (np.nanmax(np.abs(moved)) or 1)

@@ -5,24 +5,28 @@ value, but makes one more order of their derivatives exact. Corrections leave ou
 share an eigenvalue, which is what makes the usual formulas infinite.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
+from jaxsid._algebra import epsilon
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.operators import Operator
-from jaxsid._trees import Array, epsilon
+from jaxsid._types import Array, Scalar
 
 
 class Basis(NamedTuple):
     """All modes, lowest first, orthonormal in `K + shift M`. Massless ones come last."""
 
-    vectors: Array  # (degree of freedom, mode)
-    softness: Array  # 1 / (eigenvalue + shift)
-    shift: Array
-    values: Array  # the eigenvalues; zero for rigid modes and infinite for massless ones
+    vectors: Float[Array, "dof mode"]  # (degree of freedom, mode)
+    softness: Float[Array, " mode"]  # 1 / (eigenvalue + shift)
+    shift: Scalar
+    values: Float[
+        Array, " mode"
+    ]  # the eigenvalues; zero for rigid modes and infinite for massless ones
 
     def together(self, values: Array) -> Array:
         """(mode, value): whether the mode has that eigenvalue."""
@@ -52,12 +56,12 @@ def solve(mass: Operator, stiffness: Operator, layout: Layout) -> Basis:
 
 def follow(
     basis: Basis,
-    vectors: Array,
-    values: Array,
+    vectors: Float[Array, "dof mode"],
+    values: Float[Array, " mode"],
     mass: Operator,
     stiffness: Operator,
     corrections: int,
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, " mode"], Float[Array, "dof mode"]]:
     """Differentiable eigenvalues and mass-normalised vectors, from exact ones that are not."""
     gaps = 1 - (values + basis.shift) * basis.softness[:, None]
     together = basis.together(values)
@@ -71,21 +75,21 @@ def follow(
 
 
 @jax.custom_jvp
-def square_root(a: Array) -> Array:
+def square_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Of a symmetric matrix that is not negative."""
     values, vectors = jnp.linalg.eigh(a)
     return (vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
 
 
 @square_root.defjvp
-def _square_root_rule(primals: Any, tangents: Any) -> Any:
+def _square_root_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = square_root(primals[0])
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(root))
     sums = values + values[:, None]
     rigid = sums <= 10 * epsilon() ** 0.5 * values[-1]
     weights = jnp.where(rigid, 0, 1 / jnp.where(rigid, 1, sums))
 
-    def invert(_: Any, right: Array) -> Array:
+    def invert(_: object, right: Array) -> Array:
         return vectors @ (weights * (vectors.T @ right @ vectors)) @ vectors.T
 
     return root, jax.lax.custom_linear_solve(

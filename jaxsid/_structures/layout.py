@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._models.values import is_constant
-from jaxsid._structures.elements.base import Dof, Element, Piece
+from jaxsid._structures.elements.base import Dof, Element, MatrixElement, Piece
 from jaxsid._structures.elements.frames import AXES, Beam, Node, Support
 from jaxsid._structures.elements.linear import Mass, Matrices, Spring
 
@@ -34,8 +34,8 @@ class Layout:
             held |= dict.fromkeys(f"{support.node}.{axis}" for axis in support.fixed)
         self.pieces: list[Piece] = [
             piece
-            for element in elements
-            for piece in element._pieces(self.nodes)
+            for element in self.each(MatrixElement)
+            for piece in element.pieces(self.nodes)
             if not any(is_constant(factor, 0) for factor in piece.factors)
         ]
         self.dofs = [dof for dof in self._declared() if dof not in held]
@@ -45,7 +45,7 @@ class Layout:
                 f"{MOST_DOFS}. Use a coarser mesh, or a reduced model through Matrices."
             )
         massed = {dof for piece in self.pieces if piece.matrix == "M" for dof in piece.weights}
-        massed |= {dof for part in self.each(Matrices) for dof in part._massed()}
+        massed |= {dof for part in self.each(Matrices) for dof in part.massed()}
         self.massed = [dof for dof in self.dofs if dof in massed]
         self.massless = [dof for dof in self.dofs if dof not in massed]
         self.free = len(self.dofs)
@@ -65,7 +65,7 @@ class Layout:
     def _declared(self) -> list[str]:
         """Masses, nodes and matrices declare them; so do two springs that meet at a joint."""
         dofs = [f"{node}.{axis}" for node in self.nodes for axis in AXES]
-        springs = Counter(dof for spring in self.each(Spring) for dof in spring._dofs())
+        springs = Counter(dof for spring in self.each(Spring) for dof in spring.acts_on())
         for element in self.elements:
             if isinstance(element, Matrices):
                 dofs += element.dofs
@@ -84,7 +84,7 @@ class Layout:
         return list(dict.fromkeys(dofs + joints))
 
     def require_known(self, element: Element) -> None:
-        for dof in element._dofs():
+        for dof in element.acts_on():
             if dof not in self.index:
                 error = unknown_name(dof, self.dofs, "degree of freedom", "the structure")
                 raise InputError(f"In {element!r}: {error} A Mass or a Node declares one.")

@@ -3,22 +3,22 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from operator import add, mul
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float, PyTree
 
 from jaxsid._models.values import evaluate, is_constant
 from jaxsid._structures import eigenproblem
-from jaxsid._structures.elements.base import Dof, Motion, Piece
+from jaxsid._structures.elements.base import Dof, DrivenElement, ForceElement, Motion, Piece
 from jaxsid._structures.elements.hysteretic import Hysteretic
 from jaxsid._structures.elements.linear import ModalDamping, Rayleigh
 from jaxsid._structures.elements.loads import BaseAcceleration, scaled
 from jaxsid._structures.elements.sensors import Sensor
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.operators import Assembler
-from jaxsid._trees import Array
+from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, State
 
 _FEW = 24  # up to this many masses, summing forces link by link beats dense matrices
 
@@ -32,33 +32,35 @@ class Mechanics:
         self.stiffness_at_rest = Assembler(layout, "K", at_rest=True)
         self.links, self.bases = layout.each(Hysteretic), layout.each(BaseAcceleration)
         self.inputs = tuple(
-            dict.fromkeys(name for part in layout.elements for name in part._inputs())
+            dict.fromkeys(
+                name for part in layout.each(DrivenElement) for name in part.input_names()
+            )
         )
         self.tracks_base = any(
-            s.absolute and s._order < 2 and s.relative_to is None for s in sensors.values()
+            s.absolute and s.order < 2 and s.relative_to is None for s in sensors.values()
         )
-        self.others = [link._state for link in self.links]
+        self.others = [link.state for link in self.links]
         self.others += [
             f"{base.source}.{part}" for base in self.bases * self.tracks_base for part in "qv"
         ]
         self.states = [*layout.massed, *(f"{dof}.v" for dof in layout.massed), *self.others]
-        self.is_linear = all(part._is_linear for part in layout.elements)
+        self.is_linear = all(part.is_linear for part in layout.each(ForceElement))
         self.by_links = self.n <= _FEW and not (
             layout.is_frame or layout.massless or layout.each(ModalDamping)
         )
 
-    def at(self, p: Mapping[str, Any]) -> "Equations":
+    def at(self, p: Params) -> "Equations":
         return Equations(self, p)
 
 
 class Equations:
     """`M a + C v + K q = load` for one set of parameters."""
 
-    def __init__(self, mechanics: Mechanics, p: Mapping[str, Any]) -> None:
+    def __init__(self, mechanics: Mechanics, p: Params) -> None:
         self.mechanics, self.layout, self.n, self.p = mechanics, mechanics.layout, mechanics.n, p
 
     @cached_property
-    def _condensed(self) -> tuple[Array, Array, Array]:
+    def condensed(self) -> tuple[Array, Array, Array]:
         """The stiffness; how massless points follow the rest; and their own flexibility."""
         n, free = self.n, self.layout.free
         k = jnp.asarray(self.mechanics.stiffness(self.p).dense())[:free, :free]
@@ -73,21 +75,23 @@ class Equations:
         return jnp.asarray(self.mechanics.mass(self.p).dense())
 
     @cached_property
-    def matrices(self) -> tuple[Array, Array, Array]:
+    def matrices(
+        self,
+    ) -> tuple[Float[Array, "mass mass"], Float[Array, "mass mass"], Float[Array, "mass mass"]]:
         n, p = self.n, self.p
-        m, k = self._whole_mass[:n, :n], self._condensed[0]
+        m, k = self._whole_mass[:n, :n], self.condensed[0]
         c = jnp.asarray(self.mechanics.damping(p).dense())[:n, :n]
         for part in self.layout.each(Rayleigh):
             c = c + evaluate(part.alpha, p) * m + evaluate(part.beta, p) * k
         for modal in self.layout.each(ModalDamping):
-            c = c + self._modal_damping(modal._ratios(p)[:n], m)
+            c = c + self._modal_damping(modal.ratios_at(p)[:n], m)
         return m, c, k
 
-    def _modal_damping(self, ratios: Array, m: Array) -> Array:
+    def _modal_damping(self, ratios: Array, m: Array) -> Float[Array, "mass mass"]:
         n, free = self.n, self.layout.free
         mass, stiffness = self.mechanics.mass(self.p), self.mechanics.stiffness_at_rest(self.p)
         k = jnp.asarray(stiffness.dense())[:free, :free]
-        k = k[:n, :n] + k[:n, n:] @ self._condensed[1]
+        k = k[:n, :n] + k[:n, n:] @ self.condensed[1]
         factor = jnp.linalg.cholesky(m)
         scaled_k = solve_triangular(factor, solve_triangular(factor, k, lower=True).T, lower=True)
         c = 2 * ratios[-1] * factor @ eigenproblem.square_root(scaled_k) @ factor.T
@@ -103,23 +107,23 @@ class Equations:
         return c
 
     @cached_property
-    def inverse_mass(self) -> Array:
+    def inverse_mass(self) -> Float[Array, "mass mass"]:
         return jnp.linalg.inv(self.matrices[0])
 
-    def motion(self, t: Array, x: Array, u: Array) -> Motion:
+    def motion(self, t: Scalar, x: State, u: Inputs) -> Motion:
         n, index = self.n, self.layout.index
 
-        def reader(first: int) -> Callable[[Dof], Array]:
+        def reader(first: int) -> Callable[[Dof], Scalar]:
             return lambda dof: x[first + index[dof]] if index[dof] < n else 0.0
 
         z = {name: x[2 * n + i] for i, name in enumerate(self.mechanics.others)}
         inputs = {name: u[i] for i, name in enumerate(self.mechanics.inputs)}
         return Motion(t, reader(0), reader(n), z, inputs, self.p)
 
-    def _forces(self, motion: Motion) -> dict[int, list[Array]]:
-        forces: dict[int, list[Array]] = {}
-        for element in self.layout.elements:
-            for dof, force in element._forces(motion):
+    def _forces(self, motion: Motion) -> dict[int, list[Scalar]]:
+        forces: dict[int, list[Scalar]] = {}
+        for element in self.layout.each(ForceElement):
+            for dof, force in element.forces(motion):
                 if self.layout.index[dof] < self.layout.free:
                     forces.setdefault(self.layout.index[dof], []).append(force)
         return forces
@@ -134,18 +138,18 @@ class Equations:
 
     def load(self, motion: Motion, through: Array) -> Array:
         """`through @ load`. The product is formed first, so that it stays out of the time loop."""
-        load = self._spread(motion, jnp.hstack([through, through @ self._condensed[1].T]))
+        load = self._spread(motion, jnp.hstack([through, through @ self.condensed[1].T]))
         for base in self.mechanics.bases:
-            moved = np.array([base._moves(dof) for dof in self.layout.order])
-            load = load - (through @ (self._whole_mass[: self.n] @ moved)) * base._acceleration(
+            moved = np.array([base.moves(dof) for dof in self.layout.order])
+            load = load - (through @ (self._whole_mass[: self.n] @ moved)) * base.acceleration(
                 motion
             )
         return load
 
-    def _strength(self, piece: Piece) -> Array:
+    def _strength(self, piece: Piece) -> Scalar:
         return reduce(mul, [evaluate(factor, self.p) for factor in piece.factors], piece.scale)
 
-    def _accelerations_by_links(self, motion: Motion) -> list[Array]:
+    def _accelerations_by_links(self, motion: Motion) -> list[Scalar]:
         index, forces = self.layout.index, self._forces(motion)
         rayleigh = self.layout.each(Rayleigh)
         shares = {
@@ -156,7 +160,7 @@ class Equations:
             ]
             for kind, name in (("M", "alpha"), ("K", "beta"))
         }
-        masses: dict[int, Array] = {}
+        masses: dict[int, Scalar] = {}
         for piece in self.layout.pieces:
             ends = {dof: w for dof, w in piece.weights.items() if index[dof] < self.n}
             strength = self._strength(piece)
@@ -176,72 +180,77 @@ class Equations:
                     forces.setdefault(index[dof], []).append(-force if w > 0 else force)
         found = [reduce(add, forces.get(i, [0.0])) / masses[i] for i in range(self.n)]
         for base in self.mechanics.bases:
-            shaking = base._acceleration(motion)
+            shaking = base.acceleration(motion)
             found = [
-                a - shaking if base._moves(dof) else a
+                a - shaking if base.moves(dof) else a
                 for a, dof in zip(found, self.layout.massed, strict=True)
             ]
         return found
 
-    def accelerations(self, x: Array, motion: Motion) -> Sequence[Array]:
+    def accelerations(self, x: State, motion: Motion) -> Float[Array, " mass"] | list[Scalar]:
         if self.mechanics.by_links:
             return self._accelerations_by_links(motion)
         inverse, (_, c, k) = self.inverse_mass, self.matrices
         return self.load(motion, inverse) - (inverse @ jnp.hstack([k, c])) @ x[: 2 * self.n]
 
-    def other_rates(self, motion: Motion, trial: bool) -> list[Array]:
-        rates = [link._rate(motion, trial) for link in self.mechanics.links]
+    def other_rates(self, motion: Motion, trial: bool) -> list[Scalar]:
+        rates = [link.state_rate(motion, trial) for link in self.mechanics.links]
         for base in self.mechanics.bases * self.mechanics.tracks_base:
-            rates += [motion.z[f"{base.source}.v"], base._acceleration(motion)]
+            rates += [motion.z[f"{base.source}.v"], base.acceleration(motion)]
         return rates
 
-    def rates(self, t: Array, x: Array, u: Array, trial: bool = False) -> list[Array]:
+    def rates(self, t: Scalar, x: State, u: Inputs, trial: bool = False) -> list[PyTree]:
         motion = self.motion(t, x, u)
         a = self.accelerations(x, motion)
         if self.mechanics.by_links:
             return [*map(motion.v, self.layout.massed), *a, *self.other_rates(motion, trial)]
         return [x[self.n : 2 * self.n], a, *self.other_rates(motion, trial)]
 
-    def admissible(self, x: Array) -> Array:
+    def admissible(self, x: State) -> State:
         first, links = 2 * self.n, self.mechanics.links
-        mended = [link._admissible(x[first + i], self.p)[None] for i, link in enumerate(links)]
+        mended = [
+            jnp.asarray(link.admissible_state(x[first + i], self.p))[None]
+            for i, link in enumerate(links)
+        ]
         return jnp.concatenate([x[:first], *mended, x[first + len(links) :]])
 
-    def sense(self, t: Array, x: Array, u: Array, names: Sequence[str], a: Any = None) -> Array:
+    def sense(
+        self, t: Scalar, x: State, u: Inputs, names: Sequence[str], a: PyTree = None
+    ) -> Outputs:
         """The named sensors' readings. `a` holds the accelerations, if a stepper has its own."""
         n, motion, sensors = (
             self.n,
             self.motion(t, x, u),
             [self.mechanics.sensors[name] for name in names],
         )
-        if a is None and any(sensor._order == 2 for sensor in sensors):
+        if a is None and any(sensor.order == 2 for sensor in sensors):
             a = self.accelerations(x, motion)
-        found: dict[int, Any] = {0: x[:n], 1: x[n : 2 * n], 2: a}
+        found: dict[int, PyTree] = {0: x[:n], 1: x[n : 2 * n], 2: a}
         followers: dict[int, Array] = {}
 
-        def read(dof: Dof, order: int) -> Array:
+        def read(dof: Dof, order: int) -> Scalar:
             i = self.layout.index[dof]
             if i < n or i >= self.layout.free:
                 return found[order][i] if i < n else 0.0
             if order not in followers:
-                followers[order] = self._condensed[1] @ jnp.asarray(found[order])
+                followers[order] = self.condensed[1] @ jnp.asarray(found[order])
                 if order == 0:  # a load on a massless point also deflects it directly
                     followers[0] += self._spread(
-                        motion, jnp.pad(self._condensed[2], ((0, 0), (n, 0)))
+                        motion, jnp.pad(self.condensed[2], ((0, 0), (n, 0)))
                     )
             return followers[order][i - n]
 
         readings = []
         for sensor in sensors:
-            value = read(sensor.dof, sensor._order)
+            value = read(sensor.dof, sensor.order)
             if sensor.relative_to is not None:
-                value = value - read(sensor.relative_to, sensor._order)
+                value = value - read(sensor.relative_to, sensor.order)
             for base in (
                 self.mechanics.bases if sensor.absolute and sensor.relative_to is None else ()
             ):
-                state = f"{base.source}.{'qv'[sensor._order % 2]}"
-                value += base._moves(sensor.dof) * (
-                    base._acceleration(motion) if sensor._order == 2 else motion.z[state]
+                state = f"{base.source}.{'qv'[sensor.order % 2]}"
+                value += base.moves(sensor.dof) * (
+                    base.acceleration(motion) if sensor.order == 2 else motion.z[state]
                 )
             readings.append(scaled(value, sensor.gain, sensor.offset, self.p))
         return jnp.asarray(readings, float)

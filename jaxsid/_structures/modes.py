@@ -1,23 +1,20 @@
 """The verb `modes`."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._compile.tracing import is_traced
+from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._data.modes import Modes
 from jaxsid._errors import InputError, whole_number
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.staging import run_staged, stage
 from jaxsid._structures import eigenproblem
 from jaxsid._structures.structure import Structure, require_structure
-from jaxsid._trees import Array
+from jaxsid._types import Array, Params, Scalar
 
 
-def modes(structure: Structure, params: Mapping[str, Any], *, count: int | None = None) -> Modes:
+def modes(structure: Structure, params: Params, *, count: int | None = None) -> Modes:
     """The undamped modes of small motions, lowest first. Works under `jit`, `grad` and `vmap`.
 
     Args:
@@ -29,13 +26,13 @@ def modes(structure: Structure, params: Mapping[str, Any], *, count: int | None 
     Returns:
         Frequencies in Hz, zero for rigid-body modes, and shapes of unit modal mass.
     """
-    mechanics = require_structure(structure, "`modes`")._mechanics
+    mechanics = require_structure(structure, "`modes`").mechanics
     count = mechanics.n if count is None else min(whole_number(count, "count"), mechanics.n)
     binder = Parameters(params, fix=True).binder(0)
     if not is_traced(binder):
-        structure._check(binder(np.zeros(0)))
+        structure.check_values(binder(np.zeros(0)))
 
-    def solve(p: Mapping[str, Any], _: Array) -> tuple[Array, Array]:
+    def solve(p: Params, _: Scalar) -> tuple[Array, Array]:
         mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
         basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
         vectors, low = basis.vectors[:, :count], basis.values[:count]
@@ -49,7 +46,7 @@ def modes(structure: Structure, params: Mapping[str, Any], *, count: int | None 
     if is_traced(system):
         frequencies, shapes = run_staged(system, np.zeros(0))
     else:
-        with jax.core.eval_context():
+        with concretely():
             frequencies, shapes = jax.device_get(run_staged(system, np.zeros(0)))
         lowest = (
             np.linalg.eigvalsh(np.asarray(mechanics.stiffness_at_rest(binder(np.zeros(0))).dense()))

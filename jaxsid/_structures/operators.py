@@ -1,39 +1,41 @@
 """A structure's mass, damping and stiffness, as sums of rank-one pieces and dense blocks."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced
-from jaxsid._models.values import evaluate
+from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Piece
 from jaxsid._structures.elements.hysteretic import Hysteretic
 from jaxsid._structures.elements.linear import Matrices
 from jaxsid._structures.layout import Layout
-from jaxsid._trees import Array
+from jaxsid._types import Array, Params
 
 
 class Operator(NamedTuple):
     """A matrix over all degrees of freedom, the held ones and the ground included."""
 
     size: int
-    rows: np.ndarray  # (piece, entry): the degrees of freedom of each piece
-    weights: np.ndarray
-    strengths: Array  # (piece,)
+    rows: Int[np.ndarray, "piece entry"]  # (piece, entry): the degrees of freedom of each piece
+    weights: Float[np.ndarray, "piece entry"]
+    strengths: Float[Array, " piece"]  # (piece,)
     blocks: list[tuple[np.ndarray, Array]]
 
-    def dense(self) -> Array:
+    def dense(self) -> Float[Array, "dof dof"]:
         entries = self.strengths[:, None, None] * (self.weights[:, :, None] * self.weights[:, None])
-        parts: list[tuple[Any, Array]] = [((self.rows[:, :, None], self.rows[:, None]), entries)]
+        parts: list[tuple[tuple[np.ndarray, ...], Array]] = [
+            ((self.rows[:, :, None], self.rows[:, None]), entries)
+        ]
         parts += [(np.ix_(rows, rows), block) for rows, block in self.blocks]
         matrix: Array = np.zeros((self.size, self.size))
         for where, values in parts:
             if is_traced([matrix, values]):
                 matrix = jnp.asarray(matrix).at[where].add(values)
             else:
-                np.add.at(matrix, where, np.asarray(values))
+                np.add.at(np.asarray(matrix), where, np.asarray(values))
         return matrix
 
     def _strains(self, x: Array) -> Array:
@@ -41,7 +43,7 @@ class Operator(NamedTuple):
             w[:, None] * x[rows] for rows, w in zip(self.rows.T, self.weights.T, strict=True)
         )
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: Float[Array, "dof column"]) -> Float[Array, "dof column"]:
         """The product with `x` (degree of freedom, column), without forming the matrix."""
         x = jnp.asarray(x)
         stresses = self.strengths[:, None] * self._strains(x)
@@ -50,7 +52,7 @@ class Operator(NamedTuple):
             result = result.at[rows].add(block @ x[rows])
         return result
 
-    def energy(self, x: Array) -> Array:
+    def energy(self, x: Float[Array, "dof column"]) -> Float[Array, " column"]:
         """`x' A x` for each column. Summing squares keeps a low mode accurate in a fine mesh."""
         total = self.strengths @ self._strains(x) ** 2
         return total + sum((x[rows] * (block @ x[rows])).sum(0) for rows, block in self.blocks)
@@ -64,14 +66,14 @@ class Assembler:
         self.layout, self.kind = layout, kind
         self.pieces = [piece for piece in layout.pieces if piece.matrix == kind]
         for link in layout.each(Hysteretic) if at_rest else ():
-            self.pieces.append(Piece(kind, {link.a: 1.0, link.b: -1.0}, (link._initial_stiffness,)))
+            self.pieces.append(Piece(kind, {link.a: 1.0, link.b: -1.0}, (link.initial_stiffness,)))
         self.matrices = [part for part in layout.each(Matrices) if getattr(part, kind) is not None]
         width = max((len(piece.weights) for piece in self.pieces), default=1)
         depth = max((len(piece.factors) for piece in self.pieces), default=1)
         self.rows = np.full((len(self.pieces), width), layout.index[None])
         self.weights = np.zeros(self.rows.shape)
         self.scales = np.array([piece.scale for piece in self.pieces], float)
-        self.values: dict[Any, int] = {}
+        self.values: dict[Value, int] = {}
         self.factors = np.full((len(self.pieces), depth), -1)  # the last value is 1
         for i, piece in enumerate(self.pieces):
             self.rows[i, : len(piece.weights)] = [layout.index[dof] for dof in piece.weights]
@@ -83,7 +85,7 @@ class Assembler:
                     self.factors[i, j] = self.values.setdefault(factor, len(self.values))
         self.factors %= len(self.values) + 1
 
-    def __call__(self, p: Mapping[str, Any]) -> Operator:
+    def __call__(self, p: Params) -> Operator:
         found = [*(evaluate(value, p) for value in self.values), 1.0]
         values = (jnp if is_traced(found) else np).asarray(found, float)
         strengths = self.scales
@@ -91,7 +93,7 @@ class Assembler:
             strengths = strengths * values[column]
         index = self.layout.index
         blocks = [
-            (np.array([index[dof] for dof in part.dofs]), part._matrix(self.kind, p))
+            (np.array([index[dof] for dof in part.dofs]), part.matrix(self.kind, p))
             for part in self.matrices
         ]
         return Operator(len(index), self.rows, self.weights, strengths, blocks)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,14 @@ from jaxsid._structures.elements.sensors import Sensor
 from jaxsid._structures.elements.waves import Morison
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.mechanics import Mechanics
+from jaxsid._types import Params
 
 
 def check_connections(layout: Layout, sensors: Mapping[str, Sensor]) -> None:
     massless = set(layout.massless)
     for part in layout.elements:
         if isinstance(part, Damper | Nonlinear | Morison) and (
-            found := massless & set(part._dofs())
+            found := massless & set(part.acts_on())
         ):
             raise InputError(
                 f"{part!r} acts on {listed(sorted(found))}, which has no mass; only springs, beams "
@@ -35,13 +35,13 @@ def check_connections(layout: Layout, sensors: Mapping[str, Sensor]) -> None:
                 "`sensors` must map names to sensors, as in {'q1': Displacement('x1')}."
             )
         layout.require_known(sensor)
-        if loaded and sensor._order and massless & set(sensor._dofs()):
+        if loaded and sensor.order and massless & set(sensor.acts_on()):
             raise InputError(
                 f"Sensor {name!r} is on a massless point while a force acts on one, so its "
                 "reading would need the force's derivatives. Add a Mass where the force acts."
             )
     touched = {
-        dof for part in layout.elements if not isinstance(part, Mass) for dof in part._dofs()
+        dof for part in layout.elements if not isinstance(part, Mass) for dof in part.acts_on()
     }
     if len(layout.dofs) > 1 and (loose := [dof for dof in layout.dofs if dof not in touched]):
         raise InputError(
@@ -50,7 +50,7 @@ def check_connections(layout: Layout, sensors: Mapping[str, Sensor]) -> None:
         )
 
 
-def _slack(matrix: np.ndarray) -> tuple[int, np.ndarray]:
+def _null_space(matrix: np.ndarray) -> tuple[int, np.ndarray]:
     """How many directions a symmetric matrix does not resist, and each row's share in them."""
     diagonal = np.abs(np.diag(matrix))
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
@@ -63,7 +63,7 @@ def _slack(matrix: np.ndarray) -> tuple[int, np.ndarray]:
         return int((values < 2e-14).sum()), (vectors[:, values < 2e-14] ** 2).sum(1)
 
 
-def check_values(mechanics: Mechanics, p: Mapping[str, Any], rigid: bool) -> None:
+def check_matrices(mechanics: Mechanics, p: Params, rigid: bool) -> None:
     layout, n = mechanics.layout, mechanics.n
 
     @functools.cache
@@ -76,17 +76,17 @@ def check_values(mechanics: Mechanics, p: Mapping[str, Any], rigid: bool) -> Non
         )
 
     for part in layout.elements:
-        part._check(value_of)
+        part.check_values(value_of)
     for part in layout.each(Matrices):
         for kind in "MK":
-            matrix = np.eye(1) if getattr(part, kind) is None else np.asarray(part._matrix(kind, p))
+            matrix = np.eye(1) if getattr(part, kind) is None else np.asarray(part.matrix(kind, p))
             if not np.abs(matrix - matrix.T).max() <= 1e-6 * np.abs(matrix).max():
                 raise InputError(
                     f"In {part!r}, {kind} is not finite and symmetric. Give the whole matrix, not "
                     "one triangle."
                 )
     m = np.asarray(mechanics.mass(p).dense())[: layout.free, : layout.free]
-    count, shares = _slack(m[:n, :n])
+    count, shares = _null_space(m[:n, :n])
     if count:
         raise InputError(
             f"The mass of {named(shares)} is zero or negative. Give it a positive value; if it "
@@ -101,14 +101,14 @@ def check_values(mechanics: Mechanics, p: Mapping[str, Any], rigid: bool) -> Non
             "or use Rayleigh for damping in proportion to stiffness."
         )
     k = np.asarray(mechanics.stiffness_at_rest(p).dense())[: layout.free, : layout.free]
-    count, shares = _slack(k[n:, n:])
+    count, shares = _null_space(k[n:, n:])
     if count:
         raise InputError(
             f"The structure is a mechanism: {named(shares, n)} has neither mass nor stiffness "
             "to hold it. Add a support, a member or a spring there."
         )
     if layout.nodes and not rigid and not layout.each(Nonlinear):
-        count, shares = _slack(k)
+        count, shares = _null_space(k)
         grounded = layout.each(Support) or any(
             None in piece.weights for piece in layout.pieces if piece.matrix == "K"
         )

@@ -1,11 +1,12 @@
 """A model built from parts."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 
+from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError, listed
+from jaxsid._internal import internal
 from jaxsid._models.model import Model
 from jaxsid._models.staging import explain
 from jaxsid._structures.elements.base import Element
@@ -13,10 +14,11 @@ from jaxsid._structures.elements.hysteretic import Elastoplastic
 from jaxsid._structures.elements.sensors import Displacement, Sensor
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.mechanics import Mechanics
-from jaxsid._structures.soundness import check_connections, check_values
-from jaxsid._trees import Array
+from jaxsid._structures.soundness import check_connections, check_matrices
+from jaxsid._types import Inputs, Outputs, Params, Scalar, State
 
 
+@internal("mechanics")
 class Structure(Model):
     """A `Model` built from the parts in `jaxsid.elements`. It goes wherever a model goes.
 
@@ -58,37 +60,37 @@ class Structure(Model):
             {dof: Displacement(dof) for dof in self.dofs} if sensors is None else dict(sensors)
         )
         check_connections(layout, self.sensors)
-        self._mechanics = mechanics = Mechanics(layout, self.sensors)
+        self.mechanics = mechanics = Mechanics(layout, self.sensors)
         self._allow_rigid = allow_rigid
         if len(set(mechanics.states)) < len(mechanics.states):
             twice = {name for name in mechanics.states if mechanics.states.count(name) > 1}
             raise InputError(
                 f"Two states are called {listed(twice)}. Give the elements a `name` each."
             )
-        self._limited = bool(layout.each(Elastoplastic))
+        self.has_limits = bool(layout.each(Elastoplastic))
         super().__init__(
             lambda t, x, u, p: jax.numpy.hstack(mechanics.at(p).rates(t, x, u)),
             states=mechanics.states,
             inputs=mechanics.inputs,
             outputs=list(self.sensors),
-            observe=lambda t, x, u, p: self._measure(t, x, u, p, self.outputs),
+            observe=lambda t, x, u, p: self.channel_values(t, x, u, p, self.outputs),
         )
 
-    def _trial_rates(self, t: Array, x: Array, u: Array, p: Mapping[str, Any]) -> Array:
-        return jax.numpy.hstack(self._mechanics.at(p).rates(t, x, u, trial=True))
+    def trial_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
+        return jax.numpy.hstack(self.mechanics.at(p).rates(t, x, u, trial=True))
 
-    def _admissible(self, x: Array, p: Mapping[str, Any]) -> Array:
-        return self._mechanics.at(p).admissible(x)
+    def admissible_state(self, x: State, p: Params) -> State:
+        return self.mechanics.at(p).admissible(x)
 
-    def _measure(
-        self, t: Array, x: Array, u: Array, p: Mapping[str, Any], channels: Sequence[str]
-    ) -> Array:
-        return self._mechanics.at(p).sense(t, x, u, channels)
+    def channel_values(
+        self, t: Scalar, x: State, u: Inputs, p: Params, channels: Sequence[str]
+    ) -> Outputs:
+        return self.mechanics.at(p).sense(t, x, u, channels)
 
-    def _check(self, p: Mapping[str, Any]) -> None:
+    def check_values(self, p: Params) -> None:
         try:
-            with jax.core.eval_context():
-                check_values(self._mechanics, p, self._allow_rigid)
+            with concretely():
+                check_matrices(self.mechanics, p, self._allow_rigid)
         except InputError:
             raise
         except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
@@ -97,7 +99,7 @@ class Structure(Model):
             raise explain(error, "elements", list(p)) from error
 
 
-def require_structure(model: Any, purpose: str) -> Structure:
+def require_structure(model: object, purpose: str) -> Structure:
     if not isinstance(model, Structure):
         raise InputError(
             f"{purpose} needs a jaxsid.Structure, not a {type(model).__name__}. Build one from "

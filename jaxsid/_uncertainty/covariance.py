@@ -1,5 +1,6 @@
 """The covariance of the estimates at an optimum, and what is wrong with them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,35 +9,45 @@ from jaxsid._algebra import invert
 from jaxsid._errors import listed
 from jaxsid._objective.problem import Point, Problem
 from jaxsid._objective.term import Assessment
+from jaxsid._types import Matrix, Vector
 from jaxsid._views import Diagnostic
+
+
+def variance_inflation(covariance: Matrix, plain: Matrix) -> Vector:
+    """The factor by which correction widens each variance; NaN where that is not defined."""
+    with np.errstate(all="ignore"):
+        return np.diag(covariance) / np.diag(plain)
 
 
 class Uncertainty(NamedTuple):
     """Matrices are over all of `z`. Undetermined unknowns have infinite variance."""
 
-    covariance: np.ndarray
-    plain: np.ndarray  # what the likelihood alone implies, if its assumptions hold
+    covariance: Matrix
+    plain: Matrix  # what the likelihood alone implies, if its assumptions hold
     dof: float
     assessments: list[Assessment]
     diagnostics: list[Diagnostic]
 
     @property
-    def slack(self) -> float:
+    def poor(self) -> bool:
+        return any(note.code == "poor_fit" for note in self.diagnostics)
+
+    @property
+    def inflation(self) -> float:
         """The least factor by which an error is wider than its plain value; at least 1."""
-        with np.errstate(all="ignore"):
-            ratios = np.sqrt(np.diag(self.covariance) / np.diag(self.plain))
-        return max(1.0, float(min(ratios[np.isfinite(ratios)], default=1)))
+        ratios = variance_inflation(self.covariance, self.plain)
+        return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
 
 
 def assess(problem: Problem, point: Point) -> Uncertainty:
-    first = invert(point.at.curvature, point.at.slope).matrix
-    each = zip(problem.parts(point.z), problem.indices, point.at.extra, strict=True)
-    found = [term.assess(local, at, first[np.ix_(i, i)]) for (term, local), i, at in each]
-    return combine(problem, point.z, point.at.slope, found)
+    first = invert(point.at.curvature, point.slope).matrix
+    each = zip(problem.parts(point.z), problem.indices, point.parts, strict=True)
+    found = [term.assess(unknowns, at, first[np.ix_(i, i)]) for (term, unknowns), i, at in each]
+    return combine(problem, point.z, point.slope, found)
 
 
 def combine(
-    problem: Problem, z: np.ndarray, slope: np.ndarray | None, found: list[Assessment]
+    problem: Problem, z: Vector, slope: np.ndarray | None, found: list[Assessment]
 ) -> Uncertainty:
     prior = problem.priors.quadratic(z)[2]
     information = prior + problem.gather([part.information for part in found])

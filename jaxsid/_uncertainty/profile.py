@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxsid._objective.problem import Problem
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._types import Matrix, Vector
 
 
 def minimize_with(
-    problem: Problem, z: np.ndarray, covariance: np.ndarray, held: Mapping[int, float]
+    problem: Problem, z: Vector, covariance: Matrix, held: Mapping[int, float]
 ) -> tuple[np.ndarray, float]:
     """The least loss with these unknowns held, and where. Holding by bounds compiles nothing."""
     index, values = list(held), np.array(list(held.values()))
@@ -25,12 +26,12 @@ def minimize_with(
         points.append(problem.evaluate(np.clip(z + along, lower, upper)))
     point = min(points, key=lambda point: point.at.cost)
     if np.isfinite(point.at.cost):
-        point = LevenbergMarquardt()._minimize(problem, point, 40, lambda *_: None).point
+        point = LevenbergMarquardt().minimize(problem, point, 40, lambda *_: None).point
     return point.z, float(point.at.cost)
 
 
 def profile(
-    problem: Problem, z: np.ndarray, covariance: np.ndarray, index: int, values: np.ndarray
+    problem: Problem, z: Vector, covariance: Matrix, index: int, values: np.ndarray
 ) -> np.ndarray:
     """The least loss at each value of one unknown, walking out from the optimum `z`."""
     losses = np.empty(len(values))
@@ -44,7 +45,7 @@ def profile(
 
 
 def conditional(
-    problem: Problem, z: np.ndarray, index: Sequence[int], values: np.ndarray
+    problem: Problem, z: Vector, index: Sequence[int], values: np.ndarray
 ) -> np.ndarray:
     """The loss at each row of values of some unknowns, with all the others as in `z`."""
     moved = np.tile(z, (len(values), 1))

@@ -1,27 +1,30 @@
 """Draws from the posterior, by NUTS or from the Laplace approximation."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from jaxsid._algebra import invert
 from jaxsid._devices import split_over
 from jaxsid._errors import InputError, listed
 from jaxsid._objective.problem import Problem, require_likelihood
-from jaxsid._trees import Array
+from jaxsid._types import Array, Matrix, Scalar, Vector
 
 
 class Optimum(NamedTuple):
     """A problem without constraints, and its fit. Matrices are over `z`."""
 
     problem: Problem
-    z: np.ndarray
-    covariance: np.ndarray
-    plain: np.ndarray
+    z: Vector
+    covariance: Matrix
+    plain: Matrix
     noise: tuple[dict[str, float], ...]
     dof: float = np.inf  # of an estimated noise level that the loss takes as known
 
@@ -37,12 +40,12 @@ class Density:
 
     optimum: Optimum
     levels: list[tuple[int, str]]  # the term and channel of each noise level
-    centre: np.ndarray
-    scale: np.ndarray
-    plain: np.ndarray  # the covariances, in units of `scale`
-    corrected: np.ndarray
-    lower: np.ndarray  # in those units too, from the centre
-    upper: np.ndarray
+    centre: Vector
+    scale: Vector
+    plain: Matrix  # the covariances, in units of `scale`
+    corrected: Matrix
+    lower: Vector  # in those units too, from the centre
+    upper: Vector
 
     @staticmethod
     def of(optimum: Optimum) -> "Density":
@@ -57,13 +60,14 @@ class Density:
                 f"The data do not determine {listed(vague, 8)}, so there is no posterior to draw "
                 "from. Fix one, or give them priors, and fit again."
             )
-        levels = [(i, name) for i, term in enumerate(problem.terms) for name in term.noise_floor()]
-        floors = [problem.terms[i].noise_floor()[name] for i, name in levels]
-        counts = [problem.terms[i].count / len(problem.terms[i].noise_floor()) for i, _ in levels]
+        levels = [(level.position, level.name) for level in problem.noise_levels]
+        floors = [level.floor for level in problem.noise_levels]
+        sharing = Counter(i for i, _ in levels)
+        counts = [problem.terms[i].count / sharing[i] for i, _ in levels]
         centre = np.append(optimum.z, np.log([optimum.noise[i][name] for i, name in levels]))
         scale = np.append(np.sqrt(np.diag(optimum.plain)), 1 / np.sqrt(2 * np.array(counts)))
 
-        def scaled(covariance: np.ndarray) -> np.ndarray:
+        def scaled(covariance: Matrix) -> np.ndarray:
             whole, size = np.eye(len(centre)), len(optimum.z)
             whole[:size, :size] = covariance / scale[:size] / scale[:size, None]
             return whole
@@ -83,7 +87,7 @@ class Density:
             (upper - centre) / scale,
         )
 
-    def loss(self, x: Array) -> Array:
+    def loss(self, x: Array) -> Scalar:
         """At `x` standard errors from the centre."""
         problem, values = self.optimum.problem, self.centre + self.scale * x
         z, noise = values[: len(problem.start)], [{} for _ in problem.terms]  # type: ignore[var-annotated]
@@ -91,7 +95,7 @@ class Density:
             noise[i][name] = jnp.exp(values[j])
         parts = zip(problem.parts(z), noise, strict=True)
         return sum(
-            term.loss(local, {"noise": n}) for (term, local), n in parts
+            term.loss(unknowns, {"noise": n}) for (term, unknowns), n in parts
         ) - problem.priors.log_density(z)
 
     def bounded(self, w: Array) -> tuple[Array, Array]:
@@ -125,7 +129,9 @@ def _root(matrix: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(values.clip(1e-14))) @ vectors.T
 
 
-def nuts(density: Density, key: Array, draws: int, chains: int, warmup: int, progress: bool) -> Any:
+def nuts(
+    density: Density, key: PRNGKeyArray, draws: int, chains: int, warmup: int, progress: bool
+) -> tuple[Float[Array, "chain draw unknown"], Bool[np.ndarray, "chain draw"]]:
     """Draws `x` (chain, draw, unknown), and whether each ended a divergent path."""
     from numpyro.infer import MCMC, NUTS
 
@@ -143,7 +149,7 @@ def nuts(density: Density, key: Array, draws: int, chains: int, warmup: int, pro
 
     progress = progress and count == 1
 
-    def compiled_whole(run: Any) -> Any:
+    def compiled_whole(run: Callable[..., PyTree]) -> Callable[..., PyTree]:
         if count == 1:
             return jax.jit(jax.vmap(run))
         # A CPU device takes its chains in turn; see _algebra.eigh.
@@ -166,7 +172,9 @@ def nuts(density: Density, key: Array, draws: int, chains: int, warmup: int, pro
     return density.bounded(density.widened(w))[0], diverging
 
 
-def laplace(density: Density, key: Array, draws: int) -> tuple[np.ndarray, float]:
+def laplace(
+    density: Density, key: PRNGKeyArray, draws: int
+) -> tuple[Float[np.ndarray, "1 draw unknown"], float]:
     """Draws `x` (1, draw, unknown) within the bounds, and the log evidence."""
     centre = np.zeros(len(density.centre))
     loss, hessian = jax.device_get(

@@ -1,27 +1,27 @@
 """The verb `fit`."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from jaxsid._errors import InputError, one_of, whole_number
+from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model
 from jaxsid._objective.problem import Problem
-from jaxsid._objective.setup import Setup
-from jaxsid._results.fit import Fit, make_fit
-from jaxsid._search.descent import Search
-from jaxsid._search.rescue import candidates, helpers
+from jaxsid._objective.setup import DataLike, MethodLike, Setup
+from jaxsid._optimize.choice import OptimizerLike, choose_optimizer
+from jaxsid._results.fit import Fit, fit_of_result
+from jaxsid._search.descent import Result, Search, Step
+from jaxsid._search.rescue import candidates
+from jaxsid._types import Params
 
 MOST_UNKNOWNS = 5000
 
 
 def fit(
     model: Model,
-    data: Any,
-    params: Mapping[str, Any],
+    data: DataLike,
+    params: Params,
     *,
-    method: Any = None,
-    optimizer: Any = None,
-    solver: Any = None,
+    method: MethodLike = None,
+    optimizer: OptimizerLike = None,
+    solver: SolverLike = None,
     rescue: bool | None = None,
     starts: int = 1,
     max_iterations: int | None = None,
@@ -46,37 +46,43 @@ def fit(
         A `Fit`. Print it, or look at its `diagnostics`, before you trust its numbers.
     """
     setup = Setup.of(data, params, method, solver)
-    chosen = setup.optimizer(optimizer)
+    result, steps = search_for(model, setup, optimizer, rescue, starts, max_iterations)
+    return fit_of_result(model, setup, result, steps)
+
+
+def search_for(
+    model: Model,
+    setup: Setup,
+    optimizer: OptimizerLike = None,
+    rescue: bool | None = None,
+    starts: int = 1,
+    max_iterations: int | None = None,
+) -> tuple[Result, list[Step]]:
+    """The search of `fit`: where it ends, and the steps that it took."""
+    chosen = choose_optimizer(optimizer, any(method.undamped for method in setup.methods))
     one_of(rescue, "rescue", (None, False, True))
     whole_number(starts, "starts")
-    limit = (
-        chosen._iterations
-        if max_iterations is None
-        else whole_number(max_iterations, "max_iterations")
-    )
-    tries = max(method._rescues for method in setup.methods)
+    limit = chosen.default_iterations if max_iterations is None else max_iterations
+    search = Search(chosen, whole_number(limit, "max_iterations"))
+    tries = max(method.rescue_starts for method in setup.methods)
     if rescue is None:
         rescue = optimizer is None and max_iterations is None and tries > 0
     problem = setup.problem(model)
-    require_enough_data(problem)
-
-    search = Search(chosen, limit)
-    result = search.run(
-        candidates(search, problem, helpers(model, setup), rescue * max(tries, 2), starts)
-    )
-    return make_fit(model, setup, result, search.trail)
+    _require_enough_data(problem)
+    fallbacks = setup.fallbacks(model)
+    result = search.run(candidates(search, problem, fallbacks, rescue * max(tries, 2), starts))
+    return result, search.steps
 
 
-def require_enough_data(problem: Problem) -> None:
-    if len(problem.start) > MOST_UNKNOWNS:
+def _require_enough_data(problem: Problem) -> None:
+    unknowns = len(problem.start)
+    if unknowns > MOST_UNKNOWNS:
         raise InputError(
-            f"There are {len(problem.start):,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, "
-            "since "
-            "its covariance is dense. Fix some, or minimise jaxsid.objective(...).loss yourself."
+            f"There are {unknowns:,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, since its "
+            "covariance is dense. Fix some, or minimise jaxsid.objective(...).loss yourself."
         )
-    data = sum(term.count for term in problem.terms)
-    if data + problem.priors.count < len(problem.start):
+    if problem.count + problem.priors.count < unknowns:
         raise InputError(
-            f"There are {len(problem.start)} unknowns but only {data} measured values. Fix some "
+            f"There are {unknowns} unknowns but only {problem.count} measured values. Fix some "
             "parameters or initial states, give them priors, or add data."
         )

@@ -1,21 +1,23 @@
 """The verb `load`."""
 
 from functools import cache
-from typing import Any
 
+from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model, require_model
 from jaxsid._objective.problem import Problem
+from jaxsid._objective.setup import MethodLike
 from jaxsid._results import saving
 from jaxsid._results.fit import Fit
+from jaxsid._types import FilePath, Params
 
 
 def load(
-    path: Any,
+    path: FilePath,
     model: Model | None = None,
     *,
-    params: Any = None,
-    method: Any = None,
-    solver: Any = None,
+    params: Params | None = None,
+    method: MethodLike = None,
+    solver: SolverLike = None,
 ) -> Fit:
     """Load a saved fit. It prints, plots and reports as it is; with `model` it can also go on.
 
@@ -33,9 +35,8 @@ def load(
     )
 
     @cache
-    def solved() -> tuple[Problem, tuple[Any, ...]]:
-        problem = setup.problem(loaded._require_model())
+    def solved() -> tuple[Problem, tuple[()]]:
+        problem = setup.problem(require_model(model))
         return problem.prepared(saved.estimate.z, rough=False), ()
 
-    loaded = Fit(saved.estimate, setup, model, solved, saved)
-    return loaded
+    return Fit(saved.estimate, setup, model, solved, saved)

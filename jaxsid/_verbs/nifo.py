@@ -1,167 +1,43 @@
 """The verb `nifo`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal
 
 import jax
 import numpy as np
 
 from jaxsid._data.estimates import Window, framing
-from jaxsid._data.record import Record, describe_channel, require_complete, require_record
+from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.spectra import band_lines
-from jaxsid._errors import InputError, listed, one_of
-from jaxsid._methods.nifo.feedback import Feedback, Term
-from jaxsid._methods.nifo.linear_part import linear_start
+from jaxsid._errors import InputError, one_of
+from jaxsid._methods.nifo.coefficients import (
+    excited_lines,
+    nifo_diagnostics,
+    pooled_coefficients,
+    require_independent,
+)
+from jaxsid._methods.nifo.feedback import Feedback
 from jaxsid._methods.nifo.lines import (
-    Lines,
-    coefficient_by_line,
-    pool,
     redundancy,
     solve_lines,
     spectra,
 )
-from jaxsid._models.dynamics import input_columns, measured_channels
-from jaxsid._models.parameters import Fixed, Parameters
-from jaxsid._report.display import Summarized
-from jaxsid._report.summary import Summary, estimate_cells
-from jaxsid._results.fit import Fit
+from jaxsid._models.dynamics import measured_channels
+from jaxsid._models.parameters import Parameters
+from jaxsid._results.nifo import Nifo
 from jaxsid._structures.structure import Structure, require_structure
+from jaxsid._types import Params
 from jaxsid._verbs.fit import fit
-from jaxsid._views import Diagnostic, Line, Panel, Table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SIGNIFICANT = 4.0  # errors from zero, for a term to be supported
 _MATERIAL = 0.01  # and its force as a share of the applied one; below that, leakage can mimic it
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Nifo(Summarized):
-    """The result of `nifo`. Print it for a summary.
-
-    Attributes:
-        frequencies: The lines, in Hz.
-        frf: The underlying linear system's responses (line, output, input), as the sensors read.
-        ordinary_frf: The same without allowing for the nonlinear forces.
-        outputs: The names along the second axis.
-        inputs: The names along the third.
-        spectra: Each coefficient's complex estimate at each line, by name.
-        params: One value for each coefficient, from lines weighted by how well they determine it.
-        stderr: Its standard error. It leaves out the bias from noise on the outputs.
-        supported: Whether the data support each coefficient's term.
-        coherence: (line, output): the share of power that inputs and nonlinear forces explain.
-        condition: At each line, the condition number of those, scaled to one size.
-        diagnostics: Anything that looks wrong.
-    """
-
-    frequencies: np.ndarray
-    frf: np.ndarray
-    ordinary_frf: np.ndarray
-    outputs: tuple[str, ...]
-    inputs: tuple[str, ...]
-    spectra: dict[str, np.ndarray]
-    params: dict[str, float]
-    stderr: dict[str, float]
-    supported: dict[str, bool]
-    coherence: np.ndarray
-    condition: np.ndarray
-    diagnostics: tuple[Diagnostic, ...]
-    _shares: dict[str, float]
-    _receptance: tuple[np.ndarray, np.ndarray]  # and its errors
-    _feedback: Feedback
-    _data: Any
-
-    @cached_property
-    def _linear(self) -> dict[str, float]:
-        return linear_start(self._feedback, self.frequencies, *self._receptance)
-
-    @property
-    def start(self) -> dict[str, Any]:
-        """Every parameter of the structure, ready for `fit`; the known ones are `Fixed`."""
-        found = {name: value for name, value in self.params.items() if name in self._linear}
-        return (
-            self._linear
-            | found
-            | {name: Fixed(value) for name, value in self._feedback.known.items()}
-        )
-
-    def fit(self, **options: Any) -> Fit:
-        """Fit the whole structure from `start`, which removes the bias from output noise."""
-        return fit(self._feedback.structure, self._data, self.start, **options)
-
-    def plot(self, path: Any = None) -> "Figure":
-        """Plot the ordinary and linear responses, the coefficients and the coherence."""
-        from jaxsid._report.plots import draw
-
-        return draw(self._panels(), path)
-
-    def report(self, path: Any) -> None:
-        """Write the summary and the plots as one self-contained HTML page."""
-        from jaxsid._report.page import write_page
-
-        write_page(path, self._summary(), self._panels())
-
-    def _panels(self) -> list[Panel]:
-        f, hertz, panels = self.frequencies, "frequency [Hz]", []
-        record = self._data if isinstance(self._data, Record) else self._data[0]
-        for (o, output), (i, source) in (
-            (a, b) for a in enumerate(self.outputs) for b in enumerate(self.inputs)
-        ):
-            label = f"{describe_channel(record, output)} / {describe_channel(record, source)}"
-            for part, title, unit, scale in (
-                (np.abs, "magnitude", label, "log"),
-                (_degrees, "phase", "degrees", "linear"),
-            ):
-                lines = (
-                    Line("ordinary", f, part(self.ordinary_frf[:, o, i]), "data"),
-                    Line("linear", f, part(self.frf[:, o, i]), "model"),
-                )
-                panels.append(Panel(f"{output} / {source}: {title}", hertz, unit, lines, scale))  # type: ignore[arg-type]
-        for name, values in self.spectra.items():
-            value = self.params[name]
-            reach = 3 * np.nanpercentile(np.abs(values.real - value), 80) + 0.05 * abs(value)
-            shown = np.where(np.abs(values.real - value) < reach, values.real, np.nan)
-            lines = (
-                Line("each line", f, shown, "data"),
-                Line("weighted mean", f, 0 * f + value, "model"),
-            )
-            panels.append(Panel(name, hertz, "real part", lines))
-        lines = (Line("coherence", f, self.coherence.min(1), "residual"),)  # type: ignore[assignment]
-        panels.append(Panel("lowest coherence", hertz, "", lines))
-        panels.append(
-            Panel("condition number", hertz, "", (Line("", f, self.condition, "residual"),), "log")
-        )
-        return panels
-
-    def _summary(self) -> Summary:
-        rows = tuple(
-            (
-                name,
-                *estimate_cells(value, self.stderr[name])[:2],
-                f"{100 * self._shares[name]:.3g}%",
-                "supported" if self.supported[name] else "unsupported",
-            )
-            for name, value in self.params.items()
-        )
-        title = (
-            f"NIFO on {len(self.frequencies)} lines from {self.frequencies[0]:.4g} to "
-            f"{self.frequencies[-1]:.4g} Hz: median coherence {np.nanmedian(self.coherence):.4f}"
-        )
-        header = ("coefficient", "estimate", "std. error", "of applied force", "verdict")
-        return Summary(title, [Table(header, rows)], self.diagnostics)
-
-
-def _degrees(values: np.ndarray) -> np.ndarray:
-    return np.degrees(np.unwrap(np.nan_to_num(np.angle(values))))
-
-
 def nifo(
     structure: Structure,
     record: Record | Sequence[Record],
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     *,
     block: int,
     overlap: float = 0.5,
@@ -221,7 +97,9 @@ def nifo(
     )
     f = np.fft.rfftfreq(block, 1 / fs)
     kept = (
-        band_lines(band, f, block) if band is not None else _excited(structure, records, taper, hop)
+        band_lines(band, f, block)
+        if band is not None
+        else excited_lines(structure, records, taper, hop)
     )
     signals = [feedback.signals(item, terms, block, f[kept[-1]], periodic) for item in records]
     z, x = (
@@ -236,11 +114,11 @@ def nifo(
             f"`block` to about {sum(map(len, records)) // needed} or less, or add records."
         )
     lines = jax.device_get(solve_lines(z, x, inputs, estimator == "H2"))
-    _require_independent(lines, structure, periodic)
+    require_independent(lines, structure, periodic)
 
     f = f[kept]
     to_displacement = (2j * np.pi * f[:, None]) ** -feedback.orders
-    found = _coefficients(lines, to_displacement, terms, equations, redundancy(taper, hop))
+    found = pooled_coefficients(lines, to_displacement, terms, equations, redundancy(taper, hop))
     forces = np.concatenate([pair[0] for pair in signals])
     applied = np.sqrt((forces[:, :inputs] @ loads.T).var(0).sum())
     sizes = {
@@ -270,94 +148,10 @@ def nifo(
         supported=supported,
         coherence=lines.coherence,
         condition=lines.condition,
-        diagnostics=_diagnostics(lines, supported),
+        diagnostics=nifo_diagnostics(lines, supported),
         _shares=shares,
         _receptance=(linear.transpose(0, 2, 1) * factor, np.sqrt(variance) * np.abs(factor)),
         _feedback=feedback,
-        _data=record,
+        _record=records[0],
+        _fit=partial(fit, structure, record),
     )
-
-
-def _excited(
-    structure: Structure, records: Sequence[Record], taper: np.ndarray, hop: int
-) -> np.ndarray:
-    """The lines at which every input has power."""
-    lines = np.arange(2 if np.ptp(taper) else 1, (len(taper) + 1) // 2)
-    blocks = [
-        spectra(np.stack(input_columns(structure, item), axis=1), taper[None], hop, lines)
-        for item in records
-    ]
-    power = (np.abs(np.concatenate(blocks, axis=1)[:, :, 0]) ** 2).mean(1)
-    usual = (power**2).sum(0) / (power.sum(0) + 1e-300)
-    if len(kept := lines[(power > 0.03 * usual).all(1)]) < 2:
-        raise InputError(
-            "The inputs share no band in which all have power. NIFO needs broadband forces; check "
-            "them, or give `band`."
-        )
-    return kept
-
-
-def _require_independent(lines: Lines, structure: Structure, periodic: bool) -> None:
-    repeats = (
-        " A periodic input repeats each block, so give records of several different inputs."
-        * periodic
-    )
-    if not np.median(lines.input_condition) < 100:
-        raise InputError(
-            f"The inputs {listed(structure.inputs)} are not independent, or one is zero. Drive "
-            "them with separate signals, or give two forces that share a signal one "
-            f"input.{repeats}"
-        )
-    if not np.median(lines.condition) < 1e4:
-        raise InputError(
-            "The nonlinear forces are not independent of each other and of the inputs. Remove an "
-            f"element that repeats another or is linear, or excite the structure harder.{repeats}"
-        )
-
-
-def _coefficients(
-    lines: Lines,
-    to_displacement: np.ndarray,
-    terms: Sequence[Term],
-    equations: Sequence[Any],
-    redundant: float,
-) -> dict[str, tuple[np.ndarray, float, float]]:
-    """By name: the estimate at each line, the pooled value and its error."""
-    regressors, found = lines.transfer.shape[1], {}
-    for name in dict.fromkeys(
-        t.law.coefficient for t in terms if isinstance(t.law.coefficient, str)
-    ):
-        picks = []
-        for i, (term, (own, through)) in enumerate(zip(terms, equations, strict=True)):
-            if term.law.coefficient == name:
-                slot = np.eye(regressors)[through.shape[2] + i]
-                padding = ((0, 0), (0, len(terms)), (0, 0))
-                picks.append(
-                    (own[:, None] * slot[:, None], np.pad(through.transpose(0, 2, 1), padding))
-                )
-        own, through = (np.concatenate(part) for part in zip(*picks, strict=True))
-        value = 0.0
-        for _ in range(3):
-            by_line, variances = jax.device_get(
-                coefficient_by_line(lines, to_displacement, own, through, value)
-            )
-            value, error = pool(by_line, variances, redundant)
-        found[name] = (by_line, value, error)
-    return found
-
-
-def _diagnostics(lines: Lines, supported: Mapping[str, bool]) -> tuple[Diagnostic, ...]:
-    notes = []
-    if weak := tuple(name for name, held in supported.items() if not held):
-        message = (
-            f"The data do not support {listed(weak)}. Remove the element, or compare fits with "
-            "select_terms."
-        )
-        notes.append(Diagnostic("unsupported", weak, message))
-    if supported and (coherence := np.nanmedian(lines.coherence, axis=0).min()) < 0.9995:
-        message = (
-            f"The coherence is {coherence:.4f}, so the outputs are noisy or a term is missing. "
-            "Either biases the coefficients beyond their errors; .fit() removes the bias of noise."
-        )
-        notes.append(Diagnostic("biased_by_noise", tuple(supported), message))
-    return tuple(notes)

@@ -1,83 +1,39 @@
-"""Which of several candidate terms the data support."""
+"""The verb `select_terms`."""
 
+import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cache
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from jaxsid._errors import InputError, one_of, unknown_name
+from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Fixed, Param
-from jaxsid._report.display import Summarized
-from jaxsid._report.summary import Summary, estimate_cells
-from jaxsid._results.fit import Fit
+from jaxsid._objective.setup import DataLike, Setup
+from jaxsid._results.fit import fit_of_result
+from jaxsid._results.selection import Selection
+from jaxsid._types import ParamDict, Params
+from jaxsid._uncertainty.covariance import variance_inflation
 from jaxsid._uncertainty.profile import minimize_with
-from jaxsid._verbs.fit import fit
-from jaxsid._verbs.nifo import Nifo, nifo
-from jaxsid._views import Table
+from jaxsid._verbs.fit import fit, search_for
+from jaxsid._verbs.nifo import nifo
 
 _BEYOND_DOUBT = 1000.0  # a term with a larger gain is kept without a fit that lacks it
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection(Summarized):
-    """The result of `select_terms`. Print it for the ranked table.
-
-    Attributes:
-        chosen: The candidates that the data support, strongest first.
-        scores: For each candidate, how much it lowers the criterion of the chosen model; a
-            negative score speaks against it.
-        fit: The fit with the other candidates fixed at zero.
-        nifo: NIFO's result with all candidates, if it was run.
-    """
-
-    chosen: tuple[str, ...]
-    scores: dict[str, float]
-    fit: Fit
-    nifo: Nifo | None
-    _criterion: str
-
-    def _summary(self) -> Summary:
-        header = ["term", "verdict", f"{self._criterion} gain", "estimate", "std. error"]
-        rows = []
-        for name, score in self.scores.items():
-            kept = name in self.chosen
-            cells = (
-                estimate_cells(self.fit.params[name], self.fit.stderr[name])[:2]
-                if kept
-                else ("", "")
-            )
-            rows.append([name, "chosen" if kept else "unsupported", f"{score:.1f}", *cells])
-            if self.nifo is not None and name in self.nifo.params:
-                value, error = estimate_cells(self.nifo.params[name], self.nifo.stderr[name])[:2]
-                rows[-1] += [
-                    value,
-                    error,
-                    "supported" if self.nifo.supported[name] else "unsupported",
-                ]
-        header += ["NIFO", "std. error", "NIFO verdict"] * (self.nifo is not None)
-        table = Table(
-            tuple(header), tuple((*row, *[""] * (len(header) - len(row))) for row in rows)
-        )
-        title = (
-            f"{len(self.chosen)} of {len(self.scores)} candidate terms chosen by {self._criterion}"
-        )
-        return Summary(title, [table], self.fit.diagnostics)
-
-
 def select_terms(
     model: Model,
-    data: Any,
-    params: Mapping[str, Any] | None = None,
+    data: DataLike,
+    params: Params | None = None,
     *,
     candidates: Sequence[str] | None = None,
     criterion: Literal["bic", "aic"] = "bic",
     block: int | None = None,
     band: tuple[float, float] | None = None,
-    solver: Any = None,
+    solver: SolverLike = None,
 ) -> Selection:
     """Rank candidate terms by comparing fits with and without each, and keep those that pay.
 
@@ -111,27 +67,27 @@ def select_terms(
         spec = params[name]
         if (
             isinstance(spec, Fixed)
-            or np.ndim(getattr(spec, "value", spec))
+            or np.ndim(spec.value if isinstance(spec, Param) else spec)
             or (isinstance(spec, Param) and (spec.prior is not None or spec.per_record))
         ):
             raise InputError(f"The candidate {name!r} must be one free number, without a prior.")
-    full = fit(model, data, params, solver=solver)
-    problem, found = full._solved()[0], full._estimate
+    setup = Setup.of(data, params, None, solver)
+    result, steps = search_for(model, setup)
+    full = fit_of_result(model, setup, result, steps)
+    problem, z, plain = result.problem, result.point.z, result.uncertainty.plain
+    # Correlated residuals overstate a gain by the factor by which they widen the variance.
+    widenings = np.fmax(variance_inflation(result.uncertainty.covariance, plain), 1)
     index = {name: full.names.index(name) for name in names}
-    price = math.log(found.count) if criterion == "bic" else 2.0
+    price = math.log(problem.count) if criterion == "bic" else 2.0
 
     @cache
     def solved(kept: frozenset[str]) -> tuple[np.ndarray, float]:
-        return minimize_with(
-            problem, found.z, found.plain, {index[n]: 0.0 for n in names if n not in kept}
-        )
+        return minimize_with(problem, z, plain, {index[n]: 0.0 for n in names if n not in kept})
 
     def score(name: str, kept: frozenset[str]) -> float:
         i = index[name]
-        # Correlated residuals overstate a gain by the factor by which they widen the variance.
-        with np.errstate(all="ignore"):
-            widening = max(1, np.nan_to_num(found.covariance[i, i] / found.plain[i, i], nan=1))
-        gain = np.nan_to_num(found.z[i] ** 2 / found.plain[i, i])  # by the quadratic model
+        widening = widenings[i]
+        gain = np.nan_to_num(z[i] ** 2 / plain[i, i])  # by the quadratic model
         if gain < _BEYOND_DOUBT * widening:
             gain = 2 * (solved(kept - {name})[1] - solved(kept | {name})[1])
         return float(np.nan_to_num(gain / widening - price, nan=-price, posinf=np.inf))
@@ -153,10 +109,20 @@ def select_terms(
         else fit(
             model,
             data,
-            full._restart() | {n: Fixed(0.0) for n in names if n not in kept},
+            _restarted(params, full.params) | {n: Fixed(0.0) for n in names if n not in kept},
             solver=solver,
         )
     )
     return Selection(
         tuple(name for name in scores if name in kept), scores, final, first, criterion.upper()
     )
+
+
+def _restarted(params: Params, estimates: Params) -> ParamDict:
+    """The estimates, with the bounds and priors that `params` has."""
+    return {
+        name: dataclasses.replace(params[name], value=value)
+        if isinstance(params[name], Param | Fixed)
+        else value
+        for name, value in estimates.items()
+    }

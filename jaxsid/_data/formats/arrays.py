@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsid._data.formats.column import (
     Column,
@@ -27,9 +28,9 @@ class Variable(NamedTuple):
     notes: Mapping[str, Any] = {}
 
 
-def _nested(name: str, value: Any) -> Iterator[Variable]:
-    if hasattr(value, "_fieldnames"):
-        value = {field: getattr(value, field) for field in value._fieldnames}
+def _nested(name: str, value: object) -> Iterator[Variable]:
+    if (fields := getattr(value, "_fieldnames", None)) is not None:  # a MATLAB struct, from SciPy
+        value = {field: getattr(value, field) for field in fields}
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, Mapping):
@@ -109,7 +110,7 @@ def group_of(name: str) -> str:
     return name[: max(name.rfind("."), name.rfind("/")) + 1]
 
 
-def _text(value: Any) -> str:
+def _text(value: ArrayLike) -> str:
     value = np.asarray(value).flat[0] if np.size(value) else ""
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsid._errors import InputError
+from jaxsid._types import Signal
 
 MOST_BYTES = 8 << 30
 MOST_VALUES = 1_000_000_000
@@ -39,7 +40,7 @@ class Column:
     unit: str = ""
     dt: float | None = None  # where the file states the sampling
     t0: float = 0.0
-    t: np.ndarray | None = None  # where the file gives this column times of its own
+    t: Signal | None = None  # where the file gives this column times of its own
     stamps: bool = False  # the values are seconds made from clock stamps
     problem: str | None = None  # why it cannot be used, said only if it is asked for
     words: bool = False  # it holds text, not a signal

@@ -3,7 +3,6 @@
 import datetime
 import zipfile
 from pathlib import Path
-from typing import Any
 
 from jaxsid._data.formats.cells import decimal_mark, is_value
 from jaxsid._data.formats.column import Column, Dialect, check_size, needs
@@ -11,7 +10,7 @@ from jaxsid._data.formats.table import Row, find_layout, read_rows
 from jaxsid._errors import InputError, listed, unknown_name
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -30,7 +30,10 @@ _FUNCTIONS = {
 _AXES = ("", "x", "y", "z", "rx", "ry", "rz")
 
 
-def uff_sets(path: Path) -> list[dict[str, Any]]:
+UffSet = dict[str, Any]  # as pyuff gives it
+
+
+def uff_sets(path: Path) -> list[UffSet]:
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 200))
         if not file.read().rstrip().endswith(b"    -1"):
@@ -39,8 +42,8 @@ def uff_sets(path: Path) -> list[dict[str, Any]]:
     return [sets] if isinstance(sets, dict) else sets
 
 
-def describe_sets(sets: list[dict[str, Any]]) -> str:
-    def describe(item: dict[str, Any]) -> str:
+def describe_sets(sets: list[UffSet]) -> str:
+    def describe(item: UffSet) -> str:
         if item["type"] == 58:
             kind = (
                 "a time record"
@@ -57,7 +60,7 @@ def describe_sets(sets: list[dict[str, Any]]) -> str:
     return "; ".join(dict.fromkeys(map(describe, sets))) or "no data set"
 
 
-def _is_history(item: dict[str, Any]) -> bool:
+def _is_history(item: UffSet) -> bool:
     return (
         item["type"] == 58
         and (

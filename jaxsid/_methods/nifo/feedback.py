@@ -1,40 +1,42 @@
 """From a structure and its records to NIFO's inputs: the forces, and the nonlinear terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed
 from jaxsid._models.dynamics import input_columns
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Element
-from jaxsid._structures.elements.hysteretic import Hysteretic
 from jaxsid._structures.elements.loads import Force
-from jaxsid._structures.elements.nonlinear import Law, Nonlinear
+from jaxsid._structures.elements.nonlinear import Law, Memoryless, Nonlinear
+from jaxsid._structures.elements.sensors import Sensor
 from jaxsid._structures.elements.waves import Morison
 from jaxsid._structures.structure import Structure
+from jaxsid._types import Params, Signal
 
 # How much to prefer a displacement, velocity or acceleration sensor, for a stretch and its rate.
 _PREFERENCE = np.array([[1, 1e-3, 1e-6], [1e-6, 1, 1e-3]])
 
 
-class Term(NamedTuple):
+class FeedbackTerm(NamedTuple):
     """One nonlinear force. Vectors are over the sensors, and `ends` over the degrees of freedom."""
 
     link: Nonlinear
     law: Law
-    ends: np.ndarray
-    stretch: np.ndarray
-    rate: np.ndarray
+    ends: Float[np.ndarray, " dof"]
+    stretch: Float[np.ndarray, " sensor"]
+    rate: Float[np.ndarray, " sensor"]
 
 
 @dataclass(frozen=True, eq=False)
 class Feedback:
     structure: Structure
-    known: Mapping[str, Any]
+    known: Params
     channels: tuple[str, ...]
 
     def value(self, value: Value, part: Element, otherwise: float | None = None) -> float:
@@ -51,58 +53,58 @@ class Feedback:
         )
 
     def _vector(self, *weights: tuple[str | None, float]) -> np.ndarray:
-        layout = self.structure._mechanics.layout
+        layout = self.structure.mechanics.layout
         vector = np.zeros(len(layout.order))
         for dof, weight in weights:
             vector[layout.index[dof]] += weight
         return vector[: layout.free]
 
     @property
-    def sensors(self) -> list[Any]:
+    def sensors(self) -> list[Sensor]:
         return [self.structure.sensors[name] for name in self.channels]
 
     @property
     def orders(self) -> np.ndarray:
-        return np.array([sensor._order for sensor in self.sensors])
+        return np.array([sensor.order for sensor in self.sensors])
 
     @property
     def gains(self) -> np.ndarray:
         return np.array([self.value(sensor.gain, sensor) for sensor in self.sensors])
 
     @property
-    def seen(self) -> np.ndarray:
+    def seen(self) -> Float[np.ndarray, "sensor dof"]:
         """(sensor, degree of freedom): what each sensor reads, before its gain."""
         return np.array([self._vector((s.dof, 1), (s.relative_to, -1)) for s in self.sensors])
 
     @property
-    def carried(self) -> np.ndarray:
+    def carried(self) -> Float[np.ndarray, "sensor input"]:
         """(sensor, input): how much of the base's acceleration each sensor reads."""
         found = np.zeros((len(self.channels), len(self.structure.inputs)))
         for i, sensor in enumerate(self.sensors):
             for base in (
-                self.structure._mechanics.bases
+                self.structure.mechanics.bases
                 if sensor.absolute and sensor.relative_to is None
                 else ()
             ):
-                if sensor._order < 2:
+                if sensor.order < 2:
                     raise InputError(
                         f"NIFO cannot separate the base's motion from {sensor!r}. Use a relative "
                         "sensor."
                     )
-                found[i, self.structure.inputs.index(base.source)] += base._moves(
+                found[i, self.structure.inputs.index(base.source)] += base.moves(
                     sensor.dof
                 ) * self.value(base.gain, base)
         return found
 
     @property
-    def loads(self) -> np.ndarray:
+    def loads(self) -> Float[np.ndarray, "dof input"]:
         """(degree of freedom, input): the force per unit of each input."""
-        mechanics, inputs = self.structure._mechanics, self.structure.inputs
+        mechanics, inputs = self.structure.mechanics, self.structure.inputs
         layout = mechanics.layout
         if (
             not inputs
             or layout.each(Morison)
-            or not all(part._inputs() for part in layout.each(Force))
+            or not all(part.input_names() for part in layout.each(Force))
         ):
             raise InputError(
                 "NIFO needs every load as a measured input. Apply each with Force(dof, 'name')."
@@ -115,7 +117,7 @@ class Feedback:
         for base in mechanics.bases:
             try:
                 inertia = mechanics.mass(self.known).dense() @ np.array(
-                    [base._moves(dof) for dof in layout.order]
+                    [base.moves(dof) for dof in layout.order]
                 )
             except KeyError as error:
                 raise self._needs(error, base) from None
@@ -132,10 +134,10 @@ class Feedback:
         exact = np.allclose(mixture @ self.seen, vector, rtol=0, atol=1e-4 * np.abs(vector).max())
         return mixture if exact else None
 
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[FeedbackTerm]:
         found = []
-        for link in self.structure._mechanics.layout.each(Nonlinear):
-            if isinstance(link, Hysteretic):
+        for link in self.structure.mechanics.layout.each(Nonlinear):
+            if not isinstance(link, Memoryless):
                 raise InputError(
                     f"The force of {link!r} cannot be computed from the motion alone, as NIFO "
                     "needs. Use `fit`."
@@ -152,16 +154,16 @@ class Feedback:
                     f"NIFO needs the motion at both ends of {link!r}, but {listed(unseen)} is not "
                     "measured. Add a sensor there and its channel to the record, or use `fit`."
                 )
-            for law in link._laws():
+            for law in link.laws():
                 if callable(law.coefficient):
                     raise InputError(
                         f"The coefficient of {link!r} is a function. For NIFO, give it a name of "
                         "its own."
                     )
-                found.append(Term(link, law, ends, stretch, rate))
+                found.append(FeedbackTerm(link, law, ends, stretch, rate))
         return found
 
-    def equations(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
+    def equations(self, term: FeedbackTerm) -> tuple[np.ndarray, np.ndarray]:
         """Weights (equation, sensor) and (equation, sensor, input), such that the first times the
         term's response is minus its coefficient times the second times the receptances."""
         loads, count = self.loads, len(self.channels)
@@ -182,7 +184,7 @@ class Feedback:
         )
 
     def signals(
-        self, record: Record, terms: Sequence[Term], block: int, top: float, periodic: bool
+        self, record: Record, terms: Sequence[FeedbackTerm], block: int, top: float, periodic: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inputs followed by the nonlinear terms, and the sensors' motion, by sample."""
         u = np.stack(input_columns(self.structure, record), axis=1)
@@ -209,7 +211,7 @@ class Feedback:
                         )
                         for o in set(self.orders[mixture != 0])
                     )
-                    motion.append(sum(parts))
+                    motion.append(sum(parts, np.zeros(len(y))))
                 else:
                     motion.append(np.zeros(len(y)))
             columns.append(self._force(term, *motion))
@@ -221,13 +223,13 @@ class Feedback:
         kept = slice(edge, len(y) - edge) if trimmed else slice(None)
         return np.column_stack([u, *columns])[kept], y[kept]
 
-    def _force(self, term: Term, d: Any, w: Any) -> np.ndarray:
+    def _force(self, term: FeedbackTerm, d: Signal, w: Signal) -> Signal:
         try:
             return np.broadcast_to(np.asarray(term.law.shape(d, w, self.known), float), np.shape(d))
         except KeyError as error:
             raise self._needs(error, term.link) from None
 
-    def _uses(self, term: Term, order: int) -> bool:
+    def _uses(self, term: FeedbackTerm, order: int) -> bool:
         """Whether the force depends on the stretch (0) or on its rate (1), at any size."""
         sizes = np.append(10.0 ** np.arange(-9, 7), -(10.0 ** np.arange(-9, 7)))
         motion = list(np.meshgrid(sizes, sizes))

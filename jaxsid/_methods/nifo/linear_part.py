@@ -1,7 +1,6 @@
 """Masses, dampings and stiffnesses from the linear frequency responses, without a guess."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +8,24 @@ import numpy as np
 
 from jaxsid._errors import InputError
 from jaxsid._methods.nifo.feedback import Feedback
-from jaxsid._trees import Array
+from jaxsid._types import Array, Frequencies, ParamDict, Params
 
 _MOST_LINES = 300
 _SCATTERED = 40
 
 
-class _Asked(dict[str, Any]):
+class _Asked(ParamDict):
     """Parameters that note each name they are asked for and lack."""
 
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or not super().__contains__(str(name).partition("[")[0])
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> float:
         self[name] = 1.0
         return 1.0
 
 
-def _unknown(feedback: Feedback, use: Callable[[Any], Any]) -> list[str]:
+def _unknown(feedback: Feedback, use: Callable[[Params], object]) -> list[str]:
     asked = _Asked(feedback.known)
     try:
         jax.eval_shape(lambda: use(asked) and None)
@@ -39,20 +38,23 @@ def _unknown(feedback: Feedback, use: Callable[[Any], Any]) -> list[str]:
 
 
 def linear_start(
-    feedback: Feedback, frequencies: np.ndarray, receptance: np.ndarray, errors: np.ndarray
+    feedback: Feedback, frequencies: Frequencies, receptance: np.ndarray, errors: np.ndarray
 ) -> dict[str, float]:
     """A start for every parameter that is not known; zero for those that the responses do not show.
 
     `receptance` and its `errors` are (line, sensor, input).
     """
-    from scipy.optimize import least_squares
+    from scipy.optimize import OptimizeResult, least_squares
 
     structure = feedback.structure
-    mechanics, n = structure._mechanics, structure._mechanics.n
+    mechanics, n = structure.mechanics, structure.mechanics.n
     blank = (0.0, jnp.zeros(len(structure.states)), jnp.zeros(len(structure.inputs)))
     everything = _unknown(
         feedback,
-        lambda p: [structure._rates(*blank, p), structure._measure(*blank, p, feedback.channels)],
+        lambda p: [
+            structure.state_rates(*blank, p),
+            structure.channel_values(*blank, p, feedback.channels),
+        ],
     )
     names = _unknown(feedback, lambda p: mechanics.at(p).matrices)
     if not names:
@@ -72,7 +74,7 @@ def linear_start(
 
     def system(values: Array) -> tuple[Array, Array, Array]:
         equations = mechanics.at({**feedback.known, **dict(zip(names, values, strict=True))})
-        (m, c, k), follow = equations.matrices, jnp.vstack([jnp.eye(n), equations._condensed[1]])
+        (m, c, k), follow = equations.matrices, jnp.vstack([jnp.eye(n), equations.condensed[1]])
         return s**2 * m + s * c + k, follow.T @ loads, seen @ follow
 
     def parts(misfit: Array) -> Array:
@@ -88,7 +90,7 @@ def linear_start(
         weights = (np.abs(measured) / errors).min(1, keepdims=True)
         return parts((impedance @ jnp.linalg.pinv(sensors) @ measured - forces) * weights)
 
-    def solver(function: Callable[[Array], Array]) -> Callable[[np.ndarray], Any]:
+    def solver(function: Callable[[Array], Array]) -> Callable[[np.ndarray], OptimizeResult]:
         value, slope = jax.jit(function), jax.jit(jax.jacfwd(function))
         return lambda start: least_squares(
             lambda x: np.array(value(x)),

@@ -6,20 +6,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxsid._trees import Array
+from jaxsid._types import Array
 
 
 class Lines(NamedTuple):
     """The first axis of each is the line. Regressors are the inputs, then the nonlinear terms."""
 
-    transfer: Array  # (regressor, sensor)
-    spread: Array  # (regressor, regressor): times `noise`, the covariance of `transfer`
-    noise: Array  # (sensor, sensor): the residuals' covariance
-    coherence: Array  # (sensor,)
-    condition: Array  # of the regressors, scaled to one size
-    input_condition: Array  # of the inputs alone
-    ordinary: Array  # (input, sensor): H1 without the nonlinear terms
+    transfer: Complex[Array, "*line regressor sensor"]  # (regressor, sensor)
+    spread: Complex[
+        Array, "*line regressor regressor"
+    ]  # (regressor, regressor): times `noise`, the covariance of `transfer`
+    noise: Complex[Array, "*line sensor sensor"]  # (sensor, sensor): the residuals' covariance
+    coherence: Float[Array, "*line sensor"]  # (sensor,)
+    condition: Float[Array, " *line"]  # of the regressors, scaled to one size
+    input_condition: Float[Array, " *line"]  # of the inputs alone
+    ordinary: Complex[
+        Array, "*line input sensor"
+    ]  # (input, sensor): H1 without the nonlinear terms
 
 
 def spectra(x: np.ndarray, windows: np.ndarray, hop: int, lines: np.ndarray) -> np.ndarray:

@@ -1,96 +1,163 @@
-"""Plain output error on many records of one form, as functions of one record's arrays."""
+"""Output error on many records of one form."""
 
-import dataclasses
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+import contextlib
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
-from jaxsid._integrate import loops
+from jaxsid._algebra import invert_each
+from jaxsid._data.clock import Clock
+from jaxsid._data.record import Record
+from jaxsid._errors import InputError
 from jaxsid._integrate.grid import make_grid, padded_length
-from jaxsid._integrate.run import Block, Launch
-from jaxsid._methods.output_error.term import Simulated, linearize_block
+from jaxsid._methods.output_error.accuracy import (
+    ROUGH_SUBSTEPS,
+    allowed_error,
+    inaccuracy,
+    rough_error,
+)
+from jaxsid._methods.output_error.initial_states import guess_states, measured_links
+from jaxsid._methods.output_error.shared_run import Member, SharedRun
+from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._models.dynamics import Links, input_columns, known_states
+from jaxsid._objective.batch import Batch, BatchLoss, Judgement
 from jaxsid._objective.method import Task
-from jaxsid._objective.term import Quadratic, Term
-from jaxsid._residuals.measurement import History
-from jaxsid._residuals.noise import Noise
-from jaxsid._trees import Array
+from jaxsid._objective.term import Term
+from jaxsid._residuals.correlation import clearly_white
+from jaxsid._residuals.measurement import Measurement
+from jaxsid._residuals.sandwich import Grams, assessment, spare_values, white_information
+from jaxsid._residuals.verdicts import Pattern, verdicts
+from jaxsid._types import Rows, Vector
 
 
-class Member(NamedTuple):
-    """What differs between the records of a batch."""
-
-    z: Array
-    x0: Array
-    rows: Array
-    y: Array
-    noise: Noise
-    counts: Array
-
-
-def can_batch(term: Term) -> bool:
-    return (
-        type(term) is Simulated
-        and not term.history.noise.robust
-        and len(term.run.blocks) == 1
-        and term.run.grid.samples is None
-        and term.run.stepper.equal_substeps
-    )
+def record_batches(tasks: Mapping[int, Task[Record]]) -> Iterator[Batch]:
+    groups: dict[Hashable, dict[int, Measurement]] = defaultdict(dict)
+    for position, task in tasks.items():
+        with contextlib.suppress(InputError):  # a fit of its own will say what is wrong
+            measurement = Measurement.of(task)
+            groups[_form(measurement)][position] = measurement
+    for group in groups.values():
+        if len(group) <= 2:
+            continue
+        try:
+            template = OutputErrorTerm.of(next(iter(group.values())).task)
+        except InputError:
+            continue
+        if template.batched() is not None and (batch := _Records(template, group)).members:
+            yield batch
 
 
-def form_of(history: History) -> Hashable:
+def _form(measurement: Measurement) -> Hashable:
     """Records of one form can share a term's compiled code and stepper."""
-    model, record = history.task.model, history.task.data
-    clock = record._clock
+    model, record = measurement.task.model, measurement.task.data
     return (
-        history.channels,
+        measurement.channels,
         frozenset(known_states(model, record)),
         padded_length(len(record)),
-        clock.even,
-        clock.uniform and clock.dt,
+        record.clock.even,
+        record.clock.uniform and record.clock.dt,
     )
 
 
-def member(
-    template: Simulated, history: History, links: Links, rows: dict[Any, np.ndarray]
-) -> Member:
-    """`rows` keeps the grids of records without inputs, which differ only in their times."""
-    task: Task = history.task
-    record, length, inputs = task.data, len(template.y[0]), input_columns(task.model, task.data)
-    if inputs or record._clock not in rows:
-        rows[record._clock] = make_grid(record, inputs).rows(0, length)
-    x0, y = history.guess_states(links), np.full((length, len(history.channels)), np.nan)
-    y[: len(record)] = history.y
-    z = np.append(task.start, x0[list(template.run.launch.unknown)])
-    return Member(z, x0, rows[record._clock], y, history.noise, history.counts)
+class _Records(Batch):
+    template: OutputErrorTerm
+    members: dict[int, Member]
+    starts: dict[int, Vector]
 
+    def __init__(self, template: OutputErrorTerm, measurements: Mapping[int, Measurement]) -> None:
+        self.template, self.measurements = template, measurements
+        self.members, self.starts = {}, {}
+        run = template.run
+        links = measured_links(template.measurement, run.stepper.system)
+        unknowns = len(template.measurement.task.start) + len(template.own)
+        self._rows: dict[Clock, Rows] = {}  # records without inputs differ only in their times
+        for position, measurement in measurements.items():
+            if measurement.counts.sum() > unknowns > 0 and measurement.task.data.clock.even:
+                with contextlib.suppress(InputError):
+                    self._admit(position, measurement, links)
+        longest = max((len(measurements[position].y) for position in self.members), default=0)
+        self.loss = SharedRun.of(run.launch, longest, template.y[0].size)
+        self.refinable = run.stepper.automatic
 
-def quadratic(launch: Launch, count: Array, one: Member, z: Array) -> Quadratic:
-    """Its `extra` is the Gram matrices."""
-    launch = dataclasses.replace(launch, x0=one.x0)
-    grams = linearize_block(launch, z, (0.0, 0.0), Block(one.rows, count, True), one.y, None)[2]
-    return one.noise.quadratic(grams, 1.0 * one.counts, None)._replace(extra=grams)
+    def _admit(self, position: int, measurement: Measurement, links: Links) -> None:
+        task, length = measurement.task, len(self.template.y[0])
+        record, inputs = task.data, input_columns(task.model, task.data)
+        if inputs or record.clock not in self._rows:
+            self._rows[record.clock] = make_grid(record, inputs).rows(0, length)
+        x0 = guess_states(measurement, links)
+        y = np.full((length, len(measurement.channels)), np.nan)
+        y[: len(record)] = measurement.y
+        rows = self._rows[record.clock]
+        self.members[position] = Member(x0, rows, y, measurement.noise, measurement.counts)
+        self.starts[position] = np.append(task.start, x0[list(self.template.run.launch.unknown)])
 
+    def _improved(self, loss: BatchLoss, excess: float, most: float = np.inf) -> BatchLoss:
+        if excess <= 1:
+            return loss
+        shared = cast(SharedRun, loss)
+        run = self.template.run.using(shared.launch.stepper)
+        finer = run.improved(excess, most)
+        return loss if finer is run else shared.using(finer.stepper)
 
-def accuracy(
-    launch: Launch, finer: Array, count: Array, one: Member, z: Array
-) -> tuple[Array, Array, Array]:
-    """The residual (point, channel), and by channel the RMS change under `finer` substeps and the
-    mean size of the outputs."""
+    def prepared(
+        self, loss: BatchLoss, positions: Sequence[int], inspections: PyTree
+    ) -> Iterator[BatchLoss | None]:
+        _, errors, sizes = inspections
+        for position, error, size in zip(positions, errors, sizes, strict=True):
+            excess = (error / rough_error(self.measurements[position], size)).max()
+            yield self._improved(loss, excess, ROUGH_SUBSTEPS) if np.isfinite(excess) else None
 
-    def outputs(substeps: Array) -> Array:
-        stepper = dataclasses.replace(launch.stepper, substeps=substeps)
-        return loops.outputs(
-            *Launch(stepper, one.x0, launch.unknown)(z, one.rows[0]), one.rows, count
-        )[1]
+    def judge(
+        self,
+        loss: BatchLoss,
+        positions: Sequence[int],
+        optima: Float[np.ndarray, "member unknown"],
+        caches: Grams,
+        inspections: PyTree,
+    ) -> Iterator[Judgement | BatchLoss | None]:
+        residuals, errors, _ = inspections
+        stepper, squares = cast(SharedRun, loss).launch.stepper, caches[..., -1, -1]
+        members = [self.members[position] for position in positions]
+        noise, counts = jax.tree.map(
+            lambda *x: np.array(x), *((m.noise, m.counts) for m in members)
+        )
+        with np.errstate(all="ignore"):
+            likeliest = noise.level(squares, counts)
+            inverse, regular = invert_each(white_information(caches, likeliest))
+            dof = spare_values(caches, likeliest, counts, inverse)
+            levels = noise.level(squares, dof)
+            information = white_information(caches, levels)
+            covariances = invert_each(information)[0]
+            white = clearly_white(residuals.transpose(0, 2, 1), counts)
+            usual = regular & white & (dof > 1).all(1)
+        for i, position in enumerate(positions):
+            measurement, level = self.measurements[position], levels[i]
+            if not usual[i] or verdicts(
+                measurement, level, Pattern.white(squares[i] / level**2), dof[i]
+            ):
+                yield None
+                continue
+            allowed = allowed_error(measurement, likeliest[i], 1.0, stepper.tolerance)
+            excess = (errors[i] / allowed).max()
+            excess = excess if excess < np.inf else np.inf  # NaN too
+            if (finer := self._improved(loss, excess)) is not loss:
+                yield finer
+                continue
+            notes = inaccuracy("", stepper, excess)
+            yield Judgement(
+                assessment(
+                    measurement, information[i], information[i], level, dof[i], squares[i], notes
+                ),
+                covariances[i],
+                self.template.states_with_errors(members[i].x0, optima[i], covariances[i]),
+                int(counts[i].sum()),
+                int(np.isnan(measurement.noise.known).sum()),
+            )
 
-    both = jax.lax.map(outputs, jnp.stack([launch.stepper.substeps, finer]))
-    live = jnp.append(True, one.rows[:-1, 1] > 0)[:, None]
-    error, size = (
-        jnp.where(live, x, 0).sum(0) / live.sum()
-        for x in ((both[1] - both[0]) ** 2, jnp.abs(both[0]))
-    )
-    return jnp.where(jnp.isnan(one.y), 0, both[0] - one.y), jnp.sqrt(error), size
+    def term(self, position: int, loss: BatchLoss) -> Term:
+        stepper = cast(SharedRun, loss).launch.stepper
+        return OutputErrorTerm.of(self.measurements[position].task, like=stepper)

@@ -1,19 +1,26 @@
 """Output error: simulate the whole record, and compare it with what was measured."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsid._errors import InputError, one_of
-from jaxsid._methods.output_error.generalized import Whitened
-from jaxsid._methods.output_error.term import Simulated
-from jaxsid._objective.method import Method, Task
+from jaxsid._methods.multiple_shooting import MultipleShooting
+from jaxsid._methods.output_error.batch import record_batches
+from jaxsid._methods.output_error.generalized import GeneralizedTerm
+from jaxsid._methods.output_error.term import OutputErrorTerm
+from jaxsid._methods.step_residuals.method import MultiStep
+from jaxsid._objective.batch import Batch, Batching
+from jaxsid._objective.method import Method, Task, WithFallbacks
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import as_covariance
 
 
 @dataclass(frozen=True)
-class OutputError(Method):
+class OutputError(Method, WithFallbacks, Batching):
     """Fit the simulated outputs to the measured ones. The default for records.
 
     This is maximum likelihood when the inputs are exact and the noise is on the outputs.
@@ -27,9 +34,9 @@ class OutputError(Method):
 
     _: KW_ONLY
     robust: bool = False
-    covariance: Any = field(default=None, compare=False)
+    covariance: ArrayLike | None = field(default=None, compare=False)
 
-    _rescues: ClassVar[int] = 6
+    rescue_starts: ClassVar[int] = 6
 
     def __post_init__(self) -> None:
         one_of(self.robust, "robust", (False, True))
@@ -37,17 +44,13 @@ class OutputError(Method):
         if self.robust and self.covariance is not None:
             raise InputError("`robust` and `covariance` describe different noise. Give one.")
 
-    @property
-    def _batches(self) -> bool:
-        return not self.robust and self.covariance is None
+    def batches(self, tasks: Mapping[int, Task]) -> Iterator[Batch]:
+        return iter(()) if self.robust or self.covariance is not None else record_batches(tasks)
 
-    def _helpers(self) -> Mapping[str, Method]:
-        from jaxsid._methods.multiple_shooting import MultipleShooting
-        from jaxsid._methods.step_residuals.method import MultiStep
-
+    def fallbacks(self) -> Mapping[str, Method]:
         return {"multistep": MultiStep(weighting="equal"), "multiple shooting": MultipleShooting()}
 
-    def _term(self, task: Task) -> Term:
+    def term(self, task: Task) -> Term:
         if self.covariance is not None:
-            return Whitened.with_covariance(task, self.covariance)
-        return Simulated.of(task, self.robust)
+            return GeneralizedTerm.with_covariance(task, np.asarray(self.covariance))
+        return OutputErrorTerm.of(task, self.robust)

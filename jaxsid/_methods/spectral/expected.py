@@ -4,11 +4,12 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex
 
 from jaxsid import _devices
 from jaxsid._integrate import loops
@@ -16,7 +17,8 @@ from jaxsid._integrate.run import to_device
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.spectral.linear import expected_periodogram, gaussian_records
 from jaxsid._models.staging import Staged
-from jaxsid._trees import Array, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, SameArray, Unknowns, Vector
 
 ABREAST = 16  # runs that are simulated at once
 _GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
@@ -35,18 +37,21 @@ class Frame:
     lines: int = static()
     dt: float = static()
 
-    def band(self, spectrum: Array, axis: int = 0) -> Array:
-        return spectrum[(slice(None),) * axis + (slice(self.first, self.first + self.lines),)]
+    def band(self, spectrum: SameArray, axis: int = 0) -> SameArray:
+        lines = (slice(None),) * axis + (slice(self.first, self.first + self.lines),)
+        return cast(SameArray, spectrum[lines])
 
-    def transform(self, segments: Array) -> Array:
+    def transform(self, segments: SameArray) -> SameArray:
         """(segment, line, channel), scaled so that its square is a one-sided density."""
         xp = np if isinstance(segments, np.ndarray) else jnp
         return self.band(xp.fft.rfft(segments, axis=1), 1) * math.sqrt(2 * self.dt / self.length)
 
 
-def periodogram(transforms: Array) -> Array:
+def periodogram(
+    transforms: SameArray,
+) -> SameArray:
     """The mean over segments, (line, channel, channel)."""
-    return (transforms[..., None] * transforms[..., None, :].conj()).mean(0)
+    return cast(SameArray, (transforms[..., None] * transforms[..., None, :].conj()).mean(0))
 
 
 def line_sizes(spectrum: np.ndarray) -> np.ndarray:
@@ -55,13 +60,13 @@ def line_sizes(spectrum: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _lags(system: Staged, free: Array) -> Array:
+def _lags(system: Staged, free: Unknowns) -> Array:
     return system.bind(free).call("lags")
 
 
 @jax.jit
-def _with_slopes(source: Any, free: Array) -> tuple[Array, Array]:
-    def both(free: Array) -> tuple[Array, Array]:
+def _with_slopes(source: "Analytic", free: Unknowns) -> tuple[Array, Array]:
+    def both(free: Unknowns) -> tuple[Array, Array]:
         value = source.spectrum(free)
         return value, value
 
@@ -73,7 +78,7 @@ class Analytic:
     system: Staged  # gives the covariances at lags, for at least a segment's length
     frame: Frame
 
-    def spectrum(self, free: Array) -> Array:
+    def spectrum(self, free: Unknowns) -> Complex[Array, "line channel channel"]:
         return self.frame.band(
             expected_periodogram(_lags(self.system, free)[: self.frame.length], self.frame.dt)
         )
@@ -81,10 +86,10 @@ class Analytic:
     def pure(self) -> Self:
         return self
 
-    def linearized(self, free: np.ndarray) -> tuple[Array, Array]:
-        return _with_slopes(self, free)
+    def linearized(self, free: Vector) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(_with_slopes(self, free))
 
-    def records(self, free: np.ndarray) -> Iterator[np.ndarray]:
+    def records(self, free: Vector) -> Iterator[np.ndarray]:
         """The segments' transforms of many random records, one record after another."""
         frame, lags = self.frame, np.asarray(_lags(self.system, free))
         each = max(1, min(_GAUSSIAN_RECORDS, 2_000_000 // lags[:, 0].size))
@@ -106,7 +111,7 @@ class Batch:
     segments: int = static()  # per run
     white: bool = static()
 
-    def transforms(self, free: Array) -> Array:
+    def transforms(self, free: Unknowns) -> Array:
         stepper, frame = self.stepper.bind(free), self.frame
         amplitudes = stepper.system.call("amplitudes")
         rows, gains = (
@@ -135,7 +140,7 @@ class Stack:
     def system(self) -> Staged:
         return self.batch.stepper.system
 
-    def spectrum(self, free: Array) -> Array:
+    def spectrum(self, free: Unknowns) -> Complex[Array, "line channel channel"]:
         def one(noise: Array) -> Array:
             return periodogram(dataclasses.replace(self.batch, noise=noise).transforms(free))
 
@@ -175,14 +180,14 @@ def run_length(frame: Frame, settling: int, wanted: int) -> tuple[int, int]:
     )
 
 
-def _each_batch(shared: Any, noise: Array) -> Any:
+def _each_batch(shared: tuple[Batch, Unknowns], noise: Array) -> tuple[Array, Array]:
     batch, free = shared
     return jax.tree.map(
         lambda x: x[None], _with_tamed_slopes(dataclasses.replace(batch, noise=noise[0]), free)
     )
 
 
-def _with_tamed_slopes(batch: Batch, free: Array) -> tuple[Array, Array]:
+def _with_tamed_slopes(batch: Batch, free: Unknowns) -> tuple[Array, Array]:
     """The spectrum, and its slopes with less say for runs that passed through a spell of chaos.
 
     Such a run's slopes are huge and random, and would swamp the others'.
@@ -200,7 +205,7 @@ def _with_tamed_slopes(batch: Batch, free: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _transforms(batch: Batch, free: Array) -> Array:
+def _transforms(batch: Batch, free: Unknowns) -> Array:
     return batch.transforms(free)
 
 
@@ -216,7 +221,7 @@ class Pool(NamedTuple):
     mean: np.ndarray  # the slopes and a sample of their noise, relative to `line_sizes`
     weight: float
 
-    def after(self, step: np.ndarray) -> "Pool":
+    def after(self, step: Vector) -> "Pool":
         change = np.mean(np.abs(self.mean[0] @ step) ** 2)
         return Pool(self.mean, self.weight * math.exp(-change / _SIMILAR**2))
 
@@ -265,7 +270,9 @@ class Ensemble:
         stepper = self.stepper.reversible()
         return Stack(dataclasses.replace(self.batches[0], stepper=stepper, noise=noise))
 
-    def pooled(self, free: np.ndarray, pool: Pool | None) -> tuple[Array, Pool]:
+    def pooled(
+        self, free: Vector, pool: Pool | None
+    ) -> tuple[Complex[np.ndarray, "line channel channel"], Pool]:
         """The spectrum, and the pool with new slopes added if it needs them."""
         from scipy.ndimage import uniform_filter1d
 
@@ -277,7 +284,10 @@ class Ensemble:
             group = self.batches[i : i + len(devices)]
             noise = np.array([group[j % len(group)].noise for j in range(len(devices))])
             found = _devices.launch(
-                _each_batch, (dataclasses.replace(group[0], noise=None), free), noise, devices
+                _each_batch,
+                (dataclasses.replace(group[0], noise=np.zeros(0)), free),
+                noise,
+                devices,
             )()
             parts += list(zip(*found, strict=True))[: len(group)]
         value, slopes = (np.array(part) for part in zip(*parts, strict=True))
@@ -291,7 +301,7 @@ class Ensemble:
         new, (old, weight) = uniform_filter1d(new, width, axis=1), pool or (0.0, 0.0)
         return value, Pool((weight * old + new) / (weight + 1), weight + 1)
 
-    def records(self, free: np.ndarray) -> Iterator[np.ndarray]:
+    def records(self, free: Vector) -> Iterator[np.ndarray]:
         """As for `Analytic`, with other random numbers than those of the expected spectrum."""
         batch = self.batches[0]
         for i in range(
@@ -303,7 +313,7 @@ class Ensemble:
                 )
             )
 
-    def tuned(self, free: np.ndarray, tolerance: float) -> Self:
+    def tuned(self, free: Vector, tolerance: float) -> Self:
         """With steps so short that halving them changes the first runs by under `tolerance`."""
         ensemble = self
         while ensemble.stepper.automatic:

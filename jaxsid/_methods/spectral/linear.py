@@ -1,16 +1,17 @@
 """The stationary response of a linear system: covariances at lags, and the mean periodogram."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
+from jaxtyping import Complex, Float
 
 from jaxsid._models.excitations import Excitation
-from jaxsid._trees import Array
+from jaxsid._types import Array, Count, Params
 
 _HALVINGS = 26  # of the sample interval, to reach a step on which a short series is exact
 _DOUBLINGS = 30  # of it, to reach the steady state
@@ -19,10 +20,10 @@ _DOUBLINGS = 30  # of it, to reach the steady state
 class System(NamedTuple):
     """`x' = a x + b u`, `y = c x + d u`."""
 
-    a: Array
-    b: Array
-    c: Array
-    d: Array
+    a: Float[Array, "state state"]
+    b: Float[Array, "state input"]
+    c: Float[Array, "channel state"]
+    d: Float[Array, "channel input"]
 
 
 def steady_state(a: Array, b: Array, dt: float) -> tuple[Array, Array]:
@@ -36,7 +37,7 @@ def steady_state(a: Array, b: Array, dt: float) -> tuple[Array, Array]:
         drive + (step @ drive + drive @ step.T) / 2,
     )
 
-    def double(_: Any, state: Any) -> Any:
+    def double(_: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
         less, covariance = state  # the transition matrix less the identity, which keeps digits
         half = covariance + less @ covariance
         return 2 * less + less @ less, covariance + half + half @ less.T
@@ -48,11 +49,9 @@ def steady_state(a: Array, b: Array, dt: float) -> tuple[Array, Array]:
     return covariance + jnp.where(settled, 0, jnp.nan), jnp.eye(len(a)) + less
 
 
-def _with_filters(
-    system: System, excitations: Sequence[Excitation], p: Mapping[str, Any]
-) -> System | None:
+def _with_filters(system: System, excitations: Sequence[Excitation], p: Params) -> System | None:
     """The system from unit white noise to the outputs, if the excitations all have filters."""
-    filters = [found for part in excitations if (found := part._filter(p)) is not None]
+    filters = [found for part in excitations if (found := part.shaping_filter(p)) is not None]
     if len(filters) < len(excitations):
         return None
     a = block_diag(*(f[0] for f in filters))
@@ -67,8 +66,8 @@ def _with_filters(
 
 
 def _band_limited(
-    system: System, excitations: Sequence[Excitation], p: Mapping[str, Any], dt: float, count: int
-) -> Array:
+    system: System, excitations: Sequence[Excitation], p: Params, dt: float, count: int
+) -> Float[Array, "lag channel channel"]:
     """Covariances from the spectrum up to half the sampling rate, on a fine grid."""
     length = max(8192, 4 << math.ceil(math.log2(count)))
     f = np.fft.rfftfreq(length, dt)
@@ -78,7 +77,7 @@ def _band_limited(
         lambda s: system.c @ jnp.linalg.solve(s * identity - system.a, system.b) + system.d,
         2j * np.pi * f,
     )
-    densities = jnp.stack([part._density(f, p) for part in excitations], axis=1)
+    densities = jnp.stack([part.density(f, p) for part in excitations], axis=1)
     spectrum = (response * densities[:, None]) @ response.conj().transpose(0, 2, 1)
     stable = 0 * jax.lax.stop_gradient(steady_state(system.a, system.b, dt)[0]).sum()
     return jnp.fft.irfft(spectrum, length, axis=0)[:count] / (2 * dt) + stable
@@ -87,11 +86,11 @@ def _band_limited(
 def lagged_covariances(
     system: System,
     excitations: Sequence[Excitation],
-    p: Mapping[str, Any],
+    p: Params,
     dt: float,
     count: int,
     direct: bool,
-) -> Array:
+) -> Float[Array, "lag channel channel"]:
     """`E[y(t + lag) y(t)']` (lag, channel, channel).
 
     `direct` says that white noise reaches an output unfiltered, as a force reaches its own
@@ -110,7 +109,7 @@ def lagged_covariances(
 
 
 def state_covariance(
-    system: System, excitations: Sequence[Excitation], p: Mapping[str, Any], dt: float
+    system: System, excitations: Sequence[Excitation], p: Params, dt: float
 ) -> Array:
     n = len(system.a)
     if (whole := _with_filters(system, excitations, p)) is not None:
@@ -118,7 +117,9 @@ def state_covariance(
     return _band_limited(system._replace(c=jnp.eye(n), d=0 * system.b), excitations, p, dt, 1)[0]
 
 
-def expected_periodogram(lags: Array, dt: float) -> Array:
+def expected_periodogram(
+    lags: Float[Array, "lag channel channel"], dt: float
+) -> Complex[Array, "line channel channel"]:
     """(line, channel, channel) for a record of `len(lags)` samples, with leakage and aliasing."""
     taper = 1 - np.arange(len(lags)) / len(lags)
     taper[0] = 0.5

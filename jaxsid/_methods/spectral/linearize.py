@@ -1,9 +1,8 @@
 """The linear system that stands for a model under random excitation."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +17,22 @@ from jaxsid._models.values import evaluate, is_constant
 from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
 from jaxsid._structures.elements.linear import Damper, Spring
 from jaxsid._structures.structure import Structure
-from jaxsid._trees import Array
+from jaxsid._types import Array, Count, Params, State
 
 _RELAXATIONS = 30
 _NEWTON_STEPS = 20
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 
-def tangent(model: Model, channels: Sequence[str], p: Mapping[str, Any], x: Array) -> System:
+def tangent(model: Model, channels: Sequence[str], p: Params, x: State) -> System:
     """The linear system that touches the model at the state `x`."""
     u = jnp.zeros(len(model.inputs))
     (a, b), (c, d) = jax.jacfwd(
-        lambda x, u: (model._rates(0.0, x, u, p), model._measure(0.0, x, u, p, channels)), (0, 1)
+        lambda x, u: (
+            model.state_rates(0.0, x, u, p),
+            model.channel_values(0.0, x, u, p, channels),
+        ),
+        (0, 1),
     )(x, u)
     return System(a, b, c, d)
 
@@ -48,13 +51,13 @@ def _statistical(
     model: Model,
     channels: Sequence[str],
     excitations: Sequence[Excitation],
-    p: Mapping[str, Any],
+    p: Params,
     dt: float,
 ) -> System:
     """The mean tangent over the Gaussian response that it gives itself."""
     n = len(model.states)
 
-    def relax(_: Any, system: System) -> System:
+    def relax(_: Count, system: System) -> System:
         covariance = state_covariance(system, excitations, p, dt)
         root = jnp.linalg.cholesky(covariance + jnp.diag(1e-10 * jnp.diag(covariance) + 1e-200))
         tangents = jax.vmap(lambda x: tangent(model, channels, p, x))(_normal_points(n) @ root.T)
@@ -84,11 +87,11 @@ def _yielding(
     structure: Structure,
     channels: Sequence[str],
     excitations: Sequence[Excitation],
-    p: Mapping[str, Any],
+    p: Params,
     dt: float,
 ) -> System:
     """Each yielding link becomes a spring and a damper, at the RMS motion that these give it."""
-    links = structure._mechanics.layout.each(Elastoplastic)
+    links = structure.mechanics.layout.each(Elastoplastic)
     parts = [part for part in structure.elements if not isinstance(part, Elastoplastic)]
     parts += [
         kind(link.a, link.b, f"#{i}{kind.__name__}")
@@ -98,7 +101,7 @@ def _yielding(
     stand_in = Structure(parts, sensors=structure.sensors)
     k, limit, hardening = (
         jnp.array([evaluate(getattr(link, name), p) for link in links])
-        for name in Elastoplastic._values
+        for name in ("k", "limit", "hardening")
     )
     states = np.array(stand_in.states)
     picks = np.array(
@@ -115,7 +118,7 @@ def _yielding(
         )
         values = {f"#{i}Spring": spring for i, spring in enumerate(springs + hardening * k)}
         values = {**p, **values, **{f"#{i}Damper": damper for i, damper in enumerate(dampers)}}
-        if stand_in._mechanics.is_linear:
+        if stand_in.mechanics.is_linear:
             return tangent(stand_in, channels, values, jnp.zeros(len(states)))
         return _statistical(stand_in, channels, excitations, values, dt)
 
@@ -128,11 +131,11 @@ def _yielding(
             - logs
         )
 
-    def newton(_: Any, logs: Array) -> Array:
+    def newton(_: Count, logs: Array) -> Array:
         step = jnp.linalg.solve(jax.jacfwd(mismatch)(logs), mismatch(logs))
         return logs - step / jnp.maximum(1, 3 * jnp.abs(step).max())
 
-    mass = stand_in._mechanics.mass(p).dense().diagonal()[: stand_in._mechanics.n].sum()
+    mass = stand_in.mechanics.mass(p).dense().diagonal()[: stand_in.mechanics.n].sum()
     logs = jnp.log(jnp.concatenate([limit / 2, limit / 2 * jnp.sqrt(k / mass)]))
     logs = jax.lax.stop_gradient(
         jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jax.lax.stop_gradient(logs))
@@ -146,10 +149,10 @@ def equivalent(
     model: Model,
     channels: Sequence[str],
     excitations: Sequence[Excitation],
-    p: Mapping[str, Any],
+    p: Params,
     dt: float,
 ) -> System:
-    if not isinstance(model, Structure) or not (links := model._mechanics.layout.each(Hysteretic)):
+    if not isinstance(model, Structure) or not (links := model.mechanics.layout.each(Hysteretic)):
         return _statistical(model, channels, excitations, p, dt)
     if others := [link for link in links if not isinstance(link, Elastoplastic)]:
         raise InputError(
@@ -163,6 +166,6 @@ def drifting(model: Model, channels: Sequence[str]) -> tuple[int, ...]:
     if not isinstance(model, Structure):
         return ()
     slips = any(
-        is_constant(link.hardening, 0) for link in model._mechanics.layout.each(Elastoplastic)
+        is_constant(link.hardening, 0) for link in model.mechanics.layout.each(Elastoplastic)
     )
-    return tuple(c for c, name in enumerate(channels) if slips and model.sensors[name]._order == 0)
+    return tuple(c for c, name in enumerate(channels) if slips and model.sensors[name].order == 0)

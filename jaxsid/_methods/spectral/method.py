@@ -5,13 +5,15 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._data.record import require_complete
+from jaxsid._data.requests import Ends
 from jaxsid._data.spectra import band_lines
 from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._integrate.grid import Grid
@@ -22,16 +24,16 @@ from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
 from jaxsid._methods.spectral.wishart import Measured, Wishart
 from jaxsid._models.dynamics import dynamics, is_linear
 from jaxsid._models.excitations import Excitation, WhiteNoise
-from jaxsid._models.staging import explain, stage
+from jaxsid._models.staging import Staged, explain, stage
 from jaxsid._models.values import evaluate
-from jaxsid._objective.method import Method, Task
+from jaxsid._objective.method import Method, Task, WithFallbacks
 from jaxsid._objective.term import Term, Unknown
-from jaxsid._residuals.measurement import History
-from jaxsid._trees import Array
+from jaxsid._residuals.measurement import Measurement
+from jaxsid._types import Array, Inputs, Params, Scalar, Signals, State, Unknowns
 
 
 @dataclass(frozen=True)
-class Spectral(Method):
+class Spectral(Method, WithFallbacks):
     """Fit the spectrum of a stationary response whose input was not measured (Yuen and Beck, 2003).
 
     Args:
@@ -59,7 +61,8 @@ class Spectral(Method):
     simulations: int | None = None
     seed: int = 0
 
-    _rescues: ClassVar[int] = 2
+    rescue_starts: ClassVar[int] = 2
+    measures_inputs: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if (
@@ -77,17 +80,22 @@ class Spectral(Method):
         one_of(self.spectrum, "spectrum", ("auto", "exact", "linearize", "simulate"))
         one_of(self.errors, "errors", ("corrected", "hessian"))
 
-    def _helpers(self) -> Mapping[str, Method]:
+    @classmethod
+    def from_command(cls, inputs: Sequence[str], band: Ends | None) -> Self:
+        hertz = None if band is None else (band[0] or 0.0, band[1] or np.inf)
+        return cls(dict.fromkeys(inputs, WhiteNoise("psd")), band=hertz)
+
+    def fallbacks(self) -> Mapping[str, Method]:
         simulates = self.spectrum in ("auto", "simulate")
         return (
             {"linearisation": dataclasses.replace(self, spectrum="linearize")} if simulates else {}
         )
 
-    def _term(self, task: Task) -> Term:
+    def term(self, task: Task) -> Term:
         model, record = task.model, task.data
         require_complete(record, "Spectral")
-        history, excitations = History.of(task), self._excitations(task)
-        y, length = history.y - history.y.mean(0), len(record) // self.segments
+        measurement, excitations = Measurement.of(task), self._excitations(task)
+        y, length = measurement.y - measurement.y.mean(0), len(record) // self.segments
         if length < 8 or not y.std(0).all():
             raise InputError(
                 f"Segments of {length} samples are too short, or a channel is constant. Take fewer "
@@ -103,7 +111,10 @@ class Spectral(Method):
         )
 
         linear = is_linear(
-            model, dynamics(model, task.binder, history.channels), task.start, history.spread.max()
+            model,
+            dynamics(model, task.binder, measurement.channels),
+            task.start,
+            measurement.spread.max(),
         )
         if self.spectrum == "exact" and not linear:
             raise InputError(
@@ -112,38 +123,41 @@ class Spectral(Method):
             )
         simulate = self.spectrum == "simulate" or (self.spectrum == "auto" and not linear)
         ensemble = (
-            self._ensemble(task, history, excitations, frame) if simulate or not linear else None
+            self._ensemble(task, measurement, excitations, frame)
+            if simulate or not linear
+            else None
         )
         source = (
             ensemble
             if ensemble and simulate
-            else Analytic(_staged_lags(task, history, excitations, frame, linear), frame)
+            else Analytic(_staged_lags(task, measurement, excitations, frame, linear), frame)
         )
-        unknown = tuple(np.flatnonzero(np.isnan(history.noise.known)).tolist())
+        unknown = tuple(np.flatnonzero(np.isnan(measurement.noise.known)).tolist())
         lowest = np.quantile(np.einsum("kii->ki", measured).real, 0.1, axis=0)
-        guess = np.maximum(np.sqrt(lowest / (2 * record.dt)), 10 * history.noise.floor)
+        guess = np.maximum(np.sqrt(lowest / (2 * record.dt)), 10 * measurement.noise.floor)
         own = [
-            Unknown("noise", history.channels[c], guess[c], history.noise.floor[c]) for c in unknown
+            Unknown("noise", measurement.channels[c], guess[c], measurement.noise.floor[c])
+            for c in unknown
         ]
-        pairs = itertools.combinations(history.channels, 2) if self.correlated_noise else ()
+        pairs = itertools.combinations(measurement.channels, 2) if self.correlated_noise else ()
         own += [
             Unknown("noise", f"correlation of {a} and {b}", 0.0, -0.999, 0.999) for a, b in pairs
         ]
-        walks = () if simulate else drifting(model, history.channels)
+        walks = () if simulate else drifting(model, measurement.channels)
         for c in walks:
             rate = math.sqrt(measured[0, c, c].real) * np.pi * f[lines[0]]
-            own.append(Unknown("noise", f"drift of {history.channels[c]}", rate, 1e-6 * rate))
+            own.append(Unknown("noise", f"drift of {measurement.channels[c]}", rate, 1e-6 * rate))
         data = Measured(
             measured,
             np.float64(self.segments),
-            history.noise.known,
+            measurement.noise.known,
             frame,
             unknown,
             self.correlated_noise,
             walks,
         )
         return Wishart(
-            history,
+            measurement,
             data,
             source,
             None if simulate else ensemble,
@@ -157,7 +171,7 @@ class Spectral(Method):
             if name not in inputs:
                 raise unknown_name(name, inputs, "input (named in `excitation`)", "The model")
             try:
-                part._check(lambda value: float(evaluate(value, p)))
+                part.check_values(lambda value: float(evaluate(value, p)))
             except KeyError as error:
                 raise explain(error, "excitation", list(p)) from None
         if missing := [name for name in inputs if name not in self.excitation]:
@@ -168,21 +182,21 @@ class Spectral(Method):
         return [self.excitation[name] for name in inputs]
 
     def _ensemble(
-        self, task: Task, history: History, excitations: Sequence[Excitation], frame: Frame
+        self, task: Task, measurement: Measurement, excitations: Sequence[Excitation], frame: Frame
     ) -> Ensemble:
-        settling, wanted = _settling(history.y), self.simulations or max(96, 32 * self.segments)
+        settling, wanted = _settling(measurement.y), self.simulations or max(96, 32 * self.segments)
         white = all(isinstance(part, WhiteNoise) for part in excitations)
         f = np.fft.rfftfreq(run_length(frame, settling, wanted)[1], frame.dt)
         f = np.maximum(f[:1] if white else f, f[1] / 2)
 
-        def amplitudes(p: Mapping[str, Any], _: Array) -> Array:
-            return jnp.sqrt(jnp.stack([part._density(f, p) for part in excitations], axis=1))
+        def amplitudes(p: Params, _: Scalar) -> Array:
+            return jnp.sqrt(jnp.stack([part.density(f, p) for part in excitations], axis=1))
 
         even = task.data.replace(dt=frame.dt)
         stepper = make_stepper(
             task.model,
             task.binder,
-            history.channels,
+            measurement.channels,
             task.solver,
             Grid(even, (), (), None),
             task.start,
@@ -201,21 +215,25 @@ class Spectral(Method):
 
 
 def _staged_lags(
-    task: Task, history: History, excitations: Sequence[Excitation], frame: Frame, linear: bool
-) -> Any:
+    task: Task,
+    measurement: Measurement,
+    excitations: Sequence[Excitation],
+    frame: Frame,
+    linear: bool,
+) -> Staged:
     model, rest = task.model, np.zeros(len(task.model.states))
     white = np.array([isinstance(part, WhiteNoise) for part in excitations])
-    system = dynamics(model, task.binder, history.channels)
+    system = dynamics(model, task.binder, measurement.channels)
     direct = bool(np.asarray(_feedthrough(system, task.start, rest, 0.0 * white))[:, white].any())
     count = max(
         frame.length * frame.segments + 1, 2048
     )  # records made from these need the correlation to die out
 
-    def lags(p: Mapping[str, Any], _: Array) -> Array:
+    def lags(p: Params, _: Scalar) -> Array:
         found = (
-            tangent(model, history.channels, p, rest)
+            tangent(model, measurement.channels, p, rest)
             if linear
-            else equivalent(model, history.channels, excitations, p, frame.dt)
+            else equivalent(model, measurement.channels, excitations, p, frame.dt)
         )
         return lagged_covariances(found, excitations, p, frame.dt, count, direct)
 
@@ -223,11 +241,13 @@ def _staged_lags(
 
 
 @jax.jit
-def _feedthrough(system: Any, free: Array, x: Array, u: Array) -> Array:
+def _feedthrough(
+    system: Staged, free: Unknowns, x: State, u: Inputs
+) -> Float[Array, "channel input"]:
     return jax.jacfwd(lambda u: system.bind(free).call("observe", 0.0, x, u))(u)
 
 
-def _band_top(y: np.ndarray, fs: float) -> float:
+def _band_top(y: Signals, fs: float) -> float:
     """Twice the frequency of the highest clear peak, and short of an anti-aliasing filter."""
     from scipy.signal import find_peaks, welch
 
@@ -238,7 +258,7 @@ def _band_top(y: np.ndarray, fs: float) -> float:
     return min(2 * max(peaks), 0.4 * fs)
 
 
-def _settling(y: np.ndarray) -> int:
+def _settling(y: Signals) -> int:
     """Samples for a run from rest to reach the steady state, judged by the data's memory."""
     from scipy.signal import welch
 

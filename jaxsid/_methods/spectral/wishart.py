@@ -3,20 +3,31 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex
 
 from jaxsid._algebra import flatness, inverse_cholesky
 from jaxsid._data.record import describe_channel
-from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, Stack, line_sizes
-from jaxsid._objective.term import Assessment, Quadratic, Term, Unknown
-from jaxsid._residuals.measurement import History
-from jaxsid._trees import Array, pytree, static
+from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, Pool, Stack, line_sizes
+from jaxsid._objective.term import (
+    Assessment,
+    Given,
+    Latent,
+    LatentValues,
+    Quadratic,
+    Refinable,
+    Term,
+    Unknown,
+)
+from jaxsid._residuals.measurement import Measurement
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, ByChannel, Matrix, SameArray, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
@@ -24,9 +35,11 @@ _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer step
 
 @pytree
 class Measured:
-    periodogram: Array  # (line, channel, channel), the mean over segments
-    segments: Array
-    known: Array  # the noise levels; NaN where they are unknown
+    periodogram: Complex[
+        np.ndarray, "line channel channel"
+    ]  # (line, channel, channel), the mean over segments
+    segments: float
+    known: ByChannel  # the noise levels; NaN where they are unknown
     frame: Frame
     unknown: tuple[int, ...] = static()
     correlated: bool = static()
@@ -68,8 +81,8 @@ class Measured:
 
 
 @jax.jit
-def _loss(measured: Measured, source: Analytic | Stack, local: Array) -> Array:
-    free, own = local[: source.system.binder.size], local[source.system.binder.size :]
+def _loss(measured: Measured, source: Analytic | Stack, unknowns: Unknowns) -> Array:
+    free, own = unknowns[: source.system.binder.size], unknowns[source.system.binder.size :]
     return measured.whiten(source.spectrum(free) + measured.added(own))[0]
 
 
@@ -77,7 +90,12 @@ _exact_hessian = jax.jit(jax.jacfwd(jax.jacfwd(_loss, 2), 2))
 
 
 @jax.jit
-def _scoring(measured: Measured, expected: Array, slopes: Array, own: Array) -> Any:
+def _scoring(
+    measured: Measured,
+    expected: Complex[Array, "line channel channel"],
+    slopes: Complex[Array, "line channel channel free"],
+    own: Array,
+) -> tuple[Array, Array, Array, tuple[Array, ...]]:
     """The loss, its gradient, Fisher's matrix, and what `assess` needs."""
     expected = expected + measured.added(own)
     noise_slopes = jax.jacfwd(measured.added)(own)
@@ -99,8 +117,10 @@ def _scoring(measured: Measured, expected: Array, slopes: Array, own: Array) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Wishart(Term):
-    history: History
+class Wishart(Term, Refinable, Latent):
+    """What it carries from step to step is the `Pool` of simulated slopes, if it simulates."""
+
+    measurement: Measurement
     measured: Measured
     source: Analytic | Ensemble
     truth: Ensemble | None  # the model itself, where `source` only approximates it
@@ -108,23 +128,23 @@ class Wishart(Term):
     own: tuple[Unknown, ...] = ()
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return int(
-            2 * self.measured.segments * self.measured.frame.lines * len(self.history.channels)
+            2 * self.measured.segments * self.measured.frame.lines * len(self.measurement.channels)
         )
 
-    def _split(self, local: Array) -> tuple[Array, Array]:
-        size = len(self.history.task.start)
-        return local[:size], local[size:]
+    def _split(self, unknowns: SameArray) -> tuple[SameArray, SameArray]:
+        size = len(self.measurement.task.start)
+        return cast(SameArray, unknowns[:size]), cast(SameArray, unknowns[size:])
 
-    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
-        free, own = self._split(local)
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        free, own = self._split(unknowns)
         if isinstance(self.source, Ensemble):
-            expected, pool = self.source.pooled(free, inner)
+            expected, pool = self.source.pooled(free, latent)
             slopes, spread = pool.mean * line_sizes(expected)
         else:
             (expected, slopes), spread, pool = self.source.linearized(free), None, None
-        cost, gradient, fisher, extra = _scoring(self.measured, expected, slopes, own)
+        cost, gradient, fisher, cache = _scoring(self.measured, expected, slopes, own)
         fisher = np.asarray(fisher)
         if spread is not None and np.isfinite(fisher).all():
             noise = np.array(_scoring(self.measured, expected, spread, own)[2])
@@ -143,36 +163,41 @@ class Wishart(Term):
             self.count,
             self.count,
             roughness=rough,
-            extra=(*extra, pool),
+            cache=(*cache, pool),
         )
 
-    def move_inner(self, inner: Any, at: Quadratic, step: np.ndarray, share: float) -> Any:
-        pool = at.extra[-1]
+    def start_latent(self, unknowns: Vector) -> None:
+        return None
+
+    def move_latent(
+        self, latent: LatentValues, at: Quadratic, step: Vector, share: float
+    ) -> Pool | None:
+        pool = at.cache[-1]
         return pool and pool.after(self._split(step)[0])
 
-    def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
-        return _loss(self.measured, self.source.pure(), local)
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        return _loss(self.measured, self.source.pure(), unknowns)
 
-    def prepared(self, local: np.ndarray, rough: bool) -> Self:
+    def prepared(self, unknowns: Vector, rough: bool) -> Self:
         if not isinstance(self.source, Ensemble):
             return self
         return dataclasses.replace(
-            self, source=self.source.tuned(self._split(local)[0], _STEP_TOLERANCE)
+            self, source=self.source.tuned(self._split(unknowns)[0], _STEP_TOLERANCE)
         )
 
     def refined(
-        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
+        self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         if isinstance(self.source, Ensemble):
-            tuned = self.source.tuned(self._split(local)[0], 2 * _STEP_TOLERANCE)
+            tuned = self.source.tuned(self._split(unknowns)[0], 2 * _STEP_TOLERANCE)
             if tuned is not self.source:
                 return dataclasses.replace(self, source=tuned), ()
         return self, ()
 
-    def _scores(self, local: np.ndarray, at: Quadratic) -> np.ndarray:
+    def _scores(self, unknowns: Vector, at: Quadratic) -> np.ndarray:
         """The gradient that each of many simulated records would give."""
-        _, inverse, slopes, noise = jax.device_get(at.extra[:-1])
-        free, draw, scores = self._split(local)[0], np.random.default_rng(1), []
+        _, inverse, slopes, noise = jax.device_get(at.cache[:-1])
+        free, draw, scores = self._split(unknowns)[0], np.random.default_rng(1), []
         source = self.source if self.truth is None else self.truth.tuned(free, _STEP_TOLERANCE)
         values, vectors = np.linalg.eigh(noise)
         for part in source.records(free):
@@ -182,31 +207,35 @@ class Wishart(Term):
             )
             misfit = np.eye(white.shape[2]) - white[..., None] * white[..., None, :].conj()
             scores.append(
-                (misfit.reshape(len(part), -1).conj() @ slopes.reshape(-1, len(local))).real
+                (misfit.reshape(len(part), -1).conj() @ slopes.reshape(-1, len(unknowns))).real
             )
-        return np.concatenate(scores).reshape(-1, self.measured.frame.segments, len(local)).sum(1)
+        return (
+            np.concatenate(scores).reshape(-1, self.measured.frame.segments, len(unknowns)).sum(1)
+        )
 
-    def _hessian(self, local: np.ndarray, fisher: np.ndarray) -> np.ndarray:
+    def _hessian(self, unknowns: Vector, fisher: Matrix) -> np.ndarray:
         """The exact Hessian, but flat wherever the spectrum does not change."""
         scale, _, kept = _range(fisher)
         source = self.source.pure()
-        hessian = np.asarray(_exact_hessian(self.measured, source, local)) / scale / scale[:, None]
+        hessian = (
+            np.asarray(_exact_hessian(self.measured, source, unknowns)) / scale / scale[:, None]
+        )
         return kept @ kept.T @ hessian @ kept @ kept.T * scale * scale[:, None]
 
-    def _bend(self, local: np.ndarray, fisher: np.ndarray) -> np.ndarray:
+    def _bend(self, unknowns: Vector, fisher: Matrix) -> np.ndarray:
         """A noise level acts through its square, so near zero it has a curvature but no slope."""
-        levels = len(local) - len(self.own) + np.arange(len(self.measured.unknown))
+        levels = len(unknowns) - len(self.own) + np.arange(len(self.measured.unknown))
         diagonal, bend = np.diag(fisher)[levels], np.zeros(fisher.shape)
-        bend[levels, levels] = np.fmax(np.sqrt(diagonal) / local[levels] - diagonal, 0)
+        bend[levels, levels] = np.fmax(np.sqrt(diagonal) / unknowns[levels] - diagonal, 0)
         return bend
 
-    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
-        segments, notes, title = float(self.measured.segments), [], self.history.task.title
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
+        segments, notes, title = float(self.measured.segments), [], self.measurement.task.title
         if self.plain:
-            information = variance = self._hessian(local, at.curvature)
+            information = variance = self._hessian(unknowns, at.curvature)
         else:
-            bend = self._bend(local, at.curvature)
-            information, scores = at.curvature + bend, self._scores(local, at)
+            bend = self._bend(unknowns, at.curvature)
+            information, scores = at.curvature + bend, self._scores(unknowns, at)
             with np.errstate(all="ignore"):
                 variance = np.cov(scores.T) + bend
             if not np.isfinite(variance).all():
@@ -220,14 +249,14 @@ class Wishart(Term):
                 variance = variance * (1 + segments / self.source.count)
             elif self.truth is not None:  # the score's mean is the bias of linearising
                 variance = variance + np.outer(scores.mean(0), scores.mean(0))
-        if self.truth is not None and self.history.task.position == 0:
+        if self.truth is not None and self.measurement.task.position == 0:
             message = (
                 "Linearisation biases the estimates, and the errors "
                 + ("leave that out" if self.plain else "are widened to allow for it")
                 + '. The default, spectrum="simulate", has no such bias.'
             )
             notes.append(Diagnostic("biased_by_linearization", (), message))
-        expected, noise = np.asarray(at.extra[0]), np.asarray(at.extra[3])
+        expected, noise = np.asarray(at.cache[0]), np.asarray(at.cache[3])
         levels = np.sqrt(np.diag(noise) / (2 * self.measured.frame.dt))
         ratios = (
             np.einsum("kii->ki", self.measured.periodogram).real
@@ -236,7 +265,7 @@ class Wishart(Term):
         width = min(len(ratios), math.ceil(40 / segments))
         local_ratios = np.log(_smoothed(ratios, width) + 1e-300)[:: max(1, width // 4)]
         rows, f = [], self._frequencies()
-        for c, name in enumerate(self.history.channels):
+        for c, name in enumerate(self.measurement.channels):
             worst = int(np.argmax(np.abs(local_ratios[:, c])))
             factor, where = (
                 np.exp(local_ratios[worst, c]),
@@ -244,7 +273,7 @@ class Wishart(Term):
             )
             rows.append(
                 (
-                    title + describe_channel(self.history.task.data, name),
+                    title + describe_channel(self.measurement.task.data, name),
                     f"{f[0]:.3g} to {f[-1]:.3g}",
                     f"{len(f)} x {segments:.0f}",
                     f"{levels[c]:.3g}",
@@ -253,16 +282,15 @@ class Wishart(Term):
             if abs(local_ratios[worst, c]) > max(math.log(4), 8 / math.sqrt(width * segments)):
                 message = (
                     f"{title}Near {where:.4g} Hz the spectrum of {name!r} is {factor:.2g} times "
-                    "the "
-                    "expected one. The model may miss a peak, or the search may be in a local "
-                    "minimum. Look at the plot, and try another start or a narrower band."
+                    "the expected one. The model may miss a peak, or the search may be in a "
+                    "local minimum. Look at the plot, and try another start or a narrower band."
                 )
                 notes.append(Diagnostic("poor_fit", (), message))
         table = Table(("output", "band in Hz", "lines x segments", "noise level"), tuple(rows))
         return Assessment(
             information,
             variance,
-            dict(zip(self.history.channels, levels.tolist(), strict=True)),
+            dict(zip(self.measurement.channels, levels.tolist(), strict=True)),
             np.inf,
             tuple(notes),
             table,
@@ -272,12 +300,12 @@ class Wishart(Term):
         frame = self.measured.frame
         return frame.band(np.fft.rfftfreq(frame.length, frame.dt))
 
-    def view(self, local: np.ndarray, inner: Any) -> list[Panel]:
+    def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         expected, channels = (
-            np.asarray(self.quadratic(local, inner).extra[0]),
-            self.history.channels,
+            np.asarray(self.quadratic(unknowns, latent).cache[0]),
+            self.measurement.channels,
         )
-        f, task, panels = self._frequencies(), self.history.task, []
+        f, task, panels = self._frequencies(), self.measurement.task, []
         width = max(1, len(f) // 250)
         pairs: Sequence[tuple[int, int]] = [(c, c) for c in range(len(channels))]
         for a, b in [*pairs, *itertools.pairwise(range(len(channels)))]:
@@ -299,7 +327,7 @@ class Wishart(Term):
         return panels
 
 
-def _range(fisher: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _range(fisher: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unknowns' scales, and the eigenvalues and vectors of the directions that are not flat."""
     scale = np.sqrt(np.diag(fisher)) + (np.diag(fisher) == 0)
     values, vectors = np.linalg.eigh(fisher / scale / scale[:, None])
@@ -307,7 +335,7 @@ def _range(fisher: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return scale, values[kept], vectors[:, kept]
 
 
-def _without(fisher: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _without(fisher: Matrix, noise: np.ndarray) -> np.ndarray:
     """Noise in simulated slopes passes for information. Take it out, but never nearly all."""
     scale, values, vectors = _range(fisher)
     whiten = vectors / np.sqrt(values) / scale[:, None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import diffrax
 import jax
@@ -17,7 +17,8 @@ from jaxsid._methods.step_residuals.term import StepTerm
 from jaxsid._models.staging import Staged
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Term
-from jaxsid._trees import Array, pytree, static
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Row, Rows
 
 Weighting = Literal["normann", "equal"]
 _RULES: dict[str, Tableau] = {
@@ -33,8 +34,8 @@ class _OneStep:
     tableau: Tableau = static()
     steps: int = static(default=1)
 
-    def __call__(self, system: Staged, x: Array, rows: Array) -> Array:
-        def step(x: Array, row: Array) -> Array:
+    def __call__(self, system: Staged, x: Array, rows: Rows) -> Array:
+        def step(x: Array, row: Row) -> Array:
             t, h, cubic = split_row(row)
             return explicit_step(
                 self.tableau,
@@ -53,16 +54,17 @@ class _ManySteps:
     on_rates: Array  # (window, steps + 1), the step included
     steps: int = static()
 
-    def __call__(self, system: Staged, x: Array, rows: Array) -> Array:
-        def rate(x: Array, row: Array) -> Array:
+    def __call__(self, system: Staged, x: Array, rows: Rows) -> Array:
+        def rate(x: Array, row: Row) -> Array:
             t, _, cubic = split_row(row)
             return system.call("rhs", t, x, cubic[0])
 
         rates, count = jax.vmap(rate)(x, rows), len(x) - self.steps
-        return sum(
+        first, *rest = [
             self.on_rates[:, j, None] * rates[j : j + count] - self.on_states[j] * x[j : j + count]
             for j in range(self.steps + 1)
-        )
+        ]
+        return sum(rest, first)
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,11 @@ class SingleStep(Method):
             by Simpson's rule. `"equal"` weights all steps alike, which is less sensitive to noise.
     """
 
-    rule: Any = "heun"
+    rule: str | diffrax.AbstractERK | Tableau = "heun"
     _: KW_ONLY
     weighting: Weighting = "normann"
+
+    measures_states: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of(self.weighting, "weighting", ("normann", "equal"))
@@ -89,8 +93,8 @@ class SingleStep(Method):
         else:
             object.__setattr__(self, "rule", _tableau(self.rule))
 
-    def _term(self, task: Task) -> Term:
-        tableau = _RULES[self.rule] if isinstance(self.rule, str) else self.rule
+    def term(self, task: Task) -> Term:
+        tableau = _RULES[self.rule] if isinstance(self.rule, str) else cast(Tableau, self.rule)
         return StepTerm.of(task, 1, lambda _: _OneStep(tableau), self.weighting)
 
 
@@ -134,6 +138,8 @@ class MultiStep(Method):
     coefficients: tuple[Sequence[float], Sequence[float]] | None = None
     weighting: Weighting = "normann"
 
+    measures_states: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         one_of(self.weighting, "weighting", ("normann", "equal"))
         if whole_number(self.steps, "steps") > 12:
@@ -155,11 +161,11 @@ class MultiStep(Method):
         object.__setattr__(self, "coefficients", (tuple(a.tolist()), tuple(b.tolist())))
         object.__setattr__(self, "steps", len(a) - 1)
 
-    def _term(self, task: Task) -> Term:
+    def term(self, task: Task) -> Term:
         def rule(windows: int) -> _ManySteps:
             if self.coefficients is None:
                 a = np.array([-1.0, *[0.0] * (self.steps - 1), 1.0])
-                b = quadrature(task.data._clock.steps(), self.steps)
+                b = quadrature(task.data.clock.steps(), self.steps)
             else:
                 require_even(task.data, "A rule with its own coefficients")
                 a = np.array(self.coefficients[0])

@@ -1,13 +1,14 @@
 """The term of `SingleStep` and `MultiStep`: the states it needs, its weights and its errors."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, Self
+from typing import Protocol, Self, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._algebra import invert
 from jaxsid._data.spectra import shortest_period
@@ -15,16 +16,40 @@ from jaxsid._data.stencils import Stencil, derivative
 from jaxsid._errors import InputError, listed
 from jaxsid._integrate.grid import Grid, make_grid, padded_length
 from jaxsid._integrate.run import to_device
-from jaxsid._methods.output_error.term import Simulated
+from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._models.dynamics import Links, dynamics, find_links, input_columns
 from jaxsid._models.staging import Staged
 from jaxsid._objective.method import Task
-from jaxsid._objective.term import Assessment, Quadratic, Term
-from jaxsid._residuals.measurement import History
-from jaxsid._trees import Array, pytree
+from jaxsid._objective.term import (
+    Assessment,
+    Given,
+    InitialStates,
+    LatentValues,
+    LeastSquares,
+    Quadratic,
+    Refinable,
+    StateEstimates,
+    Term,
+)
+from jaxsid._residuals.measurement import Measurement
+from jaxsid._trees import pytree
+from jaxsid._types import Array, Matrix, Rows, Scalar, Signals, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel, Table
 
 _PROBES = 8  # draws of unit noise per channel, to learn how it shows in the residuals
+
+
+class Rule(Protocol):
+    """A rule of integration, as a pytree."""
+
+    @property
+    def steps(self) -> int:
+        """That one window spans."""
+
+    def __call__(
+        self, system: Staged, x: Float[Array, "point state"], rows: Rows
+    ) -> Float[Array, "window state"]:
+        """Its error on the states `x`."""
 
 
 @pytree
@@ -32,40 +57,42 @@ class _Defects:
     """The rule's error (window, state) on the states `x`, all padded to a common length."""
 
     system: Staged
-    rule: Any
-    rows: Array
-    x: Array
-    weights: Array
+    rule: Rule
+    rows: Rows
+    x: Float[Array, "point state"]
+    weights: Float[Array, "window state"]
 
-    def __call__(self, local: Array, x: Array) -> Array:
-        return self.rule(self.system.bind(local), x, self.rows)
-
-
-@jax.jit
-def _weighted(defects: _Defects, local: Array) -> Array:
-    return defects.weights * defects(local, defects.x)
+    def __call__(self, unknowns: Unknowns, x: Array) -> Array:
+        return self.rule(self.system.bind(unknowns), x, self.rows)
 
 
 @jax.jit
-def _gram(defects: _Defects, local: Array) -> Array:
-    jacobian = jax.jacfwd(_weighted, 1)(defects, local).reshape(-1, len(local))
-    both = jax.numpy.column_stack([jacobian, _weighted(defects, local).ravel()])
+def _weighted(defects: _Defects, unknowns: Unknowns) -> Array:
+    return defects.weights * defects(unknowns, defects.x)
+
+
+@jax.jit
+def _gram(defects: _Defects, unknowns: Unknowns) -> Array:
+    jacobian = jax.jacfwd(_weighted, 1)(defects, unknowns).reshape(-1, len(unknowns))
+    both = jax.numpy.column_stack([jacobian, _weighted(defects, unknowns).ravel()])
     return both.T @ both
 
 
 @jax.jit
-def _noise_paths(defects: _Defects, local: Array, probes: Array) -> Any:
+def _noise_paths(
+    defects: _Defects, unknowns: Unknowns, probes: Array
+) -> tuple[Array, Array, Array]:
     """The residuals, their change under each probe, and the gradient's slope to the states."""
-    jacobian = jax.jacfwd(_weighted, 1)(defects, local)
-    r, push = jax.linearize(lambda x: defects(local, x), defects.x)
+    jacobian = jax.jacfwd(_weighted, 1)(defects, unknowns)
+    r, push = jax.linearize(lambda x: defects(unknowns, x), defects.x)
     pull = jax.linear_transpose(push, defects.x)
     slopes = jax.vmap(lambda column: pull(column * defects.weights)[0], -1)(jacobian)
     return r, jax.vmap(push)(probes), slopes
 
 
 @dataclass(frozen=True, eq=False)
-class StepTerm(Term):
-    history: History
+class StepTerm(Term, LeastSquares, InitialStates, Refinable):
+    measurement: Measurement
     defects: _Defects
     sources: tuple[
         tuple[int, int], ...
@@ -77,23 +104,23 @@ class StepTerm(Term):
     not_a_likelihood = "its residuals overlap, and hold the noise of the measured states."
 
     @classmethod
-    def of(cls, task: Task, steps: int, rule: Callable[[int], Any], weighting: str) -> Self:
-        model, record, history = task.model, task.data, History.of(task)
+    def of(cls, task: Task, steps: int, rule: Callable[[int], Rule], weighting: str) -> Self:
+        model, record, measurement = task.model, task.data, Measurement.of(task)
         if len(record) < steps + 2:
             raise InputError(
                 f"The record has {len(record)} samples, too few for a rule of {steps} steps."
             )
-        system = dynamics(model, task.binder, history.channels)
+        system = dynamics(model, task.binder, measurement.channels)
         links = find_links(model, system, task.start, record.t[0], exact=True)
-        sources, h = _sources(model.states, links), record._clock.steps()
+        sources, h = _sources(model.states, links), record.clock.steps()
         stencil = derivative(h) if any(order for _, order in sources) else None
-        x = _states(history.y, sources, stencil)
+        x = _states(measurement.y, sources, stencil)
         sound = np.isfinite(x).all(axis=1)
         if stencil is not None:  # a derivative across a gap is no measurement
             sound &= np.ptp(record.t[stencil.samples], axis=1) < 20 * record.dt
         sliding = np.lib.stride_tricks.sliding_window_view
         used = sliding(sound, steps + 1).sum(axis=1) > steps
-        if not record._clock.even:
+        if not record.clock.even:
             used &= sliding(h, steps).max(axis=1) < 3 * record.dt
         if not used.any():
             raise InputError(
@@ -111,84 +138,83 @@ class StepTerm(Term):
         )
         defects = _Defects(system, rule(length - steps), *map(to_device, (rows, x, weights)))
         alone = not (task.has_priors or task.many)
-        return cls(history, defects, sources, stencil, np.flatnonzero(used), alone)
+        return cls(measurement, defects, sources, stencil, np.flatnonzero(used), alone)
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return len(self.used) * len(self.sources)
 
-    def initial_states(
-        self, local: np.ndarray, at: Quadratic, covariance: np.ndarray
-    ) -> dict[str, tuple[float, float]]:
+    def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
         first = np.asarray(self.defects.x)[0].tolist()
         return {
-            name: (x, np.nan) for name, x in zip(self.history.task.model.states, first, strict=True)
+            name: (x, np.nan)
+            for name, x in zip(self.measurement.task.model.states, first, strict=True)
         }
 
-    def quadratic(self, local: np.ndarray, inner: Any) -> Quadratic:
-        gram = np.asarray(_gram(self.defects, local), float)
-        return Quadratic(gram[-1, -1] / 2, gram[-1, :-1], gram[:-1, :-1], gram[-1, -1], self.count)
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        gram = np.asarray(_gram(self.defects, unknowns), float)
+        return Quadratic.of_gram(gram, self.count)
 
-    def residuals(self, local: Array, given: Mapping[str, Any]) -> Array:
-        return _weighted(self.defects, local)[self.used].T.ravel()
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        return _weighted(self.defects, unknowns)[self.used].T.ravel()
 
-    def loss(self, local: Array, given: Mapping[str, Any] | None = None) -> Array:
-        return (_weighted(self.defects, local) ** 2).sum() / 2
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        return (_weighted(self.defects, unknowns) ** 2).sum() / 2
 
-    def prepared(self, local: np.ndarray, rough: bool) -> Self:
-        return self if rough else self._calibrated(local)
+    def prepared(self, unknowns: Vector, rough: bool) -> Self:
+        return self if rough else self._calibrated(unknowns)
 
     def refined(
-        self, local: np.ndarray, inner: Any, at: Quadratic, slack: float
+        self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
-        return self._calibrated(local), ()
+        return self._calibrated(unknowns), ()
 
-    def _calibrated(self, local: np.ndarray) -> Self:
+    def _calibrated(self, unknowns: Vector) -> Self:
         """Against a prior or another record the weights' scale matters.
 
         It is set so that the curvature gives the true errors at this record's own optimum.
         """
         if self.calibrated:
             return self
-        at = self.quadratic(local, None)
+        at = self.quadratic(unknowns, None)
         if not np.isfinite(at.curvature).all() or not at.curvature.any():
             return self
         for _ in range(5):
-            trial = local - invert(at.curvature).matrix @ at.gradient
+            trial = unknowns - invert(at.curvature).matrix @ at.gradient
             if not (found := self.quadratic(trial, None)).cost < at.cost:
                 break
-            local, at = trial, found
+            unknowns, at = trial, found
         inverse = invert(at.curvature).matrix
-        variance = self.assess(local, at, inverse).variance
+        variance = self.assess(unknowns, at, inverse).variance
         level = np.sqrt((inverse * variance).sum() / (inverse * at.curvature).sum())
         defects = dataclasses.replace(self.defects, weights=self.defects.weights / (level or 1))
         return dataclasses.replace(self, defects=defects, calibrated=True)
 
-    def assess(self, local: np.ndarray, at: Quadratic, inverse: np.ndarray) -> Assessment:
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         """Carry the noise of each measured sample through to the gradient, overlaps and all."""
         from scipy.optimize import nnls
 
-        history, (count, channels) = self.history, self.history.y.shape
+        measurement, (count, channels) = self.measurement, self.measurement.y.shape
         draw = np.random.default_rng(0)
         probes = np.zeros((channels, _PROBES, *self.defects.x.shape))
         for c, i in np.ndindex(channels, _PROBES):
             unit = draw.standard_normal((count, 1)) * (np.arange(channels) == c)
             probes[c, i, :count] = _states(unit, self.sources, self.stencil)
         r, changes, slopes = jax.device_get(
-            _noise_paths(self.defects, local, probes.reshape(-1, *probes.shape[2:]))
+            _noise_paths(self.defects, unknowns, probes.reshape(-1, *probes.shape[2:]))
         )
         r, changes = (
             r[self.used],
             changes[:, self.used].reshape(channels, _PROBES, len(self.used), -1),
         )
-        gains = (changes**2).mean((1, 2)).T * history.spread**2
+        gains = (changes**2).mean((1, 2)).T * measurement.spread**2
         size = gains.sum(1) + 1e-300
-        level = np.sqrt(nnls(gains / size[:, None], (r**2).mean(0) / size)[0]) * history.spread
-        level = history.noise.level(level**2, np.ones(channels))
+        level = np.sqrt(nnls(gains / size[:, None], (r**2).mean(0) / size)[0]) * measurement.spread
+        level = measurement.noise.level(level**2, np.ones(channels))
 
         # Filtered noise and model error are not white. What moves the estimates is their power
         # in the band of the motion, so compare that with what white noise would put there.
-        lines = max(12, int(1.5 * len(r) / shortest_period(history.y)))
+        lines = max(12, int(1.5 * len(r) / shortest_period(measurement.y)))
 
         taper = np.hanning(len(r) + 2)[1:-1, None]
 
@@ -197,18 +223,18 @@ class StepTerm(Term):
 
         acting = np.asarray(self.defects.weights)[self.used].mean(0) ** 2
         colour = in_band(r) @ acting / (level**2 @ in_band(changes).mean(1) @ acting + 1e-300)
-        paths = np.zeros((len(local), channels, count))
-        for (state, (c, order)), j in product(enumerate(self.sources), range(len(local))):
+        paths = np.zeros((len(unknowns), channels, count))
+        for (state, (c, order)), j in product(enumerate(self.sources), range(len(unknowns))):
             slope = slopes[j, :count, state]
             for _ in range(order):
                 slope = self.stencil.transposed(slope)  # type: ignore[union-attr]
             paths[j, c] += level[c] * slope
         if colour > 1 + 3 / np.sqrt(lines):
             paths += (np.sqrt(colour) - 1) * np.fft.irfft(np.fft.rfft(paths)[..., :lines], count)
-        flat = paths.reshape(len(local), channels * count)
+        flat = paths.reshape(len(unknowns), channels * count)
         variance = flat @ flat.T
 
-        states, title = history.task.model.states, history.task.title
+        states, title = measurement.task.model.states, measurement.task.title
         x, steps = np.asarray(self.defects.x), self.defects.rule.steps
         moves = x[self.used + steps] - x[self.used]
         shares = np.sqrt(in_band(r) / (in_band(moves) + 1e-300))
@@ -222,13 +248,13 @@ class StepTerm(Term):
             for i, name in enumerate(states)
         )
         table = Table(("state", "windows", "residual RMS", "of its change, in band"), rows)
-        noise = dict(zip(history.channels, level.tolist(), strict=True))
+        noise = dict(zip(measurement.channels, level.tolist(), strict=True))
         return Assessment(
-            at.curvature, variance, noise, max(count - len(local), 0), self._notes(shares), table
+            at.curvature, variance, noise, max(count - len(unknowns), 0), self._notes(shares), table
         )
 
     def _notes(self, shares: np.ndarray) -> tuple[Diagnostic, ...]:
-        states, title = self.history.task.model.states, self.history.task.title
+        states, title = self.measurement.task.model.states, self.measurement.task.title
         notes = []
         if shares.max() > 0.5:
             message = (
@@ -243,7 +269,7 @@ class StepTerm(Term):
                 "amplifies noise; a low-pass filter beforehand helps."
             )
             notes.append(Diagnostic("reconstructed_states", (), message))
-        if self.history.task.position == 0:
+        if self.measurement.task.position == 0:
             message = (
                 "Noise in the measured states biases this method, and the errors do not include "
                 "that bias. Use the estimates as the start of a fit with the default method."
@@ -251,12 +277,12 @@ class StepTerm(Term):
             notes.append(Diagnostic("biased_by_noise", (), message))
         return tuple(notes)
 
-    def view(self, local: np.ndarray, inner: Any) -> list[Panel]:
+    def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         """A free run from the first measured state, which is a harder test than single steps."""
-        task = self.history.task
+        task = self.measurement.task
         x0 = dict(zip(task.model.states, np.asarray(self.defects.x)[0], strict=True))
-        term = Simulated.of(task._replace(data=task.data.replace(x0=x0), start=local))
-        return term.prepared(local, rough=False).view(local, None)
+        term = OutputErrorTerm.of(task._replace(data=task.data.replace(x0=x0), start=unknowns))
+        return term.prepared(unknowns, rough=False).panels(unknowns, None)
 
 
 def _sources(states: tuple[str, ...], links: Links) -> tuple[tuple[int, int], ...]:
@@ -274,12 +300,14 @@ def _sources(states: tuple[str, ...], links: Links) -> tuple[tuple[int, int], ..
     return tuple(sources[i] for i in range(len(states)))
 
 
-def _states(y: np.ndarray, sources: tuple[tuple[int, int], ...], stencil: Any) -> np.ndarray:
+def _states(
+    y: Signals, sources: tuple[tuple[int, int], ...], stencil: Stencil | None
+) -> np.ndarray:
     columns = []
     for channel, order in sources:
         columns.append(y[:, channel])
         for _ in range(order):
-            columns[-1] = stencil(columns[-1])
+            columns[-1] = cast(Stencil, stencil)(columns[-1])
     return np.stack(columns, axis=1)
 
 

@@ -1,16 +1,17 @@
-"""What a structure asks of each of its elements."""
+"""The contract of an element."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
-
-import numpy as np
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from jaxsid._errors import InputError
-from jaxsid._models.values import Value
-from jaxsid._trees import Array
+from jaxsid._internal import contract
+from jaxsid._models.values import Parametrized, Value
+from jaxsid._types import Params, Scalar
 
-Dof = str | None
+Dof = str | None  # None is the ground
+Nodes = Mapping[str, tuple[float, float]]
 
 
 class Piece(NamedTuple):
@@ -25,74 +26,54 @@ class Piece(NamedTuple):
 class Motion(NamedTuple):
     """The state of a structure at an instant. `q` and `v` are functions of a degree of freedom."""
 
-    t: Array
-    q: Callable[[Dof], Array]
-    v: Callable[[Dof], Array]
-    z: Mapping[str, Array]  # the elements' own states
-    u: Mapping[str, Array]
-    p: Mapping[str, Any]
+    t: Scalar
+    q: Callable[[Dof], Scalar]
+    v: Callable[[Dof], Scalar]
+    z: Mapping[str, Scalar]  # the elements' own states
+    u: Mapping[str, Scalar]
+    p: Params
 
 
-@dataclass(frozen=True, eq=False)
-class Element:
-    """Any part of a structure."""
+@contract
+@dataclass(frozen=True, eq=False, repr=False)
+class Element(Parametrized):
+    """Any part of a structure. To act on it, it is also a `MatrixElement` or a `ForceElement`."""
 
-    _values: ClassVar[tuple[str, ...]] = ()  # the fields that hold a `Value`
-    _not_negative: ClassVar[tuple[str, ...]] = ()
-    _positive: ClassVar[tuple[str, ...]] = ()
-
-    def __post_init__(self) -> None:
-        for name in self._values:
-            value = getattr(self, name)
-            if isinstance(value, str) or callable(value):
-                continue
-            try:
-                number = float(value)
-            except (TypeError, ValueError):
-                number = np.nan
-            if np.isnan(number) or isinstance(value, bool):
-                raise InputError(
-                    f"In {self!r}, `{name}` must be a number, a parameter's name or a function of "
-                    "p. Bounds and priors go in `params`, under that name."
-                )
-            object.__setattr__(self, name, number)
-            self._check_sign(name, number)
-
-    def __repr__(self) -> str:
-        shown = (getattr(self, field.name) for field in fields(self) if not field.kw_only)
-        texts = ("..." if callable(v) or np.ndim(v) > 1 else repr(v) for v in shown)
-        return f"{type(self).__name__}({', '.join(texts)})"
-
-    def _check_sign(self, name: str, number: float) -> None:
-        if (name in self._not_negative and number < 0) or (name in self._positive and number <= 0):
-            found = "negative" if number < 0 else "zero"
-            raise InputError(
-                f"In {self!r}, `{name}` is {found} ({number:g}). Give a positive value."
-            )
-
-    def _check(self, value_of: Callable[[Value], float]) -> None:
-        for name in (*self._not_negative, *self._positive):
-            self._check_sign(name, value_of(getattr(self, name)))
-
-    def _dofs(self) -> Iterable[Dof]:
-        """The degrees of freedom that it acts on."""
+    def acts_on(self) -> Iterable[Dof]:
+        """The degrees of freedom that it touches."""
         return ()
 
-    def _inputs(self) -> Iterable[str]:
-        return ()
 
-    def _pieces(self, nodes: Mapping[str, tuple[float, float]]) -> Iterable[Piece]:
-        """Its part of the mass, damping and stiffness matrices."""
-        return ()
+@contract
+class MatrixElement(Element, ABC):
+    """An element with a share in the mass, damping or stiffness matrix."""
 
-    def _forces(self, motion: Motion) -> Iterable[tuple[Dof, Array]]:
-        """The other forces that it applies."""
-        return ()
+    @abstractmethod
+    def pieces(self, nodes: Nodes) -> Iterable[Piece]:
+        """That share, as rank-one pieces. `nodes` gives the position of each node of a frame."""
+
+
+@contract
+class ForceElement(Element, ABC):
+    """An element that applies forces."""
+
+    @abstractmethod
+    def forces(self, motion: Motion) -> Iterable[tuple[Dof, Scalar]]:
+        """Each force at this instant, with the degree of freedom that it pushes."""
 
     @property
-    def _is_linear(self) -> bool:
-        """Whether `_forces` is independent of the motion."""
-        return True
+    @abstractmethod
+    def is_linear(self) -> bool:
+        """Whether the forces are independent of the motion, so that the structure stays linear."""
+
+
+@contract
+class DrivenElement(Element, ABC):
+    """An element that reads inputs, which so become the structure's."""
+
+    @abstractmethod
+    def input_names(self) -> Iterable[str]:
+        """The inputs that it reads from `Motion.u`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,8 +91,8 @@ class Link(Element):
             )
         super().__post_init__()
 
-    def _dofs(self) -> Iterable[Dof]:
+    def acts_on(self) -> Iterable[Dof]:
         return self.a, self.b
 
-    def _stretch(self, of: Callable[[Dof], Array]) -> Array:
+    def _stretch(self, of: Callable[[Dof], Scalar]) -> Scalar:
         return of(self.a) if self.b is None else of(self.a) - of(self.b)

@@ -1,18 +1,19 @@
 """Plane frames. A node's degrees of freedom are `"<node>.x"`, `"<node>.y"` and `"<node>.rz"`."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._errors import InputError, one_of, unknown_name
+from jaxsid._internal import internal
 from jaxsid._models.values import Value
-from jaxsid._structures.elements.base import Dof, Element, Piece
+from jaxsid._structures.elements.base import Dof, Element, MatrixElement, Nodes, Piece
 
 AXES = ("x", "y", "rz")
-Nodes = Mapping[str, tuple[float, float]]
 
 # Gauss points integrate the squared shape functions exactly, so each is one piece of mass.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -49,8 +50,9 @@ class Support(Element):
         object.__setattr__(self, "fixed", fixed)
 
 
+@internal("shape_functions")
 @dataclass(frozen=True, eq=False, repr=False)
-class Beam(Element):
+class Beam(MatrixElement):
     """An Euler-Bernoulli member between two nodes, at any angle.
 
     Args:
@@ -76,7 +78,7 @@ class Beam(Element):
     _values: ClassVar = ("modulus", "area", "inertia", "mass")
     _not_negative: ClassVar = _values
 
-    def _dofs(self) -> list[Dof]:
+    def acts_on(self) -> list[Dof]:
         return [f"{node}.{axis}" for node in (self.a, self.b) for axis in AXES]
 
     def _geometry(self, nodes: Nodes) -> tuple[float, float, float]:
@@ -90,7 +92,7 @@ class Beam(Element):
             raise InputError(f"{self!r} has zero length: its nodes coincide. Move or merge them.")
         return length, (x1 - x0) / length, (y1 - y0) / length
 
-    def _shapes(self, nodes: Nodes, s: float) -> np.ndarray:
+    def shape_functions(self, nodes: Nodes, s: float) -> Float[np.ndarray, "2 6"]:
         """The displacement in x and y a share `s` along it, per unit of each degree of freedom."""
         length, c, n = self._geometry(nodes)
         rise = s * s * (3 - 2 * s)
@@ -107,11 +109,11 @@ class Beam(Element):
         )
         return np.array([c * along - n * across, n * along + c * across])
 
-    def _pieces(self, nodes: Nodes) -> Iterable[Piece]:
+    def pieces(self, nodes: Nodes) -> Iterable[Piece]:
         length, c, n = self._geometry(nodes)
 
         def weights(values: Iterable[float]) -> dict[Dof, float]:
-            return {dof: w for dof, w in zip(self._dofs(), values, strict=True) if w}
+            return {dof: w for dof, w in zip(self.acts_on(), values, strict=True) if w}
 
         # It stores energy by stretching, by bending into an arc, and by bending into an S.
         sway = 2 * np.array([-n, c]) / length
@@ -126,5 +128,5 @@ class Beam(Element):
                 )
             return
         for point, share in zip(_POINTS, _WEIGHTS, strict=True):
-            for row in self._shapes(nodes, (point + 1) / 2):
+            for row in self.shape_functions(nodes, (point + 1) / 2):
                 yield Piece("M", weights(row), (self.mass,), length * share / 2)

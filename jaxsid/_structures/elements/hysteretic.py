@@ -1,17 +1,19 @@
 """Links with a state of their own. `d` is the stretch and `w` its rate."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
+from jaxsid._internal import contract
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Motion
 from jaxsid._structures.elements.nonlinear import Nonlinear
-from jaxsid._trees import Array
+from jaxsid._types import Params, Scalar
 
 
+@contract
 @dataclass(frozen=True, eq=False, repr=False)
 class Hysteretic(Nonlinear):
     """A link with a state of its own, `"<name>.z"`. The default name is `"<a>-<b>"`, or `"<a>"`."""
@@ -20,18 +22,20 @@ class Hysteretic(Nonlinear):
     name: str | None = None
 
     @property
-    def _state(self) -> str:
+    def state(self) -> str:
         return (self.name or "-".join(filter(None, (self.a, self.b)))) + ".z"
 
-    def _rate(self, motion: Motion, trial: bool) -> Array:
-        """The rate of its state. A `trial` rate may overshoot, for `_admissible` to mend."""
-        raise NotImplementedError
+    @abstractmethod
+    def state_rate(self, motion: Motion, trial: bool) -> Scalar:
+        """The rate of its state. A `trial` rate may overshoot, for `admissible_state` to mend."""
 
-    def _admissible(self, z: Array, p: Mapping[str, Any]) -> Array:
+    def admissible_state(self, z: Scalar, p: Params) -> Scalar:
+        """Its state, put back within its limits if it has any."""
         return z
 
-    def _initial_stiffness(self, p: Mapping[str, Any]) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def initial_stiffness(self, p: Params) -> Scalar:
+        """Its stiffness in small motions from rest."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,25 +52,25 @@ class Elastoplastic(Hysteretic):
     _values: ClassVar = ("k", "limit", "hardening")
     _positive: ClassVar = ("limit",)
 
-    def _force(self, d: Array, w: Array, motion: Motion) -> Array:
-        share, z = evaluate(self.hardening, motion.p), motion.z[self._state]
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
+        share, z = evaluate(self.hardening, motion.p), motion.z[self.state]
         return evaluate(self.k, motion.p) * (
-            share * d + (1 - share) * self._admissible(z, motion.p)
+            share * d + (1 - share) * self.admissible_state(z, motion.p)
         )
 
-    def _rate(self, motion: Motion, trial: bool) -> Array:
-        w, z = self._stretch(motion.v), motion.z[self._state]
+    def state_rate(self, motion: Motion, trial: bool) -> Scalar:
+        w, z = self._stretch(motion.v), motion.z[self.state]
         return (
             w
             if trial
             else jnp.where((jnp.abs(z) >= evaluate(self.limit, motion.p)) & (z * w > 0), 0.0, w)
         )
 
-    def _admissible(self, z: Array, p: Mapping[str, Any]) -> Array:
+    def admissible_state(self, z: Scalar, p: Params) -> Scalar:
         limit = evaluate(self.limit, p)
         return jnp.where(z >= limit, limit, jnp.where(z <= -limit, -limit, z))
 
-    def _initial_stiffness(self, p: Mapping[str, Any]) -> Array:
+    def initial_stiffness(self, p: Params) -> Scalar:
         return evaluate(self.k, p)
 
 
@@ -82,15 +86,15 @@ class BoucWen(Hysteretic):
     _values: ClassVar = ("alpha", "beta", "gamma", "n")
     _positive: ClassVar = ("n",)
 
-    def _force(self, d: Array, w: Array, motion: Motion) -> Array:
-        return motion.z[self._state]
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
+        return motion.z[self.state]
 
-    def _rate(self, motion: Motion, trial: bool) -> Array:
-        w, z = self._stretch(motion.v), motion.z[self._state]
+    def state_rate(self, motion: Motion, trial: bool) -> Scalar:
+        w, z = self._stretch(motion.v), motion.z[self.state]
         alpha, beta, gamma, n = (evaluate(getattr(self, name), motion.p) for name in self._values)
         size = jnp.abs(z) if self.n == 1 else jnp.abs(z) ** n
         signed = z if self.n == 1 else jnp.sign(z) * size
         return alpha * w - beta * jnp.abs(w) * signed - gamma * w * size
 
-    def _initial_stiffness(self, p: Mapping[str, Any]) -> Array:
+    def initial_stiffness(self, p: Params) -> Scalar:
         return evaluate(self.alpha, p)

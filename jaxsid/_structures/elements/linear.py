@@ -1,21 +1,24 @@
 """Masses, springs, dampers, damping models and whole matrices."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced
 from jaxsid._errors import InputError, listed
+from jaxsid._internal import internal
 from jaxsid._models.values import Value, evaluate
-from jaxsid._structures.elements.base import Dof, Element, Link, Piece
-from jaxsid._trees import Array
+from jaxsid._structures.elements.base import Dof, Element, Link, MatrixElement, Nodes, Piece
+from jaxsid._types import Array, Params
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mass(Element):
+class Mass(MatrixElement):
     """A mass or rotary inertia on a degree of freedom. On a frame's node it acts in x and y."""
 
     dof: str
@@ -24,35 +27,35 @@ class Mass(Element):
     _values: ClassVar = ("mass",)
     _not_negative: ClassVar = ("mass",)
 
-    def _dofs(self) -> Iterable[Dof]:
+    def acts_on(self) -> Iterable[Dof]:
         return (self.dof,)
 
-    def _pieces(self, nodes: Mapping[str, Any]) -> Iterable[Piece]:
+    def pieces(self, nodes: Nodes) -> Iterable[Piece]:
         dofs = [f"{self.dof}.x", f"{self.dof}.y"] if self.dof in nodes else [self.dof]
         return [Piece("M", {dof: 1.0}, (self.mass,)) for dof in dofs]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Spring(Link):
+class Spring(Link, MatrixElement):
     """A linear spring, with the force `k d` for a stretch `d`. Between rotations it is a torque."""
 
     k: Value
 
     _values: ClassVar = ("k",)
 
-    def _pieces(self, nodes: Mapping[str, Any]) -> Iterable[Piece]:
+    def pieces(self, nodes: Nodes) -> Iterable[Piece]:
         return [Piece("K", {self.a: 1.0, self.b: -1.0}, (self.k,))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Damper(Link):
+class Damper(Link, MatrixElement):
     """A viscous damper, with the force `c w` for a rate of stretch `w`."""
 
     c: Value
 
     _values: ClassVar = ("c",)
 
-    def _pieces(self, nodes: Mapping[str, Any]) -> Iterable[Piece]:
+    def pieces(self, nodes: Nodes) -> Iterable[Piece]:
         return [Piece("C", {self.a: 1.0, self.b: -1.0}, (self.c,))]
 
 
@@ -66,6 +69,7 @@ class Rayleigh(Element):
     _values: ClassVar = ("alpha", "beta")
 
 
+@internal("ratios_at")
 @dataclass(frozen=True, eq=False, repr=False)
 class ModalDamping(Element):
     """Damping ratios of the undamped modes: one for all, or a list from the lowest mode up.
@@ -75,13 +79,18 @@ class ModalDamping(Element):
 
     ratios: Value | Sequence[Value]
 
-    def _ratios(self, p: Mapping[str, Any]) -> Array:
-        given: Any = self.ratios if isinstance(self.ratios, list | tuple) else [self.ratios]
+    def ratios_at(self, p: Params) -> Float[Array, " mode"]:
+        given = self.ratios if isinstance(self.ratios, list | tuple) else [cast(Value, self.ratios)]
         return jnp.concatenate(
             [jnp.ravel(jnp.asarray(evaluate(r, p, scalar=False), float)) for r in given]
         )
 
 
+# An array, a parameter's name, or a function of `p`.
+MatrixValue = ArrayLike | Callable[[Params], ArrayLike]
+
+
+@internal("matrix", "massed")
 @dataclass(frozen=True, eq=False, repr=False)
 class Matrices(Element):
     """Mass, damping and stiffness matrices, as from another finite-element program.
@@ -95,9 +104,9 @@ class Matrices(Element):
     """
 
     dofs: Sequence[str]
-    M: Any = None
-    C: Any = None
-    K: Any = None
+    M: MatrixValue | None = None
+    C: MatrixValue | None = None
+    K: MatrixValue | None = None
     _: KW_ONLY
     massless: Sequence[str] = ()
 
@@ -110,10 +119,10 @@ class Matrices(Element):
     def __repr__(self) -> str:
         return f"Matrices([{listed(self.dofs, 3)}])"
 
-    def _dofs(self) -> Iterable[Dof]:
+    def acts_on(self) -> Iterable[Dof]:
         return self.dofs
 
-    def _matrix(self, kind: str, p: Mapping[str, Any]) -> Array:
+    def matrix(self, kind: str, p: Params) -> Float[Array, "dof dof"]:
         matrix = evaluate(getattr(self, kind), p, scalar=False)
         matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
         matrix = (jnp if is_traced(matrix) else np).asarray(matrix, float)
@@ -124,7 +133,7 @@ class Matrices(Element):
             )
         return matrix
 
-    def _massed(self) -> list[str]:
+    def massed(self) -> list[str]:
         if self.M is None or isinstance(self.M, str) or callable(self.M):
             return [dof for dof in self.dofs if self.M is not None and dof not in self.massless]
-        return [dof for dof, row in zip(self.dofs, self._matrix("M", {}), strict=True) if row.any()]
+        return [dof for dof, row in zip(self.dofs, self.matrix("M", {}), strict=True) if row.any()]

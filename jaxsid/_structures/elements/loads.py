@@ -1,26 +1,27 @@
 """Applied forces and base motion."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxsid._errors import InputError, one_of
+from jaxsid._internal import internal
 from jaxsid._models.values import Value, evaluate, is_constant
-from jaxsid._structures.elements.base import Dof, Element, Motion
-from jaxsid._trees import Array
+from jaxsid._structures.elements.base import Dof, DrivenElement, ForceElement, Motion
+from jaxsid._types import Params, Scalar
 
 
-def scaled(signal: Array, gain: Value, offset: Value, p: Mapping[str, Any]) -> Array:
+def scaled(signal: Scalar, gain: Value, offset: Value, p: Params) -> Scalar:
     signal = signal if is_constant(gain, 1) else evaluate(gain, p) * signal
     return signal if is_constant(offset, 0) else signal + evaluate(offset, p)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Force(Element):
+class Force(ForceElement, DrivenElement):
     """The force `gain * source + offset`. `source` names an input, or is a function of `(t, p)`."""
 
     dof: str
-    source: str | Callable[[Array, Mapping[str, Any]], Array]
+    source: str | Callable[[Scalar, Params], Scalar]
     _: KW_ONLY
     gain: Value = 1.0
     offset: Value = 0.0
@@ -34,20 +35,25 @@ class Force(Element):
                 f"In {self!r}, `source` must name an input, or be a function of (t, p)."
             )
 
-    def _dofs(self) -> Iterable[Dof]:
+    def acts_on(self) -> Iterable[Dof]:
         return (self.dof,)
 
-    def _inputs(self) -> Iterable[str]:
+    def input_names(self) -> Iterable[str]:
         return (self.source,) if isinstance(self.source, str) else ()
 
-    def _forces(self, motion: Motion) -> Iterable[tuple[Dof, Array]]:
+    def forces(self, motion: Motion) -> Iterable[tuple[Dof, Scalar]]:
         source = self.source
         signal = motion.u[source] if isinstance(source, str) else source(motion.t, motion.p)
         return [(self.dof, scaled(signal, self.gain, self.offset, motion.p))]
 
+    @property
+    def is_linear(self) -> bool:
+        return True
 
+
+@internal("moves", "acceleration")
 @dataclass(frozen=True, eq=False, repr=False)
-class BaseAcceleration(Element):
+class BaseAcceleration(DrivenElement):
     """The ground accelerates by `gain` times the input `source`; states are relative to it.
 
     It moves a frame along `direction`, `"x"` or `"y"`, and all other degrees of freedom alike.
@@ -64,13 +70,13 @@ class BaseAcceleration(Element):
         super().__post_init__()
         one_of(self.direction, "direction", ("x", "y"))
 
-    def _inputs(self) -> Iterable[str]:
+    def input_names(self) -> Iterable[str]:
         return (self.source,)
 
-    def _moves(self, dof: Dof) -> float:
+    def moves(self, dof: Dof) -> float:
         """How far a degree of freedom moves with a unit shift of the ground."""
         axis = (dof or "").rpartition(".")[2] if "." in (dof or "") else ""
         return float(axis == self.direction or axis not in ("x", "y", "z", "rx", "ry", "rz"))
 
-    def _acceleration(self, motion: Motion) -> Array:
+    def acceleration(self, motion: Motion) -> Scalar:
         return scaled(motion.u[self.source], self.gain, 0.0, motion.p)

@@ -1,68 +1,82 @@
 """Nonlinear links. Below, `d` is a link's stretch and `w` its rate; the force resists both."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsid._errors import InputError, whole_number
+from jaxsid._internal import contract
 from jaxsid._models.values import Value, evaluate
-from jaxsid._structures.elements.base import Dof, Link, Motion
-from jaxsid._trees import Array
+from jaxsid._structures.elements.base import Dof, ForceElement, Link, Motion
+from jaxsid._types import Array, Params, Scalar
 
 
 class Law(NamedTuple):
     """A force that is `coefficient` times `shape(d, w, p)`."""
 
     coefficient: Value
-    shape: Callable[[Array, Array, Mapping[str, Any]], Array]
+    shape: Callable[[Scalar, Scalar, Params], Scalar]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Nonlinear(Link):
-    def _laws(self) -> list[Law]:
-        raise NotImplementedError
+class Nonlinear(Link, ForceElement):
+    """A link whose force is nonlinear in its motion."""
 
-    def _force(self, d: Array, w: Array, motion: Motion) -> Array:
-        first, *rest = (evaluate(c, motion.p) * shape(d, w, motion.p) for c, shape in self._laws())
-        return sum(rest, first)
+    @abstractmethod
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
+        """The force with which it resists the stretch `d` and the rate `w`."""
 
-    def _forces(self, motion: Motion) -> Iterable[tuple[Dof, Array]]:
+    def forces(self, motion: Motion) -> Iterable[tuple[Dof, Scalar]]:
         force = self._force(self._stretch(motion.q), self._stretch(motion.v), motion)
         return (self.a, -force), (self.b, force)
 
     @property
-    def _is_linear(self) -> bool:
+    def is_linear(self) -> bool:
         return False
 
 
+@contract
+class Memoryless(Nonlinear):
+    """A link whose force follows from its present motion alone, so that NIFO can estimate it."""
+
+    @abstractmethod
+    def laws(self) -> list[Law]:
+        """The terms whose sum is its force."""
+
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
+        first, *rest = (evaluate(c, motion.p) * shape(d, w, motion.p) for c, shape in self.laws())
+        return sum(rest, first)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Cubic(Nonlinear):
+class Cubic(Memoryless):
     """A spring with the force `k3 d^3`."""
 
     k3: Value
 
     _values: ClassVar = ("k3",)
 
-    def _laws(self) -> list[Law]:
+    def laws(self) -> list[Law]:
         return [Law(self.k3, lambda d, w, p: d**3)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CubicDamper(Nonlinear):
+class CubicDamper(Memoryless):
     """A damper with the force `c3 w^3`."""
 
     c3: Value
 
     _values: ClassVar = ("c3",)
 
-    def _laws(self) -> list[Law]:
+    def laws(self) -> list[Law]:
         return [Law(self.c3, lambda d, w, p: w**3)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Polynomial(Nonlinear):
+class _Polynomial(Memoryless):
     coefficients: Mapping[int, Value]
 
     _of: ClassVar[int]
@@ -76,7 +90,7 @@ class _Polynomial(Nonlinear):
         }
         object.__setattr__(self, "coefficients", powers)
 
-    def _laws(self) -> list[Law]:
+    def laws(self) -> list[Law]:
         def power(n: int) -> Callable[..., Array]:
             return lambda *motion: motion[self._of] ** n
 
@@ -96,19 +110,19 @@ class PolynomialDamper(_Polynomial):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Drag(Nonlinear):
+class Drag(Memoryless):
     """Quadratic drag, with the force `c2 w |w|`."""
 
     c2: Value
 
     _values: ClassVar = ("c2",)
 
-    def _laws(self) -> list[Law]:
+    def laws(self) -> list[Law]:
         return [Law(self.c2, lambda d, w, p: w * jnp.abs(w))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Friction(Nonlinear):
+class Friction(Memoryless):
     """Dry friction, smoothed to `force tanh(w / smoothing)`.
 
     `smoothing` is a speed, below which the link creeps instead of sticking. A thousandth of the
@@ -121,12 +135,12 @@ class Friction(Nonlinear):
     _values: ClassVar = ("force", "smoothing")
     _positive: ClassVar = ("smoothing",)
 
-    def _laws(self) -> list[Law]:
+    def laws(self) -> list[Law]:
         return [Law(self.force, lambda d, w, p: jnp.tanh(w / evaluate(self.smoothing, p)))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Clearance(Nonlinear):
+class Clearance(Memoryless):
     """A spring `k` that acts only once the stretch exceeds `gap` in either direction."""
 
     k: Value
@@ -135,8 +149,8 @@ class Clearance(Nonlinear):
     _values: ClassVar = ("k", "gap")
     _not_negative: ClassVar = ("gap",)
 
-    def _laws(self) -> list[Law]:
-        def overlap(d: Array, w: Array, p: Mapping[str, Any]) -> Array:
+    def laws(self) -> list[Law]:
+        def overlap(d: Scalar, w: Scalar, p: Params) -> Scalar:
             gap = evaluate(self.gap, p)
             return d - jnp.clip(d, -gap, gap)
 
@@ -144,13 +158,13 @@ class Clearance(Nonlinear):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ForceLaw(Nonlinear):
+class ForceLaw(Memoryless):
     """Your own force, `coefficient * law(d, w, p)`, for a pure JAX function `law`.
 
     Keep the unknown factor in `coefficient` if `nifo` is to estimate it.
     """
 
-    law: Callable[[Array, Array, Mapping[str, Any]], Array]
+    law: Callable[[Scalar, Scalar, Params], Scalar]
     coefficient: Value = 1.0
 
     _values: ClassVar = ("coefficient",)
@@ -160,5 +174,5 @@ class ForceLaw(Nonlinear):
         if not callable(self.law):
             raise InputError(f"In {self!r}, `law` must be a function of (d, w, p).")
 
-    def _laws(self) -> list[Law]:
+    def laws(self) -> list[Law]:
         return [Law(self.coefficient, self.law)]

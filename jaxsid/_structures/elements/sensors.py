@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+from jaxsid._internal import internal
 from jaxsid._models.values import Value
 from jaxsid._structures.elements.base import Dof, Element
 
 
+@internal("order")
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensor(Element):
     dof: str
@@ -18,9 +20,9 @@ class Sensor(Element):
     offset: Value = 0.0
 
     _values: ClassVar = ("gain", "offset")
-    _order: ClassVar[int]
+    order: ClassVar[int]  # of the derivative that it reads
 
-    def _dofs(self) -> Iterable[Dof]:
+    def acts_on(self) -> Iterable[Dof]:
         return self.dof, self.relative_to
 
 
@@ -31,13 +33,13 @@ class Displacement(Sensor):
     `"<source>.v"`. It reads `gain` times that, plus `offset`.
     """
 
-    _order = 0
+    order = 0
 
 
 class Velocity(Sensor):
     """The velocity of `dof`; the options are those of `Displacement`."""
 
-    _order = 1
+    order = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,4 +49,4 @@ class Acceleration(Sensor):
     _: KW_ONLY
     absolute: bool = True
 
-    _order: ClassVar = 2
+    order: ClassVar = 2

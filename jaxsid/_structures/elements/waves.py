@@ -1,18 +1,28 @@
 """Waves, and the loads that they put on a structure."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 from jaxsid._errors import InputError
+from jaxsid._internal import internal
 from jaxsid._models.values import Value, evaluate
-from jaxsid._structures.elements.base import Dof, Element, Motion, Piece
-from jaxsid._trees import Array
+from jaxsid._structures.elements.base import (
+    Dof,
+    Element,
+    ForceElement,
+    MatrixElement,
+    Motion,
+    Nodes,
+    Piece,
+)
+from jaxsid._types import Array, Params, Scalar
 
 
+@internal("flow")
 @dataclass(frozen=True, eq=False, repr=False)
 class AiryWave(Element):
     """A train of regular linear waves along x, for `Morison`.
@@ -34,9 +44,7 @@ class AiryWave(Element):
     _values: ClassVar = ("height", "period", "depth", "gravity", "phase")
     _positive: ClassVar = ("period", "depth", "gravity")
 
-    def _flow(
-        self, t: Array, x: float, elevation: float, p: Mapping[str, Any]
-    ) -> tuple[Array, ...]:
+    def flow(self, t: Scalar, x: float, elevation: float, p: Params) -> tuple[Array, ...]:
         """The water's horizontal velocity and acceleration, and the velocity's amplitude."""
         height, period, depth, gravity, phase = (
             evaluate(getattr(self, n), p) for n in self._values
@@ -55,7 +63,7 @@ class AiryWave(Element):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Morison(Element):
+class Morison(MatrixElement, ForceElement):
     """Morison's wave load, added mass included, lumped on a horizontal degree of freedom.
 
     Args:
@@ -89,21 +97,21 @@ class Morison(Element):
     _values: ClassVar = ("area", "volume", "cd", "cm", "density")
     _not_negative: ClassVar = ("area", "volume", "density")
 
-    def _check(self, value_of: Callable[[Value], float]) -> None:
-        super()._check(value_of)
-        self.wave._check(value_of)
+    def check_values(self, value_of: Callable[[Value], float]) -> None:
+        super().check_values(value_of)
+        self.wave.check_values(value_of)
         if not -value_of(self.wave.depth) <= self.elevation <= 0:
             raise InputError(
                 f"In {self!r}, the elevation {self.elevation:g} is not in the water. Measure it "
                 "from the still surface, negative downwards."
             )
 
-    def _dofs(self) -> Iterable[Dof]:
+    def acts_on(self) -> Iterable[Dof]:
         return (self.dof,)
 
-    def _pieces(self, nodes: Mapping[str, Any]) -> Iterable[Piece]:
-        def psi(p: Mapping[str, Any]) -> Array:
-            return 4 / math.pi * self.wave._flow(0.0, self.x, self.elevation, p)[2]
+    def pieces(self, nodes: Nodes) -> Iterable[Piece]:
+        def psi(p: Params) -> Array:
+            return 4 / math.pi * self.wave.flow(0.0, self.x, self.elevation, p)[2]
 
         yield Piece(
             "M", {self.dof: 1.0}, (self.density, self.volume, lambda p: evaluate(self.cm, p) - 1)
@@ -112,9 +120,9 @@ class Morison(Element):
             factors = (self.density, self.cd, self.area, psi if self.psi is None else self.psi)
             yield Piece("C", {self.dof: 1.0}, factors, 0.5)
 
-    def _forces(self, motion: Motion) -> Iterable[tuple[Dof, Array]]:
+    def forces(self, motion: Motion) -> Iterable[tuple[Dof, Scalar]]:
         area, volume, cd, cm, density = (evaluate(getattr(self, n), motion.p) for n in self._values)
-        speed, acceleration, _ = self.wave._flow(motion.t, self.x, self.elevation, motion.p)
+        speed, acceleration, _ = self.wave.flow(motion.t, self.x, self.elevation, motion.p)
         speed = speed if self.linearized else speed - motion.v(self.dof)
         return [
             (
@@ -125,5 +133,5 @@ class Morison(Element):
         ]
 
     @property
-    def _is_linear(self) -> bool:
+    def is_linear(self) -> bool:
         return self.linearized

@@ -1,0 +1,27 @@
+"""The contract of a kind of data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+from jaxsid._internal import contract
+
+
+@contract
+class DataSet(ABC):
+    """One measurement, such as a time record or a set of modes. It is immutable."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def default_method(self) -> Any:
+        """The `Method` that fits it when the user names none."""
+
+    @abstractmethod
+    def saved_fields(self) -> Mapping[str, object]:
+        """What a saved fit keeps: numbers, strings, arrays, and tuples or mappings of those."""
+
+    @classmethod
+    def from_saved(cls, fields: Mapping[str, Any]) -> Self:
+        """The inverse of `saved_fields`. By default they are the constructor's arguments."""
+        return cls(**fields)

@@ -1,0 +1,72 @@
+"""Reading a file as a command asks for it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsid._data.modes import Modes
+from jaxsid._data.reading import read, read_modes
+from jaxsid._data.record import Record
+from jaxsid._errors import InputError, listed
+
+Ends = tuple[float | None, float | None]
+
+
+class FileRequest(NamedTuple):
+    inputs: Mapping[str, str]  # the file's channel for each input to be read
+    outputs: Mapping[str, str]  # and for each output that the command maps
+    model_outputs: Sequence[str]  # looked for by name if none is mapped
+    options: dict[str, Any]  # for `read`
+    samples: Ends | None
+    span: Ends | None  # in seconds
+
+
+def requested_record(file: Path, request: FileRequest) -> Record:
+    outputs = request.outputs or _outputs_by_name(file, request)
+    record = read(file, inputs=request.inputs, outputs=outputs, **request.options)
+    x0 = record.x0  # it is the state at the start of what is kept
+    if request.samples is not None:
+        first, last = (
+            None if end is None else int(np.clip(end, -1e15, 1e15)) for end in request.samples
+        )
+        record = record[first:last]
+    if request.span is not None:
+        record = _within(record, request.span)
+    return record.replace(x0=x0)
+
+
+def requested_modes(file: Path, request: FileRequest) -> Modes:
+    decimal, sheet = request.options["decimal"], request.options["sheet"]
+    return read_modes(file, dofs=request.outputs or None, decimal=decimal, sheet=sheet)
+
+
+def _outputs_by_name(file: Path, request: FileRequest) -> dict[str, str]:
+    channels = list(read(file, **request.options | {"x0": None}).outputs)
+    outputs = {
+        name: channel
+        for name in request.model_outputs
+        for channel in channels
+        if channel.casefold() == name.casefold()
+    }
+    if not outputs:
+        raise InputError(
+            f"{file} has the channels {listed(channels)}, and the model the outputs "
+            f"{listed(request.model_outputs)}. Say which is which, with --output NAME=CHANNEL. "
+            "In a ready model q is displacement, v velocity and a acceleration."
+        )
+    return outputs
+
+
+def _within(record: Record, span: Ends) -> Record:
+    low, high = span
+    times = [-np.inf if low is None else low, np.inf if high is None else high]
+    first, last = np.searchsorted(record.t + record.dt / 100, times)
+    if first >= last:
+        asked = ":".join("" if end is None else f"{end:g}" for end in span)
+        raise InputError(
+            f"--span {asked} holds no samples: the times run from {record.t[0]:g} to "
+            f"{record.t[-1]:g} s."
+        )
+    return record[first:last]

@@ -1,0 +1,86 @@
+"""Plain output error as pure functions of one record's arrays, for `vmap`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsid._integrate import loops
+from jaxsid._integrate.run import Block, Launch
+from jaxsid._integrate.steppers import Stepper
+from jaxsid._methods.output_error.simulation import linearize_block
+from jaxsid._objective.batch import BatchLoss
+from jaxsid._objective.term import Quadratic
+from jaxsid._residuals.noise import Noise
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Count, Rows, State, Unknowns
+
+
+class Member(NamedTuple):
+    """What differs between the records of a batch."""
+
+    x0: State
+    rows: Rows
+    y: Float[Array, "point channel"]
+    noise: Noise
+    counts: Int[Array, " channel"]
+
+
+class Inspection(NamedTuple):
+    residual: Float[Array, "*member point channel"]
+    error: Float[Array, "*member channel"]  # the outputs' RMS change under finer steps
+    size: Float[Array, "*member channel"]  # their mean size
+
+
+@pytree
+class SharedRun(BatchLoss):
+    launch: Launch  # each member brings its own `x0`
+    finer: Count  # the substeps against which the error is measured
+    points: Count  # to step through
+    values: int = static()
+
+    @staticmethod
+    def of(launch: Launch, points: Count, values: int) -> "SharedRun":
+        finer = launch.stepper.finer(2**launch.stepper.order).substeps
+        return SharedRun(launch, finer, np.int32(points), values)
+
+    def using(self, stepper: Stepper) -> "SharedRun":
+        launch = dataclasses.replace(self.launch, stepper=stepper)
+        return SharedRun.of(launch, self.points, self.values)
+
+    @property
+    def effort(self) -> int:
+        return int(self.launch.stepper.substeps)
+
+    @property
+    def residual_count(self) -> int:
+        return self.values
+
+    @property
+    def calls_lapack(self) -> bool:
+        return self.launch.stepper.system.factorizes
+
+    def quadratic(self, member: Member, unknowns: Unknowns) -> Quadratic:
+        """Its `cache` is the Gram matrices."""
+        launch = dataclasses.replace(self.launch, x0=member.x0)
+        block = Block(member.rows, self.points, True)
+        grams = linearize_block(launch, unknowns, (0.0, 0.0), block, member.y, None)[2]
+        return member.noise.quadratic(grams, 1.0 * member.counts, None)._replace(cache=grams)
+
+    def inspect(self, member: Member, unknowns: Unknowns) -> Inspection:
+        def outputs(substeps: Count) -> Float[Array, "point channel"]:
+            stepper = dataclasses.replace(self.launch.stepper, substeps=substeps)
+            bound, carry = Launch(stepper, member.x0, self.launch.unknown)(unknowns, member.rows[0])
+            return loops.outputs(bound, carry, member.rows, self.points)[1]
+
+        usual, finer = jax.lax.map(outputs, jnp.array([self.launch.stepper.substeps, self.finer]))
+        live = jnp.append(True, member.rows[:-1, 1] > 0)[:, None]
+        error, size = (
+            jnp.where(live, x, 0).sum(0) / live.sum()
+            for x in ((finer - usual) ** 2, jnp.abs(usual))
+        )
+        residual = jnp.where(jnp.isnan(member.y), 0, usual - member.y)
+        return Inspection(residual, jnp.sqrt(error), size)

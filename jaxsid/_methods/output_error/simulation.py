@@ -1,0 +1,252 @@
+"""What the terms that compare a simulation with a record share."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from jaxsid._integrate.grid import make_grid
+from jaxsid._integrate.run import (
+    Block,
+    Launch,
+    Run,
+    block_sensitivities,
+    to_device,
+)
+from jaxsid._integrate.solver import make_stepper
+from jaxsid._integrate.steppers import Stepper
+from jaxsid._methods.output_error.accuracy import (
+    ROUGH_SUBSTEPS,
+    allowed_error,
+    inaccuracy,
+    rough_error,
+)
+from jaxsid._methods.output_error.initial_states import guess_states, measured_links
+from jaxsid._models.dynamics import input_columns, known_states
+from jaxsid._objective.method import Task
+from jaxsid._objective.term import (
+    Assessment,
+    Given,
+    InitialStates,
+    LatentValues,
+    LeastSquares,
+    ProfiledNoise,
+    Quadratic,
+    Refinable,
+    StateEstimates,
+    Term,
+    Unknown,
+)
+from jaxsid._residuals.display import residual_panels
+from jaxsid._residuals.measurement import Measurement
+from jaxsid._residuals.noise import robust_penalty, robust_weight
+from jaxsid._residuals.sandwich import Stretch, assess_residual
+from jaxsid._types import Array, ByChannel, Matrix, SameArray, Scalar, State, Unknowns, Vector
+from jaxsid._views import Diagnostic, Panel
+
+
+@jax.jit
+def linearize_block(
+    launch: Launch,
+    unknowns: Unknowns,
+    state: PyTree,
+    block: Block,
+    y: Float[Array, "point channel"],
+    level: ByChannel | None,
+) -> tuple[
+    PyTree,
+    Float[Array, "channel point unknown+1"],
+    Float[Array, "channel unknown+1 unknown+1"],
+    Scalar,
+]:
+    """The end state, [Jacobian, residual] by channel, its Gram matrices, and the robust penalty."""
+    state, both = block_sensitivities(launch, unknowns, state, block, y)
+    both = both.transpose(1, 0, 2)
+    weighted, penalty = both, jnp.zeros(())
+    if level is not None:
+        z = both[..., -1:] / level[:, None, None]
+        weighted, penalty = both * robust_weight(z), jnp.sum(robust_penalty(z))
+    return state, both, jnp.einsum("cni,cnj->cij", weighted, both), penalty
+
+
+class Linearized(NamedTuple):
+    unknowns: Vector
+    grams: np.ndarray
+    level: ByChannel
+    only_block: Array | None  # kept, to save computing it again
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable):
+    """Its own unknowns are the initial states that the record does not give."""
+
+    measurement: Measurement
+    run: Run
+    y: tuple[Float[Array, "point channel"], ...]  # by block
+    counts: Int[np.ndarray, " channel"]  # by channel, of the samples in use
+    own: tuple[Unknown, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        task: Task,
+        robust: bool = False,
+        pieces: int = 1,
+        like: Stepper | None = None,
+    ) -> Self:
+        """With `like`, it takes that stepper, which was made for a similar record."""
+        model, record, measurement = task.model, task.data, Measurement.of(task, robust)
+        grid = make_grid(record, input_columns(model, record), pieces)
+        stepper = (
+            like
+            if like
+            else make_stepper(
+                model, task.binder, measurement.channels, task.solver, grid, task.start
+            )
+        )
+        x0, known = (
+            guess_states(measurement, measured_links(measurement, stepper.system)),
+            known_states(model, record),
+        )
+        unknown = tuple(i for i, name in enumerate(model.states) if name not in known)
+        run = Run.over(Launch(stepper, x0, unknown), grid, len(measurement.channels))
+        y = tuple(map(to_device, run.by_block(grid.at_points(measurement.y))))
+        own = tuple(Unknown("x0", model.states[i], x0[i]) for i in unknown)
+        return cls(measurement, run, y, measurement.counts, own)
+
+    @property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
+        return self.states_with_errors(self.run.launch.x0, unknowns, covariance)
+
+    def states_with_errors(self, x0: State, unknowns: Vector, covariance: Matrix) -> StateEstimates:
+        """The known states from `x0`, and the others from the unknowns."""
+        names = self.measurement.task.model.states
+        states = {name: (float(x), 0.0) for name, x in zip(names, x0, strict=True)}
+        errors = np.sqrt(np.diag(covariance))
+        for i, unknown in enumerate(self.own, len(unknowns) - len(self.own)):
+            states[unknown.name] = (float(unknowns[i]), float(errors[i]))
+        return states
+
+    def misfit(self, outputs: SameArray) -> SameArray:
+        """Outputs by point, as far as they go, less the data; zero where there are none."""
+        y = self.run.grid.at_points(self.measurement.y)[: len(outputs)]
+        return (np if isinstance(outputs, np.ndarray) else jnp).where(
+            np.isnan(y), 0.0, outputs - np.nan_to_num(y)
+        )
+
+    def blocks(self, unknowns: Vector, level: ByChannel | None = None) -> Iterator[list[Array]]:
+        size = self.run.stepper.size
+        state = (np.zeros(size), np.zeros((size, len(unknowns))))
+        for block, y in zip(self.run.blocks, self.y, strict=False):
+            state, *results = linearize_block(self.run.launch, unknowns, state, block, y, level)
+            yield results
+
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        noise, level = self.measurement.noise, None
+        if noise.robust:
+            level = noise.best_level(self.misfit(self.run.outputs(unknowns)), self.counts)
+        grams, penalty = np.zeros(()), 0.0
+        for both, gram, part in self.blocks(unknowns, level):  # noqa: B007
+            grams, penalty = grams + np.asarray(gram), penalty + float(part)
+        at = noise.quadratic(grams, self.counts, None if level is None else (level, penalty))
+        level = noise.level(grams[:, -1, -1], self.counts) if level is None else level
+        kept = both if len(self.y) == 1 else None
+        return at._replace(cache=Linearized(unknowns, grams, level, kept))
+
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
+        _, grams, level, only = at.cache
+        blocks = (parts[0] for parts in self.blocks(unknowns)) if only is None else [only]
+        stretches = (
+            Stretch(np.asarray(both, float)[:, : block.length], np.asarray(y)[: block.length])
+            for both, block, y in zip(blocks, self.run.blocks, self.y, strict=False)
+        )
+        return assess_residual(self.measurement, grams, level, stretches, inverse)
+
+    def traced_misfit(self, unknowns: Unknowns, given: Given | None) -> Array:
+        return self.misfit(self.run.traced_outputs(unknowns))
+
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        noise, r = self.measurement.noise, self.traced_misfit(unknowns, given)
+        if given is None:
+            return noise.loss(r, self.counts, noise.best_level(r, self.counts))
+        return noise.loss(r, self.counts, noise.given_level(self.measurement.channels, given))
+
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        level = self.measurement.noise.given_level(self.measurement.channels, given)
+        weighted = self.run.grid.at_samples(self.traced_misfit(unknowns, given) / level).T.ravel()
+        measured = ~np.isnan(self.measurement.y.T.ravel())
+        return weighted if measured.all() else weighted[np.flatnonzero(measured)]
+
+    def outputs(self, unknowns: Vector, latent: LatentValues) -> np.ndarray:
+        return self.run.outputs(unknowns)
+
+    def best_noise(self, unknowns: Vector, latent: LatentValues) -> dict[str, float]:
+        measurement = self.measurement
+        with np.errstate(all="ignore"):
+            misfit = self.misfit(self.outputs(unknowns, latent))
+            level = measurement.noise.best_level(misfit, self.counts)
+        return measurement.estimated(np.where(np.isfinite(level), level, measurement.spread))
+
+    def noise_floors(self) -> dict[str, float]:
+        return self.measurement.estimated(self.measurement.noise.floor)
+
+    def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
+        return residual_panels(
+            self.measurement, self.run.grid.at_samples(self.outputs(unknowns, latent))
+        )
+
+    def allowed_error(self, outputs: np.ndarray, inflation: float) -> np.ndarray:
+        level = self.measurement.noise.best_level(self.misfit(outputs), self.counts)
+        return allowed_error(self.measurement, level, inflation, self.run.stepper.tolerance)
+
+    def prepared(self, unknowns: Vector, rough: bool) -> Self:
+        return dataclasses.replace(self, run=self.settled(unknowns, rough))
+
+    def settled(self, unknowns: Vector, rough: bool) -> Run:
+        """The run with substeps that suit these values; if `rough`, only its first part."""
+
+        def allowed(outputs: np.ndarray) -> np.ndarray:
+            if rough:
+                return rough_error(self.measurement, np.abs(outputs).mean(axis=0))
+            return np.minimum(1e-4 * self.measurement.spread, self.allowed_error(outputs, 1))
+
+        if not self.run.stepper.automatic:
+            return self.run
+        trial = self.run.until(4096) if rough else self.run
+        run, excess = trial.tuned(unknowns, allowed, ROUGH_SUBSTEPS if rough else 64)
+        if excess < np.inf and not rough:
+            run = run.using(self._for_any_motion(run, unknowns))
+        return self.run.using(run.stepper) if excess < np.inf else self.run
+
+    def _for_any_motion(self, run: Run, unknowns: Vector) -> Stepper:
+        """A start that hardly moves says nothing of the steps needed, so try a nudged one."""
+        if (run.outputs(unknowns).std(0) > 0.01 * self.measurement.spread).any():
+            return run.stepper
+        size, x0 = len(self.measurement.task.start), np.array(run.launch.x0)
+        x0[list(run.launch.unknown)] = unknowns[size:]
+        nudge = 1.001 * x0 + 1e-3 * self.measurement.spread.min()
+        nudged = dataclasses.replace(run.until(1024), launch=Launch(run.stepper, nudge, ()))
+        found, excess = nudged.tuned(unknowns[:size], lambda y: 1e-4 * y.std(0) + 1e-300, 64)
+        return found.stepper if excess < np.inf else run.stepper
+
+    def refined(
+        self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
+    ) -> tuple[Self, tuple[Diagnostic, ...]]:
+        unknowns, only = at.cache.unknowns, at.cache.only_block
+        y, known = self.run.grid.at_points(self.measurement.y), None
+        if only is not None and not np.isnan(y).any():
+            known = np.asarray(only)[:, : len(y), -1].T + y
+        run, excess = self.run.refined(
+            unknowns, lambda x: self.allowed_error(x, inflation), outputs=known
+        )
+        if run is not self.run:
+            return dataclasses.replace(self, run=run), ()
+        return self, inaccuracy(self.measurement.task.title, run.stepper, excess)
