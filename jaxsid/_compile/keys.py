@@ -14,10 +14,9 @@ def cache_key(value: Any) -> Hashable:
         return tuple((name, cache_key(item)) for name, item in value.items())
     if isinstance(value, list | tuple):
         return tuple(map(cache_key, value))
-    if isinstance(value, core.ClosedJaxpr):
-        return cache_key(value.jaxpr), cache_key(value.consts)
-    if isinstance(value, core.Jaxpr):
-        return str(value), tuple(cache_key(eqn.params) for eqn in value.eqns)
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):  # one class, in newer JAX
+        constants = cache_key(getattr(value, "consts", ()))
+        return str(value), constants, tuple(cache_key(eqn.params) for eqn in value.eqns)
     if hasattr(value, "debug_info"):  # the rule of a custom derivative
         return value.debug_info.func_src_info
     if isinstance(value, jax.core.Tracer):

@@ -76,6 +76,7 @@ Signature = tuple[Callable[..., PyTree], Sequence[tuple[int, ...]]]
 def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
     """Trace `functions`, and turn the usual mistakes in a model into an `InputError`."""
     programs, captured = [], {}
+    names = [name for name, _, _ in binder.layout]
     for name, (function, shapes) in functions.items():
 
         def flat(
@@ -91,11 +92,14 @@ def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
         blanks = map(_blank, [(), (binder.size,), *shapes])
         try:
             closed, result = jax.make_jaxpr(flat, return_shape=True)(fixed, *blanks)
-            program = Program(closed.jaxpr, len(fixed) + 1, jax.tree.structure(result))
         except InputError:
             raise
         except Exception as error:
-            raise explain(error, name, [entry[0] for entry in binder.layout]) from error
+            raise explain(error, name, names) from error
+        try:  # any other error here is ours or JAX's, and not to be blamed on the model
+            program = Program(closed.jaxpr, len(fixed) + 1, jax.tree.structure(result))
+        except IndexError as error:
+            raise explain(error, name, names) from error
         programs.append((name, program))
         captured[name] = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     return Staged(tuple(programs), captured, binder, np.float64(1), {}, {})
