@@ -52,8 +52,8 @@ def _from_file(name: str) -> tuple["sid.Model", Defaults]:
         found = runpy.run_path(file)
     except Exception as error:
         raise InputError(
-            f"Running {file} raised {type(error).__name__}: {error}. Run it with Python to see "
-            "where."
+            f"Running {file} raised {type(error).__name__}: {error}. Run it "
+            "with Python to see where."
         ) from error
     models = [key for key, value in found.items() if isinstance(value, sid.Model)]
     if variable not in models:

@@ -114,8 +114,8 @@ def number(text: str, flag: str) -> float:
     except ValueError:
         pass
     raise InputError(
-        f"In {flag}, {text!r} is not a number. Write it like 0.5 or 2e-4, and repeat {flag} for "
-        "each."
+        f"In {flag}, {text!r} is not a number. Write it like 0.5 or 2e-4, "
+        f"and repeat {flag} for each."
     )
 
 

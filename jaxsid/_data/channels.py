@@ -236,8 +236,8 @@ def record_arguments(
         )
     if time is not None and len(times[0].values) != len(used[0].values):
         raise InputError(
-            f"{times[0].name!r} has {len(times[0].values)} times, for {held}. Choose another "
-            "`time`."
+            f"{times[0].name!r} has {len(times[0].values)} times, for "
+            f"{held}. Choose another `time`."
         )
     sampling = _sampling(used, times, time_unit, time is not None, fs)
     named = groups[0] | groups[1]

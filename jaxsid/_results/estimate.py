@@ -84,7 +84,7 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
         tables=tuple(Table(*item) for item in tables.items()),
         stages=tuple(step.stage for step in steps),
         losses=np.array([step.cost for step in steps]),
-        path=np.array([step.z for step in steps])[:, : problem.parameters.size],
+        path=np.array([step.z[: problem.parameters.size] for step in steps]),
     )
 
 

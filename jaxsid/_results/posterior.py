@@ -241,8 +241,8 @@ class Posterior(Summarized):
                 title, [Table(header[:5], tuple(row[:5] for row in rows))], self.diagnostics
             )
         title = (
-            f"NUTS, {len(self._draws)} chains of {self._draws.shape[1]} draws: {self.divergences} "
-            "divergences"
+            f"NUTS, {len(self._draws)} chains of {self._draws.shape[1]} draws: "
+            f"{self.divergences} divergences"
         )
         return Summary(title, [Table(header, tuple(rows))], self.diagnostics)
 

@@ -79,8 +79,8 @@ def nifo(
             )
         if len(item) < (block if window is None else 1.5 * block):
             raise InputError(
-                f"A record of {len(item)} samples gives too few averages for `block` = {block}. "
-                "Shorten it."
+                f"A record of {len(item)} samples gives too few averages for "
+                f"`block` = {block}. Shorten it."
             )
     feedback = Feedback(
         structure, Parameters(params or {}, fix=True).results(np.zeros(0)), channels

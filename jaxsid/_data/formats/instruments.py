@@ -181,8 +181,8 @@ def read_lvm(path: Path, dialect: Dialect) -> list[Column]:
     for i in core:
         if note("X_Dimension", i) not in ("", "Time"):
             raise InputError(
-                f"It holds {names[i]!r} against {note('X_Dimension', i).lower()}, not a time "
-                "record."
+                f"It holds {names[i]!r} against "
+                f"{note('X_Dimension', i).lower()}, not a time record."
             )
         if is_number(note("Samples", i)) and len(found[i].values) < int(note("Samples", i)):
             raise InputError(

@@ -220,10 +220,10 @@ def read_rows(
                 _cell(layout.names, c) or c,
             )
             problem = (
-                f"Line {first + lines[at]} has {cells[at].strip()[:40]!r} in column {name!r}, "
-                "which "
-                "is not a number. Mend it, or leave the cell empty if nothing was measured; "
-                "`skip`, `delimiter` and `decimal` settle a table that was read wrongly."
+                f"Line {first + lines[at]} has {cells[at].strip()[:40]!r} in column "
+                f"{name!r}, which is not a number. Mend it, or leave the cell empty if "
+                "nothing was measured; `skip`, `delimiter` and `decimal` settle a "
+                "table that was read wrongly."
             )
             numbers = sum(map(is_number, cells[:200]))
             words = c not in layout.core and (

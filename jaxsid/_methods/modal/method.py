@@ -68,9 +68,9 @@ class Modal(Method):
             or (places.max() if not seen.any() else len(used) - 1) >= structure.mechanics.n
         ):
             raise InputError(
-                f"The data have {(f != 0).sum()} elastic modes, but the structure has "
-                f"{structure.mechanics.n} degrees of freedom with mass. Give from one to that "
-                "many."
+                f"The data have {(f != 0).sum()} elastic modes, but the "
+                f"structure has {structure.mechanics.n} degrees of freedom with "
+                "mass. Give from one to that many."
             )
         sigma = (
             FREQUENCY_SHARE * f[used]

@@ -88,8 +88,8 @@ class Feedback:
             ):
                 if sensor.order < 2:
                     raise InputError(
-                        f"NIFO cannot separate the base's motion from {sensor!r}. Use a relative "
-                        "sensor."
+                        "NIFO cannot separate the base's motion from "
+                        f"{sensor!r}. Use a relative sensor."
                     )
                 found[i, self.structure.inputs.index(base.source)] += base.moves(
                     sensor.dof
@@ -157,8 +157,8 @@ class Feedback:
             for law in link.laws():
                 if callable(law.coefficient):
                     raise InputError(
-                        f"The coefficient of {link!r} is a function. For NIFO, give it a name of "
-                        "its own."
+                        f"The coefficient of {link!r} is a function. For NIFO, "
+                        "give it a name of its own."
                     )
                 found.append(FeedbackTerm(link, law, ends, stretch, rate))
         return found

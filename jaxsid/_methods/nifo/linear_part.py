@@ -31,8 +31,8 @@ def _unknown(feedback: Feedback, use: Callable[[Params], object]) -> list[str]:
         jax.eval_shape(lambda: use(asked) and None)
     except (TypeError, IndexError) as error:
         raise InputError(
-            f"A start needs parameters that are single numbers ({error}). Give the others in "
-            "`params`."
+            f"A start needs parameters that are single numbers ({error}). "
+            "Give the others in `params`."
         ) from error
     return [name for name in asked if name not in feedback.known]
 
@@ -65,8 +65,8 @@ def linear_start(
     )
     if len(good) < len(names):
         raise InputError(
-            "Too few lines have a clear frequency response to give a start. Widen `band`, or add "
-            "data."
+            "Too few lines have a clear frequency response to give a start. "
+            "Widen `band`, or add data."
         )
     good = good[:: -(-len(good) // _MOST_LINES)]
     s, measured, errors = 2j * np.pi * frequencies[good, None, None], receptance[good], errors[good]

@@ -293,9 +293,9 @@ def _sources(states: tuple[str, ...], links: Links) -> tuple[tuple[int, int], ..
                 sources.setdefault(rate, (sources[state][0], sources[state][1] + 1))
     if missing := [name for i, name in enumerate(states) if i not in sources]:
         raise InputError(
-            f"This method needs every state, but {listed(missing)} is neither measured nor the "
-            "derivative of a measured state. Use OutputError() or MultipleShooting(), which can "
-            "do without."
+            f"This method needs every state, but {listed(missing)} is neither measured "
+            "nor the derivative of a measured state. Use OutputError() or "
+            "MultipleShooting(), which can do without."
         )
     return tuple(sources[i] for i in range(len(states)))
 
