@@ -55,6 +55,7 @@ def test_help_needs_no_jax():
     assert "--report" in found.stdout and found.stdout.endswith("False\n")
 
 
+@pytest.mark.long
 def test_demo_fills_the_cache_and_overwrites_nothing(tmp_path):
     (tmp_path / "jaxsid-demo.png").write_text("mine")
     found = subprocess.run(
@@ -85,6 +86,7 @@ def test_inspect(run):
     assert "1 gap(s)" in run("inspect run.csv")[1]
 
 
+@pytest.mark.long
 def test_own_model_with_every_output(run, tmp_path):
     code, out, _ = run(
         "fit rig.py:model run.csv -o q=disp --bounds k3=0: --start c=2 --json --sample --draws "

@@ -85,7 +85,12 @@ def assert_matches(exact, approximate):
     np.testing.assert_allclose(exact, approximate, rtol=1e-5, atol=2e-6 * np.abs(exact).max())
 
 
-@pytest.mark.parametrize("name", OBJECTIVES)
+LONG = ("linearized spectrum", "simulated spectrum", "modal", "Bouc-Wen", "Hertz", "Hertz by where")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in OBJECTIVES]
+)
 def test_derivatives_match_central_differences(name):
     objective = OBJECTIVES[name]()
     start, unravel = ravel_pytree(objective.init)

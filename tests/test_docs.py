@@ -26,6 +26,7 @@ def estimates(text):
     return np.array(re.findall(r"^(?:c|k|k3) +(\S+) +(\S+)", text, re.M), float)
 
 
+@pytest.mark.long
 @named(filter(generate.blocks, PAGES))
 def test_code_runs_and_prints_what_is_shown(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -38,6 +39,7 @@ def test_code_runs_and_prints_what_is_shown(path, tmp_path, monkeypatch, capsys)
         np.testing.assert_allclose(estimates(printed), estimates(shown), rtol=1e-3)
 
 
+@pytest.mark.long
 def test_commands_run(data, tmp_path, monkeypatch):
     page = ROOT / "docs" / "command-line.md"
     monkeypatch.chdir(tmp_path)
@@ -55,6 +57,7 @@ def test_commands_run(data, tmp_path, monkeypatch):
     assert "<td>0.00038" in Path("roll.html").read_text() and Path("roll.jaxsid").exists()
 
 
+@pytest.mark.long
 @named(sorted((ROOT / "notebooks").glob("*.ipynb")))
 def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

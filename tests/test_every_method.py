@@ -1,5 +1,6 @@
 """One structure through every method; each result prints, plots, saves, loads and reports."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -62,24 +63,39 @@ print(json.dumps(found))
 """
 
 
-def test_every_method(tmp_path):
+@pytest.fixture(scope="module")
+def fitted():
+    @functools.cache
+    def fit(name):
+        data, params, method = RUNS[name]
+        return sid.fit(STRUCTURE, data, params, method=method)
+
+    return fit
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_fits_prints_plots_saves_and_goes_on(name, fitted, tmp_path):
+    fit, method, path = fitted(name), RUNS[name][2], tmp_path / name
+    assert fit.converged and type(method).__name__ in str(fit) and "<table" in fit._repr_html_()
+    assert_within(fit, TRUTH) if name == "spectral" else assert_close(fit, TRUTH, 0.2)
+    assert fit.plot(path.with_suffix(".png")).axes
+    fit.save(path)
+    again = sid.load(path, STRUCTURE)
+    assert again.validate(RECORD[600:900], skip=20).nrmse["q"] < 0.3
+    if "step" not in name:
+        assert again.profile("k", points=5).interval() == pytest.approx(fit.interval("k"), rel=0.02)
+
+
+@pytest.mark.long
+def test_every_result_reports_the_same_in_another_process(fitted, tmp_path):
     expected = {}
-    for name, (data, params, method) in RUNS.items():
-        fit, path = sid.fit(STRUCTURE, data, params, method=method), tmp_path / name
-        assert fit.converged and type(method).__name__ in str(fit) and "<table" in fit._repr_html_()
-        assert_within(fit, TRUTH) if name == "spectral" else assert_close(fit, TRUTH, 0.2)
-        assert fit.plot(path.with_suffix(".png")).axes
+    for name in RUNS:
+        fit, path = fitted(name), tmp_path / name
         fit.report(path.with_suffix(".page"))
         page = path.with_suffix(".page").read_text()
         assert "data:image/png" in page and "<b>$" not in page and "http:" not in page
         fit.save(path)
         expected[str(path)] = [str(fit), fit.params, fit.covariance.tolist(), len(fit.history)]
-        again = sid.load(path, STRUCTURE)
-        assert again.validate(RECORD[600:900], skip=20).nrmse["q"] < 0.3
-        if "step" not in name:
-            assert again.profile("k", points=5).interval() == pytest.approx(
-                fit.interval("k"), rel=0.02
-            )
     assert "&lt;b&gt;$x_$ [m]" in (tmp_path / "output error.page").read_text()
     run = subprocess.run(
         [sys.executable, "-c", RELOAD, *expected], capture_output=True, text=True, check=True
@@ -90,6 +106,8 @@ def test_every_method(tmp_path):
         for path in expected
     )
 
+
+def test_nifo_prints_plots_reports_and_fits(tmp_path):
     result = sid.nifo(STRUCTURE, RECORD, block=400)
     assert "unsupported" in str(result) and result.plot(tmp_path / "nifo.png").axes
     result.report(tmp_path / "nifo.html")

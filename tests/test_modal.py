@@ -53,12 +53,14 @@ def test_gauss_newton_gives_the_thesis_iterates(case, start, eigenvalues, iterat
     assert found == iterates and fit.converged
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("study", thesis.STUDIES, ids=lambda s: f"{s[0]} {'+'.join(s[2])} {s[3]}")
 def test_thesis_examples(study):
     fit, error = thesis.study(*study[1:])
     assert fit.converged and error < 1e-3
 
 
+@pytest.mark.long
 def test_guyed_tower():
     errors, found = kruchoski_tower.main()
     assert all(after < before / 2 for before, after in errors)
@@ -131,6 +133,7 @@ def beam(count, *parts, **options):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("consistent", "order"), [(False, 2), (True, 4)])
 def test_cantilever_converges_to_euler_bernoulli(consistent, order):
     exact = np.array([1.875104068712, 4.694091132974, 7.854757438238]) ** 2 / (2 * np.pi)
@@ -196,6 +199,7 @@ def gable(consistent):
     return sid.Structure([*parts, el.Rayleigh(2.0), el.BaseAcceleration("g")])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("consistent", [False, True])
 def test_frame_with_sloping_members(consistent, tmp_path):
     m, k, pull = gable_matrices(consistent)
@@ -274,6 +278,7 @@ def test_shuffled_rescaled_flipped_and_missing_modes():
     )
 
 
+@pytest.mark.long
 def test_free_free():
     chain = sid.Structure(
         [*(el.Mass(name, 2) for name in "abc"), el.Spring("a", "b", "k"), el.Spring("b", "c", "k")]

@@ -19,6 +19,7 @@ def frf_error(result, p, order=0):
     return np.linalg.norm(result.frf - exact) / np.linalg.norm(exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("p", "links", "forces", "rtol", "frf"),
     [
@@ -120,6 +121,7 @@ def test_a_spring_that_is_not_there(noise):
     assert "unsupported" in codes(result) and "unsupported" in str(result)
 
 
+@pytest.mark.long
 def test_two_true_terms_among_six():
     record = sid.signal.add_noise(adams.record(TWO)[:15000], 0.02)
     found = sid.select_terms(

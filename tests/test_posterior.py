@@ -76,6 +76,7 @@ def test_unknown_noise_gives_students_t_and_a_bound_truncates_it():
     assert posterior.noise[0]["q"].shape == (4, 2000)
 
 
+@pytest.mark.long
 def test_our_likelihood_in_the_users_own_model():
     objective = sid.objective(RAMP, ramp(sigma={"q": 0.1}), PRIOR)
 
@@ -93,6 +94,7 @@ def test_our_likelihood_in_the_users_own_model():
     assert_gaussian(np.asarray(sampler.get_samples()["a"]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("ar", "method"), [(0.0, None), (0.9, sid.MultipleShooting())])
 def test_duffing_in_si_units_agrees_with_the_fits_errors(ar, method):
     record = sid.Record(

@@ -13,6 +13,8 @@ from cases import assert_close, codes
 import jaxsid as sid
 from jaxsid import elements as el
 
+pytestmark = pytest.mark.long
+
 
 def test_silverbox(data):
     fit, scores = silverbox.main(data / "silverbox" / "SNLS80mV.mat")

@@ -63,6 +63,7 @@ def test_a_batch_with_inputs_and_bounds():
         assert codes(fit) == codes(alone)
 
 
+@pytest.mark.long
 def test_every_compiled_core_lowers_for_cuda(monkeypatch):
     """Each jitted function of ours is exported with the arguments that a real fit gives it."""
     seen, jitted = {}, type(jax.jit(print))
@@ -129,12 +130,14 @@ def assert_same(found, expected):
         )
 
 
+@pytest.mark.long
 def test_two_devices_without_the_one_kernel_give_the_same(on_one_device):
     [found] = results(JAX_NUM_CPU_DEVICES="2", JAXSID_ONE_KERNEL="0")
     assert found["devices"] == 2 and found.keys() == on_one_device.keys()
     assert_same(found, on_one_device)
 
 
+@pytest.mark.long
 def test_two_processes_give_the_same(on_one_device):
     """They run in a network namespace of their own, which has only loopback."""
     isolate = [

@@ -89,6 +89,7 @@ def test_implicit_solver_on_a_stiff_model():
         sid.simulate(model, record, {"rate": 1e7})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", [None, sid.Solver(substeps=8), diffrax.Tsit5()])
 def test_every_transformation_matches_the_closed_form(solver):
     record = sid.Record(t=T[:40], x0={"q": 1.0})

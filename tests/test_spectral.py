@@ -108,6 +108,7 @@ def test_one_channel_and_segment_give_the_exponential_likelihood():
     assert objective.log_likelihood(objective.init) == pytest.approx(exact - 50 * np.log(np.pi))
 
 
+@pytest.mark.long
 def test_records_of_different_length_rate_and_level_with_correlated_noise():
     records, noise = [], np.array([[0.03, 0], [0.16, 0.12]])
     for seed, (dt, samples, psd) in enumerate([(0.05, 12000, 3.0), (0.1, 5000, 12.0)]):
@@ -144,6 +145,7 @@ def test_an_accelerometer_on_the_driven_mass():
     assert_within(fit, {"c": 0.6, "k": 40, "psd": 3})
 
 
+@pytest.mark.long
 def test_short_linear_records_are_covered():
     y = oscillator(0.1, 600, 60)[..., 0] + 0.02 * np.random.default_rng(1).standard_normal(
         (60, 600)
@@ -200,6 +202,7 @@ def test_linearisation_of_a_chain_balances_its_own_covariance():
     assert_spectra_agree(found, exact, 1e-5)
 
 
+@pytest.mark.long
 def test_example_1_by_linearisation():
     structure, sets, _, start, options = yuen_beck.duffing(4)
     method = sid.Spectral(spectrum="linearize", errors="hessian", **options)
@@ -217,6 +220,7 @@ def test_example_1_by_linearisation():
     ) and "biased_by_linearization" in codes(alone)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("number", "spectrum"),
     [("1", "auto"), ("2", "linearize"), ("2", "auto"), ("3", "auto"), ("4", "auto")],

@@ -206,6 +206,7 @@ def test_zupps_script(capsys):
     assert capsys.readouterr().out.count(": converged") == 3
 
 
+@pytest.mark.long
 def test_normanns_study(tmp_path, capsys):
     normann_study.main(1, tmp_path / "study.png")
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
@@ -218,6 +219,7 @@ def test_normanns_study(tmp_path, capsys):
     assert (tmp_path / "study.png").exists()
 
 
+@pytest.mark.long
 def test_a_network_learns_the_force():
     fit, error = neural_force.main()
     assert fit.params["c"] == pytest.approx(0.5, rel=0.01) and error < 0.02
