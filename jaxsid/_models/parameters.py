@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced
 from jaxsid._errors import InputError
+from jaxsid._models.support import support_bounds
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
 
@@ -38,7 +39,7 @@ class Param:
         value: Where the search starts: a number, an array or any pytree of arrays.
         lower: The least value allowed, for all entries or for each.
         upper: The greatest value allowed.
-        prior: A NumPyro distribution. Its support also bounds the parameter.
+        prior: A NumPyro distribution. Its support must be an interval, and bounds the parameter.
         per_record: Give each record its own value. If the first axis of `value` is as long
             as the list of records, it holds one start per record.
     """
@@ -324,10 +325,7 @@ def _bounds(
                 f"The prior of {name!r} is {spec.prior!r}. Give a NumPyro distribution, such as "
                 "numpyro.distributions.Normal(900, 50)."
             )
-        support = getattr(spec.prior.support, "base_constraint", spec.prior.support)
-        limits.append(
-            (getattr(support, "lower_bound", None), getattr(support, "upper_bound", None))
-        )
+        limits.append(support_bounds(spec.prior, name))
         _spread(name, np.zeros(spec.prior.shape()), shape, value)
     for low, high in limits:
         lower = lower if low is None else np.maximum(lower, _spread(name, low, shape, value))
