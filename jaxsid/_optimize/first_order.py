@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
+from jaxsid._errors import InputError
 from jaxsid._objective.problem import Point, Problem
 from jaxsid._optimize.base import Optimizer, Outcome, Status, Watch, require_plain
 from jaxsid._optimize.gauss_newton import distance, full_step
 from jaxsid._types import Array, ParamDict, Params, Scalar, Unknowns
+
+if TYPE_CHECKING:
+    import optax
 
 _CHUNK = 50  # steps per compiled call, between which progress shows and Ctrl-C is heard
 _PATIENCE = 4  # chunks without a gain before it asks whether it has arrived
@@ -47,6 +52,36 @@ def _units(problem: Problem, point: Point) -> np.ndarray:
     return np.where(units > 0, units, 1.0)
 
 
+def _pick(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), a, b)
+
+
+def _strongly_typed(leaf: ArrayLike) -> Array:
+    """So that a second call of the loop has the types of the first. A random key stays as it is."""
+    weak = not isinstance(leaf, jax.Array) or getattr(leaf, "weak_type", False)
+    return np.asarray(leaf) if weak else cast(jax.Array, leaf)
+
+
+def _first_state(transformation: "optax.GradientTransformationExtraArgs", theta: Params) -> PyTree:
+    """Its state at the start, once a trial has shown that it can take plain parameters."""
+
+    def trial(theta: Params) -> PyTree:
+        state = transformation.init(theta)
+        loss = {"value": jnp.zeros(()), "grad": theta, "value_fn": lambda _: jnp.zeros(())}
+        return jax.tree.map(jnp.add, theta, transformation.update(theta, state, theta, **loss)[0])
+
+    try:
+        jax.eval_shape(trial, theta)
+    except Exception as error:  # a transformation may raise any kind
+        raise InputError(
+            "This Optax transformation fails on a dictionary of parameters "
+            f"({type(error).__name__}: {error}). Some, such as lookahead, need parameters or "
+            "arguments of their own. Use another, such as optax.adam(0.01), or run it yourself "
+            "on jaxsid.objective(...).loss."
+        ) from error
+    return transformation.init(theta)
+
+
 @dataclass(frozen=True)
 class FirstOrder(Optimizer):
     """Optax sees the scaled unknowns by name, and the loss per measured value."""
@@ -72,11 +107,7 @@ class FirstOrder(Optimizer):
             value, slope = jax.value_and_grad(loss)(named(x))
             sound = jnp.isfinite(value) & jnp.isfinite(problem.flat(slope)).all()
             better = sound & (value < lowest)
-            best, lowest, best_state = jax.tree.map(
-                lambda new, old: jnp.where(better, new, old),
-                (x, value, state),
-                (best, lowest, best_state),
-            )
+            best, lowest, best_state = _pick(better, (x, value, state), (best, lowest, best_state))
             update, state = transformation.update(
                 slope, state, named(x), value=value, grad=slope, value_fn=loss
             )
@@ -84,15 +115,13 @@ class FirstOrder(Optimizer):
                 x + trust * problem.flat(update), problem.lower / units, problem.upper / units
             )
             # After a blow-up, go back to the best point and take shorter steps.
-            x, state = jax.tree.map(
-                lambda a, b: jnp.where(sound, a, b), (x, state), (best, best_state)
-            )
+            x, state = _pick(sound, (x, state), (best, best_state))
             return x, state, best, lowest, best_state, jnp.where(sound, trust, trust / 2)
 
         chunk = jax.jit(lambda carry, steps: jax.lax.fori_loop(0, steps, step, carry))
         x = jnp.asarray(point.z / units)
-        state = transformation.init(named(x))
-        carry = jax.tree.map(np.asarray, (x, state, x, np.inf, state, 1.0))
+        state = _first_state(transformation, named(x))
+        carry = jax.tree.map(_strongly_typed, (x, state, x, np.inf, state, 1.0))
         record, idle = point.at.cost, 0
         for done in range(0, limit, _CHUNK):
             carry = chunk(carry, min(_CHUNK, limit - done))
