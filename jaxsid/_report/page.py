@@ -11,7 +11,7 @@ from jaxsid._files import replacing
 from jaxsid._report.summary import Summary
 from jaxsid._types import FilePath
 from jaxsid._version import __version__
-from jaxsid._views import Panel, Table
+from jaxsid._views import Diagnostic, Panel, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +25,7 @@ table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: au
 th, td { padding: 0.2em 0.9em; text-align: right; border-bottom: 1px solid #e3e7ea }
 th:first-child, td:first-child { text-align: left }
 li { max-width: 56em; margin: 0.4em 0 } img { max-width: 100% }
+li.warning b { color: #b3261e } li.note { color: #4a5661 }
 footer { color: #66727d; margin-top: 3em }
 """
 
@@ -38,18 +39,19 @@ def _table(table: Table) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{inside}</table>'
 
 
+def _list(diagnostics: Sequence[Diagnostic]) -> str:
+    items = "".join(
+        f'<li class="{escape(one.level)}"><b>{escape(one.level.capitalize())}: '
+        f"{escape(one.code.replace('_', ' '))}.</b> {escape(one.message)}</li>"
+        for one in diagnostics
+    )
+    return f"<ul>{items}</ul>" if items else ""
+
+
 def fragment(summary: Summary, heading: str = "b") -> str:
-    notes = "".join(
-        f"<li><b>{escape(note.code.replace('_', ' ').capitalize())}.</b> "
-        f"{escape(note.message)}</li>"
-        for note in summary.diagnostics
-    )
+    title = f"<{heading}>{escape(summary.title)}</{heading}>"
     tables = "".join(_table(table) for table in summary.tables if table.rows)
-    return (
-        f"<{heading}>{escape(summary.title)}</{heading}>"
-        + (f"<ul>{notes}</ul>" if notes else "")
-        + tables
-    )
+    return title + _list(summary.at_level("warning")) + tables + _list(summary.at_level("note"))
 
 
 def _image(figure: "Figure", title: str) -> str:

@@ -19,6 +19,9 @@ class Summary(NamedTuple):
     tables: Sequence[Table]
     diagnostics: Sequence[Diagnostic]
 
+    def at_level(self, level: str) -> list[Diagnostic]:
+        return [one for one in self.diagnostics if one.level == level]
+
 
 def estimate_cells(value: float, error: float) -> tuple[str, str, str]:
     """A value to the digits that its error supports, the error, and their ratio."""

@@ -1,9 +1,10 @@
 """Results as text for a terminal."""
 
 import textwrap
+from collections.abc import Sequence
 
 from jaxsid._report.summary import Summary
-from jaxsid._views import Table
+from jaxsid._views import Diagnostic, Table
 
 
 def _printable(text: str) -> str:
@@ -20,10 +21,13 @@ def format_table(table: Table) -> str:
     )
 
 
+def _paragraphs(diagnostics: Sequence[Diagnostic]) -> str:
+    lines = (f"{one.level.capitalize()} ({one.code}): {one.message}" for one in diagnostics)
+    return "\n".join(textwrap.fill(_printable(line), 96, subsequent_indent="  ") for line in lines)
+
+
 def format_summary(summary: Summary) -> str:
-    notes = [
-        textwrap.fill(_printable(f"{note.code}: {note.message}"), 96, subsequent_indent="  ")
-        for note in summary.diagnostics
-    ]
+    """Warnings come before the numbers that they put in doubt, and notes after."""
     tables = [format_table(table) for table in summary.tables if table.rows]
-    return "\n\n".join([summary.title, *tables, *["\n".join(notes)] * bool(notes)])
+    warned, noted = (_paragraphs(summary.at_level(level)) for level in ("warning", "note"))
+    return "\n\n".join(filter(None, [summary.title, warned, *tables, noted]))
