@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from jaxsid._data.overload import clipped_samples
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.stencils import derivative
 from jaxsid._errors import InputError, one_of, positive_number, unknown_name, whole_number
@@ -88,6 +89,14 @@ def detrend(record: Record, degree: int = 1, *, channels: Names = None) -> Recor
         return y - np.polynomial.Legendre.fit(record.t[seen], y[seen], degree)(record.t)
 
     return _mapped(record, channels, change, sigma=require_record(record).sigma)
+
+
+def drop_clipped(record: Record) -> Record:
+    """Mark as not measured the samples at which an output ran into the limit of its sensor."""
+    outputs = require_record(record).outputs.items()
+    return record.replace(
+        outputs={name: np.where(clipped_samples(np.asarray(y)), np.nan, y) for name, y in outputs}
+    )
 
 
 def decimate(record: Record, factor: int) -> Record:

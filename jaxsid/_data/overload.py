@@ -1,0 +1,84 @@
+"""Channels that ran into the limit of their sensor or converter."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxsid._data.record import Record
+from jaxsid._errors import listed
+from jaxsid._types import Signal
+from jaxsid._views import Diagnostic
+
+_QUANTA = 10  # by which a signal must rise into its limit; a coarse encoder flattens peaks too
+_FOR_INPUTS = "Repeat the test with a wider range, or fit only what comes after those samples."
+_FOR_OUTPUTS = "Leave them out with jaxsid.signal.drop_clipped(record), or --drop-clipped."
+
+
+def _runs(at: Bool[np.ndarray, " sample"]) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of True starts, and where it has ended."""
+    edges = np.flatnonzero(np.diff(at, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def _is_limit(y: Signal, at: Bool[np.ndarray, " sample"]) -> bool:
+    """Whether the greatest value, which `y` has `at` several samples, cuts its peaks off.
+
+    The level at which a signal rests is no limit, and nor is one to which it steps or ramps.
+    """
+    values, counts = np.unique(y, return_counts=True)
+    span = values[-1] - values[0]
+    if len(values) < 8 or abs(values[-1]) < 1e-3 * span:
+        return False
+    starts, ends = _runs(at)
+    if (ends - starts).max() > len(y) / 4:
+        return False
+    if (ends - starts).max() < 3:  # a noisy or fast signal touches its limit, but often
+        return bool(counts[-1] >= 5 * counts[-6:-1].max() and len(values) > 32)
+    least = max(_QUANTA * np.diff(values).min(), 2e-3 * span)
+    return any(
+        _is_cut_off(y, start, end - 1, stride, least)
+        for start, end in zip(starts, ends, strict=True)
+        if end - start >= 3
+        for stride in {1, max(1, (end - start) // 16)}  # a slow signal needs a longer look
+    )
+
+
+def _is_cut_off(y: Signal, first: int, last: int, stride: int, least: float) -> bool:
+    """Whether both flanks of a flat top rise into it by at `least` this, and along a curve."""
+    away = stride * np.arange(3, -1, -1)
+    if first < away[0] or last + away[0] >= len(y):
+        return False
+    rises = np.diff([y[first - away], y[last + away]])
+    straight = np.abs(rises[:, 0] - rises[:, 1]) <= 1e-6 * np.abs(rises[:, 1])
+    steady = stride == 1 or (rises.max(1) < 1.5 * rises.min(1)).all()
+    steep = (rises[:, 1:].sum(1) > least) & (rises[:, 1] > 0)
+    return bool(steady and (steep & ~straight).all())
+
+
+def clipped_samples(y: Signal) -> Bool[np.ndarray, " sample"]:
+    """The samples at which a channel is at a limit."""
+    clipped = np.zeros(len(y), bool)
+    for signed in (y, -y):
+        at = signed == np.fmax.reduce(signed)
+        if np.count_nonzero(at) >= 3:
+            measured = ~np.isnan(y)
+            clipped |= at & _is_limit(signed[measured], at[measured])
+    return clipped
+
+
+def clipping_diagnostics(record: Record, names: Iterable[str]) -> list[Diagnostic]:
+    """For those of the named channels that the record has."""
+    remedies = ((record.inputs, _FOR_INPUTS), (record.outputs, _FOR_OUTPUTS))
+    diagnostics, names = [], set(names)
+    for channels, remedy in remedies:
+        counts = {
+            n: clipped_samples(np.asarray(y)).sum() for n, y in channels.items() if n in names
+        }
+        if clipped := [name for name, count in counts.items() if count]:
+            message = (
+                f"{listed(clipped, 6)} is cut off flat in {sum(counts.values())} samples, as by an "
+                f"overloaded sensor, which biases the estimates. {remedy}"
+            )
+            diagnostics.append(Diagnostic("clipped", (), message))
+    return diagnostics
