@@ -1,15 +1,16 @@
 """A traced function as a flat program, split by what each operation depends on."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxsid._compile.keys import cache_key
+from jaxsid._compile.keys import array_type, cache_key, equation_key
 from jaxsid._compile.rewrites import PARTIAL, evaluate
+from jaxsid._compile.switches import Switch, switches_within
 from jaxsid._types import Array
 
 _STEADY, _VARYING, _LOOP = range(3)  # depends on: fixed values; free ones; the arguments
@@ -20,6 +21,8 @@ class _Op(NamedTuple):
     params: dict[str, Any]
     reads: tuple[int, ...]
     writes: tuple[int, ...]
+    key: Hashable = None  # of its `params`
+    switch: Switch | None = None
 
 
 class Program:
@@ -29,6 +32,7 @@ class Program:
         self.tree = tree
         self.literals: dict[int, Array] = {}
         self.ops: list[_Op] = []
+        self.switch_names: dict[str, None] = {}  # of all that the arguments reach, however nested
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         self.free = len(jaxpr.constvars) + steady
         self.levels = [_STEADY] * self.free + [_VARYING] + [_LOOP] * (len(inputs) - self.free - 1)
@@ -40,10 +44,13 @@ class Program:
         self.steady = sorted(i for i in used if self.levels[i] == _STEADY)
         self.varying = sorted(i for i in used if self.levels[i] == _VARYING)
         names = {op.primitive.name for op in self.body}
-        self.guarded = "select_n" in names and bool(names & PARTIAL)
+        # By the number of the value that each writes.
+        self.switches = {op.writes[0]: op.switch for op in self.body if op.switch}
+        self.partial = bool(names & PARTIAL)
+        self.guarded = "select_n" in names and self.partial
         self.key = (
             tuple(variable.aval for variable in inputs),
-            tuple((op.primitive, cache_key(op.params), op.reads) for op in self.ops),
+            tuple((op.primitive, op.key, op.reads) for op in self.ops),
             cache_key(self.literals),
             (self.free, tuple(self.results), tree),
         )
@@ -89,13 +96,17 @@ class Program:
     def _add(self, eqn: core.JaxprEqn, reads: list[int]) -> list[int]:
         levels, primitive, params = [self.levels[i] for i in reads], eqn.primitive, eqn.params
         slow_division = primitive.name == "div" and levels[0] == _LOOP > levels[1]
-        if slow_division and jnp.issubdtype(_array_type(eqn.outvars[0]).dtype, jnp.floating):
+        if slow_division and jnp.issubdtype(array_type(eqn.outvars[0]).dtype, jnp.floating):
             inverse = self._new(levels[1])
             self.ops.append(_Op(jax.lax.integer_pow_p, {"y": -1}, (reads[1],), (inverse,)))
             primitive, params, reads = jax.lax.mul_p, {"out_dtype": None}, [reads[0], inverse]
         level = _LOOP if eqn.effects else max(levels, default=_STEADY)
         writes = [self._new(level) for _ in eqn.outvars]
-        self.ops.append(_Op(primitive, params, tuple(reads), tuple(writes)))
+        switch = Switch.of(eqn) if level == _LOOP else None
+        self.switch_names |= dict.fromkeys(s.name for s in switches_within(eqn) if level == _LOOP)
+        self.ops.append(
+            _Op(primitive, params, tuple(reads), tuple(writes), equation_key(eqn), switch)
+        )
         return writes
 
     def run(
@@ -107,6 +118,32 @@ class Program:
             values.update(zip(op.writes, results, strict=True))
         return values
 
+    def run_held(
+        self, given: Mapping[int, Array], modes: Mapping[int, Array]
+    ) -> tuple[dict[int, Array], dict[int, jax.Array]]:
+        """The body's values with some switches held in their `modes`, and each switch's argument.
+
+        A branch may then run beyond its domain, so undefined powers are finite.
+        """
+        values, arguments = {**self.literals, **given}, {}
+        for op in self.body:
+            operands = [values[i] for i in op.reads]
+            if op.switch:
+                arguments[op.writes[0]] = op.switch.argument(operands)
+            if op.switch and op.writes[0] in modes:
+                results: list[Array] = [op.switch.held(operands, modes[op.writes[0]])]
+            else:
+                results = evaluate(op.primitive, op.params, operands, strict=False)
+            values.update(zip(op.writes, results, strict=True))
+        return values, arguments
+
+    def reads_argument(self, position: int) -> bool:
+        """Whether any result depends on that argument."""
+        reached = {self.arguments[position]}
+        for op in self.body:
+            reached.update(op.writes if reached.intersection(op.reads) else ())
+        return bool(reached.intersection(self.results))
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -114,13 +151,9 @@ class Program:
         return self is other or (isinstance(other, Program) and self.key == other.key)
 
 
-def _array_type(atom: core.Var | core.Literal) -> jax.core.ShapedArray:
-    return cast(jax.core.ShapedArray, atom.aval)
-
-
 def _check_index(eqn: core.JaxprEqn, indices: list[Array | None]) -> None:
     """JAX clamps an index that is out of range, which would give a wrong model silently."""
-    shape = _array_type(eqn.invars[0]).shape
+    shape = array_type(eqn.invars[0]).shape
     for index, length in zip(indices, shape, strict=False):
         if index is not None and np.ndim(index) == 0 and not -length <= int(index) < length:
             raise IndexError(f"index {int(index)} is out of range for an array of length {length}")

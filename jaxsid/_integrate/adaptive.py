@@ -30,7 +30,7 @@ class Doubling(Stepper):
     """The default solver, with the substeps of each interval doubled until they agree.
 
     The carry also holds each state's largest size so far, which makes the tolerance
-    independent of units, and the last count of substeps.
+    independent of units, and the last count of substeps. `substeps` is the least count.
     """
 
     rtol: Scalar
@@ -78,7 +78,7 @@ class Doubling(Stepper):
         def unsettled(state: PyTree) -> Array:
             return ~(state[2] <= 1) & (state[0] < self.most) & jnp.isfinite(x).all()
 
-        first = lax.stop_gradient(carry[-1]).astype(jnp.int32)
+        first = jnp.maximum(lax.stop_gradient(carry[-1]).astype(jnp.int32), self.substeps)
         state = (first, self.repeat(substep, x, first), jnp.asarray(jnp.inf, x.dtype))
         count, end, error = lax.while_loop(unsettled, refine, state)
         end = jnp.where(still, self.repeat(substep, given, count * still), end)
@@ -96,9 +96,16 @@ class Controlled(Doubling):
 
     method: diffrax.AbstractSolver = static()
 
+    locates_jumps: ClassVar[bool] = False
+
+    def finer(self, gain: float, most: float = math.inf) -> Self:
+        reach = float(self.rtol) / max(least_tolerance(self.method), epsilon())
+        return Doubling.finer(self, min(gain, max(reach, 1)))
+
     def steps(self) -> dict[str, Any]:
-        controller = diffrax.PIDController(rtol=self.rtol, atol=self.rtol)
-        return {"dt0": 1.0, "stepsize_controller": controller, "max_steps": self.most}
+        longest = 1 / jnp.asarray(self.substeps, float)
+        controller = diffrax.PIDController(rtol=self.rtol, atol=self.rtol, dtmax=longest)
+        return {"dt0": longest, "stepsize_controller": controller, "max_steps": self.most}
 
     def cross(self, carry: Carry, row: Row) -> Carry:
         x, peak = carry[: self.states], lax.stop_gradient(carry[self.states : -1])
@@ -139,6 +146,14 @@ class Constant(Controlled):
 
     def steps(self) -> dict[str, Any]:
         return {"dt0": 1 / jnp.asarray(self.substeps, float), "max_steps": None}
+
+
+def least_tolerance(method: object) -> float:
+    """Below this, a rule of low order would run out of steps."""
+    if not isinstance(method, diffrax.AbstractSolver):
+        return 0.0
+    order = method.order(diffrax.ODETerm(lambda t, y, args: y))
+    return {1: 1e-6, 2: 1e-9}.get(order or 0, 0.0)
 
 
 def with_root_tolerances(method: diffrax.AbstractSolver) -> diffrax.AbstractSolver:

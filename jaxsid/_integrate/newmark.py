@@ -102,6 +102,8 @@ class Prepared(Stepper):
 
     points: ClassVar[tuple[float, ...]]  # the shares of a substep at which it takes the inputs
 
+    locates_jumps: ClassVar[bool] = False
+
     def bind(self, free: Unknowns) -> Self:
         system = dataclasses.replace(self.system, step=self.interval / self.substeps)
         return dataclasses.replace(self, system=system.bind(free))

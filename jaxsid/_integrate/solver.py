@@ -1,5 +1,7 @@
 """The user's choice of integrator, and the stepper that it stands for."""
 
+import typing
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias, cast
@@ -10,11 +12,19 @@ import numpy as np
 from jaxsid._algebra import epsilon
 from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError, positive_number, whole_number
-from jaxsid._integrate.adaptive import Constant, Controlled, Doubling, with_root_tolerances
+from jaxsid._integrate.adaptive import (
+    Constant,
+    Controlled,
+    Doubling,
+    least_tolerance,
+    with_root_tolerances,
+)
 from jaxsid._integrate.exponential import Exponential, exponential_functions
 from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.newmark import Implicit, Newmark, WilsonTheta, newmark_functions
+from jaxsid._integrate.probing import substeps_for_pulses, with_jumps
 from jaxsid._integrate.steppers import Stepper
+from jaxsid._internal import internal
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
@@ -22,7 +32,7 @@ from jaxsid._models.staging import Signature, Staged
 from jaxsid._structures.elements.loads import Force
 from jaxsid._structures.elements.waves import Morison
 from jaxsid._structures.structure import Structure, require_structure
-from jaxsid._types import Params, Vector
+from jaxsid._types import Count, Params, Vector
 
 _STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval
 _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
@@ -31,6 +41,7 @@ _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
 Integrator: TypeAlias = diffrax.AbstractSolver | Newmark | WilsonTheta
 
 
+@internal("blame")
 @dataclass(frozen=True)
 class Solver:
     """How to integrate. By default, fourth-order Runge-Kutta with substeps chosen for you.
@@ -40,8 +51,8 @@ class Solver:
             adaptive steps if it has an error estimate and `substeps` is not set. For a structure
             also `Newmark()` or `WilsonTheta()`.
         substeps: A fixed number of equal steps per sample.
-        rtol: The relative tolerance of adaptive steps (default 1e-9). Setting it makes the
-            default solver adaptive.
+        rtol: The relative tolerance of adaptive steps (default 1e-9, and looser for rules of
+            first or second order). Setting it makes the default solver adaptive.
         atol: The absolute tolerance (default: `rtol` times each state's largest size so far).
         max_steps: The most steps within one sample interval. Beyond it the result is NaN.
     """
@@ -59,6 +70,12 @@ class Solver:
                 f"The solver is {self.method!r}. Give a Diffrax solver, such as diffrax.Tsit5() "
                 "with its brackets, or jaxsid.Solver(...)."
             )
+        if isinstance(self.method, diffrax.AbstractSolver) and not _solves_odes(self.method):
+            raise InputError(
+                f"{type(self.method).__name__} needs equations that are split into several terms, "
+                "and a model has one. Use diffrax.Kvaerno5() if it is stiff, and else "
+                "diffrax.Tsit5() or the default."
+            )
         for name in ("substeps", "max_steps"):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name)
@@ -74,6 +91,26 @@ class Solver:
                         f"{type(self.method).__name__} has no error estimate, so it cannot use "
                         f"`{name}`. Set `substeps` instead."
                     )
+
+    def blame(self) -> str:
+        """How these settings, and not the model, may be why a response is not finite."""
+        if self.substeps is not None:
+            return (
+                "The steps may also be too long to be stable, since `substeps` is "
+                f"{self.substeps}: raise it, or leave it out to have it chosen."
+            )
+        if isinstance(self.method, diffrax.AbstractAdaptiveSolver) or self.rtol or self.atol:
+            return (
+                "The solver may also have run out of steps: raise its `max_steps`, loosen its "
+                "`rtol`, or take one of higher order."
+            )
+        return ""
+
+
+def _solves_odes(method: diffrax.AbstractSolver) -> bool:
+    structure = getattr(method, "solver", method).term_structure  # HalfSolver wraps another
+    kind = typing.get_origin(structure) or structure
+    return isinstance(kind, type) and issubclass(diffrax.ODETerm, kind)
 
 
 SolverLike: TypeAlias = Solver | Integrator | None
@@ -129,12 +166,28 @@ def make_stepper(
 
     `start` holds the free entries, or is None if values are traced.
     """
+    fixed = solver.substeps is not None
 
-    def staged(functions: Mapping[str, Signature]) -> Staged:
-        return dynamics(model, binder, channels, {**functions, **(more or {})})
+    def common(functions: Mapping[str, Signature]) -> tuple[Staged, Count, int, bool]:
+        """The fields that every stepper has."""
+        system = dynamics(model, binder, channels, {**functions, **(more or {})})
+        system = with_jumps(system, model, start, grid.record.t)
+        least = substeps_for_pulses(system, model, start, grid.record)
+        if (solver.substeps or least) < least and not system.jumps:
+            warnings.warn(
+                f"The model's rates have a pulse in time that {solver.substeps} substep(s) per "
+                f"sample may step over. Take at least {least}, or leave `substeps` out.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return (
+            system,
+            np.int32(solver.substeps or least),
+            len(model.states),
+            not fixed and not tolerant,
+        )
 
     method: Integrator | type[Exponential] | None = solver.method
-    fixed = solver.substeps is not None
     tolerant = solver.rtol is not None or solver.atol is not None
     if method is None and not tolerant and isinstance(model, Structure):
         method = _structural_method(model, solver, grid, None if start is None else binder(start))
@@ -147,23 +200,17 @@ def make_stepper(
             f"{type(method).__name__} cannot adapt its steps, and they cannot be chosen from "
             "traced values. Give Solver(method, substeps=n)."
         )
-    settings = (np.int32(solver.substeps or 1), len(model.states), not fixed and not tolerant)
     if method is Exponential or isinstance(method, Newmark | WilsonTheta):
         mechanics = require_structure(model, f"{method}").mechanics
         interval = np.float64(grid.interval or 1)
         if not isinstance(method, Newmark | WilsonTheta):
-            return Exponential(
-                staged(exponential_functions(mechanics)),
-                *settings,
-                interval,
-            )
+            return Exponential(*common(exponential_functions(mechanics)), interval)
         functions = newmark_functions(mechanics, method, channels, grid.interval is not None)
-        return Implicit(staged(functions), *settings, interval, mechanics.n)
-    common = (staged({}), *settings)
+        return Implicit(*common(functions), interval, mechanics.n)
     if method is None and (fixed or not (tolerant or start is None)):
-        return Stepper(*common)
-    rtol = np.float64(solver.rtol or max(1e-9, 100 * epsilon()))
-    adaptive = (*common, rtol, np.float64(solver.atol or 0), solver.max_steps or 4096)
+        return Stepper(*common({}))
+    rtol = np.float64(solver.rtol or max(1e-9, 100 * epsilon(), 10 * least_tolerance(method)))
+    adaptive = (*common({}), rtol, np.float64(solver.atol or 0), solver.max_steps or 4096)
     if method is None:
         return Doubling(*adaptive)
     if not fixed and isinstance(method, diffrax.AbstractAdaptiveSolver):

@@ -13,11 +13,12 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxsid._algebra import epsilon
+from jaxsid._integrate.events import Switched
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.runge_kutta import RK4
 from jaxsid._models.staging import Staged
 from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Count, Outputs, Row, Scalar, State, Unknowns
+from jaxsid._types import Array, Carry, Count, Inputs, Outputs, Row, Scalar, State, Unknowns
 
 _FEW_STATES = 8
 
@@ -41,6 +42,7 @@ class Stepper:
     order: ClassVar[float] = 4
     floor: ClassVar[float] = 1e-7  # the share of a channel's RMS below which error is not pursued
     equal_substeps: ClassVar[bool] = True  # whether `advance` is `substep` repeated
+    locates_jumps: ClassVar[bool] = True  # whether its derivatives hold across them
     stability_by_steps: ClassVar[bool] = True  # whether finer steps may cure a blow-up
 
     @property
@@ -75,28 +77,40 @@ class Stepper:
 
     def spread(self, carry: Carry) -> LoopCarry:
         """The carry as a loop should hold it. A small state runs twice as fast as scalars."""
-        return tuple(carry) if self.equal_substeps and self.size <= _FEW_STATES else carry
+        small = self.equal_substeps and self.size <= _FEW_STATES and not self.system.jumps
+        return tuple(carry) if small else carry
 
     def observe(self, carry: LoopCarry, row: Row) -> Outputs:
         t, _, cubic = split_row(row)
         return self.system.call("observe", t, jnp.asarray(carry)[: self.states], cubic[0])
 
     def advance(self, carry: Carry, row: Row) -> Carry:
+        if self.static_substeps and self.system.jumps:
+            return any_mode(type(self).cross)(self, carry, row)
+        return self.cross(carry, row)
+
+    def cross(self, carry: Carry, row: Row) -> Carry:
         return self.repeat(self.substep(row), carry)
 
     def substep(self, row: Row) -> Callable[[Scalar, Scalar, LoopCarry], LoopCarry]:
-        (t, h, cubic), limited = split_row(row), "admit" in self.system.captured
+        t, h, cubic = split_row(row)
+        inverse = 1 / lax.select(h > 0, h, jnp.ones_like(h))
+
+        def inputs(elapsed: Scalar) -> Inputs:
+            return input_at(cubic, elapsed * inverse)
 
         def rates(elapsed: Scalar, x: LoopCarry, _: None) -> LoopCarry:
-            found = self.system.call(
-                "trial" if limited else "rhs", t + elapsed, x, input_at(cubic, elapsed * inverse)
-            )
+            found = self.system.call(self.system.rates, t + elapsed, x, inputs(elapsed))
             return tuple(found) if isinstance(x, tuple) else found
 
-        term, inverse = diffrax.ODETerm(rates), 1 / lax.select(h > 0, h, jnp.ones_like(h))
-        return lambda s0, s1, x: self.admit(
-            RK4().step(term, s0 * h, s1 * h, x, None, None, False)[0]
-        )
+        def step(s0: Scalar, s1: Scalar, x: LoopCarry) -> LoopCarry:
+            if self.system.jumps:
+                return self.admit(Switched(self.system, t, inputs).step(s0 * h, s1 * h, x))
+            return self.admit(
+                RK4().step(diffrax.ODETerm(rates), s0 * h, s1 * h, x, None, None, False)[0]
+            )
+
+        return step
 
     def admit(self, x: LoopCarry) -> LoopCarry:
         """The state, put back within its limits if it has any."""
@@ -117,6 +131,18 @@ class Stepper:
             return substep(0.0, 1.0, carry)
         width = 1 / jnp.asarray(count, float)
         return lax.fori_loop(0, count, lambda i, c: substep(i * width, (i + 1) * width, c), carry)
+
+
+def jump_advice(stepper: Stepper) -> str:
+    """For a model whose derivatives miss a jump."""
+    programs = (program for _, program in stepper.system.programs)
+    names = dict.fromkeys(name for program in programs for name in program.switch_names)
+    default = ", or use solver=Solver(rtol=1e-8), whose steps follow jumps"
+    return (
+        f"The model jumps at {' or '.join(names)}, and its derivatives leave out that the jump "
+        "moves. Smooth it, as with jnp.tanh(x / width) for jnp.sign(x) and "
+        f"jax.nn.sigmoid(x / width) for x > 0{default * (not stepper.locates_jumps)}."
+    )
 
 
 def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -1,6 +1,6 @@
 """A model joined to a record: its staged equations, and which states the record measures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._algebra import epsilon
+from jaxsid._compile.keys import cache_key
+from jaxsid._compile.tracing import concretely
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._models.model import Model
@@ -32,6 +34,15 @@ def dynamics(
         functions["trial"] = (lambda p, _, t, x, u: model.trial_rates(t, x, u, p), shapes)
         functions["admit"] = (lambda p, _, x: model.admissible_state(x, p), shapes[1:2])
     return stage({**functions, **(more or {})}, binder)
+
+
+def fingerprint(model: Model, binder: Binder) -> Hashable:
+    """Equal for as long as the model's functions, and all that they read, stay the same."""
+    if not model.has_functions:
+        return None
+    with concretely():
+        system = dynamics(model, binder, model.outputs)
+    return system.programs, cache_key(system.captured)
 
 
 def measured_channels(model: Model, record: Record) -> tuple[str, ...]:

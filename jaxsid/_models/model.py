@@ -1,19 +1,32 @@
 """A model: named states, inputs and outputs, and the equations that join them."""
 
+import copy
+import math
+import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._internal import internal
+from jaxsid._models.values import Value
 from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, State
 
 Equations = Callable[[Scalar, State, Inputs, Params], PyTree]
 
 
 @internal(
-    "has_limits", "state_rates", "trial_rates", "admissible_state", "channel_values", "check_values"
+    "delays",
+    "has_limits",
+    "has_functions",
+    "state_rates",
+    "trial_rates",
+    "admissible_state",
+    "channel_values",
+    "check_values",
 )
 class Model:
     """An ordinary differential equation `dx/dt = rhs(t, x, u, p)` with named parts.
@@ -39,6 +52,8 @@ class Model:
     # `trial_rates`, which ignore them, and ends with `admissible_state`. Unlike rates that switch
     # off at a limit, that gives the right derivatives with respect to the limit.
     has_limits = False
+    delays: Mapping[str, Value] = MappingProxyType({})
+    has_functions = True  # of the user's, which may read anything
 
     def __init__(
         self,
@@ -71,6 +86,29 @@ class Model:
             f"inputs: {listed(self.inputs)}; outputs: {listed(self.outputs)})"
         )
 
+    def delayed(self, delays: Mapping[str, Value]) -> Self:
+        """A copy for records in which some channels were logged out of step.
+
+        Args:
+            delays: By input or output, the time by which it was logged late: what the record
+                holds at `t` happened at `t - delay`. Each is a number or a parameter's name, and
+                may be negative. That of an output should be no more than a few samples.
+        """
+        if not isinstance(delays, Mapping):
+            raise InputError("`delays` must map channels to times or names, as in {'f': 'lag'}.")
+        for name, delay in delays.items():
+            if name not in (*self.inputs, *self.outputs):
+                raise unknown_name(name, (*self.inputs, *self.outputs), "channel", "The model")
+            number = isinstance(delay, numbers.Real) and math.isfinite(delay)
+            if not (number or isinstance(delay, str)):
+                raise InputError(
+                    f"The delay of {name!r} is {delay!r}. Give a number or a parameter's name; "
+                    "bounds and priors go in `params`."
+                )
+        model = copy.copy(self)
+        model.delays = {**self.delays, **delays}
+        return model
+
     def state_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
         return _vector(self.rhs(t, x, u, p), "rhs", "state", self.states)
 
@@ -102,6 +140,14 @@ def require_model(model: object) -> Model:
             "jaxsid.Model(rhs, states=[...]), or build a jaxsid.Structure."
         )
     return model
+
+
+def require_in_step(model: Model, purpose: str) -> None:
+    if model.delays:
+        raise InputError(
+            f"{purpose} cannot allow for the delay of {listed(model.delays)}. Use the model "
+            "without `delayed`, and shift the channel beforehand."
+        )
 
 
 def _names(names: Iterable[str], argument: str) -> tuple[str, ...]:

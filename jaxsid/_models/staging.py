@@ -19,7 +19,7 @@ from jaxsid._compile.program import Program
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._models.parameters import Binder
 from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Scalar, Unknowns
+from jaxsid._types import Array, Inputs, Scalar, State, Unknowns
 
 
 @pytree
@@ -35,6 +35,15 @@ class Staged:
     step: Scalar  # the time step, for functions that prepare work on it
     steady: dict[str, list[Array]]
     varying: dict[str, list[Array]]
+    jumps: tuple[int, ...] = static(default=())  # the switches of `rates` at which it jumps
+
+    @property
+    def rates(self) -> str:
+        """The name of the function that a step integrates."""
+        return "trial" if "trial" in self.captured else "rhs"
+
+    def program(self, name: str) -> Program:
+        return dict(self.programs)[name]
 
     @property
     def factorizes(self) -> bool:
@@ -51,11 +60,22 @@ class Staged:
             varying[name] = [values[i] for i in program.varying]
         return dataclasses.replace(self, steady=steady, varying=varying)
 
-    def call(self, name: str, *args: PyTree) -> PyTree:
-        program = dict(self.programs)[name]
+    def _given(self, name: str, args: Sequence[PyTree]) -> dict[int, Array]:
+        program = self.program(name)
         numbers = [*program.steady, *program.varying, *program.arguments]
         arrays = [jnp.asarray(arg, float) for arg in args]
-        given = dict(zip(numbers, [*self.steady[name], *self.varying[name], *arrays], strict=True))
+        return dict(zip(numbers, [*self.steady[name], *self.varying[name], *arrays], strict=True))
+
+    def held_rates(
+        self, modes: Mapping[int, Array], t: Scalar, x: State, u: Inputs
+    ) -> tuple[State, dict[int, jax.Array]]:
+        """The rates with some switches held in their `modes`, and the argument of every switch."""
+        program = self.program(self.rates)
+        values, arguments = program.run_held(self._given(self.rates, (t, x, u)), modes)
+        return values[program.results[0]], arguments
+
+    def call(self, name: str, *args: PyTree) -> PyTree:
+        program, given = self.program(name), self._given(name, args)
         values = program.run(program.body, given)
         results = [values[i] for i in program.results]
         if program.guarded:
@@ -101,7 +121,7 @@ def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
         except IndexError as error:
             raise explain(error, name, names) from error
         programs.append((name, program))
-        captured[name] = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+        captured[name] = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Staged(tuple(programs), captured, binder, np.float64(1), {}, {})
 
 

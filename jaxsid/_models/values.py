@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import ClassVar
 
@@ -37,6 +37,14 @@ def evaluate(value: Value, p: Params, scalar: bool = True) -> Array:
 
 def is_constant(value: object, number: float) -> bool:
     return isinstance(value, numbers.Real) and value == number
+
+
+def holds_function(value: object) -> bool:
+    if isinstance(value, Parametrized):
+        value = [getattr(value, field.name) for field in fields(value)]
+    elif isinstance(value, Mapping):
+        value = list(value.values())
+    return any(map(holds_function, value)) if isinstance(value, list | tuple) else callable(value)
 
 
 @contract

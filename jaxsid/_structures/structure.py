@@ -9,6 +9,7 @@ from jaxsid._errors import InputError, listed
 from jaxsid._internal import internal
 from jaxsid._models.model import Model
 from jaxsid._models.staging import explain
+from jaxsid._models.values import holds_function
 from jaxsid._structures.elements.base import Element
 from jaxsid._structures.elements.hysteretic import Elastoplastic
 from jaxsid._structures.elements.sensors import Displacement, Sensor
@@ -67,6 +68,7 @@ class Structure(Model):
             raise InputError(
                 f"Two states are called {listed(twice)}. Give the elements a `name` each."
             )
+        self.has_functions = any(map(holds_function, [*self.elements, *self.sensors.values()]))
         self.has_limits = bool(layout.each(Elastoplastic))
         super().__init__(
             lambda t, x, u, p: jax.numpy.hstack(mechanics.at(p).rates(t, x, u)),
