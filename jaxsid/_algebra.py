@@ -18,6 +18,7 @@ class Inverse(NamedTuple):
     undetermined: Bool[
         np.ndarray, " unknown"
     ]  # for each unknown, whether a flat direction involves it
+    root: Float[np.ndarray, "unknown direction"]  # times its transpose, it gives `matrix`
     reach: Float[
         np.ndarray, "unknown constraint"
     ]  # the least step that changes the constraints by one unit each
@@ -56,7 +57,9 @@ def invert(
     flat = values <= flatness() * max(1.0, values.max(initial=0))
     kept = vectors[:, ~flat] / scale[:, None]
     undetermined = np.linalg.norm(vectors[:, flat], axis=1) > _INVOLVED
-    return Inverse((kept / values[~flat]) @ kept.T, undetermined, reach)
+    return Inverse(
+        (kept / values[~flat]) @ kept.T, undetermined, kept / np.sqrt(values[~flat]), reach
+    )
 
 
 def invert_each(

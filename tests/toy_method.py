@@ -42,7 +42,7 @@ class Curve(Term):
         return Quadratic.of_gram(both.T @ both / self.sigma**2, self.count)
 
     def assess(self, unknowns, at, inverse):
-        return Assessment(at.curvature, at.curvature, {}, np.inf, (), Table(("toy",), ()))
+        return Assessment(at.curvature, at.curvature, {}, (), (), Table(("toy",), ()))
 
     def panels(self, unknowns, latent):
         model = Line("model", self.x, self.predict(unknowns), "model")

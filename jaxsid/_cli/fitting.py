@@ -26,6 +26,7 @@ def request(
     options: dict[str, Any],
     samples: str | None,
     span: str | None,
+    drop_clipped: bool,
 ) -> FileRequest:
     """Channels that are not mapped are looked for under the model's own names."""
     for name in inputs:
@@ -39,6 +40,7 @@ def request(
         options,
         None if samples is None else ends(samples, "--samples"),
         None if span is None else ends(span, "--span"),
+        drop_clipped,
     )
 
 
@@ -85,9 +87,14 @@ def parameters(
 
 
 def method(
-    kind: type[Method], options: Mapping[str, bool], model: Model, band: str | None
+    kind: type[Method],
+    options: Mapping[str, bool],
+    model: Model,
+    band: str | None,
+    exclude: Sequence[str],
 ) -> Method:
-    chosen = kind.from_command(model.inputs, None if band is None else ends(band, "--band"))
+    kept = None if band is None else ends(band, "--band")
+    chosen = kind.from_command(model.inputs, kept, [ends(text, "--exclude") for text in exclude])
     return dataclasses.replace(chosen, **options)
 
 

@@ -155,6 +155,12 @@ def fit(
     band: Annotated[
         str | None, typer.Option(metavar="LOW:HIGH", help="For spectral, in Hz.")
     ] = None,
+    exclude: Annotated[
+        Names, _pairs("LOW:HIGH", "For spectral, a band in Hz to leave out.")
+    ] = None,
+    drop_clipped: Annotated[
+        bool, typer.Option("--drop-clipped", help="Leave out overloaded samples of outputs.")
+    ] = False,
     max_iterations: Annotated[int | None, typer.Option(help="The most trial steps.")] = None,
     sample: Annotated[bool, typer.Option("--sample", help="Also draw from the posterior.")] = False,
     draws: Annotated[int, typer.Option(help="Per chain, with --sample.")] = 1000,
@@ -185,7 +191,7 @@ def fit(
     kind = exported(name)
     built, defaults = models.find(model, inputs, starts | fixed, kind)
     reading |= {"x0": "rest" if x0 == ["rest"] else settings.numbers(x0, "--x0"), "hold": hold}
-    request = fitting.request(built, kind, inputs, outputs, reading, samples, span)
+    request = fitting.request(built, kind, inputs, outputs, reading, samples, span, drop_clipped)
     data = [kind.read_file(file, request) for file in files]
     params = fitting.parameters(
         defaults(data[0]), starts, fixed, settings.pairs(bounds, "--bounds"), per_record or []
@@ -194,7 +200,7 @@ def fit(
         built,
         data,
         params,
-        fitting.method(kind, options, built, band),
+        fitting.method(kind, options, built, band, exclude or []),
         max_iterations,
         draws if sample else None,
         save,

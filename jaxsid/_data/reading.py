@@ -109,7 +109,7 @@ def read(
     time_unit: str | None = None,
     x0: KnownStates = None,
     hold: Hold = "cubic",
-    sigma: Mapping[str, float] | None = None,
+    sigma: Mapping[str, ArrayLike] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,

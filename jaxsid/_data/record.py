@@ -44,7 +44,8 @@ class Record(DataSet):
             `simulate` takes them as zero.
         hold: What an input does between samples: `"cubic"` (a spline with natural ends),
             `"linear"` or `"zoh"`.
-        sigma: Known noise levels (standard deviations) by output. The others are estimated.
+        sigma: Known noise levels (standard deviations) by output: one number, or an array with
+            one for each sample. The others are estimated.
         units: Units by channel, shown in plots and reports. Nothing is converted.
         labels: Descriptions by channel, such as the names that a file gave them.
     """
@@ -61,7 +62,7 @@ class Record(DataSet):
         outputs: Mapping[str, ArrayLike] | None = None,
         x0: KnownStates = None,
         hold: Hold = "cubic",
-        sigma: Mapping[str, float] | None = None,
+        sigma: Mapping[str, ArrayLike] | None = None,
         units: Mapping[str, str] | None = None,
         labels: Mapping[str, str] | None = None,
     ) -> None:
@@ -71,11 +72,11 @@ class Record(DataSet):
         self._outputs = {k: _channel(v, k, "Output") for k, v in _named(outputs, "outputs").items()}
         self._clock = _clock(t, dt, fs, [*self._inputs.items(), *self._outputs.items()])
         self._x0 = _initial_states(x0)
-        self._sigma = {}
+        self._sigma: dict[str, float | Signal] = {}
         for name, level in _named(sigma, "sigma").items():
             if name not in self._outputs:
                 raise unknown_name(name, self._outputs, "output (named in `sigma`)", "The record")
-            self._sigma[name] = positive_number(level, f"sigma[{name!r}]")
+            self._sigma[name] = _noise_level(level, name, self._outputs[name])
         channels = {*self._inputs, *self._outputs}
         self._units = {k: str(v) for k, v in _named(units, "units").items() if k in channels}
         self._labels = {k: str(v) for k, v in _named(labels, "labels").items() if k in channels}
@@ -116,7 +117,7 @@ class Record(DataSet):
         return self._hold
 
     @property
-    def sigma(self) -> dict[str, float]:
+    def sigma(self) -> dict[str, float | Signal]:
         """The known noise levels by output."""
         return dict(self._sigma)
 
@@ -154,6 +155,9 @@ class Record(DataSet):
         columns = {k: np.array(v) for k, v in (self._inputs | self._outputs).items()}
         frame = pd.DataFrame(columns, index=pd.Index(self.t, name="t"))
         options = {k: getattr(self, k) for k in ("x0", "hold", "sigma", "units", "labels")}
+        # pandas compares `attrs`, which it cannot do with arrays.
+        options["sigma"] = {k: np.asarray(v).tolist() for k, v in self._sigma.items()}
+        options["times"] = self.t.tolist() if any(map(np.ndim, self._sigma.values())) else []
         frame.attrs["jaxsid"] = {"inputs": list(self._inputs), "start": self.t[0], **options}
         return frame
 
@@ -191,6 +195,7 @@ class Record(DataSet):
             t=self._clock[part],
             inputs={name: values[part] for name, values in self._inputs.items()},
             outputs={name: values[part] for name, values in self._outputs.items()},
+            sigma={k: v[part] if isinstance(v, np.ndarray) else v for k, v in self._sigma.items()},
             x0=self._x0 if kept.start == 0 else None,
         )
 
@@ -222,7 +227,9 @@ class Record(DataSet):
     def tree_flatten(self) -> tuple[PyTree, tuple]:
         rest = isinstance(self._x0, str)
         groups = (self._inputs, self._outputs, {} if rest else self._x0)
-        notes = tuple(tuple(note.items()) for note in (self._sigma, self._units, self._labels))
+        # A pytree's fixed part must be hashable, which an array is not.
+        sigma = {k: v.tobytes() if isinstance(v, np.ndarray) else v for k, v in self._sigma.items()}
+        notes = tuple(tuple(note.items()) for note in (sigma, self._units, self._labels))
         names = tuple(tuple(group) for group in groups)
         leaves = tuple(tuple(group.values()) for group in groups)
         return leaves, (self._clock, self._hold, rest, names, notes)
@@ -240,7 +247,8 @@ class Record(DataSet):
             dict(zip(*pair, strict=True)) for pair in zip(names, leaves, strict=True)
         )
         self._x0 = "rest" if rest else x0
-        self._sigma, self._units, self._labels = map(dict, notes)
+        sigma, self._units, self._labels = map(dict, notes)
+        self._sigma = {k: np.frombuffer(v) if isinstance(v, bytes) else v for k, v in sigma.items()}
 
 
 def time_records(data: Iterable[DataSet]) -> dict[int, Record]:
@@ -349,6 +357,25 @@ def _channel(values: Any, name: str, kind: str) -> Array:
             f"{kind} {name!r} is {shown} at sample {at} ({bad.sum()} in all). {remedy}"
         )
     return array
+
+
+def _noise_level(level: ArrayLike, name: str, output: Array) -> float | Signal:
+    if np.size(level) == 1:
+        return positive_number(np.ravel(level).tolist()[0], f"sigma[{name!r}]")
+    levels = _floats(level, f"sigma[{name!r}]")
+    if len(levels) != len(output):
+        raise InputError(
+            f"sigma[{name!r}] has {len(levels)} values, but the record has {len(output)} samples. "
+            "Give one number, or one for each sample."
+        )
+    bad = ~((levels > 0) & np.isfinite(levels))
+    bad &= True if is_tracer(output) else ~np.isnan(output)
+    if bad.any():
+        raise InputError(
+            f"sigma[{name!r}] is {levels[bad][0]:g} at sample {np.argmax(bad)}. Give a positive, "
+            "finite level for each measured sample, and mark a sample to leave out with NaN."
+        )
+    return levels
 
 
 def _clock(t: Any, dt: float | None, fs: float | None, channels: list[tuple[str, Array]]) -> Clock:

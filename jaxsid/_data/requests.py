@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsid._data.modes import Modes
+from jaxsid._data.preparing import drop_clipped
 from jaxsid._data.reading import read, read_modes
 from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed
@@ -21,6 +22,7 @@ class FileRequest(NamedTuple):
     options: dict[str, Any]  # for `read`
     samples: Ends | None
     span: Ends | None  # in seconds
+    drop_clipped: bool
 
 
 def requested_record(file: Path, request: FileRequest) -> Record:
@@ -34,7 +36,7 @@ def requested_record(file: Path, request: FileRequest) -> Record:
         record = record[first:last]
     if request.span is not None:
         record = _within(record, request.span)
-    return record.replace(x0=x0)
+    return (drop_clipped(record) if request.drop_clipped else record).replace(x0=x0)
 
 
 def requested_modes(file: Path, request: FileRequest) -> Modes:

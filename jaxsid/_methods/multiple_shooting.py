@@ -22,11 +22,10 @@ from jaxsid._errors import InputError, whole_number
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import Block, Launch, block_sensitivities, to_device
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._methods.output_error.simulation import SimulationTerm
+from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
 from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic, StateEstimates, Term
-from jaxsid._residuals.sandwich import Stretch, assess_residual
 from jaxsid._types import Array, ByChannel, Matrix, Rows, State, Unknowns, Vector
 from jaxsid._views import Diagnostic
 
@@ -225,6 +224,11 @@ class _Shooting(TrajectoryTerm):
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         both, gaps, squares = _linearize(self.run.stepper, unknowns, latent, self.rows, self.data)
+        if self.measurement.profile is not None:
+            even = point_weights(self.measurement, self.run.grid)
+            even = np.pad(even, ((0, self.data[..., 0].size - len(even)), (0, 0)))
+            both = both * even.reshape(*self.data.shape, 1)
+            squares = (both[..., -1] ** 2).sum((0, 1))
         squares, weights = np.asarray(squares, float), self.stiffness / self.size
         level = self.measurement.noise.level(squares, self.counts)
         factor, steps, owed, first = jax.device_get(
@@ -232,9 +236,9 @@ class _Shooting(TrajectoryTerm):
         )
         at = self.measurement.noise.quadratic(squares[:, None, None], self.counts, None)
         penalty = ((np.asarray(gaps)[..., -1] * weights) ** 2).sum()
-        gram = factor.T @ factor
+        gram, cost = factor.T @ factor, at.cost + penalty / 2 + self.measurement.log_profile
         return Quadratic(
-            at.cost + penalty / 2, gram[-1, :-1], gram[:-1, :-1], at.squares + penalty, at.size,
+            cost, gram[-1, :-1], gram[:-1, :-1], at.squares + penalty, at.size,
             unsettled=owed, cache=_Eliminated(latent, steps, both, level, first),
         )  # fmt: skip
 
@@ -250,15 +254,13 @@ class _Shooting(TrajectoryTerm):
         both = np.delete(both, np.s_[k:-1], axis=-1).reshape(-1, both.shape[2], k + 1)
         both = self.run.grid.at_samples(both).transpose(1, 0, 2)
         grams = both.transpose(0, 2, 1) @ both
-        stretches = [Stretch(both, self.measurement.y)]
-        result = assess_residual(
-            self.measurement, grams, found.level, stretches, inverse, (~self.held).sum()
-        )
+        stretches, hidden = [self.whole_stretch(both)], (~self.held).sum()
+        result = self.assess_stretches(unknowns, stretches, grams, found.level, inverse, hidden)
         ends = np.asarray(_simulate(self.run.stepper, unknowns, found.nodes, self.rows)[0])
         gap = np.abs((ends[:-1] - found.nodes[1:]) / self.size).max(initial=0)
         if gap > max(1e-5, 100 * epsilon()):
             message = (
-                f"{self.measurement.task.title}The segments still miss each other by {gap:.2g} "
+                f"The segments still miss each other by {gap:.2g} "
                 "of a state's size, so this is no solution of the model. "
                 "Try a better start or model."
             )

@@ -14,14 +14,13 @@ from jaxtyping import Float, PyTree
 from jaxsid._errors import InputError, one_of, unknown_name
 from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import Launch
-from jaxsid._methods.output_error.simulation import SimulationTerm
+from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic, Term
 from jaxsid._residuals.display import residual_panels
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.sandwich import Stretch, assess_residual
 from jaxsid._types import Array, Matrix, Row, Rows, State, Unknowns, Vector
 from jaxsid._views import Panel
 
@@ -188,6 +187,7 @@ class _Linearized(TrajectoryTerm):
         y = self.run.grid.at_points(self.measurement.y)
         both[..., -1] -= y
         both[np.isnan(y)] = 0
+        both *= point_weights(self.measurement, self.run.grid)[..., None]
         both = both.transpose(1, 0, 2)
         grams = both.transpose(0, 2, 1) @ both
         at = self.measurement.noise.quadratic(grams, self.counts, None)
@@ -196,7 +196,11 @@ class _Linearized(TrajectoryTerm):
             (np.abs(change[..., -1] / size).max() / 1e-4) ** 2 * at.squares / max(at.size, 1)
         )
         return at._replace(
-            constraint=constraint, slope=slope, unsettled=unsettled, cache=(change, both, grams)
+            cost=at.cost + self.measurement.log_profile,
+            constraint=constraint,
+            slope=slope,
+            unsettled=unsettled,
+            cache=(change, both, grams),
         )
 
     def move_latent(
@@ -214,8 +218,8 @@ class _Linearized(TrajectoryTerm):
         _, both, grams = at.cache
         level = self.measurement.noise.level(grams[:, -1, -1], self.counts)
         at_samples = self.run.grid.at_samples(both.transpose(1, 0, 2)).transpose(1, 0, 2)
-        return assess_residual(
-            self.measurement, grams, level, [Stretch(at_samples, self.measurement.y)], inverse
+        return self.assess_stretches(
+            unknowns, [self.whole_stretch(at_samples)], grams, level, inverse
         )
 
     def unconstrained(self) -> Term:

@@ -57,10 +57,14 @@ class Method(ABC):
         """
 
     @classmethod
-    def from_command(cls, inputs: Sequence[str], band: Ends | None) -> Self:
-        """The method that `jaxsid fit --method` stands for, given the model's inputs and --band."""
-        if band is not None:
-            raise InputError("--band applies only to --method spectral. Leave it out.")
+    def from_command(
+        cls, inputs: Sequence[str], band: Ends | None, exclude: Sequence[Ends]
+    ) -> Self:
+        """The method that `jaxsid fit --method` stands for, given the inputs and two flags."""
+        if band is not None or exclude:
+            raise InputError(
+                "--band and --exclude apply only to --method spectral. Leave them out."
+            )
         return cls()
 
     @classmethod

@@ -43,7 +43,7 @@ class Objective:
     def _theta(self, z: Vector, fill: Callable[[Scalar, float], Scalar]) -> ParamDict:
         """`fill` gives each entry that is not in `z`, from its start and its lower bound."""
         theta = self._problem.named(z)
-        floors = {(i, "noise", name): floor for i, name, floor in self._problem.noise_levels}
+        floors = {(i, "noise", level.name): level.floor for i, level in self._problem.noise_levels}
         for i, solved in enumerate(self._solved):
             for kind, values in solved.items():
                 for name, value in values.items():

@@ -8,16 +8,19 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsid._errors import InputError
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.priors import Priors
+from jaxsid._objective.correction import Correction
 from jaxsid._objective.term import (
     Constrained,
+    Given,
     InitialStates,
     Latent,
     LatentValues,
+    NoiseLevel,
     ProfiledNoise,
     Quadratic,
     Refinable,
@@ -26,7 +29,7 @@ from jaxsid._objective.term import (
     Term,
 )
 from jaxsid._types import Array, Matrix, ParamDict, Params, SameArray, Scalar, Unknowns, Vector
-from jaxsid._views import Diagnostic
+from jaxsid._views import Diagnostic, merged
 
 
 class Point(NamedTuple):
@@ -40,14 +43,6 @@ class Point(NamedTuple):
     slope: Float[np.ndarray, "constraint unknown"]
 
 
-class NoiseLevel(NamedTuple):
-    """An unknown noise level that is not in `z`."""
-
-    position: int  # of its term
-    name: str
-    floor: float
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
     parameters: Parameters
@@ -58,6 +53,7 @@ class Problem:
     lower: Vector
     upper: Vector
     tether: tuple[Vector, Vector] | None = None  # a centre, and weights that hold `z` near it
+    correction: Correction | None = None
 
     @staticmethod
     def of(parameters: Parameters, terms: Sequence[Term]) -> "Problem":
@@ -90,12 +86,13 @@ class Problem:
         return sum(term.count for term in self.terms)
 
     @property
-    def noise_levels(self) -> list[NoiseLevel]:
+    def noise_levels(self) -> list[tuple[int, NoiseLevel]]:
+        """The unknown levels that are not in `z`, each with the position of its term."""
         return [
-            NoiseLevel(i, name, floor)
+            (i, level)
             for i, term in enumerate(self.terms)
             if isinstance(term, ProfiledNoise)
-            for name, floor in term.noise_floors().items()
+            for level in term.noise_levels()
         ]
 
     @property
@@ -104,6 +101,13 @@ class Problem:
 
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
         return dataclasses.replace(self, terms=tuple(terms))
+
+    def corrected(self, correction: Correction | None) -> "Problem":
+        return dataclasses.replace(self, correction=correction)
+
+    def at_bound(self, z: Vector) -> Bool[np.ndarray, " entry"]:
+        """For each free parameter entry."""
+        return ((z <= self.lower) | (z >= self.upper))[: self.parameters.size]
 
     def parts(self, z: SameArray) -> list[tuple[Term, SameArray]]:
         """Each term with its unknowns."""
@@ -125,7 +129,7 @@ class Problem:
         ]
         terms = [term for term, _ in refinements]
         same = all(new is old for new, old in zip(terms, self.terms, strict=True))
-        notes = tuple(note for _, notes in refinements for note in notes)
+        notes = tuple(merged([notes for _, notes in refinements]))
         return self if same else self.with_terms(terms), notes
 
     def first_shares(self) -> Float[np.ndarray, " term"]:
@@ -169,21 +173,42 @@ class Problem:
         with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
             pairs = zip(self.parts(z), latent, strict=True)
             parts = tuple(term.quadratic(unknowns, item) for (term, unknowns), item in pairs)
+        return self._point(z, latent, parts)
+
+    def foreseen(self, coarse: Point) -> Point | None:
+        """As for a `Refinable` term, at the optimum of the problem that this one refines."""
+        parts = []
+        for (term, unknowns), at in zip(self.parts(coarse.z), coarse.parts, strict=True):
+            part = term.foreseen(unknowns, at) if isinstance(term, Refinable) else None
+            if part is None:
+                return None
+            parts.append(part)
+        return self._point(coarse.z, coarse.latent, tuple(parts))
+
+    def _point(
+        self, z: Vector, latent: tuple[LatentValues, ...], parts: tuple[Quadratic, ...]
+    ) -> Point:
+        with np.errstate(all="ignore"):
+            data = self.total(parts)
+            data = data if self.correction is None else self.correction.quadratic(data, z)
             cost, gradient, curvature = self._penalty(z)
-            cost += sum(float(part.cost) for part in parts)
-            gradient = gradient + self.gather([part.gradient for part in parts])
-            curvature = curvature + self.gather([part.curvature for part in parts])
+            cost += data.cost
+            gradient, curvature = gradient + data.gradient, curvature + data.curvature
         finite = np.isfinite(cost) and np.isfinite(curvature).all() and np.isfinite(gradient).all()
-        at = Quadratic(
-            cost if finite else np.inf,
-            gradient,
-            curvature,
+        at = data._replace(cost=cost if finite else np.inf, gradient=gradient, curvature=curvature)
+        return Point(z, latent, at, parts, *self._constraints(parts))
+
+    def total(self, parts: Sequence[Quadratic]) -> Quadratic:
+        """The sum of a quadratic for each term, over `z`."""
+        return Quadratic(
+            sum(float(part.cost) for part in parts),
+            self.gather([part.gradient for part in parts]),
+            self.gather([part.curvature for part in parts]),
             squares=sum(float(part.squares) for part in parts),
             size=max(sum(float(part.size) for part in parts), 1),
             unsettled=sum(float(part.unsettled) for part in parts),
             roughness=max(part.roughness for part in parts),
         )
-        return Point(z, latent, at, parts, *self._constraints(parts))
 
     def _penalty(self, z: Vector) -> tuple[float, Vector, Matrix]:
         """The cost, gradient and curvature of the priors and the tether."""
@@ -230,8 +255,11 @@ class Problem:
         own = [x0[i].get(u.name, u.start) for i, term in enumerate(self.terms) for u in term.own]
         return np.append(z[: self.parameters.size], own)
 
-    def loss(self, z: Unknowns) -> Scalar:
-        data = sum(term.loss(unknowns) for term, unknowns in self.parts(z))
+    def loss(self, z: Unknowns, given: Sequence[Given | None] = ()) -> Scalar:
+        """In pure JAX. `given` has an item for each term."""
+        pairs = zip(self.parts(z), given or [None] * len(self.terms), strict=True)
+        data: Scalar = sum(term.loss(unknowns, values) for (term, unknowns), values in pairs)
+        data = data if self.correction is None else self.correction.loss(data, z)
         return data - self.priors.log_density(z)
 
     def named(self, z: Float[Array, "*draw unknown"]) -> ParamDict:

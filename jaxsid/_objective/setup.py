@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from jaxsid._data.dataset import DataSet
+from jaxsid._data.record import time_records
 from jaxsid._errors import InputError
+from jaxsid._integrate.delays import on_record
 from jaxsid._integrate.solver import Solver, SolverLike, as_solver
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
@@ -54,10 +56,12 @@ class Setup:
         require_model(model)
         parameters, tasks = parameters or self.parameters(), []
         priors = any(entry.prior is not None for entry in parameters.free)
+        records = time_records(self.data)
         for i, data in enumerate(self.data):
             binder, start = parameters.binder(i), parameters.start[parameters.index(i)]
             model.check_values(binder(start))
-            tasks.append(Task(model, data, binder, start, self.solver, i, self.many, priors))
+            aligned = on_record(model, records[i]) if i in records else model
+            tasks.append(Task(aligned, data, binder, start, self.solver, i, self.many, priors))
         return tasks
 
     def problem(self, model: Model) -> Problem:

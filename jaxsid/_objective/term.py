@@ -8,7 +8,7 @@ noise levels (`ProfiledNoise`) and states along the record (`Latent`).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -57,16 +57,32 @@ class Quadratic(NamedTuple):
         squares = gram[-1, -1]
         return Quadratic(squares / 2 + constant, gram[-1, :-1], gram[:-1, :-1], squares, size)
 
+    @staticmethod
+    def zero(size: int) -> "Quadratic":
+        return Quadratic(0.0, np.zeros(size), np.zeros((size, size)), 0.0, 0.0)
+
+
+class Scatter(NamedTuple):
+    """A part of the gradient's covariance whose size was estimated from the data."""
+
+    variance: Matrix
+    dof: float  # of that estimate
+
 
 class Assessment(NamedTuple):
-    """What one data set contributes to the covariance, which is A^-1 B A^-1."""
+    """What one data set contributes to the covariance, which is A^-1 B A^-1; and its verdicts."""
 
     information: Matrix  # A
     variance: Matrix  # B, the covariance of the gradient
     noise: dict[str, float]
-    dof: float  # of the estimated noise levels; infinite if they are known
+    estimated: tuple[Scatter, ...]  # the parts of B that rest on estimated noise
     diagnostics: tuple[Diagnostic, ...]
     table: Table
+    # Where B is not A: how the loss changes if the noise is taken to be as the residual shows it.
+    # It is a function, since only the last assessment of a search needs it.
+    noise_model: Callable[[], Quadratic] | None = None
+    # If the residual has a pattern well above its noise: its shares of the signal's power.
+    pattern: Float[np.ndarray, " band"] | None = None
 
 
 class Term(ABC):
@@ -131,16 +147,22 @@ class Constrained(ABC):
         """A term with the same likelihood and no constraints."""
 
 
+class NoiseLevel(NamedTuple):
+    name: str
+    floor: float  # its least value
+    values: float  # how many it is estimated from
+
+
 class ProfiledNoise(ABC):
     """A term that sets its unknown noise levels to their best values at each point."""
 
     @abstractmethod
-    def noise_floors(self) -> dict[str, float]:
-        """The least value of each such level, by name."""
+    def noise_levels(self) -> list[NoiseLevel]:
+        """Those levels. `loss` takes each from `given["noise"]` if it is there."""
 
-    @abstractmethod
     def best_noise(self, unknowns: Vector, latent: LatentValues) -> dict[str, float]:
-        """The levels at this point, by the same names."""
+        """At this point, those of them that an `Objective` has among its unknowns."""
+        return {}
 
 
 class InitialStates(ABC):
@@ -167,6 +189,10 @@ class Refinable(ABC):
         `inflation` is how many times wider the reported errors are than white noise makes them.
         The diagnostics tell of inaccuracy that remains.
         """
+
+    def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
+        """Its quadratic with the true cost but a coarser term's slopes, where that saves time."""
+        return None
 
 
 class Shortenable(ABC):

@@ -7,11 +7,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsid._algebra import column_products
-from jaxsid._types import ByChannel, Matrix
-
 FALSE_ALARM = 1e-3  # the chance that white residuals are called correlated
-_FEWEST = 20  # samples needed to judge
+FEWEST = 20  # samples needed to judge
 
 
 Numbers = TypeVar("Numbers", float, np.ndarray)
@@ -26,6 +23,7 @@ class Colour(NamedTuple):
     innovations: Float[
         np.ndarray, "channel channel"
     ]  # their covariance, for residuals of unit variance
+    lagged: list[Float[np.ndarray, " lag"]]  # the autocorrelations that each filter was fitted to
     correlated: Bool[np.ndarray, " channel"]  # by channel: in time, or with another channel
 
 
@@ -40,12 +38,12 @@ def _limit(lags: Numbers, count: Numbers, chance: float) -> Numbers:
     return lags + (chi_square_limit(lags, chance) - lags) * np.sqrt(1 + 4 * lags / count)
 
 
-def _fast_length(n: int) -> int:
+def fast_length(n: int) -> int:
     return min(m << max(0, math.ceil(math.log2(n / m))) for m in (1, 3, 5, 9, 15))
 
 
 def _lagged_sums(x: np.ndarray, lags: int) -> np.ndarray:
-    length = _fast_length(x.shape[-1] + lags)
+    length = fast_length(x.shape[-1] + lags)
     spectrum = np.fft.rfft(x, length)
     return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[..., : lags + 1]
 
@@ -70,15 +68,17 @@ def find_colour(
     r: Float[np.ndarray, "channel sample"],
     measured: Bool[np.ndarray, "channel sample"],
     tests: int = 1,
+    even: bool = True,
 ) -> Colour:
     """Test residuals (channel, sample) by Ljung and Box's statistic, and model those that fail.
 
     `r` is zero where it is not `measured`. `tests` is how many such tests share `FALSE_ALARM`.
+    Unless the noise is `even`, each lag is judged by its own scatter (Lobato and co-authors).
     """
     channels, length = r.shape
     filters, variances = [np.ones(1)] * channels, np.ones(channels)
-    counts = measured.sum(1)
-    usable = (counts >= _FEWEST) & r.any(axis=1)
+    lagged, counts = [np.ones(1)] * channels, measured.sum(1)
+    usable = (counts >= FEWEST) & r.any(axis=1)
     chance = FALSE_ALARM / (tests * channels * 3)
     for c in np.flatnonzero(usable):
         lags = int(min(length / 5, 3 * math.sqrt(length), 300))
@@ -86,10 +86,13 @@ def find_colour(
         pairs = full if counts[c] == length else np.rint(_lagged_sums(1.0 * measured[c], lags))
         sums = _lagged_sums(r[c], lags)
         rho = sums / np.maximum(pairs, 1) * counts[c] / sums[0]
-        scores = (rho**2 * pairs)[1:][pairs[1:] > 0]
+        scores = rho**2 * pairs if even else sums**2 / _lagged_sums(r[c] ** 2, lags).clip(1e-300)
+        scores = scores[1:][pairs[1:] > 0]
         windows = {min(len(scores), 5), len(scores)} - {0}
         if any(scores[:m].sum() > _limit(m, counts[c], chance) for m in windows):
-            filters[c], variances[c] = _autoregression(rho * full / length, int(counts[c]))
+            tapered = rho * full / length
+            filters[c], variances[c] = _autoregression(tapered, int(counts[c]))
+            lagged[c] = tapered[: len(filters[c])]
     correlation = np.eye(channels)
     correlated = np.array([len(a) > 1 for a in filters])
     if usable.sum() > 1:
@@ -101,26 +104,9 @@ def find_colour(
         limit = -NormalDist().inv_cdf(chance / channels)
         if (linked := (np.abs(found) * np.sqrt(pairs) > limit).any(axis=0)).any():
             correlation, correlated = correlation + found, correlated | linked
-    return Colour(filters, correlation * np.sqrt(np.outer(variances, variances)), correlated)
-
-
-def gradient_variance(
-    jacobian: Float[np.ndarray, "channel sample unknown"], weights: ByChannel, colour: Colour
-) -> Matrix:
-    """The covariance of J'r, for J (channel, sample, unknown) and residuals of RMS `weights`."""
-    length = _fast_length(jacobian.shape[1] + min(jacobian.shape[1], 4096))
-    shaping = weights[:, None] / [np.fft.rfft(a, length).conj() for a in colour.filters]
-    # All lines but these also stand for negative ones.
-    shaping[:, [0, -1][: 2 - length % 2]] /= math.sqrt(2)
-    whitened = np.empty((len(jacobian), jacobian.shape[2], shaping.shape[1]), complex)
-    np.fft.rfft(jacobian.transpose(0, 2, 1), length, out=whitened)
-    whitened *= shaping[:, None]
-    parts = whitened.view(float)
-    products = (
-        colour.innovations[c, d] * column_products(parts[c].T, parts[d].T)
-        for c, d in np.argwhere(colour.innovations)
+    return Colour(
+        filters, correlation * np.sqrt(np.outer(variances, variances)), lagged, correlated
     )
-    return 2 / length * sum(products)
 
 
 def clearly_white(
@@ -145,6 +131,6 @@ def clearly_white(
         )
     unit = r / np.sqrt(sums[..., :1])
     between = np.abs(unit @ unit.transpose(0, 2, 1) - np.eye(channels)) * np.sqrt(counts[..., None])
-    return (white | (counts < _FEWEST)).all(1) & (
+    return (white | (counts < FEWEST)).all(1) & (
         between < -NormalDist().inv_cdf(chance / channels)
     ).all((1, 2))

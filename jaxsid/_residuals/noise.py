@@ -1,21 +1,23 @@
 """The noise on each measured channel: Gaussian, or Student's t against outliers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from types import ModuleType
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._algebra import epsilon
-from jaxsid._compile.tracing import is_traced
+from jaxsid._compile.tracing import is_tracer
 from jaxsid._errors import InputError
-from jaxsid._objective.term import Given, Quadratic
+from jaxsid._objective.term import Given, NoiseLevel, Quadratic
 from jaxsid._trees import pytree, static
-from jaxsid._types import Array, ByChannel, SameArray, Scalar, Signals
+from jaxsid._types import Array, ByChannel, SameArray, Scalar
 
+PRIOR_VALUES = 2.0  # that a weak prior on a noise level is worth
 _NU = 4.0  # degrees of freedom of the robust loss
 _SCALE = 0.8310  # of that t distribution when fitted to Gaussian noise of unit level
 _WIDTH = _NU * _SCALE**2
@@ -41,35 +43,63 @@ def robust_slope(z: np.ndarray) -> np.ndarray:
     return robust_weight(z) * (_WIDTH - z**2) / (_WIDTH + z**2)
 
 
+def too_few_spare(
+    counts: Int[np.ndarray, " channel"], unknowns: int
+) -> Bool[np.ndarray, " channel"]:
+    """Whether the unknowns could fit a channel so closely that its level would fall to nothing.
+
+    It would then outweigh all other data.
+    """
+    return (counts > 0) & (counts < unknowns + 2)
+
+
 @pytree
 class Noise:
     """Arrays have one entry per channel; residuals are (sample, channel), zero where missing."""
 
     known: ByChannel  # NaN where the level is estimated
     floor: ByChannel
+    assumed: ByChannel  # the level that a weak prior holds it near; NaN where none does
     robust: bool = static()
 
-    @staticmethod
-    def of(
-        y: Signals, channels: Sequence[str], sigma: Mapping[str, float], robust: bool
-    ) -> "Noise":
-        rms = np.sqrt(np.fmax(y * y, 0).sum(0) / (y == y).sum(0))
-        floor = noise_floor() * np.where(rms > 0, rms, rms.max())
-        return Noise(np.array([sigma.get(name, np.nan) for name in channels]), floor, robust)
+    @property
+    def held(self) -> ByChannel:
+        """The number of values that each level's prior is worth."""
+        return PRIOR_VALUES * (self.assumed == self.assumed)
+
+    def normalizer(self, level: Array, count: Array) -> Scalar:
+        """The part of the loss that has no residuals, with any priors on the levels."""
+        xp = self._numpy(level)
+        ratio = xp.where(self.held > 0, level / xp.where(self.held > 0, self.assumed, 1), 1)
+        prior = self.held @ (xp.log(ratio) + (ratio**-2 - 1) / 2)
+        return count @ (xp.log(level) + _LOG_NORM[self.robust]) + prior
+
+    def _numpy(self, values: Array) -> ModuleType:
+        return jnp if is_tracer(values) or is_tracer(self.known) else np
 
     def level(self, squares: SameArray, count: Array) -> SameArray:
-        """The noise levels that suit these sums of squared residuals."""
-        xp = jnp if is_traced([self, squares]) else np
-        estimate = xp.sqrt(xp.maximum(squares / xp.maximum(count, 1e-3), self.floor**2))
+        """The noise levels that suit these sums of squared residuals, and any priors."""
+        xp, held = self._numpy(squares), self.held
+        squares = squares + xp.where(held > 0, held * self.assumed**2, 0)
+        estimate = xp.sqrt(xp.maximum(squares / xp.maximum(count + held, 1e-3), self.floor**2))
         return xp.where(xp.isnan(self.known), estimate, self.known)
 
     def best_level(self, r: SameArray, count: Array) -> SameArray:
         """The most likely levels for the residuals `r`."""
-        r = jax.lax.stop_gradient(r) if is_traced(r) else r
+        r = jax.lax.stop_gradient(r) if is_tracer(r) else r
         level = self.level((r**2).sum(0), count)
         for _ in range(40 * self.robust):
-            level = self.level((robust_weight(r / level) * r**2).sum(0), count)
+            last, level = level, self.level((robust_weight(r / level) * r**2).sum(0), count)
+            if not is_tracer(level) and np.abs(level - last).max() <= 1e-12 * level.min():
+                break
         return cast(SameArray, level)
+
+    def unknown_levels(self, names: Sequence[str], counts: np.ndarray) -> list[NoiseLevel]:
+        return [
+            NoiseLevel(name, self.floor[c], counts[c] + self.held[c])
+            for c, name in enumerate(names)
+            if np.isnan(self.known[c])
+        ]
 
     def given_level(self, channels: Sequence[str], given: Given) -> Array:
         levels = given.get("noise", {})
@@ -80,7 +110,7 @@ class Noise:
     def loss(self, r: Array, count: Array, level: Array) -> Scalar:
         """The negative log likelihood."""
         penalty = robust_penalty(r / level) if self.robust else 0.5 * (r / level) ** 2
-        return penalty.sum() + count @ (jnp.log(level) + _LOG_NORM[self.robust])
+        return penalty.sum() + self.normalizer(level, count)
 
     def quadratic(
         self,
@@ -92,11 +122,10 @@ class Noise:
 
         For the robust loss the matrices are weighted, and `robust` has the levels and penalty.
         """
-        xp = jnp if is_traced(grams) else np
         level = self.level(grams[:, -1, -1], count) if robust is None else robust[0]
         total: PyTree = (grams / level[:, None, None] ** 2).sum(0)
         penalty = total[-1, -1] / 2 if robust is None else robust[1]
-        cost = penalty + count @ (xp.log(level) + _LOG_NORM[self.robust])
+        cost: PyTree = penalty + self.normalizer(level, count)
         return Quadratic(
             cost, total[-1, :-1], total[:-1, :-1], total[-1, -1], cast(float, count.sum())
         )

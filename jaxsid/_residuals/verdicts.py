@@ -8,26 +8,37 @@ from jaxtyping import Bool
 
 from jaxsid._errors import listed
 from jaxsid._residuals.correlation import FALSE_ALARM, chi_square_limit
-from jaxsid._residuals.measurement import Measurement
+from jaxsid._residuals.lag import Lag
+from jaxsid._residuals.measurement import ASSUMED, Measurement
 from jaxsid._types import ByChannel
 from jaxsid._views import Diagnostic
 
-POOR_SHAPED = 0.1  # a fit is poor if the predictable residual exceeds this share of the signal
-POOR_ANY = 0.85  # or if the whole residual exceeds this
+# A fit is poor if its residual exceeds these shares of the signal.
+POOR_WHERE_IT_COUNTS = 0.1  # its predictable part, at the frequencies that set an unknown
+_POOR_SHAPED = 0.5  # its predictable part, anywhere
+_POOR_ANY = 0.85  # all of it
 
 
 class Pattern(NamedTuple):
-    """Sums over a residual, in units of its noise level."""
+    """What a residual shows. Sums are in units of its noise level."""
 
     squares: ByChannel
     shaped: ByChannel  # the part of `squares` that earlier samples predict
     sums: ByChannel
     correlated: Bool[np.ndarray, " channel"]
+    uneven: Bool[np.ndarray, " channel"]
+    where_it_counts: float = 0.0  # see bands.py; only found if the shaped part is large
+    widening: float = 1.0  # of the errors, over those of white noise
+    lag: Lag | None = None
 
     @staticmethod
     def white(squares: ByChannel) -> "Pattern":
         nothing = np.zeros(len(squares))
-        return Pattern(squares, nothing, nothing, nothing > 0)
+        return Pattern(squares, nothing, nothing, nothing > 0, nothing > 0)
+
+
+def share_of_signal(measurement: Measurement, squares: ByChannel, level: ByChannel) -> ByChannel:
+    return np.sqrt(squares / np.maximum(measurement.counts, 1)) * level / measurement.spread
 
 
 def exceeds_noise(squares: float, dof: float) -> bool:
@@ -40,53 +51,100 @@ def verdicts(
 ) -> list[Diagnostic]:
     return [
         *_poor_fits(measurement, level, pattern, dof),
-        *_correlation(measurement, pattern),
+        *_lags(measurement, pattern.lag),
+        *_irregular_noise(measurement, level, pattern),
+        *_held_levels(measurement),
         *_gaps(measurement),
         *_offsets(measurement, level, pattern),
     ]
 
 
+def _named(measurement: Measurement, which: Bool[np.ndarray, " channel"]) -> str:
+    return listed([measurement.channels[c] for c in np.flatnonzero(which)], 6)
+
+
 def _poor_fits(
     measurement: Measurement, level: ByChannel, pattern: Pattern, dof: ByChannel
 ) -> Iterator[Diagnostic]:
-    title, counts, squares = measurement.task.title, measurement.counts, pattern.squares
-    share = np.sqrt(squares / np.maximum(counts, 1)) * level / measurement.spread
-    shaped_share = np.sqrt(pattern.shaped / np.maximum(counts, 1)) * level / measurement.spread
+    share, shaped = (share_of_signal(measurement, x, level) for x in pattern[:2])
     # A short record cannot show a pattern, so there any large residual is suspect.
-    poor = (shaped_share > POOR_SHAPED) | (share > np.where(counts < 50, 0.3, POOR_ANY))
-    for c, name in enumerate(measurement.channels):
-        if poor[c]:
-            message = (
-                f"{title}The residual of {name!r} is {100 * share[c]:.3g}% of the signal. The "
-                "search may be in a local minimum, the model may lack a term, or a channel's "
-                "sign, unit or place may be wrong. The errors do not hold. Look at the plot."
-            )
-            yield Diagnostic("poor_fit", (), message)
-        elif dof[c] > 0.5 and exceeds_noise(squares[c], dof[c]):
-            message = (
-                f"{title}The residual of {name!r} is {np.sqrt(squares[c] / dof[c]):.3g} times "
-                "the noise level given, so the errors may be too small. Check `sigma`, or "
-                "leave it out to have it estimated."
-            )
-            yield Diagnostic("poor_fit", (), message)
-
-
-def _correlation(measurement: Measurement, pattern: Pattern) -> Iterator[Diagnostic]:
-    if pattern.correlated.any():
-        task, names = measurement.task, np.array(measurement.channels)[pattern.correlated]
-        message = (
-            f"{task.title}The residuals of {listed(names.tolist())} are not independent noise, as "
-            "is usual with real data. The errors allow for that, but not for the bias of a "
-            f"missing term{' or of noise on an input' if task.model.inputs else ''}."
+    poor = share > np.where(measurement.counts < 50, 0.3, _POOR_ANY)
+    counts = pattern.where_it_counts > POOR_WHERE_IT_COUNTS and pattern.lag is None
+    poor |= shaped > (POOR_WHERE_IT_COUNTS if counts else _POOR_SHAPED)
+    if poor.any():
+        effect = (
+            "The estimates may be off by more than their errors."
+            if counts or not pattern.where_it_counts
+            else "Most of it lies at other frequencies than the model's, so the estimates may "
+            "hold if a further mode is all that is missing."
         )
-        yield Diagnostic("correlated_residuals", (), message)
+        message = (
+            f"The residual of {_named(measurement, poor)} is {'up to ' * int(poor.sum() > 1)}"
+            f"{100 * share[poor].max():.3g}% of the signal. The model may lack a term, the search "
+            "may be in a local minimum, or a channel's sign, unit or place may be wrong. "
+            f"{effect} Look at the plot, and add what it shows to be missing."
+        )
+        yield Diagnostic("poor_fit", (), message)
+    pairs = zip(pattern.squares, dof, strict=True)
+    excess = ~poor & [spare > 0.5 and exceeds_noise(squares, spare) for squares, spare in pairs]
+    if excess.any():
+        ratio = np.sqrt(pattern.squares[excess] / dof[excess]).max()
+        message = (
+            f"The residual of {_named(measurement, excess)} is {ratio:.3g} times the "
+            "noise level given, so the errors may be too small. Check `sigma`, or leave "
+            "it out to have it estimated."
+        )
+        yield Diagnostic("poor_fit", (), message)
+
+
+def _lags(measurement: Measurement, lag: Lag | None) -> Iterator[Diagnostic]:
+    if lag is None:
+        return
+    task, seconds = measurement.task, lag.samples * measurement.task.data.dt
+    name, others = measurement.channels[lag.channels[0]], "the other channels"
+    if len(lag.channels) == len(measurement.channels):
+        name, seconds, others = task.model.inputs[0], -seconds, "the response"
+    message = (
+        f"{name!r} seems to be logged {abs(seconds):.2g} s ({abs(lag.samples):.2g} samples) "
+        f"{'later' if seconds > 0 else 'earlier'} than {others}, which biases the estimates. Fit "
+        f"model.delayed({{{name!r}: 'lag'}}) instead, with 'lag': {seconds:.2g} in `params`."
+    )
+    yield Diagnostic("delay", (), message)
+
+
+def _irregular_noise(
+    measurement: Measurement, level: ByChannel, pattern: Pattern
+) -> Iterator[Diagnostic]:
+    allowed = f"The errors allow for that, by a factor of about {pattern.widening:.2g}"
+    if pattern.correlated.any():
+        shaped = share_of_signal(measurement, pattern.shaped, level).max()
+        message = (
+            f"The residual of {_named(measurement, pattern.correlated)} is not independent noise: "
+            f"{100 * shaped:.2g}% of the signal is left as a pattern. {allowed}, but not for bias."
+        )
+        yield Diagnostic("correlated_residuals", (), message, "note")
+    elif pattern.uneven.any():
+        message = (
+            f"The noise of {_named(measurement, pattern.uneven)} varies along the record. "
+            f"{allowed}. Giving `sigma` by sample would make them smaller."
+        )
+        yield Diagnostic("nonstationary", (), message, "note")
+
+
+def _held_levels(measurement: Measurement) -> Iterator[Diagnostic]:
+    if (held := measurement.noise.held > 0).any():
+        message = (
+            f"{_named(measurement, held)} has too few values to show its noise, so a weak prior "
+            f"holds that near {ASSUMED:.0%} of its RMS. Give its level as `sigma`."
+        )
+        yield Diagnostic("assumed_noise", (), message)
 
 
 def _offsets(measurement: Measurement, level: ByChannel, pattern: Pattern) -> Iterator[Diagnostic]:
     counts, sums = measurement.counts, pattern.sums
     for c in np.flatnonzero(sums**2 > np.maximum(counts / 4, 16) * pattern.squares):
         message = (
-            f"{measurement.task.title}The model is off by {sums[c] / counts[c] * level[c]:.3g} on "
+            f"The model is off by {sums[c] / counts[c] * level[c]:.3g} on "
             f"average in {measurement.channels[c]!r}, which biases the estimates. Add an offset "
             "to the model, as in a sensor's offset='name'."
         )
@@ -97,14 +155,14 @@ def _gaps(measurement: Measurement) -> Iterator[Diagnostic]:
     task = measurement.task
     if gaps := task.model.inputs and task.data.clock.gaps():
         message = (
-            f"{task.title}The record has {len(gaps)} gap(s), the first from t = {gaps[0][0]:.10g} "
+            f"The record has {len(gaps)} gap(s), the first from t = {gaps[0][0]:.10g} "
             f"to {gaps[0][1]:.10g}, and the input was interpolated across. Unless it was "
             "smooth there, slice the record at the gaps and fit the parts as a list."
         )
         yield Diagnostic("gap", (), message)
     elif silence := _long_silence(measurement):
         message = (
-            f"{task.title}Nothing was measured from t = {silence[0]:.10g} to {silence[1]:.10g}, "
+            f"Nothing was measured from t = {silence[0]:.10g} to {silence[1]:.10g}, "
             "which is longer than all before it, so the fit may have slipped whole cycles there. "
             "Slice the record at the gap and fit the parts as a list."
         )

@@ -7,9 +7,23 @@ from jaxtyping import Float
 
 from jaxsid._models.parameters import Parameters
 from jaxsid._objective.problem import Problem
+from jaxsid._optimize.base import Status
 from jaxsid._search.descent import Solution
 from jaxsid._types import Matrix, ParamDict, Vector
 from jaxsid._views import Diagnostic, Table
+
+_REMEDIES = {
+    Status.LIMIT: "Fit again from them, from a better start, or with a higher `max_iterations`.",
+    Status.INTERRUPTED: "Fit again from them to go on.",
+    Status.STALLED: (
+        "The loss has a kink or a step there, so a fit from these values would stop again. Smooth "
+        "any `abs`, `maximum`, `where` or `sign` in the model, as with jnp.tanh(x / width) for "
+        "jnp.sign(x), or try other starts with starts=10."
+    ),
+    Status.INFEASIBLE: "Let fewer of them be exact, or free more parameters.",
+    Status.NOT_FINITE: "Start nearer the truth, or use the default method and optimiser.",
+    Status.UNSTABLE: "Bound the stiffness and damping so that it is stable, or start elsewhere.",
+}
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,7 @@ class Estimate:
     z: Vector
     covariance: Matrix
     plain: Matrix
-    dof: float
+    dof: Vector
     labels: tuple[str, ...]
     x0: tuple[dict[str, float], ...]
     x0_stderr: tuple[dict[str, float], ...]
@@ -42,7 +56,7 @@ class Estimate:
     loss: float
     log_likelihood: float  # NaN if the method has none
     count: int  # of measured values
-    unknowns: int  # noise levels included
+    unknowns: float  # as AIC counts them, noise levels included
     converged: bool
     diagnostics: tuple[Diagnostic, ...]
     tables: tuple[Table, ...]
@@ -58,14 +72,14 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
     if solution.status.failed:
         message = (
             f"The search stopped because {solution.status.value}. The values are its best so far, "
-            "and the errors do not hold. Fit again from them, from a better start, or with a "
-            "higher `max_iterations`."
+            f"and the errors do not hold. {_REMEDIES[solution.status]}"
         )
         diagnostics.insert(0, Diagnostic("not_converged", (), message))
     tables: dict[tuple[str, ...], tuple[tuple[str, ...], ...]] = {}
     for part in uncertainty.assessments:
         tables[part.table.header] = tables.get(part.table.header, ()) + part.table.rows
-    prior_cost = problem.priors.quadratic(z)[0]
+    plain_log_likelihood = problem.priors.quadratic(z)[0] - solution.cost
+    log_likelihood = plain_log_likelihood + solution.allowance.log_likelihood
     return Estimate(
         z=z,
         covariance=uncertainty.covariance,
@@ -76,11 +90,11 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
         x0_stderr=tuple({name: e for name, (_, e) in x0.items()} for x0 in solution.initial_states),
         noise=tuple(part.noise for part in uncertainty.assessments),
         loss=solution.cost,
-        log_likelihood=prior_cost - solution.cost if problem.is_likelihood else np.nan,
+        log_likelihood=log_likelihood if problem.is_likelihood else np.nan,
         count=solution.measured,
-        unknowns=len(z) + solution.noise_levels,
+        unknowns=len(z) + solution.noise_levels + solution.allowance.unknowns,
         converged=not solution.status.failed,
-        diagnostics=tuple(diagnostics),
+        diagnostics=tuple(sorted(diagnostics, key=lambda one: one.level != "warning")),
         tables=tuple(Table(*item) for item in tables.items()),
         stages=tuple(step.stage for step in steps),
         losses=np.array([step.cost for step in steps]),
@@ -95,7 +109,7 @@ def no_estimate(parameters: Parameters, reason: str) -> Estimate:
         z=np.full(parameters.size, np.nan),
         covariance=unknown,
         plain=unknown,
-        dof=np.inf,
+        dof=np.full(parameters.size, np.inf),
         labels=tuple(parameters.names),
         x0=({},),
         x0_stderr=({},),

@@ -1,10 +1,10 @@
 """`Fit`: the result of every method."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from jaxsid._data.record import Record, same_data, time_records
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._integrate.simulate import simulate
 from jaxsid._internal import internal
+from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
-from jaxsid._objective.problem import Problem
+from jaxsid._objective.problem import Problem, require_likelihood
 from jaxsid._objective.setup import Setup
 from jaxsid._objective.term import LatentValues
 from jaxsid._report.display import Summarized
@@ -35,8 +36,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-# Gives the problem and its latent unknowns, which a loaded or batched fit makes only when asked.
-SolvedProblem = Callable[[], tuple[Problem, tuple[LatentValues, ...]]]
+class Solved(NamedTuple):
+    """What it takes to go on with a fit. A loaded or batched one makes it only when asked."""
+
+    problem: Problem
+    latent: tuple[LatentValues, ...]
+    solution: Solution | None = None
+
+
+SolvedProblem = Callable[[], Solved]
 
 
 @internal("as_panels")
@@ -48,6 +56,7 @@ class Fit(Summarized):
     _setup: Setup
     _model: Model | None
     _solved: SolvedProblem
+    _fingerprint: Hashable  # of the model as it was fitted or loaded
     _saved: saving.Saved | None = None
 
     @cached_property
@@ -140,7 +149,10 @@ class Fit(Summarized):
             )
         parameters, found = self._parameters, self._estimate
         z, errors = found.z[: parameters.size], np.sqrt(np.diag(self.covariance))
-        half = stdtrit(min(found.dof, 1e12), (1 + require_level(level)) / 2) * errors
+        half = (
+            stdtrit(found.dof[: parameters.size].clip(max=1e12), (1 + require_level(level)) / 2)
+            * errors
+        )
         low = parameters.results(np.maximum(z - half, parameters.lower))
         high = parameters.results(np.minimum(z + half, parameters.upper))
         if name is not None and name not in low:
@@ -164,7 +176,7 @@ class Fit(Summarized):
         self, record: Record | None, z: Vector, x0: list[dict[str, float]]
     ) -> tuple[Record, Record]:
         """The record, and its simulation for the free entries `z` and any new initial states."""
-        model, setup, parameters = self._require_model(), self._setup, self._parameters
+        model, setup, parameters = self._unchanged_model(), self._setup, self._parameters
         fitted = time_records(setup.data).items()
         for i, item in sorted(fitted, key=lambda pair: pair[1] is not record):
             if record is None or same_data(item, record):
@@ -183,7 +195,7 @@ class Fit(Summarized):
         Unknown initial states and per-record parameters are set from the first `skip` samples
         (from all when 0), and the samples after those are scored.
         """
-        return validate(self._require_model(), self._setup, self._estimate.z, record, skip)
+        return validate(self._unchanged_model(), self._setup, self._estimate.z, record, skip)
 
     def sample(
         self, key: Key = None, *, draws: int = 1000, chains: int = 4, warmup: int = 300
@@ -191,8 +203,8 @@ class Fit(Summarized):
         """Draw from the posterior by NUTS, started and preconditioned from this fit.
 
         A parameter without a prior has a flat one within its bounds, and an estimated noise level
-        one that is flat in its logarithm. Where the fit's errors are corrected for correlated
-        data, the draws are widened to match.
+        one that is flat in its logarithm. The likelihood is corrected for correlated or
+        uneven noise as the fit's errors are.
 
         Args:
             key: A JAX random key, or a whole number; by default a fixed one.
@@ -228,23 +240,27 @@ class Fit(Summarized):
     @cached_property
     def _optimum(self) -> Optimum:
         """The fit as that of a problem whose unknowns can all move freely."""
-        self._require_model()
-        estimate, fitted = self._estimate, self._solved()[0]
-        problem = fitted.unconstrained()
-        if problem is fitted:
-            dof = np.inf if problem.noise_levels else estimate.dof
-            return Optimum(
-                problem, estimate.z, estimate.covariance, estimate.plain, estimate.noise, dof
-            )
-        z = problem.adopt(estimate.z, estimate.x0)
-        result = Search().solve(problem.prepared(z, rough=False), z, "descent")
-        if result is None or result.poor:
+        self._unchanged_model()
+        estimate, (fitted, _, solution) = self._estimate, self._solved()
+        require_likelihood(fitted)
+        problem, z = fitted.unconstrained(), estimate.z
+        if problem is fitted and solution is not None:
+            return Optimum.of(problem, z, solution.uncertainty, solution.allowance)
+        # A file holds no correction, and an earlier release may have had another loss.
+        if problem is not fitted:
+            z = problem.adopt(z, estimate.x0)
+            problem = problem.prepared(z, rough=False)
+        search = Search()
+        result = search.solve(problem, z, "descent", near=True)
+        if result is None or (result.poor and problem is not fitted):
             raise InputError(
                 "A free run does not follow this record, as with chaos, so its posterior cannot be "
                 "explored. Use the fit's covariance."
             )
-        covariance, plain = result.uncertainty.covariance, result.uncertainty.plain
-        return Optimum(result.problem, result.point.z, covariance, plain, estimate.noise)
+        result = search.finish(result._replace(accurate=True))
+        return Optimum.of(
+            result.problem, result.point.z, result.uncertainty, result.solution([]).allowance
+        )
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot data, model and residual, and save the figure to `path` if one is given."""
@@ -286,7 +302,7 @@ class Fit(Summarized):
         if self._saved is not None:
             return self._saved.panels
         self._require_model()
-        problem, latent = self._solved()
+        problem, latent, _ = self._solved()
         parts = zip(problem.parts(self._estimate.z), latent, strict=True)
         return tuple(
             panel for (term, unknowns), item in parts for panel in term.panels(unknowns, item)
@@ -303,6 +319,17 @@ class Fit(Summarized):
         saving.require_whole(self._setup)
         return self._model
 
+    def _unchanged_model(self) -> Model:
+        """The model, for work that runs its functions again."""
+        model = self._require_model()
+        if fingerprint(model, self._parameters.binder(0)) != self._fingerprint:
+            raise InputError(
+                "The model is no longer the one that was fitted: a global variable or an array "
+                "that its functions read has changed since. Put that back, or fit again. To vary "
+                "such a value safely, pass it in `params` as Fixed(value)."
+            )
+        return model
+
     def as_summary(self) -> Summary:
         found = self._estimate
         methods = " and ".join(dict.fromkeys(self._method_names))
@@ -315,16 +342,23 @@ class Fit(Summarized):
 
 
 def make_fit(
-    model: Model, setup: Setup, problem: Problem, solution: Solution, solved: SolvedProblem
+    model: Model,
+    setup: Setup,
+    problem: Problem,
+    solution: Solution,
+    solved: SolvedProblem,
+    fitted: Hashable,
 ) -> Fit:
     """Of `problem` it reads only what the members of a batch share."""
     notes = implausibilities(
         model, setup, problem.parameters, solution.z, solution.uncertainty.poor
     )
     estimate = summarize(problem, solution._replace(notes=notes + solution.notes))
-    return Fit(estimate, setup, model, solved)
+    return Fit(estimate, setup, model, solved, fitted)
 
 
 def fit_of_result(model: Model, setup: Setup, result: Result, steps: Sequence[Step]) -> Fit:
-    problem, latent = result.problem, result.point.latent  # the rest of the point is large
-    return make_fit(model, setup, problem, result.solution(steps), lambda: (problem, latent))
+    solution, problem = result.solution(steps), result.problem
+    solved = Solved(problem, result.point.latent, solution)  # the rest of the point is large
+    fitted = fingerprint(model, problem.parameters.binder(0))
+    return make_fit(model, setup, problem, solution, lambda: solved, fitted)

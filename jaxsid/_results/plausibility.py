@@ -6,8 +6,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxsid._algebra import epsilon
+from jaxsid._data.overload import clipping_diagnostics
 from jaxsid._data.record import Record, time_records
 from jaxsid._errors import InputError, listed
+from jaxsid._integrate.delays import MOST_OUTPUT_DELAY
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.values import evaluate, is_constant
@@ -15,7 +17,7 @@ from jaxsid._objective.setup import Setup
 from jaxsid._structures.elements.linear import Damper, Spring
 from jaxsid._structures.structure import Structure
 from jaxsid._types import Params, Vector
-from jaxsid._views import Diagnostic
+from jaxsid._views import Diagnostic, merged
 
 _MOTION = re.compile(r"(g|gal)|([mcu\u00b5\u03bc]?m|in|ft|rad|deg)(/s(2)?)?")
 _KINDS = ("displacement", "velocity", "acceleration")
@@ -25,34 +27,48 @@ def implausibilities(
     model: Model, setup: Setup, parameters: Parameters, z: Vector, poor: bool
 ) -> tuple[Diagnostic, ...]:
     """For the estimates `z`; `poor` says that the fit is a poor one."""
-    found: list[tuple[str, str]] = []
-    records = time_records(setup.data)
-    for i in range(len(setup.data)):
-        if i in records:
-            found += [*_drive(model, records[i], poor), *_range(records[i], z)]
+    records, by_record = time_records(setup.data), []
+    for i, method in enumerate(setup.methods):
+        found: list[Diagnostic] = []
+        record, binder, index = records.get(i), parameters.binder(i), parameters.index(i)
+        if record is not None:
+            used = (*model.outputs, *model.inputs * method.measures_inputs)
+            found += clipping_diagnostics(record, used)
+            found += [*_drive(model, record, poor), *_range(record, z)]
+            found += _delays(model, record, binder(z[index])) if model.delays else ()
         if isinstance(model, Structure):
-            binder, index = parameters.binder(i), parameters.index(i)
             found += _values(model, binder(parameters.start[index]), binder(z[index]))
-            found += _units(model, records[i].units if i in records else {})
-    return tuple(Diagnostic(code, (), message) for code, message in dict.fromkeys(found))
+            found += _units(model, {} if record is None else record.units)
+        by_record.append(found)
+    return tuple(merged(by_record))
 
 
-def _drive(model: Model, record: Record, poor: bool) -> Iterator[tuple[str, str]]:
+def _delays(model: Model, record: Record, p: Params) -> Iterator[Diagnostic]:
+    for name in model.delays.keys() & record.outputs.keys():
+        if (samples := abs(float(evaluate(model.delays[name], p))) / record.dt) > MOST_OUTPUT_DELAY:
+            message = (
+                f"The delay of {name!r} is {samples:.3g} samples, too many to be followed "
+                "accurately. Shift that channel by whole samples beforehand, and fit what is left."
+            )
+            yield Diagnostic("inaccurate_integration", (), message)
+
+
+def _drive(model: Model, record: Record, poor: bool) -> Iterator[Diagnostic]:
     if unused := [name for name in record.inputs if name not in model.inputs]:
         message = (
             f"The record has the input {listed(unused)}, but the model does not. Add it to the "
             "model, as a Force or BaseAcceleration in a structure, or leave it out of the record."
         )
-        yield "unused_input", message
+        yield Diagnostic("unused_input", (), message)
     elif poor and record.x0 == "rest" and not model.inputs:
         message = (
             "The record starts at rest, which means zero displacement too, and the model has no "
             "input to move it. For a ring-down, leave `x0` out to have it estimated."
         )
-        yield "poor_fit", message
+        yield Diagnostic("poor_fit", (), message)
 
 
-def _range(record: Record, z: Vector) -> Iterator[tuple[str, str]]:
+def _range(record: Record, z: Vector) -> Iterator[Diagnostic]:
     """Squared sensitivities to a cubic term go as the sixth power of the motion."""
     if epsilon() < 1e-10:
         return
@@ -62,10 +78,10 @@ def _range(record: Record, z: Vector) -> Iterator[tuple[str, str]]:
             "Values this small or large can leave the range of 32-bit floats, which spoils the "
             "estimates. Choose units that bring them nearer 1, or unset JAX_ENABLE_X64."
         )
-        yield "units", message
+        yield Diagnostic("units", (), message)
 
 
-def _values(structure: Structure, start: Params, estimate: Params) -> Iterator[tuple[str, str]]:
+def _values(structure: Structure, start: Params, estimate: Params) -> Iterator[Diagnostic]:
     remedy = (
         "Check the channels' order, sign and units. "
         "Bounds, as in Param(1.0, lower=0), prevent this."
@@ -73,12 +89,12 @@ def _values(structure: Structure, start: Params, estimate: Params) -> Iterator[t
     try:
         structure.check_values(estimate)
     except InputError as error:
-        yield "unphysical", f"The estimates are not physical. {error} {remedy}"
+        yield Diagnostic("unphysical", (), f"The estimates are not physical. {error} {remedy}")
     # A negative spring or damper may be meant, but then it starts so.
     each = structure.mechanics.layout.each
     for part, value in [*((s, s.k) for s in each(Spring)), *((d, d.c) for d in each(Damper))]:
         if evaluate(value, estimate) < 0 < evaluate(value, start):
-            yield "unphysical", f"{part!r} has become negative. {remedy}"
+            yield Diagnostic("unphysical", (), f"{part!r} has become negative. {remedy}")
 
 
 def _motion(unit: str | None) -> tuple[int, str] | None:
@@ -90,7 +106,7 @@ def _motion(unit: str | None) -> tuple[int, str] | None:
     return (2, match[1]) if match[1] else (bool(match[3]) + bool(match[4]), match[2])
 
 
-def _units(structure: Structure, units: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+def _units(structure: Structure, units: Mapping[str, str]) -> Iterator[Diagnostic]:
     channels = [(name, s.order, s.gain) for name, s in structure.sensors.items()]
     channels += [(base.source, 2, base.gain) for base in structure.mechanics.bases]
     lengths = {}
@@ -102,9 +118,9 @@ def _units(structure: Structure, units: Mapping[str, str]) -> Iterator[tuple[str
                 f"{name!r} is in {units[name]}, but the structure takes it as {_KINDS[order]}. "
                 f"Map that channel to a sensor of {_KINDS[found[0]]}."
             )
-            yield "units", message
+            yield Diagnostic("units", (), message)
         elif is_constant(gain, 1) and found[1] not in ("rad", "deg"):
             lengths[found[1]] = f"{name!r} is in {units[name]}"
     if len(lengths) > 1:
         message = "Nothing is converted: scale the data, or give the sensor or base a `gain`."
-        yield "units", f"{' and '.join(lengths.values())}. {message}"
+        yield Diagnostic("units", (), f"{' and '.join(lengths.values())}. {message}")

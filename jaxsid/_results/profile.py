@@ -11,9 +11,8 @@ from jaxsid._algebra import invert
 from jaxsid._errors import InputError, positive_number, unknown_name, whole_number
 from jaxsid._objective.problem import require_likelihood
 from jaxsid._report.summary import require_level
-from jaxsid._types import FilePath
+from jaxsid._types import FilePath, Matrix
 from jaxsid._uncertainty import profile as losses
-from jaxsid._uncertainty.covariance import variance_inflation
 from jaxsid._uncertainty.sampling import Optimum
 from jaxsid._views import Line, Panel
 
@@ -28,7 +27,7 @@ class Profile:
     Attributes:
         name: The parameter.
         values: Its values, in rising order.
-        loss: The rise of the loss at each, scaled as the fit's errors are for correlated data.
+        loss: The rise of the loss at each, with the fit's corrections for its noise.
         gaussian: The rise that the Gaussian approximation predicts.
     """
 
@@ -87,15 +86,32 @@ def _locate(optimum: Optimum, name: str) -> int:
     return names.index(name)
 
 
-def _spread(optimum: Optimum, index: list[int], conditional: bool) -> tuple[np.ndarray, float]:
-    """The plain covariance of some unknowns, and the factor by which correction widens it."""
-    block = np.ix_(index, index)
-    ratios = variance_inflation(optimum.covariance, optimum.plain)[index]
-    widening = float(np.nan_to_num(ratios, nan=1).mean())
+def _spread(optimum: Optimum, index: list[int], conditional: bool) -> tuple[Matrix, float]:
+    """The covariance of some unknowns, and its ratio to what the loss's curvature implies.
+
+    That is over 1 where the likeliest noise levels, which the loss has, are smaller than the
+    unbiased ones.
+    """
+    block, problem = np.ix_(index, index), optimum.problem
+    curvature, ratio = problem.evaluate(optimum.z).at.curvature, 1.0
+    if problem.correction is None:
+        with np.errstate(all="ignore"):
+            ratios = np.diag(optimum.covariance[block]) / np.diag(invert(curvature).matrix[block])
+        ratio = float(np.where(np.isfinite(ratios), ratios, 1).mean())
     if not conditional:
-        return optimum.plain[block], widening
-    inverse = invert(optimum.problem.evaluate(optimum.z).at.curvature[block])
-    return np.where(inverse.undetermined, np.inf, inverse.matrix), widening
+        return optimum.covariance[block], ratio
+    inverse = invert(curvature[block])
+    return np.where(inverse.undetermined, np.inf, ratio * inverse.matrix), ratio
+
+
+def _as_gaussian(optimum: Optimum, rise: np.ndarray, ratio: float, dof: float) -> np.ndarray:
+    """A rise of the loss as half a squared Student's t.
+
+    With the noise level refitted, even a linear model's loss rises only as a logarithm.
+    """
+    if optimum.problem.correction is not None or dof > 1e8:
+        return rise / ratio
+    return dof / 2 * np.expm1(np.minimum(2 * rise / (dof * ratio), 200))
 
 
 def _reach(centre: float, variance: float, width: float) -> float:
@@ -115,23 +131,25 @@ def _axis(optimum: Optimum, i: int, variance: float, width: float, points: int) 
 
 def profile(optimum: Optimum, name: str, conditional: bool, width: float, points: int) -> Profile:
     problem, z, i = optimum.problem, optimum.z, _locate(optimum, name)
-    plain, widening = _spread(optimum, [i], conditional)
-    variance = plain[0, 0] * widening
+    covariance, ratio = _spread(optimum, [i], conditional)
+    variance = covariance[0, 0]
     values = _axis(
         optimum, i, variance, positive_number(width, "width"), whole_number(points, "points", 3)
     )
     if conditional:
         found = losses.conditional(problem, z, [i], values[:, None])
     else:
-        found = losses.profile(problem, z, optimum.plain, i, values)
-    rise = (found - found[np.argmin(np.abs(values - z[i]))]) / widening
+        found = losses.profile(problem, z, optimum.covariance, i, values)
+    rise = _as_gaussian(
+        optimum, found - found[np.argmin(np.abs(values - z[i]))], ratio, optimum.dof[i]
+    )
     return Profile(
         name,
         values,
         rise,
         (values - z[i]) ** 2 / variance / 2,
         (problem.lower[i], problem.upper[i]),
-        optimum.dof,
+        optimum.dof[i],
     )
 
 
@@ -143,8 +161,7 @@ def plot_contours(
     index = [_locate(optimum, name) for name in names]
     if index[0] == index[1]:
         raise InputError("Contours need two different parameters.")
-    plain, widening = _spread(optimum, index, conditional=True)
-    covariance, centre = plain * widening, optimum.z[index]
+    (covariance, ratio), centre = _spread(optimum, index, conditional=True), optimum.z[index]
     points, finite = whole_number(points, "points", 5), np.isfinite(covariance).all()
     # The mesh leans with the ridge, which may be far thinner than a square mesh's cells.
     lean = covariance[0, 1] / covariance[0, 0] if finite else 0.0
@@ -163,4 +180,5 @@ def plot_contours(
         gaussian = (
             np.einsum("...i,ij,...j", mesh - centre, np.linalg.inv(covariance), mesh - centre) / 2
         )
-    return contours(names, axes, (found - found.min()) / widening, gaussian, path)
+    rise = _as_gaussian(optimum, found - found.min(), ratio, optimum.dof[index].min())
+    return contours(names, axes, rise, gaussian, path)

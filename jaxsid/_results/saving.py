@@ -24,7 +24,7 @@ from jaxsid._types import Array, FilePath, Params, ParamValue
 from jaxsid._version import __version__
 from jaxsid._views import Panel
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "jaxsid fit"
 
 
@@ -99,7 +99,7 @@ def read(path: FilePath) -> Saved:
         with archive:
             check_size(sum(item.file_size for item in archive.infolist()) // 32)
             manifest = json.loads(archive.read("fit.json"))
-            if manifest["format"] != _FORMAT or manifest["version"] != VERSION:
+            if manifest["format"] != _FORMAT or manifest["version"] not in range(1, VERSION + 1):
                 raise InputError(
                     f"It is of format version {manifest['version']}, and this jaxsid reads up to "
                     f"{VERSION}. Upgrade jaxsid."
@@ -111,8 +111,23 @@ def read(path: FilePath) -> Saved:
                     return np.lib.format.read_array(member, allow_pickle=False)
 
             found = {key: decode(value, array) for key, value in manifest.items()}
+    if found["version"] == 1:
+        found["estimate"] = _from_version_1(found["estimate"])
     setup = Setup(found["data"], found["many"], found["params"], found["methods"], found["solver"])
     return Saved(found["estimate"], setup, found["model"], found["panels"], found["method_names"])
+
+
+def _from_version_1(estimate: Estimate) -> Estimate:
+    """Its diagnostics had no level, and one number gave the degrees of freedom of all unknowns."""
+    notes = ("correlated_residuals", "reconstructed_states", "unsupported")
+    return dataclasses.replace(
+        estimate,
+        dof=np.full(len(estimate.z), estimate.dof, float),
+        diagnostics=tuple(
+            dataclasses.replace(one, level="note") if one.code in notes else one
+            for one in estimate.diagnostics
+        ),
+    )
 
 
 def completed(

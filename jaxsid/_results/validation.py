@@ -72,7 +72,7 @@ def validate(
                 "and per-record parameters. Raise `skip`, or give the record's `x0`."
             )
         search = Search()
-        z = search.run(candidates(search, problem, iter(()), 1, 1)).point.z
+        z = search.run(candidates(search, problem, iter(()), 1, 1, particular=False)).point.z
         params = problem.parameters.results(z)
         x0 = x0 | problem.named(z).get("x0", [{}])[0]
     else:

@@ -20,13 +20,14 @@ from jaxsid._optimize.batched import Descent
 from jaxsid._optimize.levenberg_marquardt import Limits
 from jaxsid._search.descent import Search, Solution, Step
 from jaxsid._search.parallel import Entrant, ParallelDescents, accepted_steps
-from jaxsid._uncertainty.covariance import Uncertainty
+from jaxsid._uncertainty.covariance import Uncertainty, satterthwaite
+from jaxsid._uncertainty.criteria import Allowance
 
 # By effort: the loss, and the positions of the members that wait for it.
 Queues = dict[int, tuple[BatchLoss, list[int]]]
 
 
-class Solved(NamedTuple):
+class Finished(NamedTuple):
     position: int
     solution: Solution
     problem: Callable[[], Problem]  # made when it is needed, which it seldom is
@@ -44,7 +45,7 @@ class BatchSearch:
         self.points = dict(batch.starts)
         self.steps: dict[int, list[Step]] = defaultdict(list)
 
-    def run(self) -> Iterator[Solved]:
+    def run(self) -> Iterator[Finished]:
         """The members that turn out well."""
         queues = {self.batch.loss.effort: (self.batch.loss, list(self.batch.members))}
         if self.batch.refinable:
@@ -78,7 +79,7 @@ class BatchSearch:
         descents: Descent,
         inspections: PyTree,
         queues: Queues,
-    ) -> Iterator[Solved]:
+    ) -> Iterator[Finished]:
         """The members that are done. Those that need a finer loss join the `queues`."""
         optima, caches = np.asarray(descents.z), np.asarray(descents.cache)
         inside = np.atleast_1d(
@@ -97,28 +98,33 @@ class BatchSearch:
                 _enqueue(queues, judgement, position)
             else:
                 solution = self._solution(position, float(descents.cost[i]), judgement)
-                yield Solved(position, solution, cache(partial(self._alone, position, loss)))
+                yield Finished(position, solution, cache(partial(self._alone, position, loss)))
 
     def _alone(self, position: int, loss: BatchLoss) -> Problem:
         return Problem.of(self.problem.parameters, [self.batch.term(position, loss)])
 
-    def _finished_alone(self, position: int, loss: BatchLoss, stage: str) -> Iterator[Solved]:
+    def _finished_alone(self, position: int, loss: BatchLoss, stage: str) -> Iterator[Finished]:
+        """Nothing, if it may be stuck: the whole search of `fit` then looks further."""
         search = Search(steps=self.steps[position])
         descended = search.solve(self._alone(position, loss), self.points[position], stage)
-        if descended is not None and not descended.poor:
-            result = search.refine(descended)
-            yield Solved(position, result.solution(search.steps), lambda: result.problem)
+        if descended is not None and not descended.doubtful:
+            result = search.finish(descended)
+            yield Finished(position, result.solution(search.steps), lambda: result.problem)
 
     def _solution(self, position: int, cost: float, judgement: Judgement) -> Solution:
         part, covariance = judgement.assessment, judgement.covariance
+        shares = [((covariance @ s.variance) * covariance).sum(1) for s in part.estimated]
+        shares_of_variance = np.reshape(shares, (-1, len(covariance))) / np.diag(covariance)
+        dof = satterthwaite(shares_of_variance, [scatter.dof for scatter in part.estimated])
         return Solution(
             self.points[position],
             cost,
             Status.CONVERGED,
-            Uncertainty(covariance, covariance, part.dof, [part], list(part.diagnostics)),
+            Uncertainty(covariance, covariance, dof, [part], list(part.diagnostics)),
             [judgement.initial_states],
             judgement.measured,
             judgement.noise_levels,
+            Allowance(),
             (),
             self.steps[position],
         )

@@ -10,14 +10,21 @@ import numpy as np
 from jaxsid._errors import InputError
 from jaxsid._objective.problem import Point, Problem
 from jaxsid._objective.term import LatentValues, StateEstimates
-from jaxsid._optimize.base import Optimizer, Outcome, Status
+from jaxsid._optimize.base import Optimizer, Outcome, Status, Watch
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._search.progress import Progress
 from jaxsid._types import Vector
 from jaxsid._uncertainty.covariance import Uncertainty, assess
+from jaxsid._uncertainty.criteria import Allowance, allowance
 from jaxsid._views import Diagnostic
 
+_CORRECTIONS = 4  # rounds of descending on the corrected likelihood and correcting it anew
+_SMALL_MOVE = 2.0  # errors, over which a correction hardly changes
 _PER_STAGE = 30  # trial steps on each easier form of a problem
+
+
+class NotFinite(InputError):
+    """No descent could begin."""
 
 
 class Step(NamedTuple):
@@ -38,6 +45,7 @@ class Solution(NamedTuple):
     initial_states: Sequence[StateEstimates]
     measured: int  # values
     noise_levels: int  # that were estimated outside `z`
+    allowance: Allowance
     notes: tuple[Diagnostic, ...]  # beside those of `uncertainty`
     steps: Sequence[Step]
 
@@ -50,21 +58,38 @@ class Result(NamedTuple):
     status: Status
     uncertainty: Uncertainty
     notes: tuple[Diagnostic, ...] = ()
+    accurate: bool = False  # whether its numerics have been checked
 
     @property
     def poor(self) -> bool:
         return self.uncertainty.poor
 
+    @property
+    def unresolved(self) -> bool:
+        return self.uncertainty.has_warning("unresolved")
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it gives any reason to look for a better optimum."""
+        return self.poor or self.unresolved or self.uncertainty.patterned
+
+    @property
+    def cost(self) -> float:
+        return self.point.at.cost
+
     def solution(self, steps: Sequence[Step]) -> Solution:
         problem, point = self.problem, self.point
+        # A noise model holds on to the whole Jacobian.
+        brief = [part._replace(noise_model=None) for part in self.uncertainty.assessments]
         return Solution(
             point.z,
             float(point.at.cost),
             self.status,
-            self.uncertainty,
+            self.uncertainty._replace(assessments=brief),
             problem.initial_states(point, self.uncertainty.covariance),
             problem.count,
             len(problem.noise_levels),
+            allowance(problem, point, self.uncertainty) if problem.is_likelihood else Allowance(),
             self.notes,
             steps,
         )
@@ -96,11 +121,7 @@ class Search:
         """
         optimizer = self.optimizer.resumed() if near else self.optimizer
 
-        def watch(z: Vector, cost: float) -> None:
-            self.steps.append(Step(stage, z, cost))
-            if not partial and (self.best is None or cost < self.best[2]):
-                self.best = (problem, z, cost)
-            self.progress.show(f"{stage}, step {len(self.steps)}, loss {cost:.6g}")
+        watch = self._watch(problem, stage, partial)
 
         outcome, ladder = None, problem.continuation(latent)
         for eased in ladder:
@@ -114,6 +135,15 @@ class Search:
                 outcome = optimizer.minimize(eased, point, most, watch)
             z, latent = outcome.point.z, outcome.point.latent
         return outcome
+
+    def _watch(self, problem: Problem, stage: str, partial: bool) -> Watch:
+        def watch(z: Vector, cost: float) -> None:
+            self.steps.append(Step(stage, z, cost))
+            if not partial and (self.best is None or cost < self.best[2]):
+                self.best = (problem, z, cost)
+            self.progress.show(f"{stage}, step {len(self.steps)}, loss {cost:.6g}")
+
+        return watch
 
     def solve(
         self,
@@ -134,25 +164,64 @@ class Search:
 
     def refine(self, result: Result) -> Result:
         """Make the numerics as accurate as the residual demands, and descend again."""
-        while not (result.status.failed and result.poor):
+        while not result.accurate:
             problem, point = result.problem, result.point
             # A poor fit's errors mean little, so only gross inaccuracy is worth mending.
-            finer, notes = problem.refined(
-                point, np.inf if result.poor else result.uncertainty.inflation
-            )
+            inflation = np.inf if result.poor else result.uncertainty.inflation
+            finer, notes = problem.refined(point, inflation)
             if finer is problem:
-                return result._replace(notes=notes)
+                return result._replace(notes=notes, accurate=True)
             self.best = (finer, point.z, np.inf)
-            again = self.solve(finer, point.z, "refine", latent=point.latent, near=True)
+            lost = result.status.failed and result.poor  # then only its true cost is of use
+            again = None if result.poor else self._from_foreseen(finer, point)
+            again = again or self.solve(
+                finer, point.z, "refine", 0 if lost else None, latent=point.latent, near=True
+            )
             if again is None:
-                return result._replace(status=Status.UNSTABLE)
-            result = again
+                return result._replace(status=Status.UNSTABLE, accurate=True)
+            result = again._replace(status=result.status) if lost else again
+        return result
+
+    def _from_foreseen(self, finer: Problem, coarse: Point) -> Result | None:
+        """Take the first step with the coarse slopes, which spares the finer ones once."""
+        point = finer.foreseen(coarse)
+        if point is None or not np.isfinite(point.at.cost):
+            return None
+        self.steps.append(Step("refine", point.z, point.at.cost))
+        watch = self._watch(finer, "refine", partial=False)
+        end, status = self.optimizer.resumed().minimize(finer, point, self.limit, watch)
+        if end.parts is point.parts:  # no step was taken, so the true slopes are still unknown
+            return None
+        return Result(finer, end, status, assess(finer, end))
+
+    def finish(self, result: Result) -> Result:
+        """Refine it, and let any priors meet the likelihood as that is corrected."""
+        result = self.refine(result)
+        problem = result.problem
+        for _ in range(_CORRECTIONS):
+            point, correction = result.point, result.uncertainty.correction
+            if correction is None or not problem.priors.count or result.status.failed:
+                break
+            corrected, stage = problem.corrected(correction), "corrected likelihood"
+            outcome = self.descend(
+                corrected, point.z, stage, self.limit, latent=point.latent, partial=True, near=True
+            )
+            if outcome is None:
+                break
+            variances = np.diag(result.uncertainty.covariance)
+            moved = (outcome.point.z - point.z) ** 2 > _SMALL_MOVE**2 * variances
+            point = problem.evaluate(outcome.point.z, outcome.point.latent)
+            result = result._replace(
+                point=point, status=outcome.status, uncertainty=assess(problem, point)
+            )
+            if not moved.any():
+                break
         return result
 
     def run(self, candidates: Iterator[Result]) -> Result:
         """The best of the `candidates`, refined. Ctrl-C gives the best point so far."""
         try:
-            return self.refine(_best(candidates))
+            return self.finish(choose(list(candidates)))
         except KeyboardInterrupt:
             if self.best is None:
                 raise
@@ -166,17 +235,44 @@ class Search:
             self.progress.clear()
 
 
-def _best(candidates: Iterator[Result]) -> Result:
-    best = None
-    for result in candidates:
-        margin = 0.01 if best is not None and best.status.failed else 0.0
-        if best is None or result.point.at.cost < best.point.at.cost + margin:
-            best = result
-    if best is None:
-        raise InputError(
-            "The model's response or its derivatives are not finite at the start, however small "
-            "the steps. Either it escapes to infinity (is a stiffness or damping negative, or a "
-            "softening term too strong?), a function is outside its domain (a zero mass, a log of "
-            "zero), or it is stiff. Start nearer the truth, or try solver=diffrax.Kvaerno5()."
+def best_of(results: Sequence[Result]) -> Result:
+    """The lowest. One that failed, or has a mode that may be an alias, must be clearly lower."""
+
+    def standing(result: Result) -> float:
+        if result.status is Status.UNSTABLE:
+            return np.inf
+        return result.cost + 0.01 * result.status.failed + 10 * result.unresolved
+
+    return min(results, key=standing)
+
+
+def choose(results: Sequence[Result]) -> Result:
+    """The best, with a warning if it gave up something that another optimum explains."""
+    if not results:
+        raise NotFinite(
+            "The model's response or its derivatives are not finite at the start. Either it "
+            "escapes to infinity (is a stiffness or damping negative, or a softening term too "
+            "strong?), a function is outside its domain (a zero mass, a log of zero), or it is "
+            "stiff. Start nearer the truth, or try solver=diffrax.Kvaerno5()."
         )
-    return best
+    best = best_of(results)
+    if best.poor or not any(_traded(best, rival) for rival in results):
+        return best
+    message = (
+        "The search found another optimum, which fits less well in all but explains a peak that "
+        "this one leaves in its residual. So the model cannot explain all of the data, and one of "
+        "its modes or terms may be standing in for a missing one. Look at the residual's spectrum "
+        "in the report, and add that term; rescue=False gives the optimum nearest your start."
+    )
+    return best._replace(notes=(Diagnostic("poor_fit", (), message), *best.notes))
+
+
+def _traded(best: Result, rival: Result) -> bool:
+    """Whether a rival that explains most of the signal also explains much of what is left."""
+    pairs = zip(best.uncertainty.assessments, rival.uncertainty.assessments, strict=True)
+    for ours, theirs in ((a.pattern, b.pattern) for a, b in pairs):
+        if ours is None or theirs is None or ours.shape != theirs.shape or theirs.sum() > 0.5:
+            continue
+        if ours[ours > 10 * theirs].sum() > 0.25 * ours.sum():
+            return True
+    return False

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import PyTree
 from jaxsid._objective.batch import Batchable, BatchLoss
 from jaxsid._objective.problem import Problem
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt, Limits
-from jaxsid._search.descent import Result, Search
+from jaxsid._search.descent import Result, Search, best_of
 from jaxsid._search.parallel import ParallelDescents, accepted_steps
 from jaxsid._types import Vector
 
@@ -19,69 +20,102 @@ Fallbacks = Iterator[tuple[str, Problem]]
 
 _TRIAL = 30  # steps of a descent that may yet be abandoned
 _PER_HORIZON = 12
+_LEAP = 4  # from one horizon to the next, when the fit is nearly right already
 _LONG = 30_000  # measured values
 _SPREAD = 5.0  # the greatest factor by which a start is scattered
 
 
+@dataclass
+class Routes:
+    """Descents on the whole problem from one start after another, each made accurate."""
+
+    search: Search
+    problem: Problem
+    limit: int
+    results: list[Result] = field(default_factory=list)
+
+    def take(self, stage: str, z: Vector | None, near: bool = False) -> None:
+        if z is None:
+            return
+        problem = self.problem.prepared(z, rough=True) if self.results else self.problem
+        result = self.search.solve(problem, z, stage, self.limit, near=near)
+        if result is not None:
+            # Refining rescales a loss that is no likelihood, so that two could not be compared.
+            self.results.append(self.search.refine(result) if problem.is_likelihood else result)
+
+    def agreeing(self) -> int:
+        """How many have ended at the best optimum."""
+        best = best_of(self.results)
+        within = best.cost + 0.5 * best.uncertainty.inflation**2
+        return 0 if best.status.failed else sum(result.cost < within for result in self.results)
+
+    def stuck(self, particular: bool) -> bool:
+        """Whether to look further. If `particular`, a small pattern in the residual is reason to.
+
+        Routes that end at one optimum show that the model itself leaves that residual: two will
+        do if it is small, and three if it is poor.
+        """
+        if not self.results:
+            return True
+        best = best_of(self.results)
+        if best.poor or best.unresolved:
+            return self.agreeing() < 3
+        return particular and best.doubtful and self.agreeing() < 2
+
+
 def candidates(
-    search: Search, problem: Problem, fallbacks: Fallbacks, rescue: int, starts: int
+    search: Search,
+    problem: Problem,
+    fallbacks: Fallbacks,
+    rescue: int,
+    starts: int,
+    particular: bool = True,
 ) -> Iterator[Result]:
     """Fits to the whole problem; the first descends from the user's start.
 
     `rescue` is the most scattered starts to try when all else has failed, or 0 for no rescue.
+    Unless it is `particular`, only a poor fit is rescued.
     """
-    problem = problem.prepared(problem.start, rough=True)
     limit = min(_TRIAL, search.limit) if rescue or starts > 1 else search.limit
-    results: list[Result] = []
-
-    def attempt(stage: str, z: Vector | None, near: bool = False) -> Iterator[Result]:
-        if z is None:
-            return
-        result = search.solve(
-            problem.prepared(z, rough=True) if results else problem, z, stage, limit, near=near
-        )
-        if result is not None:
-            results.append(result)
-            yield result
+    routes = Routes(search, problem.prepared(problem.start, rough=True), limit)
 
     def stuck() -> bool:
-        return rescue > 0 and all(result.poor for result in results)
+        return rescue > 0 and routes.stuck(particular)
 
-    if rescue:
-        yield from attempt("descent", _head_start(search, problem), near=True)
-    if not results or stuck():
-        yield from attempt("descent", problem.start)
-    if not results:  # the first samples may not have shown how small the steps must be
-        problem = problem.prepared(problem.start, rough=False)
-        yield from attempt("descent", problem.start)
+    if rescue and (head_start := _head_start(search, routes.problem)) is not None:
+        routes.take("descent", head_start, near=True)
+        particular = False  # the first eighth was a growing horizon already
+    if not routes.results or stuck():
+        routes.take("descent", problem.start)
+    if not routes.results:  # the first samples may not have shown how small the steps must be
+        routes.problem = routes.problem.prepared(problem.start, rough=False)
+        routes.take("descent", problem.start)
+    problem = routes.problem
     if stuck():
-        yield from attempt("descent after growing horizon", _grow(search, problem, problem.start))
+        gentle = not routes.results or best_of(routes.results).poor
+        grown = _grow(search, problem, problem.start, 2 if gentle else _LEAP)
+        routes.take("descent after growing horizon", grown)
     for name, fallback in fallbacks if stuck() else ():
         z = _assisted(search, problem, fallback, name)
-        yield from attempt(f"descent after {name}", z)
+        routes.take(f"descent after {name}", z)
         if stuck() and z is not None:
-            yield from attempt(
-                f"descent after {name} and growing horizon", _grow(search, problem, z)
-            )
+            routes.take(f"descent after {name} and growing horizon", _grow(search, problem, z))
         if not stuck():
             break
     scattered = _scattered(problem)
     asked = list(itertools.islice(scattered, starts - 1))
     if together := _batched(search, problem) if len(asked) > 1 else None:
-        yield from attempt(
-            "descent from the best start", _best_of(search, problem, together, asked)
-        )
+        routes.take("descent from the best start", _best_start(search, problem, together, asked))
     for i, z in enumerate(itertools.chain(asked, scattered), 2):
-        needed = stuck() and i <= max(starts, 1 + rescue) and not _agree(results)
+        needed = stuck() and i <= max(starts, 1 + rescue)
         if not needed and (together or i > starts):
             break
         grown = _grow(search, problem, z)
-        yield from attempt(f"start {i}", z if grown is None else grown)
-    best = min(results, key=lambda result: result.point.at.cost, default=None)
-    if best is not None and best.status.failed and limit < search.limit:
-        yield from filter(
-            None, [search.solve(best.problem, best.point.z, "descent", search.limit - limit)]
-        )
+        routes.take(f"start {i}", z if grown is None else grown)
+    if routes.results and (best := best_of(routes.results)).status.failed and limit < search.limit:
+        resumed = search.solve(best.problem, best.point.z, "descent", search.limit - limit)
+        routes.results += [search.refine(resumed)] if resumed else []
+    yield from routes.results
 
 
 def _batched(search: Search, problem: Problem) -> tuple[BatchLoss, PyTree] | None:
@@ -91,7 +125,7 @@ def _batched(search: Search, problem: Problem) -> tuple[BatchLoss, PyTree] | Non
     return term.batched() if plain and not others and isinstance(term, Batchable) else None
 
 
-def _best_of(
+def _best_start(
     search: Search, problem: Problem, batched: tuple[BatchLoss, PyTree], starts: list[Vector]
 ) -> Vector | None:
     """Descend from all the starts side by side, across this process's devices."""
@@ -102,15 +136,6 @@ def _best_of(
     for i, path in enumerate(descents.path, 2):
         search.steps += accepted_steps(f"start {i}", path)
     return descents.z[np.argmin(descents.cost)] if np.isfinite(descents.cost).any() else None
-
-
-def _agree(results: list[Result]) -> bool:
-    """Whether three routes have led to one minimum, so that the model itself fits poorly."""
-    costs = np.array([result.point.at.cost for result in results])
-    if len(costs) < 3:
-        return False
-    best = results[costs.argmin()]
-    return bool((costs < costs.min() + 0.5).sum() >= 3 and not best.status.failed)
 
 
 def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
@@ -125,7 +150,7 @@ def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
     return None if outcome is None or outcome.status.failed else outcome.point.z
 
 
-def _grow(search: Search, problem: Problem, z: Vector) -> np.ndarray | None:
+def _grow(search: Search, problem: Problem, z: Vector, factor: float = 2) -> np.ndarray | None:
     """Fit the first cycle of each record, where a wrong frequency does little harm, then more."""
     shares = problem.first_shares()
     if shares.min() >= 1:
@@ -141,7 +166,7 @@ def _grow(search: Search, problem: Problem, z: Vector) -> np.ndarray | None:
             partial=True,
         )
         if outcome is not None:
-            z, shares = outcome.point.z, shares * 2
+            z, shares = outcome.point.z, shares * factor
         elif (retreats := retreats + 1) > 6:
             return None
         else:

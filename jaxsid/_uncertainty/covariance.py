@@ -1,63 +1,76 @@
 """The covariance of the estimates at an optimum, and what is wrong with them."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsid._algebra import invert
 from jaxsid._errors import listed
+from jaxsid._objective.correction import Correction
 from jaxsid._objective.problem import Point, Problem
 from jaxsid._objective.term import Assessment
 from jaxsid._types import Matrix, Vector
-from jaxsid._views import Diagnostic
-
-
-def variance_inflation(covariance: Matrix, plain: Matrix) -> Vector:
-    """The factor by which correction widens each variance; NaN where that is not defined."""
-    with np.errstate(all="ignore"):
-        return np.diag(covariance) / np.diag(plain)
+from jaxsid._views import Diagnostic, merged
 
 
 class Uncertainty(NamedTuple):
-    """Matrices are over all of `z`. Undetermined unknowns have infinite variance."""
+    """Vectors and matrices are over all of `z`. Undetermined unknowns have infinite variance."""
 
     covariance: Matrix
-    plain: Matrix  # what the likelihood alone implies, if its assumptions hold
-    dof: float
+    plain: Matrix  # what the likelihood would imply if the noise were white and even
+    dof: Vector  # of each variance; infinite if no estimated noise level goes into it
     assessments: list[Assessment]
     diagnostics: list[Diagnostic]
+    correction: Correction | None = None
+
+    def has_warning(self, code: str) -> bool:
+        return any(one.code == code and one.level == "warning" for one in self.diagnostics)
 
     @property
     def poor(self) -> bool:
-        return any(note.code == "poor_fit" for note in self.diagnostics)
+        return self.has_warning("poor_fit")
+
+    @property
+    def patterned(self) -> bool:
+        """Whether a residual has a pattern well above its noise."""
+        return any(part.pattern is not None for part in self.assessments)
 
     @property
     def inflation(self) -> float:
         """The least factor by which an error is wider than its plain value; at least 1."""
-        ratios = variance_inflation(self.covariance, self.plain)
+        with np.errstate(all="ignore"):
+            ratios = np.diag(self.covariance) / np.diag(self.plain)
         return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
 
 
 def assess(problem: Problem, point: Point) -> Uncertainty:
-    first = invert(point.at.curvature, point.slope).matrix
+    """At a point of a problem that has no correction."""
+    inverse = invert(point.at.curvature, point.slope).matrix
     each = zip(problem.parts(point.z), problem.indices, point.parts, strict=True)
-    found = [term.assess(unknowns, at, first[np.ix_(i, i)]) for (term, unknowns), i, at in each]
-    return combine(problem, point.z, point.slope, found)
-
-
-def combine(
-    problem: Problem, z: Vector, slope: np.ndarray | None, found: list[Assessment]
-) -> Uncertainty:
-    prior = problem.priors.quadratic(z)[2]
-    information = prior + problem.gather([part.information for part in found])
-    variance = prior + problem.gather([part.variance for part in found])
-    plain, undetermined, _ = invert(information, slope)
-    covariance = plain @ variance @ plain if not np.array_equal(information, variance) else plain
+    parts = [term.assess(x, at, inverse[np.ix_(i, i)]) for (term, x), i, at in each]
+    information = problem.gather([part.information for part in parts])
+    variance = problem.gather([part.variance for part in parts])
+    prior = problem.priors.quadratic(point.z)[2]
+    plain, undetermined, *_ = invert(prior + information, point.slope)
+    covariance, correction = plain.copy(), None
+    if not np.array_equal(information, variance):
+        if np.isfinite(variance).all():
+            data = problem.total(point.parts)
+            correction = Correction.of(point.z, data, information, variance, point.slope)
+        if correction is not None and prior.any():
+            corrected = correction.weight * information + correction.curvature
+            covariance = invert(prior + corrected, point.slope).matrix
+        else:
+            covariance = plain @ variance @ plain
+    else:
+        covariance += _for_estimated_weights(problem, parts, plain)
     covariance = (covariance + covariance.T) / 2
-    diagnostics = [note for part in found for note in part.diagnostics]
-    dof = sum(part.dof for part in found if np.isfinite(part.dof)) or np.inf
-    if min(part.dof for part in found) < 0.5:
+    dof = _degrees_of_freedom(problem, parts, plain, covariance, prior)
+    diagnostics = merged([part.diagnostics for part in parts])
+    if any(part.estimated and sum(dof for _, dof in part.estimated) < 0.5 for part in parts):
         covariance = np.full_like(covariance, np.nan)
         message = (
             "There are no more data than unknowns, so the noise level and the errors cannot be "
@@ -67,26 +80,63 @@ def combine(
     for matrix in (covariance, plain) if undetermined.any() else ():
         matrix[undetermined, :] = matrix[:, undetermined] = np.nan
         matrix[undetermined, undetermined] = np.inf
-    advice = (
-        "Fix one, give it a prior, or add a record that tells them apart."
-        if np.diag(information)[undetermined].all()
-        else "Check that the model uses each name, and that the data excite its term."
-    )
+    diagnostics += _unidentifiable(problem, undetermined, np.diag(prior + information))
     diagnostics += _flagged(
         problem,
-        undetermined,
-        "unidentifiable",
-        "The data do not determine {}: each has no effect, or acts only in combination with "
-        f"the others. {advice}",
-    )
-    diagnostics += _flagged(
-        problem,
-        ((z <= problem.lower) | (z >= problem.upper))[: problem.parameters.size],
+        problem.at_bound(point.z),
         "at_bound",
         "At a bound: {}. The data may prefer a value beyond it, and the errors ignore the bound. "
         "Widen it, or fix the parameter there.",
     )
-    return Uncertainty(covariance, plain, dof, found, diagnostics)
+    return Uncertainty(covariance, plain, dof, parts, diagnostics, correction)
+
+
+def _for_estimated_weights(problem: Problem, parts: Sequence[Assessment], plain: Matrix) -> Matrix:
+    """Rough noise levels misweigh data against other data or priors (Kenward and Roger, 1997)."""
+    added = np.zeros_like(plain)
+    for part, index in zip(parts, problem.indices, strict=True):
+        for information, dof in part.estimated:
+            rivalled = information - information @ plain[np.ix_(index, index)] @ information
+            added += 4 / max(dof, 2) * plain[:, index] @ rivalled @ plain[index]
+    return added
+
+
+def satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[float]) -> Vector:
+    """The degrees of freedom of variances, from the shares of them that were estimated."""
+    with np.errstate(all="ignore"):
+        return 1 / (np.nan_to_num(parts).T ** 2 @ (1 / np.maximum(dofs, 0.5)))
+
+
+def _degrees_of_freedom(
+    problem: Problem, parts: Sequence[Assessment], plain: Matrix, covariance: Matrix, prior: Matrix
+) -> Vector:
+    def carried(variance: Matrix, index: np.ndarray) -> Vector:
+        return ((plain[:, index] @ variance) * plain[:, index]).sum(1)
+
+    pairs = list(zip(parts, problem.indices, strict=True))
+    whole = sum(carried(part.variance, index) for part, index in pairs)
+    pieces = [(carried(s.variance, index), s.dof) for part, index in pairs for s in part.estimated]
+    if not pieces:
+        return np.full(len(plain), np.inf)
+    with np.errstate(all="ignore"):
+        from_data = 1 - ((covariance @ prior) * covariance).sum(1) / np.diag(covariance)
+        shares = np.array([piece for piece, _ in pieces]) / whole * from_data
+    return satterthwaite(shares, [dof for _, dof in pieces])
+
+
+def _unidentifiable(problem: Problem, which: np.ndarray, information: Vector) -> list[Diagnostic]:
+    advice = (
+        "Fix one, give it a prior, or add a record that tells them apart."
+        if information[which].all()
+        else "Check that the model uses each name, and that the data excite its term."
+    )
+    return _flagged(
+        problem,
+        which,
+        "unidentifiable",
+        "The data do not determine {}: each has no effect, or acts only in combination with "
+        f"the others. {advice}",
+    )
 
 
 def _flagged(problem: Problem, which: np.ndarray, code: str, message: str) -> list[Diagnostic]:

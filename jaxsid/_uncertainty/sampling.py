@@ -1,6 +1,6 @@
 """Draws from the posterior, by NUTS or from the Laplace approximation."""
 
-from collections import Counter
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,18 +15,29 @@ from jaxsid._algebra import invert
 from jaxsid._devices import split_over
 from jaxsid._errors import InputError, listed
 from jaxsid._objective.problem import Problem, require_likelihood
+from jaxsid._objective.term import NoiseLevel
 from jaxsid._types import Array, Matrix, Scalar, Vector
+from jaxsid._uncertainty.covariance import Uncertainty
+from jaxsid._uncertainty.criteria import Allowance
 
 
 class Optimum(NamedTuple):
-    """A problem without constraints, and its fit. Matrices are over `z`."""
+    """A problem without constraints, with its likelihood corrected; and its fit."""
 
     problem: Problem
     z: Vector
     covariance: Matrix
-    plain: Matrix
+    dof: Vector
     noise: tuple[dict[str, float], ...]
-    dof: float = np.inf  # of an estimated noise level that the loss takes as known
+    allowance: Allowance
+
+    @staticmethod
+    def of(
+        problem: Problem, z: Vector, uncertainty: Uncertainty, allowance: Allowance
+    ) -> "Optimum":
+        noise = tuple(part.noise for part in uncertainty.assessments)
+        corrected = problem.corrected(uncertainty.correction)
+        return Optimum(corrected, z, uncertainty.covariance, uncertainty.dof, noise, allowance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +50,11 @@ class Density:
     """
 
     optimum: Optimum
-    levels: list[tuple[int, str]]  # the term and channel of each noise level
+    levels: list[tuple[int, NoiseLevel]]
     centre: Vector
     scale: Vector
-    plain: Matrix  # the covariances, in units of `scale`
-    corrected: Matrix
-    lower: Vector  # in those units too, from the centre
+    correlation: Matrix
+    lower: Vector  # in units of `scale`, from the centre
     upper: Vector
 
     @staticmethod
@@ -60,43 +70,29 @@ class Density:
                 f"The data do not determine {listed(vague, 8)}, so there is no posterior to draw "
                 "from. Fix one, or give them priors, and fit again."
             )
-        levels = [(level.position, level.name) for level in problem.noise_levels]
-        floors = [level.floor for level in problem.noise_levels]
-        sharing = Counter(i for i, _ in levels)
-        counts = [problem.terms[i].count / sharing[i] for i, _ in levels]
-        centre = np.append(optimum.z, np.log([optimum.noise[i][name] for i, name in levels]))
-        scale = np.append(np.sqrt(np.diag(optimum.plain)), 1 / np.sqrt(2 * np.array(counts)))
-
-        def scaled(covariance: Matrix) -> np.ndarray:
-            whole, size = np.eye(len(centre)), len(optimum.z)
-            whole[:size, :size] = covariance / scale[:size] / scale[:size, None]
-            return whole
-
-        lower, upper = (
-            np.append(problem.lower, np.log(floors)),
-            np.append(problem.upper, [np.inf] * len(levels)),
-        )
-        return Density(
-            optimum,
-            levels,
-            centre,
-            scale,
-            scaled(optimum.plain),
-            scaled(optimum.covariance),
-            (lower - centre) / scale,
-            (upper - centre) / scale,
-        )
+        levels = problem.noise_levels
+        centre = np.append(optimum.z, np.log([optimum.noise[i][level.name] for i, level in levels]))
+        scale = np.append(np.sqrt(variances), [(2 * level.values) ** -0.5 for _, level in levels])
+        correlation, size = np.eye(len(centre)), len(optimum.z)
+        correlation[:size, :size] = optimum.covariance / scale[:size] / scale[:size, None]
+        lower = np.append(problem.lower, np.log([level.floor for _, level in levels]))
+        upper = np.append(problem.upper, [np.inf] * len(levels))
+        bounds = ((bound - centre) / scale for bound in (lower, upper))
+        return Density(optimum, levels, centre, scale, correlation, *bounds)
 
     def loss(self, x: Array) -> Scalar:
         """At `x` standard errors from the centre."""
         problem, values = self.optimum.problem, self.centre + self.scale * x
-        z, noise = values[: len(problem.start)], [{} for _ in problem.terms]  # type: ignore[var-annotated]
-        for j, (i, name) in enumerate(self.levels, len(z)):
-            noise[i][name] = jnp.exp(values[j])
-        parts = zip(problem.parts(z), noise, strict=True)
-        return sum(
-            term.loss(unknowns, {"noise": n}) for (term, unknowns), n in parts
-        ) - problem.priors.log_density(z)
+        size = len(problem.start)
+        noise: list[dict[str, Scalar]] = [{} for _ in problem.terms]
+        for j, (i, level) in enumerate(self.levels, size):
+            noise[i][level.name] = jnp.exp(values[j])
+        loss = problem.loss(values[:size], [{"noise": levels} for levels in noise])
+        if problem.correction is None:
+            return loss
+        # The correction takes weight from what the data say of `z`, and not of the noise levels.
+        logs, counts = (self.scale * x)[size:], np.array([level.values for _, level in self.levels])
+        return loss + (1 - problem.correction.weight) * counts @ (logs + jnp.expm1(-2 * logs) / 2)
 
     def bounded(self, w: Array) -> tuple[Array, Array]:
         """`x` within its bounds, and the logarithm of the slope of that map."""
@@ -107,20 +103,12 @@ class Density:
             jax.nn.log_sigmoid(-low) + jax.nn.log_sigmoid(high)
         ).sum(-1)
 
-    def widened(self, w: np.ndarray) -> np.ndarray:
-        """Stretch draws about the optimum, so that they agree with the fit's corrected errors."""
-        if (dof := self.optimum.dof) < np.inf:  # Student's t
-            w = w / np.sqrt(np.random.default_rng(0).chisquare(dof, (*w.shape[:-1], 1)) / dof)
-        if np.allclose(self.corrected, self.plain, rtol=0, atol=1e-9):
-            return w
-        return w @ np.linalg.solve(_root(self.plain), _root(self.corrected))
-
     def values(self, x: Array) -> tuple[np.ndarray, tuple[dict[str, np.ndarray], ...]]:
         """`z`, and the other noise levels by term, for draws `x` with any leading axes."""
         problem, found = self.optimum.problem, self.centre + self.scale * np.asarray(x)
         noise: tuple[dict[str, np.ndarray], ...] = tuple({} for _ in problem.terms)
-        for j, (i, name) in enumerate(self.levels, len(problem.start)):
-            noise[i][name] = np.exp(found[..., j])
+        for j, (i, level) in enumerate(self.levels, len(problem.start)):
+            noise[i][level.name] = np.exp(found[..., j])
         return np.clip(found[..., : len(problem.start)], problem.lower, problem.upper), noise
 
 
@@ -135,7 +123,7 @@ def nuts(
     """Draws `x` (chain, draw, unknown), and whether each ended a divergent path."""
     from numpyro.infer import MCMC, NUTS
 
-    root = _root(density.plain)
+    root = _root(density.correlation)
 
     def potential(white: Array) -> Array:
         x, log_slope = density.bounded(white @ root)
@@ -169,7 +157,7 @@ def nuts(
     )
     w = np.asarray(sampler.get_samples(group_by_chain=True)) @ root
     diverging = np.asarray(sampler.get_extra_fields(group_by_chain=True)["diverging"])
-    return density.bounded(density.widened(w))[0], diverging
+    return density.bounded(w)[0], diverging
 
 
 def laplace(
@@ -185,11 +173,36 @@ def laplace(
             "The exact Hessian is not positive at the estimate, so the posterior is far from "
             "Gaussian, or the fit has not converged. Use `sample`."
         )
-    x = density.widened(
-        np.asarray(jax.random.normal(key, (20 * draws, len(centre)))) @ _root(inverse.matrix)
-    )
+    x = np.asarray(jax.random.normal(key, (20 * draws, len(centre)))) @ _root(inverse.matrix)
+    x[:, : len(density.optimum.z)] *= _student_factors(density.optimum.dof, len(x))
     inside = ((x >= density.lower) & (x <= density.upper)).all(axis=1)
     if inside.sum() < draws:
         raise InputError("Most of the Gaussian approximation lies beyond the bounds. Use `sample`.")
-    volume = np.log(density.scale).sum() - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
-    return x[inside][None, :draws], float(volume - loss + np.log(inside.mean()))
+    evidence = _log_volume(density, hessian) - loss + np.log(inside.mean())
+    allowance, count = density.optimum.allowance, density.optimum.problem.count
+    evidence += allowance.log_likelihood - allowance.unknowns * math.log(count) / 2
+    return x[inside][None, :draws], float(evidence)
+
+
+def _student_factors(dof: Vector, count: int) -> Float[np.ndarray, "draw unknown"]:
+    """They turn Gaussian draws into Student's, where a variance rests on few values."""
+    from scipy.special import chdtri
+
+    factors, few = np.ones((count, len(dof))), dof < 200
+    chances = (np.arange(1000) + 0.5)[:, None] / 1000
+    picks = np.random.default_rng(0).integers(len(chances), size=count)
+    factors[:, few] = np.sqrt(dof[few] / chdtri(dof[few], chances))[picks]
+    return factors
+
+
+def _log_volume(density: Density, hessian: Matrix) -> float:
+    """Of the posterior, with a prior for initial states and the like, which users cannot give.
+
+    A flat one would leave their units in the evidence. This one is worth a single measured value.
+    """
+    problem = density.optimum.problem
+    own = slice(problem.parameters.size, len(problem.start))
+    whole = np.log(density.scale).sum() - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
+    of_prior = np.log(density.scale[own]).sum()
+    of_prior -= np.linalg.slogdet(hessian[own, own] / (2 * np.pi * problem.count))[1] / 2
+    return float(whole - of_prior)

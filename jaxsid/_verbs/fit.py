@@ -7,7 +7,7 @@ from jaxsid._objective.problem import Problem
 from jaxsid._objective.setup import DataLike, MethodLike, Setup
 from jaxsid._optimize.choice import OptimizerLike, choose_optimizer
 from jaxsid._results.fit import Fit, fit_of_result
-from jaxsid._search.descent import Result, Search, Step
+from jaxsid._search.descent import NotFinite, Result, Search, Step
 from jaxsid._search.rescue import candidates
 from jaxsid._types import Params
 
@@ -70,7 +70,10 @@ def search_for(
     problem = setup.problem(model)
     _require_enough_data(problem)
     fallbacks = setup.fallbacks(model)
-    result = search.run(candidates(search, problem, fallbacks, rescue * max(tries, 2), starts))
+    try:
+        result = search.run(candidates(search, problem, fallbacks, rescue * max(tries, 2), starts))
+    except NotFinite as error:
+        raise InputError(f"{error} {setup.solver.blame()}".rstrip()) from None
     return result, search.steps
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from jaxsid._data.dataset import DataSet
 from jaxsid._errors import InputError
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Fixed, Param
 from jaxsid._objective.batch import Batching
@@ -16,8 +17,9 @@ from jaxsid._objective.problem import Problem
 from jaxsid._objective.setup import DataLike, MethodLike, Setup
 from jaxsid._optimize.base import Status
 from jaxsid._results.estimate import no_estimate
-from jaxsid._results.fit import Fit, fit_of_result, make_fit
+from jaxsid._results.fit import Fit, Solved, fit_of_result, make_fit
 from jaxsid._search.batch import BatchSearch
+from jaxsid._search.descent import Solution
 from jaxsid._search.progress import Progress
 from jaxsid._types import Params, ParamValue
 from jaxsid._verbs.fit import search_for
@@ -100,7 +102,7 @@ def _per_record(params: Params, count: int) -> dict[str, list[Param | Fixed]]:
 
 def _failed(model: Model, setup: Setup, reason: str) -> Fit:
     estimate = no_estimate(setup.parameters(), reason)
-    return Fit(estimate, setup, model, lambda: (setup.problem(model), ()))
+    return Fit(estimate, setup, model, lambda: Solved(setup.problem(model), ()), None)
 
 
 def _in_batches(
@@ -122,6 +124,7 @@ def _in_batches(
     if not isinstance(chosen, Batching) or (task := setup.tasks(model)[0]).has_priors:
         return
     tasks = {i: task._replace(data=d) for i, d in single.items() if isinstance(d, chosen.takes)}
+    fitted = fingerprint(model, task.binder)
     for batch in chosen.batches(tasks):
         problem = Problem.of(setup.parameters(), [batch.template])
         for i, solution, own_problem in BatchSearch(problem, batch).run():
@@ -129,9 +132,11 @@ def _in_batches(
             yield (
                 i,
                 own,
-                make_fit(model, own, problem, solution, partial(_without_latent, own_problem)),
+                make_fit(
+                    model, own, problem, solution, partial(_solved, own_problem, solution), fitted
+                ),
             )
 
 
-def _without_latent(problem: Callable[[], Problem]) -> tuple[Problem, tuple[None]]:
-    return problem(), (None,)
+def _solved(problem: Callable[[], Problem], solution: Solution) -> Solved:
+    return Solved(problem(), (None,), solution)

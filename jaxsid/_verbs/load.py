@@ -2,12 +2,13 @@
 
 from functools import cache
 
+from jaxsid._errors import InputError
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
-from jaxsid._objective.problem import Problem
 from jaxsid._objective.setup import MethodLike
 from jaxsid._results import saving
-from jaxsid._results.fit import Fit
+from jaxsid._results.fit import Fit, Solved
 from jaxsid._types import FilePath, Params
 
 
@@ -35,8 +36,12 @@ def load(
     )
 
     @cache
-    def solved() -> tuple[Problem, tuple[()]]:
+    def solved() -> Solved:
         problem = setup.problem(require_model(model))
-        return problem.prepared(saved.estimate.z, rough=False), ()
+        return Solved(problem.prepared(saved.estimate.z, rough=False), ())
 
-    return Fit(saved.estimate, setup, model, solved, saved)
+    try:
+        loaded = None if model is None else fingerprint(model, setup.parameters().binder(0))
+    except InputError:  # it lacks `params`, say; that is told to whoever goes on with it
+        loaded = None
+    return Fit(saved.estimate, setup, model, solved, loaded, saved)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsid._data.estimates import Window, framing
+from jaxsid._data.overload import clipping_diagnostics
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.spectra import band_lines
 from jaxsid._errors import InputError, one_of
@@ -24,11 +25,13 @@ from jaxsid._methods.nifo.lines import (
     spectra,
 )
 from jaxsid._models.dynamics import measured_channels
+from jaxsid._models.model import require_in_step
 from jaxsid._models.parameters import Parameters
 from jaxsid._results.nifo import Nifo
 from jaxsid._structures.structure import Structure, require_structure
 from jaxsid._types import Params
 from jaxsid._verbs.fit import fit
+from jaxsid._views import merged
 
 _SIGNIFICANT = 4.0  # errors from zero, for a term to be supported
 _MATERIAL = 0.01  # and its force as a share of the applied one; below that, leakage can mimic it
@@ -63,7 +66,7 @@ def nifo(
         suppress_leakage: Also regress on spectra under the window's derivative. This doubles
             the averages needed.
     """
-    require_structure(structure, "NIFO")
+    require_in_step(require_structure(structure, "NIFO"), "NIFO")
     one_of(estimator, "estimator", ("H1", "H2"))
     records = [
         require_record(item)
@@ -132,6 +135,10 @@ def nifo(
     }
     variance = np.einsum("fss,fii->fsi", lines.noise, lines.spread[:, :inputs, :inputs]).real
 
+    overloads = merged(
+        [clipping_diagnostics(item, (*structure.inputs, *channels)) for item in records]
+    )
+
     def as_read(transfer: np.ndarray) -> np.ndarray:
         return (transfer.transpose(0, 2, 1) + feedback.carried) * feedback.gains[:, None]
 
@@ -148,7 +155,7 @@ def nifo(
         supported=supported,
         coherence=lines.coherence,
         condition=lines.condition,
-        diagnostics=nifo_diagnostics(lines, supported),
+        diagnostics=(*overloads, *nifo_diagnostics(lines, supported)),
         _shares=shares,
         _receptance=(linear.transpose(0, 2, 1) * factor, np.sqrt(variance) * np.abs(factor)),
         _feedback=feedback,

@@ -16,7 +16,6 @@ from jaxsid._objective.setup import DataLike, Setup
 from jaxsid._results.fit import fit_of_result
 from jaxsid._results.selection import Selection
 from jaxsid._types import ParamDict, Params
-from jaxsid._uncertainty.covariance import variance_inflation
 from jaxsid._uncertainty.profile import minimize_with
 from jaxsid._verbs.fit import fit, search_for
 from jaxsid._verbs.nifo import nifo
@@ -74,23 +73,25 @@ def select_terms(
     setup = Setup.of(data, params, None, solver)
     result, steps = search_for(model, setup)
     full = fit_of_result(model, setup, result, steps)
-    problem, z, plain = result.problem, result.point.z, result.uncertainty.plain
-    # Correlated residuals overstate a gain by the factor by which they widen the variance.
-    widenings = np.fmax(variance_inflation(result.uncertainty.covariance, plain), 1)
+    z, covariance = result.point.z, result.uncertainty.covariance
+    problem = result.problem.corrected(result.uncertainty.correction)
     index = {name: full.names.index(name) for name in names}
     price = math.log(problem.count) if criterion == "bic" else 2.0
 
     @cache
     def solved(kept: frozenset[str]) -> tuple[np.ndarray, float]:
-        return minimize_with(problem, z, plain, {index[n]: 0.0 for n in names if n not in kept})
+        return minimize_with(
+            problem, z, covariance, {index[n]: 0.0 for n in names if n not in kept}
+        )
 
     def score(name: str, kept: frozenset[str]) -> float:
         i = index[name]
-        widening = widenings[i]
-        gain = np.nan_to_num(z[i] ** 2 / plain[i, i])  # by the quadratic model
-        if gain < _BEYOND_DOUBT * widening:
+        # As a linear model would give it, whose noise level rises when the term goes.
+        dof = min(result.uncertainty.dof[i], 1e12)
+        gain = dof * np.log1p(np.nan_to_num(z[i] ** 2 / covariance[i, i]) / dof)
+        if gain < _BEYOND_DOUBT:
             gain = 2 * (solved(kept - {name})[1] - solved(kept | {name})[1])
-        return float(np.nan_to_num(gain / widening - price, nan=-price, posinf=np.inf))
+        return float(np.nan_to_num(gain - price, nan=-price, posinf=np.inf))
 
     kept, visited = frozenset(names), set()
     while kept not in visited:  # drop the weakest, or failing that restore the strongest

@@ -49,6 +49,11 @@ def frame_options(frame: "pd.DataFrame", options: dict[str, Any]) -> dict[str, A
     outputs = [name for name in frame if name not in inputs]
     if saved.pop("start") != frame.index[0]:
         saved.pop("x0")
-    saved["sigma"] = {name: level for name, level in saved["sigma"].items() if name in outputs}
+    rows = np.searchsorted(times := saved.pop("times", []), frame.index).clip(0, len(times) - 1)
+    saved["sigma"] = {  # levels by sample follow the rows that are left
+        name: np.take(level, rows) if np.ndim(level) else level
+        for name, level in saved["sigma"].items()
+        if name in outputs
+    }
     options = {"inputs": inputs, "outputs": outputs, **saved, **options}
     return options if "fs" in options else {"time": -1, **options}

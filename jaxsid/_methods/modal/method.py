@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsid._data.dataset import DataSet
@@ -12,10 +13,10 @@ from jaxsid._data.modes import Modes
 from jaxsid._data.requests import FileRequest, requested_modes
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._methods.modal.pairing import MeasuredModes
-from jaxsid._methods.modal.term import FREQUENCY_SHARE, SHAPE_SIGMA, ModalTerm
+from jaxsid._methods.modal.term import FREQUENCY_SHARE, SHAPE_SIGMA, Groups, ModalTerm
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Term
-from jaxsid._residuals.noise import as_covariance, whitener
+from jaxsid._residuals.noise import Noise, as_covariance, noise_floor, too_few_spare, whitener
 from jaxsid._structures.structure import require_structure
 
 
@@ -85,13 +86,36 @@ class Modal(Method):
         sigmas = np.append(sigma, np.broadcast_to(shape_sigma, seen.shape).T[seen.T])
         covariance = as_covariance(self.covariance)
         weights = 1 / sigmas if covariance is None else whitener(covariance, len(sigmas))
-        given = (
-            self.covariance is not None
-            or data.frequency_sigma is not None
-            or data.shape_sigma is not None
-        )
+        sigmas = sigmas if covariance is None else np.sqrt(np.diag(covariance))
         rows = np.array([structure.mechanics.layout.index[dof] for dof in data.shapes], int)
         measured = MeasuredModes(f[used], shapes, seen, rows, places)
-        term = ModalTerm(task, structure, measured, weights, given and self.weighted)
+        groups = _groups(measured, sigmas)
+        term = ModalTerm(task, structure, measured, weights, groups, self._noise(task, groups))
         term.require_sound_start()
         return term
+
+    def _noise(self, task: Task[Modes], groups: Groups) -> Noise:
+        given = {
+            "frequency": task.data.frequency_sigma is not None and self.weighted,
+            "shape": task.data.shape_sigma is not None,
+        }
+        known = np.array([given[name] or self.covariance is not None for name in groups.names])
+        unknowns, counts = len(task.start), groups.counts
+        rivals = task.many or task.has_priors or len(counts) > 1
+        held = ~known & (too_few_spare(counts, unknowns) if rivals else counts <= unknowns)
+        return Noise(
+            known=np.where(known, groups.nominal, np.nan),
+            floor=100 * noise_floor() * groups.nominal,
+            assumed=np.where(held, groups.nominal, np.nan),
+            robust=False,
+        )
+
+
+def _groups(measured: MeasuredModes, sigmas: Float[np.ndarray, " value"]) -> Groups:
+    modes, seen = len(measured.frequencies), measured.seen
+    kinds = 1 + int(seen.any())
+    is_frequency = np.arange(len(sigmas)) < modes
+    members = np.array([is_frequency, ~is_frequency], float)[:kinds]
+    counts = np.array([modes, seen.sum() - seen.any(0).sum()])[:kinds]
+    nominal = np.sqrt(members @ sigmas**2 / members.sum(1))
+    return Groups(("frequency", "shape")[:kinds], members, counts, nominal)

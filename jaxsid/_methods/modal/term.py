@@ -1,6 +1,6 @@
 """The residuals of measured frequencies and shapes."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,15 +8,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError
 from jaxsid._methods.modal.pairing import MeasuredModes, pair_modes
 from jaxsid._models.staging import Staged, run_staged, stage
 from jaxsid._objective.method import Task
-from jaxsid._objective.term import Assessment, Given, LatentValues, LeastSquares, Quadratic, Term
-from jaxsid._residuals.noise import noise_floor
+from jaxsid._objective.term import (
+    Assessment,
+    Given,
+    LatentValues,
+    LeastSquares,
+    NoiseLevel,
+    ProfiledNoise,
+    Quadratic,
+    Term,
+)
+from jaxsid._residuals.noise import Noise
+from jaxsid._residuals.sandwich import spare_values, white_scatter
 from jaxsid._residuals.verdicts import exceeds_noise
 from jaxsid._structures import eigenproblem
 from jaxsid._structures.drawing import mode_panel
@@ -24,12 +34,8 @@ from jaxsid._structures.structure import Structure
 from jaxsid._types import Array, Matrix, Params, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel, Table
 
-FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give none
-
-
+FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give and show none
 SHAPE_SIGMA = 0.05
-
-
 _FEW_SPARE = 9.5  # data beyond the unknowns
 
 
@@ -42,34 +48,45 @@ class Comparison(NamedTuple):
     shapes: Float[Array, "dof mode"]
 
 
+class Groups(NamedTuple):
+    """The frequencies, and the shapes if there are any."""
+
+    names: tuple[str, ...]
+    members: Float[np.ndarray, "group value"]  # 1 where a residual belongs to the group
+    counts: Int[np.ndarray, " group"]  # of independent values; a shape's length is not one
+    nominal: Float[np.ndarray, " group"]  # the levels that the weights stand for
+
+
 @jax.jit
 def _linearize_modes(
-    system: Staged, unknowns: Unknowns
-) -> tuple[Float[Array, "unknown+1 unknown+1"], Comparison]:
+    system: Staged, unknowns: Unknowns, members: Float[Array, "group value"]
+) -> tuple[Float[Array, "group unknown+1 unknown+1"], Comparison]:
     def residuals(unknowns: Unknowns) -> tuple[Array, Comparison]:
         found = run_staged(system, unknowns)
         return found[0], found
 
     jacobian, found = jax.jacfwd(residuals, has_aux=True)(unknowns)
     both = jnp.column_stack([jacobian, found[0]])
-    return both.T @ both, found
+    return jnp.einsum("gv,vi,vj->gij", members, both, both), found
 
 
 @dataclass(frozen=True, eq=False)
-class ModalTerm(Term, LeastSquares):
+class ModalTerm(Term, LeastSquares, ProfiledNoise):
+    """Frequencies and shapes each have a noise level: the RMS of their standard deviations."""
+
     task: Task
     structure: Structure
     measured: MeasuredModes
     weights: np.ndarray  # a vector, or the matrix that whitens the residuals
-    known: bool  # whether the noise levels were given
+    groups: Groups
+    noise: Noise
 
     @property
     def count(self) -> int:
-        return int(
-            len(self.measured.frequencies)
-            + self.measured.seen.sum()
-            - self.measured.seen.any(0).sum()
-        )
+        return int(self.groups.counts.sum())
+
+    def noise_levels(self) -> list[NoiseLevel]:
+        return self.noise.unknown_levels(self.groups.names, self.groups.counts)
 
     def _staged(self, order: int) -> Staged:
         """The residuals, frequencies, MACs and whole shapes, with `order` exact derivatives."""
@@ -109,18 +126,23 @@ class ModalTerm(Term, LeastSquares):
 
     @cached_property
     def _constant(self) -> float:
+        """What the loss has beside that of independent values with one level in each group."""
         diagonal = self.weights if self.weights.ndim == 1 else np.diag(self.weights)
-        return float(len(diagonal) * math.log(2 * math.pi) / 2 - np.log(diagonal).sum())
+        return float(-np.log(diagonal * (self.groups.nominal @ self.groups.members)).sum())
 
     @cached_property
-    def _at_start(self) -> tuple[Float[np.ndarray, "unknown+1 unknown+1"], Comparison]:
-        return jax.device_get(_linearize_modes(self._first_order, self.task.start))
+    def _at_start(self) -> tuple[Float[np.ndarray, "group unknown+1 unknown+1"], Comparison]:
+        return jax.device_get(
+            _linearize_modes(self._first_order, self.task.start, self.groups.members)
+        )
 
-    def _at(self, unknowns: Vector) -> tuple[Float[np.ndarray, "unknown+1 unknown+1"], Comparison]:
-        """The Gram matrix of [Jacobian, residual], and the values that `_staged` gives."""
+    def _at(
+        self, unknowns: Vector
+    ) -> tuple[Float[np.ndarray, "group unknown+1 unknown+1"], Comparison]:
+        """Each group's Gram matrix of [Jacobian, residual], and the values that `_staged` gives."""
         if np.array_equal(unknowns, self.task.start):
             return self._at_start
-        return jax.device_get(_linearize_modes(self._first_order, unknowns))
+        return jax.device_get(_linearize_modes(self._first_order, unknowns, self.groups.members))
 
     def require_sound_start(self) -> None:
         if not np.isfinite(self._at_start[1][0]).all():
@@ -130,77 +152,96 @@ class ModalTerm(Term, LeastSquares):
             )
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        gram, (_, *rest) = self._at(unknowns)
-        return Quadratic.of_gram(gram, self.count, self._constant)._replace(cache=rest)
+        grams, comparison = self._at(unknowns)
+        grams = grams * self.groups.nominal[:, None, None] ** 2
+        at = self.noise.quadratic(grams, self.groups.counts, None)
+        return at._replace(cost=at.cost + self._constant, cache=(grams, comparison))
 
     def residuals(self, unknowns: Unknowns, given: Given | None) -> Float[Array, " value"]:
         return run_staged(self._second_order, unknowns)[0]
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return (self.residuals(unknowns, given) ** 2).sum() / 2 + self._constant
+        groups, noise = self.groups, self.noise
+        squares = groups.members @ self.residuals(unknowns, given) ** 2 * groups.nominal**2
+        level = noise.level(squares, groups.counts)
+        if given and given.get("noise"):
+            level = noise.given_level(groups.names, given)
+        return (
+            (squares / level**2).sum() / 2 + noise.normalizer(level, groups.counts) + self._constant
+        )
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        dof, title = self.count - float((at.curvature * inverse).sum()), self.task.title
-        estimated = not self.known and not self.task.has_priors and dof > 0.5
-        level = max(math.sqrt(at.squares / dof), 100 * noise_floor()) if estimated else 1.0
-        (_, f0, mac0, _), (f1, mac1, _), f = self._at_start[1], at.cache, self.measured.frequencies
-        shaped = self.measured.seen.sum(0) > 0
+        (grams, comparison), noise, counts = at.cache, self.noise, self.groups.counts
+        squares = grams[:, -1, -1]
+        dof = spare_values(grams, noise.level(squares, counts), counts, inverse).clip(0)
+        level = noise.level(squares, dof)
+        by_group = grams[:, :-1, :-1] / level[:, None, None] ** 2
+        information, given = by_group.sum(0), ~np.isnan(noise.known)
+        excess = given.any() and exceeds_noise(
+            (squares / level**2)[given].sum(), max(dof[given].sum(), 1)
+        )
+        return Assessment(
+            information,
+            information,
+            dict(zip(self.groups.names, level.tolist(), strict=True)),
+            tuple(white_scatter(noise, by_group, dof)),
+            (*self._misfit(comparison, excess), *self._rough_noise(dof)),
+            self._table(comparison),
+        )
+
+    def _table(self, now: Comparison) -> Table:
+        before, f, shaped = self._at_start[1], self.measured.frequencies, self.measured.seen.sum(0)
         rows = tuple(
             (
-                f"{title}{i + 1}", f"{f[i]:.6g}", f"{f1[i]:.6g}",
-                *(f"{100 * (found[i] / f[i] - 1):+.2f}%" for found in (f0, f1)),
-                *(f"{mac[i]:.4f}" if shaped[i] else "" for mac in (mac0, mac1)),
+                f"{self.task.title}{i + 1}",
+                f"{f[i]:.6g}",
+                f"{now.frequencies[i]:.6g}",
+                *(f"{100 * (modes.frequencies[i] / f[i] - 1):+.2f}%" for modes in (before, now)),
+                *(f"{modes.mac[i]:.4f}" if shaped[i] else "" for modes in (before, now)),
             )
             for i in range(len(f))
-        )  # fmt: skip
-        header = (
-            "mode",
-            "measured Hz",
-            "model Hz",
-            "error before",
-            "error now",
-            "MAC before",
-            "MAC now",
         )
-        notes = []
-        excess = self.known and exceeds_noise(at.squares, max(dof, 1))
-        if excess or np.abs(f1 / f - 1).max() > 0.05 or (mac1[shaped] < 0.8).any():
+        errors = ("error before", "error now", "MAC before", "MAC now")
+        return Table(("mode", "measured Hz", "model Hz", *errors), rows)
+
+    def _misfit(self, comparison: Comparison, excess: bool) -> Iterator[Diagnostic]:
+        worst = np.abs(comparison.frequencies / self.measured.frequencies - 1).max()
+        macs = comparison.mac[self.measured.seen.any(0)]
+        if excess or worst > 0.05 or (macs < 0.8).any():
             message = (
-                f"{title}Frequencies are still up to {np.abs(f1 / f - 1).max():.2%} off"
-                + (f", and the lowest MAC is {mac1[shaped].min():.3f}" if shaped.any() else "")
+                f"Frequencies are still up to {worst:.2%} off"
+                + (f", and the lowest MAC is {macs.min():.3f}" if len(macs) else "")
                 + ". That is more than noise explains. Check the supports, the masses (a lumped "
                 "beam needs several elements), the noise levels, and whether the free parameters "
                 "can describe the difference."
             )
-            notes.append(Diagnostic("poor_fit", (), message))
-        if not self.known and not estimated:
+            yield Diagnostic("poor_fit", (), message)
+
+    def _rough_noise(self, dof: Float[np.ndarray, " group"]) -> Iterator[Diagnostic]:
+        names, held = np.array(self.groups.names), self.noise.held > 0
+        few = np.isnan(self.noise.known) & ~held & (dof < _FEW_SPARE)
+
+        def arguments(which: np.ndarray) -> str:
+            return " and ".join(f"`{name}_sigma`" for name in names[which])
+
+        if held.any():
+            assumed = {
+                "frequency": f"{FREQUENCY_SHARE:.0%} on frequencies",
+                "shape": f"{SHAPE_SIGMA} on shapes",
+            }
             message = (
-                f"{title}The data give no noise level, and none can be estimated here, so the "
-                f"errors assume {FREQUENCY_SHARE:.0%} on frequencies and {SHAPE_SIGMA} on shapes. "
-                "Give `frequency_sigma` and `shape_sigma`."
+                "Too few values are spare to show the noise, so a weak prior holds it near "
+                f"{' and '.join(assumed[name] for name in names[held])}, and the errors rest on "
+                f"that. Give {arguments(held)}."
             )
-            notes.append(Diagnostic("assumed_noise", (), message))
-        elif estimated and dof < _FEW_SPARE:
+            yield Diagnostic("assumed_noise", (), message)
+        elif few.any():
             message = (
-                f"{title}The noise level rests on only {dof:.0f} spare values, so the errors are "
-                "rough. Use `interval`, and give `frequency_sigma` and `shape_sigma` if you can."
+                f"A noise level rests on only {dof[few].min():.0f} spare values, so the errors "
+                "are rough. `interval` allows for that, but not for an error that the modes "
+                f"share. Give {arguments(few)}, or `covariance`."
             )
-            notes.append(Diagnostic("assumed_noise", (), message))
-        sigmas = (
-            level / self.weights
-            if self.weights.ndim == 1
-            else np.linalg.norm(np.linalg.inv(self.weights), axis=1)
-        )
-        noise = {"frequency": float(np.sqrt(np.mean(sigmas[: len(f)] ** 2)))}
-        noise |= {"shape": float(np.sqrt(np.mean(sigmas[len(f) :] ** 2)))} if shaped.any() else {}
-        return Assessment(
-            at.curvature,
-            level**2 * at.curvature,
-            noise,
-            dof if estimated else np.inf,
-            tuple(notes),
-            Table(header, rows),
-        )
+            yield Diagnostic("assumed_noise", (), message, "note")
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         _, found, _, vectors = self._at(unknowns)[1]

@@ -94,7 +94,7 @@ def nifo_diagnostics(lines: Lines, supported: Mapping[str, bool]) -> tuple[Diagn
             f"The data do not support {listed(weak)}. Remove the element, or compare fits with "
             "select_terms."
         )
-        notes.append(Diagnostic("unsupported", weak, message))
+        notes.append(Diagnostic("unsupported", weak, message, "note"))
     if supported and (coherence := np.nanmedian(lines.coherence, axis=0).min()) < 0.9995:
         message = (
             f"The coherence is {coherence:.4f}, so the outputs are noisy or a term is missing. "

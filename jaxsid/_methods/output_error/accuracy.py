@@ -1,10 +1,14 @@
 """How accurately a record must be integrated."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxsid._integrate.steppers import Stepper
+from jaxsid._integrate.run import Run
+from jaxsid._integrate.steppers import Stepper, jump_advice
+from jaxsid._objective.term import Quadratic
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import ByChannel
+from jaxsid._types import ByChannel, Vector
 from jaxsid._views import Diagnostic
 
 NEGLIGIBLE = 0.4  # standard errors by which integration error may move an estimate, at most
@@ -25,19 +29,40 @@ def allowed_error(
     return np.maximum(share * level, floor * measurement.spread)
 
 
-def inaccuracy(title: str, stepper: Stepper, excess: float) -> tuple[Diagnostic, ...]:
+def inaccuracy(stepper: Stepper, excess: float) -> tuple[Diagnostic, ...]:
     """For an error that is `excess` times the allowed one."""
     if excess <= _ALARMING:
         return ()
     remedy = (
-        "The response may be chaotic, a force may jump, or the model may be stiff. Smooth any "
-        "jump, or try MultipleShooting() or solver=diffrax.Kvaerno5()."
+        "The response may be chaotic, or the model stiff. "
+        "Try MultipleShooting() or solver=diffrax.Kvaerno5()."
         if stepper.automatic
         else "Take more substeps or a tighter tolerance, or leave `solver` out."
     )
     amount = f"up to {excess * NEGLIGIBLE:.2g} standard errors" if excess < 1e6 else "any amount"
     message = (
-        f"{title}With {stepper.describe()}, integration error may move the estimates by "
-        f"{amount}. {remedy}"
+        f"With {stepper.describe()}, integration error may move the estimates by {amount}. {remedy}"
+    )
+    return (Diagnostic("inaccurate_integration", (), message),)
+
+
+def missed_jumps(
+    run: Run, unknowns: Vector, at: Quadratic, misfit: Callable[[Vector], np.ndarray]
+) -> tuple[Diagnostic, ...]:
+    """Check the derivatives against differences, if the model has anything that could jump.
+
+    `misfit` gives the residuals over their noise levels. The step is about three errors long.
+    """
+    if not any(program.switch_names for _, program in run.stepper.system.programs):
+        return ()
+    with np.errstate(divide="ignore"):
+        step = np.minimum(3 / np.sqrt(np.diag(at.curvature)), 0.01 * np.abs(unknowns))
+    step *= np.random.default_rng(0).choice([-1, 1], len(step))
+    ahead, behind = misfit(unknowns + step), misfit(unknowns - step)
+    found, predicted = np.linalg.norm(ahead - behind) / 2, np.sqrt(step @ at.curvature @ step)
+    if not abs(found - predicted) > 0.25 * max(found, predicted, 1):
+        return ()
+    message = (
+        f"The search may have stalled, and the errors may be wrong. {jump_advice(run.stepper)}"
     )
     return (Diagnostic("inaccurate_integration", (), message),)

@@ -7,7 +7,7 @@ from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsid._algebra import invert_each
 from jaxsid._data.clock import Clock
@@ -27,9 +27,18 @@ from jaxsid._models.dynamics import Links, input_columns, known_states
 from jaxsid._objective.batch import Batch, BatchLoss, Judgement
 from jaxsid._objective.method import Task
 from jaxsid._objective.term import Term
-from jaxsid._residuals.correlation import clearly_white
+from jaxsid._residuals.correlation import FALSE_ALARM, clearly_white
+from jaxsid._residuals.lag import find_lag
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.sandwich import Grams, assessment, spare_values, white_information
+from jaxsid._residuals.resolution import oscillations
+from jaxsid._residuals.sandwich import (
+    Grams,
+    assessment,
+    spare_values,
+    white_information,
+    white_scatter,
+)
+from jaxsid._residuals.unevenness import is_uneven
 from jaxsid._residuals.verdicts import Pattern, verdicts
 from jaxsid._types import Rows, Vector
 
@@ -76,7 +85,11 @@ class _Records(Batch):
         unknowns = len(template.measurement.task.start) + len(template.own)
         self._rows: dict[Clock, Rows] = {}  # records without inputs differ only in their times
         for position, measurement in measurements.items():
-            if measurement.counts.sum() > unknowns > 0 and measurement.task.data.clock.even:
+            if (
+                measurement.counts.sum() > unknowns > 0
+                and measurement.task.data.clock.even
+                and measurement.profile is None
+            ):
                 with contextlib.suppress(InputError):
                     self._admit(position, measurement, links)
         longest = max((len(measurements[position].y) for position in self.members), default=0)
@@ -106,7 +119,7 @@ class _Records(Batch):
     def prepared(
         self, loss: BatchLoss, positions: Sequence[int], inspections: PyTree
     ) -> Iterator[BatchLoss | None]:
-        _, errors, sizes = inspections
+        errors, sizes = inspections.error, inspections.size
         for position, error, size in zip(positions, errors, sizes, strict=True):
             excess = (error / rough_error(self.measurements[position], size)).max()
             yield self._improved(loss, excess, ROUGH_SUBSTEPS) if np.isfinite(excess) else None
@@ -119,7 +132,7 @@ class _Records(Batch):
         caches: Grams,
         inspections: PyTree,
     ) -> Iterator[Judgement | BatchLoss | None]:
-        residuals, errors, _ = inspections
+        errors = inspections.error
         stepper, squares = cast(SharedRun, loss).launch.stepper, caches[..., -1, -1]
         members = [self.members[position] for position in positions]
         noise, counts = jax.tree.map(
@@ -132,13 +145,17 @@ class _Records(Batch):
             levels = noise.level(squares, dof)
             information = white_information(caches, levels)
             covariances = invert_each(information)[0]
-            white = clearly_white(residuals.transpose(0, 2, 1), counts)
-            usual = regular & white & (dof > 1).all(1)
+            usual = regular & (dof > 1).all(1) & self._plain_noise(members, counts, inspections)
+        highest = oscillations(inspections.tangent)[:, -1]
         for i, position in enumerate(positions):
             measurement, level = self.measurements[position], levels[i]
-            if not usual[i] or verdicts(
-                measurement, level, Pattern.white(squares[i] / level**2), dof[i]
-            ):
+            pattern = Pattern.white(squares[i] / level**2)
+            if usual[i] and inspections.lag_sums is not None:
+                sums, driven = inspections.lag_sums[i], bool(measurement.task.model.inputs)
+                lag = find_lag(sums, likeliest[i], inverse[i], pattern.shaped, 1.0, driven)
+                pattern = pattern._replace(lag=lag)
+            aliased = highest[i] > measurement.task.data.fs / 2
+            if not usual[i] or aliased or verdicts(measurement, level, pattern, dof[i]):
                 yield None
                 continue
             allowed = allowed_error(measurement, likeliest[i], 1.0, stepper.tolerance)
@@ -147,16 +164,28 @@ class _Records(Batch):
             if (finer := self._improved(loss, excess)) is not loss:
                 yield finer
                 continue
-            notes = inaccuracy("", stepper, excess)
+            notes = inaccuracy(stepper, excess)
+            by_channel = caches[i, :, :-1, :-1] / level[:, None, None] ** 2
+            estimated = white_scatter(measurement.noise, by_channel, dof[i])
             yield Judgement(
                 assessment(
-                    measurement, information[i], information[i], level, dof[i], squares[i], notes
+                    measurement, information[i], information[i], level, estimated, squares[i], notes
                 ),
                 covariances[i],
                 self.template.states_with_errors(members[i].x0, optima[i], covariances[i]),
                 int(counts[i].sum()),
                 int(np.isnan(measurement.noise.known).sum()),
             )
+
+    @staticmethod
+    def _plain_noise(
+        members: Sequence[Member], counts: Int[np.ndarray, "member channel"], inspections: PyTree
+    ) -> Bool[np.ndarray, " member"]:
+        """Whether a fit of its own would surely find each member's noise white and even."""
+        residuals = inspections.residual.transpose(0, 2, 1)
+        y = np.array([member.y.T for member in members])
+        uneven = is_uneven(residuals, np.nan_to_num(y) + residuals, y == y, 5 * FALSE_ALARM)
+        return clearly_white(residuals, counts) & ~uneven.any(1)
 
     def term(self, position: int, loss: BatchLoss) -> Term:
         stepper = cast(SharedRun, loss).launch.stepper

@@ -11,6 +11,7 @@ from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
 from jaxsid._objective.method import Task
 from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic
 from jaxsid._residuals.noise import whitener
+from jaxsid._residuals.resolution import unresolved_modes
 from jaxsid._residuals.sandwich import assessment
 from jaxsid._residuals.verdicts import Pattern, verdicts
 from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
@@ -25,11 +26,13 @@ class GeneralizedTerm(SimulationTerm):
 
     @classmethod
     def with_covariance(cls, task: Task, covariance: Matrix) -> Self:
-        term = SimulationTerm.of(task)
+        term = SimulationTerm.of(task._replace(data=task.data.replace(sigma=None)))
         weights = whitener(covariance, term.count)
         variances = np.split(np.diag(covariance), np.cumsum(term.counts)[:-1])
         noise = dataclasses.replace(
-            term.measurement.noise, known=np.sqrt([part.mean() for part in variances])
+            term.measurement.noise,
+            known=np.sqrt([part.mean() for part in variances]),
+            assumed=np.full(len(variances), np.nan),
         )
         measurement = dataclasses.replace(term.measurement, noise=noise)
         return cls(measurement, term.run, term.y, term.counts, term.own, weights=weights)
@@ -61,4 +64,6 @@ class GeneralizedTerm(SimulationTerm):
         dof, level = shares * (self.count - (at.curvature * inverse).sum()), measurement.noise.known
         squares = at.cache.grams[:, -1, -1]
         notes = verdicts(measurement, level, Pattern.white(shares * at.squares), dof)
-        return assessment(measurement, at.curvature, at.curvature, level, dof, squares, notes)
+        task = measurement.task
+        notes += unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)])
+        return assessment(measurement, at.curvature, at.curvature, level, (), squares, notes)

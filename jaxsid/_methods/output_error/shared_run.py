@@ -6,15 +6,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxsid._integrate import loops
+from jaxsid._integrate.grid import split_row
 from jaxsid._integrate.run import Block, Launch
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.output_error.simulation import linearize_block
 from jaxsid._objective.batch import BatchLoss
 from jaxsid._objective.term import Quadratic
+from jaxsid._residuals.lag import lag_sums
 from jaxsid._residuals.noise import Noise
+from jaxsid._residuals.resolution import tangent_at_rest
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, Count, Rows, State, Unknowns
 
@@ -33,6 +36,8 @@ class Inspection(NamedTuple):
     residual: Float[Array, "*member point channel"]
     error: Float[Array, "*member channel"]  # the outputs' RMS change under finer steps
     size: Float[Array, "*member channel"]  # their mean size
+    tangent: Float[Array, "*member state state"]  # of the model at rest
+    lag_sums: Float[Array, "*member channel unknown+2"] | None  # None if no lag could show
 
 
 @pytree
@@ -63,11 +68,14 @@ class SharedRun(BatchLoss):
     def calls_lapack(self) -> bool:
         return self.launch.stepper.system.factorizes
 
-    def quadratic(self, member: Member, unknowns: Unknowns) -> Quadratic:
-        """Its `cache` is the Gram matrices."""
+    def _linearized(self, member: Member, unknowns: Unknowns) -> PyTree:
         launch = dataclasses.replace(self.launch, x0=member.x0)
         block = Block(member.rows, self.points, True)
-        grams = linearize_block(launch, unknowns, (0.0, 0.0), block, member.y, None)[2]
+        return linearize_block(launch, unknowns, (0.0, 0.0), block, member.y, None)
+
+    def quadratic(self, member: Member, unknowns: Unknowns) -> Quadratic:
+        """Its `cache` is the Gram matrices."""
+        grams = self._linearized(member, unknowns)[2]
         return member.noise.quadratic(grams, 1.0 * member.counts, None)._replace(cache=grams)
 
     def inspect(self, member: Member, unknowns: Unknowns) -> Inspection:
@@ -83,4 +91,10 @@ class SharedRun(BatchLoss):
             for x in ((finer - usual) ** 2, jnp.abs(usual))
         )
         residual = jnp.where(jnp.isnan(member.y), 0, usual - member.y)
-        return Inspection(residual, jnp.sqrt(error), size)
+        stepper, row = self.launch.stepper, member.rows[0]
+        free, inputs = unknowns[: stepper.system.binder.size], 0 * split_row(row)[2][0]
+        tangent = tangent_at_rest(stepper.system, free, row[0], 0 * member.x0, inputs)
+        sums = None
+        if len(inputs) or member.y.shape[1] > 1:
+            sums = lag_sums(self._linearized(member, unknowns)[1], member.y.T)
+        return Inspection(residual, jnp.sqrt(error), size, tangent, sums)

@@ -1,7 +1,7 @@
 """What the terms that compare a simulation with a record share."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxsid._integrate.grid import make_grid
+from jaxsid._integrate.grid import Grid, make_grid
 from jaxsid._integrate.run import (
     Block,
     Launch,
@@ -24,6 +24,7 @@ from jaxsid._methods.output_error.accuracy import (
     ROUGH_SUBSTEPS,
     allowed_error,
     inaccuracy,
+    missed_jumps,
     rough_error,
 )
 from jaxsid._methods.output_error.initial_states import guess_states, measured_links
@@ -35,6 +36,7 @@ from jaxsid._objective.term import (
     InitialStates,
     LatentValues,
     LeastSquares,
+    NoiseLevel,
     ProfiledNoise,
     Quadratic,
     Refinable,
@@ -45,7 +47,8 @@ from jaxsid._objective.term import (
 from jaxsid._residuals.display import residual_panels
 from jaxsid._residuals.measurement import Measurement
 from jaxsid._residuals.noise import robust_penalty, robust_weight
-from jaxsid._residuals.sandwich import Stretch, assess_residual
+from jaxsid._residuals.resolution import unresolved_modes
+from jaxsid._residuals.sandwich import Grams, Stretch, assess_residual
 from jaxsid._types import Array, ByChannel, Matrix, SameArray, Scalar, State, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel
 
@@ -58,20 +61,42 @@ def linearize_block(
     block: Block,
     y: Float[Array, "point channel"],
     level: ByChannel | None,
+    weights: Float[Array, "point channel"] | None = None,
 ) -> tuple[
     PyTree,
     Float[Array, "channel point unknown+1"],
     Float[Array, "channel unknown+1 unknown+1"],
     Scalar,
 ]:
-    """The end state, [Jacobian, residual] by channel, its Gram matrices, and the robust penalty."""
+    """The end state, [Jacobian, residual] by channel, its Gram matrices, and the robust penalty.
+
+    `level` is given only for the robust loss, and `weights` only for levels by sample.
+    """
     state, both = block_sensitivities(launch, unknowns, state, block, y)
-    both = both.transpose(1, 0, 2)
+    both = (both if weights is None else both * weights[..., None]).transpose(1, 0, 2)
     weighted, penalty = both, jnp.zeros(())
     if level is not None:
         z = both[..., -1:] / level[:, None, None]
         weighted, penalty = both * robust_weight(z), jnp.sum(robust_penalty(z))
     return state, both, jnp.einsum("cni,cnj->cij", weighted, both), penalty
+
+
+def point_weights(measurement: Measurement, grid: Grid) -> Float[np.ndarray, "point channel"]:
+    """They make each channel's noise even."""
+    return np.nan_to_num(grid.at_points(measurement.evened(np.ones(measurement.y.shape))), nan=1)
+
+
+def by_stretch(
+    measurement: Measurement,
+    grid: Grid,
+    blocks: Iterable[Float[np.ndarray, "channel point column"]],
+) -> Iterator[Stretch]:
+    """Blocks of points, each with its data."""
+    y, first = grid.at_points(measurement.y), 0
+    weights = None if measurement.profile is None else point_weights(measurement, grid)
+    for both in blocks:
+        part, first = slice(first, first + both.shape[1]), first + both.shape[1]
+        yield Stretch(both, y[part], None if weights is None else weights[part])
 
 
 class Linearized(NamedTuple):
@@ -90,6 +115,7 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
     y: tuple[Float[Array, "point channel"], ...]  # by block
     counts: Int[np.ndarray, " channel"]  # by channel, of the samples in use
     own: tuple[Unknown, ...] = ()
+    weights_by_block: tuple[Float[Array, "point channel"], ...] = ()  # for levels by sample
 
     @classmethod
     def of(
@@ -117,7 +143,11 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         run = Run.over(Launch(stepper, x0, unknown), grid, len(measurement.channels))
         y = tuple(map(to_device, run.by_block(grid.at_points(measurement.y))))
         own = tuple(Unknown("x0", model.states[i], x0[i]) for i in unknown)
-        return cls(measurement, run, y, measurement.counts, own)
+        weights = (
+            () if measurement.profile is None else run.by_block(point_weights(measurement, grid))
+        )
+        by_block = tuple(to_device(np.nan_to_num(part)) for part in weights)
+        return cls(measurement, run, y, measurement.counts, own, by_block)
 
     @property
     def count(self) -> int:
@@ -136,17 +166,22 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         return states
 
     def misfit(self, outputs: SameArray) -> SameArray:
-        """Outputs by point, as far as they go, less the data; zero where there are none."""
-        y = self.run.grid.at_points(self.measurement.y)[: len(outputs)]
-        return (np if isinstance(outputs, np.ndarray) else jnp).where(
-            np.isnan(y), 0.0, outputs - np.nan_to_num(y)
-        )
+        """Outputs by point, as far as they go, less the data: evened, and zero where none are."""
+        grid, xp = self.run.grid, np if isinstance(outputs, np.ndarray) else jnp
+        y = grid.at_points(self.measurement.y)[: len(outputs)]
+        misfit = xp.where(np.isnan(y), 0.0, outputs - np.nan_to_num(y))
+        if self.measurement.profile is None:
+            return misfit
+        return misfit * point_weights(self.measurement, grid)[: len(outputs)]
 
     def blocks(self, unknowns: Vector, level: ByChannel | None = None) -> Iterator[list[Array]]:
         size = self.run.stepper.size
         state = (np.zeros(size), np.zeros((size, len(unknowns))))
-        for block, y in zip(self.run.blocks, self.y, strict=False):
-            state, *results = linearize_block(self.run.launch, unknowns, state, block, y, level)
+        weights = self.weights_by_block or [None] * len(self.y)
+        for block, y, weight in zip(self.run.blocks, self.y, weights, strict=False):
+            state, *results = linearize_block(
+                self.run.launch, unknowns, state, block, y, level, weight
+            )
             yield results
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
@@ -159,25 +194,41 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         at = noise.quadratic(grams, self.counts, None if level is None else (level, penalty))
         level = noise.level(grams[:, -1, -1], self.counts) if level is None else level
         kept = both if len(self.y) == 1 else None
-        return at._replace(cache=Linearized(unknowns, grams, level, kept))
+        cost = at.cost + self.measurement.log_profile
+        return at._replace(cost=cost, cache=Linearized(unknowns, grams, level, kept))
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         _, grams, level, only = at.cache
-        blocks = (parts[0] for parts in self.blocks(unknowns)) if only is None else [only]
-        stretches = (
-            Stretch(np.asarray(both, float)[:, : block.length], np.asarray(y)[: block.length])
-            for both, block, y in zip(blocks, self.run.blocks, self.y, strict=False)
+        padded = (parts[0] for parts in self.blocks(unknowns)) if only is None else [only]
+        blocks = (
+            np.asarray(both, float)[:, : block.length]
+            for both, block in zip(padded, self.run.blocks, strict=False)
         )
-        return assess_residual(self.measurement, grams, level, stretches, inverse)
+        stretches = by_stretch(self.measurement, self.run.grid, blocks)
+        return self.assess_stretches(unknowns, stretches, grams, level, inverse)
+
+    def assess_stretches(
+        self,
+        unknowns: Vector,
+        stretches: Iterable[Stretch],
+        grams: Grams,
+        level: ByChannel,
+        inverse: Matrix,
+        hidden: float = 0,
+    ) -> Assessment:
+        found = assess_residual(self.measurement, grams, level, stretches, inverse, hidden)
+        task = self.measurement.task
+        notes = unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)])
+        return found._replace(diagnostics=(*notes, *found.diagnostics))
 
     def traced_misfit(self, unknowns: Unknowns, given: Given | None) -> Array:
         return self.misfit(self.run.traced_outputs(unknowns))
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
         noise, r = self.measurement.noise, self.traced_misfit(unknowns, given)
-        if given is None:
-            return noise.loss(r, self.counts, noise.best_level(r, self.counts))
-        return noise.loss(r, self.counts, noise.given_level(self.measurement.channels, given))
+        channels, counts = self.measurement.channels, self.counts
+        level = noise.best_level(r, counts) if given is None else noise.given_level(channels, given)
+        return noise.loss(r, counts, level) + self.measurement.log_profile
 
     def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
         level = self.measurement.noise.given_level(self.measurement.channels, given)
@@ -193,10 +244,12 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         with np.errstate(all="ignore"):
             misfit = self.misfit(self.outputs(unknowns, latent))
             level = measurement.noise.best_level(misfit, self.counts)
-        return measurement.estimated(np.where(np.isfinite(level), level, measurement.spread))
+        level = np.where(np.isfinite(level), level, measurement.spread)
+        by_name = dict(zip(measurement.channels, level, strict=True))
+        return {unknown.name: by_name[unknown.name] for unknown in self.noise_levels()}
 
-    def noise_floors(self) -> dict[str, float]:
-        return self.measurement.estimated(self.measurement.noise.floor)
+    def noise_levels(self) -> list[NoiseLevel]:
+        return self.measurement.noise_levels()
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         return residual_panels(
@@ -205,6 +258,8 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
 
     def allowed_error(self, outputs: np.ndarray, inflation: float) -> np.ndarray:
         level = self.measurement.noise.best_level(self.misfit(outputs), self.counts)
+        if self.measurement.profile is not None:  # the samples that count most are the quietest
+            level = level / np.sqrt(np.mean(self.measurement.profile**-2.0, axis=0))
         return allowed_error(self.measurement, level, inflation, self.run.stepper.tolerance)
 
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
@@ -242,11 +297,21 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         unknowns, only = at.cache.unknowns, at.cache.only_block
         y, known = self.run.grid.at_points(self.measurement.y), None
-        if only is not None and not np.isnan(y).any():
+        if only is not None and not np.isnan(y).any() and self.measurement.profile is None:
             known = np.asarray(only)[:, : len(y), -1].T + y
         run, excess = self.run.refined(
             unknowns, lambda x: self.allowed_error(x, inflation), outputs=known
         )
         if run is not self.run:
             return dataclasses.replace(self, run=run), ()
-        return self, inaccuracy(self.measurement.task.title, run.stepper, excess)
+        return self, self.missed_jumps(unknowns, at, inflation) or inaccuracy(run.stepper, excess)
+
+    def missed_jumps(
+        self, unknowns: Vector, at: Quadratic, inflation: float
+    ) -> tuple[Diagnostic, ...]:
+        if inflation == np.inf:  # the fit is poor, so its errors are no small step
+            return ()
+        level = at.cache.level
+        return missed_jumps(
+            self.run, unknowns, at, lambda z: self.misfit(self.run.outputs(z)) / level
+        )

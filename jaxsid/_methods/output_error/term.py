@@ -10,7 +10,10 @@ from jaxsid._data.spectra import shortest_period
 from jaxsid._methods.output_error.shared_run import Member, SharedRun
 from jaxsid._methods.output_error.simulation import SimulationTerm
 from jaxsid._objective.batch import Batchable
-from jaxsid._objective.term import Shortenable
+from jaxsid._objective.term import Quadratic, Shortenable
+from jaxsid._types import Vector
+
+_WORTH_FORESEEING = 10_000  # points
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,23 @@ class OutputErrorTerm(SimulationTerm, Shortenable, Batchable):
         counts = (~np.isnan(y[:points])).sum(0)
         return dataclasses.replace(self, run=self.run.until(points), counts=counts)
 
+    def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
+        noise, (_, grams, _, only) = self.measurement.noise, coarse.cache
+        if only is None or noise.robust or len(self.run.grid) < _WORTH_FORESEEING:
+            return None
+        misfit, grams = self.misfit(self.run.outputs(unknowns)).T, grams.copy()
+        both = np.asarray(only)[:, : misfit.shape[1]]
+        grams[:, -1] = grams[:, :, -1] = np.einsum("cn,cni->ci", misfit, both)
+        grams[:, -1, -1] = (misfit**2).sum(1)
+        at = noise.quadratic(grams, self.counts, None)
+        return at._replace(cost=at.cost + self.measurement.log_profile)
+
     def batched(self) -> tuple[SharedRun, Member] | None:
         run, noise = self.run, self.measurement.noise
+        plain = not (noise.robust or self.weights_by_block or self.measurement.task.model.delays)
         one_piece = len(run.blocks) == 1 and run.grid.samples is None
-        if noise.robust or not one_piece or not run.stepper.equal_substeps:
+        even_work = run.stepper.equal_substeps and not run.stepper.system.jumps
+        if not (plain and one_piece and even_work):
             return None
         block = run.blocks[0]
         member = Member(run.launch.x0, block.rows, self.y[0], noise, self.counts)

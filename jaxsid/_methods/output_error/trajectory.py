@@ -17,6 +17,7 @@ from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._models.dynamics import find_links
 from jaxsid._objective.term import Constrained, Latent, LatentValues, Quadratic, Term
 from jaxsid._residuals.measurement import Measurement
+from jaxsid._residuals.sandwich import Stretch
 from jaxsid._types import Vector
 from jaxsid._views import Diagnostic
 
@@ -48,6 +49,10 @@ def joined_states(
 
 @dataclass(frozen=True, eq=False)
 class TrajectoryTerm(SimulationTerm, Latent, Constrained):
+    def whole_stretch(self, both: Float[np.ndarray, "channel sample column"]) -> Stretch:
+        profile = self.measurement.profile
+        return Stretch(both, self.measurement.y, None if profile is None else 1 / profile)
+
     def unconstrained(self) -> Term:
         return OutputErrorTerm.of(self.measurement.task)
 
@@ -74,4 +79,4 @@ class TrajectoryTerm(SimulationTerm, Latent, Constrained):
         run = self.run.improved(excess)
         if run is not self.run:
             return dataclasses.replace(self, run=run), ()
-        return self, inaccuracy(self.measurement.task.title, run.stepper, excess)
+        return self, inaccuracy(run.stepper, excess)

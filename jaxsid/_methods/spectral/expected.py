@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float, Int
 
 from jaxsid import _devices
 from jaxsid._integrate import loops
@@ -18,7 +18,7 @@ from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.spectral.linear import expected_periodogram, gaussian_records
 from jaxsid._models.staging import Staged
 from jaxsid._trees import pytree, static
-from jaxsid._types import Array, SameArray, Unknowns, Vector
+from jaxsid._types import Array, Frequencies, SameArray, Signals, Unknowns, Vector
 
 ABREAST = 16  # runs that are simulated at once
 _GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
@@ -33,13 +33,32 @@ class Frame:
 
     length: int = static()  # of a segment
     segments: int = static()  # in a record
-    first: int = static()  # line
-    lines: int = static()
+    runs: tuple[range, ...] = static()  # of the lines in use
     dt: float = static()
 
+    @staticmethod
+    def of(length: int, segments: int, lines: Int[np.ndarray, " line"], dt: float) -> "Frame":
+        parts = np.split(lines, np.flatnonzero(np.diff(lines) > 1) + 1)
+        return Frame(length, segments, tuple(range(part[0], part[-1] + 1) for part in parts), dt)
+
+    @property
+    def lines(self) -> Int[np.ndarray, " line"]:
+        return np.concatenate([np.arange(run.start, run.stop) for run in self.runs])
+
+    @property
+    def frequencies(self) -> Frequencies:
+        return self.lines / (self.length * self.dt)
+
+    def cut(self, y: Signals) -> Float[np.ndarray, "segment sample channel"]:
+        return (y - y.mean(0))[: self.length * self.segments].reshape(
+            self.segments, self.length, -1
+        )
+
     def band(self, spectrum: SameArray, axis: int = 0) -> SameArray:
-        lines = (slice(None),) * axis + (slice(self.first, self.first + self.lines),)
-        return cast(SameArray, spectrum[lines])
+        xp = np if isinstance(spectrum, np.ndarray) else jnp
+        before = (slice(None),) * axis
+        parts = [spectrum[(*before, slice(run.start, run.stop))] for run in self.runs]
+        return xp.concatenate(parts, axis)
 
     def transform(self, segments: SameArray) -> SameArray:
         """(segment, line, channel), scaled so that its square is a one-sided density."""

@@ -18,12 +18,14 @@ from jaxsid._data.spectra import band_lines
 from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.solver import make_stepper
+from jaxsid._methods.spectral.checks import without_tones
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
 from jaxsid._methods.spectral.linear import lagged_covariances
 from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
 from jaxsid._methods.spectral.wishart import Measured, Wishart
 from jaxsid._models.dynamics import dynamics, is_linear
 from jaxsid._models.excitations import Excitation, WhiteNoise
+from jaxsid._models.model import require_in_step
 from jaxsid._models.staging import Staged, explain, stage
 from jaxsid._models.values import evaluate
 from jaxsid._objective.method import Method, Task, WithFallbacks
@@ -40,6 +42,8 @@ class Spectral(Method, WithFallbacks):
         excitation: Maps each of the model's inputs to `WhiteNoise`, `KanaiTajimi` or
             `CustomSpectrum`. They are independent of each other.
         band: The lowest and highest frequency in Hz; by default up to twice the highest peak.
+        exclude: Bands `(low, high)` in Hz to leave out, such as those about a machine's tones.
+            A steady tone in one is subtracted too, so that it does not leak into the others.
         segments: Cut each record into this many, and average their periodograms.
         spectrum: The expected spectrum: `"exact"` for a linear model, `"linearize"`, or
             `"simulate"`. `"auto"` is exact if it can be, and else simulates.
@@ -54,6 +58,7 @@ class Spectral(Method, WithFallbacks):
     excitation: Mapping[str, Excitation] = field(hash=False)
     _: KW_ONLY
     band: tuple[float, float] | None = None
+    exclude: Sequence[tuple[float, float]] = ()
     segments: int = 1
     spectrum: Literal["auto", "exact", "linearize", "simulate"] = "auto"
     errors: Literal["corrected", "hessian"] = "corrected"
@@ -74,6 +79,7 @@ class Spectral(Method, WithFallbacks):
                 "`excitation` must map inputs to their spectra, as in {'f': WhiteNoise('psd')}."
             )
         object.__setattr__(self, "excitation", dict(self.excitation))
+        object.__setattr__(self, "exclude", _bands(self.exclude))
         whole_number(self.segments, "segments")
         whole_number(self.seed, "seed", 0)
         whole_number(self.simulations or 16, "simulations", 16)
@@ -81,9 +87,14 @@ class Spectral(Method, WithFallbacks):
         one_of(self.errors, "errors", ("corrected", "hessian"))
 
     @classmethod
-    def from_command(cls, inputs: Sequence[str], band: Ends | None) -> Self:
-        hertz = None if band is None else (band[0] or 0.0, band[1] or np.inf)
-        return cls(dict.fromkeys(inputs, WhiteNoise("psd")), band=hertz)
+    def from_command(
+        cls, inputs: Sequence[str], band: Ends | None, exclude: Sequence[Ends]
+    ) -> Self:
+        def closed(ends: Ends) -> tuple[float, float]:
+            return ends[0] or 0.0, ends[1] or np.inf
+
+        excitation = dict.fromkeys(inputs, WhiteNoise("psd"))
+        return cls(excitation, band=band and closed(band), exclude=[*map(closed, exclude)])
 
     def fallbacks(self) -> Mapping[str, Method]:
         simulates = self.spectrum in ("auto", "simulate")
@@ -94,6 +105,7 @@ class Spectral(Method, WithFallbacks):
     def term(self, task: Task) -> Term:
         model, record = task.model, task.data
         require_complete(record, "Spectral")
+        require_in_step(model, "Spectral")
         measurement, excitations = Measurement.of(task), self._excitations(task)
         y, length = measurement.y - measurement.y.mean(0), len(record) // self.segments
         if length < 8 or not y.std(0).all():
@@ -105,10 +117,14 @@ class Spectral(Method, WithFallbacks):
         lines = band_lines(
             (0, _band_top(y, record.fs)) if self.band is None else self.band, f, length
         )
-        frame = Frame(length, self.segments, int(lines[0]), len(lines), record.dt)
-        measured = periodogram(
-            frame.transform(y[: length * self.segments].reshape(self.segments, length, -1))
-        )
+        for low, high in self.exclude:
+            lines = lines[(f[lines] < low) | (f[lines] > high)]
+        if len(lines) < 2:
+            raise InputError("`exclude` leaves nothing of the band. Narrow it, or widen `band`.")
+        steady = without_tones(y, record.dt, self.exclude) + measurement.y.mean(0)
+        measurement = dataclasses.replace(measurement, y=steady if self.exclude else measurement.y)
+        frame = Frame.of(length, self.segments, lines, record.dt)
+        measured = periodogram(frame.transform(frame.cut(measurement.y)))
 
         linear = is_linear(
             model,
@@ -212,6 +228,19 @@ class Spectral(Method, WithFallbacks):
             white,
             [0x5EED, self.seed, task.position],
         )
+
+
+def _bands(exclude: Sequence[tuple[float, float]]) -> tuple[tuple[float, float], ...]:
+    try:
+        bands = tuple((float(low), float(high)) for low, high in exclude)
+        if all(low < high for low, high in bands):
+            return bands
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"`exclude` is {exclude!r}. Give a list of bands in Hz, each lowest first, as in "
+        "[(49.5, 50.5)]."
+    )
 
 
 def _staged_lags(

@@ -3,8 +3,9 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self, cast
 
 import jax
@@ -14,6 +15,14 @@ from jaxtyping import Complex
 
 from jaxsid._algebra import flatness, inverse_cholesky
 from jaxsid._data.record import describe_channel
+from jaxsid._methods.spectral.checks import (
+    find_tones,
+    misfit_diagnostics,
+    smoothed,
+    tone_diagnostics,
+    unsteadiness,
+    unsteadiness_diagnostics,
+)
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, Pool, Stack, line_sizes
 from jaxsid._objective.term import (
     Assessment,
@@ -67,9 +76,7 @@ class Measured:
         """What the noise and any drift add to the expected periodogram at each line."""
         frame, rates = self.frame, own[len(own) - len(self.walks) :]
         drift = jnp.diag(jnp.zeros(len(self.known)).at[np.array(self.walks, int)].set(rates**2))
-        walk = (
-            frame.dt / np.sin(np.pi * (frame.first + np.arange(frame.lines)) / frame.length)
-        ) ** 2
+        walk = (frame.dt / np.sin(np.pi * frame.lines / frame.length)) ** 2
         return self.noise(own) + walk[:, None, None] * drift
 
     def whiten(self, expected: Array) -> tuple[Array, Array]:
@@ -130,7 +137,10 @@ class Wishart(Term, Refinable, Latent):
     @property
     def count(self) -> int:
         return int(
-            2 * self.measured.segments * self.measured.frame.lines * len(self.measurement.channels)
+            2
+            * self.measured.segments
+            * len(self.measured.frame.lines)
+            * len(self.measurement.channels)
         )
 
     def _split(self, unknowns: SameArray) -> tuple[SameArray, SameArray]:
@@ -230,87 +240,88 @@ class Wishart(Term, Refinable, Latent):
         return bend
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        segments, notes, title = float(self.measured.segments), [], self.measurement.task.title
+        frame, channels, y = self.measured.frame, self.measurement.channels, self.measurement.y
+        expected, measured = (
+            np.einsum("kii->ki", spectrum).real
+            for spectrum in (at.cache[0], self.measured.periodogram)
+        )
+        levels = np.sqrt(np.diag(at.cache[3]) / (2 * frame.dt))
+        unsteady = unsteadiness(frame, y, expected)
+        notes = [
+            *tone_diagnostics(find_tones(frame, y, expected)),
+            *unsteadiness_diagnostics(unsteady),
+        ]
+        # Either of those spoils the fit too, and is the better thing to say.
+        notes = notes or [*misfit_diagnostics(frame, channels, measured, expected)]
+        notes += self._approximation()
         if self.plain:
             information = variance = self._hessian(unknowns, at.curvature)
         else:
-            bend = self._bend(unknowns, at.curvature)
-            information, scores = at.curvature + bend, self._scores(unknowns, at)
-            with np.errstate(all="ignore"):
-                variance = np.cov(scores.T) + bend
+            information, variance = self._sandwich(unknowns, at)
             if not np.isfinite(variance).all():
                 variance = information
                 message = (
-                    f"{title}The model blows up under this excitation, so the errors cannot allow "
-                    "for correlated lines, and are likely too small."
+                    "The model blows up under this excitation, so the errors cannot allow for "
+                    "correlated lines, and are likely too small."
                 )
                 notes.append(Diagnostic("poor_fit", (), message))
-            elif isinstance(self.source, Ensemble):
-                variance = variance * (1 + segments / self.source.count)
+            variance = unsteady * variance
+        # The lines of a steady linear response are all but independent, as the likelihood has them.
+        exact = isinstance(self.source, Analytic) and self.truth is None and unsteady == 1
+        return Assessment(
+            information,
+            variance,
+            dict(zip(channels, levels.tolist(), strict=True)),
+            (),
+            tuple(notes),
+            self._table(levels),
+            noise_model=partial(Quadratic.zero, len(unknowns)) if exact else None,
+        )
+
+    def _sandwich(self, unknowns: Vector, at: Quadratic) -> tuple[Matrix, Matrix]:
+        bend, scores = self._bend(unknowns, at.curvature), self._scores(unknowns, at)
+        with np.errstate(all="ignore"):
+            variance = np.cov(scores.T) + bend
+            if isinstance(self.source, Ensemble):
+                variance = variance * (1 + self.measured.segments / self.source.count)
             elif self.truth is not None:  # the score's mean is the bias of linearising
                 variance = variance + np.outer(scores.mean(0), scores.mean(0))
-        if self.truth is not None and self.measurement.task.position == 0:
+        return at.curvature + bend, variance
+
+    def _approximation(self) -> Iterator[Diagnostic]:
+        if self.truth is not None:
             message = (
                 "Linearisation biases the estimates, and the errors "
                 + ("leave that out" if self.plain else "are widened to allow for it")
                 + '. The default, spectrum="simulate", has no such bias.'
             )
-            notes.append(Diagnostic("biased_by_linearization", (), message))
-        expected, noise = np.asarray(at.cache[0]), np.asarray(at.cache[3])
-        levels = np.sqrt(np.diag(noise) / (2 * self.measured.frame.dt))
-        ratios = (
-            np.einsum("kii->ki", self.measured.periodogram).real
-            / np.einsum("kii->ki", expected).real
-        )
-        width = min(len(ratios), math.ceil(40 / segments))
-        local_ratios = np.log(_smoothed(ratios, width) + 1e-300)[:: max(1, width // 4)]
-        rows, f = [], self._frequencies()
-        for c, name in enumerate(self.measurement.channels):
-            worst = int(np.argmax(np.abs(local_ratios[:, c])))
-            factor, where = (
-                np.exp(local_ratios[worst, c]),
-                f[min(worst * max(1, width // 4) + width // 2, len(f) - 1)],
-            )
-            rows.append(
-                (
-                    title + describe_channel(self.measurement.task.data, name),
-                    f"{f[0]:.3g} to {f[-1]:.3g}",
-                    f"{len(f)} x {segments:.0f}",
-                    f"{levels[c]:.3g}",
-                )
-            )
-            if abs(local_ratios[worst, c]) > max(math.log(4), 8 / math.sqrt(width * segments)):
-                message = (
-                    f"{title}Near {where:.4g} Hz the spectrum of {name!r} is {factor:.2g} times "
-                    "the expected one. The model may miss a peak, or the search may be in a "
-                    "local minimum. Look at the plot, and try another start or a narrower band."
-                )
-                notes.append(Diagnostic("poor_fit", (), message))
-        table = Table(("output", "band in Hz", "lines x segments", "noise level"), tuple(rows))
-        return Assessment(
-            information,
-            variance,
-            dict(zip(self.measurement.channels, levels.tolist(), strict=True)),
-            np.inf,
-            tuple(notes),
-            table,
-        )
+            yield Diagnostic("biased_by_linearization", (), message)
 
-    def _frequencies(self) -> np.ndarray:
-        frame = self.measured.frame
-        return frame.band(np.fft.rfftfreq(frame.length, frame.dt))
+    def _table(self, levels: ByChannel) -> Table:
+        task, frame = self.measurement.task, self.measured.frame
+        f = frame.frequencies
+        rows = tuple(
+            (
+                task.title + describe_channel(task.data, name),
+                f"{f[0]:.3g} to {f[-1]:.3g}",
+                f"{len(f)} x {frame.segments}",
+                f"{level:.3g}",
+            )
+            for name, level in zip(self.measurement.channels, levels, strict=True)
+        )
+        return Table(("output", "band in Hz", "lines x segments", "noise level"), rows)
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         expected, channels = (
             np.asarray(self.quadratic(unknowns, latent).cache[0]),
             self.measurement.channels,
         )
-        f, task, panels = self._frequencies(), self.measurement.task, []
+        f, task, panels = self.measured.frame.frequencies, self.measurement.task, []
         width = max(1, len(f) // 250)
         pairs: Sequence[tuple[int, int]] = [(c, c) for c in range(len(channels))]
         for a, b in [*pairs, *itertools.pairwise(range(len(channels)))]:
             lines = tuple(
-                Line(label, _smoothed(f, width), np.abs(_smoothed(values[:, a, b], width)), role)  # type: ignore[arg-type]
+                Line(label, smoothed(f, width), np.abs(smoothed(values[:, a, b], width)), role)  # type: ignore[arg-type]
                 for label, values, role in (
                     ("measured", self.measured.periodogram, "data"),
                     ("expected", expected, "model"),
@@ -342,7 +353,3 @@ def _without(fisher: Matrix, noise: np.ndarray) -> np.ndarray:
     shares, turn = np.linalg.eigh(whiten.T @ noise @ whiten)
     root = (vectors * np.sqrt(values) * scale[:, None]) @ turn
     return root * (1 - shares.clip(0, 0.7)) @ root.T
-
-
-def _smoothed(values: np.ndarray, width: int) -> np.ndarray:
-    return np.lib.stride_tricks.sliding_window_view(values, width, axis=0).mean(-1)

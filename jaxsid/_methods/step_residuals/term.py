@@ -28,6 +28,7 @@ from jaxsid._objective.term import (
     LeastSquares,
     Quadratic,
     Refinable,
+    Scatter,
     StateEstimates,
     Term,
 )
@@ -223,12 +224,13 @@ class StepTerm(Term, LeastSquares, InitialStates, Refinable):
 
         acting = np.asarray(self.defects.weights)[self.used].mean(0) ** 2
         colour = in_band(r) @ acting / (level**2 @ in_band(changes).mean(1) @ acting + 1e-300)
+        profile = 1 / measurement.evened(np.ones((count, channels)))
         paths = np.zeros((len(unknowns), channels, count))
         for (state, (c, order)), j in product(enumerate(self.sources), range(len(unknowns))):
             slope = slopes[j, :count, state]
             for _ in range(order):
                 slope = self.stencil.transposed(slope)  # type: ignore[union-attr]
-            paths[j, c] += level[c] * slope
+            paths[j, c] += level[c] * profile[:, c] * slope
         if colour > 1 + 3 / np.sqrt(lines):
             paths += (np.sqrt(colour) - 1) * np.fft.irfft(np.fft.rfft(paths)[..., :lines], count)
         flat = paths.reshape(len(unknowns), channels * count)
@@ -250,31 +252,35 @@ class StepTerm(Term, LeastSquares, InitialStates, Refinable):
         table = Table(("state", "windows", "residual RMS", "of its change, in band"), rows)
         noise = dict(zip(measurement.channels, level.tolist(), strict=True))
         return Assessment(
-            at.curvature, variance, noise, max(count - len(unknowns), 0), self._notes(shares), table
+            at.curvature,
+            variance,
+            noise,
+            (Scatter(variance, max(count - len(unknowns), 0)),),
+            self._notes(shares),
+            table,
         )
 
     def _notes(self, shares: np.ndarray) -> tuple[Diagnostic, ...]:
-        states, title = self.measurement.task.model.states, self.measurement.task.title
+        states = self.measurement.task.model.states
         notes = []
         if shares.max() > 0.5:
             message = (
-                f"{title}The rule leaves {shares.max():.0%} of the change in "
+                f"The rule leaves {shares.max():.0%} of the change in "
                 f"{states[shares.argmax()]!r} unexplained. The model may lack a term, or the data "
                 "may be too noisy or too coarsely sampled for this method."
             )
             notes.append(Diagnostic("poor_fit", (), message))
         if made := [name for name, (_, order) in zip(states, self.sources, strict=True) if order]:
             message = (
-                f"{title}Not measured, so reconstructed by differentiation: {listed(made)}. That "
+                f"Not measured, so reconstructed by differentiation: {listed(made)}. That "
                 "amplifies noise; a low-pass filter beforehand helps."
             )
-            notes.append(Diagnostic("reconstructed_states", (), message))
-        if self.measurement.task.position == 0:
-            message = (
-                "Noise in the measured states biases this method, and the errors do not include "
-                "that bias. Use the estimates as the start of a fit with the default method."
-            )
-            notes.append(Diagnostic("biased_by_noise", (), message))
+            notes.append(Diagnostic("reconstructed_states", (), message, "note"))
+        message = (
+            "Noise in the measured states biases this method, and the errors do not include "
+            "that bias. Use the estimates as the start of a fit with the default method."
+        )
+        notes.append(Diagnostic("biased_by_noise", (), message))
         return tuple(notes)
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
