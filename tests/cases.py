@@ -65,7 +65,8 @@ def note(fit, code):
 
 def assert_within(fit, truth, errors=3.5):
     for name, value in truth.items():
-        assert abs(fit.params[name] - value) <= errors * fit.stderr[name] < np.inf, (name, fit)
+        allowed = errors * fit.stderr[name]
+        assert np.all((abs(fit.params[name] - value) <= allowed) & (allowed < np.inf)), (name, fit)
 
 
 def assert_close(fit, truth, rtol):

@@ -228,9 +228,7 @@ def test_example_1_by_linearisation():
 def test_the_papers_examples(number, spectrum):
     fit, truth = yuen_beck.run(number, spectrum)
     assert fit.converged and "poor_fit" not in codes(fit)
-    assert_within(
-        fit, {name: value for name, value in truth.items() if name not in ("psd", "soil", "zeta")}
-    )
+    assert_within(fit, truth)
 
 
 @pytest.mark.parametrize(
