@@ -12,7 +12,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import DUFFING, FREE, assert_close, assert_within, decay_record, near
+import trials
+from cases import DUFFING, FORCED, FREE, assert_close, assert_within, decay_record, near
 from scipy.signal import lsim
 
 import jaxsid as sid
@@ -139,6 +140,32 @@ def test_version_1_opens_whole_and_goes_on(tmp_path):
     assert old.laplace().log_evidence == pytest.approx(new.laplace().log_evidence, abs=0.01)
     old.save(tmp_path / "again")
     assert str(sid.load(tmp_path / "again")) == str(old)
+
+
+def mixed_fit():
+    """With what version 2 added: levels by sample, excluded bands, and a note."""
+    [decay] = trials.in_time(None, "correlated", False, False, 1, seed=0)
+    level = np.linspace(0.011, 0.013, len(decay.data))
+    ambient = trials.tone(np.random.default_rng(0), clean=False, hertz=2.0).data[:1000]
+    params = trials.DECAY | {"m": sid.Fixed(1.0), "psd": 3.0}
+    params |= {name: sid.Param(params[name], per_record=True) for name in ("c", "k")}
+    params["k3"] = sid.Fixed(0.0)
+    decay = sid.Record(
+        t=decay.data.t[:100],
+        inputs={"f": np.zeros(100)},
+        outputs={"q": decay.data.outputs["q"][-100:]},
+        sigma={"q": level[:100]},
+    )
+    methods = [sid.OutputError(), sid.Spectral(trials.WHITE, band=(0, 2.5), exclude=[(1.9, 2.1)])]
+    return sid.fit(FORCED, [decay, ambient], params, method=methods)
+
+
+def test_version_2_opens_whole_and_goes_on():
+    old, new = sid.load(Path(__file__).parent / "saved" / "version_2.jaxsid", FORCED), mixed_fit()
+    np.testing.assert_allclose(old.covariance, new.covariance, rtol=1e-2, atol=1e-8)
+    np.testing.assert_allclose(old.interval("k"), new.interval("k"), rtol=1e-4)
+    assert [(one.code, one.level) for one in old.diagnostics] == [("correlated_residuals", "note")]
+    assert old.profile("psd", points=5).interval() == pytest.approx(new.interval("psd"), rel=0.05)
 
 
 def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
