@@ -17,8 +17,8 @@ SPEED = {
     "bayes_speed": "nuts spectral_recipe",
 }
 STUDIES = {
-    "studies": "coverage twelve_parameters wide_starts term_selection"
-    " spectral_duffing spectral_yielding"
+    "error_studies": "coverage warning_rates sticking",
+    "studies": "twelve_parameters wide_starts term_selection spectral_duffing spectral_yielding",
 }
 
 
@@ -41,7 +41,7 @@ def main(names):
         ]
         table = f"<!-- {name} -->\n**{title}**\n\n" + "\n".join(lines) + "\n<!-- end -->"
         print(table, flush=True)
-        page = ROOT / "docs" / ("validation.md" if known[name] == "studies" else "performance.md")
+        page = ROOT / "docs" / ("validation.md" if known[name] in STUDIES else "performance.md")
         page.write_text(
             re.sub(
                 f"<!-- {name} -->.*?<!-- end -->",

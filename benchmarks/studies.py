@@ -16,27 +16,6 @@ import jaxsid as sid
 warnings.simplefilter("ignore", ODEintWarning)  # the peer's trial steps blow up
 
 
-def coverage(records=400):
-    """Coverage of 95% intervals over 400 noisy Duffing decays (%)"""
-    rows = [["noise", *cases.DUFFING]]
-    for name, ar in (("white", 0.0), ("AR(1), 0.9", 0.9)):
-        fits = [
-            sid.fit(cases.FREE, cases.decay_record(seed, ar=ar), cases.near(cases.DUFFING))
-            for seed in range(records)
-        ]
-        found = [fit.interval() for fit in fits]
-        rows.append(
-            [
-                name,
-                *(
-                    f"{100 * np.mean([i[k][0] < v < i[k][1] for i in found]):.1f}"
-                    for k, v in cases.DUFFING.items()
-                ),
-            ]
-        )
-    return rows
-
-
 def twelve_parameters(draws=40):
     """Normann's 12-parameter system at 20% noise, from his start, over 40 draws"""
     model, whole, truth, start = normann_systems.twelve()
@@ -146,7 +125,7 @@ def _spectral(number, sets, **method):
     fits = [
         sid.fit(structure, item, start, method=sid.Spectral(**options, **method)) for item in data
     ]
-    names = [name for name in truth if name not in ("psd", "soil", "zeta")]
+    names = [name for name in truth if number != "1" or name != "psd"]
     errors = np.array([[fit.stderr[name] for name in names] for fit in fits])
     return (
         names,
@@ -177,7 +156,7 @@ def spectral_duffing():
 
 def spectral_yielding(sets=20):
     """Yuen and Beck's Examples 2 to 4 by simulation, over 20 data sets each"""
-    rows = [["example", "structural estimates within 2.5 deviations", "converged"]]
+    rows = [["example", "estimates within 2.5 deviations", "converged"]]
     for number in "234":
         _, scores, _, fits = _spectral(number, sets)
         rows.append(
