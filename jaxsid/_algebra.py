@@ -15,13 +15,11 @@ _INVOLVED = 1e-4  # an unknown with a larger share in a flat direction is undete
 
 class Inverse(NamedTuple):
     matrix: Matrix  # the inverse on the directions that are determined
-    undetermined: Bool[
-        np.ndarray, " unknown"
-    ]  # for each unknown, whether a flat direction involves it
+    # For each unknown, whether a flat direction involves it.
+    undetermined: Bool[np.ndarray, " unknown"]
     root: Float[np.ndarray, "unknown direction"]  # times its transpose, it gives `matrix`
-    reach: Float[
-        np.ndarray, "unknown constraint"
-    ]  # the least step that changes the constraints by one unit each
+    # The least step that changes the constraints by one unit each.
+    reach: Float[np.ndarray, "unknown constraint"]
 
 
 def epsilon() -> float:

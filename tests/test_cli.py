@@ -80,9 +80,8 @@ def test_inspect(run):
     code, out, _ = run("inspect run.csv --json")
     found = json.loads(out)
     assert code == 0 and found["fs"] == pytest.approx(500) and found["gaps"] == [[1.198, 1.4]]
-    assert found["channels"][0]["unit"] == "mm" and found["channels"][0]["peaks"][
-        0
-    ] == pytest.approx(10.3, abs=0.5)
+    channel = found["channels"][0]
+    assert channel["unit"] == "mm" and channel["peaks"][0] == pytest.approx(10.3, abs=0.5)
     assert "1 gap(s)" in run("inspect run.csv")[1]
 
 

@@ -42,9 +42,8 @@ def test_derivatives_include_the_moving_switch(name, solver):
         return solve(rates, T, [1.0, 0.0], max_step=0.02)[0]
 
     def simulated(a):
-        return sid.simulate(model, sid.Record(t=T, x0={"q": 1.0}), {"a": a}, solver=solver).outputs[
-            "q"
-        ]
+        run = sid.simulate(model, sid.Record(t=T, x0={"q": 1.0}), {"a": a}, solver=solver)
+        return run.outputs["q"]
 
     q, slope = jax.jvp(simulated, (value,), (1.0,))
     expected = (exact(value + 1e-5) - exact(value - 1e-5)) / 2e-5
@@ -58,9 +57,8 @@ def test_reverse_and_second_derivatives_cross_a_jump():
 
     def end(t0):
         params = {"t0": t0, "F": 10.0, "k": 90.0}
-        return sid.simulate(trials.STEPPED, record, params, solver=sid.Solver(substeps=2)).outputs[
-            "q"
-        ][-1]
+        run = sid.simulate(trials.STEPPED, record, params, solver=sid.Solver(substeps=2))
+        return run.outputs["q"][-1]
 
     before, at, after = (trials.step_response(T[-1], 1.234 + d) for d in (-1e-4, 0, 1e-4))
     assert jax.grad(end)(1.234) == pytest.approx((after - before) / 2e-4, rel=1e-4)
@@ -112,9 +110,8 @@ def test_a_jump_that_the_steps_cannot_follow_is_named():
 
     def end(t0):
         params = trial.truth | {"t0": t0}
-        return sid.simulate(trial.model, trial.data, params, solver=diffrax.Tsit5()).outputs["q"][
-            -1
-        ]
+        run = sid.simulate(trial.model, trial.data, params, solver=diffrax.Tsit5())
+        return run.outputs["q"][-1]
 
     with pytest.warns(RuntimeWarning, match="Derivatives.*jumps at a comparison"):
         jax.eval_shape(end, 1.1)

@@ -147,9 +147,8 @@ def test_no_valid_model_fails_to_compile_under_the_users_transformations(f):
     record = sid.Record(t=np.arange(4) / 100, x0=dict(zip(model.states, x0, strict=True)))
 
     def end(a):
-        return sid.simulate(model, record, {"a": a}, solver=sid.Solver(substeps=1)).outputs["x3"][
-            -1
-        ]
+        run = sid.simulate(model, record, {"a": a}, solver=sid.Solver(substeps=1))
+        return run.outputs["x3"][-1]
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(end)))(jnp.zeros(1000))
     np.testing.assert_allclose(values, x0[3])

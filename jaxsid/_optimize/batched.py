@@ -29,9 +29,8 @@ class Descent(NamedTuple):
     cost: Float[Array, " *member"]
     converged: Bool[Array, " *member"]
     cache: Float[Array, "..."]  # of the last accepted quadratic
-    path: Float[
-        Array, "*member trial unknown+1"
-    ]  # (trial, unknown + 1): the point and its cost, or NaN if it was rejected
+    # (trial, unknown + 1): the point and its cost, or NaN if it was rejected.
+    path: Float[Array, "*member trial unknown+1"]
 
 
 def descend(

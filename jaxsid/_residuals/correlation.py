@@ -17,12 +17,10 @@ Numbers = TypeVar("Numbers", float, np.ndarray)
 class Colour(NamedTuple):
     """An autoregressive model of each channel's residual."""
 
-    filters: list[
-        Float[np.ndarray, " lag"]
-    ]  # 1, a1, a2, ...: each turns its channel into white innovations
-    innovations: Float[
-        np.ndarray, "channel channel"
-    ]  # their covariance, for residuals of unit variance
+    # 1, a1, a2, ...: each turns its channel into white innovations.
+    filters: list[Float[np.ndarray, " lag"]]
+    # Their covariance, for residuals of unit variance.
+    innovations: Float[np.ndarray, "channel channel"]
     lagged: list[Float[np.ndarray, " lag"]]  # the autocorrelations that each filter was fitted to
     correlated: Bool[np.ndarray, " channel"]  # by channel: in time, or with another channel
 

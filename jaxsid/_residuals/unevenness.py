@@ -34,9 +34,8 @@ def is_uneven(
 
     size = centred(np.abs(e))
     variance = squares(size) / counts + 1e-300
-    edges = np.linspace(0, length, min(_BLOCKS, max(2, length // FEWEST)), endpoint=False).astype(
-        int
-    )
+    blocks = min(_BLOCKS, max(2, length // FEWEST))
+    edges = np.linspace(0, length, blocks, endpoint=False).astype(int)
     sums, seen = (np.add.reduceat(x, edges, axis=-1, dtype=float) for x in (size, measured))
     between = (sums**2 / np.maximum(seen, 1)).sum(-1) / variance
     uneven = between > chi_square_limit(np.maximum((seen > 0).sum(-1) - 1, 1), chance / 3)

@@ -24,9 +24,8 @@ class Basis(NamedTuple):
     vectors: Float[Array, "dof mode"]  # (degree of freedom, mode)
     softness: Float[Array, " mode"]  # 1 / (eigenvalue + shift)
     shift: Scalar
-    values: Float[
-        Array, " mode"
-    ]  # the eigenvalues; zero for rigid modes and infinite for massless ones
+    # The eigenvalues; zero for rigid modes and infinite for massless ones.
+    values: Float[Array, " mode"]
 
     def together(self, values: Array) -> Array:
         """(mode, value): whether the mode has that eigenvalue."""

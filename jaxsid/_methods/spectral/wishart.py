@@ -44,9 +44,8 @@ _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer step
 
 @pytree
 class Measured:
-    periodogram: Complex[
-        np.ndarray, "line channel channel"
-    ]  # (line, channel, channel), the mean over segments
+    # (line, channel, channel), the mean over segments.
+    periodogram: Complex[np.ndarray, "line channel channel"]
     segments: float
     known: ByChannel  # the noise levels; NaN where they are unknown
     frame: Frame

@@ -95,9 +95,8 @@ def _noise_paths(
 class StepTerm(Term, LeastSquares, InitialStates, Refinable):
     measurement: Measurement
     defects: _Defects
-    sources: tuple[
-        tuple[int, int], ...
-    ]  # by state: its channel, and how often it is differentiated
+    # By state: its channel, and how often it is differentiated.
+    sources: tuple[tuple[int, int], ...]
     stencil: Stencil | None
     used: np.ndarray  # by window
     calibrated: bool
