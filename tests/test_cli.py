@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import trials
 from cases import DUFFING, T, decay_record
 
 import jaxsid as sid
@@ -124,3 +125,23 @@ def test_own_model_with_every_output(run, tmp_path):
 def test_exit_codes_and_plain_errors(run, line, expected, message):
     code, _, error = run(line)
     assert code == expected and message in error and "Traceback" not in error
+
+
+def test_overloaded_samples_can_be_dropped(run):
+    y = decay_record().outputs["q"][:600].clip(-0.6, 0.6)
+    np.savetxt("cut.csv", np.column_stack([T[:600], y]), "%.6f", ",", header="time,q", comments="")
+    assert "Warning (clipped)" in run("fit rig.py:model cut.csv")[1]
+    found = json.loads(run("fit rig.py:model cut.csv --drop-clipped --json")[1])
+    assert not found["diagnostics"]
+    assert found["params"]["k"] == pytest.approx(DUFFING["k"], abs=4 * found["stderr"]["k"])
+
+
+@pytest.mark.long
+def test_a_tones_band_can_be_excluded(run):
+    record = trials.tone(np.random.default_rng(0), clean=False, hertz=1.08).data
+    record.to_pandas().to_csv("hum.csv")
+    command = "fit linear hum.csv --method spectral --band 0:2.5"
+    assert "Warning (tone)" in run(command)[1]
+    code, text, _ = run(command, "--exclude", "1.075:1.085")
+    assert code == 0 and "Warning" not in text
+    assert "only to --method spectral" in run("fit linear hum.csv --exclude 1:2")[2]
