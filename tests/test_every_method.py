@@ -160,6 +160,7 @@ def mixed_fit():
     return sid.fit(FORCED, [decay, ambient], params, method=methods)
 
 
+@pytest.mark.long
 def test_version_2_opens_whole_and_goes_on():
     old, new = sid.load(Path(__file__).parent / "saved" / "version_2.jaxsid", FORCED), mixed_fit()
     np.testing.assert_allclose(old.covariance, new.covariance, rtol=1e-2, atol=1e-8)

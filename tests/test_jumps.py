@@ -29,7 +29,11 @@ JUMPS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "solver"), [*((name, sid.Solver(substeps=2)) for name in JUMPS), ("preload", None)]
+    ("name", "solver"),
+    [
+        *((name, sid.Solver(substeps=2)) for name in JUMPS),
+        pytest.param("preload", None, marks=pytest.mark.long),
+    ],
 )
 def test_derivatives_include_the_moving_switch(name, solver):
     force, value = JUMPS[name]
@@ -74,6 +78,7 @@ def test_a_tank_that_overflows():
     assert not fit.diagnostics
 
 
+@pytest.mark.long
 def test_coulomb_friction_sticks_as_the_closed_form_does():
     def exact(friction):
         q, peak, start, centre = np.zeros(len(t)), 1.0, 0.0, friction / 36
@@ -103,6 +108,7 @@ def test_the_time_of_a_step_is_fitted():
     assert not fit.diagnostics
 
 
+@pytest.mark.long
 def test_a_jump_that_the_steps_cannot_follow_is_named():
     trial = trials.unfollowed_jump(np.random.default_rng(0), clean=False)
     message = note(trial.fit(), "inaccurate_integration").message
@@ -117,6 +123,7 @@ def test_a_jump_that_the_steps_cannot_follow_is_named():
         jax.eval_shape(end, 1.1)
 
 
+@pytest.mark.long
 def test_a_jump_inside_a_branch_is_named():
     preload = JUMPS["preload"][0]
     q = solve(lambda t, x: (x[1], preload(np, t, x, 8) - 0.3 * x[1] - 40 * x[0]), T, [1, 0])[0]
@@ -135,6 +142,7 @@ PULSES = {
 
 
 @pytest.mark.parametrize("shape", PULSES)
+@pytest.mark.long
 def test_a_hit_shorter_than_a_sample_is_not_stepped_over(shape):
     model = oscillator(lambda t, x, at: PULSES[shape](t, at))
     for at in (1.001, 1.0031, 1.0072):

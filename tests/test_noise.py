@@ -41,6 +41,7 @@ def test_output_errors_intervals_cover(noise, given):
     assert FEWEST <= coverage(trials.in_time(None, noise, given, given, 60, seed=0)) < 1
 
 
+@pytest.mark.long
 def test_modal_intervals_cover_without_sigmas():
     assert FEWEST <= coverage(trials.modal("white", False, False, 60, seed=0)) < 1
 
@@ -59,6 +60,7 @@ def test_a_prior_meets_the_corrected_likelihood():
     assert draws.mean() == pytest.approx(fit.params["a"], abs=0.1 * error)
 
 
+@pytest.mark.long
 def test_draws_do_not_pile_up_at_a_bound_under_correlated_noise():
     free = fit_ramp(ramp(1))
     centre, error = free.params["a"], free.stderr["a"]
@@ -96,6 +98,7 @@ def test_bic_evidence_and_select_terms_agree_on_a_real_term():
         assert score + np.log(len(T)) == pytest.approx(gain, rel=0.4)
 
 
+@pytest.mark.long
 def test_the_evidence_does_not_depend_on_a_hidden_states_unit():
     t = np.arange(200) / 20
     y = np.exp(-0.15 * t) * np.cos(3 * t) + 0.02 * np.random.default_rng(0).standard_normal(200)
@@ -123,6 +126,7 @@ def test_a_short_record_beside_a_long_one_keeps_its_own_students_t():
     assert interval == pytest.approx(stats.t(2, line.slope, line.stderr).interval(0.95), rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_channel_with_two_samples_cannot_outweigh_the_rest():
     [trial] = trials.in_time(None, "white", False, False, 1, seed=0)
     v = np.full(len(trial.data), np.nan)
@@ -163,6 +167,7 @@ def test_sigma_by_sample_follows_its_record():
         record.replace(sigma={"q": T})
 
 
+@pytest.mark.long
 def test_a_modal_fits_criteria_and_posterior_agree_with_its_errors():
     building = el.shear_building([1.0] * 8, [lambda p: p["k"] + p["dk"]] + ["k"] * 7)
     drift = np.eye(8) - np.eye(8, k=-1)

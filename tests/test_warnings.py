@@ -33,6 +33,7 @@ def draw():
 
 
 @pytest.mark.parametrize("fault", trials.FAULTS)
+@pytest.mark.long
 def test_a_fault_is_named_and_its_absence_is_not(fault):
     code, make = trials.FAULTS[fault]
     assert code in trials.warnings_of(make(draw(), clean=False).fit())
@@ -84,6 +85,7 @@ def test_overload_is_found_at_any_speed(y):
 
 
 @pytest.mark.parametrize("lag", [0.02, -0.05])
+@pytest.mark.long
 def test_the_delay_of_an_input_can_be_fitted(lag):
     trial = trials.late_force(draw(), clean=False, lag=lag)
     advised = float(re.search(r"'lag': (\S+)", note(trial.fit(), "delay").message)[1])
@@ -94,6 +96,7 @@ def test_the_delay_of_an_input_can_be_fitted(lag):
     assert fit.validate(trial.data).nrmse["q"] < 0.06
 
 
+@pytest.mark.long
 def test_the_delay_of_one_output_is_named_and_fitted():
     t, p = trials.TIMES, trials.DECAY
     q, v = solve(lambda t, x: FREE.rhs(t, x, np.zeros(1), p), np.arange(1001) / 100, [1, 0])
@@ -107,6 +110,7 @@ def test_the_delay_of_one_output_is_named_and_fitted():
         model.delayed({"w": 0.1})
 
 
+@pytest.mark.long
 def test_a_batch_names_the_same_faults():
     faulty = trials.late_force(draw(), clean=False, lag=0.004)
     sound = [trials.late_force(np.random.default_rng(i), clean=True).data for i in (1, 2)]
@@ -146,6 +150,7 @@ def mode(hertz, size, zeta=0.005):
     return size * np.exp(-zeta * 2 * np.pi * hertz * T) * np.cos(2 * np.pi * hertz * T)
 
 
+@pytest.mark.long
 def test_a_mode_that_is_left_out_is_no_reason_to_doubt_the_others():
     record = sid.Record(t=T, outputs={"y": noisy(mode(2, 1) + mode(11, 0.5), 0.005, 0)})
     fit = sid.fit(modes_model(1), record, {"f": [2.01], "zeta": [0.01]})
@@ -155,6 +160,7 @@ def test_a_mode_that_is_left_out_is_no_reason_to_doubt_the_others():
 
 
 @pytest.mark.parametrize("softening", [0.01, 0.03, 0.08])
+@pytest.mark.long
 def test_linear_modes_fitted_to_one_that_softens_get_a_warning(softening):
     w = 2 * np.pi * 2
     first = solve(
@@ -169,6 +175,7 @@ def test_linear_modes_fitted_to_one_that_softens_get_a_warning(softening):
 
 
 @pytest.mark.parametrize("start", [3.0, 20.0, 45.0])
+@pytest.mark.long
 def test_no_optimum_is_made_by_the_solver(start):
     """The response is nearly static, so the likelihood keeps rising with the frequency."""
     shaking = lfilter([0.2], [1, -0.8], draw().standard_normal(len(T)))
@@ -190,6 +197,7 @@ def test_no_optimum_is_made_by_the_solver(start):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("k", "friction"), [(30.0, 1.0), (40.0, 2.0)])
+@pytest.mark.long
 def test_a_ring_down_that_sticks_reaches_its_optimum(k, friction, seed):
     trial = trials.sticking(1.62, {"k": k, "friction": friction}, seed)
     assert_within(trial.fit(), trial.truth)
