@@ -38,9 +38,8 @@ class Grid:
     record: Record
     inputs: Sequence[Float[Array, " sample"]]
     bends: Sequence[Float[Array, " sample"]]  # the inputs' second derivatives, for the cubic hold
-    samples: (
-        Int[np.ndarray, " sample"] | None
-    )  # the point of each sample; None if they are the same
+    # The point of each sample; None if they are the same.
+    samples: Int[np.ndarray, " sample"] | None
 
     def __len__(self) -> int:
         return len(self.record) if self.samples is None else int(self.samples[-1]) + 1

@@ -29,7 +29,7 @@ class Descent(NamedTuple):
     cost: Float[Array, " *member"]
     converged: Bool[Array, " *member"]
     cache: Float[Array, "..."]  # of the last accepted quadratic
-    # (trial, unknown + 1): the point and its cost, or NaN if it was rejected.
+    # The point and its cost, or NaN if it was rejected.
     path: Float[Array, "*member trial unknown+1"]
 
 

@@ -15,13 +15,13 @@ class Lines(NamedTuple):
     """The first axis of each is the line. Regressors are the inputs, then the nonlinear terms."""
 
     transfer: Complex[Array, "*line regressor sensor"]  # (regressor, sensor)
-    # (regressor, regressor): times `noise`, the covariance of `transfer`.
+    # Times `noise`, the covariance of `transfer`.
     spread: Complex[Array, "*line regressor regressor"]
     noise: Complex[Array, "*line sensor sensor"]  # (sensor, sensor): the residuals' covariance
     coherence: Float[Array, "*line sensor"]  # (sensor,)
     condition: Float[Array, " *line"]  # of the regressors, scaled to one size
     input_condition: Float[Array, " *line"]  # of the inputs alone
-    # (input, sensor): H1 without the nonlinear terms.
+    # H1 without the nonlinear terms.
     ordinary: Complex[Array, "*line input sensor"]
 
 

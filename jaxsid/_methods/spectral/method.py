@@ -254,9 +254,8 @@ def _staged_lags(
     white = np.array([isinstance(part, WhiteNoise) for part in excitations])
     system = dynamics(model, task.binder, measurement.channels)
     direct = bool(np.asarray(_feedthrough(system, task.start, rest, 0.0 * white))[:, white].any())
-    count = max(
-        frame.length * frame.segments + 1, 2048
-    )  # records made from these need the correlation to die out
+    # Records made from these need the correlation to die out.
+    count = max(frame.length * frame.segments + 1, 2048)
 
     def lags(p: Params, _: Scalar) -> Array:
         found = (

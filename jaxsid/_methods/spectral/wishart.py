@@ -44,7 +44,7 @@ _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer step
 
 @pytree
 class Measured:
-    # (line, channel, channel), the mean over segments.
+    # The mean over segments.
     periodogram: Complex[np.ndarray, "line channel channel"]
     segments: float
     known: ByChannel  # the noise levels; NaN where they are unknown
