@@ -221,3 +221,9 @@ def test_a_transformed_prior_bounds_its_parameter():
 def test_a_prior_whose_support_is_no_box_is_refused(prior):
     with pytest.raises(sid.InputError, match="would leave its support"):
         fit_ramp(ramp(0), sid.Param([0.4, 0.6], prior=prior))
+
+
+def test_shapes_whose_noise_differs_between_modes_are_allowed_for():
+    fits = [trial.fit() for trial in trials.modal("uneven", False, False, 10, seed=0)]
+    named = [any("differs between modes" in one.message for one in fit.diagnostics) for fit in fits]
+    assert sum(named) >= 6

@@ -118,4 +118,6 @@ def _groups(measured: MeasuredModes, sigmas: Float[np.ndarray, " value"]) -> Gro
     members = np.array([is_frequency, ~is_frequency], float)[:kinds]
     counts = np.array([modes, seen.sum() - seen.any(0).sum()])[:kinds]
     nominal = np.sqrt(members @ sigmas**2 / members.sum(1))
-    return Groups(("frequency", "shape")[:kinds], members, counts, nominal)
+    owners = np.append(np.full(modes, -1), np.nonzero(seen.T)[0])
+    by_mode = 1.0 * (owners == np.flatnonzero(seen.any(0))[:, None])
+    return Groups(("frequency", "shape")[:kinds], members, counts, nominal, by_mode)

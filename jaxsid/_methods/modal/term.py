@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._algebra import column_products
 from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError
 from jaxsid._methods.modal.pairing import MeasuredModes, pair_modes
@@ -23,8 +24,10 @@ from jaxsid._objective.term import (
     NoiseLevel,
     ProfiledNoise,
     Quadratic,
+    Scatter,
     Term,
 )
+from jaxsid._residuals.correlation import chi_square_limit
 from jaxsid._residuals.noise import Noise
 from jaxsid._residuals.sandwich import spare_values, white_scatter
 from jaxsid._residuals.verdicts import exceeds_noise
@@ -36,6 +39,7 @@ from jaxsid._views import Diagnostic, Panel, Table
 
 FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give and show none
 SHAPE_SIGMA = 0.05
+_UNEVEN = 0.01  # the chance that even noise on shapes is called uneven
 _FEW_SPARE = 9.5  # data beyond the unknowns
 
 
@@ -55,19 +59,25 @@ class Groups(NamedTuple):
     members: Float[np.ndarray, "group value"]  # 1 where a residual belongs to the group
     counts: Int[np.ndarray, " group"]  # of independent values; a shape's length is not one
     nominal: Float[np.ndarray, " group"]  # the levels that the weights stand for
+    by_mode: Float[np.ndarray, "mode value"]  # 1 where a residual belongs to a mode's shape
 
 
 @jax.jit
 def _linearize_modes(
-    system: Staged, unknowns: Unknowns, members: Float[Array, "group value"]
-) -> tuple[Float[Array, "group unknown+1 unknown+1"], Comparison]:
+    system: Staged, unknowns: Unknowns
+) -> tuple[Float[Array, "value unknown+1"], Comparison]:
     def residuals(unknowns: Unknowns) -> tuple[Array, Comparison]:
         found = run_staged(system, unknowns)
         return found[0], found
 
     jacobian, found = jax.jacfwd(residuals, has_aux=True)(unknowns)
-    both = jnp.column_stack([jacobian, found[0]])
-    return jnp.einsum("gv,vi,vj->gij", members, both, both), found
+    return jnp.column_stack([jacobian, found[0]]), found
+
+
+def _grams(
+    members: Float[np.ndarray, "group value"], both: Float[np.ndarray, "value unknown+1"]
+) -> Float[np.ndarray, "group unknown+1 unknown+1"]:
+    return np.array([column_products(both[kept > 0], both[kept > 0]) for kept in members])
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +141,14 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
         return float(-np.log(diagonal * (self.groups.nominal @ self.groups.members)).sum())
 
     @cached_property
-    def _at_start(self) -> tuple[Float[np.ndarray, "group unknown+1 unknown+1"], Comparison]:
-        return jax.device_get(
-            _linearize_modes(self._first_order, self.task.start, self.groups.members)
-        )
+    def _at_start(self) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
+        return jax.device_get(_linearize_modes(self._first_order, self.task.start))
 
-    def _at(
-        self, unknowns: Vector
-    ) -> tuple[Float[np.ndarray, "group unknown+1 unknown+1"], Comparison]:
-        """Each group's Gram matrix of [Jacobian, residual], and the values that `_staged` gives."""
+    def _at(self, unknowns: Vector) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
+        """[Jacobian, residual], and the values that `_staged` gives."""
         if np.array_equal(unknowns, self.task.start):
             return self._at_start
-        return jax.device_get(_linearize_modes(self._first_order, unknowns, self.groups.members))
+        return jax.device_get(_linearize_modes(self._first_order, unknowns))
 
     def require_sound_start(self) -> None:
         if not np.isfinite(self._at_start[1][0]).all():
@@ -152,10 +158,11 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
             )
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        grams, comparison = self._at(unknowns)
-        grams = grams * self.groups.nominal[:, None, None] ** 2
+        both, comparison = self._at(unknowns)
+        both = both * (self.groups.nominal @ self.groups.members)[:, None]
+        grams = _grams(self.groups.members, both)
         at = self.noise.quadratic(grams, self.groups.counts, None)
-        return at._replace(cost=at.cost + self._constant, cache=(grams, comparison))
+        return at._replace(cost=at.cost + self._constant, cache=(grams, both, comparison))
 
     def residuals(self, unknowns: Unknowns, given: Given | None) -> Float[Array, " value"]:
         return run_staged(self._second_order, unknowns)[0]
@@ -171,7 +178,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
         )
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        (grams, comparison), noise, counts = at.cache, self.noise, self.groups.counts
+        (grams, both, comparison), noise, counts = at.cache, self.noise, self.groups.counts
         squares = grams[:, -1, -1]
         dof = spare_values(grams, noise.level(squares, counts), counts, inverse).clip(0)
         level = noise.level(squares, dof)
@@ -180,14 +187,41 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
         excess = given.any() and exceeds_noise(
             (squares / level**2)[given].sum(), max(dof[given].sum(), 1)
         )
+        variance, estimated, notes = information, white_scatter(noise, by_group, dof), []
+        if by_mode := self._uneven_shapes(both / level[-1], inverse):
+            estimated = [*estimated[:-1], *by_mode]
+            variance = np.sum([by_group[0], *(scatter.variance for scatter in by_mode)], axis=0)
+            message = (
+                "The shapes' noise differs between modes, and the errors allow for that. Giving "
+                "`shape_sigma` for each mode would make them smaller."
+            )
+            notes.append(Diagnostic("assumed_noise", (), message, "note"))
         return Assessment(
             information,
-            information,
+            variance,
             dict(zip(self.groups.names, level.tolist(), strict=True)),
-            tuple(white_scatter(noise, by_group, dof)),
-            (*self._misfit(comparison, excess), *self._rough_noise(dof)),
+            tuple(estimated),
+            (*self._misfit(comparison, excess), *self._rough_noise(dof), *notes),
             self._table(comparison),
         )
+
+    def _uneven_shapes(
+        self, both: Float[np.ndarray, "value unknown+1"], inverse: Matrix
+    ) -> list[Scatter]:
+        """Each shape's part of B, if Bartlett's test finds that their estimated noise differs."""
+        members = self.groups.by_mode
+        if len(members) < 2 or not np.isnan(self.noise.known[-1]) or self.noise.held[-1]:
+            return []
+        grams = _grams(members, both)
+        dof = members.sum(1) - 1 - np.einsum("mij,ij->m", grams[:, :-1, :-1], inverse)
+        if dof.min() < 1 or grams[:, -1, -1].sum() < 0.1 * dof.sum():  # or they have no noise
+            return []
+        variances = grams[:, -1, -1] / dof
+        statistic = dof @ np.log(np.average(variances, weights=dof) / variances)
+        statistic /= 1 + ((1 / dof).sum() - 1 / dof.sum()) / (3 * (len(dof) - 1))
+        if statistic < chi_square_limit(len(dof) - 1, _UNEVEN):
+            return []
+        return [Scatter(g[:-1, :-1] * v, n) for g, v, n in zip(grams, variances, dof, strict=True)]
 
     def _table(self, now: Comparison) -> Table:
         before, f, shaped = self._at_start[1], self.measured.frequencies, self.measured.seen.sum(0)
