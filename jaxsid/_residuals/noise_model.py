@@ -75,7 +75,8 @@ class NoiseModel(NamedTuple):
             variance, dof = self._stationary(jacobian, power), np.inf
         inflation = (inverse * variance).sum() / ((inverse * plain).sum() + 1e-300)
         # A spectrum's estimate is rough where it takes many coefficients, or is peaked.
-        return Scatter(variance, min(dof, count / (2 * max(order, inflation)) if order else count))
+        dof = min(dof, count / (2 * max(order, inflation)) if order else count)
+        return Scatter(variance, max(dof, 1.0))
 
     def _responses(self) -> tuple[np.ndarray, int]:
         """(channel, line): what turns a column of J into each innovation's effect on J'z."""
@@ -118,7 +119,7 @@ class NoiseModel(NamedTuple):
         pieces = np.array_split(scores, 1 + z.shape[1] // 1024, axis=1)  # as in `column_products`
         sizes = np.concatenate([(inverse @ piece * piece).sum(0) for piece in pieces])
         dof = 3 * sizes.sum() ** 2 / ((sizes**2).sum() + 1e-300)
-        return variance * (1 + len(inverse) / max(dof, len(inverse))), dof
+        return variance * (1 + len(inverse) / max(dof, len(inverse), 1)), dof
 
     def loss_change(
         self, both: Float[np.ndarray, "channel sample unknown+1"], step: Vector

@@ -15,6 +15,8 @@ from jaxsid._objective.term import Assessment
 from jaxsid._types import Matrix, Vector
 from jaxsid._views import Diagnostic, merged
 
+_AMPLE = 60  # values, from which the scatter of an estimated noise level is negligible
+
 
 class Uncertainty(NamedTuple):
     """Vectors and matrices are over all of `z`. Undetermined unknowns have infinite variance."""
@@ -97,7 +99,8 @@ def _for_estimated_weights(problem: Problem, parts: Sequence[Assessment], plain:
     for part, index in zip(parts, problem.indices, strict=True):
         for information, dof in part.estimated:
             rivalled = information - information @ plain[np.ix_(index, index)] @ information
-            added += 4 / max(dof, 2) * plain[:, index] @ rivalled @ plain[index]
+            roughness = max(1 / max(dof, 2) - 1 / _AMPLE, 0)
+            added += 4 * roughness * plain[:, index] @ rivalled @ plain[index]
     return added
 
 
