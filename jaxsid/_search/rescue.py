@@ -114,7 +114,10 @@ def candidates(
         routes.take(f"start {i}", z if grown is None else grown)
     if routes.results and (best := best_of(routes.results)).status.failed and limit < search.limit:
         resumed = search.solve(best.problem, best.point.z, "descent", search.limit - limit)
-        routes.results += [search.refine(resumed)] if resumed else []
+        if resumed:
+            routes.results = [
+                search.refine(resumed) if one is best else one for one in routes.results
+            ]
     yield from routes.results
 
 
