@@ -12,9 +12,13 @@ from jaxsid import elements as el
 
 def main(path):
     building = el.shear_building([5.470] * 4, ["k1", "k2", "k3", "k4"])
+    modes = sid.read_modes(path, dofs=building.dofs)
+    modes = sid.Modes(
+        modes.frequencies, modes.shapes, frequency_sigma=0.01 * modes.frequencies, shape_sigma=0.05
+    )
     fit = sid.fit(
         building,
-        sid.read_modes(path, dofs=building.dofs),
+        modes,
         dict.fromkeys(["k1", "k2", "k3", "k4"], 1751.0),
     )
     print(fit)
