@@ -26,9 +26,11 @@ class Modes(DataSet):
             measured". Complex shapes are turned to their nearest real ones.
         frequency_sigma: The frequencies' standard deviation in Hz, for all or for each.
         shape_sigma: That of each value of a shape scaled to unit length, for all modes or for each.
+        damping: The damping ratios, as fractions; NaN where unknown. `Modal` does not fit them.
+        damping_sigma: Their standard deviation, for all or for each.
     """
 
-    __slots__ = ("_frequencies", "_shapes", "_sigmas")
+    __slots__ = ("_damping", "_frequencies", "_shapes", "_sigmas")
 
     def __init__(
         self,
@@ -37,6 +39,8 @@ class Modes(DataSet):
         *,
         frequency_sigma: ArrayLike | None = None,
         shape_sigma: ArrayLike | None = None,
+        damping: ArrayLike | None = None,
+        damping_sigma: ArrayLike | None = None,
     ) -> None:
         if shapes is not None and not hasattr(shapes, "keys"):
             raise InputError(
@@ -57,9 +61,13 @@ class Modes(DataSet):
                     f"`frequencies` is {frequencies!r}. Give a list of positive numbers in Hz."
                 )
             self._shapes = _real_shapes(shapes, len(f))
-        self._sigmas = tuple(
-            _sigma(sigma, name, self._frequencies)
-            for sigma, name in ((frequency_sigma, "frequency_sigma"), (shape_sigma, "shape_sigma"))
+        self._damping = _damping(damping, len(self))
+        if damping is None and damping_sigma is not None:
+            raise InputError("`damping_sigma` is given without `damping`. Give the ratios too.")
+        self._sigmas = (
+            _sigma(frequency_sigma, "frequency_sigma", self._frequencies),
+            _sigma(shape_sigma, "shape_sigma", self._frequencies),
+            _sigma(damping_sigma, "damping_sigma", self._frequencies, exact=True),
         )
 
     @property
@@ -82,6 +90,16 @@ class Modes(DataSet):
         """For each mode, if given."""
         return None if self._sigmas[1] is None else np.array(self._sigmas[1])
 
+    @property
+    def damping(self) -> Float[Array, " mode"] | None:
+        """The damping ratios, as fractions, if given."""
+        return self._damping
+
+    @property
+    def damping_sigma(self) -> Float[np.ndarray, " mode"] | None:
+        """For each mode, if given."""
+        return None if self._sigmas[2] is None else np.array(self._sigmas[2])
+
     def __len__(self) -> int:
         return np.shape(self._frequencies)[-1]
 
@@ -91,13 +109,15 @@ class Modes(DataSet):
             if is_traced(self)
             else np.array2string(np.asarray(self._frequencies), precision=5, threshold=12)
         )
-        return f"Modes({shown} Hz, shapes at: {listed(self._shapes, 8)})"
+        damping = ""
+        if self._damping is not None and not is_traced(self):
+            percent = np.array2string(100 * np.asarray(self._damping), precision=3, threshold=12)
+            damping = f" damping {percent} %,"
+        return f"Modes({shown} Hz,{damping} shapes at: {listed(self._shapes, 8)})"
 
     def tree_flatten(self) -> tuple[PyTree, tuple]:
-        return (self._frequencies, tuple(self._shapes.values())), (
-            tuple(self._shapes),
-            self._sigmas,
-        )
+        leaves = self._frequencies, tuple(self._shapes.values()), self._damping
+        return leaves, (tuple(self._shapes), self._sigmas)
 
     @classmethod
     def tree_unflatten(cls, fixed: tuple, leaves: PyTree) -> Self:
@@ -107,14 +127,21 @@ class Modes(DataSet):
 
     def _restore(self, fixed: tuple, leaves: PyTree) -> None:
         """JAX may put anything in the leaves' places, so nothing is checked."""
-        self._frequencies, self._sigmas = leaves[0], fixed[1]
+        self._frequencies, self._damping, self._sigmas = leaves[0], leaves[2], fixed[1]
         self._shapes = dict(zip(fixed[0], leaves[1], strict=True))
 
     def default_method(self) -> object:
         return exported("Modal")()
 
     def saved_fields(self) -> dict[str, object]:
-        names = ("frequencies", "shapes", "frequency_sigma", "shape_sigma")
+        names = (
+            "frequencies",
+            "shapes",
+            "frequency_sigma",
+            "shape_sigma",
+            "damping",
+            "damping_sigma",
+        )
         return {name: getattr(self, name) for name in names}
 
 
@@ -145,14 +172,29 @@ def _real_shapes(shapes: Mapping[str, ArrayLike], count: int) -> dict[str, np.nd
     return dict(zip(shapes, real, strict=True))
 
 
-def _sigma(sigma: ArrayLike | None, name: str, frequencies: Array) -> tuple[float, ...] | None:
+def _damping(damping: ArrayLike | None, count: int) -> Array | None:
+    if damping is None or is_traced(damping):
+        return cast(Array | None, damping)
+    ratios = _array(damping, "`damping`", float)
+    if ratios.shape not in ((1,), (count,)) or (np.abs(ratios) >= 1).any():
+        raise InputError(
+            f"`damping` is {damping!r}. Give one ratio, or one for each of the {count} modes, as a "
+            "fraction: 0.02 for 2%."
+        )
+    return np.broadcast_to(ratios, count)
+
+
+def _sigma(
+    sigma: ArrayLike | None, name: str, frequencies: Array, exact: bool = False
+) -> tuple[float, ...] | None:
+    """If a value may be `exact`, its deviation may be zero."""
     if sigma is None:
         return None
     values, count = _array(sigma, f"`{name}`", float), np.shape(frequencies)[-1]
     if values.shape in ((1,), (count,)):
         values = np.broadcast_to(values, count)
         unused = False if is_traced(frequencies) else ~(frequencies > 0)
-        if (((values > 0) & np.isfinite(values)) | unused).all():
+        if (((values >= 0 if exact else values > 0) & np.isfinite(values)) | unused).all():
             return tuple(values.tolist())
     raise InputError(
         f"`{name}` is {sigma!r}. Give one positive number, or one for each of the {count} modes."
