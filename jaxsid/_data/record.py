@@ -44,8 +44,8 @@ class Record(DataSet):
             `simulate` takes them as zero.
         hold: What an input does between samples: `"cubic"` (a spline with natural ends),
             `"linear"` or `"zoh"`.
-        sigma: Known noise levels (standard deviations) by output: one number, or an array with
-            one for each sample. The others are estimated.
+        sigma: Known noise levels (standard deviations) by channel: one number, or an array with
+            one for each sample. The others are estimated. Only `FilterError` uses an input's.
         units: Units by channel, shown in plots and reports. Nothing is converted.
         labels: Descriptions by channel, such as the names that a file gave them.
     """
@@ -73,11 +73,11 @@ class Record(DataSet):
         self._clock = _clock(t, dt, fs, [*self._inputs.items(), *self._outputs.items()])
         self._x0 = _initial_states(x0)
         self._sigma: dict[str, float | Signal] = {}
+        channels = self._inputs | self._outputs
         for name, level in _named(sigma, "sigma").items():
-            if name not in self._outputs:
-                raise unknown_name(name, self._outputs, "output (named in `sigma`)", "The record")
-            self._sigma[name] = _noise_level(level, name, self._outputs[name])
-        channels = {*self._inputs, *self._outputs}
+            if name not in channels:
+                raise unknown_name(name, channels, "channel (named in `sigma`)", "The record")
+            self._sigma[name] = _noise_level(level, name, channels[name])
         self._units = {k: str(v) for k, v in _named(units, "units").items() if k in channels}
         self._labels = {k: str(v) for k, v in _named(labels, "labels").items() if k in channels}
 
@@ -118,7 +118,7 @@ class Record(DataSet):
 
     @property
     def sigma(self) -> dict[str, float | Signal]:
-        """The known noise levels by output."""
+        """The known noise levels by channel."""
         return dict(self._sigma)
 
     @property
@@ -133,14 +133,17 @@ class Record(DataSet):
 
     def replace(self, **changes: Any) -> "Record":
         """A copy with some of the constructor's arguments changed, as in `replace(x0="rest")`."""
-        outputs = changes.get("outputs", self._outputs) or {}
+        outputs, inputs = (
+            changes.get(kind, getattr(self, kind)) or {} for kind in ("outputs", "inputs")
+        )
+        noisy = [n for n in self._sigma if n in (outputs if n in self._outputs else inputs)]
         kept = {
             "t": None if changes.keys() & {"dt", "fs"} else self._clock,
             "inputs": self._inputs,
             "outputs": self._outputs,
             "x0": self._x0,
             "hold": self._hold,
-            "sigma": {name: level for name, level in self._sigma.items() if name in outputs},
+            "sigma": {name: self._sigma[name] for name in noisy},
             "units": self._units,
             "labels": self._labels,
         }
@@ -254,6 +257,12 @@ class Record(DataSet):
 def time_records(data: Iterable[DataSet]) -> dict[int, Record]:
     """By position, those data sets on which a model can be simulated."""
     return {i: item for i, item in enumerate(data) if isinstance(item, Record)}
+
+
+def input_noise(record: Record) -> dict[str, float]:
+    """The RMS of the noise levels that are given for inputs."""
+    given = ((name, level) for name, level in record.sigma.items() if name not in record.outputs)
+    return {name: float(np.sqrt(np.mean(np.square(level)))) for name, level in given}
 
 
 def describe_channel(record: Record, name: str) -> str:
