@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from jaxsid._types import Array, Matrix
 
 _INVOLVED = 1e-4  # an unknown with a larger share in a flat direction is undetermined
+_SMALL_PRODUCT = 400  # multiplications
 
 
 class Inverse(NamedTuple):
@@ -82,6 +83,13 @@ def column_products(
     whole = len(a) // 128 * 128 * (a.shape[1] <= 32)
     first, second = (x[:whole].reshape(whole // 128, 128, x.shape[1]) for x in (a, b))
     return (first.transpose(0, 2, 1) @ second).sum(0) + a[whole:].T @ b[whole:]
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` for vectors and matrices. A small one is a plain sum, which fits in one kernel."""
+    if a.size * (b.shape[1] if b.ndim == 2 else 1) > _SMALL_PRODUCT:
+        return jnp.matmul(a, b)
+    return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
 
 
 @jax.custom_batching.custom_vmap

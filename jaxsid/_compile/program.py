@@ -37,6 +37,7 @@ class Program:
         self.free = len(jaxpr.constvars) + steady
         self.levels = [_STEADY] * self.free + [_VARYING] + [_LOOP] * (len(inputs) - self.free - 1)
         self.arguments = range(self.free + 1, len(inputs))
+        self.argument_shapes = tuple(array_type(inputs[i]).shape for i in self.arguments)
         self.results = self._inline(jaxpr, list(range(len(inputs))))
         self.setup = [op for op in self.ops if self._level(op) != _LOOP]
         self.body = [op for op in self.ops if self._level(op) == _LOOP]

@@ -21,12 +21,17 @@ def on_record(model: Model, record: Record) -> Model:
     return _Aligned(model, record) if model.delays else model
 
 
+def without_record(model: Model) -> Model:
+    """The inverse of `on_record`."""
+    return model.original if isinstance(model, _Aligned) else model
+
+
 class _Aligned(Model):
     """It reads its inputs from the record at shifted times, and steps to each output's time."""
 
     def __init__(self, model: Model, record: Record) -> None:
         require_even(record, "A model with delays")
-        self._model, self._record = model, record
+        self.original, self._record = model, record
         self._rows = make_grid(record, input_columns(model, record)).rows(
             0, padded_length(len(record))
         )
@@ -57,19 +62,19 @@ class _Aligned(Model):
         return jnp.asarray(true, float)
 
     def state_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
-        return self._model.state_rates(t, x, self._inputs(t, u, p), p)
+        return self.original.state_rates(t, x, self._inputs(t, u, p), p)
 
     def trial_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
-        return self._model.trial_rates(t, x, self._inputs(t, u, p), p)
+        return self.original.trial_rates(t, x, self._inputs(t, u, p), p)
 
     def admissible_state(self, x: State, p: Params) -> State:
-        return self._model.admissible_state(x, p)
+        return self.original.admissible_state(x, p)
 
     def channel_values(
         self, t: Scalar, x: State, u: Inputs, p: Params, channels: Sequence[str]
     ) -> Outputs:
         def rates(t: Scalar, x: State) -> State:
-            return self._model.state_rates(t, x, self._inputs(t, None, p), p)
+            return self.original.state_rates(t, x, self._inputs(t, None, p), p)
 
         def earlier(name: str) -> Scalar:
             delay = evaluate(self.delays[name], p)
@@ -78,9 +83,9 @@ class _Aligned(Model):
                 0, _STEPS, lambda i, x: explicit_step(CLASSIC, rates, t + i * h, h, x), x
             )
             inputs = self._inputs(t - delay, None, p)
-            return self._model.channel_values(t - delay, state, inputs, p, [name])[0]
+            return self.original.channel_values(t - delay, state, inputs, p, [name])[0]
 
-        now = self._model.channel_values(t, x, self._inputs(t, u, p), p, channels)
+        now = self.original.channel_values(t, x, self._inputs(t, u, p), p, channels)
         return jnp.stack(
             [earlier(name) if name in self.delays else now[i] for i, name in enumerate(channels)]
         )

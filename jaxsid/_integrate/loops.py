@@ -14,7 +14,7 @@ from jaxsid._integrate.steppers import Stepper
 from jaxsid._types import Array, Carry, Count, Row, Rows, Scalar
 
 
-def _sweep(
+def sweep(
     step: Callable[..., PyTree], carry: PyTree, rows: PyTree, count: Count | None
 ) -> tuple[PyTree, PyTree]:
     """`lax.scan` over the first `count` rows; the outputs of the others are zero."""
@@ -57,7 +57,7 @@ def outputs(
             row = row if gains is None else jnp.concatenate([row[:2], row[2:] * gains])
             return stepper.advance(carry, row), stepper.observe(carry, row)
 
-        return _sweep(step, carry, rows, count)
+        return sweep(step, carry, rows, count)
 
     carry, found = one_kernel(loop, stepper, stepper.spread(carry), rows, count, gains)
     return jnp.asarray(carry), found
@@ -113,7 +113,7 @@ def sensitivities(
 
             return stepper.repeat(substep, state), seen
 
-        return _sweep(step, state, rows, count)
+        return sweep(step, state, rows, count)
 
     state, found = one_kernel(
         loop, values, slopes, tuple(map(stepper.spread, state)), (rows, y), count

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -107,10 +107,10 @@ class Run:
     def stepper(self) -> Stepper:
         return self.launch.stepper
 
-    def using(self, stepper: Stepper) -> "Run":
+    def using(self, stepper: Stepper) -> Self:
         return dataclasses.replace(self, launch=dataclasses.replace(self.launch, stepper=stepper))
 
-    def until(self, points: int) -> "Run":
+    def until(self, points: int) -> Self:
         """The run over the first `points` points only. It compiles nothing new."""
         blocks = []
         for block in self.blocks:
@@ -152,7 +152,7 @@ class Run:
         allowed: Allowed,
         most: float = math.inf,
         outputs: Float[np.ndarray, "point channel"] | None = None,
-    ) -> tuple["Run", float]:
+    ) -> tuple[Self, float]:
         """A finer run if the error is too large and that can help, or else this one.
 
         Also gives the error, as a multiple of the allowed one. It is taken to be the change of
@@ -172,7 +172,7 @@ class Run:
             return self.improved(excess, most), excess
         return self.improved(4**stepper.order) if stepper.stability_by_steps else self, excess
 
-    def improved(self, excess: float, most: float = math.inf) -> "Run":
+    def improved(self, excess: float, most: float = math.inf) -> Self:
         """A run with `excess` times less error, if that is needed and ours to choose; or this."""
         if excess <= 1 or not self.stepper.automatic:
             return self
@@ -182,7 +182,7 @@ class Run:
 
     def tuned(
         self, unknowns: Vector, allowed: Allowed, most: float = math.inf
-    ) -> tuple["Run", float]:
+    ) -> tuple[Self, float]:
         """`refined`, until nothing changes."""
         run, excess = self.refined(unknowns, allowed, most)
         return (run, excess) if run is self else run.tuned(unknowns, allowed, most)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsid._algebra import epsilon
 from jaxsid._compile.keys import cache_key
@@ -118,6 +118,15 @@ def find_links(model: Model, system: Staged, free: Vector, t: float, exact: bool
         {int(state): int(channel) for channel, state in np.argwhere(channels)},
         {int(state): int(rate) for state, rate in np.argwhere(rates) if state != rate},
     )
+
+
+def feedthrough(model: Model, system: Staged, free: Vector) -> Bool[np.ndarray, "channel input"]:
+    """Whether each input reaches each channel at once, as a force does its mass's acceleration."""
+    moved, x = free * 1.01 + 1e-3 * (free == 0), np.full(len(model.states), 1e-3)
+    points = np.eye(len(model.inputs) + 1, len(model.inputs), -1)
+    with concretely():
+        found = np.array([_probe(system, moved, np.float64(0), x, u)[1] for u in points])
+    return (np.abs(found[1:] - found[0]) > 0).T
 
 
 def is_linear(model: Model, system: Staged, free: Vector, size: float) -> bool:

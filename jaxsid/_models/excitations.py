@@ -37,7 +37,7 @@ class WhiteNoise(Excitation):
     psd: Value
 
     _values: ClassVar = ("psd",)
-    _positive: ClassVar = _values
+    _not_negative: ClassVar = _values
 
     def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
         return evaluate(self.psd, p) * jnp.ones_like(f)
@@ -58,7 +58,8 @@ class KanaiTajimi(Excitation):
     damping: Value
 
     _values: ClassVar = ("psd", "frequency", "damping")
-    _positive: ClassVar = _values
+    _not_negative: ClassVar = ("psd",)
+    _positive: ClassVar = ("frequency", "damping")
 
     def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
         psd, frequency, damping = (evaluate(getattr(self, name), p) for name in self._values)

@@ -45,6 +45,9 @@ class Staged:
     def program(self, name: str) -> Program:
         return dict(self.programs)[name]
 
+    def argument_shapes(self, name: str) -> tuple[tuple[int, ...], ...]:
+        return self.program(name).argument_shapes
+
     @property
     def factorizes(self) -> bool:
         """Whether any function factors a matrix, which on a CPU is a call to LAPACK."""

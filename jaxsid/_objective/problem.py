@@ -173,7 +173,7 @@ class Problem:
         with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
             pairs = zip(self.parts(z), latent, strict=True)
             parts = tuple(term.quadratic(unknowns, item) for (term, unknowns), item in pairs)
-        return self._point(z, latent, parts)
+        return self.point_of(z, latent, parts)
 
     def foreseen(self, coarse: Point) -> Point | None:
         """As for a `Refinable` term, at the optimum of the problem that this one refines."""
@@ -183,9 +183,9 @@ class Problem:
             if part is None:
                 return None
             parts.append(part)
-        return self._point(coarse.z, coarse.latent, tuple(parts))
+        return self.point_of(coarse.z, coarse.latent, tuple(parts))
 
-    def _point(
+    def point_of(
         self, z: Vector, latent: tuple[LatentValues, ...], parts: tuple[Quadratic, ...]
     ) -> Point:
         with np.errstate(all="ignore"):

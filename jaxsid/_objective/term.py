@@ -61,6 +61,13 @@ class Quadratic(NamedTuple):
     def zero(size: int) -> "Quadratic":
         return Quadratic(0.0, np.zeros(size), np.zeros((size, size)), 0.0, 0.0)
 
+    @staticmethod
+    def total(parts: Sequence["Quadratic"]) -> "Quadratic":
+        """The sum of some changes to a loss, over the same unknowns."""
+        gradient = np.sum([part.gradient for part in parts], axis=0)
+        curvature = np.sum([part.curvature for part in parts], axis=0)
+        return Quadratic(sum(part.cost for part in parts), gradient, curvature, 0.0, 0.0)
+
 
 class Scatter(NamedTuple):
     """A part of the gradient's covariance whose size was estimated from the data."""
@@ -171,6 +178,14 @@ class InitialStates(ABC):
     @abstractmethod
     def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
         """Each state and its error, given the `covariance` of the unknowns."""
+
+
+class Smoothing(ABC):
+    """A term that can estimate the states and disturbances along its record."""
+
+    @abstractmethod
+    def smoothed(self, unknowns: Vector) -> dict[str, Float[np.ndarray, "2 sample"]]:
+        """By name, the mean and variance of each, given the whole record and these unknowns."""
 
 
 class Refinable(ABC):

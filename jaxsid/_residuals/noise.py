@@ -43,6 +43,14 @@ def robust_slope(z: np.ndarray) -> np.ndarray:
     return robust_weight(z) * (_WIDTH - z**2) / (_WIDTH + z**2)
 
 
+def level_bend(information: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """What to add to Fisher's information on noise levels.
+
+    A level acts through its square, so near zero it has a curvature but no slope.
+    """
+    return np.fmax(np.sqrt(information) / level - information, 0)
+
+
 def too_few_spare(
     counts: Int[np.ndarray, " channel"], unknowns: int
 ) -> Bool[np.ndarray, " channel"]:

@@ -38,7 +38,7 @@ def unresolved_modes(task: Task[Record], system: Staged, free: Vector) -> list[D
     model, record = task.model, task.data
     if not record.clock.even or not 1 < len(model.states) <= _MOST_STATES:
         return []
-    at_rest = (np.float64(record.t[0]), np.zeros(len(model.states)), np.zeros(len(model.inputs)))
+    at_rest = (np.float64(record.t[0]), *map(np.zeros, system.argument_shapes("rhs")[1:]))
 
     def frequencies(free: Vector) -> np.ndarray:
         return oscillations(np.asarray(tangent_at_rest(system, free, *at_rest)))

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxsid._data.spectra import shortest_period
+from jaxsid._methods.output_error.horizon import first_points, half_cycle
 from jaxsid._methods.output_error.shared_run import Member, SharedRun
 from jaxsid._methods.output_error.simulation import SimulationTerm
 from jaxsid._objective.batch import Batchable
@@ -19,21 +19,12 @@ _WORTH_FORESEEING = 10_000  # points
 @dataclass(frozen=True, eq=False)
 class OutputErrorTerm(SimulationTerm, Shortenable, Batchable):
     def first_share(self) -> float:
-        return shortest_period(self.measurement.y) / len(self.measurement.y) / 2
+        return half_cycle(self.measurement)
 
     def shortened(self, share: float) -> Self:
         if share >= 1:
             return self
-        y = self.run.grid.at_points(self.measurement.y)
-        activity = np.nansum(((y - np.nanmedian(y, axis=0)) / self.measurement.spread) ** 2, axis=1)
-        onset = int(np.argmax(activity >= 0.25 * activity.max()))  # a record may start with silence
-        onset *= onset > 0 and activity[: onset // 2 + 1].mean() < 0.02 * activity.max()
-        measured = np.cumsum((~np.isnan(y)).sum(1))
-        least = int(
-            np.searchsorted(measured, 3 * (len(self.measurement.task.start) + len(self.own)))
-        )
-        points = max(onset + int(share * (len(y) - onset)), least + 1, 8)
-        counts = (~np.isnan(y[:points])).sum(0)
+        points, counts = first_points(self.measurement, self.run.grid, share, len(self.own))
         return dataclasses.replace(self, run=self.run.until(points), counts=counts)
 
     def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:

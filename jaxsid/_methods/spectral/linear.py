@@ -10,11 +10,9 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Complex, Float
 
+from jaxsid._integrate.linear import steady_state
 from jaxsid._models.excitations import Excitation
-from jaxsid._types import Array, Count, Params
-
-_HALVINGS = 26  # of the sample interval, to reach a step on which a short series is exact
-_DOUBLINGS = 30  # of it, to reach the steady state
+from jaxsid._types import Array, Params
 
 
 class System(NamedTuple):
@@ -24,29 +22,6 @@ class System(NamedTuple):
     b: Float[Array, "state input"]
     c: Float[Array, "channel state"]
     d: Float[Array, "channel input"]
-
-
-def steady_state(a: Array, b: Array, dt: float) -> tuple[Array, Array]:
-    """The state's covariance under white noise of density 1, and `exp(a dt)`. NaN if unstable.
-
-    Both come from doubling a tiny step, which is differentiable to any order.
-    """
-    step, drive = a * (dt / 2**_HALVINGS), b @ b.T / 2 * (dt / 2**_HALVINGS)
-    start = (
-        step + step @ step / 2 + step @ step @ step / 6,
-        drive + (step @ drive + drive @ step.T) / 2,
-    )
-
-    def double(_: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        less, covariance = state  # the transition matrix less the identity, which keeps digits
-        half = covariance + less @ covariance
-        return 2 * less + less @ less, covariance + half + half @ less.T
-
-    less, covariance = jax.lax.fori_loop(0, _HALVINGS, double, start)
-    _, before = state = jax.lax.fori_loop(0, _DOUBLINGS, double, (less, covariance))
-    covariance = double(0, state)[1]
-    settled = jnp.all(jnp.diag(covariance) <= 1.5 * jnp.diag(before))
-    return covariance + jnp.where(settled, 0, jnp.nan), jnp.eye(len(a)) + less
 
 
 def _with_filters(system: System, excitations: Sequence[Excitation], p: Params) -> System | None:

@@ -7,10 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import ClassVar, Literal, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jaxsid._data.record import require_complete
 from jaxsid._data.requests import Ends
@@ -23,15 +21,15 @@ from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodo
 from jaxsid._methods.spectral.linear import lagged_covariances
 from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
 from jaxsid._methods.spectral.wishart import Measured, Wishart
-from jaxsid._models.dynamics import dynamics, is_linear
-from jaxsid._models.excitations import Excitation, WhiteNoise
+from jaxsid._models.dynamics import dynamics, feedthrough, is_linear
+from jaxsid._models.excitations import Excitation, KanaiTajimi, WhiteNoise
 from jaxsid._models.model import require_in_step
 from jaxsid._models.staging import Staged, explain, stage
 from jaxsid._models.values import evaluate
 from jaxsid._objective.method import Method, Task, WithFallbacks
 from jaxsid._objective.term import Term, Unknown
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import Array, Inputs, Params, Scalar, Signals, State, Unknowns
+from jaxsid._types import Array, Params, Scalar, Signals
 
 
 @dataclass(frozen=True)
@@ -68,6 +66,7 @@ class Spectral(Method, WithFallbacks):
 
     rescue_starts: ClassVar[int] = 2
     measures_inputs: ClassVar[bool] = False
+    exact_inputs: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if (
@@ -190,6 +189,8 @@ class Spectral(Method, WithFallbacks):
                 part.check_values(lambda value: float(evaluate(value, p)))
             except KeyError as error:
                 raise explain(error, "excitation", list(p)) from None
+            if isinstance(part, WhiteNoise | KanaiTajimi) and evaluate(part.psd, p) == 0:
+                raise InputError(f"In {part!r}, `psd` is zero (0). Give a positive value.")
         if missing := [name for name in inputs if name not in self.excitation]:
             raise InputError(
                 f"Spectral takes every input as unmeasured, but {listed(missing)} has no spectrum. "
@@ -253,7 +254,7 @@ def _staged_lags(
     model, rest = task.model, np.zeros(len(task.model.states))
     white = np.array([isinstance(part, WhiteNoise) for part in excitations])
     system = dynamics(model, task.binder, measurement.channels)
-    direct = bool(np.asarray(_feedthrough(system, task.start, rest, 0.0 * white))[:, white].any())
+    direct = bool(feedthrough(model, system, task.start)[:, white].any())
     # Records made from these need the correlation to die out.
     count = max(frame.length * frame.segments + 1, 2048)
 
@@ -266,13 +267,6 @@ def _staged_lags(
         return lagged_covariances(found, excitations, p, frame.dt, count, direct)
 
     return stage({"lags": (lags, [])}, task.binder)
-
-
-@jax.jit
-def _feedthrough(
-    system: Staged, free: Unknowns, x: State, u: Inputs
-) -> Float[Array, "channel input"]:
-    return jax.jacfwd(lambda u: system.bind(free).call("observe", 0.0, x, u))(u)
 
 
 def _band_top(y: Signals, fs: float) -> float:

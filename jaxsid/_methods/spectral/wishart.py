@@ -35,6 +35,7 @@ from jaxsid._objective.term import (
     Unknown,
 )
 from jaxsid._residuals.measurement import Measurement
+from jaxsid._residuals.noise import level_bend
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, ByChannel, Matrix, SameArray, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Line, Panel, Table
@@ -232,10 +233,9 @@ class Wishart(Term, Refinable, Latent):
         return kept @ kept.T @ hessian @ kept @ kept.T * scale * scale[:, None]
 
     def _bend(self, unknowns: Vector, fisher: Matrix) -> np.ndarray:
-        """A noise level acts through its square, so near zero it has a curvature but no slope."""
         levels = len(unknowns) - len(self.own) + np.arange(len(self.measured.unknown))
-        diagonal, bend = np.diag(fisher)[levels], np.zeros(fisher.shape)
-        bend[levels, levels] = np.fmax(np.sqrt(diagonal) / unknowns[levels] - diagonal, 0)
+        bend = np.zeros(fisher.shape)
+        bend[levels, levels] = level_bend(np.diag(fisher)[levels], unknowns[levels])
         return bend
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
