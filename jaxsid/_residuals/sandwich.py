@@ -12,6 +12,7 @@ from jaxsid._algebra import column_products, invert
 from jaxsid._objective.term import Assessment, Quadratic, Scatter
 from jaxsid._residuals.bands import band_power, share_where_it_counts
 from jaxsid._residuals.display import residual_table
+from jaxsid._residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
 from jaxsid._residuals.lag import Lag, find_lag, lag_sums
 from jaxsid._residuals.measurement import Measurement
 from jaxsid._residuals.noise import Noise, robust_slope, robust_weight
@@ -61,6 +62,7 @@ class _Share(NamedTuple):
     scatter: Scatter | None  # B otherwise
     change: Callable[[], Quadratic] | None  # to the loss, under a model of the noise
     squares: ByChannel  # of the residual as it is
+    residual: Float[np.ndarray, "channel sample"]  # its first samples
     pattern: Pattern
     bands: Float[np.ndarray, "channel band"] | None
     lag_sums: Float[Array, "channel unknown+2"]
@@ -94,18 +96,13 @@ def assess_residual(
     estimated = estimated if counts.any() else []  # every observation may be exact
 
     inflation = (inverse * variance).sum() / ((inverse * information).sum() + 1e-300)
-    sums = [np.sum(field, axis=0) for field in zip(*(s.pattern[:5] for s in shares), strict=True)]
+    pattern = Pattern.total([share.pattern for share in shares])
     lag_sums = np.sum([share.lag_sums for share in shares], axis=0)
-    pattern = Pattern(
-        sums[0],
-        sums[1],
-        sums[2],
-        correlated=sums[3] > 0,
-        uneven=sums[4] > 0,
-        where_it_counts=max(share.pattern.where_it_counts for share in shares),
-        widening=math.sqrt(max(inflation, 0)),
-        lag=_lag(measurement, lag_sums, likeliest, inverse, sums[1], inflation, hidden),
-    )
+    lag = _lag(measurement, lag_sums, likeliest, inverse, pattern.shaped, inflation, hidden)
+    if pattern.peak is not None:
+        residual = shares[0].residual[pattern.peak.channel]
+        pattern = pattern._replace(feedback=following_inputs(measurement.task, residual))
+    pattern = pattern._replace(widening=math.sqrt(max(inflation, 0)), lag=lag)
     notes = verdicts(measurement, level, pattern, dof)
     squares = np.sum([share.squares for share in shares], axis=0)
     changes = [share.change for share in shares if share.change is not None]
@@ -133,14 +130,7 @@ def _lag(
 
 
 def _total(functions: Sequence[Callable[[], Quadratic]], size: int) -> Quadratic:
-    changes = [function() for function in functions]
-    return Quadratic(
-        sum(change.cost for change in changes),
-        sum((change.gradient for change in changes), np.zeros(size)),
-        sum((change.curvature for change in changes), np.zeros((size, size))),
-        0.0,
-        0.0,
-    )
+    return Quadratic.total([Quadratic.zero(size), *(function() for function in functions)])
 
 
 def _pattern_shares(
@@ -180,6 +170,7 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
         scatter=None,
         change=None,
         squares=((residual / weights) ** 2).sum(1),
+        residual=residual[:, :LOOP_SAMPLES].copy(),
         pattern=pattern,
         bands=None,
         lag_sums=lag_sums(stretch.both, y, weights),
@@ -201,6 +192,11 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
     if (np.sqrt(shaped / seen) * level > POOR_WHERE_IT_COUNTS * measurement.spread).any():
         data = np.nan_to_num(y * weights) / level[:, None]
         pattern = pattern._replace(where_it_counts=share_where_it_counts(both, data, inverse))
+    if model.colour.correlated.any():
+        inflation = (inverse * scatter.variance).sum() / ((inverse * plain.sum(0)).sum() + 1e-300)
+        share_of_signal = (np.sqrt(shaped / seen) * level / measurement.spread).max()
+        effects = inverse[:, : len(measurement.task.start)]
+        pattern = pattern._replace(peak=find_peak(both, effects, share_of_signal, inflation))
     change = partial(_loss_change, model, both, plain.sum(0), outputs, tests)
     if tests > 1:  # a long record's stretches must not stay in memory together
         change = partial(Quadratic, *change())

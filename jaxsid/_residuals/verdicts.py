@@ -1,6 +1,6 @@
 """What a residual says about a fit, as diagnostics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from jaxsid._errors import listed
 from jaxsid._residuals.correlation import FALSE_ALARM, chi_square_limit
+from jaxsid._residuals.disturbance import Peak
 from jaxsid._residuals.lag import Lag
 from jaxsid._residuals.measurement import ASSUMED, Measurement
 from jaxsid._types import ByChannel
@@ -30,6 +31,18 @@ class Pattern(NamedTuple):
     where_it_counts: float = 0.0  # see bands.py; only found if the shaped part is large
     widening: float = 1.0  # of the errors, over those of white noise
     lag: Lag | None = None
+    peak: Peak | None = None
+    feedback: tuple[str, ...] = ()  # the inputs that follow it
+    filtered: bool = False  # whether it holds a filter's innovations, which may rightly be large
+
+    @staticmethod
+    def total(parts: Sequence["Pattern"]) -> "Pattern":
+        """That of a record, from those of its stretches."""
+        squares, shaped, sums, correlated, uneven = np.sum([part[:5] for part in parts], axis=0)
+        where_it_counts = max(part.where_it_counts for part in parts)
+        whole = Pattern(squares, shaped, sums, correlated > 0, uneven > 0, where_it_counts)
+        peak = next((part.peak for part in parts if part.peak), None)
+        return whole._replace(peak=peak)
 
     @staticmethod
     def white(squares: ByChannel) -> "Pattern":
@@ -52,6 +65,7 @@ def verdicts(
     return [
         *_poor_fits(measurement, level, pattern, dof),
         *_lags(measurement, pattern.lag),
+        *_disturbances(measurement, pattern),
         *_irregular_noise(measurement, level, pattern),
         *_held_levels(measurement),
         *_gaps(measurement),
@@ -68,7 +82,7 @@ def _poor_fits(
 ) -> Iterator[Diagnostic]:
     share, shaped = (share_of_signal(measurement, x, level) for x in pattern[:2])
     # A short record cannot show a pattern, so there any large residual is suspect.
-    poor = share > np.where(measurement.counts < 50, 0.3, _POOR_ANY)
+    poor = (share > np.where(measurement.counts < 50, 0.3, _POOR_ANY)) & (not pattern.filtered)
     counts = pattern.where_it_counts > POOR_WHERE_IT_COUNTS and pattern.lag is None
     poor |= shaped > (POOR_WHERE_IT_COUNTS if counts else _POOR_SHAPED)
     if poor.any():
@@ -112,6 +126,27 @@ def _lags(measurement: Measurement, lag: Lag | None) -> Iterator[Diagnostic]:
     yield Diagnostic("delay", (), message)
 
 
+def _disturbances(measurement: Measurement, pattern: Pattern) -> Iterator[Diagnostic]:
+    if pattern.peak is None or pattern.lag is not None:
+        return
+    task, name = measurement.task, measurement.channels[pattern.peak.channel]
+    hertz = pattern.peak.frequency * task.data.fs
+    cause = (
+        f"An unmeasured force{' or noise on an input' * bool(task.model.inputs)} does that, as "
+        "does a missing term, and the errors are then too small."
+    )
+    if pattern.feedback:
+        cause = (
+            f"The input {listed(pattern.feedback)} follows that residual, so the rig is under "
+            "feedback, from a controller or a shaker that yields to it. That biases the estimates."
+        )
+    message = (
+        f"The residual of {name!r} peaks at {hertz:.3g} Hz, where the model itself responds. "
+        f"{cause} Fit with method=FilterError(), which allows for disturbances."
+    )
+    yield Diagnostic("disturbance", (), message)
+
+
 def _irregular_noise(
     measurement: Measurement, level: ByChannel, pattern: Pattern
 ) -> Iterator[Diagnostic]:
@@ -153,7 +188,7 @@ def _offsets(measurement: Measurement, level: ByChannel, pattern: Pattern) -> It
 
 def _gaps(measurement: Measurement) -> Iterator[Diagnostic]:
     task = measurement.task
-    if gaps := task.model.inputs and task.data.clock.gaps():
+    if gaps := task.model.inputs and task.data.inputs and task.data.clock.gaps():
         message = (
             f"The record has {len(gaps)} gap(s), the first from t = {gaps[0][0]:.10g} "
             f"to {gaps[0][1]:.10g}, and the input was interpolated across. Unless it was "

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsid._algebra import epsilon
 from jaxsid._data.overload import clipping_diagnostics
-from jaxsid._data.record import Record, time_records
+from jaxsid._data.record import Record, input_noise, time_records
 from jaxsid._errors import InputError, listed
 from jaxsid._integrate.delays import MOST_OUTPUT_DELAY
 from jaxsid._models.model import Model
@@ -35,12 +35,22 @@ def implausibilities(
             used = (*model.outputs, *model.inputs * method.measures_inputs)
             found += clipping_diagnostics(record, used)
             found += [*_drive(model, record, poor), *_range(record, z)]
+            found += _ignored_noise(model, record) if method.exact_inputs else ()
             found += _delays(model, record, binder(z[index])) if model.delays else ()
         if isinstance(model, Structure):
             found += _values(model, binder(parameters.start[index]), binder(z[index]))
             found += _units(model, {} if record is None else record.units)
         by_record.append(found)
     return tuple(merged(by_record))
+
+
+def _ignored_noise(model: Model, record: Record) -> Iterator[Diagnostic]:
+    if noisy := [name for name in input_noise(record) if name in model.inputs]:
+        message = (
+            f"The input {listed(noisy)} has a `sigma`, but this method takes inputs as exact, so "
+            "the errors leave that noise out. Fit with method=FilterError()."
+        )
+        yield Diagnostic("disturbance", (), message)
 
 
 def _delays(model: Model, record: Record, p: Params) -> Iterator[Diagnostic]:
