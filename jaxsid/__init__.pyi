@@ -11,6 +11,7 @@ from jaxsid._integrate.newmark import Newmark as Newmark
 from jaxsid._integrate.newmark import WilsonTheta as WilsonTheta
 from jaxsid._integrate.simulate import simulate as simulate
 from jaxsid._integrate.solver import Solver as Solver
+from jaxsid._methods.filter_error.method import FilterError as FilterError
 from jaxsid._methods.modal.method import Modal as Modal
 from jaxsid._methods.multiple_shooting import MultipleShooting as MultipleShooting
 from jaxsid._methods.output_error.method import OutputError as OutputError

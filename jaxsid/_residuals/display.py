@@ -34,7 +34,36 @@ def residual_panels(measurement: Measurement, outputs: Signals) -> list[Panel]:
     return record_panels(task.data, measurement.channels, outputs, task.title)
 
 
-def residual_table(measurement: Measurement, level: ByChannel, squares: ByChannel) -> Table:
+def innovation_panels(
+    measurement: Measurement, predicted: Signals, variances: Signals
+) -> list[Panel]:
+    """Data with a filter's predictions, its innovations, and their spectrum."""
+    record, title, panels = measurement.task.data, measurement.task.title, []
+    t, ends = record.t, record.t[[0, -1]]
+    innovations = (measurement.y - predicted) / np.sqrt(variances)
+    for name, model, z in zip(measurement.channels, predicted.T, innovations.T, strict=True):
+        lines = (
+            Line("data", t, record.outputs[name], "data"),
+            Line("prediction", t, model, "model"),
+        )
+        panels.append(Panel(title + name, "time [s]", describe_channel(record, name), lines))
+        limits = (Line("95% if white", ends, np.full(2, side), "guide") for side in (-1.96, 1.96))
+        scaled = (Line("data - prediction", t, z, "residual"), *limits)
+        panels.append(Panel(f"{title}{name}: innovations", "time [s]", "deviations", scaled))
+        if record.clock.even and len(record) >= 64:
+            f, density = power_density(z, record.fs)
+            white = Line(
+                "if white", f[[0, -1]], np.full(2, 2 * record.dt * np.mean(z == z)), "guide"
+            )
+            lines = (Line("innovations", f, density, "residual"), white)
+            heading = f"{title}{name}: their spectrum"
+            panels.append(Panel(heading, "frequency [Hz]", "density", lines, "log", True))
+    return panels
+
+
+def residual_table(
+    measurement: Measurement, level: ByChannel, squares: ByChannel, kind: str = "residual"
+) -> Table:
     """`squares` are the sums of the squared residuals."""
     task, counts = measurement.task, measurement.counts
     rms, estimated = np.sqrt(squares / np.maximum(counts, 1)), np.isnan(measurement.noise.known)
@@ -48,4 +77,4 @@ def residual_table(measurement: Measurement, level: ByChannel, squares: ByChanne
         )
         for c, name in enumerate(measurement.channels)
     )
-    return Table(("output", "samples", "residual RMS", "of signal", "noise level"), rows)
+    return Table(("output", "samples", f"{kind} RMS", "of signal", "noise level"), rows)

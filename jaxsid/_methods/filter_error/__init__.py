@@ -1,0 +1,1 @@
+"""Filter error: the likelihood of a Kalman filter's innovations."""

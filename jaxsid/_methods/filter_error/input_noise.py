@@ -1,0 +1,104 @@
+"""Noise on a measured input.
+
+A filter that takes such noise for a disturbance finds too small a gain, since the noise is part
+of what was measured. So its expected value, given the measurement, is taken out first by Wiener's
+filter. What is left unknown of the input is then uncorrelated with what is known.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._types import Array, Signal, Signals
+
+_WIDTH = 33  # cosine coefficients, over which a spectrum is smoothed
+_BANDS = 16
+_FLAT_BANDS = 4  # that make a floor
+_GROUP = 8  # lines, over which coherence is taken
+_FEWEST = 2 * _BANDS * _GROUP  # samples that can show a floor
+_CLEAR = 0.125  # the most that a floor is of the input's typical density
+_NEGLIGIBLE = 0.1  # that share times the samples: about the square of the bias in errors
+
+
+class Spectrum(NamedTuple):
+    """Of a signal, in units in which white noise has its variance."""
+
+    coefficients: Signal  # of its cosine transform
+    power: Signal  # smoothed
+
+    @staticmethod
+    def of(u: Signal) -> "Spectrum":
+        from scipy.fft import dct
+
+        coefficients = dct(u - u.mean(), norm="ortho")
+        padded = np.pad(coefficients**2, _WIDTH // 2, "reflect")
+        return Spectrum(coefficients, np.convolve(padded, np.full(_WIDTH, 1 / _WIDTH), "valid"))
+
+    def expected_noise(self, level: float) -> Signal:
+        """Of white noise at this level. The factor is James and Stein's, for a rough spectrum."""
+        from scipy.fft import idct
+
+        variance = level**2 * (1 - 2 / _WIDTH)
+        return idct(self.coefficients * variance / np.maximum(self.power, variance), norm="ortho")
+
+    @property
+    def typical(self) -> float:
+        """The density where its power lies."""
+        return float(self.power @ self.power / (self.power.sum() + 1e-300))
+
+
+def _lines(x: Signal) -> np.ndarray:
+    """(band, group, line) of the tapered Fourier transform, scaled as `Spectrum` is."""
+    shares = np.linspace(0, 1, len(x))
+    taper = np.sin(np.pi / 2 * np.minimum(10 * np.minimum(shares, 1 - shares), 1)) ** 2
+    lines = np.fft.rfft(np.nan_to_num(x - np.nanmean(x)) * taper)[1:] / np.linalg.norm(taper)
+    return lines[: len(lines) // (_BANDS * _GROUP) * _BANDS * _GROUP].reshape(_BANDS, -1, _GROUP)
+
+
+def _band_powers(lines: np.ndarray) -> Float[np.ndarray, " band"]:
+    """With any tones cut down."""
+    power = np.abs(lines.reshape(_BANDS, -1)) ** 2
+    return np.minimum(power, 10 * np.median(power, axis=1, keepdims=True)).mean(1) + 1e-300
+
+
+def quietest_level(y: Signal) -> float:
+    """That of the white noise which would fill its quietest band; a guess for a short signal."""
+    y = y[~np.isnan(y)]
+    return 0.05 * y.std() if len(y) < _FEWEST else math.sqrt(_band_powers(_lines(y)).min())
+
+
+def noise_floor_of(u: Signal, outputs: Signals) -> float:
+    """The level of a flat floor under the input's spectrum, to which no output responds; or 0."""
+    if len(u) < _FEWEST:
+        return 0.0
+    lines = _lines(u)
+    logs, scatter = np.log(_band_powers(lines)), 1.1 / math.sqrt(lines[0].size)
+    runs = np.lib.stride_tricks.sliding_window_view(logs, _FLAT_BANDS)
+    flat = runs[np.ptp(runs, axis=1) < 4.5 * scatter]
+    if not len(flat):
+        return 0.0
+    within = np.abs(logs - flat.mean(1).min()) < 4 * scatter
+    floor = float(np.exp(logs[within]).mean())
+    share = floor / (Spectrum.of(u).typical + 1e-300)
+    if not _NEGLIGIBLE / len(u) < share < _CLEAR:
+        return 0.0
+    responds = any(_coherent(lines[within], _lines(y)[within]) for y in outputs.T)
+    return 0.0 if responds else math.sqrt(floor)
+
+
+def _coherent(u: np.ndarray, y: np.ndarray) -> bool:
+    """Between independent signals, each group's coherence has the mean and deviation 1 / lines."""
+    powers = (np.abs(u) ** 2).sum(-1) * (np.abs(y) ** 2).sum(-1)
+    coherence = np.abs((u * y.conj()).sum(-1)) ** 2 / (powers + 1e-300)
+    return bool(_GROUP * coherence.mean() > 1.15 + 4 / math.sqrt(coherence.size))
+
+
+def noise_share(level: Array, floor: Array) -> Array:
+    """How much of a floor counts as noise, given the density of the disturbance on that input.
+
+    Noise acts as a disturbance, so a floor well above that must be part of the true input.
+    """
+    return jnp.tanh((1.5 * level / jnp.where(floor > 0, floor, jnp.inf)) ** 2)

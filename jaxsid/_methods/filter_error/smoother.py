@@ -1,0 +1,141 @@
+"""The states and disturbances given a whole record, by Durbin and Koopman's backward pass."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsid._algebra import product
+from jaxsid._compile.kernel import one_kernel
+from jaxsid._data.record import Record
+from jaxsid._integrate.run import Block, Launch
+from jaxsid._methods.filter_error.disturbances import SHAPING_STATES, Disturbance
+from jaxsid._methods.filter_error.kalman import Belief, Design, Filter, Measured, resumed
+from jaxsid._methods.filter_error.run import FilterRun, unpadded
+from jaxsid._methods.filter_error.sources import PRESENT_TAP
+from jaxsid._objective.method import Task
+from jaxsid._types import Array, Unknowns, Vector
+
+
+class Pull(NamedTuple):
+    """The gradient and curvature of the later data's log likelihood, by the predicted state."""
+
+    gradient: Float[Array, " carried"]
+    curvature: Float[Array, "carried carried"]
+
+    def through(self, slopes: Array) -> "Pull":
+        curvature = product(slopes.T, product(self.curvature, slopes))
+        return Pull(product(self.gradient, slopes), curvature)
+
+    def on(self, covariance: Float[Array, "carried quantity"]) -> Float[Array, "2 quantity"]:
+        """What it adds to the means and variances of quantities with this covariance with it."""
+        moved = self.through(covariance)
+        return jnp.stack([moved.gradient, -(moved.curvature * np.eye(len(moved.gradient))).sum(0)])
+
+
+@jax.jit
+def _smooth_block(
+    design: Design,
+    launch: Launch,
+    unknowns: Unknowns,
+    belief: Belief,
+    pull: Pull,
+    block: Block,
+    measured: Measured,
+    readout: Float[Array, "quantity carried"],
+    levels: Float[Array, " white"],
+) -> tuple[Pull, Float[Array, "point 2 quantity+white"]]:
+    def loop(kalman: Filter, belief: Belief, pull: Pull, items: PyTree, *readers: Array) -> PyTree:
+        readout, levels = readers
+
+        def forward(belief: Belief, item: PyTree) -> PyTree:
+            after, update, ahead = kalman.step(belief, *item)
+            return after, (belief, update, ahead.slopes, ahead.pushes)
+
+        def backward(pull: Pull, item: PyTree) -> tuple[Pull, Array]:
+            (row, measured), (belief, update, slopes, pushes) = item
+            variances = levels / (2 * row[1])  # of each white source's mean over the interval
+            white = pull.on(pushes * variances) + jnp.stack([0 * variances, variances])
+            pull = pull.through(slopes)
+            for c, y in reversed(list(enumerate(measured.y))):
+                slope, weight = update.slopes[c], jnp.where(y == y, 1 / update.variance[c], 0)
+                pull = pull.through(np.eye(len(slope)) - update.gains[c][:, None] * slope)
+                pull = Pull(
+                    pull.gradient + slope * weight * (jnp.nan_to_num(y) - update.predicted[c]),
+                    pull.curvature + weight * slope[:, None] * slope,
+                )
+            shared = product(belief.covariance, readout.T)
+            before = jnp.stack([product(readout, belief.mean), (readout.T * shared).sum(0)])
+            return pull, jnp.concatenate([before + pull.on(shared), white], axis=1)
+
+        kept = jax.lax.scan(forward, belief, items)[1]
+        return jax.lax.scan(backward, pull, (items, kept), reverse=True)
+
+    kalman, start = design(launch, unknowns, block.rows[0])
+    items = (block.rows, measured)
+    return one_kernel(loop, kalman, resumed(block, start, belief), pull, items, readout, levels)
+
+
+def _smooth(
+    run: FilterRun,
+    unknowns: Vector,
+    readout: Float[np.ndarray, "quantity carried"],
+    levels: Float[np.ndarray, " white"],
+) -> Float[np.ndarray, "point 2 quantity+white"]:
+    """Means and variances: of `readout` times the state, and then of the white sources.
+
+    Each of those is its mean over the interval that follows. `levels` are their densities.
+    """
+    beliefs, size = [belief for belief, _ in run.sweep(unknowns)], readout.shape[1]
+
+    def backwards() -> Iterator[np.ndarray]:
+        pull = Pull(np.zeros(size), np.zeros((size, size)))
+        for block, data, belief in list(zip(run.blocks, run.measured, beliefs, strict=True))[::-1]:
+            rows, data = unpadded(block, data)
+            rows = np.array(rows)
+            rows[rows[:, 1] == 0, 1] = run.grid.record.dt  # the last point has no interval
+            whole = Block(rows, None, block.first)
+            pull, part = _smooth_block(
+                run.design, run.launch, unknowns, belief, pull, whole, data, readout, levels
+            )
+            yield np.asarray(part)
+
+    return np.concatenate(list(backwards())[::-1])
+
+
+def smoothed_by_name(
+    task: Task[Record],
+    run: FilterRun,
+    disturbances: Sequence[Disturbance],
+    unknowns: Vector,
+    levels: Float[np.ndarray, " source"],
+) -> dict[str, Float[np.ndarray, "2 sample"]]:
+    """The means and variances of the model's states, and then of the disturbances."""
+    states, p, sources = (
+        task.model.states,
+        task.binder(unknowns[: len(task.start)]),
+        run.design.sources,
+    )
+    names = [f"disturbance of {disturbance.target}" for disturbance in disturbances]
+    # An input that has a disturbance of the user's may have one for its noise too.
+    names = [name + " (noise)" * (name in names[:j]) for j, name in enumerate(names)]
+    unit = np.eye(run.stepper.size + sum(source.taps for source in sources))
+    readout = dict(zip(states, unit, strict=False))
+    shaping, tap = len(states), run.stepper.size
+    for name, disturbance, source in zip(names, disturbances, sources, strict=True):
+        if disturbance.is_shaped:
+            weights = np.asarray(disturbance.shaping_filter(p)[2])
+            readout[name] = weights @ unit[shaping : shaping + SHAPING_STATES]
+            shaping += SHAPING_STATES
+        elif source.taps:
+            readout[name] = unit[tap + PRESENT_TAP]
+            tap += source.taps
+    white = [j for j, source in enumerate(sources) if not source.taps]
+    found = _smooth(run, unknowns, np.array(list(readout.values())), levels[white])
+    columns = run.grid.at_samples(found).transpose(2, 1, 0)
+    by_name = dict(zip([names[j] for j in white], columns[len(readout) :], strict=True))
+    by_name |= dict(zip(readout, columns, strict=False))  # a shaped one replaces its white drive
+    return {name: by_name[name] for name in (*states, *names)}

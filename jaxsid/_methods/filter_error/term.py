@@ -1,0 +1,253 @@
+"""The term of a Kalman filter's run through one record."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsid._data.record import input_noise
+from jaxsid._methods.filter_error.disturbances import Disturbance
+from jaxsid._methods.filter_error.input_noise import noise_share
+from jaxsid._methods.filter_error.kalman import Scores
+from jaxsid._methods.filter_error.levels import Levels
+from jaxsid._methods.filter_error.run import FilterRun
+from jaxsid._methods.filter_error.smoother import smoothed_by_name
+from jaxsid._methods.output_error.accuracy import ROUGH_SUBSTEPS, allowed_error, inaccuracy
+from jaxsid._methods.output_error.horizon import first_points, half_cycle
+from jaxsid._objective.term import (
+    Assessment,
+    Given,
+    InitialStates,
+    LatentValues,
+    LeastSquares,
+    Quadratic,
+    Refinable,
+    Shortenable,
+    Smoothing,
+    StateEstimates,
+    Term,
+    Unknown,
+)
+from jaxsid._residuals.display import innovation_panels
+from jaxsid._residuals.innovations import Innovations, assess_innovations
+from jaxsid._residuals.measurement import Measurement
+from jaxsid._residuals.noise import level_bend
+from jaxsid._residuals.resolution import unresolved_modes
+from jaxsid._types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
+from jaxsid._views import Diagnostic, Panel
+
+_LONG = 10_000  # points, from which it pays to take slopes on coarser steps
+_ROUGH = 0.1  # of the innovations: the integration error that will do to start a search
+
+
+class Filtered(NamedTuple):
+    unknowns: Vector
+    fisher: Matrix
+    only_block: Scores | None  # kept, to save computing it again
+
+
+@dataclass(frozen=True, eq=False)
+class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoothing):
+    """Its own unknowns are initial states, disturbances' levels, and then the sensors' noise."""
+
+    measurement: Measurement
+    run: FilterRun
+    counts: Int[np.ndarray, " channel"]  # of the samples in use
+    disturbances: tuple[Disturbance, ...]
+    peaks: Mapping[str, float]  # the highest density of each measured input
+    own: tuple[Unknown, ...] = ()
+
+    @property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        gram, cost, squares = np.zeros(()), 0.0, 0.0
+        for scores in self.run.scores(unknowns):
+            grams = np.asarray(scores.grams)
+            gram, cost, squares = (
+                gram + grams.sum(0),
+                cost + float(scores.cost),
+                squares + grams[0, -1, -1],
+            )
+        kept = scores if len(self.run.blocks) == 1 else None
+        at = Quadratic(cost, gram[-1, :-1], gram[:-1, :-1], squares, self.count)
+        return self._guarded(unknowns, at._replace(cache=Filtered(unknowns, at.curvature, kept)))
+
+    def _guarded(self, unknowns: Vector, at: Quadratic) -> Quadratic:
+        at = Levels.of_sources(self.run, unknowns).guarded(at)
+        return Levels.of_sensors(self.run, unknowns).guarded(at)
+
+    def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
+        scores: Scores | None = coarse.cache.only_block
+        if scores is None or len(self.run.grid) < _LONG:
+            return None
+        predicted, variances = self.run.predictions(unknowns).swapaxes(0, 1)
+        y = self.run.grid.at_points(self.measurement.y)
+        z = np.where(y == y, predicted - y, 0) / np.sqrt(variances)
+        parts = ((scores.mean, z), (scores.variance, (1 - z**2) / math.sqrt(2)))
+        gradient = sum(np.einsum("nci,nc->i", np.asarray(a)[: len(z)], b) for a, b in parts)[:-1]
+        cost = ((z**2).sum() + np.log(2 * math.pi * variances[y == y]).sum()) / 2
+        at = Quadratic(cost, gradient, coarse.cache.fisher, (z**2).sum(), self.count)
+        return self._guarded(unknowns, at)
+
+    def _innovations(self, unknowns: Unknowns) -> tuple[Array, Array]:
+        """Of each measured value, channel after channel: prediction less data, and its variance."""
+        found, y = (
+            self.run.traced_predictions(unknowns),
+            self.run.grid.at_points(self.measurement.y),
+        )
+        channels, points = np.nonzero(~np.isnan(y[: len(found)].T))
+        return found[points, 0, channels] - y[points, channels], found[points, 1, channels]
+
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        errors, variances = self._innovations(unknowns)
+        loss = (errors**2 / variances + jnp.log(2 * math.pi * variances)).sum() / 2
+        return jnp.where(
+            (self.run.design.levels(self.run.launch, unknowns) < 0).any(), jnp.inf, loss
+        )
+
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        errors, variances = self._innovations(unknowns)
+        return errors / jnp.sqrt(variances)
+
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
+        task, design = self.measurement.task, self.run.design
+        sources, sensors = (
+            Levels.of_sources(self.run, unknowns),
+            Levels.of_sensors(self.run, unknowns),
+        )
+        noise = np.array(design.noise)
+        noise[list(design.unknown_noise)] = sensors.values
+        bend = level_bend(sensors.information(at.cache.fisher), sensors.values)
+        bend = sensors.slopes.T * bend @ sensors.slopes
+
+        def after(step: Vector) -> Matrix:
+            return self.quadratic(unknowns + step, None).cache.fisher + bend
+
+        given, floors = input_noise(task.data), self._input_noise(sources.values)
+        found = assess_innovations(
+            self.measurement,
+            self._stretches(at.cache),
+            at.cache.fisher + bend,
+            lambda information: sources.restricted(at.gradient, information, after),
+            inverse,
+            noise,
+            estimated=bool(len(sensors.values) or sources.slopes.any()),
+            noisy_inputs=bool(given or floors),
+        )
+        notes = (
+            *unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)]),
+            *self._outweighed_inputs(sources.values),
+            *found.diagnostics,
+            *map(_estimated_noise, floors.items()),
+        )
+        return found._replace(noise=given | floors | found.noise, diagnostics=notes)
+
+    def _stretches(self, at: Filtered) -> Iterator[Innovations]:
+        blocks = self.run.scores(at.unknowns) if at.only_block is None else [at.only_block]
+        for scores, block, measured in zip(
+            blocks, self.run.blocks, self.run.measured, strict=False
+        ):
+            mean, variance, deviations, y = (
+                np.asarray(part, float)[: block.length].swapaxes(0, 1)
+                for part in (*scores[:3], measured.y)
+            )
+            # Each column is kept together in memory, where filters find it fastest.
+            mean = np.ascontiguousarray(mean.swapaxes(1, 2)).swapaxes(1, 2)
+            yield Innovations(mean, variance[..., -1], deviations, y, np.asarray(scores.grams))
+
+    def _input_noise(self, levels: np.ndarray) -> dict[str, float]:
+        """By input, the noise that was estimated."""
+        floors, dt = np.asarray(self.run.design.floors).sum(1), self.measurement.task.data.dt
+        shares = np.asarray(noise_share(levels, floors)) if floors.any() else floors
+        return {
+            self.disturbances[j].target: math.sqrt(shares[j] * floors[j] / (2 * dt))
+            for j in np.flatnonzero(shares > 0.01)
+        }
+
+    def _outweighed_inputs(self, levels: np.ndarray) -> Iterator[Diagnostic]:
+        for disturbance, level in zip(self.disturbances, levels, strict=True):
+            if disturbance.is_white and level > self.peaks.get(disturbance.target, np.inf):
+                message = (
+                    f"The disturbance outweighs the measured {disturbance.target!r} at every "
+                    "frequency, so that input explains little. The search may be in a local "
+                    "minimum, or the input's sign, place or timing may be wrong. Check those."
+                )
+                yield Diagnostic("poor_fit", (), message)
+
+    def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
+        task, launch = self.measurement.task, self.run.launch
+        states = {
+            name: (float(x), 0.0) for name, x in zip(task.model.states, launch.x0, strict=False)
+        }
+        errors = np.sqrt(np.diag(covariance))
+        for i, state in enumerate(launch.unknown, len(task.start)):
+            states[task.model.states[state]] = (float(unknowns[i]), float(errors[i]))
+        return states
+
+    def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
+        found = self.run.grid.at_samples(self.run.predictions(unknowns))
+        return innovation_panels(self.measurement, found[:, 0], found[:, 1])
+
+    def smoothed(self, unknowns: Vector) -> dict[str, Float[np.ndarray, "2 sample"]]:
+        levels = Levels.of_sources(self.run, unknowns).values
+        return smoothed_by_name(
+            self.measurement.task, self.run, self.disturbances, unknowns, levels
+        )
+
+    def _allowed(self, outputs: np.ndarray, inflation: float | None) -> ByChannel:
+        """The RMS integration error. Without `inflation`, that which will do to start a search."""
+        errors = outputs - self.run.grid.at_points(self.measurement.y)[: len(outputs)]
+        seen = np.maximum((errors == errors).sum(0), 1)
+        level = np.sqrt(np.nansum(errors**2, axis=0) / seen)
+        if inflation is None:
+            return np.maximum(_ROUGH * level, 1e-3 * self.measurement.spread)
+        return allowed_error(self.measurement, level, inflation, self.run.stepper.tolerance)
+
+    def prepared(self, unknowns: Vector, rough: bool) -> Self:
+        if not self.run.stepper.automatic:
+            return self
+
+        def allowed(outputs: np.ndarray) -> ByChannel:
+            if rough:
+                return self._allowed(outputs, None)
+            return np.minimum(1e-5 * self.measurement.spread, self._allowed(outputs, 1.0))
+
+        trial = self.run.until(4096) if rough else self.run
+        run, excess = trial.tuned(unknowns, allowed, ROUGH_SUBSTEPS if rough else 64)
+        return (
+            dataclasses.replace(self, run=self.run.using(run.stepper)) if excess < np.inf else self
+        )
+
+    def refined(
+        self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
+    ) -> tuple[Self, tuple[Diagnostic, ...]]:
+        run, excess = self.run.refined(unknowns, lambda x: self._allowed(x, inflation))
+        if run is not self.run:
+            if len(run.grid) >= _LONG:
+                run = run.with_coarse_slopes(unknowns)
+            return dataclasses.replace(self, run=run), ()
+        return self, () if self.run.design.nodes is not None else inaccuracy(run.stepper, excess)
+
+    def first_share(self) -> float:
+        return 4 * half_cycle(self.measurement)
+
+    def shortened(self, share: float) -> Self:
+        if share >= 1:
+            return self
+        points, counts = first_points(self.measurement, self.run.grid, share, len(self.own))
+        return dataclasses.replace(self, run=self.run.until(points), counts=counts)
+
+
+def _estimated_noise(item: tuple[str, float]) -> Diagnostic:
+    message = (
+        f"The flat floor of the spectrum of {item[0]!r} is taken for noise of {item[1]:.3g}, and "
+        "the estimates allow for that. If you know its noise, give that as `sigma`."
+    )
+    return Diagnostic("assumed_noise", (), message, "note")
