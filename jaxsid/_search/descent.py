@@ -12,6 +12,7 @@ from jaxsid._objective.problem import Point, Problem
 from jaxsid._objective.term import LatentValues, StateEstimates
 from jaxsid._optimize.base import Optimizer, Outcome, Status, Watch
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._search.alone import check_agreement
 from jaxsid._search.progress import Progress
 from jaxsid._types import Vector
 from jaxsid._uncertainty.covariance import Uncertainty, assess
@@ -221,7 +222,11 @@ class Search:
     def run(self, candidates: Iterator[Result]) -> Result:
         """The best of the `candidates`, refined. Ctrl-C gives the best point so far."""
         try:
-            return self.finish(choose(list(candidates)))
+            result = self.finish(choose(list(candidates)))
+            if result.status.failed:
+                return result
+            notes = check_agreement(result.problem, result.point, result.uncertainty.assessments)
+            return result._replace(notes=(*result.notes, *notes))
         except KeyboardInterrupt:
             if self.best is None:
                 raise
