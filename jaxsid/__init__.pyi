@@ -31,11 +31,13 @@ from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt as Levenberg
 from jaxsid._optimize.levenberg_marquardt import Newton as Newton
 from jaxsid._report.modes import plot_modes as plot_modes
 from jaxsid._results.band import Band as Band
+from jaxsid._results.derived import Derived as Derived
 from jaxsid._results.estimate import Iteration as Iteration
 from jaxsid._results.fit import Fit as Fit
 from jaxsid._results.nifo import Nifo as Nifo
 from jaxsid._results.posterior import Posterior as Posterior
 from jaxsid._results.profile import Profile as Profile
+from jaxsid._results.repeatability import Repeatability as Repeatability
 from jaxsid._results.selection import Selection as Selection
 from jaxsid._results.validation import Validation as Validation
 from jaxsid._structures.modes import modes as modes

@@ -28,7 +28,7 @@ class Diagnostic:
     level: Literal["warning", "note"] = "warning"
 
 
-def merged(by_record: Sequence[Iterable[Diagnostic]]) -> list[Diagnostic]:
+def merged(by_record: Sequence[Iterable[Diagnostic]], kind: str = "record") -> list[Diagnostic]:
     """The diagnostics of several data sets, with each said once for all that it concerns."""
     groups: dict[Hashable, dict[int, Diagnostic]] = {}
     for position, diagnostics in enumerate(by_record):
@@ -42,7 +42,7 @@ def merged(by_record: Sequence[Iterable[Diagnostic]]) -> list[Diagnostic]:
     for group in groups.values():
         position, first = next(iter(group.items()))
         same = all(one.message == first.message for one in group.values())
-        where = f"Record{'s' * (len(group) > 1)} {_ranges(list(group))}"
+        where = f"{kind.capitalize()}{'s' * (len(group) > 1)} {_ranges(list(group))}"
         where += ": " if same else f", with the figures of {position}: "
         if same and len(group) == len(by_record):
             where = ""

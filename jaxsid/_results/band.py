@@ -1,4 +1,4 @@
-"""The band in which a posterior puts a model's outputs."""
+"""A band along a record."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Band:
-    """Where the model's outputs lie, with the probability `level` at each time.
+    """Where outputs, or states and disturbances, lie with the probability `level` at each time.
 
     Attributes:
         lower: The lower edge, as a record.
@@ -27,14 +27,15 @@ class Band:
     upper: Record
     level: float
     _measured: Record
+    _shown: tuple[str, ...] = ()  # by default, what was measured
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot the band with the data, and save the figure to `path` if one is given."""
         from jaxsid._report.plots import draw
 
         t, measured, panels = self.median.t, self._measured.outputs, []
-        for name in measured or self.median.outputs:
-            lines = [Line("data", t, measured[name], "data")] if measured else []
+        for name in self._shown or measured or self.median.outputs:
+            lines = [Line("data", t, measured[name], "data")] if name in measured else []
             lines.append(Line("median", t, self.median.outputs[name], "model"))
             lines += [
                 Line(f"{100 * self.level:g}% band", t, edge.outputs[name], "guide")

@@ -1,15 +1,18 @@
 """`Fit`: the result of every method."""
 
+import contextlib
+import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxsid._data.modes import Modes
 from jaxsid._data.record import Record, same_data, time_records
-from jaxsid._errors import InputError, unknown_name
+from jaxsid._errors import InputError, unknown_name, whole_number
 from jaxsid._integrate.simulate import simulate
 from jaxsid._internal import internal
 from jaxsid._models.dynamics import fingerprint
@@ -17,23 +20,31 @@ from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
 from jaxsid._objective.problem import Problem, require_likelihood
 from jaxsid._objective.setup import Setup
-from jaxsid._objective.term import LatentValues
+from jaxsid._objective.term import LatentValues, Smoothing
+from jaxsid._optimize.base import Status
 from jaxsid._report.display import Summarized
 from jaxsid._report.page import write_page
 from jaxsid._report.summary import Summary, estimates_table, require_level
 from jaxsid._results import posterior, saving
+from jaxsid._results.derived import Derived, derive
 from jaxsid._results.estimate import Estimate, Iteration, summarize
+from jaxsid._results.linearized import Linearized, by_record, modes_table
 from jaxsid._results.plausibility import implausibilities
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
+from jaxsid._results.repeatability import Repeatability, repeatability
+from jaxsid._results.searching import search_for
+from jaxsid._results.smoothing import smoothed_band
 from jaxsid._results.validation import Validation, validate
 from jaxsid._search.descent import Result, Search, Solution, Step
-from jaxsid._types import FilePath, Intervals, Key, Matrix, ParamDict, Vector
+from jaxsid._types import FilePath, Intervals, Key, Matrix, ParamDict, Params, ParamValue, Vector
 from jaxsid._uncertainty.sampling import Optimum
-from jaxsid._views import Diagnostic, Panel
+from jaxsid._views import Diagnostic, Panel, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_STATES = 400  # of a model whose modes are printed
 
 
 class Solved(NamedTuple):
@@ -47,7 +58,7 @@ class Solved(NamedTuple):
 SolvedProblem = Callable[[], Solved]
 
 
-@internal("as_panels")
+@internal("as_panels", "as_estimate")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
@@ -98,7 +109,7 @@ class Fit(Summarized):
 
     @property
     def noise(self) -> tuple[dict[str, float], ...]:
-        """Each record's noise levels by output, known or estimated."""
+        """Each record's noise levels by channel, known or estimated."""
         return tuple(map(dict, self._estimate.noise))
 
     @property
@@ -197,6 +208,77 @@ class Fit(Summarized):
         """
         return validate(self._unchanged_model(), self._setup, self._estimate.z, record, skip)
 
+    def derive(self, function: Callable[[Params], Mapping[str, ParamValue]]) -> Derived:
+        """Values that follow from the parameters, with their errors.
+
+        Args:
+            function: Takes a mapping like `params`, and returns numbers or arrays by name.
+        """
+        size = self._parameters.size
+        return derive(function, self._parameters, self._estimate.z[:size], self.covariance)
+
+    def modes(self, record: int | None = None) -> Modes:
+        """The modes of the fitted model, linearised about its rest, with their errors.
+
+        Frequencies are the undamped ones. Shapes have unit length. Overdamped motions, and a
+        structure's `Friction`, are left out. The sigmas are None if any is undetermined.
+
+        Args:
+            record: The position of a data set. It is needed if per-record values move the modes.
+        """
+        if record is not None and whole_number(record, "record", 0) >= len(self._setup.data):
+            raise InputError(
+                f"`record` is {record}, but the fit has {len(self._setup.data)} data sets."
+            )
+        found = self._linearized() if record is None else self._linearized([record])
+        if len(found) > 1:
+            raise InputError(
+                "The modes differ between the records, which have values of their own. Name one, "
+                "as in modes(record=0)."
+            )
+        return found[0].as_modes()
+
+    def _linearized(self, positions: Sequence[int] = ()) -> list[Linearized]:
+        model, found = self._unchanged_model(), self._estimate
+        return by_record(model, self._setup, found.z, found.covariance, positions)
+
+    def smooth(self, level: float = 0.95) -> Any:
+        """The states and disturbances along the record of a `FilterError` fit, as a `Band`.
+
+        Each is estimated from all the samples, before and after. A disturbance is called
+        `"disturbance of <name>"`. A list of records gives a list, with None for other methods.
+        """
+        self._unchanged_model()
+        problem, records = self._solved().problem, time_records(self._setup.data)
+        bands = [
+            smoothed_band(problem, term, i, self._estimate, records[i], level)
+            if isinstance(term, Smoothing)
+            else None
+            for i, term in enumerate(problem.terms)
+        ]
+        if not any(bands):
+            raise InputError(
+                "This fit's method takes the model as undisturbed, so it has nothing to smooth. "
+                "Fit with method=FilterError(), or use `simulate`."
+            )
+        return bands if self._setup.many else bands[0]
+
+    def repeatability(self, parts: int | None = None) -> "Repeatability[Fit]":
+        """Refit each record alone, and compare the scatter of the estimates with their errors.
+
+        Args:
+            parts: Cut each record into this many, and refit those. A single one is cut into 4.
+        """
+        model = self._unchanged_model()
+
+        def refit(setup: Setup) -> Fit:
+            result, steps = search_for(model, setup)
+            if result.status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            return fit_of_result(model, setup, result, steps)
+
+        return repeatability(self._setup, self._estimate, parts, refit)
+
     def sample(
         self, key: Key = None, *, draws: int = 1000, chains: int = 4, warmup: int = 300
     ) -> Posterior:
@@ -268,8 +350,14 @@ class Fit(Summarized):
 
         return draw(self.as_panels, path)
 
-    def report(self, path: FilePath, *, posterior: Posterior | None = None) -> None:
-        """Write one self-contained HTML page, with the `posterior` from `sample` if it is given."""
+    def report(
+        self,
+        path: FilePath,
+        *,
+        posterior: Posterior | None = None,
+        repeatability: Repeatability | None = None,
+    ) -> None:
+        """Write one self-contained HTML page, with any result of `sample` or `repeatability`."""
         from jaxsid._report.densities import correlations
 
         more: list[tuple[str | Summary, Figure]] = []
@@ -277,6 +365,8 @@ class Fit(Summarized):
             more.append(
                 ("Correlations of the estimates", correlations(self.names, self.covariance))
             )
+        if repeatability is not None:
+            more.append((repeatability.as_summary(), repeatability.draw(None, shown=False)))
         if posterior is not None:
             more.append((posterior.as_summary(), posterior.corner_plot(None, None, shown=False)))
         write_page(path, self.as_summary(), self.as_panels, more)
@@ -286,7 +376,8 @@ class Fit(Summarized):
         if self._saved is not None:
             return saving.write(path, self._saved)
         names = {kind: getattr(self._model, kind) for kind in ("states", "inputs", "outputs")}
-        saved = saving.Saved(self._estimate, self._setup, names, self.as_panels, self._method_names)
+        estimate = dataclasses.replace(self._estimate, tables=self._tables)
+        saved = saving.Saved(estimate, self._setup, names, self.as_panels, self._method_names)
         return saving.write(path, saved)
 
     @property
@@ -296,6 +387,10 @@ class Fit(Summarized):
             if self._saved
             else tuple(type(m).__name__ for m in self._setup.methods)
         )
+
+    @property
+    def as_estimate(self) -> Estimate:
+        return self._estimate
 
     @cached_property
     def as_panels(self) -> tuple[Panel, ...]:
@@ -330,6 +425,19 @@ class Fit(Summarized):
             )
         return model
 
+    @cached_property
+    def _tables(self) -> tuple[Table, ...]:
+        """Those below the estimates. Modes are found only when shown; a file holds its own."""
+        tables = self._estimate.tables
+        if (
+            self._saved is None
+            and self._model is not None
+            and len(self._model.states) <= _MOST_STATES
+        ):
+            with contextlib.suppress(InputError):  # the fit failed, or the model has changed
+                return (modes_table(self._linearized()), *tables)
+        return tables
+
     def as_summary(self) -> Summary:
         found = self._estimate
         methods = " and ".join(dict.fromkeys(self._method_names))
@@ -338,7 +446,7 @@ class Fit(Summarized):
             f"{methods} fit to {found.count:,} values: {status} after {len(found.stages) - 1} steps"
         )
         table = estimates_table(self._parameters, found.labels, found.z, found.covariance)
-        return Summary(title, (table, *found.tables), found.diagnostics)
+        return Summary(title, (table, *self._tables), found.diagnostics)
 
 
 def make_fit(

@@ -14,10 +14,11 @@ from jaxsid._models.model import Model
 from jaxsid._models.parameters import Fixed, Param
 from jaxsid._objective.setup import DataLike, Setup
 from jaxsid._results.fit import fit_of_result
+from jaxsid._results.searching import search_for
 from jaxsid._results.selection import Selection
 from jaxsid._types import ParamDict, Params
 from jaxsid._uncertainty.profile import minimize_with
-from jaxsid._verbs.fit import fit, search_for
+from jaxsid._verbs.fit import fit
 from jaxsid._verbs.nifo import nifo
 
 _BEYOND_DOUBT = 1000.0  # a term with a larger gain is kept without a fit that lacks it

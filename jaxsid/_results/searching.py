@@ -1,0 +1,52 @@
+"""The whole search of a fit, from its set-up and the user's options."""
+
+from jaxsid._errors import InputError, one_of, whole_number
+from jaxsid._models.model import Model
+from jaxsid._objective.problem import Problem
+from jaxsid._objective.setup import Setup
+from jaxsid._optimize.choice import OptimizerLike, choose_optimizer
+from jaxsid._search.descent import NotFinite, Result, Search, Step
+from jaxsid._search.rescue import candidates
+
+MOST_UNKNOWNS = 5000
+
+
+def search_for(
+    model: Model,
+    setup: Setup,
+    optimizer: OptimizerLike = None,
+    rescue: bool | None = None,
+    starts: int = 1,
+    max_iterations: int | None = None,
+) -> tuple[Result, list[Step]]:
+    """The search of `fit`: where it ends, and the steps that it took."""
+    chosen = choose_optimizer(optimizer, any(method.undamped for method in setup.methods))
+    one_of(rescue, "rescue", (None, False, True))
+    whole_number(starts, "starts")
+    limit = chosen.default_iterations if max_iterations is None else max_iterations
+    search = Search(chosen, whole_number(limit, "max_iterations"))
+    tries = max(method.rescue_starts for method in setup.methods)
+    if rescue is None:
+        rescue = optimizer is None and max_iterations is None and tries > 0
+    problem = setup.problem(model)
+    _require_enough_data(problem)
+    fallbacks = setup.fallbacks(model)
+    try:
+        result = search.run(candidates(search, problem, fallbacks, rescue * max(tries, 2), starts))
+    except NotFinite as error:
+        raise InputError(f"{error} {setup.solver.blame()}".rstrip()) from None
+    return result, search.steps
+
+
+def _require_enough_data(problem: Problem) -> None:
+    unknowns = len(problem.start)
+    if unknowns > MOST_UNKNOWNS:
+        raise InputError(
+            f"There are {unknowns:,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, since its "
+            "covariance is dense. Fix some, or minimise jaxsid.objective(...).loss yourself."
+        )
+    if problem.count + problem.priors.count < unknowns:
+        raise InputError(
+            f"There are {unknowns} unknowns but only {problem.count} measured values. Fix some "
+            "parameters or initial states, give them priors, or add data."
+        )
