@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import rigs
 import trials
 from cases import DUFFING, T, decay_record
 
@@ -145,3 +146,15 @@ def test_a_tones_band_can_be_excluded(run):
     code, text, _ = run(command, "--exclude", "1.075:1.085")
     assert code == 0 and "Warning" not in text
     assert "only to --method spectral" in run("fit linear hum.csv --exclude 1:2")[2]
+
+
+def test_filter_error_with_repeatability(run):
+    for i, trial in enumerate(rigs.ring_down(2, 0)):
+        trial.data.to_pandas().to_csv(f"run{i}.csv")
+    command = "fit linear run0.csv run1.csv --method filter-error --repeatability"
+    found = json.loads(run(command, "--json")[1])
+    assert found["params"]["k"] == pytest.approx(90, abs=3 * found["stderr"]["k"])
+    assert found["modes"]["damping"][0] == pytest.approx(0.15 / 90**0.5, rel=0.1)
+    assert len(found["repeatability"]["params"]) == 2 and found["repeatability"]["ratio"]["k"] < 3
+    code, text, _ = run("fit linear run0.csv --parts 3")
+    assert code == 0 and "Warning (disturbance)" in text and "Repeatability over 3 parts" in text

@@ -1,5 +1,6 @@
 """`jaxsid fit`."""
 
+import contextlib
 import dataclasses
 import sys
 from collections.abc import Mapping, Sequence
@@ -105,6 +106,8 @@ def run(
     method: Method,
     max_iterations: int | None,
     draws: int | None,
+    repeat: bool,
+    parts: int | None,
     save: Path | None,
     report: Path | None,
     as_json: bool,
@@ -117,32 +120,51 @@ def run(
         method=method,
         max_iterations=max_iterations,
     )
-    posterior = None
+    posterior = repeats = None
     if not as_json:
         print(fit, flush=True)
     if save is not None:
         fit.save(save)
     try:
+        if repeat and fit.converged:
+            repeats = fit.repeatability(parts)
         if draws is not None and fit.converged:
             posterior = fit.sample(draws=draws)
-    finally:  # the fit is worth having even if sampling is refused or interrupted
+    finally:  # the fit is worth having even if the rest is refused or interrupted
         if as_json:
-            print_json(_describe(fit, posterior))
-        elif posterior is not None:
-            print(f"\n{posterior}")
+            print_json(_describe(fit, posterior, repeats))
+        else:
+            print(
+                *(f"\n{part}\n" for part in (repeats, posterior) if part is not None),
+                sep="",
+                end="",
+            )
         if report is not None:
-            fit.report(report, posterior=posterior)
+            fit.report(report, posterior=posterior, repeatability=repeats)
             print(f"\nThe report is in {report}", file=sys.stderr)
     return fit.converged
 
 
-def _describe(fit: "sid.Fit", posterior: "sid.Posterior | None") -> dict[str, object]:
+def _describe(
+    fit: "sid.Fit", posterior: "sid.Posterior | None", repeats: "sid.Repeatability | None"
+) -> dict[str, object]:
     fields = ("converged", "params", "stderr", "names", "covariance", "x0", "noise", "loss")
     found = {name: getattr(fit, name) for name in fields}
     found |= {
         "intervals": fit.interval(),
         "diagnostics": list(map(dataclasses.asdict, fit.diagnostics)),
     }
+    with contextlib.suppress(InputError):  # it does not oscillate, or its records' modes differ
+        modes = fit.modes()
+        parts = ("frequencies", "frequency_sigma", "damping", "damping_sigma")
+        found["modes"] = {name: getattr(modes, name) for name in parts}
+    if repeats is not None:
+        found["repeatability"] = {
+            "ratio": repeats.ratio,
+            "stderr": repeats.stderr,
+            "params": [refit.params for refit in repeats.fits],
+            "diagnostics": list(map(dataclasses.asdict, repeats.diagnostics)),
+        }
     if posterior is not None:
         found["posterior"] = {
             "intervals": posterior.interval(),

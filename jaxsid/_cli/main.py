@@ -150,7 +150,11 @@ def fit(
         str, typer.Option(help="The input between samples: cubic, linear or zoh.")
     ] = "cubic",
     method: Annotated[
-        MethodName, typer.Option(help="spectral takes the inputs as white noise of density psd.")
+        MethodName,
+        typer.Option(
+            help="filter-error allows for disturbances and noisy inputs. "
+            "spectral takes the inputs as white noise of density psd."
+        ),
     ] = MethodName["output-error"],
     band: Annotated[
         str | None, typer.Option(metavar="LOW:HIGH", help="For spectral, in Hz.")
@@ -164,6 +168,13 @@ def fit(
     max_iterations: Annotated[int | None, typer.Option(help="The most trial steps.")] = None,
     sample: Annotated[bool, typer.Option("--sample", help="Also draw from the posterior.")] = False,
     draws: Annotated[int, typer.Option(help="Per chain, with --sample.")] = 1000,
+    repeatability: Annotated[
+        bool,
+        typer.Option("--repeatability", help="Also refit each file, or parts of a single one."),
+    ] = False,
+    parts: Annotated[
+        int | None, typer.Option(help="Check repeatability over this many parts of each file.")
+    ] = None,
     save: Annotated[Path | None, typer.Option(help="Save the fit here.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write an HTML report here.")] = None,
     force: Force = False,
@@ -203,6 +214,8 @@ def fit(
         fitting.method(kind, options, built, band, exclude or []),
         max_iterations,
         draws if sample else None,
+        repeatability or parts is not None,
+        parts,
         save,
         report,
         json,

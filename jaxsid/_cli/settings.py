@@ -14,7 +14,7 @@ from jaxsid._errors import InputError
 
 _ALIKE = (
     "fs time time_unit delimiter decimal encoding skip_lines sheet "
-    "x0 band exclude hold max_iterations draws"
+    "x0 band exclude hold max_iterations draws parts"
 )
 _FLAGS = {
     **{name: "--" + name.replace("_", "-") for name in _ALIKE.split()},
