@@ -21,14 +21,21 @@ def roll(t, x, u, p):
 MODEL = sid.Model(
     roll, states=["angle", "rate"], outputs=["phi"], observe=lambda t, x, u, p: x[0] + p["offset"]
 )
+START = {"b1": 0, "b2": 0, "c1": 1, "c3": 0, "offset": 0}
 
 
-def main(path, release=24.92):
+def decay(path, release):
     """`release` is the time of the first peak: 24.92 s in test 21337, 8.07 s in 21338."""
     record = sid.read(path, outputs=["phi"])
     first, last = np.searchsorted(record.t, [float(release) - 0.005, float(release) + 59.995])
-    fit = sid.fit(MODEL, record[first:last], {"b1": 0, "b2": 0, "c1": 1, "c3": 0, "offset": 0})
+    return record[first:last]
+
+
+def main(path, release=24.92):
+    record = decay(path, release)
+    fit = sid.fit(MODEL, record, START)
     print(fit)
+    print(sid.fit(MODEL, record, START, method=sid.FilterError()))  # waves disturb the model
     return fit
 
 

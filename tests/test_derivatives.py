@@ -13,14 +13,14 @@ import jaxsid as sid
 from jaxsid import elements as el
 
 
-def time_history(method, **options):
+def time_history(method, sigma=None, **options):
     outputs = {
         name: noisy(y[:60], 0.02, seed)
         for seed, (name, y) in enumerate(zip("qv", decay(), strict=True))
     }
     params = near(DUFFING, 1.01) | {"c": sid.Param(1.0, prior=dist.LogNormal(0.0, 1.0))}
     return sid.objective(
-        FULL, sid.Record(fs=500, outputs=outputs), params, method=method, **options
+        FULL, sid.Record(fs=500, outputs=outputs, sigma=sigma), params, method=method, **options
     )
 
 
@@ -55,6 +55,14 @@ def spectral(spectrum, k3):
     return sid.objective(el.oscillator("duffing"), record, params, method=method)
 
 
+def filter_error(output, k3, excitation):
+    force, y = np.random.default_rng(0).standard_normal((2, 32))
+    record = sid.Record(fs=4, inputs={"f": force}, outputs={output: y}, x0="rest")
+    params = {"m": 1.2, "c": 0.8, "k": 2.0, "k3": k3, "psd": 1.0, "f": 0.4}
+    method = sid.FilterError({"f": excitation})
+    return sid.objective(el.oscillator("duffing"), record, params, method=method)
+
+
 OBJECTIVES = {
     "exact spectrum": lambda: spectral("exact", sid.Fixed(0)),
     "linearized spectrum": lambda: spectral("linearize", 0.3),
@@ -63,6 +71,11 @@ OBJECTIVES = {
     "output error": lambda: time_history(None),
     "robust": lambda: time_history(sid.OutputError(robust=True)),
     "Bouc-Wen": lambda: from_rest(bouc_wen, {"b": 2.0, "n": 1.5}),
+    "filter error": lambda: time_history(sid.FilterError(), sigma={"v": 1.0}),
+    "filter error, linear": lambda: filter_error(
+        "q", sid.Fixed(0.0), sid.KanaiTajimi("psd", "f", 0.5)
+    ),
+    "filter error, felt": lambda: filter_error("a", 0.3, sid.WhiteNoise("psd")),
     "single step": lambda: time_history(sid.SingleStep()),
     "multistep": lambda: time_history(sid.MultiStep()),
     "quasilinearization": lambda: time_history(sid.Quasilinearization()),
@@ -85,7 +98,16 @@ def assert_matches(exact, approximate):
     np.testing.assert_allclose(exact, approximate, rtol=1e-5, atol=2e-6 * np.abs(exact).max())
 
 
-LONG = ("linearized spectrum", "simulated spectrum", "modal", "Bouc-Wen", "Hertz", "Hertz by where")
+LONG = (
+    "linearized spectrum",
+    "simulated spectrum",
+    "modal",
+    "Bouc-Wen",
+    "Hertz",
+    "Hertz by where",
+    "filter error, linear",
+    "filter error, felt",
+)
 
 
 @pytest.mark.parametrize(

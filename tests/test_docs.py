@@ -78,7 +78,9 @@ def test_links_lead_somewhere(path):
         target = path.parent / file if file else path
         assert target.exists(), file
         headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
-        assert not anchor or anchor in [text.lower().replace(" ", "-") for text in headings]
+        assert not anchor or anchor in [
+            re.sub(r"[^\w-]", "", text.lower().replace(" ", "-")) for text in headings
+        ]
 
 
 def test_every_diagnostic_has_a_remedy():

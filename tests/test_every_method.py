@@ -38,6 +38,7 @@ RECORD = sid.signal.add_noise(
 )
 RUNS = {
     "output error": (RECORD[:500], START, sid.OutputError()),
+    "filter error": (RECORD[:500], START, sid.FilterError()),
     "shooting": (RECORD[:500], START, sid.MultipleShooting()),
     "quasilinearization": (RECORD[:500], START, sid.Quasilinearization()),
     "single step": (RECORD[:500], START, sid.SingleStep("rk4")),

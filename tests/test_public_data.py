@@ -8,6 +8,7 @@ import pytest
 import roll_decay
 import silverbox
 import silverbox_nifo
+import trials
 from cases import assert_close, codes
 
 import jaxsid as sid
@@ -70,3 +71,24 @@ def test_ambient_frame(data):
     for fit, frequency in zip(fits, (4.03, 4.78), strict=True):
         assert fit.converged and fit.params["frequency"] == pytest.approx(frequency, rel=0.01)
         assert 0 < fit.stderr["damping"] < fit.params["damping"] < 0.02
+
+
+def test_the_roll_decays_agree_only_once_a_disturbance_is_allowed_for(data):
+    releases = {21337: 24.92, 21338: 8.07}
+    records = [
+        roll_decay.decay(data / f"roll_decay/model_test_{n}.csv", t) for n, t in releases.items()
+    ]
+    method, names = sid.FilterError(), ("b1", "b2", "c1", "c3")
+    first, second = (sid.fit(roll_decay.MODEL, r, roll_decay.START, method=method) for r in records)
+    for name in names:
+        assert abs(first.params[name] - second.params[name]) < 2 * second.stderr[name]
+    # An independent extended Kalman filter gives these.
+    assert [first.params["b1"], second.params["b1"]] == pytest.approx([0.0185, 0.0187], abs=1e-4)
+    assert first.stderr["b1"] == pytest.approx(0.0029, abs=1e-4)
+    params = {name: first.params[name] for name in names} | {
+        "offset": sid.Param(0, per_record=True)
+    }
+    assert not trials.warnings_of(sid.fit(roll_decay.MODEL, records, params, method=method))
+    plain = sid.fit(roll_decay.MODEL, records, params)
+    assert trials.warnings_of(plain) == {"disturbance", "not_repeatable"}
+    assert plain.repeatability().ratio["b1"] == pytest.approx(3.4, abs=0.1)
