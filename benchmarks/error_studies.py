@@ -7,6 +7,7 @@ from collections import Counter
 from functools import partial
 
 import numpy as np
+import rigs
 import trials
 
 import jaxsid as sid
@@ -29,6 +30,7 @@ METHODS = {
     "`Spectral`, exact": (partial(trials.spectral, "exact"), 400),
     "simulated": (partial(trials.spectral, "simulate"), 100),
     "linearised": (partial(trials.spectral, "linearize"), 400),
+    "`FilterError`": (rigs.in_time, 400),
 }
 LOWEST, HIGHEST = 90, 98  # per cent; a cell outside is run again
 MORE = 3  # times as many records, in that second run
@@ -50,7 +52,7 @@ def _run(method, noise, given, count, seed):
 
 
 def _applies(method, noise, given):
-    if method == "linearised":  # it is slow, and shares its errors' code with the two above
+    if method == "linearised":  # it is slow, and shares its errors' code with the other spectra
         return given in ("plain", "both")
     needs_sigma = method == "with `covariance`" or (method, noise) == ("`Modal`", "correlated")
     return GIVEN[given][0] or not needs_sigma

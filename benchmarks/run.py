@@ -12,12 +12,13 @@ import sys
 from measure import ROOT, in_process
 
 SPEED = {
-    "silverbox_speed": "silverbox_fit single_evaluations silverbox_process",
+    "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
     "scale_speed": "chain_of_ten many_fits two_devices large_frame long_records large_csv",
     "bayes_speed": "nuts spectral_recipe",
 }
 STUDIES = {
     "error_studies": "coverage warning_rates sticking",
+    "rig_studies": "disturbed_rigs repeats",
     "studies": "twelve_parameters wide_starts term_selection spectral_duffing spectral_yielding",
 }
 

@@ -163,3 +163,40 @@ def silverbox_process():
             ]
         )
     return [*rows, ["only importing JAX and Diffrax", "", "", f"{imports:.2f}"]]
+
+
+def silverbox_filter():
+    """Silverbox by filter error: 9 unknowns"""
+    import jax
+    import silverbox
+    from filter_peers import cuthbert_loss
+
+    import jaxsid as sid
+
+    u, y = load()
+    record = sid.Record(dt=DT, inputs={"u": u}, outputs={"q": y})
+
+    def filtered():
+        return sid.fit(silverbox.MODEL, record, silverbox.START, method=sid.FilterError())
+
+    default = _ours()
+    (_, first, _), (fit, filter_first, _) = timed(default, 0), timed(filtered, 0)
+    # They take turns, so that both meet the same load on the machine.
+    usual, whole = np.min([[timed(f, 1)[2] for f in (default, filtered)] for _ in range(4)], axis=0)
+    term, z = fit._solved()[0].terms[0], fit._estimate.z
+    at, _, step = timed(lambda: term.quadratic(z, None))
+    peer = jax.jit(jax.value_and_grad(cuthbert_loss(u, y, DT, int(term.run.stepper.substeps))))
+    (loss, _), peer_first, gradient = timed(lambda: jax.device_get(peer(z)), 1)
+    entries = [
+        ("the default fit", first, usual, ""),
+        ("`FilterError`, the whole fit", filter_first, whole, ""),
+        ("its loss, gradient and Fisher matrix, once", None, step, f"{at.cost:,.0f}"),
+        ("cuthbert 0.1.1: loss and gradient, once", peer_first, gradient, f"{loss:,.0f}"),
+    ]
+    return [
+        ["job", "first run [s]", "repeated [s]", "default fits", "loss"],
+        *(
+            [name, "" if a is None else f"{a:.2f}", f"{b:.3g}", f"{b / usual:.1f}", value]
+            for name, a, b, value in entries
+        ),
+    ]
