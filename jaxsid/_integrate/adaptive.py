@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jaxsid._algebra import epsilon
 from jaxsid._integrate.grid import input_at, split_row
-from jaxsid._integrate.steppers import Stepper, any_mode
+from jaxsid._integrate.steppers import Stepper
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, Carry, Row, Scalar, State
 
@@ -53,10 +53,6 @@ class Doubling(Stepper):
 
     def start(self, x: State, row: Row) -> Carry:
         return jnp.concatenate([x, lax.stop_gradient(jnp.abs(x)), jnp.ones(1)])
-
-    def advance(self, carry: Carry, row: Row) -> Carry:
-        cross = type(self).cross
-        return (any_mode(cross) if self.static_substeps else cross)(self, carry, row)
 
     def scale(self, peak: Array) -> Array:
         """The size against which each state's error counts."""

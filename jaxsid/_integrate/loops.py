@@ -105,7 +105,7 @@ def sensitivities(
             seen = lax.select(
                 jnp.broadcast_to((y == y)[:, None], seen.shape), seen, jnp.zeros_like(seen)
             )
-            if not stepper.equal_substeps:
+            if stepper.needs_any_mode or not stepper.equal_substeps:
                 return push(lambda s, carry: s.advance(carry, row), state), seen
 
             def substep(s0: Scalar, s1: Scalar, state: PyTree) -> PyTree:

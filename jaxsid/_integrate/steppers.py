@@ -54,6 +54,11 @@ class Stepper:
         # Yielding puts kinks in the motion, at which any rule is of second order at best.
         return max(self.floor, 1e-5 * ("admit" in self.system.captured), 300 * epsilon())
 
+    @property
+    def needs_any_mode(self) -> bool:
+        """Whether reverse mode may come, and its steps hold a loop of unknown length."""
+        return bool(self.static_substeps and (self.system.jumps or not self.equal_substeps))
+
     def reversible(self) -> Self:
         return dataclasses.replace(self, static_substeps=int(self.substeps))
 
@@ -85,7 +90,7 @@ class Stepper:
         return self.system.call("observe", t, jnp.asarray(carry)[: self.states], cubic[0])
 
     def advance(self, carry: Carry, row: Row) -> Carry:
-        if self.static_substeps and self.system.jumps:
+        if self.needs_any_mode:
             return any_mode(type(self).cross)(self, carry, row)
         return self.cross(carry, row)
 
@@ -153,7 +158,7 @@ def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-        leaves, tree = jax.tree.flatten(primals)
+        tree = jax.tree.structure(primals)
         directions = jax.tree.leaves(tangents)
         zero = jax.custom_derivatives.SymbolicZero
         moving = [
@@ -162,19 +167,21 @@ def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:
             if not isinstance(d, zero) and d.dtype != jax.dtypes.float0
         ]
 
-        def of_moving(values: list[Array]) -> tuple[Array, Array]:
-            changed = dict(zip(moving, values, strict=True))
-            result = function(
-                *jax.tree.unflatten(tree, [changed.get(*x) for x in enumerate(leaves)])
-            )
-            return result, result
+        def with_slopes(*arguments: PyTree) -> Array:
+            given = jax.tree.leaves(arguments)
 
-        slopes, value = jax.jacfwd(of_moving, has_aux=True)([leaves[i] for i in moving])
-        parts = (
-            (slope * directions[i]).reshape(len(value), -1).sum(1)
-            for i, slope in zip(moving, slopes, strict=True)
-        )
-        return value, sum(parts, jnp.zeros_like(value))
+            def of_moving(values: list[Array]) -> tuple[Array, Array]:
+                changed = dict(zip(moving, values, strict=True))
+                mixed = [changed.get(i, leaf) for i, leaf in enumerate(given)]
+                return (function(*jax.tree.unflatten(tree, mixed)),) * 2
+
+            slopes, value = jax.jacfwd(of_moving, has_aux=True)([given[i] for i in moving])
+            return jnp.column_stack([value, *(s.reshape(len(value), -1) for s in slopes)]).ravel()
+
+        # The Jacobian holds such a loop too, and may be differentiated in turn.
+        steps = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(directions[i]) for i in moving)])
+        both = any_mode(with_slopes)(*primals).reshape(-1, 1 + len(steps))
+        return both[:, 0], (both[:, 1:] * steps).sum(1)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

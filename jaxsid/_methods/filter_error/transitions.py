@@ -97,7 +97,7 @@ class Stepped(Transition):
 
     def predict(self, mean: Carry, row: Row) -> Prediction:
         stepper, size, white = self.stepper, len(mean), len(self.levels)
-        if stepper.static_substeps and (stepper.system.jumps or not stepper.equal_substeps):
+        if stepper.needs_any_mode:
             forward = dataclasses.replace(stepper, static_substeps=None)
             transition = dataclasses.replace(self, stepper=forward, slope_substeps=None)
             found = any_mode(Stepped._linearized)(transition, mean, row)
