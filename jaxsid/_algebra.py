@@ -129,3 +129,30 @@ def inverse_cholesky(matrices: Array) -> Array:
         )
         matrices = matrices - column[..., None] * column[..., None, :].conj()
     return rows
+
+
+def _scaled_modes(matrix: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
+    """Without derivatives: its diagonal's root, and the eigenvalues and vectors at that scale."""
+    fixed = jax.lax.stop_gradient(matrix)
+    scale = jnp.sqrt(jnp.abs(jnp.diag(fixed)))
+    scale = jnp.where(scale > 0, scale, 1)
+    return scale, *eigh(fixed / scale / scale[:, None])
+
+
+def pure_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
+    """As `invert`, in pure JAX: the inverse of a symmetric matrix, and what is undetermined."""
+    scale, values, vectors = _scaled_modes(matrix)
+    flat = jnp.abs(values) <= flatness() * jnp.maximum(1, jnp.abs(values).max())
+    columns = vectors / scale[:, None]
+    inverse = (columns * jnp.where(flat, 0, 1 / jnp.where(flat, 1, values))) @ columns.T
+    for _ in range(2):  # Newton's steps change no value, and make three derivatives exact
+        change = 2 * inverse - inverse @ matrix @ inverse
+        inverse = jax.lax.stop_gradient(inverse) + (change - jax.lax.stop_gradient(change))
+    return inverse, jnp.linalg.norm(vectors * flat, axis=1) > _INVOLVED
+
+
+def convex_part(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A symmetric matrix without its directions of negative curvature."""
+    scale, values, vectors = _scaled_modes(matrix)
+    keep = (vectors * scale[:, None] * (values > 0)) @ (vectors / scale[:, None]).T
+    return keep @ matrix @ keep.T

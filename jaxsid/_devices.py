@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
@@ -62,3 +63,27 @@ def launch(
 
         result = process_allgather(result, tiled=True)
     return lambda: jax.device_get(result)
+
+
+def map_over_devices(function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
+    """Under `jit`: `function` of each of some items of one form, shared among all the devices.
+
+    Every device gets all the results.
+    """
+    if len(items) == 1:
+        return [function(items[0])]
+    devices = jax.devices()
+    padded = [*items, *[items[-1]] * (-len(items) % len(devices))]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
+
+    def gathered(share: PyTree) -> PyTree:
+        return jax.lax.all_gather(jax.vmap(function)(share), "batch", tiled=True)
+
+    if len(devices) == 1:
+        results = jax.vmap(function)(stacked)
+    else:
+        spread = jax.shard_map(
+            gathered, mesh=_mesh(devices), in_specs=_SPLIT, out_specs=_WHOLE, check_vma=False
+        )
+        results = spread(stacked)
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(items))]

@@ -1,8 +1,11 @@
 """Questions about traced values, and work outside the user's transformations."""
 
 from contextlib import AbstractContextManager
+from types import ModuleType
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 
@@ -13,6 +16,11 @@ def is_tracer(value: object) -> bool:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is under `jit`, `grad` or `vmap`."""
     return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+def numpy_for(*trees: PyTree) -> ModuleType:
+    """JAX's NumPy if any leaf is traced, and else NumPy's own, which compiles nothing."""
+    return jnp if is_traced(trees) else np
 
 
 def concretely() -> AbstractContextManager[object]:

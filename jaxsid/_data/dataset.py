@@ -21,6 +21,14 @@ class DataSet(ABC):
     def saved_fields(self) -> Mapping[str, object]:
         """What a saved fit keeps: numbers, strings, arrays, and tuples or mappings of those."""
 
+    def form(self) -> Mapping[str, object]:
+        """By a word for it, each thing that other data must share to take its place unchecked."""
+        return {"kind": type(self).__name__}
+
+    def stand_in(self) -> Self:
+        """The same, with arbitrary values for any that are traced."""
+        return self
+
     @classmethod
     def from_saved(cls, fields: Mapping[str, Any]) -> Self:
         """The inverse of `saved_fields`. By default they are the constructor's arguments."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
@@ -47,9 +48,12 @@ class Modes(DataSet):
                 "`shapes` must map degrees of freedom to values, as in {'x1': [0.4, -1]}."
             )
         shapes = {} if shapes is None else dict(shapes)
-        self._frequencies = cast(Array, frequencies)
-        self._shapes = cast(Mapping[str, Array], shapes)
-        if not is_traced([frequencies, shapes]):
+        self._frequencies: Array
+        self._shapes: Mapping[str, Array]
+        if is_traced([frequencies, shapes]):
+            self._frequencies = jnp.asarray(frequencies, float)
+            self._shapes = {dof: jnp.asarray(shape, float) for dof, shape in shapes.items()}
+        else:
             self._frequencies = f = _array(frequencies, "`frequencies`", float)
             if (
                 f.ndim != 1
@@ -132,6 +136,14 @@ class Modes(DataSet):
 
     def default_method(self) -> object:
         return exported("Modal")()
+
+    def form(self) -> dict[str, object]:
+        sigmas = [sigma is None for sigma in self._sigmas[:2]]
+        return {"kind": "Modes", "length": len(self), "shapes": set(self._shapes), "sigmas": sigmas}
+
+    def stand_in(self) -> Self:
+        rising = np.arange(1.0, len(self) + 1)
+        return jax.tree.map(lambda leaf: rising if is_traced(leaf) else leaf, self)
 
     def saved_fields(self) -> dict[str, object]:
         names = (

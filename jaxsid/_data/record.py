@@ -46,6 +46,7 @@ class Record(DataSet):
             `"linear"` or `"zoh"`.
         sigma: Known noise levels (standard deviations) by channel: one number, or an array with
             one for each sample. The others are estimated. Only `FilterError` uses an input's.
+            A record without outputs may name those of a planned test.
         units: Units by channel, shown in plots and reports. Nothing is converted.
         labels: Descriptions by channel, such as the names that a file gave them.
     """
@@ -75,9 +76,9 @@ class Record(DataSet):
         self._sigma: dict[str, float | Signal] = {}
         channels = self._inputs | self._outputs
         for name, level in _named(sigma, "sigma").items():
-            if name not in channels:
+            if name not in channels and self._outputs:
                 raise unknown_name(name, channels, "channel (named in `sigma`)", "The record")
-            self._sigma[name] = _noise_level(level, name, channels[name])
+            self._sigma[name] = _noise_level(level, name, channels.get(name, self._clock.t))
         self._units = {k: str(v) for k, v in _named(units, "units").items() if k in channels}
         self._labels = {k: str(v) for k, v in _named(labels, "labels").items() if k in channels}
 
@@ -136,7 +137,9 @@ class Record(DataSet):
         outputs, inputs = (
             changes.get(kind, getattr(self, kind)) or {} for kind in ("outputs", "inputs")
         )
-        noisy = [n for n in self._sigma if n in (outputs if n in self._outputs else inputs)]
+        planned = self._sigma.keys() - self._inputs.keys() - self._outputs.keys()
+        noisy = [n for n in self._sigma if n in (inputs if n in input_noise(self) else outputs)]
+        noisy += [] if outputs else [name for name in self._sigma if name in planned]
         kept = {
             "t": None if changes.keys() & {"dt", "fs"} else self._clock,
             "inputs": self._inputs,
@@ -215,6 +218,22 @@ class Record(DataSet):
     def default_method(self) -> object:
         return exported("OutputError")()
 
+    def form(self) -> dict[str, object]:
+        clock = self._clock
+        return {
+            "kind": "Record",
+            "length": len(self),
+            "times": f"{self.dt:.10g}" if clock.uniform else clock.t.tobytes(),
+            "inputs": set(self._inputs),
+            "outputs": set(self._outputs),
+            "`x0`": self._x0 if isinstance(self._x0, str) else set(self._x0),
+            "`sigma`": {name: np.ndim(level) for name, level in self._sigma.items()},
+        }
+
+    def stand_in(self) -> Self:
+        draw = np.random.default_rng(0)
+        return jax.tree.map(lambda x: draw.standard_normal(x.shape) if is_tracer(x) else x, self)
+
     def saved_fields(self) -> dict[str, object]:
         names = ("t", "inputs", "outputs", "x0", "hold", "sigma", "units", "labels")
         fields = {name: getattr(self, name) for name in names}
@@ -261,7 +280,11 @@ def time_records(data: Iterable[DataSet]) -> dict[int, Record]:
 
 def input_noise(record: Record) -> dict[str, float]:
     """The RMS of the noise levels that are given for inputs."""
-    given = ((name, level) for name, level in record.sigma.items() if name not in record.outputs)
+    given = (
+        (name, level)
+        for name, level in record.sigma.items()
+        if name in record.inputs.keys() - record.outputs.keys()
+    )
     return {name: float(np.sqrt(np.mean(np.square(level)))) for name, level in given}
 
 

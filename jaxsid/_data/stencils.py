@@ -1,10 +1,10 @@
 """Weights for derivatives and integrals of sampled data, evenly spaced or not."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxsid._types import Signal
+from jaxsid._types import SameArray
 
 
 class Stencil(NamedTuple):
@@ -13,8 +13,8 @@ class Stencil(NamedTuple):
     samples: np.ndarray
     weights: np.ndarray
 
-    def __call__(self, y: Signal) -> np.ndarray:
-        return (self.weights * y[self.samples]).sum(-1)
+    def __call__(self, y: SameArray) -> SameArray:
+        return cast(SameArray, (y[self.samples] * self.weights).sum(-1))
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros(len(self.samples))

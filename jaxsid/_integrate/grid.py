@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsid._compile.tracing import is_traced
+from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._data.record import Record
 from jaxsid._types import Array, Inputs, Row, Rows, SameArray, Scalar
 
@@ -51,13 +51,13 @@ class Grid:
             return None
         return self.record.dt / (1 if self.samples is None else int(self.samples[1]))
 
-    def at_points(self, values: np.ndarray) -> np.ndarray:
+    def at_points(self, values: SameArray) -> SameArray:
         """Values by sample as values by point, with NaN between samples."""
         if self.samples is None:
             return values
-        spread = np.full((len(self), *values.shape[1:]), np.nan)
-        spread[self.samples] = values
-        return spread
+        places = np.full(len(self), len(values))
+        places[self.samples] = np.arange(len(values))
+        return numpy_for(values).concatenate([values, np.nan * values[:1]])[places]
 
     def at_samples(self, values: SameArray) -> SameArray:
         return cast(

@@ -42,6 +42,12 @@ class Launch:
             x = jnp.stack([unknowns[place[i]] if i in place else x[i] for i in range(len(x))])
         return stepper, stepper.start(x, row)
 
+    def with_halved_steps(self) -> "Launch":
+        """For a stepper whose substeps are static."""
+        count = 2 * (self.stepper.static_substeps or 1)
+        stepper = dataclasses.replace(self.stepper, substeps=count, static_substeps=count)
+        return dataclasses.replace(self, stepper=stepper)
+
 
 class Block(NamedTuple):
     rows: Rows  # padded with intervals of no length

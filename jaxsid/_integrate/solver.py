@@ -41,7 +41,7 @@ _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
 Integrator: TypeAlias = diffrax.AbstractSolver | Newmark | WilsonTheta
 
 
-@internal("blame")
+@internal("blame", "is_adaptive")
 @dataclass(frozen=True)
 class Solver:
     """How to integrate. By default, fourth-order Runge-Kutta with substeps chosen for you.
@@ -92,6 +92,11 @@ class Solver:
                         f"`{name}`. Set `substeps` instead."
                     )
 
+    @property
+    def is_adaptive(self) -> bool:
+        wanted = isinstance(self.method, diffrax.AbstractAdaptiveSolver) or self.rtol or self.atol
+        return bool(wanted) and self.substeps is None
+
     def blame(self) -> str:
         """How these settings, and not the model, may be why a response is not finite."""
         if self.substeps is not None:
@@ -99,7 +104,7 @@ class Solver:
                 "The steps may also be too long to be stable, since `substeps` is "
                 f"{self.substeps}: raise it, or leave it out to have it chosen."
             )
-        if isinstance(self.method, diffrax.AbstractAdaptiveSolver) or self.rtol or self.atol:
+        if self.is_adaptive:
             return (
                 "The solver may also have run out of steps: raise its `max_steps`, loosen its "
                 "`rtol`, or take one of higher order."

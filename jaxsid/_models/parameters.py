@@ -290,7 +290,7 @@ def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool
     lower, upper, prior = np.full(full, -np.inf), np.full(full, np.inf), None
     if isinstance(spec, Param) and free:
         prior = spec.prior
-        lower, upper = _bounds(name, spec, shape, value)
+        lower, upper = bounds_of(name, spec, shape, value)
     index = at + np.arange(math.prod(full)).reshape(full)
     return Entry(name, shape, value, free, per_record, stacked, lower, upper, prior, index)
 
@@ -314,7 +314,7 @@ def _spread(name: str, bound: ParamValue, shape: Shape, value: np.ndarray) -> np
         ) from None
 
 
-def _bounds(
+def bounds_of(
     name: str, spec: Param, shape: Shape, value: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = np.full(value.shape, -np.inf), np.full(value.shape, np.inf)

@@ -1,5 +1,6 @@
 """The parameters' priors, as a function of the flat vector of unknowns."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,6 +10,7 @@ from jaxtyping import Float
 
 from jaxsid._errors import InputError
 from jaxsid._models.parameters import Entry, Parameters, Prior
+from jaxsid._trees import pytree, static
 from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
 
 
@@ -32,6 +34,27 @@ def _shape(entry: Entry) -> tuple[int, ...]:
     return entry.index.shape if others or first is None else entry.index.shape[:-1] + first
 
 
+@pytree
+class PurePriors:
+    """Their own parameters are its leaves."""
+
+    distributions: tuple[Prior, ...]
+    places: tuple[tuple[int, tuple[int, ...]], ...] = static()  # in `z`: each one's start and shape
+
+    @staticmethod
+    def of(pairs: Sequence[tuple[Entry, Prior]]) -> "PurePriors":
+        places = tuple((int(entry.index.min()), _shape(entry)) for entry, _ in pairs)
+        return PurePriors(tuple(prior for _, prior in pairs), places)
+
+    def log_density(self, z: Unknowns) -> Scalar:
+        pairs = zip(self.distributions, self.places, strict=True)
+        parts = (
+            _log_density(prior, shape, z[at : at + math.prod(shape)])
+            for prior, (at, shape) in pairs
+        )
+        return sum(parts, 0.0)
+
+
 class Priors:
     def __init__(self, parameters: Parameters) -> None:
         self.entries = [(e, e.prior) for e in parameters.free if e.prior is not None]
@@ -43,10 +66,11 @@ class Priors:
                     "inside the prior's support, away from its edge."
                 )
 
+    def pure(self) -> PurePriors:
+        return PurePriors.of(self.entries)
+
     def log_density(self, z: Unknowns) -> Scalar:
-        return sum(
-            (_log_density(prior, _shape(e), z[e.index.ravel()]) for e, prior in self.entries), 0.0
-        )
+        return self.pure().log_density(z)
 
     def quadratic(self, z: Vector) -> tuple[float, Vector, Matrix]:
         """The negative log density, its gradient, and the convex part of its Hessian."""

@@ -54,6 +54,10 @@ class Staged:
         names = {op.primitive.name for _, program in self.programs for op in program.ops}
         return bool(names & {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"})
 
+    def rebound(self, binder: Binder) -> "Staged":
+        """With other fixed values."""
+        return dataclasses.replace(self, binder=binder)
+
     def bind(self, free: Unknowns) -> "Staged":
         steady, varying = {}, {}
         for name, program in self.programs:
