@@ -57,6 +57,11 @@ class Method(ABC):
         It raises an `InputError` for data or a model that it cannot use.
         """
 
+    @property
+    def reads_values(self) -> str | None:
+        """If it cannot set itself up from a stand-in for traced data: why, and what to do."""
+        return None
+
     @classmethod
     def from_command(
         cls, inputs: Sequence[str], band: Ends | None, exclude: Sequence[Ends]

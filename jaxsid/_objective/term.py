@@ -9,7 +9,7 @@ noise levels (`ProfiledNoise`) and states along the record (`Latent`).
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -56,6 +56,9 @@ class Quadratic(NamedTuple):
         """For least squares, from the Gram matrix of the weighted [Jacobian, residual]."""
         squares = gram[-1, -1]
         return Quadratic(squares / 2 + constant, gram[-1, :-1], gram[:-1, :-1], squares, size)
+
+    def plus(self, constant: Scalar) -> "Quadratic":
+        return self._replace(cost=cast(float, self.cost + constant))
 
     @staticmethod
     def zero(size: int) -> "Quadratic":

@@ -31,7 +31,7 @@ def chi_square_limit(dof: Numbers, chance: float) -> Numbers:
     return dof * (1 - spread - NormalDist().inv_cdf(chance) * np.sqrt(spread)) ** 3
 
 
-def _limit(lags: Numbers, count: Numbers, chance: float) -> Numbers:
+def white_limit(lags: Numbers, count: Numbers, chance: float) -> Numbers:
     """For Ljung and Box's statistic. Over many lags its tail is heavier than chi-square's."""
     return lags + (chi_square_limit(lags, chance) - lags) * np.sqrt(1 + 4 * lags / count)
 
@@ -87,7 +87,7 @@ def find_colour(
         scores = rho**2 * pairs if even else sums**2 / _lagged_sums(r[c] ** 2, lags).clip(1e-300)
         scores = scores[1:][pairs[1:] > 0]
         windows = {min(len(scores), 5), len(scores)} - {0}
-        if any(scores[:m].sum() > _limit(m, counts[c], chance) for m in windows):
+        if any(scores[:m].sum() > white_limit(m, counts[c], chance) for m in windows):
             tapered = rho * full / length
             filters[c], variances[c] = _autoregression(tapered, int(counts[c]))
             lagged[c] = tapered[: len(filters[c])]
@@ -124,7 +124,7 @@ def clearly_white(
     )
     white = (np.arange(length) * (r != 0)).max(-1) == counts - 1  # no sample is missing
     for m in (np.minimum(lags, 5).clip(1), lags.clip(1)):
-        white &= np.take_along_axis(scores, m[..., None] - 1, -1)[..., 0] <= _limit(
+        white &= np.take_along_axis(scores, m[..., None] - 1, -1)[..., 0] <= white_limit(
             m, counts, chance
         )
     unit = r / np.sqrt(sums[..., :1])

@@ -33,8 +33,8 @@ class Measurement:
         record = task.data
         if is_traced(record):
             raise InputError(
-                "The record is traced by jit, grad or vmap. Build the objective outside the "
-                "transformation; `fit_many` fits a batch of records."
+                "The record is traced by jit, grad or vmap, which `fit` cannot go under. Use "
+                "jaxsid.estimator, or `fit_many` for a batch of records."
             )
         channels = measured_channels(task.model, record)
         y = np.stack([record.outputs[name] for name in channels], axis=1)
@@ -43,7 +43,7 @@ class Measurement:
                 f"The record of {listed(channels)} is zero throughout, so there is nothing to fit. "
                 "Check the channel."
             )
-        known, profile = _given_noise(record, channels, y)
+        known, profile = given_noise(record, channels, y)
         counts = (y == y).sum(0)
         rms = np.sqrt(np.fmax(y * y, 0).sum(0) / counts)
         size = np.where(rms > 0, rms, rms.max())
@@ -82,7 +82,7 @@ class Measurement:
         return self.noise.unknown_levels(self.channels, self.counts)
 
 
-def _given_noise(
+def given_noise(
     record: Record, channels: Sequence[str], y: Signals
 ) -> tuple[ByChannel, Signals | None]:
     """The RMS of each channel's given levels, or NaN; and their profile, if any vary."""

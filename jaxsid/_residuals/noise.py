@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._algebra import epsilon
-from jaxsid._compile.tracing import is_tracer
+from jaxsid._compile.tracing import is_tracer, numpy_for
 from jaxsid._errors import InputError
 from jaxsid._objective.term import Given, NoiseLevel, Quadratic
 from jaxsid._trees import pytree, static
-from jaxsid._types import Array, ByChannel, SameArray, Scalar
+from jaxsid._types import Array, ByChannel, Outputs, SameArray, Scalar
 
 PRIOR_VALUES = 2.0  # that a weak prior on a noise level is worth
 _NU = 4.0  # degrees of freedom of the robust loss
@@ -38,17 +38,18 @@ def robust_penalty(z: Array) -> Array:
     return (_NU + 1) / 2 * jnp.log1p(z**2 / _WIDTH)
 
 
-def robust_slope(z: np.ndarray) -> np.ndarray:
+def robust_slope(z: Array) -> Array:
     """The second derivative of the penalty."""
     return robust_weight(z) * (_WIDTH - z**2) / (_WIDTH + z**2)
 
 
-def level_bend(information: np.ndarray, level: np.ndarray) -> np.ndarray:
+def level_bend(information: Array, level: Array) -> Array:
     """What to add to Fisher's information on noise levels.
 
     A level acts through its square, so near zero it has a curvature but no slope.
     """
-    return np.fmax(np.sqrt(information) / level - information, 0)
+    xp = numpy_for(information, level)
+    return xp.fmax(xp.sqrt(information + 1e-300) / level - information, 0)
 
 
 def too_few_spare(
@@ -83,12 +84,12 @@ class Noise:
         return count @ (xp.log(level) + _LOG_NORM[self.robust]) + prior
 
     def _numpy(self, values: Array) -> ModuleType:
-        return jnp if is_tracer(values) or is_tracer(self.known) else np
+        return numpy_for(values, self.known, self.floor)
 
     def level(self, squares: SameArray, count: Array) -> SameArray:
         """The noise levels that suit these sums of squared residuals, and any priors."""
         xp, held = self._numpy(squares), self.held
-        squares = squares + xp.where(held > 0, held * self.assumed**2, 0)
+        squares = squares + held * xp.where(held > 0, self.assumed, 0) ** 2
         estimate = xp.sqrt(xp.maximum(squares / xp.maximum(count + held, 1e-3), self.floor**2))
         return xp.where(xp.isnan(self.known), estimate, self.known)
 
@@ -101,6 +102,15 @@ class Noise:
             if not is_tracer(level) and np.abs(level - last).max() <= 1e-12 * level.min():
                 break
         return cast(SameArray, level)
+
+    def moving_level(self, r: Array, count: Array) -> Array:
+        """The same in pure JAX, with its derivatives."""
+
+        def reweighted(_: int, level: Array) -> Array:
+            return self.level((robust_weight(r / level) * r**2).sum(0), count)
+
+        level = self.level((r**2).sum(0), count)
+        return jax.lax.fori_loop(0, 40, reweighted, level) if self.robust else level
 
     def unknown_levels(self, names: Sequence[str], counts: np.ndarray) -> list[NoiseLevel]:
         return [
@@ -124,7 +134,7 @@ class Noise:
         self,
         grams: Float[Array, "channel unknown+1 unknown+1"],
         count: Array,
-        robust: tuple[ByChannel, float] | None,
+        robust: tuple[Outputs, Scalar] | None,
     ) -> Quadratic:
         """From each channel's Gram matrix of [Jacobian, residual], with the best noise levels.
 

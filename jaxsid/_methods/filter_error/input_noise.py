@@ -5,14 +5,17 @@ of what was measured. So its expected value, given the measurement, is taken out
 filter. What is left unknown of the input is then uncorrelated with what is known.
 """
 
+import importlib
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._types import Array, Signal, Signals
+from jaxsid._compile.tracing import is_traced, numpy_for
+from jaxsid._types import Array, Scalar, Signal, Signals
 
 _WIDTH = 33  # cosine coefficients, over which a spectrum is smoothed
 _BANDS = 16
@@ -23,26 +26,27 @@ _CLEAR = 0.125  # the most that a floor is of the input's typical density
 _NEGLIGIBLE = 0.1  # that share times the samples: about the square of the bias in errors
 
 
+def _transforms(values: Array) -> ModuleType:
+    return importlib.import_module("jax.scipy.fft" if is_traced(values) else "scipy.fft")
+
+
 class Spectrum(NamedTuple):
     """Of a signal, in units in which white noise has its variance."""
 
-    coefficients: Signal  # of its cosine transform
-    power: Signal  # smoothed
+    coefficients: Float[Array, " sample"]  # of its cosine transform
+    power: Float[Array, " sample"]  # smoothed
 
     @staticmethod
-    def of(u: Signal) -> "Spectrum":
-        from scipy.fft import dct
+    def of(u: Array) -> "Spectrum":
+        xp, coefficients = numpy_for(u), _transforms(u).dct(u - u.mean(), norm="ortho")
+        padded = xp.pad(coefficients**2, _WIDTH // 2, "reflect")
+        return Spectrum(coefficients, xp.convolve(padded, np.full(_WIDTH, 1 / _WIDTH), "valid"))
 
-        coefficients = dct(u - u.mean(), norm="ortho")
-        padded = np.pad(coefficients**2, _WIDTH // 2, "reflect")
-        return Spectrum(coefficients, np.convolve(padded, np.full(_WIDTH, 1 / _WIDTH), "valid"))
-
-    def expected_noise(self, level: float) -> Signal:
+    def expected_noise(self, level: Scalar) -> Array:
         """Of white noise at this level. The factor is James and Stein's, for a rough spectrum."""
-        from scipy.fft import idct
-
         variance = level**2 * (1 - 2 / _WIDTH)
-        return idct(self.coefficients * variance / np.maximum(self.power, variance), norm="ortho")
+        shares = variance / numpy_for(self, level).maximum(self.power, variance)
+        return _transforms(shares).idct(self.coefficients * shares, norm="ortho")
 
     @property
     def typical(self) -> float:

@@ -228,10 +228,14 @@ def scores(
     measured: Measured,
 ) -> tuple[tuple[Belief, Belief], Scores]:
     state, both = _sensitivities(design, launch, unknowns, state, block, measured)
-    seen = (measured.y == measured.y) & (jnp.arange(len(both)) < block.length)[:, None]
+    seen = measured.y == measured.y
+    if block.length is not None:
+        seen &= (jnp.arange(len(both)) < block.length)[:, None]
     variances = jnp.where(seen, both[:, 1, :, -1], 1)
     last = np.arange(both.shape[-1]) == len(unknowns)
-    mean = (both[:, 0] - jnp.where(last, measured.y[..., None], 0)) / jnp.sqrt(variances)[..., None]
+    mean = (both[:, 0] - jnp.where(last & seen[..., None], measured.y[..., None], 0)) / jnp.sqrt(
+        variances
+    )[..., None]
     mean = jnp.where(seen[..., None], mean, 0)
     variance = jnp.where(last, 1 - mean[..., -1:] ** 2, both[:, 1] / variances[..., None])
     variance = jnp.where(seen[..., None], variance / math.sqrt(2), 0)

@@ -1,5 +1,6 @@
 """The levels of the disturbances and of the noise, as they move with a term's unknowns."""
 
+import importlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,12 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import invert
+from jaxsid._algebra import invert, pure_inverse
+from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._integrate.run import Launch
 from jaxsid._methods.filter_error.kalman import Design
-from jaxsid._methods.filter_error.run import FilterRun
+from jaxsid._objective.pure import Square
 from jaxsid._objective.term import Quadratic
-from jaxsid._types import Array, Matrix, Unknowns, Vector
+from jaxsid._residuals.noise import level_bend
+from jaxsid._types import Array, Unknowns
 
 _KEPT = 0.03  # of a level, at least, by one step
 _WELL_KNOWN = 0.2  # a level's error, as a share of it
@@ -27,55 +30,84 @@ def _with_slopes(
 
 
 class Levels(NamedTuple):
-    values: Float[np.ndarray, " level"]
-    slopes: Float[np.ndarray, "level unknown"]
+    """Its methods take traced values too."""
+
+    values: Float[Array, " level"]
+    slopes: Float[Array, "level unknown"]
 
     @staticmethod
-    def of_sources(run: FilterRun, unknowns: Vector) -> "Levels":
+    def of_sources(design: Design, launch: Launch, unknowns: Unknowns) -> "Levels":
         """The disturbances' densities."""
-        return Levels(*jax.device_get(_with_slopes(run.design, run.launch, unknowns)))
+        found = _with_slopes(design, launch, unknowns)
+        return Levels(*(found if is_traced(found) else jax.device_get(found)))
 
     @staticmethod
-    def of_sensors(run: FilterRun, unknowns: Vector) -> "Levels":
+    def of_sensors(design: Design, unknowns: Unknowns) -> "Levels":
         """The unknown deviations of the sensors' noise."""
-        first = len(unknowns) - len(run.design.unknown_noise)
+        first = len(unknowns) - len(design.unknown_noise)
         return Levels(unknowns[first:], np.eye(len(unknowns))[first:])
 
     @property
-    def moves(self) -> Float[np.ndarray, "level unknown"]:
+    def moves(self) -> Float[Array, "level unknown"]:
         """The steps that raise each by 1."""
-        return self.slopes / ((self.slopes**2).sum(1, keepdims=True) + 1e-300)
+        lengths = (self.slopes**2).sum(1, keepdims=True)
+        return self.slopes / (lengths + (lengths == 0))
 
-    def information(self, fisher: Matrix) -> Float[np.ndarray, " level"]:
+    def information(self, fisher: Square) -> Float[Array, " level"]:
         return (self.moves @ fisher * self.moves).sum(1)
 
+    def along(self, curvatures: Float[Array, " level"]) -> Square:
+        """Those curvatures by the levels, as one by the unknowns."""
+        return self.slopes.T * curvatures @ self.slopes
+
+    def bend(self, fisher: Square) -> Square:
+        """For levels that act through their squares."""
+        return self.along(level_bend(self.information(fisher), self.values))
+
+    def barrier(self, gradient: Unknowns) -> Float[Array, " level"]:
+        """The curvature with which a step leaves a share of each."""
+        xp = numpy_for(self, gradient)
+        room = xp.where(self.values > 0, (1 - _KEPT) * self.values, np.inf)
+        return xp.fmax(self.moves @ gradient / room, 0)
+
     def guarded(self, at: Quadratic) -> Quadratic:
-        """With further curvature, so that a step leaves a share of each and does not pass zero."""
-        room = np.where(self.values > 0, (1 - _KEPT) * self.values, np.inf)
-        lacking = np.fmax(self.moves @ at.gradient / room - self.information(at.curvature), 0)
-        cost = at.cost if (self.values >= 0).all() else np.inf
-        return at._replace(
-            cost=cost, curvature=at.curvature + self.slopes.T * lacking @ self.slopes
-        )
+        """With the curvature that it takes for no step to pass zero."""
+        xp = numpy_for(self, at[:3])
+        lacking = xp.fmax(self.barrier(at.gradient) - self.information(at.curvature), 0)
+        cost = at.cost + xp.where((self.values >= 0).all(), 0, np.inf)
+        return at._replace(cost=cost, curvature=at.curvature + self.along(lacking))
+
+    def rough(self, fisher: Square) -> Float[Array, " level"]:
+        """The errors of those that are not well known, and zero for the others."""
+        xp, information = numpy_for(self, fisher), self.information(fisher)
+        errors = xp.where(information > 0, xp.where(information > 0, information, 1) ** -0.5, 0)
+        return errors * (errors > _WELL_KNOWN * self.values)
 
     def restricted(
-        self, gradient: Vector, fisher: Matrix, after: Callable[[Vector], Matrix]
-    ) -> Matrix:
+        self, gradient: Unknowns, fisher: Square, after: Callable[[Unknowns], Square]
+    ) -> Square:
         """Fisher's matrix at the levels' means under the restricted likelihood.
 
         A fit absorbs much of a weak disturbance, so the likeliest level is too low, and the
         errors with it. `after` gives Fisher's matrix after a step.
         """
-        from scipy.special import erfcx
-
-        errors = (self.information(fisher) + 1e-300) ** -0.5
-        rough = self.slopes.any(1) & (errors > _WELL_KNOWN * self.values) & (errors < 1e100)
-        if not rough.any():
+        xp, errors = numpy_for(self, fisher), self.rough(fisher)
+        if xp is np and not errors.any():
             return fisher
-        move, others = errors[rough] @ self.moves[rough], np.flatnonzero(~self.slopes.any(0))
-        root, raised = invert(fisher[np.ix_(others, others)]).root, after(move)
-        gain = -np.linalg.slogdet(root.T @ raised[np.ix_(others, others)] @ root)[1] / 2
-        now = (self.values / errors)[rough]  # in errors, as all that follows
-        peak = np.nan_to_num(now + (gain - gradient @ move) / rough.sum()).clip(-10, now + 2)
-        mean = peak + math.sqrt(2 / math.pi) / erfcx(-peak / math.sqrt(2))  # of the part above zero
-        return after(((mean - now).clip(0) * errors[rough]) @ self.moves[rough])
+        others, move = xp.all(self.slopes == 0, axis=0), errors @ self.moves
+        part, raised = (matrix * others * others[:, None] for matrix in (fisher, after(move)))
+        inverse = invert(np.asarray(part)).matrix if xp is np else pure_inverse(part)[0]
+        gain = -xp.linalg.slogdet(np.eye(len(part)) + inverse @ (raised - part))[1] / 2
+        now = self.values / xp.where(errors > 0, errors, np.inf)  # in errors, as all that follows
+        pull = xp.nan_to_num(gain - gradient @ move) / xp.maximum((errors > 0).sum(), 1)
+        return after(
+            (xp.maximum(_mean_above_zero(now + xp.clip(pull, -6, 2)) - now, 0) * errors)
+            @ self.moves
+        )
+
+
+def _mean_above_zero(centre: Array) -> Array:
+    """Of a Gaussian with unit deviation."""
+    special = importlib.import_module("jax.scipy.special" if is_traced(centre) else "scipy.special")
+    density = numpy_for(centre).exp(-(centre**2) / 2) / math.sqrt(2 * math.pi)
+    return centre + density / special.ndtr(centre)

@@ -22,6 +22,7 @@ from jaxsid._methods.filter_error.kalman import Belief, Design, Measured
 from jaxsid._methods.filter_error.sources import Source, Statistics, statistics
 from jaxsid._methods.filter_error.transitions import interval_nodes
 from jaxsid._methods.output_error.initial_states import guess_states, measured_links
+from jaxsid._methods.output_error.loading import Loader
 from jaxsid._models.dynamics import (
     dynamics,
     feedthrough,
@@ -32,7 +33,7 @@ from jaxsid._models.dynamics import (
 from jaxsid._models.staging import Signature, Staged
 from jaxsid._residuals.measurement import Measurement
 from jaxsid._residuals.resolution import tangent_at_rest
-from jaxsid._types import Array, Params, Scalar, Unknowns, Vector
+from jaxsid._types import Array, Params, Scalar, Vector
 
 TINY = 1e-18  # a noise level that stands for none
 _TRIAL = 4096  # points
@@ -45,6 +46,7 @@ class FilterRun(Run):
 
     design: Design
     measured: tuple[Measured, ...]  # by block
+    loader: Loader
 
     @staticmethod
     def of(
@@ -82,7 +84,14 @@ class FilterRun(Run):
             None if measurement.profile is None else grid.at_points(measurement.profile**2),
             make_grid(record, list(input_noise)).rows(0, len(grid))[:, 2:] if floors else None,
         )
-        return FilterRun(run.launch, run.grid, run.blocks, design, _by_block(run, by_point))
+        return FilterRun(
+            run.launch,
+            run.grid,
+            run.blocks,
+            design,
+            _by_block(run, by_point),
+            Loader.of(measurement, system),
+        )
 
     def _items(self) -> Iterator[tuple[Block, Measured]]:
         return zip(self.blocks, self.measured, strict=False)
@@ -110,16 +119,6 @@ class FilterRun(Run):
 
     def outputs(self, unknowns: Vector) -> Float[np.ndarray, "point channel"]:
         return self.predictions(unknowns)[:, 0]
-
-    def traced_predictions(self, unknowns: Unknowns) -> Float[Array, "point 2 channel"]:
-        """The same under any JAX transformation."""
-        launch = self.using(self.stepper.reversible()).launch
-        parts = [unpadded(block, measured) for block, measured in self._items()]
-        rows, measured = jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
-        whole = Block(rows, None, True)
-        return kalman.predictions(self.design, launch, unknowns, self._nothing(), whole, measured)[
-            1
-        ]
 
     def scores(self, unknowns: Vector) -> Iterator[kalman.Scores]:
         state = (self._nothing(), self._nothing(len(unknowns)))

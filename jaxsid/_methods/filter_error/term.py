@@ -4,9 +4,9 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -15,10 +15,12 @@ from jaxsid._methods.filter_error.disturbances import Disturbance
 from jaxsid._methods.filter_error.input_noise import noise_share
 from jaxsid._methods.filter_error.kalman import Scores
 from jaxsid._methods.filter_error.levels import Levels
+from jaxsid._methods.filter_error.pure import PureFilterError
 from jaxsid._methods.filter_error.run import FilterRun
 from jaxsid._methods.filter_error.smoother import smoothed_by_name
 from jaxsid._methods.output_error.accuracy import ROUGH_SUBSTEPS, allowed_error, inaccuracy
 from jaxsid._methods.output_error.horizon import first_points, half_cycle
+from jaxsid._objective.pure import Traceable
 from jaxsid._objective.term import (
     Assessment,
     Given,
@@ -36,7 +38,6 @@ from jaxsid._objective.term import (
 from jaxsid._residuals.display import innovation_panels
 from jaxsid._residuals.innovations import Innovations, assess_innovations
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.noise import level_bend
 from jaxsid._residuals.resolution import unresolved_modes
 from jaxsid._types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel
@@ -52,7 +53,7 @@ class Filtered(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoothing):
+class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoothing, Traceable):
     """Its own unknowns are initial states, disturbances' levels, and then the sensors' noise."""
 
     measurement: Measurement
@@ -79,9 +80,12 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
         at = Quadratic(cost, gram[-1, :-1], gram[:-1, :-1], squares, self.count)
         return self._guarded(unknowns, at._replace(cache=Filtered(unknowns, at.curvature, kept)))
 
+    def _sources(self, unknowns: Vector) -> Levels:
+        return Levels.of_sources(self.run.design, self.run.launch, unknowns)
+
     def _guarded(self, unknowns: Vector, at: Quadratic) -> Quadratic:
-        at = Levels.of_sources(self.run, unknowns).guarded(at)
-        return Levels.of_sensors(self.run, unknowns).guarded(at)
+        at = self._sources(unknowns).guarded(at)
+        return Levels.of_sensors(self.run.design, unknowns).guarded(at)
 
     def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
         scores: Scores | None = coarse.cache.only_block
@@ -96,46 +100,34 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
         at = Quadratic(cost, gradient, coarse.cache.fisher, (z**2).sum(), self.count)
         return self._guarded(unknowns, at)
 
-    def _innovations(self, unknowns: Unknowns) -> tuple[Array, Array]:
-        """Of each measured value, channel after channel: prediction less data, and its variance."""
-        found, y = (
-            self.run.traced_predictions(unknowns),
-            self.run.grid.at_points(self.measurement.y),
-        )
-        channels, points = np.nonzero(~np.isnan(y[: len(found)].T))
-        return found[points, 0, channels] - y[points, channels], found[points, 1, channels]
+    def pure(self) -> PureFilterError | None:
+        return None if self.measurement.task.model.delays else self._pure
+
+    @cached_property
+    def _pure(self) -> PureFilterError:
+        return PureFilterError.of(self.measurement, self.run, self.disturbances, self.own)
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        errors, variances = self._innovations(unknowns)
-        loss = (errors**2 / variances + jnp.log(2 * math.pi * variances)).sum() / 2
-        return jnp.where(
-            (self.run.design.levels(self.run.launch, unknowns) < 0).any(), jnp.inf, loss
-        )
+        return self._pure.loss(unknowns)
 
     def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        errors, variances = self._innovations(unknowns)
-        return errors / jnp.sqrt(variances)
+        return self._pure.residuals(unknowns, given)
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         task, design = self.measurement.task, self.run.design
-        sources, sensors = (
-            Levels.of_sources(self.run, unknowns),
-            Levels.of_sensors(self.run, unknowns),
-        )
-        noise = np.array(design.noise)
+        sources, sensors = self._sources(unknowns), Levels.of_sensors(design, unknowns)
+        noise, bend = np.array(design.noise), np.asarray(sensors.bend(at.cache.fisher))
         noise[list(design.unknown_noise)] = sensors.values
-        bend = level_bend(sensors.information(at.cache.fisher), sensors.values)
-        bend = sensors.slopes.T * bend @ sensors.slopes
 
-        def after(step: Vector) -> Matrix:
-            return self.quadratic(unknowns + step, None).cache.fisher + bend
+        def after(step: Unknowns) -> Matrix:
+            return self.quadratic(np.asarray(unknowns + step), None).cache.fisher + bend
 
         given, floors = input_noise(task.data), self._input_noise(sources.values)
         found = assess_innovations(
             self.measurement,
             self._stretches(at.cache),
             at.cache.fisher + bend,
-            lambda information: sources.restricted(at.gradient, information, after),
+            lambda information: np.asarray(sources.restricted(at.gradient, information, after)),
             inverse,
             noise,
             estimated=bool(len(sensors.values) or sources.slopes.any()),
@@ -162,7 +154,7 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
             mean = np.ascontiguousarray(mean.swapaxes(1, 2)).swapaxes(1, 2)
             yield Innovations(mean, variance[..., -1], deviations, y, np.asarray(scores.grams))
 
-    def _input_noise(self, levels: np.ndarray) -> dict[str, float]:
+    def _input_noise(self, levels: Array) -> dict[str, float]:
         """By input, the noise that was estimated."""
         floors, dt = np.asarray(self.run.design.floors).sum(1), self.measurement.task.data.dt
         shares = np.asarray(noise_share(levels, floors)) if floors.any() else floors
@@ -171,7 +163,7 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
             for j in np.flatnonzero(shares > 0.01)
         }
 
-    def _outweighed_inputs(self, levels: np.ndarray) -> Iterator[Diagnostic]:
+    def _outweighed_inputs(self, levels: Array) -> Iterator[Diagnostic]:
         for disturbance, level in zip(self.disturbances, levels, strict=True):
             if disturbance.is_white and level > self.peaks.get(disturbance.target, np.inf):
                 message = (
@@ -196,7 +188,7 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
         return innovation_panels(self.measurement, found[:, 0], found[:, 1])
 
     def smoothed(self, unknowns: Vector) -> dict[str, Float[np.ndarray, "2 sample"]]:
-        levels = Levels.of_sources(self.run, unknowns).values
+        levels = np.asarray(self._sources(unknowns).values)
         return smoothed_by_name(
             self.measurement.task, self.run, self.disturbances, unknowns, levels
         )

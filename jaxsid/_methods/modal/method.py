@@ -13,7 +13,8 @@ from jaxsid._data.modes import Modes
 from jaxsid._data.requests import FileRequest, requested_modes
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._methods.modal.pairing import MeasuredModes
-from jaxsid._methods.modal.term import FREQUENCY_SHARE, SHAPE_SIGMA, Groups, ModalTerm
+from jaxsid._methods.modal.pure import Groups, deviations, unit_shapes
+from jaxsid._methods.modal.term import ModalTerm
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import Noise, as_covariance, noise_floor, too_few_spare, whitener
@@ -60,8 +61,7 @@ class Modal(Method):
             & (np.nan_to_num(shapes) != 0).any(0)
             & ((~np.isnan(shapes)).sum(0) > 1)
         )
-        shapes = np.where(seen, shapes, 0)
-        shapes = shapes / np.where(seen.any(0), np.linalg.norm(shapes, axis=0), 1)
+        shapes = np.asarray(unit_shapes(shapes, seen))
         # Without shapes a mode is known by its place; NaN keeps one, and rigid modes have none.
         places = np.flatnonzero(f[f != 0] > 0)[np.argsort(np.argsort(f[used]))]
         if (
@@ -73,24 +73,16 @@ class Modal(Method):
                 f"structure has {structure.mechanics.n} degrees of freedom with "
                 "mass. Give from one to that many."
             )
-        sigma = (
-            FREQUENCY_SHARE * f[used]
-            if data.frequency_sigma is None
-            else data.frequency_sigma[used]
-        )
-        if not self.weighted:
-            sigma = np.mean(sigma * f[used]) / f[used]
-        shape_sigma = (
-            np.full(len(used), SHAPE_SIGMA) if data.shape_sigma is None else data.shape_sigma[used]
-        )
-        sigmas = np.append(sigma, np.broadcast_to(shape_sigma, seen.shape).T[seen.T])
+        sigmas = np.asarray(deviations(data, used, np.nonzero(seen.T)[0], self.weighted))
         covariance = as_covariance(self.covariance)
         weights = 1 / sigmas if covariance is None else whitener(covariance, len(sigmas))
         sigmas = sigmas if covariance is None else np.sqrt(np.diag(covariance))
         rows = np.array([structure.mechanics.layout.index[dof] for dof in data.shapes], int)
         measured = MeasuredModes(f[used], shapes, seen, rows, places)
         groups = _groups(measured, sigmas)
-        term = ModalTerm(task, structure, measured, weights, groups, self._noise(task, groups))
+        term = ModalTerm(
+            task, structure, measured, weights, groups, self._noise(task, groups), self.weighted
+        )
         term.require_sound_start()
         return term
 
@@ -105,7 +97,7 @@ class Modal(Method):
         held = ~known & (too_few_spare(counts, unknowns) if rivals else counts <= unknowns)
         return Noise(
             known=np.where(known, groups.nominal, np.nan),
-            floor=100 * noise_floor() * groups.nominal,
+            floor=100 * noise_floor() * np.asarray(groups.nominal),
             assumed=np.where(held, groups.nominal, np.nan),
             robust=False,
         )
@@ -120,4 +112,4 @@ def _groups(measured: MeasuredModes, sigmas: Float[np.ndarray, " value"]) -> Gro
     nominal = np.sqrt(members @ sigmas**2 / members.sum(1))
     owners = np.append(np.full(modes, -1), np.nonzero(seen.T)[0])
     by_mode = 1.0 * (owners == np.flatnonzero(seen.any(0))[:, None])
-    return Groups(("frequency", "shape")[:kinds], members, counts, nominal, by_mode)
+    return Groups(members, counts, nominal, by_mode, ("frequency", "shape")[:kinds])

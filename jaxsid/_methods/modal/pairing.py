@@ -17,8 +17,8 @@ _DETUNING = 0.3  # how much of a MAC a factor e in frequency is worth, when mode
 class MeasuredModes(NamedTuple):
     """The elastic modes of a data set."""
 
-    frequencies: Float[np.ndarray, " mode"]
-    shapes: Float[np.ndarray, "sensor mode"]  # of unit length; zero where not `seen`
+    frequencies: Float[Array, " mode"]
+    shapes: Float[Array, "sensor mode"]  # of unit length; zero where not `seen`
     seen: Bool[np.ndarray, "sensor mode"]
     rows: Int[np.ndarray, " sensor"]  # among the structure's degrees of freedom
     places: Int[np.ndarray, " mode"]  # in order of frequency, for modes without shapes

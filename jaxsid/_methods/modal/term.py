@@ -3,19 +3,31 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxsid._algebra import column_products
 from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError
-from jaxsid._methods.modal.pairing import MeasuredModes, pair_modes
+from jaxsid._methods.modal.pairing import MeasuredModes
+from jaxsid._methods.modal.pure import (
+    FREQUENCY_SHARE,
+    SHAPE_SIGMA,
+    WORST_FREQUENCY,
+    WORST_MAC,
+    Comparison,
+    Groups,
+    PureModal,
+    compare_modes,
+    uneven_shapes,
+    weighted,
+)
 from jaxsid._models.staging import Staged, run_staged, stage
 from jaxsid._objective.method import Task
+from jaxsid._objective.pure import Traceable
 from jaxsid._objective.term import (
     Assessment,
     Given,
@@ -27,39 +39,15 @@ from jaxsid._objective.term import (
     Scatter,
     Term,
 )
-from jaxsid._residuals.correlation import chi_square_limit
 from jaxsid._residuals.noise import Noise
 from jaxsid._residuals.sandwich import spare_values, white_scatter
 from jaxsid._residuals.verdicts import exceeds_noise
-from jaxsid._structures import eigenproblem
 from jaxsid._structures.drawing import mode_panel
 from jaxsid._structures.structure import Structure
 from jaxsid._types import Array, Matrix, Params, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel, Table
 
-FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give and show none
-SHAPE_SIGMA = 0.05
-_UNEVEN = 0.01  # the chance that even noise on shapes is called uneven
 _FEW_SPARE = 9.5  # data beyond the unknowns
-
-
-class Comparison(NamedTuple):
-    """The structure's modes that are paired with the measured ones."""
-
-    residuals: Float[Array, " value"]
-    frequencies: Float[Array, " mode"]
-    mac: Float[Array, " mode"]
-    shapes: Float[Array, "dof mode"]
-
-
-class Groups(NamedTuple):
-    """The frequencies, and the shapes if there are any."""
-
-    names: tuple[str, ...]
-    members: Float[np.ndarray, "group value"]  # 1 where a residual belongs to the group
-    counts: Int[np.ndarray, " group"]  # of independent values; a shape's length is not one
-    nominal: Float[np.ndarray, " group"]  # the levels that the weights stand for
-    by_mode: Float[np.ndarray, "mode value"]  # 1 where a residual belongs to a mode's shape
 
 
 @jax.jit
@@ -81,7 +69,7 @@ def _grams(
 
 
 @dataclass(frozen=True, eq=False)
-class ModalTerm(Term, LeastSquares, ProfiledNoise):
+class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
     """Frequencies and shapes each have a noise level: the RMS of their standard deviations."""
 
     task: Task
@@ -90,6 +78,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
     weights: np.ndarray  # a vector, or the matrix that whitens the residuals
     groups: Groups
     noise: Noise
+    by_frequency: bool  # False if all squared frequencies count alike
 
     @property
     def count(self) -> int:
@@ -98,47 +87,42 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.groups.names, self.groups.counts)
 
-    def _staged(self, order: int) -> Staged:
-        """The residuals, frequencies, MACs and whole shapes, with `order` exact derivatives."""
-        mechanics = self.structure.mechanics
+    @cached_property
+    def _first_order(self) -> Staged:
+        """It gives a `Comparison`, with the residuals weighted."""
 
         def compare(p: Params, _: Scalar) -> Comparison:
-            mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
-            basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
-            values, vectors = pair_modes(self.measured, basis, mechanics.n)
-            squares, vectors = eigenproblem.follow(
-                basis, vectors, values, mass, stiffness, order - (not self.measured.seen.any())
-            )
-            squares = (squares + 0 * values) / (2 * np.pi) ** 2
-            part = vectors[self.measured.rows] * self.measured.seen
-            length = jnp.sqrt(
-                (part**2).sum(0) + ~self.measured.seen.any(0) + 1e-30 * (vectors**2).sum(0)
-            )
-            cosine = (part * self.measured.shapes).sum(0) / length
-            scale = jnp.where(cosine < 0, -1, 1) / length
-            misfit = (part * scale - self.measured.shapes).T[self.measured.seen.T]
-            r: Array = jnp.append(
-                (squares - self.measured.frequencies**2) / (2 * self.measured.frequencies), misfit
-            )
-            r = self.weights * r if self.weights.ndim == 1 else self.weights @ r
-            return Comparison(r, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale)
+            found = compare_modes(self.structure, self.measured, p, order=1)
+            return found._replace(residuals=weighted(self.weights, found.residuals))
 
         return stage({"value": (compare, [])}, self.task.binder)
 
     @cached_property
-    def _first_order(self) -> Staged:
-        return self._staged(1)
+    def _pure(self) -> PureModal:
+        measured = self.measured
 
-    @cached_property
-    def _second_order(self) -> Staged:
+        def compare(p: Params, _: Scalar, frequencies: Array, shapes: Array) -> Comparison:
+            given = measured._replace(frequencies=frequencies, shapes=shapes)
+            return compare_modes(self.structure, given, p, order=3)
+
+        shapes = [measured.frequencies.shape, measured.shapes.shape]
         with concretely():
-            return self._staged(2)
+            system = stage({"value": (compare, shapes)}, self.task.binder)
+        data, estimated = self.task.data, np.flatnonzero(np.isnan(self.noise.known))
+        return PureModal(
+            system,
+            measured,
+            np.flatnonzero(data.frequencies > 0),
+            self.weights,
+            self.groups,
+            self.noise,
+            tuple(data.shapes),
+            tuple(estimated.tolist()),
+            self.by_frequency,
+        )
 
-    @cached_property
-    def _constant(self) -> float:
-        """What the loss has beside that of independent values with one level in each group."""
-        diagonal = self.weights if self.weights.ndim == 1 else np.diag(self.weights)
-        return float(-np.log(diagonal * (self.groups.nominal @ self.groups.members)).sum())
+    def pure(self) -> PureModal:
+        return self._pure
 
     @cached_property
     def _at_start(self) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
@@ -162,20 +146,13 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
         both = both * (self.groups.nominal @ self.groups.members)[:, None]
         grams = _grams(self.groups.members, both)
         at = self.noise.quadratic(grams, self.groups.counts, None)
-        return at._replace(cost=at.cost + self._constant, cache=(grams, both, comparison))
+        return at.plus(self.groups.constant(self.weights))._replace(cache=(grams, both, comparison))
 
-    def residuals(self, unknowns: Unknowns, given: Given | None) -> Float[Array, " value"]:
-        return run_staged(self._second_order, unknowns)[0]
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        return self._pure.residuals(unknowns, given)
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        groups, noise = self.groups, self.noise
-        squares = groups.members @ self.residuals(unknowns, given) ** 2 * groups.nominal**2
-        level = noise.level(squares, groups.counts)
-        if given and given.get("noise"):
-            level = noise.given_level(groups.names, given)
-        return (
-            (squares / level**2).sum() / 2 + noise.normalizer(level, groups.counts) + self._constant
-        )
+        return self._pure.loss(unknowns, given)
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         (grams, both, comparison), noise, counts = at.cache, self.noise, self.groups.counts
@@ -213,13 +190,8 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
         if len(members) < 2 or not np.isnan(self.noise.known[-1]) or self.noise.held[-1]:
             return []
         grams = _grams(members, both)
-        dof = members.sum(1) - 1 - np.einsum("mij,ij->m", grams[:, :-1, :-1], inverse)
-        if dof.min() < 1 or grams[:, -1, -1].sum() < 0.1 * dof.sum():  # or they have no noise
-            return []
-        variances = grams[:, -1, -1] / dof
-        statistic = dof @ np.log(np.average(variances, weights=dof) / variances)
-        statistic /= 1 + ((1 / dof).sum() - 1 / dof.sum()) / (3 * (len(dof) - 1))
-        if statistic < chi_square_limit(len(dof) - 1, _UNEVEN):
+        uneven, variances, dof = uneven_shapes(grams, members.sum(1), inverse)
+        if not uneven:
             return []
         return [Scatter(g[:-1, :-1] * v, n) for g, v, n in zip(grams, variances, dof, strict=True)]
 
@@ -241,7 +213,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise):
     def _misfit(self, comparison: Comparison, excess: bool) -> Iterator[Diagnostic]:
         worst = np.abs(comparison.frequencies / self.measured.frequencies - 1).max()
         macs = comparison.mac[self.measured.seen.any(0)]
-        if excess or worst > 0.05 or (macs < 0.8).any():
+        if excess or worst > WORST_FREQUENCY or (macs < WORST_MAC).any():
             message = (
                 f"Frequencies are still up to {worst:.2%} off"
                 + (f", and the lowest MAC is {macs.min():.3f}" if len(macs) else "")

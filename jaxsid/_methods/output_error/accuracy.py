@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from jaxsid._integrate.run import Run
 from jaxsid._integrate.steppers import Stepper, jump_advice
 from jaxsid._objective.term import Quadratic
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import ByChannel, Vector
+from jaxsid._residuals.pure_samples import ByPoint, Samples
+from jaxsid._types import Array, ByChannel, Vector
 from jaxsid._views import Diagnostic
 
 NEGLIGIBLE = 0.4  # standard errors by which integration error may move an estimate, at most
@@ -27,6 +30,13 @@ def allowed_error(
     """The RMS error that moves no estimate by more than NEGLIGIBLE, at this noise level."""
     share = min(0.1, NEGLIGIBLE * inflation / np.sqrt(max(measurement.counts.sum(), 1)))
     return np.maximum(share * level, floor * measurement.spread)
+
+
+def clearly_inaccurate(change: ByPoint, level: Array, samples: Samples) -> Bool[Array, ""]:
+    """In pure JAX: whether finer steps make too much `change`, in units of the noise `level`."""
+    floor = 100 * samples.noise.floor / level  # as far as accuracy is pursued for exact data
+    allowed = jnp.maximum(_ALARMING * NEGLIGIBLE / jnp.sqrt(samples.counts.sum()), floor)
+    return ~((change**2).sum(0) <= allowed**2 * samples.counts).all()
 
 
 def inaccuracy(stepper: Stepper, excess: float) -> tuple[Diagnostic, ...]:

@@ -1,12 +1,16 @@
 """A first guess at the states from which a record starts."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxsid._models.dynamics import Links, find_links, known_states
 from jaxsid._models.staging import Staged
 from jaxsid._residuals.measurement import Measurement
+
+EARLY = 5  # samples, from which a state is read
 
 
 def measured_links(measurement: Measurement, system: Staged) -> Links:
@@ -20,27 +24,35 @@ def measured_links(measurement: Measurement, system: Staged) -> Links:
     )
 
 
+class Reading(NamedTuple):
+    """A state as a weighted sum of the first samples of one channel."""
+
+    channel: int
+    samples: Int[np.ndarray, " early"]
+    weights: Float[np.ndarray, " early"]
+
+
+def state_readings(measurement: Measurement, links: Links) -> dict[int, Reading]:
+    """For the states that are measured at the start, and for their rates."""
+    t, readings = measurement.task.data.t, {}
+    for state, channel in links.channel.items():
+        at = np.flatnonzero(~np.isnan(measurement.y[:2000, channel]))[:EARLY]
+        if len(at) and at[0] <= 2 + len(measurement.y) // 500:
+            readings[state] = Reading(channel, at, np.eye(len(at))[0])
+    for state, (channel, at, _) in list(readings.items()):
+        if len(at) > 1 and state in links.rate:
+            slope = _slope_weights(tuple((t[at] - t[at[0]]).tolist()))
+            readings.setdefault(links.rate[state], Reading(channel, at, slope))
+    return readings
+
+
 def guess_states(measurement: Measurement, links: Links) -> np.ndarray:
     """Initial states: known, read from the first samples, or else zero."""
-    model, record, (channel, rate) = measurement.task.model, measurement.task.data, links
-    known = known_states(model, record)
-    x0 = np.array([known.get(name, 0.0) for name in model.states])
-    early = {
-        state: np.flatnonzero(~np.isnan(measurement.y[:2000, c]))[:5]
-        for state, c in channel.items()
-    }
-    early = {
-        state: at
-        for state, at in early.items()
-        if len(at) and at[0] <= 2 + len(measurement.y) // 500
-    }
-    for state, at in early.items():
-        y = measurement.y[at, channel[state]]
-        x0[state] = known.get(model.states[state], y[0])
-        if len(at) > 1 and state in rate and rate[state] not in early:
-            slope = _slope_weights(tuple((record.t[at] - record.t[at[0]]).tolist())) @ y
-            x0[rate[state]] = known.get(model.states[rate[state]], slope)
-    return x0
+    model, x0 = measurement.task.model, np.zeros(len(measurement.task.model.states))
+    for state, (channel, at, weights) in state_readings(measurement, links).items():
+        x0[state] = weights @ measurement.y[at, channel]
+    known = known_states(model, measurement.task.data)
+    return np.array([known.get(name, x) for name, x in zip(model.states, x0, strict=True)])
 
 
 @lru_cache(16)

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
-from jaxsid._integrate import loops
 from jaxsid._integrate.grid import split_row
-from jaxsid._integrate.run import Block, Launch
+from jaxsid._integrate.run import Launch
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._methods.output_error.simulation import linearize_block
+from jaxsid._methods.output_error.pure import FreeRun
 from jaxsid._objective.batch import BatchLoss
 from jaxsid._objective.term import Quadratic
 from jaxsid._residuals.lag import lag_sums
 from jaxsid._residuals.noise import Noise
+from jaxsid._residuals.pure_samples import Samples
 from jaxsid._residuals.resolution import tangent_at_rest
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, Count, Rows, State, Unknowns
@@ -68,21 +68,22 @@ class SharedRun(BatchLoss):
     def calls_lapack(self) -> bool:
         return self.launch.stepper.system.factorizes
 
-    def _linearized(self, member: Member, unknowns: Unknowns) -> PyTree:
-        launch = dataclasses.replace(self.launch, x0=member.x0)
-        block = Block(member.rows, self.points, True)
-        return linearize_block(launch, unknowns, (0.0, 0.0), block, member.y, None)
+    def _run(self, member: Member, substeps: Count) -> FreeRun:
+        """The member as an estimator runs it, but with counts of steps that compile nothing."""
+        stepper = dataclasses.replace(self.launch.stepper, substeps=substeps)
+        samples = Samples(member.y, None, member.noise, ())
+        return FreeRun(
+            Launch(stepper, member.x0, self.launch.unknown), member.rows, samples, self.points
+        )
 
     def quadratic(self, member: Member, unknowns: Unknowns) -> Quadratic:
         """Its `cache` is the Gram matrices."""
-        grams = self._linearized(member, unknowns)[2]
-        return member.noise.quadratic(grams, 1.0 * member.counts, None)._replace(cache=grams)
+        at = self._run(member, self.launch.stepper.substeps).quadratic(unknowns)
+        return at._replace(cache=at.cache.grams)
 
     def inspect(self, member: Member, unknowns: Unknowns) -> Inspection:
         def outputs(substeps: Count) -> Float[Array, "point channel"]:
-            stepper = dataclasses.replace(self.launch.stepper, substeps=substeps)
-            bound, carry = Launch(stepper, member.x0, self.launch.unknown)(unknowns, member.rows[0])
-            return loops.outputs(bound, carry, member.rows, self.points)[1]
+            return self._run(member, substeps).outputs(unknowns)
 
         usual, finer = jax.lax.map(outputs, jnp.array([self.launch.stepper.substeps, self.finer]))
         live = jnp.append(True, member.rows[:-1, 1] > 0)[:, None]
@@ -96,5 +97,6 @@ class SharedRun(BatchLoss):
         tangent = tangent_at_rest(stepper.system, free, row[0], 0 * member.x0, inputs)
         sums = None
         if len(inputs) or member.y.shape[1] > 1:
-            sums = lag_sums(self._linearized(member, unknowns)[1], member.y.T)
+            both = self._run(member, stepper.substeps).quadratic(unknowns).cache.both
+            sums = lag_sums(both, member.y.T)
         return Inspection(residual, jnp.sqrt(error), size, tangent, sums)

@@ -7,17 +7,21 @@ from typing import Self
 import numpy as np
 
 from jaxsid._methods.output_error.horizon import first_points, half_cycle
+from jaxsid._methods.output_error.loading import Loader
+from jaxsid._methods.output_error.pure import FreeRun, PureOutputError
 from jaxsid._methods.output_error.shared_run import Member, SharedRun
 from jaxsid._methods.output_error.simulation import SimulationTerm
 from jaxsid._objective.batch import Batchable
+from jaxsid._objective.pure import Traceable
 from jaxsid._objective.term import Quadratic, Shortenable
+from jaxsid._residuals.pure_samples import Samples
 from jaxsid._types import Vector
 
 _WORTH_FORESEEING = 10_000  # points
 
 
 @dataclass(frozen=True, eq=False)
-class OutputErrorTerm(SimulationTerm, Shortenable, Batchable):
+class OutputErrorTerm(SimulationTerm, Shortenable, Batchable, Traceable):
     def first_share(self) -> float:
         return half_cycle(self.measurement)
 
@@ -36,7 +40,22 @@ class OutputErrorTerm(SimulationTerm, Shortenable, Batchable):
         grams[:, -1] = grams[:, :, -1] = np.einsum("cn,cni->ci", misfit, both)
         grams[:, -1, -1] = (misfit**2).sum(1)
         at = noise.quadratic(grams, self.counts, None)
-        return at._replace(cost=at.cost + self.measurement.log_profile)
+        return at.plus(self.measurement.log_profile)
+
+    def pure(self) -> PureOutputError | None:
+        measurement, run = self.measurement, self.run
+        if measurement.task.model.delays:  # such a model holds the record's inputs itself
+            return None
+        samples, launch = (
+            Samples.of(measurement, run.grid),
+            run.using(run.stepper.reversible()).launch,
+        )
+        return PureOutputError(
+            FreeRun(launch, run.all_rows(), samples),
+            Loader.of(measurement, run.stepper.system),
+            np.flatnonzero(samples.seen.T),
+            tuple(np.flatnonzero(np.isnan(measurement.noise.known)).tolist()),
+        )
 
     def batched(self) -> tuple[SharedRun, Member] | None:
         run, noise = self.run, self.measurement.noise

@@ -9,16 +9,17 @@ from typing import NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Int
 
 from jaxsid import _devices
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import to_device
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.spectral.linear import expected_periodogram, gaussian_records
+from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Frequencies, SameArray, Signals, Unknowns, Vector
+from jaxsid._types import Array, Frequencies, SameArray, Unknowns, Vector
 
 ABREAST = 16  # runs that are simulated at once
 _GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
@@ -49,10 +50,10 @@ class Frame:
     def frequencies(self) -> Frequencies:
         return self.lines / (self.length * self.dt)
 
-    def cut(self, y: Signals) -> Float[np.ndarray, "segment sample channel"]:
-        return (y - y.mean(0))[: self.length * self.segments].reshape(
-            self.segments, self.length, -1
-        )
+    def cut(self, y: SameArray) -> SameArray:
+        """From (sample, channel) to (segment, sample, channel)."""
+        kept = (y - y.mean(0))[: self.length * self.segments]
+        return cast(SameArray, kept.reshape(self.segments, self.length, -1))
 
     def band(self, spectrum: SameArray, axis: int = 0) -> SameArray:
         xp = np if isinstance(spectrum, np.ndarray) else jnp
@@ -101,6 +102,9 @@ class Analytic:
         return self.frame.band(
             expected_periodogram(_lags(self.system, free)[: self.frame.length], self.frame.dt)
         )
+
+    def rebound(self, binder: Binder) -> "Analytic":
+        return Analytic(self.system.rebound(binder), self.frame)
 
     def pure(self) -> Self:
         return self
@@ -158,6 +162,10 @@ class Stack:
     @property
     def system(self) -> Staged:
         return self.batch.stepper.system
+
+    def rebound(self, binder: Binder) -> "Stack":
+        stepper = dataclasses.replace(self.batch.stepper, system=self.system.rebound(binder))
+        return Stack(dataclasses.replace(self.batch, stepper=stepper))
 
     def spectrum(self, free: Unknowns) -> Complex[Array, "line channel channel"]:
         def one(noise: Array) -> Array:
@@ -285,7 +293,7 @@ class Ensemble:
 
     def pure(self) -> Stack:
         """The ensemble as a pytree whose spectrum takes any transformation."""
-        noise = jnp.stack([batch.noise for batch in self.batches])
+        noise = np.stack([batch.noise for batch in self.batches])
         stepper = self.stepper.reversible()
         return Stack(dataclasses.replace(self.batches[0], stepper=stepper, noise=noise))
 

@@ -18,9 +18,10 @@ from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.solver import make_stepper
 from jaxsid._methods.spectral.checks import without_tones
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
+from jaxsid._methods.spectral.likelihood import Measured
 from jaxsid._methods.spectral.linear import lagged_covariances
 from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
-from jaxsid._methods.spectral.wishart import Measured, Wishart
+from jaxsid._methods.spectral.wishart import Wishart
 from jaxsid._models.dynamics import dynamics, feedthrough, is_linear
 from jaxsid._models.excitations import Excitation, KanaiTajimi, WhiteNoise
 from jaxsid._models.model import require_in_step
@@ -94,6 +95,16 @@ class Spectral(Method, WithFallbacks):
 
         excitation = dict.fromkeys(inputs, WhiteNoise("psd"))
         return cls(excitation, band=band and closed(band), exclude=[*map(closed, exclude)])
+
+    @property
+    def reads_values(self) -> str | None:
+        if self.band is None:
+            return "chooses its band from the data, so give it a `band`"
+        return (
+            None
+            if self.spectrum in ("exact", "linearize")
+            else 'may simulate for a time that it takes from the data, so give it spectrum="exact"'
+        )
 
     def fallbacks(self) -> Mapping[str, Method]:
         simulates = self.spectrum in ("auto", "simulate")
@@ -178,6 +189,7 @@ class Spectral(Method, WithFallbacks):
             None if simulate else ensemble,
             self.errors == "hessian",
             tuple(own),
+            detoned=bool(self.exclude),
         )
 
     def _excitations(self, task: Task) -> list[Excitation]:

@@ -1,4 +1,4 @@
-"""The complex Wishart likelihood of a periodogram; for one channel and segment, the exponential."""
+"""The term of a periodogram: its descent, its errors and its plots."""
 
 import dataclasses
 import itertools
@@ -9,11 +9,9 @@ from functools import partial
 from typing import Self, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
 
-from jaxsid._algebra import flatness, inverse_cholesky
+from jaxsid._algebra import flatness
 from jaxsid._data.record import describe_channel
 from jaxsid._methods.spectral.checks import (
     find_tones,
@@ -23,7 +21,15 @@ from jaxsid._methods.spectral.checks import (
     unsteadiness,
     unsteadiness_diagnostics,
 )
-from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, Pool, Stack, line_sizes
+from jaxsid._methods.spectral.expected import Analytic, Ensemble, Pool, line_sizes
+from jaxsid._methods.spectral.likelihood import (
+    Measured,
+    PureSpectral,
+    exact_hessian,
+    scoring,
+    spectral_loss,
+)
+from jaxsid._objective.pure import Traceable
 from jaxsid._objective.term import (
     Assessment,
     Given,
@@ -35,96 +41,14 @@ from jaxsid._objective.term import (
     Unknown,
 )
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.noise import level_bend
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, ByChannel, Matrix, SameArray, Scalar, Unknowns, Vector
+from jaxsid._types import ByChannel, Matrix, SameArray, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
 
 
-@pytree
-class Measured:
-    # The mean over segments.
-    periodogram: Complex[np.ndarray, "line channel channel"]
-    segments: float
-    known: ByChannel  # the noise levels; NaN where they are unknown
-    frame: Frame
-    unknown: tuple[int, ...] = static()
-    correlated: bool = static()
-    walks: tuple[int, ...] = static()  # the channels with an unknown drift, in RMS per root second
-
-    def noise(self, own: Array) -> Array:
-        """The noise's density matrix, from its unknown levels and then its correlations."""
-        levels = (
-            jnp.asarray(self.known).at[np.array(self.unknown, int)].set(own[: len(self.unknown)])
-        )
-        correlation = jnp.zeros((len(levels),) * 2)
-        if self.correlated:
-            correlation = correlation.at[np.triu_indices(len(levels), 1)].set(
-                own[len(self.unknown) : len(own) - len(self.walks)]
-            )
-        return (
-            2
-            * self.frame.dt
-            * (correlation + correlation.T + np.eye(len(levels)))
-            * levels
-            * levels[:, None]
-        )
-
-    def added(self, own: Array) -> Array:
-        """What the noise and any drift add to the expected periodogram at each line."""
-        frame, rates = self.frame, own[len(own) - len(self.walks) :]
-        drift = jnp.diag(jnp.zeros(len(self.known)).at[np.array(self.walks, int)].set(rates**2))
-        walk = (frame.dt / np.sin(np.pi * frame.lines / frame.length)) ** 2
-        return self.noise(own) + walk[:, None, None] * drift
-
-    def whiten(self, expected: Array) -> tuple[Array, Array]:
-        """The loss, and the inverse of the Cholesky factor of `expected`."""
-        inverse = inverse_cholesky(expected)
-        spread = -2 * jnp.log(jnp.einsum("kii->ki", inverse).real / math.sqrt(math.pi)).sum()
-        misfit = ((inverse @ self.periodogram) * inverse.conj()).sum().real
-        return self.segments * (spread + misfit), inverse
-
-
-@jax.jit
-def _loss(measured: Measured, source: Analytic | Stack, unknowns: Unknowns) -> Array:
-    free, own = unknowns[: source.system.binder.size], unknowns[source.system.binder.size :]
-    return measured.whiten(source.spectrum(free) + measured.added(own))[0]
-
-
-_exact_hessian = jax.jit(jax.jacfwd(jax.jacfwd(_loss, 2), 2))
-
-
-@jax.jit
-def _scoring(
-    measured: Measured,
-    expected: Complex[Array, "line channel channel"],
-    slopes: Complex[Array, "line channel channel free"],
-    own: Array,
-) -> tuple[Array, Array, Array, tuple[Array, ...]]:
-    """The loss, its gradient, Fisher's matrix, and what `assess` needs."""
-    expected = expected + measured.added(own)
-    noise_slopes = jax.jacfwd(measured.added)(own)
-    cost, inverse = measured.whiten(expected)
-
-    def white(matrices: Array) -> Array:
-        return jnp.einsum("kia,kab...,kjb->kij...", inverse, matrices, inverse.conj())
-
-    slopes = white(jnp.concatenate([slopes, noise_slopes], axis=-1))
-    misfit = jnp.eye(expected.shape[1]) - white(measured.periodogram)
-    flat = slopes.reshape(-1, slopes.shape[-1])
-    gradient, fisher = (misfit.ravel().conj() @ flat).real, (flat.conj().T @ flat).real
-    return (
-        cost,
-        measured.segments * gradient,
-        measured.segments * fisher,
-        (expected, inverse, slopes, measured.noise(own)),
-    )
-
-
 @dataclass(frozen=True, eq=False)
-class Wishart(Term, Refinable, Latent):
+class Wishart(Term, Refinable, Latent, Traceable):
     """What it carries from step to step is the `Pool` of simulated slopes, if it simulates."""
 
     measurement: Measurement
@@ -133,6 +57,7 @@ class Wishart(Term, Refinable, Latent):
     truth: Ensemble | None  # the model itself, where `source` only approximates it
     plain: bool
     own: tuple[Unknown, ...] = ()
+    detoned: bool = False  # whether tones were taken out of the record
 
     @property
     def count(self) -> int:
@@ -154,10 +79,10 @@ class Wishart(Term, Refinable, Latent):
             slopes, spread = pool.mean * line_sizes(expected)
         else:
             (expected, slopes), spread, pool = self.source.linearized(free), None, None
-        cost, gradient, fisher, cache = _scoring(self.measured, expected, slopes, own)
+        cost, gradient, fisher, cache = scoring(self.measured, expected, slopes, own)
         fisher = np.asarray(fisher)
         if spread is not None and np.isfinite(fisher).all():
-            noise = np.array(_scoring(self.measured, expected, spread, own)[2])
+            noise = np.array(scoring(self.measured, expected, spread, own)[2])
             noise[len(free) :] = noise[:, len(free) :] = 0
             fisher = _without(fisher, noise)
         entries = self.measured.periodogram.size
@@ -186,7 +111,15 @@ class Wishart(Term, Refinable, Latent):
         return pool and pool.after(self._split(step)[0])
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return _loss(self.measured, self.source.pure(), unknowns)
+        return spectral_loss(self.measured, self.source.pure(), unknowns)
+
+    def pure(self) -> PureSpectral | None:
+        if self.detoned:
+            return None
+        starts = np.array([unknown.start for unknown in self.own])
+        return PureSpectral(
+            self.measured, self.source.pure(), starts, None, self.measurement.channels
+        )
 
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         if not isinstance(self.source, Ensemble):
@@ -228,15 +161,9 @@ class Wishart(Term, Refinable, Latent):
         scale, _, kept = _range(fisher)
         source = self.source.pure()
         hessian = (
-            np.asarray(_exact_hessian(self.measured, source, unknowns)) / scale / scale[:, None]
+            np.asarray(exact_hessian(self.measured, source, unknowns)) / scale / scale[:, None]
         )
         return kept @ kept.T @ hessian @ kept @ kept.T * scale * scale[:, None]
-
-    def _bend(self, unknowns: Vector, fisher: Matrix) -> np.ndarray:
-        levels = len(unknowns) - len(self.own) + np.arange(len(self.measured.unknown))
-        bend = np.zeros(fisher.shape)
-        bend[levels, levels] = level_bend(np.diag(fisher)[levels], unknowns[levels])
-        return bend
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         frame, channels, y = self.measured.frame, self.measurement.channels, self.measurement.y
@@ -278,7 +205,8 @@ class Wishart(Term, Refinable, Latent):
         )
 
     def _sandwich(self, unknowns: Vector, at: Quadratic) -> tuple[Matrix, Matrix]:
-        bend, scores = self._bend(unknowns, at.curvature), self._scores(unknowns, at)
+        free, scores = len(self.measurement.task.start), self._scores(unknowns, at)
+        bend = np.asarray(self.measured.bend(unknowns, at.curvature, free))
         with np.errstate(all="ignore"):
             variance = np.cov(scores.T) + bend
             if isinstance(self.source, Ensemble):

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
-from typing import Protocol, Self, cast
+from typing import Self
 
 import jax
 import numpy as np
@@ -14,12 +14,22 @@ from jaxsid._algebra import invert
 from jaxsid._data.spectra import shortest_period
 from jaxsid._data.stencils import Stencil, derivative
 from jaxsid._errors import InputError, listed
-from jaxsid._integrate.grid import Grid, make_grid, padded_length
+from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import to_device
 from jaxsid._methods.output_error.term import OutputErrorTerm
+from jaxsid._methods.step_residuals.defects import (
+    Defects,
+    PureSteps,
+    Rule,
+    gram,
+    measured_states,
+    sample_rows,
+    state_sizes,
+    weighted,
+)
 from jaxsid._models.dynamics import Links, dynamics, find_links, input_columns
-from jaxsid._models.staging import Staged
 from jaxsid._objective.method import Task
+from jaxsid._objective.pure import Traceable
 from jaxsid._objective.term import (
     Assessment,
     Given,
@@ -33,58 +43,16 @@ from jaxsid._objective.term import (
     Term,
 )
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._trees import pytree
-from jaxsid._types import Array, Matrix, Rows, Scalar, Signals, Unknowns, Vector
+from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel, Table
 
 _PROBES = 8  # draws of unit noise per channel, to learn how it shows in the residuals
 
 
-class Rule(Protocol):
-    """A rule of integration, as a pytree."""
-
-    @property
-    def steps(self) -> int:
-        """That one window spans."""
-
-    def __call__(
-        self, system: Staged, x: Float[Array, "point state"], rows: Rows
-    ) -> Float[Array, "window state"]:
-        """Its error on the states `x`."""
-
-
-@pytree
-class _Defects:
-    """The rule's error (window, state) on the states `x`, all padded to a common length."""
-
-    system: Staged
-    rule: Rule
-    rows: Rows
-    x: Float[Array, "point state"]
-    weights: Float[Array, "window state"]
-
-    def __call__(self, unknowns: Unknowns, x: Array) -> Array:
-        return self.rule(self.system.bind(unknowns), x, self.rows)
-
-
 @jax.jit
-def _weighted(defects: _Defects, unknowns: Unknowns) -> Array:
-    return defects.weights * defects(unknowns, defects.x)
-
-
-@jax.jit
-def _gram(defects: _Defects, unknowns: Unknowns) -> Array:
-    jacobian = jax.jacfwd(_weighted, 1)(defects, unknowns).reshape(-1, len(unknowns))
-    both = jax.numpy.column_stack([jacobian, _weighted(defects, unknowns).ravel()])
-    return both.T @ both
-
-
-@jax.jit
-def _noise_paths(
-    defects: _Defects, unknowns: Unknowns, probes: Array
-) -> tuple[Array, Array, Array]:
+def _noise_paths(defects: Defects, unknowns: Unknowns, probes: Array) -> tuple[Array, Array, Array]:
     """The residuals, their change under each probe, and the gradient's slope to the states."""
-    jacobian = jax.jacfwd(_weighted, 1)(defects, unknowns)
+    jacobian = jax.jacfwd(weighted, 1)(defects, unknowns)
     r, push = jax.linearize(lambda x: defects(unknowns, x), defects.x)
     pull = jax.linear_transpose(push, defects.x)
     slopes = jax.vmap(lambda column: pull(column * defects.weights)[0], -1)(jacobian)
@@ -92,14 +60,16 @@ def _noise_paths(
 
 
 @dataclass(frozen=True, eq=False)
-class StepTerm(Term, LeastSquares, InitialStates, Refinable):
+class StepTerm(Term, LeastSquares, InitialStates, Refinable, Traceable):
     measurement: Measurement
-    defects: _Defects
+    defects: Defects
     # By state: its channel, and how often it is differentiated.
     sources: tuple[tuple[int, int], ...]
     stencil: Stencil | None
     used: np.ndarray  # by window
     calibrated: bool
+    sound: np.ndarray  # by sample, whether it has every state
+    sized_by: tuple[int, ...]
 
     not_a_likelihood = "its residuals overlap, and hold the noise of the measured states."
 
@@ -114,7 +84,7 @@ class StepTerm(Term, LeastSquares, InitialStates, Refinable):
         links = find_links(model, system, task.start, record.t[0], exact=True)
         sources, h = _sources(model.states, links), record.clock.steps()
         stencil = derivative(h) if any(order for _, order in sources) else None
-        x = _states(measurement.y, sources, stencil)
+        x = np.asarray(measured_states(measurement.y, sources, stencil))
         sound = np.isfinite(x).all(axis=1)
         if stencil is not None:  # a derivative across a gap is no measurement
             sound &= np.ptp(record.t[stencil.samples], axis=1) < 20 * record.dt
@@ -128,17 +98,19 @@ class StepTerm(Term, LeastSquares, InitialStates, Refinable):
                 "jaxsid.signal.resample, or use OutputError(), which does not need them."
             )
         x = np.where(sound[:, None], x, x[sound][0])
-        weights = _weights(x, links, weighting, used, h) * used[:, None]
+        factors, sized_by = _factors(links, len(sources), weighting, len(used), h.sum())
+        weights = factors / state_sizes(x, sized_by) * used[:, None]
         length = padded_length(len(x))
-        grid = make_grid(record, input_columns(model, record))
-        rows = Grid(record, grid.inputs, grid.bends, None).rows(0, length)
+        rows = sample_rows(record, input_columns(model, record), length)
         x, weights = (
             np.pad(x, ((0, length - len(x)), (0, 0)), "edge"),
             np.pad(weights, ((0, length - len(x)), (0, 0))),
         )
-        defects = _Defects(system, rule(length - steps), *map(to_device, (rows, x, weights)))
+        defects = Defects(system, rule(length - steps), *map(to_device, (rows, x, weights)))
         alone = not (task.has_priors or task.many)
-        return cls(measurement, defects, sources, stencil, np.flatnonzero(used), alone)
+        return cls(
+            measurement, defects, sources, stencil, np.flatnonzero(used), alone, sound, sized_by
+        )
 
     @property
     def count(self) -> int:
@@ -152,14 +124,22 @@ class StepTerm(Term, LeastSquares, InitialStates, Refinable):
         }
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        gram = np.asarray(_gram(self.defects, unknowns), float)
-        return Quadratic.of_gram(gram, self.count)
+        return Quadratic.of_gram(np.asarray(gram(self.defects, unknowns), float), self.count)
+
+    def pure(self) -> PureSteps | None:
+        return None if self.measurement.task.model.delays else self._pure
+
+    @property
+    def _pure(self) -> PureSteps:
+        arrays = (self.defects, self.stencil, self.sound, self.used, None)
+        names = (self.measurement.channels, self.measurement.task.model.inputs)
+        return PureSteps(*arrays, self.sources, self.sized_by, *names)
 
     def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        return _weighted(self.defects, unknowns)[self.used].T.ravel()
+        return self._pure.residuals(unknowns, given)
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return (_weighted(self.defects, unknowns) ** 2).sum() / 2
+        return self._pure.loss(unknowns)
 
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         return self if rough else self._calibrated(unknowns)
@@ -199,7 +179,7 @@ class StepTerm(Term, LeastSquares, InitialStates, Refinable):
         probes = np.zeros((channels, _PROBES, *self.defects.x.shape))
         for c, i in np.ndindex(channels, _PROBES):
             unit = draw.standard_normal((count, 1)) * (np.arange(channels) == c)
-            probes[c, i, :count] = _states(unit, self.sources, self.stencil)
+            probes[c, i, :count] = measured_states(unit, self.sources, self.stencil)
         r, changes, slopes = jax.device_get(
             _noise_paths(self.defects, unknowns, probes.reshape(-1, *probes.shape[2:]))
         )
@@ -305,28 +285,14 @@ def _sources(states: tuple[str, ...], links: Links) -> tuple[tuple[int, int], ..
     return tuple(sources[i] for i in range(len(states)))
 
 
-def _states(
-    y: Signals, sources: tuple[tuple[int, int], ...], stencil: Stencil | None
-) -> np.ndarray:
-    columns = []
-    for channel, order in sources:
-        columns.append(y[:, channel])
-        for _ in range(order):
-            columns[-1] = cast(Stencil, stencil)(columns[-1])
-    return np.stack(columns, axis=1)
-
-
-def _weights(
-    x: np.ndarray, links: Links, weighting: str, used: np.ndarray, h: np.ndarray
-) -> np.ndarray:
-    """Weights (window, state). Dividing by each state's size keeps them free of units."""
-    size = np.sqrt(np.mean(x**2, axis=0))
-    size = np.where(size > 0, size, 1.0)
+def _factors(
+    links: Links, states: int, weighting: str, windows: int, duration: float
+) -> tuple[Float[np.ndarray, "window state"], tuple[int, ...]]:
+    """The weights but for the states' sizes; and for each state, the one whose size counts."""
     if weighting == "equal":
-        return np.broadcast_to(1 / size, (len(used), len(size)))
-    scale = size.copy()
-    for state, rate in links.rate.items():
-        scale[state] = size[rate] * h.sum()
-    simpson = np.where(np.arange(len(used)) % 2, 4.0, 2.0)
+        return np.ones((windows, states)), tuple(range(states))
+    simpson = np.where(np.arange(windows) % 2, 4.0, 2.0)
     simpson[[0, -1]] = 1
-    return np.sqrt(simpson / 3)[:, None] / scale
+    spans = [duration if state in links.rate else 1.0 for state in range(states)]
+    sized_by = tuple(links.rate.get(state, state) for state in range(states))
+    return np.sqrt(simpson / 3)[:, None] / spans, sized_by

@@ -1,0 +1,202 @@
+"""The residuals of measured frequencies and shapes, and their term as a pytree."""
+
+import dataclasses
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsid._compile.tracing import numpy_for
+from jaxsid._data.dataset import DataSet
+from jaxsid._data.modes import Modes
+from jaxsid._methods.modal.pairing import MeasuredModes, pair_modes
+from jaxsid._models.parameters import Binder
+from jaxsid._models.staging import Staged
+from jaxsid._objective.pure import Precision, PureTerm, Square
+from jaxsid._objective.term import Given, LeastSquares, Quadratic, Scatter
+from jaxsid._residuals.correlation import chi_square_limit
+from jaxsid._residuals.noise import Noise
+from jaxsid._structures import eigenproblem
+from jaxsid._structures.structure import Structure
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Params, Scalar, Unknowns
+
+FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give and show none
+SHAPE_SIGMA = 0.05
+_UNEVEN = 0.01  # the chance that even noise on shapes is called uneven
+WORST_FREQUENCY, WORST_MAC = 0.05, 0.8  # beyond which a fit is poor
+
+
+class Comparison(NamedTuple):
+    """The structure's modes that are paired with the measured ones."""
+
+    residuals: Float[Array, " value"]
+    frequencies: Float[Array, " mode"]
+    mac: Float[Array, " mode"]
+    shapes: Float[Array, "dof mode"]
+
+
+@pytree
+class Groups:
+    """The frequencies, and the shapes if there are any."""
+
+    members: Float[np.ndarray, "group value"]  # 1 where a residual belongs to the group
+    counts: Int[np.ndarray, " group"]  # of independent values; a shape's length is not one
+    nominal: Float[Array, " group"]  # the levels that the weights stand for
+    by_mode: Float[np.ndarray, "mode value"]  # 1 where a residual belongs to a mode's shape
+    names: tuple[str, ...] = static()
+
+    def constant(self, weights: Array) -> Scalar:
+        """What the loss has beside that of independent values with one level in each group."""
+        diagonal = weights if weights.ndim == 1 else weights.diagonal()
+        return -numpy_for(weights, self).log(diagonal * (self.nominal @ self.members)).sum()
+
+
+def compare_modes(
+    structure: Structure, measured: MeasuredModes, p: Params, order: int
+) -> Comparison:
+    """With `order` exact derivatives. The residuals are not yet weighted."""
+    mechanics, seen = structure.mechanics, measured.seen
+    mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
+    basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
+    values, vectors = jax.lax.stop_gradient(pair_modes(measured, basis, mechanics.n))
+    corrections = order - (not seen.any())
+    squares, vectors = eigenproblem.follow(basis, vectors, values, mass, stiffness, corrections)
+    squares = (squares + 0 * values) / (2 * np.pi) ** 2
+    part = vectors[measured.rows] * seen
+    length = jnp.sqrt((part**2).sum(0) + ~seen.any(0) + 1e-30 * (vectors**2).sum(0))
+    cosine = (part * measured.shapes).sum(0) / length
+    scale = jnp.where(cosine < 0, -1, 1) / length
+    misfit = (part * scale - measured.shapes).T[seen.T]
+    residuals = jnp.append((squares - measured.frequencies**2) / (2 * measured.frequencies), misfit)
+    return Comparison(residuals, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale)
+
+
+def weighted(weights: Array, residuals: Array) -> Array:
+    """By a vector, or by the matrix that whitens them."""
+    return weights * residuals if weights.ndim == 1 else weights @ residuals
+
+
+def unit_shapes(shapes: Array, seen: Array) -> Float[Array, "sensor mode"]:
+    xp = numpy_for(shapes, seen)
+    shapes = xp.where(seen, shapes, 0)
+    return shapes / xp.sqrt((shapes**2).sum(0) + ~seen.any(0))
+
+
+def deviations(
+    data: Modes, used: Array, owners: Array, by_frequency: bool
+) -> Float[Array, " value"]:
+    """Of the `used` frequencies, and then of the shapes' values, whose modes are the `owners`."""
+    xp = numpy_for(data, used)
+    f = xp.asarray(data.frequencies)[used]
+    sigma = (
+        FREQUENCY_SHARE * f
+        if data.frequency_sigma is None
+        else xp.asarray(data.frequency_sigma)[used]
+    )
+    of_shapes = np.full(len(data), SHAPE_SIGMA) if data.shape_sigma is None else data.shape_sigma
+    return xp.append(
+        sigma if by_frequency else (sigma * f).mean() / f, xp.asarray(of_shapes)[used][owners]
+    )
+
+
+def uneven_shapes(
+    grams: Float[Array, "mode unknown+1 unknown+1"], sensors: Float[Array, " mode"], inverse: Square
+) -> tuple[Bool[Array, ""], Float[Array, " mode"], Float[Array, " mode"]]:
+    """Bartlett's test on shapes of unit noise; and each one's variance and degrees of freedom."""
+    xp = numpy_for(grams, inverse)
+    spare = sensors - 1 - xp.einsum("mij,ij->m", grams[:, :-1, :-1], inverse)
+    dof = xp.maximum(spare, 1)
+    variances = grams[:, -1, -1] / dof + 1e-30
+    pooled = variances @ dof / dof.sum()
+    statistic = dof @ xp.log(pooled / variances)
+    statistic /= 1 + ((1 / dof).sum() - 1 / dof.sum()) / (3 * (len(dof) - 1))
+    testable = (spare.min() >= 1) & (pooled > 0.1)  # or they have no noise
+    return testable & (statistic > chi_square_limit(len(dof) - 1, _UNEVEN)), variances, dof
+
+
+@jax.jit
+def _compare(system: Staged, unknowns: Unknowns, measured: MeasuredModes) -> Comparison:
+    return system.bind(unknowns).call("value", measured.frequencies, measured.shapes)
+
+
+@pytree
+class PureModal(PureTerm, LeastSquares):
+    system: Staged
+    measured: MeasuredModes
+    used: Int[Array, " mode"]  # the data's elastic modes
+    weights: Array
+    groups: Groups
+    noise: Noise
+    dofs: tuple[str, ...] = static()
+    estimated: tuple[int, ...] = static()  # the groups whose noise is
+    by_frequency: bool = static()
+
+    def load(self, data: DataSet, binder: Binder) -> Self:
+        modes, groups, seen = cast(Modes, data), self.groups, self.measured.seen
+        shapes = jnp.asarray([modes.shapes[dof] for dof in self.dofs]).reshape(-1, len(modes))
+        measured = self.measured._replace(
+            frequencies=jnp.asarray(modes.frequencies)[self.used],
+            shapes=unit_shapes(shapes[:, self.used], seen),
+        )
+        term = dataclasses.replace(self, system=self.system.rebound(binder), measured=measured)
+        if self.weights.ndim == 2:  # from a covariance, which stays
+            return term
+        owners, _ = jnp.nonzero(seen.T, size=len(self.weights) - len(self.used))
+        sigmas = deviations(modes, jnp.asarray(self.used), owners, self.by_frequency)
+        nominal = jnp.sqrt(groups.members @ sigmas**2 / groups.members.sum(1))
+        # Each level is a multiple of the nominal one, or NaN, which must stay out of derivatives.
+        noise = jax.tree.map(
+            lambda x: jnp.where(x == x, jnp.nan_to_num(x) * nominal / groups.nominal, jnp.nan),
+            self.noise,
+        )
+        groups = dataclasses.replace(groups, nominal=nominal)
+        return dataclasses.replace(term, weights=1 / sigmas, groups=groups, noise=noise)
+
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        return weighted(self.weights, _compare(self.system, unknowns, self.measured).residuals)
+
+    def _squares(self, unknowns: Unknowns) -> Float[Array, " group"]:
+        return self.groups.members @ self.residuals(unknowns, {}) ** 2 * self.groups.nominal**2
+
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        groups, noise, squares = self.groups, self.noise, self._squares(unknowns)
+        level = noise.level(squares, groups.counts)
+        if given and given.get("noise"):
+            level = noise.given_level(groups.names, given)
+        penalty = (squares / level**2).sum() / 2
+        return penalty + noise.normalizer(level, groups.counts) + groups.constant(self.weights)
+
+    def quadratic(self, unknowns: Unknowns) -> Quadratic:
+        """Its `cache` is each group's Gram matrix, [Jacobian, residual], and any misfit."""
+
+        def residuals(unknowns: Unknowns) -> tuple[Array, tuple[Array, Comparison]]:
+            found = _compare(self.system, unknowns, self.measured)
+            values = weighted(self.weights, found.residuals) * (groups.nominal @ groups.members)
+            return values, (values, found)
+
+        groups = self.groups
+        jacobian, (values, found) = jax.jacfwd(residuals, has_aux=True)(unknowns)
+        both = jnp.column_stack([jacobian, values])
+        grams = jnp.einsum("gv,vi,vj->gij", groups.members, both, both)
+        far = jnp.abs(found.frequencies / self.measured.frequencies - 1) > WORST_FREQUENCY
+        far |= self.measured.seen.any(0) & (found.mac < WORST_MAC)
+        at = self.noise.quadratic(grams, groups.counts, None)
+        return at.plus(groups.constant(self.weights))._replace(cache=(grams, both, far.any()))
+
+    def precision(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Precision:
+        (grams, both, far), noise, counts = at.cache, self.noise, self.groups.counts
+        squares, slopes = grams[:, -1, -1], grams[:, :-1, :-1]
+        fitted = jnp.einsum("gij,ij->g", slopes, inverse) / noise.level(squares, counts) ** 2
+        dof = jnp.maximum(counts - fitted, 0)
+        level = noise.level(squares, dof)
+        by_group = slopes / level[:, None, None] ** 2
+        scatters = tuple(Scatter(by_group[g], dof[g] + noise.held[g]) for g in self.estimated)
+        excess = squares / level**2 > 2 * dof + 10 * jnp.sqrt(dof + 1)
+        doubtful, by_mode = far | (excess | (noise.held > 0)).any(), self.groups.by_mode
+        if len(by_mode) > 1 and 1 in self.estimated:
+            each = jnp.einsum("mv,vi,vj->mij", by_mode, both, both) / level[1] ** 2
+            doubtful |= uneven_shapes(each, by_mode.sum(1), inverse)[0]
+        return Precision(by_group.sum(0), None, scatters, doubtful)

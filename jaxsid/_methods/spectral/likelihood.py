@@ -1,0 +1,162 @@
+"""The complex Wishart likelihood of a periodogram; for one channel and segment, the exponential."""
+
+import dataclasses
+import math
+from typing import Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxsid._algebra import inverse_cholesky, invert
+from jaxsid._data.dataset import DataSet
+from jaxsid._data.record import Record
+from jaxsid._methods.spectral.expected import Analytic, Frame, Stack, periodogram
+from jaxsid._models.parameters import Binder
+from jaxsid._objective.pure import Calibration, Precision, PureTerm, Square
+from jaxsid._objective.term import Assessment, Given, Quadratic
+from jaxsid._residuals.measurement import given_noise
+from jaxsid._residuals.noise import level_bend
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Scalar, Unknowns
+
+_BANDS = 16  # over which a misfit is sought
+
+
+@pytree
+class Measured:
+    # The mean over segments.
+    periodogram: Complex[Array, "line channel channel"]
+    segments: float
+    known: Float[Array, " channel"]  # the noise levels; NaN where they are unknown
+    frame: Frame
+    unknown: tuple[int, ...] = static()
+    correlated: bool = static()
+    walks: tuple[int, ...] = static()  # the channels with an unknown drift, in RMS per root second
+
+    def noise(self, own: Array) -> Array:
+        """The noise's density matrix, from its unknown levels and then its correlations."""
+        levels = (
+            jnp.asarray(self.known).at[np.array(self.unknown, int)].set(own[: len(self.unknown)])
+        )
+        correlation = jnp.zeros((len(levels),) * 2)
+        if self.correlated:
+            correlation = correlation.at[np.triu_indices(len(levels), 1)].set(
+                own[len(self.unknown) : len(own) - len(self.walks)]
+            )
+        return (
+            2
+            * self.frame.dt
+            * (correlation + correlation.T + np.eye(len(levels)))
+            * levels
+            * levels[:, None]
+        )
+
+    def added(self, own: Array) -> Array:
+        """What the noise and any drift add to the expected periodogram at each line."""
+        frame, rates = self.frame, own[len(own) - len(self.walks) :]
+        drift = jnp.diag(jnp.zeros(len(self.known)).at[np.array(self.walks, int)].set(rates**2))
+        walk = (frame.dt / np.sin(np.pi * frame.lines / frame.length)) ** 2
+        return self.noise(own) + walk[:, None, None] * drift
+
+    def bend(self, unknowns: Unknowns, fisher: Square, free: int) -> Square:
+        """What the noise levels, which follow the `free` entries, add to Fisher's matrix."""
+        picks = np.eye(len(unknowns))[free : free + len(self.unknown)]
+        return picks.T * level_bend(picks @ fisher.diagonal(), picks @ unknowns) @ picks
+
+    def whiten(self, expected: Array) -> tuple[Array, Array]:
+        """The loss, and the inverse of the Cholesky factor of `expected`."""
+        inverse = inverse_cholesky(expected)
+        spread = -2 * jnp.log(jnp.einsum("kii->ki", inverse).real / math.sqrt(math.pi)).sum()
+        misfit = ((inverse @ self.periodogram) * inverse.conj()).sum().real
+        return self.segments * (spread + misfit), inverse
+
+
+@jax.jit
+def spectral_loss(measured: Measured, source: Analytic | Stack, unknowns: Unknowns) -> Array:
+    free, own = unknowns[: source.system.binder.size], unknowns[source.system.binder.size :]
+    return measured.whiten(source.spectrum(free) + measured.added(own))[0]
+
+
+exact_hessian = jax.jit(jax.jacfwd(jax.jacfwd(spectral_loss, 2), 2))
+
+
+@jax.jit
+def scoring(
+    measured: Measured,
+    expected: Complex[Array, "line channel channel"],
+    slopes: Complex[Array, "line channel channel free"],
+    own: Array,
+) -> tuple[Array, Array, Array, tuple[Array, ...]]:
+    """The loss, its gradient, Fisher's matrix, and what `assess` needs."""
+    expected = expected + measured.added(own)
+    noise_slopes = jax.jacfwd(measured.added)(own)
+    cost, inverse = measured.whiten(expected)
+
+    def white(matrices: Array) -> Array:
+        return jnp.einsum("kia,kab...,kjb->kij...", inverse, matrices, inverse.conj())
+
+    slopes = white(jnp.concatenate([slopes, noise_slopes], axis=-1))
+    misfit = jnp.eye(expected.shape[1]) - white(measured.periodogram)
+    flat = slopes.reshape(-1, slopes.shape[-1])
+    gradient, fisher = (misfit.ravel().conj() @ flat).real, (flat.conj().T @ flat).real
+    return (
+        cost,
+        measured.segments * gradient,
+        measured.segments * fisher,
+        (expected, inverse, slopes, measured.noise(own)),
+    )
+
+
+@pytree
+class PureSpectral(PureTerm):
+    measured: Measured
+    source: Analytic | Stack
+    starts: Float[Array, " own"]
+    calibration: Calibration | None
+    channels: tuple[str, ...] = static()
+
+    def load(self, data: DataSet, binder: Binder) -> Self:
+        record, frame = cast(Record, data), self.measured.frame
+        y = jnp.stack([record.outputs[name] for name in self.channels], axis=1)
+        known, _ = given_noise(record, self.channels, np.ones(y.shape))
+        found = periodogram(frame.transform(frame.cut(y)))
+        measured = dataclasses.replace(self.measured, periodogram=found, known=known)
+        return dataclasses.replace(self, measured=measured, source=self.source.rebound(binder))
+
+    def own_starts(self) -> Float[Array, " own"]:
+        return self.starts
+
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        return spectral_loss(self.measured, self.source, unknowns)
+
+    def quadratic(self, unknowns: Unknowns) -> Quadratic:
+        """Its `cache` is the expected periodogram."""
+        free, own = jnp.split(unknowns, [self.source.system.binder.size])
+        slopes, value = jax.jacfwd(lambda x: (self.source.spectrum(x),) * 2, has_aux=True)(free)
+        cost, gradient, fisher, (expected, *_) = scoring(self.measured, value, slopes, own)
+        count = 2 * self.measured.segments * expected.shape[0] * expected.shape[1]
+        return Quadratic(cost, gradient, fisher, count, count, cache=expected)
+
+    def calibrated(self, at: Quadratic, assessment: Assessment) -> Self:
+        plain = invert(assessment.information).matrix
+        return dataclasses.replace(self, calibration=Calibration.of(assessment, plain))
+
+    def precision(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Precision:
+        free = self.source.system.binder.size
+        information = at.curvature + self.measured.bend(unknowns, at.curvature, free)
+        variance = cast(Calibration, self.calibration).variance(information)
+        return Precision(information, variance, (), self._misfits(at.cache))
+
+    def _misfits(self, expected: Complex[Array, "line channel channel"]) -> Bool[Array, ""]:
+        """Whether a line, as of a tone, or a whole band is far from what is expected."""
+        measured, segments = self.measured.periodogram, self.measured.segments
+        ratios = (jnp.einsum("kii->ki", measured) / jnp.einsum("kii->ki", expected)).real
+        lines = max(len(ratios) // _BANDS, 1)
+        bands = ratios[: len(ratios) // lines * lines].reshape(-1, lines, ratios.shape[1]).mean(1)
+        # Twice the log likelihood ratio of each, which is about chi-square with one degree.
+        deviance = [
+            2 * n * segments * (r - 1 - jnp.log(r)) for n, r in ((1, ratios), (lines, bands))
+        ]
+        return ((deviance[0] > 40) & (ratios > 1)).any() | (deviance[1] > 40).any()
