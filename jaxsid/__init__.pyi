@@ -37,11 +37,13 @@ from jaxsid._results.fit import Fit as Fit
 from jaxsid._results.nifo import Nifo as Nifo
 from jaxsid._results.posterior import Posterior as Posterior
 from jaxsid._results.profile import Profile as Profile
+from jaxsid._results.pure_fit import PureFit as PureFit
 from jaxsid._results.repeatability import Repeatability as Repeatability
 from jaxsid._results.selection import Selection as Selection
 from jaxsid._results.validation import Validation as Validation
 from jaxsid._structures.modes import modes as modes
 from jaxsid._structures.structure import Structure as Structure
+from jaxsid._verbs.estimator import estimator as estimator
 from jaxsid._verbs.fit import fit as fit
 from jaxsid._verbs.fit_many import fit_many as fit_many
 from jaxsid._verbs.load import load as load

@@ -42,6 +42,9 @@ found = {
     "devices": jax.device_count(),
     "batch": [[fit.params["k"], fit.stderr["k"]] for fit in fits],
 }
+estimate = sid.estimator(FREE, records[:3], near(DUFFING), solver=sid.Solver(substeps=2))
+k, slopes = jax.value_and_grad(lambda data: estimate(data).params["k"])(records[:3])
+found["sharded"] = [float(k), *(float(np.linalg.norm(one.outputs["q"])) for one in slopes)]
 if "RANK" not in os.environ:
     fit = sid.fit(FREE, records[0], near(DUFFING), starts=4)
     found["starts"] = [fit.params["k"], fit.stderr["k"]]

@@ -34,7 +34,11 @@ class Descent(NamedTuple):
 
 
 def descend(
-    quadratic: Callable[[Array], Quadratic], z: Unknowns, limits: Limits, bounded: bool
+    quadratic: Callable[[Array], Quadratic],
+    z: Unknowns,
+    limits: Limits,
+    bounded: bool,
+    steps: int = STEPS,
 ) -> Descent:
     def step(carry: PyTree) -> PyTree:
         i, state, cache, path = carry
@@ -60,11 +64,11 @@ def descend(
 
     def running(carry: PyTree) -> Array:
         i, state = carry[:2]
-        return (i <= STEPS) & (state.status == RUNNING) & ((i == 0) | jnp.isfinite(state.at.cost))
+        return (i <= steps) & (state.status == RUNNING) & ((i == 0) | jnp.isfinite(state.at.cost))
 
     state = initial_state(np.zeros(z.shape), FIRST_DAMPING)._replace(z=z, trial=z)
     blank = jnp.zeros(jax.eval_shape(quadratic, z).cache.shape)
     _, state, cache, path = jax.lax.while_loop(
-        running, step, (0, state, blank, jnp.full((STEPS + 1, len(z) + 1), jnp.nan))
+        running, step, (0, state, blank, jnp.full((steps + 1, len(z) + 1), jnp.nan))
     )
     return Descent(*settled(state), state.status == CONVERGED, cache, path)

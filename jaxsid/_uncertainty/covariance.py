@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from jaxsid._algebra import invert
+from jaxsid._compile.tracing import numpy_for
 from jaxsid._errors import listed
 from jaxsid._objective.correction import Correction
 from jaxsid._objective.problem import Point, Problem
-from jaxsid._objective.term import Assessment
+from jaxsid._objective.term import Assessment, Scatter
 from jaxsid._types import Matrix, Vector
 from jaxsid._views import Diagnostic, merged
 
@@ -68,7 +70,9 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
         else:
             covariance = plain @ variance @ plain
     else:
-        covariance += _for_estimated_weights(problem, parts, plain)
+        covariance += for_estimated_weights(
+            problem.indices, [part.estimated for part in parts], plain
+        )
     covariance = (covariance + covariance.T) / 2
     dof = _degrees_of_freedom(problem, parts, plain, covariance, prior)
     diagnostics = merged([part.diagnostics for part in parts])
@@ -93,14 +97,16 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
     return Uncertainty(covariance, plain, dof, parts, diagnostics, correction)
 
 
-def _for_estimated_weights(problem: Problem, parts: Sequence[Assessment], plain: Matrix) -> Matrix:
+def for_estimated_weights(
+    indices: Sequence[ArrayLike], estimated: Sequence[Sequence[Scatter]], plain: PyTree
+) -> PyTree:
     """Rough noise levels misweigh data against other data or priors (Kenward and Roger, 1997)."""
-    added = np.zeros_like(plain)
-    for part, index in zip(parts, problem.indices, strict=True):
-        for information, dof in part.estimated:
+    added = 0 * plain
+    for scatters, index in zip(estimated, map(np.asarray, indices), strict=True):
+        for information, dof in scatters:
             rivalled = information - information @ plain[np.ix_(index, index)] @ information
-            roughness = max(1 / max(dof, 2) - 1 / _AMPLE, 0)
-            added += 4 * roughness * plain[:, index] @ rivalled @ plain[index]
+            roughness = 1 / numpy_for(dof).clip(dof, 2, _AMPLE) - 1 / _AMPLE
+            added = added + 4 * roughness * plain[:, index] @ rivalled @ plain[index]
     return added
 
 

@@ -1,0 +1,53 @@
+"""The covariance of the estimates in pure JAX, by the rules of covariance.py."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxsid._algebra import pure_inverse
+from jaxsid._objective.pure import Square
+from jaxsid._objective.pure_problem import PureProblem
+from jaxsid._types import Array, Scalar, Unknowns
+from jaxsid._uncertainty.covariance import for_estimated_weights
+
+
+class Spread(NamedTuple):
+    covariance: Square
+    stderr: Unknowns
+    cost: Scalar
+    doubtful: Bool[Array, ""]
+
+
+def pure_spread(problem: PureProblem, z: Unknowns) -> Spread:
+    quadratics = problem.each(lambda term, x: term.quadratic(x), z)
+    at, prior = problem.total(z, quadratics), problem.prior_curvature(z)
+    inverse, _ = pure_inverse(at.curvature)
+    blocks = [inverse[np.ix_(index, index)] for index in problem.indices]
+    parts = problem.each(lambda term, *more: term.precision(*more), z, quadratics, blocks)
+    information = problem.gather([part.information for part in parts])
+    plain, undetermined = pure_inverse(prior + information)
+    if all(part.variance is None for part in parts):
+        estimated = [part.estimated for part in parts]
+        covariance = plain + for_estimated_weights(problem.indices, estimated, plain)
+    else:
+        variance = problem.gather(
+            [p.information if p.variance is None else p.variance for p in parts]
+        )
+        covariance = plain @ variance @ plain
+        if problem.priors.distributions:
+            covariance, _ = pure_inverse(
+                prior + information @ pure_inverse(variance)[0] @ information
+            )
+    doubtful = jnp.array([part.doubtful for part in parts]).any() | undetermined.any()
+    return Spread(*with_undetermined(covariance, undetermined), at.cost, doubtful)
+
+
+def with_undetermined(
+    covariance: Square, which: Bool[Array, " unknown"]
+) -> tuple[Square, Unknowns]:
+    """The covariance and the errors, with infinite variances and NaN beside them for `which`."""
+    stderr = jnp.where(which, jnp.inf, jnp.sqrt(jnp.where(which, 1, jnp.diag(covariance))))
+    unknown = jnp.where(np.eye(len(which)) > 0, jnp.inf, jnp.nan)
+    return jnp.where(which | which[:, None], unknown, (covariance + covariance.T) / 2), stderr

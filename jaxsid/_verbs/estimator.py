@@ -1,0 +1,109 @@
+"""The verb `estimator`."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsid._compile.tracing import concretely, is_traced
+from jaxsid._data.dataset import DataSet
+from jaxsid._errors import InputError
+from jaxsid._integrate.solver import SolverLike
+from jaxsid._models.model import Model
+from jaxsid._models.overrides import by_name, overridden
+from jaxsid._models.parameters import Binder
+from jaxsid._models.priors import PurePriors
+from jaxsid._objective.pure_problem import PureProblem, require_alike
+from jaxsid._objective.setup import DataLike, MethodLike, Setup
+from jaxsid._optimize.implicit import minimize
+from jaxsid._optimize.levenberg_marquardt import Limits
+from jaxsid._results.pure_fit import PureFit
+from jaxsid._results.searching import search_for
+from jaxsid._search.descent import Result
+from jaxsid._types import Params, Unknowns
+from jaxsid._uncertainty.pure_covariance import pure_spread
+
+
+class Estimator(Protocol):
+    def __call__(self, data: DataLike, params: Params | None = None) -> PureFit: ...
+
+
+def estimator(
+    model: Model,
+    data: DataLike,
+    params: Params,
+    *,
+    method: MethodLike = None,
+    solver: SolverLike = None,
+) -> Estimator:
+    """A fit as a pure JAX function, `estimate(data, params=None)`, that returns a `PureFit`.
+
+    It works under `jit`, `vmap` and `grad`, for data shaped like these. Its `params` replace any
+    starts, fixed values and priors. It has derivatives with respect to the data, the fixed values
+    and the priors' parameters.
+
+    The arguments are those of `fit`. These data are fitted once, to choose the substeps and other
+    settings, so they should be typical. If that fit needs a rescue, its estimates become the start.
+    """
+    setup = Setup.of(data, params, method, solver)
+    if is_traced(setup.data):
+        raise InputError(
+            "The data are traced by jit, grad or vmap. Build the estimator outside the "
+            "transformation, from typical data, and call it inside."
+        )
+    with concretely():
+        PureProblem.of(setup.problem(model))  # so that a refusal comes before the long work
+        result, steps = search_for(model, setup)
+        problem = _calibrated(result)
+    parameters, limits = result.problem.parameters, Limits.of(result.problem)
+    rescued = any("horizon" in step.stage for step in steps) and not result.poor
+    start = result.point.z if rescued else result.problem.start
+    zeros = {entry.name: np.zeros(entry.value.shape) for entry in parameters.entries}
+
+    def estimate(data: DataLike, params: Params | None = None) -> PureFit:
+        items = require_alike(setup.data, data, setup.many)
+        values = overridden(parameters, start, params)
+        binders = [values.binder(parameters, i) for i in range(len(items))]
+        z, converged, spread = _estimate(
+            problem, items, binders, values.priors, values.start, limits, limits.bounded
+        )
+        return PureFit(
+            params=by_name(parameters, z, values.fixed),
+            stderr=by_name(parameters, spread.stderr, zeros),
+            covariance=spread.covariance[: parameters.size, : parameters.size],
+            loss=spread.cost,
+            converged=converged,
+            doubtful=spread.doubtful | ~converged,
+            names=tuple(parameters.names),
+        )
+
+    return estimate
+
+
+def _calibrated(result: Result) -> PureProblem:
+    problem = PureProblem.of(result.problem)
+    each = zip(problem.terms, result.point.parts, result.uncertainty.assessments, strict=True)
+    terms = tuple(term.calibrated(at, assessment) for term, at, assessment in each)
+    return jax.device_put(dataclasses.replace(problem, terms=terms))
+
+
+@partial(jax.jit, static_argnums=6)
+def _estimate(
+    problem: PureProblem,
+    data: Sequence[DataSet],
+    binders: Sequence[Binder],
+    priors: PurePriors,
+    free: Unknowns,
+    limits: Limits,
+    bounded: bool,
+) -> PyTree:
+    problem = problem.load(data, binders, priors)
+    start = jnp.concatenate([free, *(term.own_starts() for term in problem.terms)])
+    z, converged = minimize(problem, start, limits, bounded)
+    spread = pure_spread(problem, z)
+    return z, converged & jnp.isfinite(spread.cost), spread
