@@ -1,5 +1,6 @@
 """Simulate a model on a record's times and inputs."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any, overload
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._compile.tracing import is_traced
-from jaxsid._data.record import Record, time_records
-from jaxsid._errors import InputError
+from jaxsid._data.record import Record, require_record, time_records
+from jaxsid._errors import InputError, positive_number
 from jaxsid._integrate.delays import on_record
 from jaxsid._integrate.grid import make_grid
+from jaxsid._integrate.newmark import Implicit, Newmark
 from jaxsid._integrate.run import Launch, Run
 from jaxsid._integrate.solver import Solver, SolverLike, as_solver, make_stepper
 from jaxsid._integrate.steppers import jump_advice
@@ -40,7 +42,8 @@ def simulate(model: Model, record: Any, params: Params, *, solver: SolverLike = 
             A list of records gives a list.
         params: Values by name. `Param` and `Fixed` stand for their values.
         solver: A `Solver` or a Diffrax solver. By default the substeps are chosen for an error
-            of about 1e-7 of each output's RMS; if the values are traced, steps are adaptive.
+            of about 1e-7 of each output's RMS; if the values are traced, steps are adaptive
+            and slower, which `choose_solver` avoids.
 
     Returns:
         The record, with all of the model's outputs in place of its own.
@@ -79,11 +82,56 @@ def _simulate(model: Model, record: Record, binder: Binder, solver: Solver) -> R
     )
 
 
-def _checked(run: Run, solver: Solver) -> np.ndarray:
-    def allowed(outputs: np.ndarray) -> np.ndarray:
-        return run.stepper.tolerance * np.sqrt(np.mean(outputs**2, axis=0))
+def choose_solver(
+    model: Model, record: Record, params: Params, *, rtol: float | None = None
+) -> Solver:
+    """A solver with fixed substeps, which keeps `simulate` fast under `jit`, `grad` and `vmap`.
 
-    run, excess = run.tuned(_NOTHING, allowed) if run.stepper.automatic else (run, 0.0)
+    Call it outside the transformation. Nothing checks the steps later, so give it the stiffest
+    values and the largest inputs that will come.
+
+    Args:
+        model: A `Model` or `Structure`.
+        record: As for `simulate`.
+        params: Likewise.
+        rtol: The error allowed, as a share of each output's RMS; by default that of `simulate`.
+    """
+    binder = Parameters(params, fix=True).binder(0)
+    if is_traced((binder, require_record(record, "`choose_solver`"))):
+        raise InputError(
+            "Substeps cannot be chosen from traced values. Call `choose_solver` outside jit, grad "
+            "and vmap, with typical values."
+        )
+    require_model(model).check_values(binder(_NOTHING))
+    model = on_record(model, record)
+    grid, known = make_grid(record, input_columns(model, record)), known_states(model, record)
+    chosen = make_stepper(model, binder, model.outputs, Solver(), grid, _NOTHING)
+    if type(make_stepper(model, binder, model.outputs, Solver(), grid, None)) is type(chosen):
+        return Solver()  # a linear structure's steps are exact already
+    # A stiff structure takes other steps when its values are traced, so those are what is tuned.
+    method = Newmark() if isinstance(chosen, Implicit) else None
+    least = Solver(method, substeps=int(chosen.substeps))
+    stepper = dataclasses.replace(
+        make_stepper(model, binder, model.outputs, least, grid, None), automatic=True
+    )
+    x0 = np.asarray([known.get(name, 0.0) for name in model.states], float)
+    share = stepper.tolerance if rtol is None else positive_number(rtol, "rtol")
+    run, excess = _tuned(Run.over(Launch(stepper, x0, ()), grid, len(model.outputs)), share)
+    if not excess * share < max(1e-3, 10 * share):
+        raise InputError(
+            f"Even {run.stepper.describe()} do not follow this response. It may escape to "
+            "infinity, or be chaotic or stiff. Check the values, or use diffrax.Kvaerno5()."
+        )
+    return Solver(method, substeps=int(run.stepper.substeps))
+
+
+def _tuned(run: Run, share: float) -> tuple[Run, float]:
+    """For an error of that share of each output's RMS."""
+    return run.tuned(_NOTHING, lambda outputs: share * np.sqrt(np.mean(outputs**2, axis=0)))
+
+
+def _checked(run: Run, solver: Solver) -> np.ndarray:
+    run, excess = _tuned(run, run.stepper.tolerance) if run.stepper.automatic else (run, 0.0)
     outputs = run.outputs(_NOTHING)
     finite = np.isfinite(outputs)
     if not finite.all():
