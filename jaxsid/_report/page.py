@@ -72,8 +72,16 @@ def write_page(
     """`more` holds further sections: a title or a summary, and a figure."""
     from jaxsid._report.plots import draw
 
+    write_figure_page(
+        path, summary, [("Data and model", draw(panels, details=True, shown=False)), *more]
+    )
+
+
+def write_figure_page(
+    path: FilePath, summary: Summary, sections: Iterable[tuple[str | Summary, "Figure"]]
+) -> None:
     parts = [fragment(summary, "h1")]
-    for title, figure in [("Data and model", draw(panels, details=True, shown=False)), *more]:
+    for title, figure in sections:
         section = title if isinstance(title, Summary) else Summary(title, (), ())
         parts += [fragment(section, "h2"), _image(figure, section.title)]
     page = (
