@@ -46,8 +46,9 @@ def _judge(trial, fit):
 
 
 def _case(name, seed):
-    # The starts are near the truth, so a rescue would only take time.
-    cases = [trial._replace(options={"rescue": False}) for trial in CASES[name](RECORDS, seed)]
+    # No search makes a disturbed record's residual small, so there a rescue would only take time.
+    options = {"rescue": name == "exact force"}
+    cases = [trial._replace(options=options) for trial in CASES[name](RECORDS, seed)]
     plain = list(zip(*(_judge(trial, trial.fit()) for trial in cases), strict=True))
     ours = list(zip(*(_judge(trial, rigs.filtered(trial).fit()) for trial in cases), strict=True))
     errors, reference = _rms(ours[1]), None
