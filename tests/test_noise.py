@@ -227,3 +227,9 @@ def test_shapes_whose_noise_differs_between_modes_are_allowed_for():
     fits = [trial.fit() for trial in trials.modal("uneven", False, False, 10, seed=0)]
     named = [any("differs between modes" in one.message for one in fit.diagnostics) for fit in fits]
     assert sum(named) >= 6
+
+
+@pytest.mark.long
+def test_robust_intervals_cover_under_uneven_noise():
+    robust = sid.OutputError(robust=True)
+    assert coverage(trials.in_time(robust, "uneven", False, False, 60, seed=0)) >= FEWEST

@@ -151,7 +151,8 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
     z, seen = residual / level[:, None], np.maximum(measured.sum(1), 1)
     power, gain = np.ones(len(level)), np.ones(len(level))
     if noise.robust:
-        gain = np.maximum((robust_slope(z) * measured).sum(1) / seen, 0.1)
+        slopes = robust_slope(z) * measured
+        gain = np.maximum(slopes.sum(1) / seen, 0.1)
         z = z * robust_weight(z)
         power = np.maximum((z**2).sum(1) / seen, 0.5)
     squares = (z**2).sum(1)
@@ -179,6 +180,8 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
         return share
     # Each column is kept together in memory, where filters find it fastest.
     both = np.divide(stretch.both.swapaxes(1, 2), level[:, None, None], order="C").swapaxes(1, 2)
+    if noise.robust and model.uneven.any():
+        share = share._replace(information=_robust_information(both, slopes, share.information))
     # A level that was given holds, even if the residual is smaller.
     both[..., -1] = (
         z * np.sqrt(np.maximum(power * seen / (squares + 1e-300), 1))[:, None] * material[:, None]
@@ -207,6 +210,21 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
         pattern=pattern,
         bands=band_power(residual) if model.colour.correlated.any() else None,
     )
+
+
+def _robust_information(
+    both: Float[np.ndarray, "channel sample unknown+1"], slopes: Array, even: Matrix
+) -> Matrix:
+    """Where the noise is loud, the robust loss takes it for outliers, and is flat there.
+
+    So each sample counts by its own curvature. `even` is what their mean would give.
+    """
+    pairs = zip(both, np.asarray(slopes), strict=True)
+    observed = np.sum([column_products(x * w[:, None], x)[:-1, :-1] for x, w in pairs], axis=0)
+    root = invert(even).root
+    shares, turn = np.linalg.eigh(root.T @ observed @ root)
+    duals = even @ root @ turn
+    return duals * shares.clip(0.02) @ duals.T
 
 
 def _loss_change(
