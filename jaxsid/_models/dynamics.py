@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsid._algebra import epsilon
 from jaxsid._compile.keys import cache_key
@@ -120,13 +120,24 @@ def find_links(model: Model, system: Staged, free: Vector, t: float, exact: bool
     )
 
 
-def feedthrough(model: Model, system: Staged, free: Vector) -> Bool[np.ndarray, "channel input"]:
-    """Whether each input reaches each channel at once, as a force does its mass's acceleration."""
-    moved, x = free * 1.01 + 1e-3 * (free == 0), np.full(len(model.states), 1e-3)
-    points = np.eye(len(model.inputs) + 1, len(model.inputs), -1)
+@jax.jit
+def _slopes(system: Staged, free: Unknowns, x: State, u: Inputs) -> PyTree:
+    return jax.jacfwd(_probe, (3, 4))(system, free, 0.0, x, u)
+
+
+def feedthrough(
+    model: Model, system: Staged, free: Vector, dt: float
+) -> Bool[np.ndarray, "channel input"]:
+    """Whether each input reaches each channel at once, as a force does its mass's acceleration.
+
+    A base's acceleration cancels in an absolute one only to rounding. So what counts is measured
+    against the effect through the states, within the time `dt`.
+    """
+    moved = free * 1.01 + 1e-3 * (free == 0)
+    point = np.full(len(model.states), 1e-6), np.full(len(model.inputs), 1e-6)
     with concretely():
-        found = np.array([_probe(system, moved, np.float64(0), x, u)[1] for u in points])
-    return (np.abs(found[1:] - found[0]) > 0).T
+        (a, b), (c, d) = jax.tree.map(np.abs, jax.device_get(_slopes(system, moved, *point)))
+    return d > epsilon() ** 0.6 * c @ (b + dt * a @ b) * dt
 
 
 def is_linear(model: Model, system: Staged, free: Vector, size: float) -> bool:

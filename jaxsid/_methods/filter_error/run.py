@@ -59,7 +59,7 @@ class FilterRun(Run):
         task, noise = measurement.task, measurement.noise
         model, record = task.model, task.data
         system = dynamics(model, task.binder, measurement.channels)
-        felt = np.ravel(feedthrough(model, system, task.start).any(0))
+        felt = np.ravel(feedthrough(model, system, task.start, record.dt).any(0))
         pairs = zip(disturbances, columns, strict=True)
         sources = tuple(Source.of(disturbance, i, felt[i]) for disturbance, i in pairs)
         grid = make_grid(record, input_columns(model, record))

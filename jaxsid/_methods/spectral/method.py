@@ -266,7 +266,7 @@ def _staged_lags(
     model, rest = task.model, np.zeros(len(task.model.states))
     white = np.array([isinstance(part, WhiteNoise) for part in excitations])
     system = dynamics(model, task.binder, measurement.channels)
-    direct = bool(feedthrough(model, system, task.start)[:, white].any())
+    direct = bool(feedthrough(model, system, task.start, frame.dt)[:, white].any())
     # Records made from these need the correlation to die out.
     count = max(frame.length * frame.segments + 1, 2048)
 
