@@ -11,7 +11,7 @@ from jaxsid._algebra import invert
 from jaxsid._errors import listed
 from jaxsid._objective.term import Assessment, Quadratic, Scatter
 from jaxsid._residuals.display import residual_table
-from jaxsid._residuals.disturbance import LOOP_SAMPLES, following_inputs
+from jaxsid._residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
 from jaxsid._residuals.measurement import Measurement
 from jaxsid._residuals.noise_model import NoiseModel
 from jaxsid._residuals.verdicts import Pattern, verdicts
@@ -108,6 +108,9 @@ def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _
             stretch.mean, np.fmax(squares / seen, 1), of_mean, inverse
         )
         change = model.loss_change(stretch.mean, np.zeros(len(inverse)))
+    if model.colour.correlated.any():
+        effects = inverse[:, : len(measurement.task.start)]
+        pattern = pattern._replace(peak=find_peak(stretch.mean, effects, 0.0, 1.0))
     pairs = zip(stretch.sizes[material], measured[material], strict=True)
     excess = max((_excess(w[kept], model.is_plain) for w, kept in pairs), default=1.0)
     scatter = scatter._replace(variance=scatter.variance + excess * of_variance)
@@ -146,7 +149,7 @@ def _misleading_colour(
     step = -invert(root @ root.T + change.curvature).matrix @ change.gradient
     errors = np.sqrt(np.diag(inverse @ variance @ inverse))
     shift = (np.abs(step) / np.where(errors > 0, errors, np.inf))[:free].max(initial=0)
-    if not (looped or shift > _SHIFT):
+    if not (looped or shift > _SHIFT or pattern.peak):
         return []
     names = listed([measurement.channels[c] for c in np.flatnonzero(correlated)], 6)
     effect = (
@@ -154,6 +157,8 @@ def _misleading_colour(
         if looped
         else f"allowing for that would move an estimate by {shift:.2g} errors"
     )
+    if pattern.peak and not looped:
+        effect = "they peak where the model responds, as if a fixed level were too low"
     message = (
         f"The innovations of {names} are not white, and {effect}. The disturbance may have "
         "another spectrum or place, or the model may lack a term. Look at their spectrum in the "

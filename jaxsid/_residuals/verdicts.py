@@ -127,7 +127,7 @@ def _lags(measurement: Measurement, lag: Lag | None) -> Iterator[Diagnostic]:
 
 
 def _disturbances(measurement: Measurement, pattern: Pattern) -> Iterator[Diagnostic]:
-    if pattern.peak is None or pattern.lag is not None:
+    if pattern.peak is None or pattern.lag is not None or pattern.filtered:
         return
     task, name = measurement.task, measurement.channels[pattern.peak.channel]
     hertz = pattern.peak.frequency * task.data.fs
@@ -150,7 +150,8 @@ def _disturbances(measurement: Measurement, pattern: Pattern) -> Iterator[Diagno
 def _irregular_noise(
     measurement: Measurement, level: ByChannel, pattern: Pattern
 ) -> Iterator[Diagnostic]:
-    allowed = f"The errors allow for that, by a factor of about {pattern.widening:.2g}"
+    factor = f", by a factor of about {pattern.widening:.2g}" * (pattern.widening > 1.1)
+    allowed = f"The errors allow for that{factor}"
     if pattern.correlated.any():
         shaped = share_of_signal(measurement, pattern.shaped, level).max()
         message = (

@@ -91,6 +91,8 @@ def candidates(
         routes.problem = routes.problem.prepared(problem.start, rough=False)
         routes.take("descent", problem.start)
     problem = routes.problem
+    if stuck() and routes.results:
+        routes.take("descent with fresh noise levels", _revived(problem, best_of(routes.results)))
     if stuck():
         gentle = not routes.results or best_of(routes.results).poor
         grown = _grow(search, problem, problem.start, 2 if gentle else _LEAP)
@@ -175,6 +177,14 @@ def _grow(search: Search, problem: Problem, z: Vector, factor: float = 2) -> np.
         else:
             shares = shares / 3
     return z
+
+
+def _revived(problem: Problem, result: Result) -> Vector | None:
+    """Its point, with any noise level that has collapsed put back; at zero one has no slope."""
+    own = [unknown.kind == "noise" for term in problem.terms for unknown in term.own]
+    is_level, z = np.append(np.zeros(problem.parameters.size, bool), own) > 0, result.point.z
+    collapsed = is_level & (z < 1e-2 * problem.start) & (problem.lower > 0)
+    return np.where(collapsed, problem.start, z) if collapsed.any() else None
 
 
 def _tethered(problem: Problem, z: Vector) -> Problem:

@@ -27,7 +27,7 @@ from jaxsid._residuals.measurement import Measurement
 
 @dataclass(frozen=True)
 class FilterError(Method, WithFallbacks):
-    """Fit a record that unmeasured forces disturb, or whose inputs are noisy or missing.
+    """Fit a record that unmeasured forces disturb, or whose inputs are noisy or unmeasured.
 
     The likelihood is that of a Kalman filter's innovations: exact for a linear model, which needs
     no `solver`, and that of the extended filter otherwise. An input's noise is its `sigma` in the
@@ -63,6 +63,11 @@ class FilterError(Method, WithFallbacks):
         measured = {name: u for name, u in record.inputs.items() if name in task.model.inputs}
         spectra = {name: Spectrum.of(u) for name, u in measured.items() if np.ptp(u) > 0}
         given = {name: level for name, level in input_noise(record).items() if name in spectra}
+        for name in (name for name, level in given.items() if level >= measured[name].std()):
+            raise InputError(
+                f"The `sigma` of {name!r} is {given[name]:.3g}, but the whole input deviates by "
+                f"{measured[name].std():.3g}. Give the level of its noise alone, in its unit."
+            )
         cleaned = {n: measured[n] - spectra[n].expected_noise(level) for n, level in given.items()}
         disturbances = choose_disturbances(task, self.disturbance, list(given))
         disturbed, columns = disturbed_task(
@@ -79,8 +84,9 @@ class FilterError(Method, WithFallbacks):
             dataclasses.replace(measurement, task=disturbed), disturbances, columns, floors
         )
         peaks = {name: 2 * record.dt * spectrum.power.max() for name, spectrum in spectra.items()}
+        left = {n: 2 * record.dt * x**2 * (1 - x**2 / spectra[n].typical) for n, x in given.items()}
         own = _own_unknowns(measurement, run, disturbances)
-        return FilterTerm(measurement, run, measurement.counts, disturbances, peaks, own)
+        return FilterTerm(measurement, run, measurement.counts, disturbances, peaks, left, own)
 
 
 def _floor(measurement: Measurement, disturbance: Disturbance) -> float:

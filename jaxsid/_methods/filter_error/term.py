@@ -43,6 +43,7 @@ from jaxsid._types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel
 
 _LONG = 10_000  # points, from which it pays to take slopes on coarser steps
+_OVERSTATED = 0.25  # a disturbance below this share of what a `sigma` implies refutes it
 _ROUGH = 0.1  # of the innovations: the integration error that will do to start a search
 
 
@@ -61,6 +62,7 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
     counts: Int[np.ndarray, " channel"]  # of the samples in use
     disturbances: tuple[Disturbance, ...]
     peaks: Mapping[str, float]  # the highest density of each measured input
+    implied: Mapping[str, float]  # the density of the disturbance that an input's `sigma` leaves
     own: tuple[Unknown, ...] = ()
 
     @property
@@ -136,6 +138,7 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
         notes = (
             *unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)]),
             *self._outweighed_inputs(sources.values),
+            *self._overstated_noise(sources, at.cache.fisher),
             *found.diagnostics,
             *map(_estimated_noise, floors.items()),
         )
@@ -172,6 +175,20 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
                     "minimum, or the input's sign, place or timing may be wrong. Check those."
                 )
                 yield Diagnostic("poor_fit", (), message)
+
+    def _overstated_noise(self, sources: Levels, fisher: Matrix) -> Iterator[Diagnostic]:
+        highest = sources.values + 3 * (sources.information(fisher) + 1e-300) ** -0.5
+        for name, implied in self.implied.items():
+            level = highest[
+                np.array([d.target == name and d.is_white for d in self.disturbances])
+            ].sum()
+            if level < _OVERSTATED * implied:
+                message = (
+                    f"The response shows far less noise on {name!r} than its `sigma` says. Too "
+                    "much of that input was then taken out, which biases the estimates. Give its "
+                    "true level, or leave that `sigma` out."
+                )
+                yield Diagnostic("assumed_noise", (), message)
 
     def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
         task, launch = self.measurement.task, self.run.launch
