@@ -74,3 +74,11 @@ def test_what_cannot_be_refitted_is_refused():
     params = {name: sid.Param(value, per_record=True) for name, value in trial.params.items()}
     with pytest.raises(sid.InputError, match="nothing to compare"):
         sid.fit(FREE, trial.data, params).repeatability()
+
+
+def test_a_combination_that_does_not_repeat_is_named():
+    first, second = (trial.data for trial in rigs.forced(2, 0, unmeasured=0.3))
+    records = [first, second.replace(fs=1.007 * rigs.RATE)]  # as if it were lighter
+    fit = sid.fit(rigs.FORCED, records, rigs.DUFFING, method=sid.FilterError())
+    assert "combination" in note(fit.repeatability(), "not_repeatable").message
+    assert "not_repeatable" in codes(fit)

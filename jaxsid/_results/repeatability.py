@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._algebra import invert
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import time_records
 from jaxsid._errors import InputError, listed, whole_number
@@ -20,7 +21,7 @@ from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._results.estimate import Estimate
 from jaxsid._search.progress import Progress
 from jaxsid._types import FilePath, ParamDict, Vector
-from jaxsid._uncertainty.agreement import exceeds_errors
+from jaxsid._uncertainty.agreement import Whitened, exceeds_errors, unexplained
 from jaxsid._views import Diagnostic, Table, merged
 
 if TYPE_CHECKING:
@@ -138,7 +139,7 @@ def repeatability(
     parameters, pieces = setup.parameters(), _pieces(setup, parts)
     kind, progress = "record" if len(pieces) == len(setup.data) else "part", Progress()
     fits, found = [], np.full((2, len(pieces), parameters.size), np.nan)
-    warned, spare = [], np.inf
+    warned, spare, whitened = [], np.inf, []
     for n, (i, data) in enumerate(pieces):
         progress.show(f"refitting {kind} {n + 1} of {len(pieces)}")
         params = {entry.name: _for_record(entry, i, whole.z) for entry in parameters.entries}
@@ -155,6 +156,7 @@ def repeatability(
         warned.append([one for one in estimate.diagnostics if one.level == "warning"])
         if estimate.converged:
             found[:, n, parameters.index(i)] = _values_and_scatter(alone.parameters(), estimate)
+            whitened.append(_whitened(estimate, whole.z, parameters.index(i), parameters.size))
             spare = min(spare, estimate.dof.min(initial=np.inf))
     size = parameters.size
     errors = np.sqrt(np.diag(whole.covariance)[:size])
@@ -164,7 +166,8 @@ def repeatability(
             f"No parameter is determined by two {kind}s alone, so there is nothing to compare. "
             "Take fewer `parts`, or give records that each determine the shared parameters."
         )
-    diagnostics = (*_verdict(scatter, parameters, spare, kind), *merged(warned, kind))
+    verdict = _verdict(scatter, parameters, spare, kind) or _joint_verdict(whitened, spare, kind)
+    diagnostics = (*verdict, *merged(warned, kind))
     ratio, stderr = (
         parameters.results(scatter.ratio, np.nan),
         parameters.results(scatter.stderr, 0.0),
@@ -229,3 +232,21 @@ def _verdict(scatter: Scatter, parameters: Parameters, spare: float, kind: str) 
     )
     params = tuple(dict.fromkeys(parameters.owners[i] for i in wide))
     return [Diagnostic("not_repeatable", params, message)]
+
+
+def _whitened(estimate: Estimate, whole: Vector, index: np.ndarray, size: int) -> Whitened:
+    """A refit's departure from the `whole` fit, whose `size` entries hold its own at `index`."""
+    root = invert(np.nan_to_num(estimate.covariance[: len(index), : len(index)], posinf=0)).root
+    return (estimate.z[: len(index)] - whole[index]) @ root, root.T @ np.eye(size)[index]
+
+
+def _joint_verdict(refits: Sequence[Whitened], spare: float, kind: str) -> list[Diagnostic]:
+    squares, dof = unexplained(refits)
+    if not exceeds_errors(squares, dof, spare):
+        return []
+    message = (
+        f"Each parameter alone repeats, but together they scatter by {np.sqrt(squares / dof):.2g} "
+        f"times their errors from {kind} to {kind}. So a combination of them, such as a natural "
+        "frequency, has too small an error. Compare `modes` or `derive` among the `fits`."
+    )
+    return [Diagnostic("not_repeatable", (), message)]

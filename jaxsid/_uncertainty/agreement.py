@@ -16,6 +16,9 @@ from jaxsid._views import Diagnostic
 
 FALSE_ALARM = 0.005  # the chance that data which agree are said not to
 
+# Independent residuals of unit variance, and their slopes by the shared entries.
+Whitened = tuple[np.ndarray, np.ndarray]
+
 
 class _Score(NamedTuple):
     """What one data set says of the shared entries, once its other unknowns are refitted."""
@@ -35,8 +38,7 @@ class _Score(NamedTuple):
         both = np.outer(kept, kept)
         return _Score(reduce @ view.gradient * kept, information * both, variance * both)
 
-    def whitened(self) -> tuple[np.ndarray, np.ndarray]:
-        """As independent residuals of unit variance, and their slopes."""
+    def whitened(self) -> Whitened:
         root = invert(self.variance).root
         return self.gradient @ root, root.T @ self.information
 
@@ -62,12 +64,8 @@ def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
         return []
     pairs = zip(views, problem.indices, strict=True)
     scores = [_Score.of(view, np.isin(index, shared)) for view, index in pairs]
-    residuals, slopes = map(
-        np.concatenate, zip(*(score.whitened() for score in scores), strict=True)
-    )
-    root = invert(slopes.T @ slopes).root
-    squares = residuals @ residuals - ((residuals @ slopes @ root) ** 2).sum()
-    dof, spare = len(residuals) - root.shape[1], sum(view.spare for view in views)
+    squares, dof = unexplained([score.whitened() for score in scores])
+    spare = sum(view.spare for view in views)
     if not exceeds_errors(squares, dof, spare):
         return []
     owners = problem.parameters.owners
@@ -80,6 +78,14 @@ def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
         "a parameter that is `per_record` may differ."
     )
     return [Diagnostic("not_repeatable", params, message)]
+
+
+def unexplained(parts: Sequence[Whitened]) -> tuple[float, int]:
+    """The sum of squares that no common values remove, and its degrees of freedom."""
+    residuals, slopes = map(np.concatenate, zip(*parts, strict=True))
+    root = invert(slopes.T @ slopes).root
+    squares = residuals @ residuals - ((residuals @ slopes @ root) ** 2).sum()
+    return float(squares), len(residuals) - root.shape[1]
 
 
 def exceeds_errors(squares: float, dof: float, spare: float, tests: int = 1) -> bool:
