@@ -21,7 +21,7 @@ class MeasuredModes(NamedTuple):
     shapes: Float[Array, "sensor mode"]  # of unit length; zero where not `seen`
     seen: Bool[np.ndarray, "sensor mode"]
     rows: Int[np.ndarray, " sensor"]  # among the structure's degrees of freedom
-    places: Int[np.ndarray, " mode"]  # in order of frequency, for modes without shapes
+    places: Int[Array, " mode"]  # in order of frequency, for modes without shapes
 
 
 def _assign(costs: Float[jax.Array, "measured mode"]) -> Int[Array, " measured"]:

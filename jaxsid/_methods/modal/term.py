@@ -102,7 +102,8 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
         measured = self.measured
 
         def compare(p: Params, _: Scalar, frequencies: Array, shapes: Array) -> Comparison:
-            given = measured._replace(frequencies=frequencies, shapes=shapes)
+            places = jnp.sort(measured.places)[jnp.argsort(jnp.argsort(frequencies))]
+            given = measured._replace(frequencies=frequencies, shapes=shapes, places=places)
             return compare_modes(self.structure, given, p, order=3)
 
         shapes = [measured.frequencies.shape, measured.shapes.shape]
