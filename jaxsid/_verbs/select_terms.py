@@ -12,7 +12,8 @@ from jaxsid._errors import InputError, one_of, unknown_name
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Fixed, Param
-from jaxsid._objective.setup import DataLike, Setup
+from jaxsid._objective.problem import require_likelihood
+from jaxsid._objective.setup import DataLike, MethodLike, Setup
 from jaxsid._results.fit import fit_of_result
 from jaxsid._results.searching import search_for
 from jaxsid._results.selection import Selection
@@ -33,6 +34,7 @@ def select_terms(
     criterion: Literal["bic", "aic"] = "bic",
     block: int | None = None,
     band: tuple[float, float] | None = None,
+    method: MethodLike = None,
     solver: SolverLike = None,
 ) -> Selection:
     """Rank candidate terms by comparing fits with and without each, and keep those that pay.
@@ -45,6 +47,7 @@ def select_terms(
         criterion: `"bic"`, or `"aic"`, which keeps about one needless term in six.
         block: Run `nifo` with this block first, for the start and for a second opinion.
         band: As for `nifo`.
+        method: As for `fit`; one that has a likelihood.
         solver: As for `fit`.
     """
     one_of(criterion, "criterion", ("bic", "aic"))
@@ -71,7 +74,8 @@ def select_terms(
             or (isinstance(spec, Param) and (spec.prior is not None or spec.per_record))
         ):
             raise InputError(f"The candidate {name!r} must be one free number, without a prior.")
-    setup = Setup.of(data, params, None, solver)
+    setup = Setup.of(data, params, method, solver)
+    require_likelihood(setup.problem(model))
     result, steps = search_for(model, setup)
     full = fit_of_result(model, setup, result, steps)
     z, covariance = result.point.z, result.uncertainty.covariance
@@ -112,6 +116,7 @@ def select_terms(
             model,
             data,
             _restarted(params, full.params) | {n: Fixed(0.0) for n in names if n not in kept},
+            method=method,
             solver=solver,
         )
     )
