@@ -168,7 +168,10 @@ def design(**options):
         (lambda: design(band=(30, 40)), "half the sampling rate"),
         (lambda: design(targets=["kk"]), "'kk'"),
         (lambda: design(response={"x": 1.0}), "'x'"),
-        (lambda: sid.place_sensors(FORCED, planned.multisine(0), DUFFING, 2), "1 candidates"),
+        (
+            lambda: sid.place_sensors(FORCED, planned.multisine(0), DUFFING, 2),
+            "candidates number 1",
+        ),
         (
             lambda: sid.place_sensors(planned.frame(3)[0], sid.Modes([1.0]), {"k1": 1.0}, 2),
             "shape_sigma",

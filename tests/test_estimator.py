@@ -242,6 +242,14 @@ def test_gradients_through_a_jump_and_an_absent_disturbance():
         (lambda estimate, data: estimate(data[1:]), "length"),
         (lambda estimate, data: estimate(data.replace(dt=0.1)), "times"),
         (lambda estimate, data: estimate(data.replace(x0="rest")), "x0"),
+        (lambda estimate, data: estimate(jax.tree.map(np.atleast_2d, data)), "vmap"),
+        (lambda _, data: jax.jit(lambda s: data.replace(sigma={"q": s}))(1.0), "plain numbers"),
+        (
+            lambda _, data: jax.jit(
+                lambda m: sid.objective(FORCED, data, START | {"m": sid.Fixed(m)})
+            )(1.0),
+            "second argument",
+        ),
         (lambda estimate, data: estimate([data, data]), "one Record"),
         (lambda estimate, data: estimate(data, {"kk": 1.0}), "'kk'"),
         (lambda estimate, data: estimate(data, {"k": sid.Fixed(1.0)}), "was free"),
@@ -290,3 +298,14 @@ def test_the_examples(tmp_path):
     assert np.linalg.norm(slopes) * fit.noise[0]["q"] == pytest.approx(fit.stderr["c"], rel=0.03)
     assert scatter == pytest.approx({name: fit.stderr[name] for name in scatter}, rel=0.15)
     assert shared_network.main() < 0.06
+
+
+@pytest.mark.long
+def test_frequencies_may_come_in_another_order():
+    building, f = (
+        sid.elements.shear_building([1.0] * 3, ["k1", "k1", "k2"]),
+        np.array([0.95, 2.25, 3.78]),
+    )
+    first, turned = (sid.Modes(values, frequency_sigma=0.01) for values in (f, f[::-1]))
+    params = {"k1": 190.0, "k2": 105.0}
+    assert_agrees(sid.estimator(building, first, params)(turned), sid.fit(building, turned, params))

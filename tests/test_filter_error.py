@@ -382,3 +382,57 @@ def test_slips_are_named(call, message):
 
     with pytest.raises(sid.InputError, match=message):
         call(fit)
+
+
+def plain_record(disturbance=0.3):
+    draw = np.random.default_rng(0)
+    force = up_to_nyquist(draw, 1500)
+    y = shaken(draw, force + disturbance * up_to_nyquist(draw, 1500))
+    return sid.Record(fs=50, inputs={"f": force[::10]}, outputs={"q": y})
+
+
+def test_levels_that_the_data_refute_are_named():
+    def fit(record, disturbance=None):
+        return sid.fit(FORCED, record, trials.LINEAR_START, method=sid.FilterError(disturbance))
+
+    assert "assumed_noise" in trials.warnings_of(fit(plain_record(0).replace(sigma={"f": 0.5})))
+    with pytest.raises(sid.InputError, match="its noise alone"):
+        fit(plain_record().replace(sigma={"f": 3.0}))
+    assert (
+        "too low" in note(fit(plain_record(), {"f": sid.WhiteNoise(1e-7)}), "disturbance").message
+    )
+
+
+def test_a_level_that_starts_far_too_high():
+    method = sid.FilterError({"f": sid.WhiteNoise("psd")})
+    low, high = (
+        sid.fit(FORCED, plain_record(), trials.LINEAR_START | {"psd": psd}, method=method)
+        for psd in (0.01, 1e3)
+    )
+    assert high.loss == pytest.approx(low.loss, abs=0.01)
+
+
+def test_a_fit_without_an_input_runs_free_without_it():
+    [trial] = rigs.ring_down(1, 0)
+    fit = sid.fit(FORCED, trial.data, trial.params, method=sid.FilterError())
+    assert fit.validate(trial.data).nrmse["q"] < 0.1 and len(fit.simulate()) == 1000
+
+
+def test_an_absolute_accelerometer_does_not_feel_the_base_directly():
+    sensors = {"a": el.Acceleration("x1")}
+    model = el.shear_building(
+        [1.3, 2.1], ["k", 60.0], dampers=[0.5, 0.4], base="ag", sensors=sensors
+    )
+    record = sid.Record(fs=8, inputs={"ag": np.sin(EVEN)}, outputs={"a": np.cos(EVEN)}, x0="rest")
+    problem = sid.objective(model, record, {"k": 90.0}, method=sid.FilterError())._problem
+    assert [source.taps for source in problem.terms[0].run.design.sources] == [0]
+
+
+@pytest.mark.long
+def test_terms_are_selected_under_a_disturbance():
+    [trial] = rigs.forced(1, 0, unmeasured=0.3)
+    model, params = el.oscillator("roll"), trial.params | {"c2": 0.0}
+    found = sid.select_terms(
+        model, trial.data, params, candidates=["k3", "c2"], method=sid.FilterError()
+    )
+    assert found.scores["k3"] > 0 > found.scores["c2"] and "FilterError" in str(found.fit)

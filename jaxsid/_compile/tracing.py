@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsid._errors import InputError
+
 
 def is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
@@ -16,6 +18,11 @@ def is_tracer(value: object) -> bool:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is under `jit`, `grad` or `vmap`."""
     return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+def require_concrete(value: PyTree, name: str) -> None:
+    if is_traced(value):
+        raise InputError(f"{name} cannot be traced by jit, grad or vmap. Give plain numbers.")
 
 
 def numpy_for(*trees: PyTree) -> ModuleType:

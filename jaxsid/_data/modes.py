@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import is_traced
+from jaxsid._compile.tracing import is_traced, require_concrete
 from jaxsid._data.dataset import DataSet
 from jaxsid._errors import InputError, listed
 from jaxsid._exports import exported
@@ -202,6 +202,7 @@ def _sigma(
     """If a value may be `exact`, its deviation may be zero."""
     if sigma is None:
         return None
+    require_concrete(sigma, f"`{name}`")
     values, count = _array(sigma, f"`{name}`", float), np.shape(frequencies)[-1]
     if values.shape in ((1,), (count,)):
         values = np.broadcast_to(values, count)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import is_traced, is_tracer
+from jaxsid._compile.tracing import is_traced, is_tracer, require_concrete
 from jaxsid._data.channels import record_arguments
 from jaxsid._data.clock import Clock
 from jaxsid._data.dataset import DataSet
@@ -392,6 +392,7 @@ def _channel(values: Any, name: str, kind: str) -> Array:
 
 
 def _noise_level(level: ArrayLike, name: str, output: Array) -> float | Signal:
+    require_concrete(level, f"sigma[{name!r}]")
     if np.size(level) == 1:
         return positive_number(np.ravel(level).tolist()[0], f"sigma[{name!r}]")
     levels = _floats(level, f"sigma[{name!r}]")

@@ -117,6 +117,11 @@ def choose_solver(
     x0 = np.asarray([known.get(name, 0.0) for name in model.states], float)
     share = stepper.tolerance if rtol is None else positive_number(rtol, "rtol")
     run, excess = _tuned(Run.over(Launch(stepper, x0, ()), grid, len(model.outputs)), share)
+    if not np.ptp(run.outputs(_NOTHING), axis=0).any():
+        raise InputError(
+            "The model does not move on this record, so it cannot show what steps are needed. Give "
+            "the record an input or an initial state of the size that will come."
+        )
     if not excess * share < max(1e-3, 10 * share):
         raise InputError(
             f"Even {run.stepper.describe()} do not follow this response. It may escape to "

@@ -1,5 +1,6 @@
 """Stationary random inputs that were not measured. Densities are one-sided, per Hz."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -89,4 +90,10 @@ class CustomSpectrum(Excitation):
             )
 
     def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
+        try:
+            inspect.signature(self.psd).bind(f, p)
+        except TypeError:
+            raise InputError(
+                "CustomSpectrum's function must take two arguments: psd(f, p)."
+            ) from None
         return self.psd(f, p) * jnp.ones_like(f)

@@ -46,6 +46,8 @@ def require_alike(first: Sequence[DataSet], data: object, many: bool) -> tuple[D
         wanted = f"a list of {len(first)} data sets" if many else f"one {type(first[0]).__name__}"
         raise InputError(f"The data must be shaped like the first: give {wanted}.")
     for old, new in zip(first, items, strict=True):
+        if any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(new)):
+            raise InputError("The data are a stack of several. Map over them with jax.vmap.")
         form = new.form()
         if differs := [name for name, value in old.form().items() if form.get(name) != value]:
             raise InputError(

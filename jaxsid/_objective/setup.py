@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from jaxsid._compile.tracing import is_traced
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import time_records
 from jaxsid._errors import InputError
@@ -55,6 +56,11 @@ class Setup:
     def tasks(self, model: Model, parameters: Parameters | None = None) -> list[Task]:
         require_model(model)
         parameters, tasks = parameters or self.parameters(), []
+        if is_traced([entry.value for entry in parameters.entries]):
+            raise InputError(
+                "A Fixed value is traced by jit, grad or vmap. Give it as the second argument of "
+                "an `estimator`, or make it a free parameter of an objective built outside."
+            )
         priors = any(entry.prior is not None for entry in parameters.free)
         records = time_records(self.data)
         for i, data in enumerate(self.data):

@@ -75,6 +75,11 @@ def derive(
     estimates = parameters.results(z)
     try:
         values = jax.device_get(numbers(estimates))
+    except TypeError as error:
+        raise InputError(
+            f"The function raised TypeError: {str(error).splitlines()[0]} It must take one mapping "
+            "of the parameters, and return a number or an array for each name."
+        ) from error
     except KeyError as error:
         raise unknown_name(error.args[0], estimates, "parameter", "The fit") from error
     try:

@@ -194,11 +194,26 @@ class Fit(Summarized):
                 states = self._estimate.x0[i] | (x0[i] if x0 else {})
                 params = parameters.binder(i)(z[parameters.index(i)])
                 return item, simulate(
-                    model, item.replace(x0=states or item.x0), params, solver=setup.solver
+                    model,
+                    self._undisturbed(item).replace(x0=states or item.x0),
+                    params,
+                    solver=setup.solver,
                 )
         if record is None:
             raise InputError("This fit has no records of its own. Give the record to simulate.")
-        return record, simulate(model, record, parameters.results(z), solver=setup.solver)
+        return record, simulate(
+            model, self._undisturbed(record), parameters.results(z), solver=setup.solver
+        )
+
+    def _undisturbed(self, record: Record) -> Record:
+        """With zeros for the inputs that a filter took as nothing but their disturbance."""
+        fitted = time_records(self._setup.data)
+        filtered = [r for i, r in fitted.items() if self._setup.methods[i].measures_inputs]
+        inputs = self._require_model().inputs
+        absent = [name for name in inputs if any(name not in one.inputs for one in filtered)]
+        if not absent or not isinstance(record, Record):
+            return record
+        return record.replace(inputs=dict.fromkeys(absent, np.zeros(len(record))) | record.inputs)
 
     def validate(self, record: Record, *, skip: int = 0) -> Validation:
         """Score the model, running free, on another record.
@@ -206,7 +221,9 @@ class Fit(Summarized):
         Unknown initial states and per-record parameters are set from the first `skip` samples
         (from all when 0), and the samples after those are scored.
         """
-        return validate(self._unchanged_model(), self._setup, self._estimate.z, record, skip)
+        return validate(
+            self._unchanged_model(), self._setup, self._estimate.z, self._undisturbed(record), skip
+        )
 
     def derive(self, function: Callable[[Params], Mapping[str, ParamValue]]) -> Derived:
         """Values that follow from the parameters, with their errors.
@@ -228,7 +245,7 @@ class Fit(Summarized):
         """
         if record is not None and whole_number(record, "record", 0) >= len(self._setup.data):
             raise InputError(
-                f"`record` is {record}, but the fit has {len(self._setup.data)} data sets."
+                f"`record` is {record}, but the last data set is {len(self._setup.data) - 1}."
             )
         found = self._linearized() if record is None else self._linearized([record])
         if len(found) > 1:
@@ -360,6 +377,14 @@ class Fit(Summarized):
         """Write one self-contained HTML page, with any result of `sample` or `repeatability`."""
         from jaxsid._report.densities import correlations
 
+        if not (
+            isinstance(posterior, Posterior | None)
+            and isinstance(repeatability, Repeatability | None)
+        ):
+            raise InputError(
+                "`posterior` and `repeatability` take results, as in "
+                "report(path, posterior=fit.sample(), repeatability=fit.repeatability())."
+            )
         more: list[tuple[str | Summary, Figure]] = []
         if 1 < len(self.names) <= 500:
             more.append(

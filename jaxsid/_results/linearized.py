@@ -39,8 +39,9 @@ class Linearized(NamedTuple):
         (f, f_errors), (damping, errors) = self.frequencies, self.damping
         if not len(f):
             raise InputError(
-                "The fitted model does not oscillate about its rest: every motion is overdamped or "
-                "grows. If it has smoothed dry friction, that holds it still; build it from "
+                "The fitted model does not oscillate about the rest that is nearest to zero: every "
+                "motion is overdamped, or grows, as between two wells. For a well, use `derive`. "
+                "If it has smoothed dry friction, that holds it still; build it from "
                 "jaxsid.elements, whose Friction is left out of the modes."
             )
         return Modes(

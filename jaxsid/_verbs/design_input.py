@@ -64,6 +64,8 @@ def design_input(
         raise InputError(
             "The input has no limit, so larger is always better. Give `peak` or `rms`."
         )
+    if not isinstance(response, Mapping | None):
+        raise InputError(f"`response` must map outputs to limits, as in {{{channels[0]!r}: 0.01}}.")
     for name in response or {}:
         if name not in model.outputs:
             raise unknown_name(name, model.outputs, "output (named in `response`)", "The model")
@@ -83,13 +85,18 @@ def design_input(
     chosen = None if solver is None else as_solver(solver)
     found = jax.device_get(best_input(shaping, chosen, whole_number(steps, "steps"), seed))
     inputs, (before, after) = [u for u, _ in found], (np.exp(logs.mean(0)) for _, logs in found)
+    if not np.isfinite(after).any():
+        raise InputError(
+            "No input that was tried gives a finite response within the limits. Check that the "
+            "values are stable, and that `x0` and any other inputs keep within `response`."
+        )
     if vague := [guess.names[i] for i in shaping.targets if not np.isfinite(after[i])]:
         raise InputError(
             f"No input that was tried determines {listed(vague, 8)} within the limits. Fix one, "
-            "give it a prior, add a sensor, or check the limits on the response."
+            "give it a prior, or add a sensor."
         )
     panels = _panels(shaping, inputs, [*dict.fromkeys([*shaping.response, *channels])][:2], solver)
-    title = f"Input {shaping.name!r} of {len(shaping.frequencies)} lines, beside a random multisine"
+    title = f"The designed input {shaping.name!r}; before is a typical random multisine"
     comparison = Comparison(title, guess.names, np.asarray(guess.values), before, after, panels)
     errors = (guess.results(values) for values in (after, before))
     return InputDesign(shaping.driven(inputs[1]), next(errors), next(errors), comparison)
@@ -123,7 +130,8 @@ def _lines(
     if not len(lines) or not (lines > 0).all() or lines.max() >= record.fs / 2:
         raise InputError(
             f"The input needs lines between 0 and {record.fs / 2:.4g} Hz, half the sampling rate; "
-            f"a band has one every {record.fs / len(record):.4g} Hz. Check `band` or `frequencies`."
+            f"a band has one every {record.fs / len(record):.4g} Hz. Give `band` as "
+            "(lowest, highest), or `frequencies` as a list."
         )
     return lines
 

@@ -9,7 +9,7 @@ from jaxsid._data.modes import Modes
 from jaxsid._data.record import Record
 from jaxsid._design import sensors
 from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for
-from jaxsid._errors import InputError, listed, unknown_name, whole_number
+from jaxsid._errors import InputError, listed, whole_number
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model, require_model
 from jaxsid._results.designs import Comparison, Placement
@@ -45,7 +45,7 @@ def place_sensors(
     names, information = _candidates(require_model(model), data, guess, candidates, solver)
     if whole_number(count, "count") > len(names):
         raise InputError(
-            f"`count` is {count}, but there are {len(names)} candidates. Ask for fewer."
+            f"`count` is {count}, but the candidates number {len(names)}. Ask for fewer."
         )
     faint = 1e-9 * information(
         tuple(range(len(names)))
@@ -62,11 +62,11 @@ def place_sensors(
     before, after = (sensors.errors_of(information(choice), prior) for choice in (even, best))
     if vague := [guess.names[i] for i in places if not np.isfinite(after[i])]:
         raise InputError(
-            f"No {count} of these sensors determine {listed(vague, 8)}. Choose more, fix some "
+            f"No choice of {count} sensor(s) determines {listed(vague, 8)}. Choose more, fix some "
             "parameters, or give them priors."
         )
     chosen = tuple(names[i] for i in best)
-    title = f"Sensors at {listed(chosen, 12)}, beside {listed((names[i] for i in even), 12)}"
+    title = f"Sensors at {listed(chosen, 12)}; before is {listed((names[i] for i in even), 12)}"
     comparison = Comparison(
         title, guess.names, np.asarray(guess.values), before, after, (), (names, even, best)
     )
@@ -88,7 +88,7 @@ def _candidates(
     channels = planned_channels(model, data)
     for name in wanted:
         if name not in channels:
-            raise unknown_name(name, channels, "output with a `sigma`", "The record")
+            raise InputError(f"The candidate {name!r} has no `sigma` in the record. Give it one.")
     chosen, names = solver_for(model, data, guess, solver), wanted or list(channels)
     each = np.asarray(record_information(model, data, guess, guess.values, chosen)[0])
     each = each[[channels.index(name) for name in names]]
