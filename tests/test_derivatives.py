@@ -105,6 +105,7 @@ LONG = (
     "Bouc-Wen",
     "Hertz",
     "Hertz by where",
+    "filter error",
     "filter error, linear",
     "filter error, felt",
 )

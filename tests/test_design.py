@@ -19,6 +19,7 @@ def assert_near(found, expected, rel):
     assert {name: float(found[name]) for name in expected} == pytest.approx(expected, rel=rel)
 
 
+@pytest.mark.long
 def test_predicted_errors_are_the_scatter_of_an_oscillators_tests():
     record = planned.multisine(0)
     found = planned.scatter(FORCED, record, DUFFING, planned.duffing_response(record), 400)
@@ -43,7 +44,8 @@ def test_a_line_with_an_unknown_start_a_gap_and_a_prior_has_its_closed_form():
     assert found.names == ("a", "idle") and found.covariance.shape == (2, 2)
 
 
-@pytest.mark.parametrize("fast", [True, pytest.param(False, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("fast", [True, False])
 def test_predicted_errors_are_differentiable(fast):
     record = planned.multisine(0)[:100]
     solver = sid.choose_solver(FORCED, record, DUFFING) if fast else None

@@ -18,6 +18,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_filter_errors_intervals_cover(name):
     found = [(trial, rigs.filtered(trial).fit()) for trial in CASES[name](25, 0)]

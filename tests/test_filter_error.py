@@ -143,7 +143,8 @@ def test_smoothed_states_are_the_dense_conditional_ones(name):
         )
 
 
-@pytest.mark.parametrize("sensor", ["q", pytest.param("a", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("sensor", ["q", "a"])
 def test_bands_hold_the_true_states_and_disturbance(sensor, tmp_path):
     draw = np.random.default_rng(0)
     tops = (30, 30 if sensor == "q" else 100)  # an accelerometer sees where the spectrum ends
@@ -162,7 +163,7 @@ def test_bands_hold_the_true_states_and_disturbance(sensor, tmp_path):
     assert len(band.plot(tmp_path / "band.png").axes) >= 3
 
 
-@pytest.mark.parametrize("k3", [sid.Fixed(0.0), 1e6])
+@pytest.mark.parametrize("k3", [sid.Fixed(0.0), pytest.param(1e6, marks=pytest.mark.long)])
 def test_without_a_disturbance_the_estimates_are_output_errors(k3):
     [trial] = rigs.forced(1, 0, samples=1000)
     record = (
@@ -243,6 +244,7 @@ def test_a_spectrum_of_ones_own():
     assert not trials.warnings_of(fit)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("given", [True, False])
 def test_noise_on_the_force_leaves_no_bias(given):
     """A plain filter would make the mass 2.7% too large, which is six errors."""
@@ -253,6 +255,7 @@ def test_noise_on_the_force_leaves_no_bias(given):
     assert ("assumed_noise" in codes(fit)) != given and not trials.warnings_of(fit)
 
 
+@pytest.mark.long
 def test_a_floor_that_drives_the_rig_is_not_taken_for_noise():
     draw, t = np.random.default_rng(0), np.arange(40000) / 500
     force = up_to_nyquist(draw, 4000) + 3 * np.sin(20 * t)
@@ -279,6 +282,7 @@ def test_a_poor_start(factor):
     assert_within(rigs.filtered(trial._replace(params=start)).fit(), trial.truth)
 
 
+@pytest.mark.long
 def test_several_records_with_gaps_a_prior_and_levels_by_sample():
     first, second, third = (trial.data for trial in rigs.ring_down(3, 0))
     y, kept = (
@@ -391,6 +395,7 @@ def plain_record(disturbance=0.3):
     return sid.Record(fs=50, inputs={"f": force[::10]}, outputs={"q": y})
 
 
+@pytest.mark.long
 def test_levels_that_the_data_refute_are_named():
     def fit(record, disturbance=None):
         return sid.fit(FORCED, record, trials.LINEAR_START, method=sid.FilterError(disturbance))
@@ -403,6 +408,7 @@ def test_levels_that_the_data_refute_are_named():
     )
 
 
+@pytest.mark.long
 def test_a_level_that_starts_far_too_high():
     method = sid.FilterError({"f": sid.WhiteNoise("psd")})
     low, high = (

@@ -76,6 +76,7 @@ def test_what_cannot_be_refitted_is_refused():
         sid.fit(FREE, trial.data, params).repeatability()
 
 
+@pytest.mark.long
 def test_a_combination_that_does_not_repeat_is_named():
     first, second = (trial.data for trial in rigs.forced(2, 0, unmeasured=0.3))
     records = [first, second.replace(fs=1.007 * rigs.RATE)]  # as if it were lighter

@@ -157,6 +157,12 @@ class Modes(DataSet):
         return {name: getattr(self, name) for name in names}
 
 
+def require_modes(data: object, purpose: str) -> Modes:
+    if not isinstance(data, Modes):
+        raise InputError(f"{purpose} needs one Record or Modes, not a {type(data).__name__}.")
+    return data
+
+
 def _array(values: ArrayLike, what: str, dtype: type) -> np.ndarray:
     try:
         if dtype is float and np.iscomplexobj(values):

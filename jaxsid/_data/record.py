@@ -303,11 +303,13 @@ def same_data(a: Record, b: object) -> bool:
     return form == other and all(np.array_equal(x, y, equal_nan=True) for x, y in pairs)
 
 
-def require_record(record: object, purpose: str = "This") -> Record:
+def require_record(
+    record: object, purpose: str = "This", like: str = "fs=..., outputs={'q': values}"
+) -> Record:
     if not isinstance(record, Record):
         raise InputError(
             f"{purpose} needs one jaxsid.Record, not a {type(record).__name__}. Make one as "
-            "Record(fs=..., outputs={'q': values})."
+            f"Record({like})."
         )
     return record
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsid._algebra import convex_part, pure_inverse
 from jaxsid._compile.tracing import concretely, is_traced, numpy_for
-from jaxsid._data.record import Record, input_noise
+from jaxsid._data.record import Record, input_noise, require_record
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._integrate.simulate import choose_solver, simulate
 from jaxsid._integrate.solver import Solver, SolverLike, as_solver
@@ -102,11 +102,7 @@ class Guess:
 
 def planned_channels(model: Model, record: Record) -> tuple[str, ...]:
     """The outputs that the test will measure: those with a `sigma`."""
-    if not isinstance(record, Record):
-        raise InputError(
-            f"A planned test is one jaxsid.Record, not a {type(record).__name__}. Make it as "
-            "Record(t=times, inputs={...}, sigma={'q': noise})."
-        )
+    require_record(record, "A planned test", "t=times, inputs={...}, sigma={'q': noise}")
     planned = [name for name in record.sigma if name in record.outputs or name not in record.inputs]
     for name in planned:
         if name not in model.outputs:

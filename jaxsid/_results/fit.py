@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxsid._data.modes import Modes
-from jaxsid._data.record import Record, same_data, time_records
+from jaxsid._data.record import Record, require_record, same_data, time_records
 from jaxsid._errors import InputError, unknown_name, whole_number
 from jaxsid._integrate.simulate import simulate
 from jaxsid._internal import internal
@@ -211,9 +211,10 @@ class Fit(Summarized):
         filtered = [r for i, r in fitted.items() if self._setup.methods[i].measures_inputs]
         inputs = self._require_model().inputs
         absent = [name for name in inputs if any(name not in one.inputs for one in filtered)]
-        if not absent or not isinstance(record, Record):
+        if not absent:
             return record
-        return record.replace(inputs=dict.fromkeys(absent, np.zeros(len(record))) | record.inputs)
+        zeros = dict.fromkeys(absent, np.zeros(len(require_record(record))))
+        return record.replace(inputs=zeros | record.inputs)
 
     def validate(self, record: Record, *, skip: int = 0) -> Validation:
         """Score the model, running free, on another record.

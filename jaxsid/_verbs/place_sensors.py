@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsid._data.modes import Modes
-from jaxsid._data.record import Record
+from jaxsid._data.modes import Modes, require_modes
+from jaxsid._data.record import Record, time_records
 from jaxsid._design import sensors
 from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for
 from jaxsid._errors import InputError, listed, whole_number
@@ -81,15 +81,18 @@ def _candidates(
     solver: SolverLike,
 ) -> tuple[Sequence[str], sensors.Information]:
     wanted = list(dict.fromkeys([given] if isinstance(given, str) else given or ()))
-    if isinstance(data, Modes):
-        structure = require_structure(model, "Modal data")
-        names = wanted or list(data.shapes or structure.dofs)
-        return names, sensors.modal_information(structure, data, guess, names)
-    channels = planned_channels(model, data)
+    if (record := time_records([data]).get(0)) is None:  # nothing can be simulated on it
+        modes, structure = (
+            require_modes(data, "`place_sensors`"),
+            require_structure(model, "Modal data"),
+        )
+        names = wanted or list(modes.shapes or structure.dofs)
+        return names, sensors.modal_information(structure, modes, guess, names)
+    channels = planned_channels(model, record)
     for name in wanted:
         if name not in channels:
             raise InputError(f"The candidate {name!r} has no `sigma` in the record. Give it one.")
-    chosen, names = solver_for(model, data, guess, solver), wanted or list(channels)
-    each = np.asarray(record_information(model, data, guess, guess.values, chosen)[0])
+    chosen, names = solver_for(model, record, guess, solver), wanted or list(channels)
+    each = np.asarray(record_information(model, record, guess, guess.values, chosen)[0])
     each = each[[channels.index(name) for name in names]]
     return names, lambda choice: each[list(choice)].sum(0)
