@@ -97,7 +97,7 @@ def test_every_compiled_core_lowers_for_cuda(monkeypatch):
     sid.fit_many(STRUCTURE, [RECORD[:500]] * 3, RUNS["output error"][1])
     monkeypatch.undo()
     cores = (
-        "linearize_block advance _eliminate _superpose _gram _linearize_modes _scoring "
+        "linearize_block advance _eliminate _superpose .gram _linearize_modes .scoring "
         "_each_batch solve_lines _descents"
     )
     assert all(any(name.endswith(core) for name in seen) for core in cores.split())
