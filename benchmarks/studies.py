@@ -125,7 +125,7 @@ def _spectral(number, sets, **method):
     fits = [
         sid.fit(structure, item, start, method=sid.Spectral(**options, **method)) for item in data
     ]
-    names = [name for name in truth if number != "1" or name != "psd"]
+    names = [name for name in truth if name not in ("psd", "soil", "zeta")]
     errors = np.array([[fit.stderr[name] for name in names] for fit in fits])
     return (
         names,
@@ -156,7 +156,7 @@ def spectral_duffing():
 
 def spectral_yielding(sets=20):
     """Yuen and Beck's Examples 2 to 4 by simulation, over 20 data sets each"""
-    rows = [["example", "estimates within 2.5 deviations", "converged"]]
+    rows = [["example", "structural estimates within 2.5 deviations", "converged"]]
     for number in "234":
         _, scores, _, fits = _spectral(number, sets)
         rows.append(
