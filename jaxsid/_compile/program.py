@@ -1,6 +1,6 @@
 """A traced function as a flat program, split by what each operation depends on."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,20 +9,23 @@ import numpy as np
 from jax.extend import core
 
 from jaxsid._compile.keys import array_type, cache_key, equation_key
-from jaxsid._compile.rewrites import PARTIAL, evaluate
+from jaxsid._compile.rewrites import PARTIAL, bind, evaluate
 from jaxsid._compile.switches import Switch, switches_within
 from jaxsid._types import Array
 
 _STEADY, _VARYING, _LOOP = range(3)  # depends on: fixed values; free ones; the arguments
 
 
-class _Op(NamedTuple):
+class Op(NamedTuple):
     primitive: core.Primitive
     params: dict[str, Any]
     reads: tuple[int, ...]
     writes: tuple[int, ...]
     key: Hashable = None  # of its `params`
     switch: Switch | None = None
+
+    def apply(self, operands: list[Array]) -> list[Array]:
+        return bind(self.primitive, self.params, operands)
 
 
 class Program:
@@ -31,13 +34,14 @@ class Program:
     def __init__(self, jaxpr: core.Jaxpr, steady: int, tree: jax.tree_util.PyTreeDef) -> None:
         self.tree = tree
         self.literals: dict[int, Array] = {}
-        self.ops: list[_Op] = []
+        self.ops: list[Op] = []
         self.switch_names: dict[str, None] = {}  # of all that the arguments reach, however nested
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         self.free = len(jaxpr.constvars) + steady
         self.levels = [_STEADY] * self.free + [_VARYING] + [_LOOP] * (len(inputs) - self.free - 1)
+        self.types = list(map(array_type, inputs))  # by number, as `levels`
         self.arguments = range(self.free + 1, len(inputs))
-        self.argument_shapes = tuple(array_type(inputs[i]).shape for i in self.arguments)
+        self.argument_shapes = tuple(self.types[i].shape for i in self.arguments)
         self.results = self._inline(jaxpr, list(range(len(inputs))))
         self.setup = [op for op in self.ops if self._level(op) != _LOOP]
         self.body = [op for op in self.ops if self._level(op) == _LOOP]
@@ -57,15 +61,16 @@ class Program:
         )
         self._hash = hash(self.key)
 
-    def _level(self, op: _Op) -> int:
+    def _level(self, op: Op) -> int:
         return self.levels[op.writes[0]] if op.writes else _LOOP
 
-    def _new(self, level: int) -> int:
+    def _new(self, level: int, kind: jax.ShapeDtypeStruct) -> int:
         self.levels.append(level)
+        self.types.append(kind)
         return len(self.levels) - 1
 
     def _literal(self, value: Array) -> int:
-        number = self._new(_STEADY)
+        number = self._new(_STEADY, jax.ShapeDtypeStruct(np.shape(value), jax.typeof(value).dtype))
         self.literals[number] = value
         return number
 
@@ -98,20 +103,20 @@ class Program:
         levels, primitive, params = [self.levels[i] for i in reads], eqn.primitive, eqn.params
         slow_division = primitive.name == "div" and levels[0] == _LOOP > levels[1]
         if slow_division and jnp.issubdtype(array_type(eqn.outvars[0]).dtype, jnp.floating):
-            inverse = self._new(levels[1])
-            self.ops.append(_Op(jax.lax.integer_pow_p, {"y": -1}, (reads[1],), (inverse,)))
+            inverse = self._new(levels[1], self.types[reads[1]])
+            self.ops.append(Op(jax.lax.integer_pow_p, {"y": -1}, (reads[1],), (inverse,)))
             primitive, params, reads = jax.lax.mul_p, {"out_dtype": None}, [reads[0], inverse]
         level = _LOOP if eqn.effects else max(levels, default=_STEADY)
-        writes = [self._new(level) for _ in eqn.outvars]
+        writes = [self._new(level, array_type(result)) for result in eqn.outvars]
         switch = Switch.of(eqn) if level == _LOOP else None
         self.switch_names |= dict.fromkeys(s.name for s in switches_within(eqn) if level == _LOOP)
         self.ops.append(
-            _Op(primitive, params, tuple(reads), tuple(writes), equation_key(eqn), switch)
+            Op(primitive, params, tuple(reads), tuple(writes), equation_key(eqn), switch)
         )
         return writes
 
     def run(
-        self, ops: list[_Op], given: Mapping[int, Array], strict: bool = True
+        self, ops: list[Op], given: Mapping[int, Array], strict: bool = True
     ) -> dict[int, Array]:
         values = {**self.literals, **given}
         for op in ops:
@@ -137,6 +142,18 @@ class Program:
                 results = evaluate(op.primitive, op.params, operands, strict=False)
             values.update(zip(op.writes, results, strict=True))
         return values, arguments
+
+    def is_steady(self, number: int) -> bool:
+        return self.levels[number] == _STEADY
+
+    def needed(self, ops: list[Op], wanted: Iterable[int]) -> list[Op]:
+        """Those of `ops` on which the `wanted` values depend."""
+        reached, kept = set(wanted), []
+        for op in reversed(ops):
+            if reached.intersection(op.writes):
+                reached.update(op.reads)
+                kept.append(op)
+        return kept[::-1]
 
     def reads_argument(self, position: int) -> bool:
         """Whether any result depends on that argument."""

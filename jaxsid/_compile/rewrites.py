@@ -22,6 +22,11 @@ def evaluate(
     product = _small_product(args[0], args[1], params) if primitive.name == "dot_general" else None
     if product is not None:
         return [product]
+    return bind(primitive, params, args)
+
+
+def bind(primitive: Primitive, params: dict[str, Any], args: list[Array]) -> list[Array]:
+    """The results of an operation, just as it was traced."""
     result = primitive.bind(*args, **primitive.get_bind_params(params))
     return result if primitive.multiple_results else [result]
 
