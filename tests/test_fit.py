@@ -32,8 +32,8 @@ from scipy.optimize import least_squares
 from scipy.stats import norm
 
 import jaxsid as sid
+from jaxsid import _progress as progress
 from jaxsid._cli.demo import fit_car
-from jaxsid._search import progress
 
 COAST_DOWNS = {
     "Sunbeam Alpine": (0.5088, 0.0282, 0.02073, 0.00154, 116.90),

@@ -1,9 +1,11 @@
 """A model stepped through one record, block by block, as a function of its unknowns."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -14,12 +16,20 @@ from jaxtyping import Bool, Float, PyTree
 from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._integrate import loops
 from jaxsid._integrate.grid import Grid, padded_length
+from jaxsid._integrate.segments import ABREAST, Passes, abreast, memory, on_cores, runs_abreast
+from jaxsid._integrate.sensitivities.forward import forward
+from jaxsid._integrate.sensitivities.rule import Moving, Slopes
 from jaxsid._integrate.steppers import Stepper
+from jaxsid._models.dynamics import tangent_at_rest
+from jaxsid._progress import Progress
+from jaxsid._threads import spare_cores
 from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Row, Rows, State, Unknowns, Vector
+from jaxsid._types import Array, Carry, Count, Row, Rows, State, Unknowns, Vector
 
 _BLOCK_ROWS = 1 << 16
 _BLOCK_ENTRIES = 1 << 22  # of one block's Jacobian
+_LABORIOUS = 100_000  # points times directions times states
+_LONG_SIMULATION = 200_000  # substeps times states
 _MOST_STEPS = 4e6  # per run, beyond which accuracy is not pursued unasked
 
 Allowed = Callable[[np.ndarray], np.ndarray]  # each channel's RMS error, given the outputs
@@ -55,12 +65,38 @@ class Block(NamedTuple):
     first: Bool[Array, ""] | np.bool_ | bool
 
 
+class Begun(NamedTuple):
+    """A bound stepper and its start, with their derivatives by the unknowns."""
+
+    stepper: Stepper
+    slopes: Slopes
+    start: Moving
+
+
+@jax.jit
+def begin(launch: Launch, unknowns: Unknowns, row: Row) -> Begun:
+    def values(unknowns: Unknowns) -> tuple[PyTree, tuple[Stepper, Carry]]:
+        stepper, carry = launch(unknowns, row)
+        return (stepper.system.varying, carry), (stepper, carry)
+
+    (slopes, slope), (stepper, carry) = jax.jacfwd(values, has_aux=True)(unknowns)
+    return Begun(stepper, slopes, Moving(carry, slope))
+
+
 @jax.jit
 def _outputs(
-    launch: Launch, unknowns: Unknowns, carry: Carry, block: Block
+    launch: Launch, unknowns: Unknowns, carry: Carry, block: Block, skip: Count
 ) -> tuple[Carry, Float[Array, "point channel"]]:
+    """`carry` is that at the row `skip`."""
     stepper, start = launch(unknowns, block.rows[0])
-    return loops.outputs(stepper, jnp.where(block.first, start, carry), block.rows, block.length)
+    carry = jnp.where(block.first & (skip == 0), start, carry)
+    return loops.outputs(stepper, carry, block.rows, block.length, skip=skip)
+
+
+@jax.jit
+def _outputs_abreast(launch: Launch, unknowns: Unknowns, carry: Carry, block: Block) -> Passes:
+    stepper, start = launch(unknowns, block.rows[0])
+    return abreast(stepper, jnp.where(block.first, start, carry), block.rows, block.length)
 
 
 @jax.jit
@@ -74,19 +110,11 @@ def block_sensitivities(
     state: PyTree,
     block: Block,
     y: Float[Array, "point channel"],
-) -> tuple[PyTree, Float[Array, "point channel unknown+1"]]:
-    """The state at a block's end, and [Jacobian, residual] as (row, channel, unknown + 1)."""
-
-    def begin(unknowns: Unknowns) -> tuple[PyTree, tuple[Stepper, Carry]]:
-        stepper, carry = launch(unknowns, block.rows[0])
-        return (stepper.system.varying, carry), (stepper, carry)
-
-    (slopes, dcarry), (stepper, carry) = jax.jacfwd(begin, has_aux=True)(unknowns)
-    carry, dcarry = (
-        jnp.where(block.first, carry, state[0]),
-        jnp.where(block.first, dcarry, state[1]),
-    )
-    return loops.sensitivities(stepper, slopes, (carry, dcarry), block.rows, y, block.length)
+) -> tuple[Moving, Float[Array, "point channel unknown+1"]]:
+    """The state at a block's end, and [Jacobian, residual]. It works under any transformation."""
+    stepper, slopes, first = begin(launch, unknowns, block.rows[0])
+    start = Moving(*(jnp.where(block.first, a, b) for a, b in zip(first, state, strict=True)))
+    return forward(stepper, slopes, start, block.rows, y, block.length)[:2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +124,7 @@ class Run:
     launch: Launch
     grid: Grid
     blocks: tuple[Block, ...]
+    is_abreast: bool = field(default=False, kw_only=True)  # whether segments advance together
 
     @staticmethod
     def over(launch: Launch, grid: Grid, channels: int) -> "Run":
@@ -107,11 +136,19 @@ class Run:
             count = min(length, len(grid) - start)
             rows = to_device(grid.rows(start, padded_length(length)))
             blocks.append(Block(rows, np.int32(count), np.bool_(start == 0)))
-        return Run(launch, dataclasses.replace(grid, inputs=(), bends=()), tuple(blocks))
+        bare = dataclasses.replace(grid, inputs=(), bends=())
+        together = runs_abreast(launch.stepper, padded_length(length))
+        return Run(launch, bare, tuple(blocks), is_abreast=together)
 
     @property
     def stepper(self) -> Stepper:
         return self.launch.stepper
+
+    @property
+    def is_laborious(self) -> bool:
+        """Whether its sensitivities take long enough to be worth a thread."""
+        directions = self.stepper.system.binder.size + self.stepper.size
+        return len(self.grid) * directions * self.stepper.size >= _LABORIOUS
 
     def using(self, stepper: Stepper) -> Self:
         return dataclasses.replace(self, launch=dataclasses.replace(self.launch, stepper=stepper))
@@ -139,12 +176,52 @@ class Run:
 
     def outputs(self, unknowns: Vector) -> Float[np.ndarray, "point channel"]:
         """The outputs (point, channel), for concrete values."""
-        carry, parts = np.zeros(self.stepper.size), []
+        carry: Carry = np.zeros(self.stepper.size)
+        parts = []
         with concretely():  # also inside the user's jit
             for block in self.blocks:
-                carry, part = _outputs(self.launch, unknowns, carry, block)
+                carry, part = self._through(unknowns, carry, block)
                 parts.append(np.asarray(part)[: block.length])
         return np.concatenate(parts)
+
+    def _advance(
+        self, unknowns: Vector, block: Block, carry: Carry, first: Count, end: Count
+    ) -> tuple[Carry, Float[Array, "point channel"]]:
+        part = block._replace(length=np.int32(end))
+        return _outputs(self.launch, unknowns, carry, part, np.int32(first))
+
+    def _through(
+        self, unknowns: Vector, carry: Carry, block: Block
+    ) -> tuple[Carry, Float[Array, "point channel"]]:
+        advance = partial(self._advance, unknowns, block)
+        if not self.is_abreast:
+            return on_cores(advance, carry, int(block.length), self._memory(unknowns, block))
+        passes = _outputs_abreast(self.launch, unknowns, carry, block)
+        length = len(block.rows) // ABREAST
+        last = (block.length - 1) // length  # the block may end within this segment
+        return advance(passes.starts[last], last * length, block.length)[0], passes.outputs
+
+    def _memory(self, unknowns: Vector, block: Block) -> float:
+        """In rows. It counts as endless where a second core would not be worth asking for."""
+        system, record = self.stepper.system, self.grid.record
+        work = int(block.length) * int(self.stepper.substeps) * self.stepper.size
+        if work < _LONG_SIMULATION or spare_cores() == 1 or type(self.stepper) is not Stepper:
+            return math.inf
+        rest = np.float64(record.t[0]), *map(np.zeros, system.argument_shapes("rhs")[1:])
+        tangent = np.asarray(tangent_at_rest(system, unknowns[: system.binder.size], *rest))
+        return memory(tangent) * len(self.grid) / (record.t[-1] - record.t[0])
+
+    def starts(self, unknowns: Vector, carry: Carry, block: Block, length: int) -> Iterator[Carry]:
+        """The carry at every `length` rows of a block, which starts from `carry`."""
+        firsts = range(0, block.length, length)
+        if self.is_abreast:  # its segments have that length
+            passes = _outputs_abreast(self.launch, unknowns, carry, block)
+            yield from np.asarray(passes.starts)[: len(firsts)]
+            return
+        yield carry
+        for span in itertools.pairwise(firsts):
+            carry = np.asarray(self._advance(unknowns, block, carry, *span)[0])
+            yield carry
 
     def traced_outputs(self, unknowns: Unknowns) -> Float[Array, "point channel"]:
         """The same under any JAX transformation."""
@@ -187,11 +264,17 @@ class Run:
         return self if wanted.same_accuracy(self.stepper) else self.using(wanted)
 
     def tuned(
-        self, unknowns: Vector, allowed: Allowed, most: float = math.inf
+        self,
+        unknowns: Vector,
+        allowed: Allowed,
+        most: float = math.inf,
+        progress: Progress | None = None,
     ) -> tuple[Self, float]:
         """`refined`, until nothing changes."""
+        if progress is not None:
+            progress.show(f"simulating with {self.stepper.describe()}")
         run, excess = self.refined(unknowns, allowed, most)
-        return (run, excess) if run is self else run.tuned(unknowns, allowed, most)
+        return (run, excess) if run is self else run.tuned(unknowns, allowed, most, progress)
 
 
 def to_device(array: Array) -> Array:

@@ -14,15 +14,17 @@ from jaxsid._errors import InputError, positive_number
 from jaxsid._integrate.delays import on_record
 from jaxsid._integrate.grid import make_grid
 from jaxsid._integrate.newmark import Implicit, Newmark
-from jaxsid._integrate.run import Launch, Run
+from jaxsid._integrate.run import Allowed, Launch, Run
 from jaxsid._integrate.solver import Solver, SolverLike, as_solver, make_stepper
 from jaxsid._integrate.steppers import jump_advice
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Binder, Parameters
+from jaxsid._progress import Progress
 from jaxsid._types import Params
 
 _NOTHING = np.zeros(0)
+_FAR_TOO_LARGE = 30  # times a harmless error
 
 
 @overload
@@ -55,13 +57,16 @@ def simulate(model: Model, record: Any, params: Params, *, solver: SolverLike = 
         raise InputError("`simulate` needs a jaxsid.Record, as in Record(t=times, inputs={...}).")
     parameters = Parameters(params, len(records) if many else None, fix=True)
     results = [
-        _simulate(model, item, parameters.binder(i), as_solver(solver))
+        simulate_record(model, item, parameters.binder(i), as_solver(solver))
         for i, item in enumerate(records)
     ]
     return results if many else results[0]
 
 
-def _simulate(model: Model, record: Record, binder: Binder, solver: Solver) -> Record:
+def simulate_record(
+    model: Model, record: Record, binder: Binder, solver: Solver, harmless: Allowed | None = None
+) -> Record:
+    """`harmless` gives RMS errors that may stay, though they are above the stepper's tolerance."""
     if not is_traced(binder):
         model.check_values(binder(_NOTHING))
     model = on_record(model, record)
@@ -76,7 +81,8 @@ def _simulate(model: Model, record: Record, binder: Binder, solver: Solver) -> R
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     x0 = (jnp if is_traced(known) else np).asarray([known.get(n, 0.0) for n in model.states], float)
     run = Run.over(Launch(stepper, x0, ()), grid, len(model.outputs))
-    outputs = run.grid.at_samples(run.traced_outputs(_NOTHING) if traced else _checked(run, solver))
+    by_point = run.traced_outputs(_NOTHING) if traced else _checked(run, solver, harmless)
+    outputs = run.grid.at_samples(by_point)
     return record.replace(
         outputs={name: outputs[:, i] for i, name in enumerate(model.outputs)}, sigma=None
     )
@@ -130,13 +136,24 @@ def choose_solver(
     return Solver(method, substeps=int(run.stepper.substeps))
 
 
-def _tuned(run: Run, share: float) -> tuple[Run, float]:
+def _tuned(run: Run, share: float, harmless: Allowed | None = None) -> tuple[Run, float]:
     """For an error of that share of each output's RMS."""
-    return run.tuned(_NOTHING, lambda outputs: share * np.sqrt(np.mean(outputs**2, axis=0)))
+
+    def allowed(outputs: np.ndarray) -> np.ndarray:
+        usual = share * np.sqrt(np.mean(outputs**2, axis=0))
+        return np.fmax(usual, harmless(run.grid.at_samples(outputs))) if harmless else usual
+
+    progress = Progress(keeps_work=False)
+    try:
+        return run.tuned(_NOTHING, allowed, progress=progress)
+    finally:
+        progress.clear()
 
 
-def _checked(run: Run, solver: Solver) -> np.ndarray:
-    run, excess = _tuned(run, run.stepper.tolerance) if run.stepper.automatic else (run, 0.0)
+def _checked(run: Run, solver: Solver, harmless: Allowed | None) -> np.ndarray:
+    excess = 0.0
+    if run.stepper.automatic:
+        run, excess = _tuned(run, run.stepper.tolerance, harmless)
     outputs = run.outputs(_NOTHING)
     finite = np.isfinite(outputs)
     if not finite.all():
@@ -148,7 +165,14 @@ def _checked(run: Run, solver: Solver) -> np.ndarray:
             RuntimeWarning,
             stacklevel=5,
         )
-    elif excess * run.stepper.tolerance > 1e-3:
+    elif harmless is not None and excess > _FAR_TOO_LARGE:
+        warnings.warn(
+            f"With {run.stepper.describe()}, the simulation's own error may be much of its misfit. "
+            "The response may be chaotic, or stiff.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    elif harmless is None and excess * run.stepper.tolerance > 1e-3:
         warnings.warn(
             f"The simulation's error is still {excess * run.stepper.tolerance:.1%} of its RMS with "
             f"{run.stepper.describe()}. The response may be chaotic, or stiff.",

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -16,6 +17,9 @@ from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Signature, Staged, stage
 from jaxsid._types import Array, Inputs, Outputs, Scalar, State, Unknowns, Vector
+
+# A model without functions of the user's cannot change, so it need be traced only once.
+_TRACES: WeakKeyDictionary[Model, dict[Hashable, Staged]] = WeakKeyDictionary()
 
 
 def dynamics(
@@ -33,7 +37,13 @@ def dynamics(
     if model.has_limits:
         functions["trial"] = (lambda p, _, t, x, u: model.trial_rates(t, x, u, p), shapes)
         functions["admit"] = (lambda p, _, x: model.admissible_state(x, p), shapes[1:2])
-    return stage({**functions, **(more or {})}, binder)
+    if more or model.has_functions:
+        return stage({**functions, **(more or {})}, binder)
+    traces = _TRACES.setdefault(model, {})
+    key = tuple(channels), binder.layout, epsilon()
+    if key not in traces:
+        traces[key] = stage(functions, binder).rebound(Binder((), binder.layout))
+    return traces[key].rebound(binder)
 
 
 def fingerprint(model: Model, binder: Binder) -> Hashable:
@@ -118,6 +128,14 @@ def find_links(model: Model, system: Staged, free: Vector, t: float, exact: bool
         {int(state): int(channel) for channel, state in np.argwhere(channels)},
         {int(state): int(rate) for state, rate in np.argwhere(rates) if state != rate},
     )
+
+
+@jax.jit
+def tangent_at_rest(
+    system: Staged, free: Unknowns, t: Scalar, x: State, u: Inputs
+) -> Float[Array, "state state"]:
+    bound = system.bind(free)
+    return jax.jacfwd(lambda x: bound.call("rhs", t, x, u))(x)
 
 
 @jax.jit

@@ -1,10 +1,11 @@
 """A problem: the sum of some terms and the priors, over one flat vector of unknowns, `z`."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jaxsid._models.parameters import Parameters
 from jaxsid._models.priors import Priors
 from jaxsid._objective.correction import Correction
 from jaxsid._objective.term import (
+    Concurrent,
     Constrained,
     Given,
     InitialStates,
@@ -28,8 +30,13 @@ from jaxsid._objective.term import (
     StateEstimates,
     Term,
 )
+from jaxsid._threads import quiet_blas, side_by_side
 from jaxsid._types import Array, Matrix, ParamDict, Params, SameArray, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, merged
+
+Result = TypeVar("Result")
+
+_SMALL_MATRIX = 500  # rows
 
 
 class Point(NamedTuple):
@@ -54,6 +61,7 @@ class Problem:
     upper: Vector
     tether: tuple[Vector, Vector] | None = None  # a centre, and weights that hold `z` near it
     correction: Correction | None = None
+    near_enough: float = 0.0  # errors from the optimum, if that is only the start of another search
 
     @staticmethod
     def of(parameters: Parameters, terms: Sequence[Term]) -> "Problem":
@@ -114,19 +122,43 @@ class Problem:
         pairs = zip(self.terms, self.indices, strict=True)
         return [(term, cast(SameArray, z[index])) for term, index in pairs]
 
+    @property
+    def _laborious(self) -> list[int]:
+        terms = enumerate(self.terms)
+        return [i for i, term in terms if isinstance(term, Concurrent) and term.is_laborious]
+
+    def sharing_cores(self) -> AbstractContextManager[None]:
+        """The context for a search. Only with very many unknowns do BLAS's threads help."""
+        wanted = self._laborious and len(self.start) <= _SMALL_MATRIX
+        return quiet_blas if wanted else nullcontext()
+
+    def each(self, function: Callable[..., Result], z: Vector, *more: Iterable) -> list[Result]:
+        """`function(term, its unknowns, its item of each of more)`, for all terms.
+
+        Laborious terms run side by side. One that is alone has all the cores for itself.
+        """
+        calls = [(*part, *items) for part, *items in zip(self.parts(z), *more, strict=True)]
+        shared = self._laborious
+        found = dict(zip(shared, side_by_side(lambda i: function(*calls[i]), shared), strict=True))
+        return [found[i] if i in found else function(*call) for i, call in enumerate(calls)]
+
     def prepared(self, z: Vector, rough: bool) -> "Problem":
         """The problem with numerical settings that suit `z`."""
-        return self.with_terms(
-            [t.prepared(x, rough) if isinstance(t, Refinable) else t for t, x in self.parts(z)]
-        )
+
+        def prepare(term: Term, x: Vector) -> Term:
+            return term.prepared(x, rough) if isinstance(term, Refinable) else term
+
+        return self.with_terms(self.each(prepare, z))
 
     def refined(self, point: Point, inflation: float) -> tuple["Problem", tuple[Diagnostic, ...]]:
         """As for a `Refinable` term: a more accurate problem, or itself; and what is left."""
-        each = zip(self.parts(point.z), point.latent, point.parts, strict=True)
-        refinements = [
-            term.refined(x, latent, at, inflation) if isinstance(term, Refinable) else (term, ())
-            for (term, x), latent, at in each
-        ]
+
+        def refine(term: Term, x: Vector, latent: LatentValues, at: Quadratic) -> tuple:
+            if not isinstance(term, Refinable):
+                return term, ()
+            return term.refined(x, latent, at, inflation)
+
+        refinements = self.each(refine, point.z, point.latent, point.parts)
         terms = [term for term, _ in refinements]
         same = all(new is old for new, old in zip(terms, self.terms, strict=True))
         notes = tuple(merged([notes for _, notes in refinements]))
@@ -171,18 +203,16 @@ class Problem:
     def evaluate(self, z: Vector, latent: tuple[LatentValues, ...] | None = None) -> Point:
         latent = self.start_latent(z) if latent is None else latent
         with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
-            pairs = zip(self.parts(z), latent, strict=True)
-            parts = tuple(term.quadratic(unknowns, item) for (term, unknowns), item in pairs)
-        return self.point_of(z, latent, parts)
+            parts = self.each(lambda term, x, item: term.quadratic(x, item), z, latent)
+        return self.point_of(z, latent, tuple(parts))
 
     def foreseen(self, coarse: Point) -> Point | None:
         """As for a `Refinable` term, at the optimum of the problem that this one refines."""
-        parts = []
-        for (term, unknowns), at in zip(self.parts(coarse.z), coarse.parts, strict=True):
-            part = term.foreseen(unknowns, at) if isinstance(term, Refinable) else None
-            if part is None:
-                return None
-            parts.append(part)
+        if not all(isinstance(term, Refinable) for term in self.terms):
+            return None
+        parts = self.each(lambda term, x, at: term.foreseen(x, at), coarse.z, coarse.parts)
+        if any(part is None for part in parts):
+            return None
         return self.point_of(coarse.z, coarse.latent, tuple(parts))
 
     def point_of(

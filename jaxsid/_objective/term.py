@@ -175,6 +175,15 @@ class ProfiledNoise(ABC):
         return {}
 
 
+class Concurrent(ABC):
+    """A term whose work may run in a thread, beside that of other terms."""
+
+    @property
+    @abstractmethod
+    def is_laborious(self) -> bool:
+        """Whether it spends its time in compiled code, so that a core of its own would help."""
+
+
 class InitialStates(ABC):
     """A term that follows the model in time from an initial state."""
 

@@ -1,7 +1,8 @@
 """The noise that a residual shows: an autoregression, driven at a level that may vary."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from jaxsid._algebra import column_products
 from jaxsid._objective.term import Quadratic, Scatter
 from jaxsid._residuals.correlation import FALSE_ALARM, Colour, fast_length, find_colour
 from jaxsid._residuals.unevenness import envelope, is_uneven
+from jaxsid._threads import side_by_side, spare_cores
 from jaxsid._types import ByChannel, Matrix, Signal, Vector
 
+_LARGE = 100_000  # entries
 _SHORT = 16  # coefficients of a filter
 _UNEVEN_ENOUGH = 1.3  # the mean fourth power of an envelope that would mislead an autoregression
 
@@ -90,7 +93,8 @@ class NoiseModel(NamedTuple):
         responses, length = self._responses()
         padded = np.zeros((len(jacobian), jacobian.shape[2], length))
         padded[..., : jacobian.shape[1]] = jacobian.transpose(0, 2, 1)
-        spectra = np.fft.rfft(padded)
+        spectra = np.empty((*padded.shape[:2], responses.shape[1]), complex)
+        _by_rows(lambda rows: np.fft.rfft(padded[:, rows], out=spectra[:, rows]), padded[0])
         spectra *= responses[:, None]
         # All lines but these also stand for negative ones.
         spectra[..., [0, -1][: 2 - length % 2]] /= math.sqrt(2)
@@ -176,8 +180,21 @@ def _convolved(x: Float[np.ndarray, "column sample"], a: Float[np.ndarray, " lag
     if len(a) <= _SHORT:
         return np.array([np.convolve(row, a)[: len(row)] for row in x])
     length = fast_length(x.shape[1] + len(a))
-    rows = _filtered(x, np.fft.rfft(a, length), length)
-    return np.fromiter(rows, np.dtype((float, (x.shape[1],))), len(x))
+    response, found = np.fft.rfft(a, length), np.empty(x.shape)
+
+    def fill(rows: slice) -> None:
+        for target, row in zip(found[rows], _filtered(x[rows], response, length), strict=True):
+            target[:] = row
+
+    _by_rows(fill, x)
+    return found
+
+
+def _by_rows(function: Callable[[slice], object], x: Float[np.ndarray, "column sample"]) -> None:
+    """Share the rows of a large array among the cores."""
+    count = min(spare_cores(), len(x)) if x.size > _LARGE else 1
+    ends = np.linspace(0, len(x), count + 1, dtype=int)
+    side_by_side(function, [slice(*pair) for pair in itertools.pairwise(ends)])
 
 
 def _filtered(

@@ -1,25 +1,17 @@
 """Whether a record's sampling can resolve the modes that were fitted to it."""
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxsid._data.record import Record
+from jaxsid._models.dynamics import tangent_at_rest
 from jaxsid._models.staging import Staged
 from jaxsid._objective.method import Task
-from jaxsid._types import Array, Inputs, Scalar, State, Unknowns, Vector
+from jaxsid._types import Vector
 from jaxsid._views import Diagnostic
 
 _MOST_STATES = 120
 _NUDGE = 1e-4  # of a parameter
-
-
-@jax.jit
-def tangent_at_rest(
-    system: Staged, free: Unknowns, t: Scalar, x: State, u: Inputs
-) -> Float[Array, "state state"]:
-    bound = system.bind(free)
-    return jax.jacfwd(lambda x: bound.call("rhs", t, x, u))(x)
 
 
 def oscillations(

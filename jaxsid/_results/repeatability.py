@@ -16,10 +16,10 @@ from jaxsid._internal import internal
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
 from jaxsid._models.priors import Priors
 from jaxsid._objective.setup import Setup
+from jaxsid._progress import Progress
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._results.estimate import Estimate
-from jaxsid._search.progress import Progress
 from jaxsid._types import FilePath, ParamDict, Vector
 from jaxsid._uncertainty.agreement import Whitened, exceeds_errors, unexplained
 from jaxsid._views import Diagnostic, Table, merged

@@ -31,8 +31,10 @@ def search_for(
     problem = setup.problem(model)
     _require_enough_data(problem)
     fallbacks = setup.fallbacks(model)
+    found = candidates(search, problem, fallbacks, rescue * max(tries, 2), starts)
     try:
-        result = search.run(candidates(search, problem, fallbacks, rescue * max(tries, 2), starts))
+        with problem.sharing_cores():
+            result = search.run(found)
     except NotFinite as error:
         raise InputError(f"{error} {setup.solver.blame()}".rstrip()) from None
     return result, search.steps

@@ -12,8 +12,8 @@ from jaxsid._objective.problem import Point, Problem
 from jaxsid._objective.term import LatentValues, StateEstimates
 from jaxsid._optimize.base import Optimizer, Outcome, Status, Watch
 from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._progress import Progress
 from jaxsid._search.alone import check_agreement
-from jaxsid._search.progress import Progress
 from jaxsid._types import Vector
 from jaxsid._uncertainty.covariance import Uncertainty, assess
 from jaxsid._uncertainty.criteria import Allowance, allowance
@@ -103,6 +103,7 @@ class Search:
     steps: list[Step] = field(default_factory=list)
     best: tuple[Problem, Vector, float] | None = None  # what Ctrl-C keeps
     progress: Progress = field(default_factory=Progress)
+    needs_errors: bool = True  # if not, only gross inaccuracy of the numerics is mended
 
     def descend(
         self,
@@ -168,7 +169,9 @@ class Search:
         while not result.accurate:
             problem, point = result.problem, result.point
             # A poor fit's errors mean little, so only gross inaccuracy is worth mending.
-            inflation = np.inf if result.poor else result.uncertainty.inflation
+            gross = result.poor or not self.needs_errors
+            inflation = np.inf if gross else result.uncertainty.inflation
+            self.progress.show("checking the accuracy")
             finer, notes = problem.refined(point, inflation)
             if finer is problem:
                 return result._replace(notes=notes, accurate=True)

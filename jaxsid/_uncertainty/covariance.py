@@ -53,8 +53,8 @@ class Uncertainty(NamedTuple):
 def assess(problem: Problem, point: Point) -> Uncertainty:
     """At a point of a problem that has no correction."""
     inverse = invert(point.at.curvature, point.slope).matrix
-    each = zip(problem.parts(point.z), problem.indices, point.parts, strict=True)
-    parts = [term.assess(x, at, inverse[np.ix_(i, i)]) for (term, x), i, at in each]
+    inverses = [inverse[np.ix_(index, index)] for index in problem.indices]
+    parts = problem.each(lambda term, *given: term.assess(*given), point.z, point.parts, inverses)
     information = problem.gather([part.information for part in parts])
     variance = problem.gather([part.variance for part in parts])
     prior = problem.priors.quadratic(point.z)[2]

@@ -16,12 +16,12 @@ from jaxsid._objective.batch import Batching
 from jaxsid._objective.problem import Problem
 from jaxsid._objective.setup import DataLike, MethodLike, Setup
 from jaxsid._optimize.base import Status
+from jaxsid._progress import Progress
 from jaxsid._results.estimate import no_estimate
 from jaxsid._results.fit import Fit, Solved, fit_of_result, make_fit
 from jaxsid._results.searching import search_for
 from jaxsid._search.batch import BatchSearch
 from jaxsid._search.descent import Solution
-from jaxsid._search.progress import Progress
 from jaxsid._types import Params, ParamValue
 
 

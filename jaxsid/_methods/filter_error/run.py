@@ -29,10 +29,10 @@ from jaxsid._models.dynamics import (
     input_columns,
     is_linear,
     known_states,
+    tangent_at_rest,
 )
 from jaxsid._models.staging import Signature, Staged
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.resolution import tangent_at_rest
 from jaxsid._types import Array, Params, Scalar, Vector
 
 TINY = 1e-18  # a noise level that stands for none

@@ -23,6 +23,7 @@ from jaxsid._methods.output_error.horizon import first_points, half_cycle
 from jaxsid._objective.pure import Traceable
 from jaxsid._objective.term import (
     Assessment,
+    Concurrent,
     Given,
     InitialStates,
     LatentValues,
@@ -54,7 +55,9 @@ class Filtered(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoothing, Traceable):
+class FilterTerm(
+    Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoothing, Traceable, Concurrent
+):
     """Its own unknowns are initial states, disturbances' levels, and then the sensors' noise."""
 
     measurement: Measurement
@@ -68,6 +71,10 @@ class FilterTerm(Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoo
     @property
     def count(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def is_laborious(self) -> bool:
+        return self.run.is_laborious
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         gram, cost, squares = np.zeros(()), 0.0, 0.0

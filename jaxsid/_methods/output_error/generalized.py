@@ -42,10 +42,7 @@ class GeneralizedTerm(SimulationTerm):
         return float(self.count * np.log(2 * np.pi) / 2 - np.log(np.diag(self.weights)).sum())
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        parts = zip(self.blocks(unknowns), self.run.blocks, strict=True)
-        both = np.concatenate(
-            [np.asarray(found[0])[:, : block.length] for found, block in parts], axis=1
-        )
+        both = np.concatenate([block.both for block in self.blocks(unknowns)], axis=1)
         white = self.weights @ both[~np.isnan(self.run.grid.at_points(self.measurement.y).T)]
         gram, squares = white.T @ white, (both[..., -1] ** 2).sum(1)
         cache = Linearized(unknowns, squares[:, None, None], self.measurement.noise.known, None)

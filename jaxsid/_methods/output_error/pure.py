@@ -13,8 +13,8 @@ from jaxsid._data.record import Record
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import Block, Launch
 from jaxsid._methods.output_error.accuracy import clearly_inaccurate
+from jaxsid._methods.output_error.linearizing import linearize_block
 from jaxsid._methods.output_error.loading import Loader
-from jaxsid._methods.output_error.simulation import linearize_block
 from jaxsid._models.parameters import Binder
 from jaxsid._objective.pure import Precision, PureTerm, Square
 from jaxsid._objective.term import Given, LeastSquares, Quadratic, Scatter
@@ -50,7 +50,7 @@ class FreeRun:
             level = noise.moving_level(samples.misfit(self.outputs(unknowns)), counts)
         weights = None if samples.profile is None else 1 / samples.profile
         block = Block(self.rows, self.points, True)
-        _, both, grams, penalty = linearize_block(
+        _, (both, grams, penalty) = linearize_block(
             self.launch, unknowns, (0.0, 0.0), block, samples.y, level, weights
         )
         at = noise.quadratic(grams, counts, None if level is None else (level, penalty))

@@ -12,12 +12,12 @@ from jaxsid._integrate.grid import split_row
 from jaxsid._integrate.run import Launch
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.output_error.pure import FreeRun
+from jaxsid._models.dynamics import tangent_at_rest
 from jaxsid._objective.batch import BatchLoss
 from jaxsid._objective.term import Quadratic
 from jaxsid._residuals.lag import lag_sums
 from jaxsid._residuals.noise import Noise
 from jaxsid._residuals.pure_samples import Samples
-from jaxsid._residuals.resolution import tangent_at_rest
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, Count, Rows, State, Unknowns
 

@@ -5,19 +5,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jaxsid._integrate.grid import Grid, make_grid
 from jaxsid._integrate.run import (
-    Block,
     Launch,
     Run,
-    block_sensitivities,
     to_device,
 )
+from jaxsid._integrate.sensitivities.large import LargeJacobian
 from jaxsid._integrate.solver import make_stepper
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.output_error.accuracy import (
@@ -28,10 +26,12 @@ from jaxsid._methods.output_error.accuracy import (
     rough_error,
 )
 from jaxsid._methods.output_error.initial_states import guess_states, measured_links
+from jaxsid._methods.output_error.linearizing import LinearizedBlock, linearized_blocks
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._objective.method import Task
 from jaxsid._objective.term import (
     Assessment,
+    Concurrent,
     Given,
     InitialStates,
     LatentValues,
@@ -46,39 +46,10 @@ from jaxsid._objective.term import (
 )
 from jaxsid._residuals.display import residual_panels
 from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.noise import robust_penalty, robust_weight
 from jaxsid._residuals.resolution import unresolved_modes
 from jaxsid._residuals.sandwich import Grams, Stretch, assess_residual
 from jaxsid._types import Array, ByChannel, Matrix, SameArray, Scalar, State, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel
-
-
-@jax.jit
-def linearize_block(
-    launch: Launch,
-    unknowns: Unknowns,
-    state: PyTree,
-    block: Block,
-    y: Float[Array, "point channel"],
-    level: ByChannel | None,
-    weights: Float[Array, "point channel"] | None = None,
-) -> tuple[
-    PyTree,
-    Float[Array, "channel point unknown+1"],
-    Float[Array, "channel unknown+1 unknown+1"],
-    Scalar,
-]:
-    """The end state, [Jacobian, residual] by channel, its Gram matrices, and the robust penalty.
-
-    `level` is given only for the robust loss, and `weights` only for levels by sample.
-    """
-    state, both = block_sensitivities(launch, unknowns, state, block, y)
-    both = (both if weights is None else both * weights[..., None]).transpose(1, 0, 2)
-    weighted, penalty = both, jnp.zeros(())
-    if level is not None:
-        z = both[..., -1:] / level[:, None, None]
-        weighted, penalty = both * robust_weight(z), jnp.sum(robust_penalty(z))
-    return state, both, jnp.einsum("cni,cnj->cij", weighted, both), penalty
 
 
 def point_weights(measurement: Measurement, grid: Grid) -> Float[np.ndarray, "point channel"]:
@@ -103,11 +74,11 @@ class Linearized(NamedTuple):
     unknowns: Vector
     grams: np.ndarray
     level: ByChannel
-    only_block: Array | None  # kept, to save computing it again
+    only_block: LinearizedBlock | None  # kept, to save computing it again
 
 
 @dataclass(frozen=True, eq=False)
-class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable):
+class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable, Concurrent):
     """Its own unknowns are the initial states that the record does not give."""
 
     measurement: Measurement
@@ -116,6 +87,7 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
     counts: Int[np.ndarray, " channel"]  # by channel, of the samples in use
     own: tuple[Unknown, ...] = ()
     weights_by_block: tuple[Float[Array, "point channel"], ...] = ()  # for levels by sample
+    large: LargeJacobian | None = None
 
     @classmethod
     def of(
@@ -147,11 +119,16 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
             () if measurement.profile is None else run.by_block(point_weights(measurement, grid))
         )
         by_block = tuple(to_device(np.nan_to_num(part)) for part in weights)
-        return cls(measurement, run, y, measurement.counts, own, by_block)
+        large = LargeJacobian.of(run, np.append(task.start, x0[list(unknown)]))
+        return cls(measurement, run, y, measurement.counts, own, by_block, large)
 
     @property
     def count(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def is_laborious(self) -> bool:
+        return self.run.is_laborious
 
     def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
         return self.states_with_errors(self.run.launch.x0, unknowns, covariance)
@@ -174,37 +151,27 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
             return misfit
         return misfit * point_weights(self.measurement, grid)[: len(outputs)]
 
-    def blocks(self, unknowns: Vector, level: ByChannel | None = None) -> Iterator[list[Array]]:
-        size = self.run.stepper.size
-        state = (np.zeros(size), np.zeros((size, len(unknowns))))
+    def blocks(self, unknowns: Vector, level: ByChannel | None = None) -> Iterator[LinearizedBlock]:
         weights = self.weights_by_block or [None] * len(self.y)
-        for block, y, weight in zip(self.run.blocks, self.y, weights, strict=False):
-            state, *results = linearize_block(
-                self.run.launch, unknowns, state, block, y, level, weight
-            )
-            yield results
+        return linearized_blocks(self.run, self.large, unknowns, self.y, level, weights)
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         noise, level = self.measurement.noise, None
         if noise.robust:
             level = noise.best_level(self.misfit(self.run.outputs(unknowns)), self.counts)
         grams, penalty = np.zeros(()), 0.0
-        for both, gram, part in self.blocks(unknowns, level):  # noqa: B007
-            grams, penalty = grams + np.asarray(gram), penalty + float(part)
+        for block in self.blocks(unknowns, level):
+            grams, penalty = grams + block.grams, penalty + block.penalty
         at = noise.quadratic(grams, self.counts, None if level is None else (level, penalty))
         level = noise.level(grams[:, -1, -1], self.counts) if level is None else level
-        kept = both if len(self.y) == 1 else None
+        kept = block if len(self.y) == 1 else None
         cost = at.cost + self.measurement.log_profile
         return at._replace(cost=cost, cache=Linearized(unknowns, grams, level, kept))
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         _, grams, level, only = at.cache
-        padded = (parts[0] for parts in self.blocks(unknowns)) if only is None else [only]
-        blocks = (
-            np.asarray(both, float)[:, : block.length]
-            for both, block in zip(padded, self.run.blocks, strict=False)
-        )
-        stretches = by_stretch(self.measurement, self.run.grid, blocks)
+        blocks = self.blocks(unknowns) if only is None else [only]
+        stretches = by_stretch(self.measurement, self.run.grid, (block.both for block in blocks))
         return self.assess_stretches(unknowns, stretches, grams, level, inverse)
 
     def assess_stretches(
@@ -298,7 +265,7 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         unknowns, only = at.cache.unknowns, at.cache.only_block
         y, known = self.run.grid.at_points(self.measurement.y), None
         if only is not None and not np.isnan(y).any() and self.measurement.profile is None:
-            known = np.asarray(only)[:, : len(y), -1].T + y
+            known = only.both[..., -1].T + y
         run, excess = self.run.refined(
             unknowns, lambda x: self.allowed_error(x, inflation), outputs=known
         )

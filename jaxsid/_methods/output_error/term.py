@@ -36,8 +36,7 @@ class OutputErrorTerm(SimulationTerm, Shortenable, Batchable, Traceable):
         if only is None or noise.robust or len(self.run.grid) < _WORTH_FORESEEING:
             return None
         misfit, grams = self.misfit(self.run.outputs(unknowns)).T, grams.copy()
-        both = np.asarray(only)[:, : misfit.shape[1]]
-        grams[:, -1] = grams[:, :, -1] = np.einsum("cn,cni->ci", misfit, both)
+        grams[:, -1] = grams[:, :, -1] = np.einsum("cn,cni->ci", misfit, only.both)
         grams[:, -1, -1] = (misfit**2).sum(1)
         at = noise.quadratic(grams, self.counts, None)
         return at.plus(self.measurement.log_profile)

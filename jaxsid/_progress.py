@@ -9,8 +9,9 @@ _QUIET = 1.0  # seconds before progress shows
 class Progress:
     """One line on a terminal, once work has taken a while."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, keeps_work: bool = True) -> None:
         self.began, self.shown = time.monotonic(), 0.0
+        self.hint = " (Ctrl-C keeps what is done)" if keeps_work else ""
 
     def show(self, text: str) -> None:
         elapsed = time.monotonic() - self.began
@@ -20,7 +21,7 @@ class Progress:
             and sys.stderr.isatty()
         ):
             self.shown = elapsed
-            line = f"\r\033[Kjaxsid: {text}, {elapsed:.0f} s (Ctrl-C keeps what is done)"
+            line = f"\r\033[Kjaxsid: {text}, {elapsed:.0f} s{self.hint}"
             print(line, end="", file=sys.stderr, flush=True)
 
     def clear(self) -> None:

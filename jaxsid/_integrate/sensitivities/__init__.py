@@ -1,0 +1,1 @@
+"""The derivatives of a run's outputs by its unknowns, in whichever way suits the model."""

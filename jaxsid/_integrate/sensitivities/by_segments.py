@@ -1,0 +1,101 @@
+"""A run's Jacobian from segments that are differentiated side by side.
+
+Each starts from its true state. Its directions are the free entries and the entries of that state,
+so that the chain rule can join it to the segments before it.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._integrate.run import Begun, Block, Run
+from jaxsid._integrate.sensitivities.piece import Both, Piece, Span, Sweeper, sweep_piece
+from jaxsid._integrate.sensitivities.rule import Measured, Moving, Swept, some_directions
+from jaxsid._threads import side_by_side, spare_cores
+from jaxsid._trees import pytree
+from jaxsid._types import Array, Carry, Rows, Vector
+
+
+@pytree
+class Chained(Piece):
+    own: Float[Array, "*segment point channel direction+1"]
+    mixing: Float[Array, "*segment direction+1 unknown+1"]
+
+    def joined(self) -> Both:
+        both = jnp.einsum("...ncd,...du->...ncu", self.own, self.mixing)
+        return both.reshape(-1, *both.shape[-2:])
+
+
+class _Chain:
+    """The derivatives of the state by the unknowns, from one segment's start to the next."""
+
+    def __init__(self, free: int, slope: Float[Array, "carried unknown"]) -> None:
+        self.free, self.slope = free, np.asarray(slope)
+
+    def mixing(self, end: Float[Array, "carried direction"]) -> np.ndarray:
+        """That of the next segment, whose end has these derivatives."""
+        free, (size, unknowns) = self.free, self.slope.shape
+        matrix = np.zeros((free + size + 1, unknowns + 1))
+        matrix[:free, :free], matrix[free:-1, :-1], matrix[-1, -1] = np.eye(free), self.slope, 1
+        self.slope = np.asarray(end) @ matrix[:-1, :-1]
+        return matrix
+
+
+def _from(begun: Begun, carry: Carry) -> Begun:
+    return begun._replace(start=begun.start._replace(carry=carry))
+
+
+@jax.jit
+def _sweep_abreast(
+    sweeper: Sweeper, begun: Begun, starts: Float[Array, "segment carried"], rows: Rows, y: Measured
+) -> Swept:
+    def sweep(carry: Carry, rows: Rows, y: Measured) -> Swept:
+        return sweeper.rule(*_from(begun, carry), rows, y, sweeper.length)
+
+    return jax.vmap(sweep)(starts, *(x.reshape(len(starts), sweeper.length, -1) for x in (rows, y)))
+
+
+def _sweep_alone(
+    sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, segment: tuple[Span, Carry]
+) -> Swept:
+    return sweep_piece(sweeper, _from(begun, segment[1]), rows, y, segment[0])
+
+
+def by_segments(
+    sweeper: Sweeper,
+    run: Run,
+    unknowns: Vector,
+    begun: Begun,
+    blocks: Iterable[tuple[Block, Measured]],
+) -> Iterator[list[Piece]]:
+    """On an accelerator all whole segments go in one call. On a CPU each is a job for a core."""
+    free, size = run.stepper.system.binder.size, run.stepper.size
+    chain, carry = _Chain(free, begun.start.slope), np.asarray(begun.start.carry)
+    slopes = some_directions(begun.slopes, np.arange(free), free + size)
+    begun = Begun(begun.stepper, slopes, Moving(carry, np.eye(size, free + size, free)))
+    for block, y in blocks:
+        pieces: list[Piece] = []
+        spans, starts = sweeper.spans(block), run.starts(unknowns, carry, block, sweeper.length)
+        if run.is_abreast and (whole := len(spans) - 1):
+            every, count = np.array(list(starts)), len(y) // sweeper.length
+            padded = np.pad(every, ((0, count - len(every)), (0, 0)))
+            swept = _sweep_abreast(sweeper, begun, padded, block.rows, y)
+            mixing = np.array([chain.mixing(end) for end in np.asarray(swept.end.slope)[:whole]])
+            mixing = np.pad(mixing, ((0, count - whole), (0, 0), (0, 0)))
+            pieces.append(Chained(Span(spans[0].first, spans[-1].first), swept.both, mixing))
+            spans, carry = spans[-1:], every[-1]
+        sweep = partial(_sweep_alone, sweeper, begun, block.rows, y)
+        if len(spans) > 1 and spare_cores() > 1:
+            sweeps = side_by_side(sweep, zip(spans, starts, strict=True))
+        else:
+            sweeps = []
+            for span in spans:
+                sweeps.append(sweep((span, np.asarray(sweeps[-1].end.carry) if sweeps else carry)))
+        for span, swept in zip(spans, sweeps, strict=True):
+            pieces.append(Chained(span, swept.both, chain.mixing(swept.end.slope)))
+        carry = np.asarray(sweeps[-1].end.carry)
+        yield pieces

@@ -1,0 +1,57 @@
+"""Some consecutive points of a large run's Jacobian, and how they are swept and put together."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxsid._integrate.run import Begun, Block
+from jaxsid._integrate.sensitivities.rule import Measured, Rule, Swept
+from jaxsid._trees import pytree, static
+from jaxsid._types import Array, Count, Rows
+
+Both = Float[Array, "point channel unknown+1"]  # [Jacobian, residual]
+
+
+class Span(NamedTuple):
+    first: Count  # row of the block
+    rows: Count
+
+
+@pytree
+class Sweeper:
+    rule: Rule = static()
+    length: int = static()  # of a piece
+    keeps_carries: bool = static(default=False)
+
+    def spans(self, block: Block) -> list[Span]:
+        firsts = np.arange(0, block.length, self.length, dtype=np.int32)
+        return [Span(first, np.minimum(block.length - first, self.length)) for first in firsts]
+
+
+@jax.jit
+def sweep_piece(sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, span: Span) -> Swept:
+    """`rows` and `y` are those of the whole block."""
+    rows, y = (lax.dynamic_slice_in_dim(x, span.first, sweeper.length) for x in (rows, y))
+    swept = sweeper.rule(*begun, rows, y, span.rows)
+    return swept if sweeper.keeps_carries else swept._replace(carries=jnp.zeros((0, 0)))
+
+
+@pytree
+class Piece(ABC):
+    """As the sweeps left it."""
+
+    span: Span
+
+    @abstractmethod
+    def joined(self) -> Both:
+        """Its rows after the span's may hold anything."""
+
+    def both(self) -> Both:
+        """With zeros after the span's rows. Call it under `jit`."""
+        both = self.joined()
+        return jnp.where((jnp.arange(len(both)) < self.span.rows)[:, None, None], both, 0)

@@ -1,0 +1,79 @@
+"""The contract of a way to carry derivatives along a run."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple, Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int, PyTree
+
+from jaxsid._integrate.steppers import Stepper
+from jaxsid._types import Array, Carry, Count, Outputs, Rows
+
+# The derivatives of `Staged.varying`, with the directions as a last axis.
+Slopes: TypeAlias = dict[str, list[Array]]
+Directions: TypeAlias = Int[np.ndarray, " direction"]  # some of the unknowns
+Measured: TypeAlias = Float[Array, "point channel"]  # NaN where nothing was
+
+
+class Moving(NamedTuple):
+    """A stepper's carry, and its derivatives."""
+
+    carry: Carry
+    slope: Float[Array, "carried direction"]
+
+
+class Swept(NamedTuple):
+    end: Moving
+    both: Float[Array, "point channel direction+1"]  # [Jacobian, residual]; zero if not measured
+    carries: Float[Array, "point carried"]
+
+
+class Rule(Hashable, Protocol):
+    """All give the same, to rounding."""
+
+    def __call__(
+        self,
+        stepper: Stepper,
+        slopes: Slopes,
+        start: Moving,
+        rows: Rows,
+        y: Measured,
+        count: Count | None,
+    ) -> Swept:
+        """Step a bound stepper through the first `count` rows, or all. Call it under `jit`."""
+
+
+def real_leaves(stepper: Stepper, like: Slopes | None = None) -> dict[int, Array]:
+    """By place, the varying values that have derivatives; or those leaves of `like`."""
+    values = jax.tree.leaves(stepper.system.varying)
+    pairs = enumerate(zip(values, values if like is None else jax.tree.leaves(like), strict=True))
+    return {i: leaf for i, (value, leaf) in pairs if jnp.issubdtype(value.dtype, jnp.inexact)}
+
+
+def with_leaves(stepper: Stepper, changed: Mapping[int, Array]) -> Stepper:
+    """With other varying values in those places."""
+    leaves, tree = jax.tree.flatten(stepper.system.varying)
+    varying = jax.tree.unflatten(tree, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+    return dataclasses.replace(stepper, system=dataclasses.replace(stepper.system, varying=varying))
+
+
+def some_directions(slopes: PyTree, directions: Directions, width: int) -> PyTree:
+    """Those entries of each array's last axis, and then zeros up to `width`."""
+
+    def narrowed(slope: Array) -> np.ndarray:
+        chosen = np.zeros((*slope.shape[:-1], width), slope.dtype)
+        chosen[..., : len(directions)] = np.asarray(slope)[..., directions]
+        return chosen
+
+    return jax.tree.map(narrowed, slopes)
+
+
+def with_residual(
+    slope: Float[Array, "channel direction"], output: Outputs, y: Outputs
+) -> Float[Array, "channel direction+1"]:
+    both = jnp.concatenate([slope, (output - y)[:, None]], axis=1)
+    return lax.select(jnp.broadcast_to((y == y)[:, None], both.shape), both, jnp.zeros_like(both))

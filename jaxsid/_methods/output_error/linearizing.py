@@ -1,0 +1,129 @@
+"""A run's [Jacobian, residual] and their Gram matrices, block by block."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsid._integrate.run import Block, Launch, Run, block_sensitivities
+from jaxsid._integrate.sensitivities.large import LargeJacobian
+from jaxsid._integrate.sensitivities.piece import Piece
+from jaxsid._residuals.noise import robust_penalty, robust_weight
+from jaxsid._threads import side_by_side
+from jaxsid._types import Array, ByChannel, Scalar, Unknowns, Vector
+
+ByPoint = Float[Array, "point channel"]
+Columns = Float[np.ndarray, "channel point unknown+1"]
+
+
+class Weighed(NamedTuple):
+    both: Float[Array, "channel point unknown+1"]  # [Jacobian, residual], evened
+    grams: Float[Array, "channel unknown+1 unknown+1"]
+    penalty: Scalar  # of the robust loss
+
+
+def _weighed(
+    both: Float[Array, "point channel unknown+1"], level: ByChannel | None, weights: ByPoint | None
+) -> Weighed:
+    """`level` is given only for the robust loss, and `weights` only for levels by sample."""
+    both = (both if weights is None else both * weights[..., None]).transpose(1, 0, 2)
+    weighted, penalty = both, jnp.zeros(())
+    if level is not None:
+        z = both[..., -1:] / level[:, None, None]
+        weighted, penalty = both * robust_weight(z), jnp.sum(robust_penalty(z))
+    return Weighed(both, jnp.einsum("cni,cnj->cij", weighted, both), penalty)
+
+
+@jax.jit
+def linearize_block(
+    launch: Launch,
+    unknowns: Unknowns,
+    state: PyTree,
+    block: Block,
+    y: ByPoint,
+    level: ByChannel | None,
+    weights: ByPoint | None = None,
+) -> tuple[PyTree, Weighed]:
+    """In one call, which works under any transformation. It also gives the end state."""
+    state, both = block_sensitivities(launch, unknowns, state, block, y)
+    return tuple(state), _weighed(both, level, weights)
+
+
+def _weigh_piece(piece: Piece, level: ByChannel | None, weights: ByPoint | None) -> Weighed:
+    both = piece.both()
+    if weights is not None:
+        weights = jax.lax.dynamic_slice_in_dim(weights, piece.span.first, len(both))
+    return _weighed(both, level, weights)
+
+
+@jax.jit
+def _piece_sums(piece: Piece, level: ByChannel | None, weights: ByPoint | None) -> PyTree:
+    return _weigh_piece(piece, level, weights)[1:]
+
+
+@jax.jit
+def _piece_columns(piece: Piece, weights: ByPoint | None) -> Array:
+    return _weigh_piece(piece, None, weights).both
+
+
+@dataclass(frozen=True, eq=False)
+class LinearizedBlock:
+    """A step needs only the sums, so the columns are put together when they are first read."""
+
+    grams: Float[np.ndarray, "channel unknown+1 unknown+1"]
+    penalty: float
+    columns: Callable[[], Columns]
+
+    @cached_property
+    def both(self) -> Columns:
+        return self.columns()
+
+    @staticmethod
+    def of_pieces(
+        pieces: list[Piece], level: ByChannel | None, weights: ByPoint | None
+    ) -> "LinearizedBlock":
+        sums = side_by_side(lambda piece: _piece_sums(piece, level, weights), pieces)
+        grams, penalty = (np.sum(part, axis=0) for part in zip(*jax.device_get(sums), strict=True))
+
+        def columns() -> Columns:
+            both = np.empty((len(grams), sum(pieces[-1].span), grams.shape[1]))
+
+            def fill(piece: Piece) -> None:
+                first, rows = piece.span
+                both[:, first : first + rows] = np.asarray(_piece_columns(piece, weights))[:, :rows]
+
+            side_by_side(fill, pieces)
+            return both
+
+        return LinearizedBlock(grams, float(penalty), columns)
+
+    @staticmethod
+    def of_whole(found: Weighed, points: int) -> "LinearizedBlock":
+        def columns() -> Columns:
+            return np.asarray(found.both, float)[:, :points]
+
+        return LinearizedBlock(np.asarray(found.grams), float(found.penalty), columns)
+
+
+def linearized_blocks(
+    run: Run,
+    large: LargeJacobian | None,
+    unknowns: Vector,
+    y: Sequence[ByPoint],
+    level: ByChannel | None,
+    weights: Sequence[ByPoint | None],
+) -> Iterator[LinearizedBlock]:
+    """`y` and `weights` are by block."""
+    if large is not None and (blocks := large.by_block(run, unknowns, y)) is not None:
+        for pieces, weight in zip(blocks, weights, strict=False):
+            yield LinearizedBlock.of_pieces(pieces, level, weight)
+        return
+    state = np.zeros(run.stepper.size), np.zeros((run.stepper.size, len(unknowns)))
+    for block, data, weight in zip(run.blocks, y, weights, strict=False):
+        state, found = linearize_block(run.launch, unknowns, state, block, data, level, weight)
+        yield LinearizedBlock.of_whole(found, int(block.length))
