@@ -223,6 +223,8 @@ def _descend(
         if state.accepted and count:
             point = trial
             watch(point.z, point.at.cost)
+        if state.accepted and state.distance < problem.near_enough:
+            state = state._replace(status=np.array(CONVERGED))
         if state.status != RUNNING:
             break
         if count < limit:

@@ -109,7 +109,7 @@ def candidates(
     if together := _batched(search, problem) if len(asked) > 1 else None:
         routes.take("descent from the best start", _best_start(search, problem, together, asked))
     for i, z in enumerate(itertools.chain(asked, scattered), 2):
-        needed = stuck() and i <= max(starts, 1 + rescue)
+        needed = stuck() and i <= max(starts, 1 + rescue) and problem.parameters.size > 0
         if not needed and (together or i > starts):
             break
         grown = _grow(search, problem, z)
@@ -151,7 +151,9 @@ def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
     if 3 * short.count > problem.count:
         return None
     z = problem.start
-    outcome = search.descend(_tethered(short, z), z, "first eighth", _PER_HORIZON, partial=True)
+    # The whole record's optimum is about this far from the part's anyway.
+    short = dataclasses.replace(_tethered(short, z), near_enough=np.sqrt(len(z)))
+    outcome = search.descend(short, z, "first eighth", _PER_HORIZON, partial=True)
     return None if outcome is None or outcome.status.failed else outcome.point.z
 
 
