@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxsid._data.record import Record, require_record
 from jaxsid._errors import InputError, whole_number
-from jaxsid._integrate.simulate import simulate
+from jaxsid._integrate.run import Allowed
+from jaxsid._integrate.simulate import simulate_record
 from jaxsid._models.dynamics import known_states, measured_channels
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
@@ -21,6 +22,9 @@ from jaxsid._views import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_SHARE = 0.01  # of the RMSE, that integration error may be
+_STEPS = 30  # of the search for initial states
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,13 +75,15 @@ def validate(
                 f"The first {skip} samples cannot set {len(problem.start)} unknown initial states "
                 "and per-record parameters. Raise `skip`, or give the record's `x0`."
             )
-        search = Search()
-        z = search.run(candidates(search, problem, iter(()), 1, 1, particular=False)).point.z
+        search = Search(limit=_STEPS, needs_errors=False)
+        with problem.sharing_cores():
+            z = search.run(candidates(search, problem, iter(()), 1, 1, particular=False)).point.z
         params = problem.parameters.results(z)
         x0 = x0 | problem.named(z).get("x0", [{}])[0]
     else:
         params = Parameters(params).results(np.zeros(0))
-    simulated = simulate(model, record.replace(x0=x0), params, solver=setup.solver)
+    binder, harmless = Parameters(params, fix=True).binder(0), _harmless(model, record, skip)
+    simulated = simulate_record(model, record.replace(x0=x0), binder, setup.solver, harmless)
     rmse, nrmse = {}, {}
     for name in channels:
         y = record.outputs[name][skip:]
@@ -86,6 +92,20 @@ def validate(
             rmse[name] = float(np.sqrt(np.mean(error**2)))
             nrmse[name] = float(rmse[name] / np.nanstd(y))
     return Validation(rmse, nrmse, simulated, record, params)
+
+
+def _harmless(model: Model, record: Record, skip: int) -> Allowed:
+    """Integration errors that leave the score as it is. Other outputs need only look right."""
+
+    def allowed(outputs: np.ndarray) -> np.ndarray:
+        errors = _SHARE * np.sqrt(np.mean(outputs**2, axis=0))
+        for name in measured_channels(model, record[skip:]):
+            column = model.outputs.index(name)
+            misfit = (outputs[:, column] - record.outputs[name])[skip:]
+            errors[column] = min(errors[column], _SHARE * np.sqrt(np.nanmean(misfit**2)))
+        return errors
+
+    return allowed
 
 
 def _for_new_record(entry: Entry, z: Vector) -> Param | Fixed:
