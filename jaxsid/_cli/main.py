@@ -192,14 +192,16 @@ def fit(
     from jaxsid._cli import settings
 
     settings.check_targets([save, report], [*files, Path(model.rpartition(":")[0])], force)
-    settings.use_compilation_cache()
-    from jaxsid._cli import fitting, models
+    name, options = VARIANTS.get(method) or (METHODS[method], {})
+    with settings.importing():
+        settings.use_compilation_cache()
+        from jaxsid._cli import fitting, models
+
+        kind, _ = exported(name), exported("fit")
 
     reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip_lines, sheet)
     inputs, outputs = settings.pairs(input, "--input"), settings.pairs(output, "--output")
     starts, fixed = settings.numbers(start, "--start"), settings.numbers(fix, "--fix")
-    name, options = VARIANTS.get(method) or (METHODS[method], {})
-    kind = exported(name)
     built, defaults = models.find(model, inputs, starts | fixed, kind)
     reading |= {"x0": "rest" if x0 == ["rest"] else settings.numbers(x0, "--x0"), "hold": hold}
     request = fitting.request(built, kind, inputs, outputs, reading, samples, span, drop_clipped)

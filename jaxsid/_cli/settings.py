@@ -1,12 +1,13 @@
 """Turning a command's words into arguments, and its results into JSON."""
 
 import contextlib
+import gc
 import itertools
 import json
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,17 @@ def as_flags(message: str) -> str:
     """A message of the library's, with its arguments spelt as this command's flags."""
     message = re.sub(r"\b(decimal|delimiter)=", r"--\1=", message)
     return re.sub(r"`(\w+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Imports make many objects that stay. Searching them for garbage takes longer than a fit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def use_compilation_cache() -> None:
