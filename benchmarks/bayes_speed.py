@@ -91,12 +91,14 @@ def spectral_recipe():
         return sid.fit(structure, data, start, method=method, max_iterations=steps)
 
     steps = next((n for n in range(4, 30) if stopped(n).loss <= found.fun), 30)
-    return compared(
+    rows = compared(
         "loss",
-        row("jaxsid", fit, *ours),
         row(
             f"jaxsid, stopped at the simplex's loss ({steps} steps)",
             *timed(lambda: stopped(steps), 1),
         ),
         ("simplex and differences", theirs, theirs, f"{found.fun:.1f}"),
+        row("jaxsid, to its optimum", fit, *ours),
     )
+    rows[-1][3] = ""  # the simplex never gets there
+    return rows

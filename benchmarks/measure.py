@@ -23,6 +23,12 @@ def timed(function, repeats=3):
     return result, seconds[0], min(seconds[1:] or seconds)
 
 
+def in_turns(functions, rounds):
+    """By name, the least seconds of each. They take turns, and so meet the same load."""
+    times = [[timed(function, 0)[1] for function in functions.values()] for _ in range(rounds)]
+    return dict(zip(functions, map(min, zip(*times, strict=True)), strict=True))
+
+
 def in_process(module, call, **variables):
     """The value of the expression `call` in a new interpreter, and the seconds that took in all."""
     code = f"import json; from {module} import *; print(json.dumps({call}))"

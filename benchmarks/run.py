@@ -13,7 +13,8 @@ from measure import ROOT, in_process
 
 SPEED = {
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
-    "scale_speed": "chain_of_ten many_fits two_devices large_frame long_records large_csv",
+    "large_models": "eight_modes steps_by_size four_records chain_of_ten validating",
+    "scale_speed": "many_fits two_devices large_frame long_records large_csv",
     "estimator_speed": "estimator_costs",
     "bayes_speed": "nuts spectral_recipe",
 }

@@ -7,7 +7,6 @@ from pathlib import Path
 import cases
 import normann_systems
 import numpy as np
-import peers
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse
@@ -19,7 +18,7 @@ import jaxsid as sid
 from jaxsid import elements as el
 
 
-def _chain(masses, samples):
+def chain_case(masses, samples):
     kinds = {"k": 1000.0, "c": 6.0, "h": 2e6}
     truth = {
         f"{kind}{i}": size * (1 + 0.03 * i) for kind, size in kinds.items() for i in range(masses)
@@ -32,42 +31,6 @@ def _chain(masses, samples):
     chain = el.shear_building([1.0] * masses, k, dampers=c, more=[*more, el.Force(names[-1], "f")])
     force = 10 * np.random.default_rng(0).standard_normal(samples)
     return chain, truth, sid.Record(fs=100, inputs={"f": force}, x0="rest")
-
-
-def chain_of_ten():
-    """A chain of 10 masses: 30 parameters, 20,000 samples, 2 substeps"""
-    chain, truth, record = _chain(10, 20000)
-    solver = sid.Solver(substeps=2)
-    record = sid.signal.add_noise(sid.simulate(chain, record, truth, solver=solver), 0.02)
-    record = record.replace(outputs={name: record.outputs[name] for name in ("x2", "x6", "x10")})
-    record, start = (
-        record.replace(sigma=dict.fromkeys(record.outputs, 1e-3)),
-        cases.near(truth, 1.01),
-    )
-
-    def rhs(x, u, p):
-        d, w = ([x[i + j] - (x[i + j - 1] if i else 0) for i in range(10)] for j in (0, 10))
-        forces = [*(p[i] * d[i] + p[10 + i] * w[i] + p[20 + i] * d[i] ** 3 for i in range(10)), u]
-        return [*(x[10 + i] for i in range(10)), *(forces[i + 1] - forces[i] for i in range(10))]
-
-    fit, *ours = timed(lambda: sid.fit(chain, record, start, solver=solver), 2)
-    y, z = np.stack(list(record.outputs.values()), 1), np.array(list(start.values()))
-    peer, building, _ = timed(
-        lambda: peers.casadi_fit(
-            rhs, 20, [1, 5, 9], record.inputs["f"], y, 0.01, 2, z, np.zeros(20)
-        ),
-        0,
-    )
-    z, first, again = timed(peer, 1)
-    gap = max(
-        abs(value - fit.params[name]) / fit.stderr[name]
-        for name, value in zip(start, z, strict=True)
-    )
-    return compared(
-        "largest difference, in standard errors",
-        ("jaxsid", *ours, ""),
-        ("CasADi, compiled", building + first, again, f"{gap:.3f}"),
-    )
 
 
 def _many(count):
@@ -91,12 +54,13 @@ def many_fits():
             return odeint(rhs, z[4:], record.t)[:, 0] - y
 
         y = record.outputs["q"]
-        return scipy.optimize.least_squares(
-            misfit,
-            [*start.values(), y[0], (y[4] - y[0]) / record.t[4]],
-            method="lm",
-            diff_step=1e-5,
-        ).x
+        first = np.array([*start.values(), y[0], (y[4] - y[0]) / record.t[4]])
+        # Differences are relative, and would be lost in the solver's error for a value near zero.
+        shift = np.where(first < 0, -1, 1)
+        found = scipy.optimize.least_squares(
+            lambda z: misfit(z - shift), first + shift, method="lm", diff_step=1e-5, ftol=4 / len(y)
+        )
+        return found.x - shift
 
     fits, *batch = timed(lambda: sid.fit_many(model, records, start))
     loop, *looped = timed(
@@ -120,7 +84,7 @@ def many_fits():
 
 
 def batch_seconds():
-    chain, truth, record = _chain(4, 1000)
+    chain, truth, record = chain_case(4, 1000)
     record, start = sid.simulate(chain, record, truth), cases.near(truth, 1.05)
     records = [sid.signal.add_noise(record, 0.02, seed=seed) for seed in range(256)]
     fits, _, seconds = timed(lambda: sid.fit_many(chain, records, start), 2)
@@ -199,7 +163,7 @@ def large_frame():
 
 
 def long_record(samples):
-    chain, truth, record = _chain(4, samples)
+    chain, truth, record = chain_case(4, samples)
     chain, solver = (
         sid.Structure(chain.elements, sensors={"x4": el.Displacement("x4")}),
         sid.Solver(substeps=1),

@@ -1,12 +1,17 @@
 """The Silverbox fit: 65,062 samples and 7 unknowns. Each tool imports only what it needs."""
 
+import os
+import subprocess
+import sys
 import tempfile
+from functools import partial
 
 import numpy as np
-from measure import DATA, in_process, timed
+from measure import DATA, in_process, in_turns, timed
 from scipy.io import loadmat
 
 DT = 2**14 / 1e7
+CHOSEN = 7  # substeps, by the default fit
 START = np.array([5e-6, 2e-4, 1, 0, 0])
 
 
@@ -19,86 +24,59 @@ def rhs(x, u, p):
     return [x[1], (u + p[4] - p[1] * x[1] - p[2] * x[0] - p[3] * x[0] ** 3) / p[0]]
 
 
-def _ours(substeps=None, built=False):
+def _ours(substeps=None):
     import silverbox
 
     import jaxsid as sid
 
     u, y = load()
-    model = sid.elements.oscillator("duffing", bias="u0") if built else silverbox.MODEL
-    record = sid.Record(dt=DT, inputs={model.inputs[0]: u}, outputs={"q": y})
+    model, record = silverbox.MODEL, sid.Record(dt=DT, inputs={"u": u}, outputs={"q": y})
     return lambda: sid.fit(model, record, silverbox.START, solver=sid.Solver(substeps=substeps))
 
 
-def _casadi(substeps):
+def _casadi(substeps, threads=1, folder=None):
+    from casadi_peer import System, casadi_fit
+
+    u, y = load()
+    system, start = System(rhs, lambda x, u, p: [x[0]], 2, 5, False), np.append(START, [y[0], 0])
+    return casadi_fit(system, u, y[:, None], DT, substeps, start, threads=threads, folder=folder)
+
+
+def casadi_once(folder):
+    return _casadi(CHOSEN, folder=folder)().tolist()
+
+
+def _diffrax():
     import peers
 
     u, y = load()
-    return peers.casadi_fit(rhs, 2, [0], u, y, DT, substeps, np.append(START, [y[0], 0]))
-
-
-def once(tool, substeps):
-    return {"jaxsid": _ours, "CasADi": _casadi}[tool](substeps)() is not None
+    start, scale = np.append(START, [y[0], 0]), np.array([5e-6, 2e-4, 1, 4, 0.005, 0.05, 20])
+    return peers.diffrax_fit(rhs, u, y, DT, start, scale)
 
 
 def silverbox_fit():
     """Silverbox: 65,062 samples, 7 unknowns, whole fit"""
-    import peers
-
     rows = [["tool", "steps per sample", "k3", "first run [s]", "repeated [s]", "times jaxsid's"]]
-
-    def row(name, steps, make, k3, against=None, repeats=3):
-        function, building, _ = timed(make, 0)
-        result, first, again = timed(function, repeats)
-        rows.append(
-            [
-                name,
-                steps,
-                f"{k3(result):.4f}",
-                f"{building + first:.2f}",
-                f"{again:.3f}",
-                f"{again / (against or again):.1f}",
-            ]
-        )
-        return result, again
-
-    _, fixed = row("jaxsid", "2 of RK4", lambda: _ours(2), lambda fit: fit.params["k3"], repeats=7)
-    row(
-        "jaxsid, as a `Structure`",
-        "2 of RK4",
-        lambda: _ours(2, True),
-        lambda fit: fit.params["k3"],
-        fixed,
-        7,
-    )
-    row("CasADi, compiled", "2 of RK4", lambda: _casadi(2), lambda z: z[3], fixed)
-    u, y = load()
-    start, scale = np.append(START, [y[0], 0]), np.array([5e-6, 2e-4, 1, 4, 0.005, 0.05, 20])
-    row(
-        "Diffrax with Optimistix",
-        "1 of Tsit5",
-        lambda: peers.diffrax_fit(rhs, u, y, DT, start, scale),
-        lambda z: z[3],
-        fixed,
-        1,
-    )
-    fit, default = row(
-        "jaxsid, all defaults (compiled already)",
-        "",
-        _ours,
-        lambda fit: fit.params["k3"],
-        repeats=7,
-    )
-    substeps = int(fit._solved()[0].terms[0].run.stepper.substeps)
-    rows[-1][1] = f"{substeps} of RK4, chosen"
-    row(
-        "CasADi, compiled, at that accuracy",
-        f"{substeps} of RK4",
-        lambda: _casadi(substeps),
-        lambda z: z[3],
-        default,
-    )
-    return rows
+    for substeps in (None, 2):
+        makers = {"jaxsid" if substeps else "jaxsid, all defaults": partial(_ours, substeps)}
+        makers["CasADi, compiled, 1 thread"] = partial(_casadi, substeps or CHOSEN)
+        makers["CasADi, compiled, 2 threads"] = partial(_casadi, substeps or CHOSEN, 2)
+        tools, results = {}, []
+        for name, make in makers.items():
+            tools[name], building, _ = timed(make, 0)
+            result, first, _ = timed(tools[name], 0)
+            results.append((result, building + first))
+        fit, seconds = results[0][0], in_turns(tools, 15)
+        steps, (ours, *_) = int(fit._solved()[0].terms[0].run.stepper.substeps), seconds.values()
+        assert steps == (substeps or CHOSEN)
+        for (name, again), (result, first) in zip(seconds.items(), results, strict=True):
+            k3 = fit.params["k3"] if result is fit else result[3]
+            assert abs(k3 - fit.params["k3"]) < 0.1 * fit.stderr["k3"]
+            times = f"{first:.2f}", f"{again:.3f}", f"{again / ours:.1f}"
+            rows.append([name, f"{steps} of RK4", f"{k3:.4f}", *times])
+    z, first, again = timed(_diffrax(), 1)
+    times = f"{first:.2f}", f"{again:.1f}", ""
+    return [*rows, ["Diffrax with Optimistix", "1 of Tsit5", f"{z[3]:.4f}", *times]]
 
 
 def single_evaluations():
@@ -114,8 +92,10 @@ def single_evaluations():
         fit = _ours(substeps)()
         term, z = fit._solved()[0].terms[0], fit._estimate.z
         simulation = timed(lambda term=term, z=z: term.run.outputs(z), 30)[2]
-        ours, _, jacobian = timed(lambda term=term, z=z: np.asarray(next(term.blocks(z))[0]), 30)
-        theirs, _, limit = timed(peers.c_jacobian(next(load()), DT, substeps, z), 30)
+        ours, _, jacobian = timed(lambda term=term, z=z: next(term.blocks(z)).both, 30)
+        theirs, _, limit = timed(
+            peers.c_jacobian("duffing.c", next(load()), DT, substeps, z, (8,)), 30
+        )
         size = np.abs(theirs[:, :7]).max(0)
         np.testing.assert_allclose(
             ours[0, : len(theirs), :7] / size, theirs[:, :7] / size, atol=1e-8
@@ -134,35 +114,38 @@ def single_evaluations():
 
 
 def silverbox_process():
-    """Silverbox: a whole process, from starting Python to the estimates, best of 3"""
-    rows = [
-        ["substeps", "CasADi, compiled [s]", "jaxsid, cold cache [s]", "jaxsid, warm cache [s]"]
+    """Silverbox: a whole process, from starting Python to the estimates"""
+    with tempfile.TemporaryDirectory() as folder:
+        # An installed package has its byte code.
+        kept = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folder}/byte_code"}
+
+        def python(*arguments, cache=folder):
+            variables = os.environ | kept | {"XDG_CACHE_HOME": cache}
+            command = [sys.executable, *map(str, arguments)]
+            subprocess.run(command, env=variables, check=True, stdout=subprocess.DEVNULL)
+
+        def command(suffix, cache=folder):
+            path = DATA / "silverbox" / f"SNLS80mV.{suffix}"
+            options = f"-i f=V1 -o q=V2 --fs {1 / DT} --samples 40650:105712".split()
+            python("-m", "jaxsid", "fit", "duffing", path, *options, cache=cache)
+
+        def casadi(libraries):
+            in_process("silverbox_speed", f"casadi_once({libraries!r})", **kept)
+
+        tools = {
+            "only importing JAX and Diffrax": partial(python, "-c", "import jax, diffrax"),
+            "`jaxsid fit` on the MATLAB file, warm cache": partial(command, "mat"),
+            "the same on the CSV file": partial(command, "csv"),
+            "on the MATLAB file, cold cache": lambda: command("mat", tempfile.mkdtemp(dir=folder)),
+            "CasADi, its compiled library kept": partial(casadi, folder),
+            "CasADi, compiling": partial(casadi, None),
+        }
+        seconds = in_turns(tools, 6)
+    imports = next(iter(seconds.values()))
+    return [
+        ["process", "seconds", "more than the imports"],
+        *([name, f"{s:.2f}", f"{s - imports:+.2f}"] for name, s in seconds.items()),
     ]
-    imports = min(in_process("silverbox_speed", "bool(__import__('diffrax'))")[1] for _ in range(3))
-    for ours, theirs in ((2, 2), (None, 7)):
-        casadi = min(
-            in_process("silverbox_speed", f"once('CasADi', {theirs})")[1] for _ in range(3)
-        )
-        pairs = []
-        for _ in range(3):
-            with tempfile.TemporaryDirectory() as folder:
-                cache = {
-                    "JAX_COMPILATION_CACHE_DIR": folder,
-                    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-                }
-                pairs.append(
-                    [
-                        in_process("silverbox_speed", f"once('jaxsid', {ours})", **cache)[1]
-                        for _ in range(2)
-                    ]
-                )
-        rows.append(
-            [
-                theirs if ours else f"{theirs}, as jaxsid chooses",
-                *(f"{s:.2f}" for s in (casadi, *np.min(pairs, axis=0))),
-            ]
-        )
-    return [*rows, ["only importing JAX and Diffrax", "", "", f"{imports:.2f}"]]
 
 
 def silverbox_filter():

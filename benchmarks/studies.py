@@ -1,19 +1,15 @@
 """Monte Carlo studies of the time-domain methods. The data come from SciPy."""
 
-import warnings
-
 import adams_systems
 import cases
+import jax
 import normann_study
 import normann_systems
 import numpy as np
 import yuen_beck
-from scipy.integrate import ODEintWarning, odeint
 from scipy.optimize import least_squares
 
 import jaxsid as sid
-
-warnings.simplefilter("ignore", ODEintWarning)  # the peer's trial steps blow up
 
 
 def twelve_parameters(draws=40):
@@ -41,46 +37,45 @@ def _systems():
     forced = sid.Record(t=t, inputs={"f": force(t)}, outputs={"q": q})
     model, record, truth, _ = normann_systems.twelve()
     return {
-        "Duffing decay, 100 cycles": (cases.FREE, cases.decay_record(), cases.DUFFING, None),
-        "forced Duffing": (cases.FORCED, forced, cases.DUFFING, force),
+        "Duffing decay, 100 cycles": (cases.FREE, cases.decay_record(), cases.DUFFING),
+        "forced Duffing": (cases.FORCED, forced, cases.DUFFING),
         "12 parameters, 20% noise": (
             model,
             sid.signal.add_noise(record, 0.2, kind="uniform"),
             truth,
-            None,
         ),
     }
 
 
-def _scipy(model, record, start, force, x0):
-    """Trust-region least squares on `odeint`, given even the true initial state."""
-    columns = [model.states.index(name) for name in record.outputs]
-    y = np.stack(list(record.outputs.values()), axis=1)
+def _scipy(model, record, x0):
+    """Trust-region least squares as a function of its start, with as many steps as jaxsid's.
 
-    def misfit(z):
-        p = dict(zip(start, z.tolist(), strict=True))
-        u = np.zeros(1)
+    It is given the true initial state, and jaxsid's simulator with ample substeps.
+    """
+    y, known = np.column_stack(list(record.outputs.values())), record.replace(x0=x0)
 
-        def rhs(x, t):
-            u[0] = force(t) if force else 0
-            return model.rhs(t, x.tolist(), u, p)
+    @jax.jit
+    def outputs(p):
+        run = sid.simulate(model, known, p, solver=sid.Solver(substeps=4))
+        return [run.outputs[name] for name in record.outputs]
 
-        try:
-            x = odeint(rhs, x0, record.t, rtol=1e-7, atol=1e-8, mxstep=200, full_output=True)[0]
-        except OverflowError:
-            return np.full(y.size, 1e3)
-        return np.nan_to_num((x[:, columns] - y) / y.std(0), nan=1e3).clip(-1e3, 1e3).ravel()
+    def search(start):
+        def misfit(z):
+            x = np.column_stack(outputs(dict(zip(start, z, strict=True))))
+            with np.errstate(over="ignore"):
+                return np.nan_to_num((x - y) / y.std(0), nan=1e3).clip(-1e3, 1e3).ravel()
 
-    z = np.array(list(start.values()))
-    return dict(
-        zip(start, least_squares(misfit, z, x_scale=z, diff_step=1e-5, max_nfev=25).x, strict=True)
-    )
+        z = np.array(list(start.values()))
+        found = least_squares(misfit, z, x_scale=np.abs(z), max_nfev=200)
+        return dict(zip(start, found.x, strict=True))
+
+    return search
 
 
-def wide_starts(count=100, peer=100):
+def wide_starts(count=100):
     """Starts drawn from 0.2 to 5 times the truth that reach the true optimum"""
-    rows = [["system", "jaxsid", "misses not flagged", "SciPy least_squares, 25 steps"]]
-    for name, (model, record, truth, force) in _systems().items():
+    rows = [["system", "jaxsid", "misses not flagged", "SciPy least_squares"]]
+    for name, (model, record, truth) in _systems().items():
         best, draw = sid.fit(model, record, truth), np.random.default_rng(0)
         starts = [{k: v * 5 ** draw.uniform(-1, 1) for k, v in truth.items()} for _ in range(count)]
 
@@ -88,8 +83,7 @@ def wide_starts(count=100, peer=100):
             return all(abs(params[k] - best.params[k]) < 3 * best.stderr[k] for k in truth)
 
         fits = [sid.fit(model, record, start) for start in starts]
-        x0 = list(best.x0[0].values())
-        theirs = sum(found(_scipy(model, record, start, force, x0)) for start in starts[:peer])
+        theirs = sum(map(found, map(_scipy(model, record, best.x0[0]), starts)))
         silent = sum(
             not found(f.params) and not cases.codes(f) & {"poor_fit", "not_converged"} for f in fits
         )
@@ -98,7 +92,7 @@ def wide_starts(count=100, peer=100):
                 name,
                 f"{sum(found(f.params) for f in fits)} of {count}",
                 silent,
-                f"{theirs} of {peer}",
+                f"{theirs} of {count}",
             ]
         )
     return rows
