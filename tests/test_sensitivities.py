@@ -240,3 +240,12 @@ def test_too_large_a_graph_is_left_to_forward_mode(rules, monkeypatch):
     monkeypatch.setattr(choice, "_MOST_PRODUCTS", 10)
     columns(*term_of(chain(lambda t, q, v, p: p["a"] * q**5), record(["q0"]), SPRINGS))
     assert rules == {"forward"}
+
+
+def test_the_sparse_rule_works_in_single_precision(rules):
+    arguments = chain(assembled), record(["q0"], x0="rest"), SPRINGS
+    double = columns(*term_of(*arguments))
+    with jax.enable_x64(False):
+        single = columns(*term_of(*arguments))
+    assert rules == {"sparse"}
+    np.testing.assert_allclose(single, double, atol=2e-3 * np.abs(double).max())

@@ -122,6 +122,9 @@ class Sparse:
         rates, fixed = self._derivatives[self._rates], along[self._rates]
         t, interval, cubic = split_row(row)
         h = (s1 - s0) * interval
+        times, aheads, rate_shares, state_shares = jnp.array(
+            [_TIMES, _AHEAD, _RATE_SHARES, _STATE_SHARES], x.dtype
+        )
 
         def stage(carry: tuple[State, State], item: PyTree) -> PyTree:
             (at, end), (time, ahead, share) = carry, item
@@ -139,9 +142,9 @@ class Sparse:
             at = jnp.concatenate(moved)
             return (at, total + share * at), None
 
-        (_, end), weights = lax.scan(stage, (x, x), (_TIMES, _AHEAD, _RATE_SHARES))
-        stages = weights, _AHEAD, _STATE_SHARES
-        (_, slope), _ = lax.scan(tangent_stage, (dx, (1 - _STATE_SHARES.sum()) * dx), stages)
+        (_, end), weights = lax.scan(stage, (x, x), (times, aheads, rate_shares))
+        stages = weights, aheads, state_shares
+        (_, slope), _ = lax.scan(tangent_stage, (dx, (1 - state_shares.sum()) * dx), stages)
         if "admit" in along:
             return self._push("admit", along, jnp.zeros(0), end, slope)
         return end, slope
