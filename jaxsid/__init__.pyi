@@ -4,7 +4,7 @@ from jaxsid import elements as elements
 from jaxsid import signal as signal
 from jaxsid._data.modes import Modes as Modes
 from jaxsid._data.reading import read as read
-from jaxsid._data.reading import read_modes as read_modes
+from jaxsid._data.reading_modes import read_modes as read_modes
 from jaxsid._data.record import Record as Record
 from jaxsid._errors import InputError as InputError
 from jaxsid._integrate.newmark import Newmark as Newmark

@@ -124,14 +124,13 @@ REFUSED = {
     "neither text nor": b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR\x01\x02",
     "Line 41 has 2 cells.*cut short": CLEAN[: CLEAN.rindex(",")],
     "ends with.*cut short": CLEAN[:-3],
-    "Line 7 has 'OVER' in column 'Disp'": CLEAN.replace(f",{Q[5]:.4f}", ",OVER"),
-    "Line 2 has 'OVER'": CLEAN.replace(f",{Q[0]:.4f}", ",OVER"),
+    "Line 7 has 'oops' in column 'Disp'": CLEAN.replace(f",{Q[5]:.4f}", ",oops"),
+    "Line 2 has 'oops'": CLEAN.replace(f",{Q[0]:.4f}", ",oops"),
     "Line 7 has 5 cells": CLEAN.replace(ROWS[5] + "\n" + ROWS[6], ROWS[5] + "," + ROWS[6][5:]),
-    "Line 42 has 'Force'": CLEAN + CLEAN,
-    "Time must increase": CLEAN + BODY,
+    "Time must increase": CLEAN.replace("0.20,", "0.17,"),
     "3 names but 6 numbers": CLEAN.replace(".", ","),
     "mixes decimal points and commas": european(CLEAN).replace("0,05;", "0.05;"),
-    'decimal=","': "time;Disp\n1;1,234\n2;2,345\n3;1,500\n",
+    'decimal=","': "time [s];Disp\n1;1,234\n2;2,345\n3;1,500\n",
     'delimiter=","': "1,5\n2,5\n3,25\n",
     "no time or sampling rate.*`fs`": CLEAN.replace("time", "angle"),
     "not a known unit of time": CLEAN.replace("time", "time [ticks]"),
@@ -260,7 +259,7 @@ def test_pandas_both_ways():
 
 def test_a_spreadsheets_dates_are_not_taken_for_seconds(tmp_path):
     text = "Time,q\n" + "".join(f"{45365.5 + i / 86400:.10f},{i % 3}\n" for i in range(30))
-    with pytest.raises(sid.InputError, match="time_unit as 's' or 'day'"):
+    with pytest.raises(sid.InputError, match="time_unit` as 's' or 'day'"):
         read(tmp_path, text.encode())
     assert read(tmp_path, text.encode(), time_unit="day").fs == pytest.approx(1, rel=1e-4)
 

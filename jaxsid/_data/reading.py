@@ -1,106 +1,31 @@
-"""Read a file of any known format. The format is told by content, not by the file's name."""
+"""Read time records from files."""
 
-import contextlib
 import os
-import re
-import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, Literal, overload
 
 from numpy.typing import ArrayLike
 
-from jaxsid._data.channels import Channels, record_arguments
-from jaxsid._data.formats import arrays, excel, instruments, modal, text
-from jaxsid._data.formats.column import MOST_BYTES, Column, Dialect
-from jaxsid._data.modes import Modes
-from jaxsid._data.record import Hold, KnownStates, Record
-from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
+from jaxsid._data.channels import Channels, Sampling, record_arguments
+from jaxsid._data.checks import KnownStates
+from jaxsid._data.files import file_columns, naming, side_by_side
+from jaxsid._data.formats.column import Column, Dialect
+from jaxsid._data.names import Unclear
+from jaxsid._data.record import Hold, Record
+from jaxsid._data.runs import Runs, chosen_run, find_runs
+from jaxsid._errors import InputError, one_of, warn, whole_number
 from jaxsid._types import FilePath
 
-_READERS: dict[str, Callable[[Path, Dialect], list[Column]]] = {
-    "text": text.read_text,
-    "Excel": excel.read_excel,
-    "MATLAB": arrays.read_matlab,
-    "HDF5": arrays.read_hdf5,
-    "NumPy": arrays.read_numpy,
-    "Universal File": instruments.read_uff,
-    "TDMS": instruments.read_tdms,
-    "LVM": instruments.read_lvm,
-    "PEER": instruments.read_at2,
-}
-_MAGIC = {
-    b"MATLAB": "MATLAB",
-    b"\x89HDF": "HDF5",
-    b"\x93NUMPY": "NumPy",
-    b"TDSm": "TDMS",
-    b"\xd0\xcf\x11\xe0": "Excel",
-}
-_SUFFIXES = {
-    **dict.fromkeys((".xlsx", ".xlsm"), "Excel"),
-    **dict.fromkeys((".h5", ".hdf5"), "HDF5"),
-    **dict.fromkeys((".npy", ".npz"), "NumPy"),
-    **dict.fromkeys((".uff", ".unv"), "Universal File"),
-    ".mat": "MATLAB",
-    ".tdms": "TDMS",
-    ".at2": "PEER",
-}
+Paths = FilePath | Sequence[FilePath]
 
 
-def _format(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(4096)
-    for magic, name in _MAGIC.items():
-        if head.startswith(magic) and (name != "MATLAB" or b"MAT-file" in head[:30]):
-            return name
-    if head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            return "NumPy" if all(n.endswith(".npy") for n in archive.namelist()) else "Excel"
-    start = head.decode(text.find_encoding(head), "replace")
-    if start.startswith("LabVIEW Measurement"):
-        return "LVM"
-    if re.match(r"\s*?    -1 *\r?\n +\d+b?\b[^.,]*\n", start):
-        return "Universal File"
-    if re.search(r"NPTS\W.*DT\b", "\n".join(start.splitlines()[:6])):
-        return "PEER"
-    return _SUFFIXES.get(path.suffix.lower(), "text")
-
-
-@contextlib.contextmanager
-def opened(path: FilePath, what: str | None = None) -> Iterator[tuple[Path, str]]:
-    """Check a file and find its format. Whatever then goes wrong is an `InputError` naming it."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The path is {path!r}. Give a file's name as a string or a Path.")
-    file, kind = Path(path).expanduser(), "a file"
-    try:
-        if not file.is_file():
-            raise InputError(
-                "It is a folder." if file.is_dir() else "There is no such file. Check the path."
-            )
-        if not 0 < (size := file.stat().st_size) <= MOST_BYTES:
-            raise InputError(
-                f"It has {size:,} bytes, over the limit of {MOST_BYTES:,}. Split it."
-                if size
-                else "It is empty. Save or copy it again."
-            )
-        kind = _format(file)
-        yield file, kind
-    except InputError as error:
-        raise type(error)(f"Cannot read {path}. {error}") from None
-    except PermissionError:
-        raise InputError(
-            f"Cannot read {path}. Permission is denied; is it open elsewhere?"
-        ) from None
-    except Warning:
-        raise
-    except Exception as error:  # the formats' libraries raise every kind
-        raise InputError(
-            f"Cannot read {path} as {what or kind} ({type(error).__name__}: {error}). It may be "
-            "cut short, damaged, or of another format. Export it again."
-        ) from error
-
-
-def read(
-    path: str | os.PathLike[str],
+@overload
+def read(path: Paths, *, run: int | None = None, **options: Any) -> Record: ...
+@overload
+def read(path: Paths, *, run: Literal["all"], **options: Any) -> list[Record]: ...
+def read(  # type: ignore[misc]
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     inputs: Channels = None,
     outputs: Channels = None,
@@ -115,11 +40,15 @@ def read(
     encoding: str | None = None,
     skip_lines: int = 0,
     sheet: str | int | None = None,
-) -> Record:
-    """Read a time record from text, Excel, MATLAB, NumPy, HDF5, UFF, LVM, TDMS or PEER AT2.
+    run: int | Literal["all"] | None = None,
+    join: bool = False,
+    mend: bool = False,
+    wrapped: bool | None = None,
+) -> Record | list[Record]:
+    """Read a time record from a file. Its content tells its format.
 
     Args:
-        path: The file.
+        path: The file, or a list of files that each hold some channels of one test.
         inputs: Maps the model's names to the file's names, or to columns counted from 0.
         outputs: The same for outputs. With neither, every channel is an output under its own name.
         time: The channel that holds the times, if its name does not say so.
@@ -132,87 +61,93 @@ def read(
         decimal: `"."` or `","`.
         encoding: A text file's encoding, if it is neither Unicode nor Western European.
         skip_lines: Lines or rows to pass over at the top.
-        sheet: The name or number of an Excel sheet.
+        sheet: The name or number of a spreadsheet's sheet.
+        run: Of a file with several runs: one, counted from 1 as instruments do, or `"all"` for a
+            list of records. Without it the first is read, with a warning.
+        join: Put channels with different rates or starts on the fastest one's clock. Inputs are
+            interpolated, and outputs are NaN where they have no sample.
+        mend: Read a file that has fewer samples than it says, or stamps that repeat or are missing.
+        wrapped: Whether one channel's values run on from line to line.
     """
+    dialect = checked_dialect(delimiter, decimal, encoding, skip_lines, sheet, wrapped, mend)
+    one_of(join, "join", (False, True))
+    sampling = Sampling(time, fs, time_unit, join, mend)
+    source, columns, runs = contents(path, dialect, sampling, run is not None)
+
+    def record(columns: Sequence[Column], number: int | None = None) -> Record:
+        name = f"{source}, run {number}" if number and len(runs.each) > 1 else source
+        with naming(name):
+            return Record(
+                **record_arguments(columns, inputs, outputs, sampling, hold=hold),
+                x0=x0,
+                sigma=sigma,
+                source=name,
+            )
+
+    if run == "all":
+        return [record(each, number) for number, each in enumerate(runs.each, 1)]
+    if run is not None:
+        with naming(source):
+            columns = chosen_run(runs, run)
+        return record(columns, run)
+    if len(runs.each) == 1:
+        return record(runs.each[0])
+    choice = f'Choose one with `run`, from 1 to {len(runs.each)}, or take a list with run="all".'
+    if runs.beside:
+        try:
+            return record(columns)
+        except Unclear as error:
+            if not runs.certain:
+                raise Unclear(f"{error} Its groups may also be runs. {choice}") from None
+    first = record(runs.each[0], 1)
+    warn(f"{source} holds {len(runs.each)} runs, and only the first is read. {choice}")
+    return first
+
+
+def checked_dialect(
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_lines: int = 0,
+    sheet: str | int | None = None,
+    wrapped: bool | None = None,
+    mend: bool = False,
+) -> Dialect:
     one_of(decimal, "decimal", (None, ".", ","))
+    one_of(wrapped, "wrapped", (None, False, True))
+    one_of(mend, "mend", (False, True))
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
         raise InputError(f"`delimiter` is {delimiter!r}. Give one character, such as ';'.")
-    dialect = Dialect(
-        delimiter, decimal, encoding, whole_number(skip_lines, "skip_lines", 0), sheet
-    )
-    with opened(path) as (file, kind):
-        columns = _READERS[kind](file, dialect)
-        arguments = record_arguments(columns, inputs, outputs, time, fs, time_unit)
-        return Record(**arguments, x0=x0, hold=hold, sigma=sigma)
+    skip = whole_number(skip_lines, "skip_lines", 0)
+    return Dialect(delimiter, decimal, encoding, skip, sheet, wrapped, mend)
 
 
-def _named_rows(ours: list[str], theirs: list[str], numbered: bool) -> dict[str, str]:
-    """A list of names as a mapping. `numbered` rows have no names but the ones we made up."""
-    whole = len(ours) == len(theirs)
-    if set(ours) <= set(theirs) and not (numbered and whole):
-        return {name: name for name in ours}
-    moved = any(a != b and a in theirs for a, b in zip(ours, theirs, strict=False))
-    if not whole or (moved and not numbered):
+def contents(
+    path: Paths, dialect: Dialect, sampling: Sampling, runs_wanted: bool
+) -> tuple[str, list[Column], Runs]:
+    """What to call the files, all their columns, and their runs."""
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) and path else [path]
+    files = [file_columns(each, dialect) for each in paths]
+    source, found = " + ".join(map(str, paths)), []
+    # With a rate of the user's, times that go back may be those of a counter that overflows.
+    cuts = runs_wanted or sampling.fs is None, runs_wanted or not sampling.join
+    for each, columns in zip(paths, files, strict=True):
+        with naming(each):
+            if not columns:
+                raise InputError("It holds no channels. Check that it is the right file.")
+            found.append(find_runs(columns, sampling.time, *cuts))
+    if len(files) == 1:
+        return source, files[0], found[0]
+    stems = [Path(each).stem for each in paths]
+    names = stems if len(set(stems)) == len(stems) else [Path(each).name for each in paths]
+    names = names if len(set(names)) == len(names) else list(map(str, paths))
+    by_file = [runs.each if runs.certain else [c] for runs, c in zip(found, files, strict=True)]
+    if len({len(each) for each in by_file}) > 1:
+        counts = ", ".join(str(len(each)) for each in by_file)
         raise InputError(
-            f"It has shapes at {listed(theirs)}, and `dofs` has {listed(ours)}. Say which is "
-            f"which, as in dofs={{'name': {(theirs or ['x1'])[0]!r}}}."
+            f"Cannot read {source} together: they hold {counts} runs. Read them apart."
         )
-    return dict(zip(ours, theirs, strict=True))
-
-
-def read_modes(
-    path: str | os.PathLike[str],
-    *,
-    dofs: Mapping[str, str] | Sequence[str] | None = None,
-    frequencies: str | None = None,
-    shapes: str | None = None,
-    frequency_sigma: ArrayLike | None = None,
-    shape_sigma: ArrayLike | None = None,
-    decimal: str | None = None,
-    sheet: str | int | None = None,
-) -> Modes:
-    """Read modal data from a table, a MATLAB, NumPy or HDF5 file, or Universal File 55.
-
-    A table has a frequency and the shape's values in each row, or in each column. A file of
-    arrays has a vector of frequencies, and a matrix with a column per mode.
-
-    Args:
-        path: The file.
-        dofs: A mapping from the model's names to the file's. A list picks some of the file's own
-            names, or gives new ones to all in order. A matrix's rows are `"x1"`, `"x2"`, ..., and a
-            Universal File's are `"<node>.x"` and so on.
-        frequencies: The column or variable with the frequencies, if its name does not say so.
-        shapes: The matrix with the shapes, if there are several.
-        frequency_sigma: As for `Modes`.
-        shape_sigma: As for `Modes`.
-        decimal: As for `read`.
-        sheet: As for `read`.
-    """
-    one_of(decimal, "decimal", (None, ".", ","))
-    variables = {
-        "MATLAB": arrays.matlab_variables,
-        "HDF5": arrays.hdf5_variables,
-        "NumPy": arrays.numpy_variables,
-    }
-    with opened(path) as (file, kind):
-        if kind in variables:
-            found, rows = modal.from_arrays(variables[kind](file), frequencies, shapes)
-        elif kind == "Universal File":
-            found, rows = modal.from_uff(file)
-        elif kind == "Excel":
-            cells, mark = excel.sheet_rows(file, Dialect(decimal=decimal, sheet=sheet))
-            found, rows = modal.from_table(cells, frequencies, mark)
-        elif kind == "text":
-            lines = text.read_lines(file, None)
-            found, rows = modal.from_table(
-                text.split(lines, text.find_delimiter(lines, decimal)), frequencies, decimal
-            )
-        else:
-            raise InputError(f"It is a {kind} file, which holds time records. Use `read`.")
-        if dofs is not None and not isinstance(dofs, Mapping):
-            dofs = _named_rows(list(dofs), list(rows), numbered=kind in variables)
-        for name in (dofs or {}).values():
-            if name not in rows:
-                raise unknown_name(name, rows, "degree of freedom", "It")
-        rows = rows if dofs is None else {ours: rows[theirs] for ours, theirs in dofs.items()}
-        return Modes(found, rows, frequency_sigma=frequency_sigma, shape_sigma=shape_sigma)
+    each_run = [
+        side_by_side(dict(zip(names, run, strict=True))) for run in zip(*by_file, strict=True)
+    ]
+    return source, each_run[0], Runs(each_run)

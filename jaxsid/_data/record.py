@@ -8,12 +8,21 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import is_traced, is_tracer, require_concrete
-from jaxsid._data.channels import record_arguments
+from jaxsid._compile.tracing import is_traced, is_tracer
+from jaxsid._data.channels import Sampling, record_arguments
+from jaxsid._data.checks import (
+    KnownStates,
+    as_channel,
+    as_clock,
+    as_initial_states,
+    as_noise_level,
+    named,
+)
 from jaxsid._data.clock import Clock
 from jaxsid._data.dataset import DataSet
+from jaxsid._data.formats.column import split_unit
 from jaxsid._data.formats.frame import frame_columns, frame_options
-from jaxsid._errors import InputError, listed, one_of, positive_number, unknown_name
+from jaxsid._errors import InputError, listed, one_of, unknown_name
 from jaxsid._exports import exported
 from jaxsid._internal import internal
 from jaxsid._types import Array, Signal
@@ -22,8 +31,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Hold = Literal["cubic", "linear", "zoh"]
-KnownStates = Mapping[str, ArrayLike] | Literal["rest"] | None
-MOST_SAMPLES = 200_000_000
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,9 +56,20 @@ class Record(DataSet):
             A record without outputs may name those of a planned test.
         units: Units by channel, shown in plots and reports. Nothing is converted.
         labels: Descriptions by channel, such as the names that a file gave them.
+        source: Where it came from, for reports. `read` gives the file's name.
     """
 
-    __slots__ = ("_clock", "_hold", "_inputs", "_labels", "_outputs", "_sigma", "_units", "_x0")
+    __slots__ = (
+        "_clock",
+        "_hold",
+        "_inputs",
+        "_labels",
+        "_outputs",
+        "_sigma",
+        "_source",
+        "_units",
+        "_x0",
+    )
 
     def __init__(
         self,
@@ -66,21 +84,24 @@ class Record(DataSet):
         sigma: Mapping[str, ArrayLike] | None = None,
         units: Mapping[str, str] | None = None,
         labels: Mapping[str, str] | None = None,
+        source: str = "",
     ) -> None:
         one_of(hold, "hold", ("cubic", "linear", "zoh"))
-        self._hold = hold
-        self._inputs = {k: _channel(v, k, "Input") for k, v in _named(inputs, "inputs").items()}
-        self._outputs = {k: _channel(v, k, "Output") for k, v in _named(outputs, "outputs").items()}
-        self._clock = _clock(t, dt, fs, [*self._inputs.items(), *self._outputs.items()])
-        self._x0 = _initial_states(x0)
+        self._hold, self._source = hold, str(source)
+        self._inputs = {k: as_channel(v, k, "Input") for k, v in named(inputs, "inputs").items()}
+        self._outputs = {
+            k: as_channel(v, k, "Output") for k, v in named(outputs, "outputs").items()
+        }
+        self._clock = as_clock(t, dt, fs, [*self._inputs.items(), *self._outputs.items()])
+        self._x0 = as_initial_states(x0)
         self._sigma: dict[str, float | Signal] = {}
         channels = self._inputs | self._outputs
-        for name, level in _named(sigma, "sigma").items():
+        for name, level in named(sigma, "sigma").items():
             if name not in channels and self._outputs:
                 raise unknown_name(name, channels, "channel (named in `sigma`)", "The record")
-            self._sigma[name] = _noise_level(level, name, channels.get(name, self._clock.t))
-        self._units = {k: str(v) for k, v in _named(units, "units").items() if k in channels}
-        self._labels = {k: str(v) for k, v in _named(labels, "labels").items() if k in channels}
+            self._sigma[name] = as_noise_level(level, name, channels.get(name, self._clock.t))
+        self._units = {k: str(v) for k, v in named(units, "units").items() if k in channels}
+        self._labels = {k: str(v) for k, v in named(labels, "labels").items() if k in channels}
 
     @property
     def t(self) -> np.ndarray:
@@ -132,13 +153,19 @@ class Record(DataSet):
         """The descriptions of the channels that have them."""
         return dict(self._labels)
 
+    @property
+    def source(self) -> str:
+        """Where it came from; empty if that is not known."""
+        return self._source
+
     def replace(self, **changes: Any) -> "Record":
         """A copy with some of the constructor's arguments changed, as in `replace(x0="rest")`."""
         outputs, inputs = (
             changes.get(kind, getattr(self, kind)) or {} for kind in ("outputs", "inputs")
         )
         planned = self._sigma.keys() - self._inputs.keys() - self._outputs.keys()
-        noisy = [n for n in self._sigma if n in (inputs if n in input_noise(self) else outputs)]
+        of_inputs = self._inputs.keys() - self._outputs.keys()
+        noisy = [name for name in self._sigma if name in (inputs if name in of_inputs else outputs)]
         noisy += [] if outputs else [name for name in self._sigma if name in planned]
         kept = {
             "t": None if changes.keys() & {"dt", "fs"} else self._clock,
@@ -149,6 +176,7 @@ class Record(DataSet):
             "sigma": {name: self._sigma[name] for name in noisy},
             "units": self._units,
             "labels": self._labels,
+            "source": self._source,
         }
         return Record(**(kept | changes))
 
@@ -171,8 +199,9 @@ class Record(DataSet):
     def from_pandas(frame: "pd.DataFrame", **options: Any) -> "Record":
         """A record from a table, with the options of `read`. Time is a column or the index."""
         columns, options = frame_columns(frame), frame_options(frame, options)
+        sampling = Sampling(**{key: options.pop(key) for key in Sampling._fields if key in options})
         try:
-            return Record(**record_arguments(columns, **options))
+            return Record(**record_arguments(columns, sampling=sampling, **options))
         except InputError as error:
             raise InputError(f"The table cannot be used. {error}") from None
 
@@ -237,6 +266,7 @@ class Record(DataSet):
     def saved_fields(self) -> dict[str, object]:
         names = ("t", "inputs", "outputs", "x0", "hold", "sigma", "units", "labels")
         fields = {name: getattr(self, name) for name in names}
+        fields |= {"source": self._source} if self._source else {}
         return fields | {"dt": self.dt} if self._clock.uniform else fields
 
     @classmethod
@@ -265,6 +295,7 @@ class Record(DataSet):
     def _restore(self, fixed: tuple, leaves: PyTree) -> None:
         """JAX may put anything in the leaves' places, so nothing is checked."""
         self._clock, self._hold, rest, names, notes = fixed
+        self._source = ""  # it is no part of the pytree, or each file would compile anew
         self._inputs, self._outputs, x0 = (
             dict(zip(*pair, strict=True)) for pair in zip(names, leaves, strict=True)
         )
@@ -291,6 +322,8 @@ def input_noise(record: Record) -> dict[str, float]:
 def describe_channel(record: Record, name: str) -> str:
     """A channel's name with its label and unit, for an axis or a table."""
     label, unit = record.labels.get(name, name), record.units.get(name)
+    if unit:  # a file's own name may hold it already
+        name, label = (split_unit(x)[0] if split_unit(x)[1] == unit else x for x in (name, label))
     return (name if label == name else f"{name}: {label}") + (f" [{unit}]" if unit else "")
 
 
@@ -334,126 +367,3 @@ def require_complete(record: Record, purpose: str) -> None:
                 f"{purpose} needs every sample, but {name!r} lacks {missing}. Slice out a "
                 "complete part, or fill short gaps with jaxsid.signal.resample."
             )
-
-
-def _named(mapping: Any, argument: str) -> dict[str, Any]:
-    if mapping is None:
-        return {}
-    if not hasattr(mapping, "keys") or not all(isinstance(key, str) for key in mapping.keys()):  # noqa: SIM118
-        raise InputError(
-            f"`{argument}` must map names to values, as in {argument}={{'q': ...}}, but is "
-            f"of type {type(mapping).__name__} or has keys that are not strings."
-        )
-    return {key: mapping[key] for key in mapping.keys()}  # noqa: SIM118 (pandas iterates values)
-
-
-def _floats(values: ArrayLike, what: str) -> Signal:
-    """A read-only float64 vector that no later change of `values` can reach."""
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("it is complex")
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(float), np.nan)
-        owner = getattr(values, "base", None)
-        owner = values if owner is None else owner
-        ours = isinstance(owner, np.ndarray) and owner.flags.owndata and not owner.flags.writeable
-        array = np.array(values, dtype=float, copy=None if ours else True)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} is not an array of real numbers ({error}). Convert it.") from None
-    array.flags.writeable = False
-    if array.ndim == 2 and 1 in array.shape:
-        array = array.reshape(-1)
-    if array.ndim != 1:
-        raise InputError(
-            f"{what} has shape {array.shape}, but must hold one number per sample. "
-            "Give each channel under a name of its own."
-        )
-    return array
-
-
-def _channel(values: Any, name: str, kind: str) -> Array:
-    if is_tracer(values):
-        if values.ndim != 1:
-            raise InputError(f"{kind} {name!r} has shape {values.shape}. Give a vector.")
-        return values
-    array = _floats(values, f"{kind} {name!r}")
-    bad = ~np.isfinite(array) if kind == "Input" else np.isinf(array)
-    if bad.any():
-        at = int(np.argmax(bad))
-        remedy = (
-            "A model needs its input at every sample: fill the gap by interpolation, or slice "
-            "the record around it."
-            if kind == "Input"
-            else "Mark a sample that was not measured with NaN."
-        )
-        shown = "NaN" if np.isnan(array[at]) else "infinite"
-        raise InputError(
-            f"{kind} {name!r} is {shown} at sample {at} ({bad.sum()} in all). {remedy}"
-        )
-    return array
-
-
-def _noise_level(level: ArrayLike, name: str, output: Array) -> float | Signal:
-    require_concrete(level, f"sigma[{name!r}]")
-    if np.size(level) == 1:
-        return positive_number(np.ravel(level).tolist()[0], f"sigma[{name!r}]")
-    levels = _floats(level, f"sigma[{name!r}]")
-    if len(levels) != len(output):
-        raise InputError(
-            f"sigma[{name!r}] has {len(levels)} values, but the record has {len(output)} samples. "
-            "Give one number, or one for each sample."
-        )
-    bad = ~((levels > 0) & np.isfinite(levels))
-    bad &= True if is_tracer(output) else ~np.isnan(output)
-    if bad.any():
-        raise InputError(
-            f"sigma[{name!r}] is {levels[bad][0]:g} at sample {np.argmax(bad)}. Give a positive, "
-            "finite level for each measured sample, and mark a sample to leave out with NaN."
-        )
-    return levels
-
-
-def _clock(t: Any, dt: float | None, fs: float | None, channels: list[tuple[str, Array]]) -> Clock:
-    given = [name for name, value in (("t", t), ("dt", dt), ("fs", fs)) if value is not None]
-    if len(given) != 1:
-        raise InputError(f"A record needs exactly one of `t`, `dt` and `fs`; got {listed(given)}.")
-    if is_traced([v for v in (t, dt, fs) if is_tracer(v)]):
-        raise InputError(
-            "A record's times cannot be traced by jit, grad or vmap. Make them with NumPy, or "
-            "give `dt` or `fs` as a plain number."
-        )
-    if t is not None and not isinstance(t, Clock):
-        stamps = np.asarray(t)
-        if stamps.dtype.kind in "mM":
-            stamps = (stamps - stamps[:1]) / np.timedelta64(1, "s")
-        t = _floats(stamps, "`t`")
-    lengths = [(name, len(values)) for name, values in channels]
-    lengths += [] if t is None else [("t", len(t))]
-    if len({length for _, length in lengths}) > 1:
-        found = ", ".join(f"{name!r} has {length}" for name, length in lengths)
-        raise InputError(f"The channels differ in length: {found}. Cut them to the same samples.")
-    if not lengths or lengths[0][1] == 0:
-        raise InputError("The record has no samples. Give `t`, or at least one channel.")
-    if lengths[0][1] > MOST_SAMPLES:
-        raise InputError(f"A record holds at most {MOST_SAMPLES:,} samples. Split or decimate it.")
-    if t is not None:
-        return t if isinstance(t, Clock) else Clock(t)
-    step = positive_number(dt, "dt") if fs is None else 1 / positive_number(fs, "fs")
-    return Clock(np.arange(lengths[0][1]) * step, step)
-
-
-def _initial_states(x0: KnownStates) -> Any:
-    if isinstance(x0, str):
-        one_of(x0, "x0", ("rest",))
-        return x0
-    states = _named(x0, "x0")
-    for name, value in states.items():
-        if not is_traced(value):
-            number = _floats(np.ravel(value), f"x0[{name!r}]")
-            if number.size != 1 or not np.isfinite(number[0]):
-                raise InputError(
-                    f"x0[{name!r}] is {value!r}. Give one finite number, or leave the state out "
-                    "to have it estimated."
-                )
-            states[name] = float(number[0])
-    return states

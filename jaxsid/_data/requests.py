@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxsid._data.modes import Modes
 from jaxsid._data.preparing import drop_clipped
-from jaxsid._data.reading import read, read_modes
+from jaxsid._data.reading import read
+from jaxsid._data.reading_modes import read_modes
 from jaxsid._data.record import Record
+from jaxsid._data.survey import channel_names
 from jaxsid._errors import InputError, listed
+from jaxsid._files import joined_files
 
 Ends = tuple[float | None, float | None]
 
@@ -25,9 +28,13 @@ class FileRequest(NamedTuple):
     drop_clipped: bool
 
 
-def requested_record(file: Path, request: FileRequest) -> Record:
+def requested_records(file: Path, request: FileRequest) -> list[Record]:
     outputs = request.outputs or _outputs_by_name(file, request)
-    record = read(file, inputs=request.inputs, outputs=outputs, **request.options)
+    found = read(joined_files(file), inputs=request.inputs, outputs=outputs, **request.options)
+    return [_kept(record, request) for record in (found if isinstance(found, list) else [found])]
+
+
+def _kept(record: Record, request: FileRequest) -> Record:
     x0 = record.x0  # it is the state at the start of what is kept
     if request.samples is not None:
         first, last = (
@@ -45,7 +52,7 @@ def requested_modes(file: Path, request: FileRequest) -> Modes:
 
 
 def _outputs_by_name(file: Path, request: FileRequest) -> dict[str, str]:
-    channels = list(read(file, **request.options | {"x0": None}).outputs)
+    channels = channel_names(joined_files(file), request.options)
     outputs = {
         name: channel
         for name in request.model_outputs

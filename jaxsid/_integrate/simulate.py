@@ -84,7 +84,7 @@ def simulate_record(
     by_point = run.traced_outputs(_NOTHING) if traced else _checked(run, solver, harmless)
     outputs = run.grid.at_samples(by_point)
     return record.replace(
-        outputs={name: outputs[:, i] for i, name in enumerate(model.outputs)}, sigma=None
+        outputs={name: outputs[:, i] for i, name in enumerate(model.outputs)}, sigma=None, source=""
     )
 
 

@@ -8,7 +8,7 @@ from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
-from jaxsid._data.requests import Ends, FileRequest, requested_record
+from jaxsid._data.requests import Ends, FileRequest, requested_records
 from jaxsid._errors import InputError
 from jaxsid._integrate.solver import Solver
 from jaxsid._internal import contract
@@ -74,9 +74,9 @@ class Method(ABC):
         return cls()
 
     @classmethod
-    def read_file(cls, file: Path, request: FileRequest) -> DataSet:
+    def read_file(cls, file: Path, request: FileRequest) -> Sequence[DataSet]:
         """The data that it takes, from a file that a command names."""
-        return requested_record(file, request)
+        return requested_records(file, request)
 
 
 @contract

@@ -1,8 +1,10 @@
 """A column of numbers as a file holds it, and the limits and extras that readers share."""
 
 import importlib
+import math
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,24 +15,32 @@ from jaxsid._types import Signal
 MOST_BYTES = 8 << 30
 MOST_VALUES = 1_000_000_000
 MOST_COLUMNS = 10_000
+MOST_SAMPLES = 200_000_000  # of a channel
 
+# Programs that put runs side by side add these to each name.
+RUN_MARK = re.compile(
+    r"[\s,:]*\b(?:run|trial|data set|messung|messreihe)\s*#?\s*\d+\b[\s:]*|^latest:\s*",
+    re.IGNORECASE,
+)
 _UNIT = re.compile(r"(.*?\S)\s*[(\[]\s*([^\[\]]*?)\s*[)\]]")
 _RATE = re.compile(
     r"(?:time)?(?:fs|sr|rate|samp(?:le|ling)?(?:rate|freq|frequency))(?:in)?(hz|khz|mhz|ss|sas|sps)?"
 )
 _STEP = re.compile(
-    r"(?:dt|ts|deltat|deltax|x?increment|timestep|samp(?:le|ling)(?:interval|period|time))"
-    r"(?:in)?(s|sec|ms|us|ns)?"
+    r"(?:dt|ts|deltat|deltax|x?increment|timestep|t(?:ime)?interval"
+    r"|samp(?:le|ling)(?:interval|period|time))(?:in)?(\w*)"
 )
-SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek", "sekunden"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "\u03bcs", "usec", "micros", "microsecond", "microseconds"), 1e-6),
-    **dict.fromkeys(("ns", "nsec", "nanosecond", "nanoseconds"), 1e-9),
-    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("day", "days"), 86400.0),
+_START = re.compile(r"(?:[tx]?start|t0|xzero)(?:in)?(\w*)")
+_SPELLINGS = {
+    1.0: "s sec secs second seconds sek sekunden secondes segundos",
+    1e-3: "ms msec msecs msek millis millisec millisecs millisecond milliseconds millisekunden",
+    1e-6: "us usec usecs \u03bcs \u03bcsec micros microsec microsecs microsecond microseconds",
+    1e-9: "ns nsec nsecs nanos nanosec nanosecond nanoseconds",
+    60.0: "min mins minute minutes",
+    3600.0: "h hr hrs hour hours",
+    86400.0: "day days",
 }
+SECONDS = {word: scale for scale, words in _SPELLINGS.items() for word in words.split()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +52,89 @@ class Column:
     t0: float = 0.0
     t: Signal | None = None  # where the file gives this column times of its own
     stamps: bool = False  # the values are seconds made from clock stamps
+    epoch: int | None = None  # the date at which its time is zero, in nanoseconds since 1970
     problem: str | None = None  # why it cannot be used, said only if it is asked for
-    words: bool = False  # it holds text, not a signal
+    doubt: str | None = None  # about `dt`, said only if that is used
+    words: bool = False  # it holds no signal, but text or the like
+    is_time: bool = False  # though its name does not say so
+    aliases: tuple[str, ...] = ()
+    table: str = ""  # the file or archive member, where there are several
+    part: int = 0  # of a file that holds one run after another
+    breaks: tuple[int, ...] = ()  # the samples before which a heading or a note stands
+
+    def cut(self, first: int, end: int) -> "Column":
+        """As a run of its own."""
+        t = None if self.t is None else self.t[first:end]
+        return replace(self, values=self.values[first:end], t=t, breaks=())
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """The options of `read` that say how a table is written."""
+    """The options of `read` that say how a file is written."""
 
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     skip: int = 0
     sheet: str | int | None = None
+    wrapped: bool | None = None
+    mend: bool = False
+
+    def incomplete(self, symptom: str) -> None:
+        """Refuse a file that has less than it says, unless that is to be mended."""
+        if not self.mend:
+            raise InputError(
+                f"{symptom} The file was trimmed, or cut short when it was written or copied. "
+                "Copy it again, or read what is there with mend=True."
+            )
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """ "Force [N]" as "Force" and "N"; an index in brackets is no unit."""
+    """ "Force [N]" as "Force" and "N"; an index in brackets is no unit, nor is a run's mark."""
+    if RUN_MARK.search(heading):
+        heading = RUN_MARK.sub(" ", heading).strip(" ./") or heading
     match = _UNIT.fullmatch(heading.strip())
     return (match[1], match[2]) if match and not match[2].isdigit() else (heading.strip(), "")
 
 
-def stated_step(key: str, value: Any, unit: str = "") -> float | None:
-    """The time step that a note such as "Sample rate (kHz)", 2.5 states, if it states one."""
+def group_of(name: str) -> str:
+    """The struct or group that holds a variable, with its closing dot or slash."""
+    bare = re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$", "", name)  # a unit may have a slash
+    return bare[: max(bare.rfind("."), bare.rfind("/")) + 1]
+
+
+def nanoseconds(date: Any) -> int:
+    """Since 1970."""
+    return int(np.datetime64(date, "ns").astype(np.int64))
+
+
+def from_dates(name: str, values: np.ndarray) -> Column:
+    """NumPy's dates or durations."""
+    known = values[~np.isnat(values)]
+    first = known[0] if len(known) else values[0]
+    epoch = nanoseconds(first) if values.dtype.kind == "M" and len(known) else None
+    return Column(name, (values - first) / np.timedelta64(1, "s"), stamps=True, epoch=epoch)
+
+
+def _note(key: str, value: Any, unit: str) -> tuple[str, float, str]:
     try:
         number = float(np.asarray(value).item())
     except (TypeError, ValueError):
-        return None
-    word = re.sub(r"[\W_]", "", key.casefold()).replace("\u03bc", "u")
-    unit = re.sub(r"[\W_]", "", unit.casefold())
+        number = np.nan
+    word, unit = (re.sub(r"[\W_]", "", x.casefold()).replace("\u03bc", "u") for x in (key, unit))
+    return word, number, unit
+
+
+def stated_start(key: str, value: Any, unit: str = "") -> float | None:
+    """The time of the first sample that a note such as "Tstart", -0.5 states, if it states one."""
+    word, number, unit = _note(key, value, unit)
+    scale = SECONDS.get(unit or match[1] or "s") if (match := _START.fullmatch(word)) else None
+    return number * scale if scale and np.isfinite(number) else None
+
+
+def stated_step(key: str, value: Any, unit: str = "") -> float | None:
+    """The time step that a note such as "Sample rate (kHz)", 2.5 states, if it states one."""
+    word, number, unit = _note(key, value, unit)
     if not 0 < number < np.inf:
         return None
     if match := _RATE.fullmatch(word):
@@ -89,21 +153,34 @@ def agreed_step(steps: list[float | None]) -> float | None:
     return found[0] if found and np.allclose(found, found[0], rtol=1e-3, atol=0) else None
 
 
-def check_size(values: int, columns: int = 1) -> None:
+def check_size(values: int, columns: int = 1, samples: int = 0) -> None:
+    """Call it with what a file says of itself, before its data are loaded."""
     if values > MOST_VALUES or columns > MOST_COLUMNS:
         raise InputError(
             f"It holds {values:,} values in {columns:,} or more channels, and the limits are "
             f"{MOST_VALUES:,} and {MOST_COLUMNS:,}. Save the channels that you need to a file of "
             "their own, with one column per channel."
         )
+    if samples > MOST_SAMPLES:
+        raise InputError(
+            f"A channel has {samples:,} samples, and a record holds at most {MOST_SAMPLES:,}. "
+            "Split or decimate it."
+        )
 
 
-def needs(module: str, extra: str) -> Any:
-    """Import the library of an optional format."""
+def check_shapes(shapes: Iterable[Sequence[int]]) -> None:
+    shapes = list(shapes)
+    longest = max((length for shape in shapes for length in shape), default=0)
+    check_size(sum(map(math.prod, shapes)), len(shapes), longest)
+
+
+def needs(module: str, extra: str, package: str = "") -> Any:
+    """Import the library of an optional format. `package` is its name on PyPI, if that differs."""
+    package = package or module
     try:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"Reading this format needs {module}, which is not installed. Run: pip install "
-            f'{module} (or install jaxsid with its extra, "jaxsid[{extra}]").'
+            f"Reading this format needs {package}, which is not installed. Run: pip install "
+            f'{package} (or install jaxsid with its extra, "jaxsid[{extra}]").'
         ) from None

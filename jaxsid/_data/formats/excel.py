@@ -1,12 +1,14 @@
-"""Excel workbooks."""
+"""Excel and OpenDocument workbooks."""
 
 import datetime
 import zipfile
 from pathlib import Path
 
+from jaxsid._data.formats.body import Body
 from jaxsid._data.formats.cells import decimal_mark, is_value
 from jaxsid._data.formats.column import Column, Dialect, check_size, needs
-from jaxsid._data.formats.table import Row, find_layout, read_rows
+from jaxsid._data.formats.table import Row, find_layout
+from jaxsid._data.formats.wrapped import numbers
 from jaxsid._errors import InputError, listed, unknown_name
 
 
@@ -21,13 +23,13 @@ def sheet_rows(path: Path, dialect: Dialect) -> tuple[list[Row], str]:
     """The cells of the one sheet with numbers, or the one asked for, and their decimal mark."""
     import pandas as pd
 
-    modern = zipfile.is_zipfile(path)
-    engine = needs("openpyxl" if modern else "python_calamine", "excel").__name__.removeprefix(
-        "python_"
-    )
-    if modern:
+    engine, module = "calamine", "python_calamine"
+    if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             check_size(sum(item.file_size for item in archive.infolist()) // 4)
+            if "xl/workbook.xml" in archive.namelist():
+                engine = module = "openpyxl"
+    needs(module, "excel", module.replace("_", "-"))
     with path.open("rb") as file, pd.ExcelFile(file, engine=engine) as book:
         names = [str(name) for name in book.sheet_names]
         wanted = dialect.sheet
@@ -60,4 +62,9 @@ def sheet_rows(path: Path, dialect: Dialect) -> tuple[list[Row], str]:
 
 def read_excel(path: Path, dialect: Dialect) -> list[Column]:
     rows, decimal = sheet_rows(path, dialect)
-    return read_rows(rows, find_layout(rows[:3000]), decimal, dialect.skip + 1)
+    layout = find_layout(rows[:3000])
+    body, first = Body(layout, dialect, decimal), dialect.skip + 1 + layout.start
+    if dialect.wrapped:
+        return [Column("0", numbers(rows[layout.start :], first, decimal), dt=layout.dt)]
+    body.add_rows(rows[layout.start :], first)
+    return body.columns()

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsid._data.channels import is_time
-from jaxsid._data.formats.column import Column, split_unit
+from jaxsid._data.formats.column import Column, from_dates, split_unit
+from jaxsid._data.times import is_time
 from jaxsid._errors import InputError
 
 if TYPE_CHECKING:
@@ -14,11 +14,8 @@ if TYPE_CHECKING:
 
 
 def _column(name: Hashable, series: "pd.Series") -> Column:
-    import pandas as pd
-
     if series.dtype.kind in "mM":
-        seconds = (series - series.min()) / pd.Timedelta(1, "s")
-        return Column(str(name), np.asarray(seconds), stamps=True)
+        return from_dates(str(name), np.asarray(series.values))
     if series.dtype.kind in "iufb":
         values = series.to_numpy(float, na_value=np.nan)
         return Column(str(name), values, split_unit(str(name))[1])
@@ -56,4 +53,4 @@ def frame_options(frame: "pd.DataFrame", options: dict[str, Any]) -> dict[str, A
         if name in outputs
     }
     options = {"inputs": inputs, "outputs": outputs, **saved, **options}
-    return options if "fs" in options else {"time": -1, **options}
+    return options if "fs" in options else {"time": -1, "time_unit": "s", **options}

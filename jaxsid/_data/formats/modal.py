@@ -1,14 +1,12 @@
 """Modal data in files. Each reader gives frequencies, and shapes by the file's own names."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
 from jaxsid._data.formats.arrays import Variable
 from jaxsid._data.formats.cells import decimal_mark, is_blank, is_number, to_number
 from jaxsid._data.formats.column import split_unit
-from jaxsid._data.formats.instruments import describe_sets, uff_sets
 from jaxsid._data.formats.table import COMMENT, Row
 from jaxsid._errors import InputError, listed, unknown_name
 
@@ -116,7 +114,11 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
 
 def from_arrays(variables: list[Variable], wanted: str | None, matrix: str | None) -> Found:
     """A vector of frequencies, and a matrix with a column per mode."""
-    arrays = {name: np.squeeze(value) for name, value, _ in variables if value.dtype.kind in "iufc"}
+    arrays = {
+        name: np.squeeze(value)
+        for name, value, _, _ in variables
+        if value.dtype.kind in "iufc" and value.size
+    }
     vectors = [name for name, value in arrays.items() if value.ndim <= 1]
     bare = [re.split(r"[./]", name)[-1] for name in vectors]
     at = _frequency_name(vectors, wanted, bare)
@@ -136,26 +138,4 @@ def from_arrays(variables: list[Variable], wanted: str | None, matrix: str | Non
     return frequencies, {
         f"x{i}": row
         for i, row in enumerate(rows if rows.shape[1] == len(frequencies) else rows.T, 1)
-    }
-
-
-def from_uff(path: Path) -> Found:
-    sets = uff_sets(path)
-    if not (
-        modes := [
-            item for item in sets if item["type"] == 55 and item["analysis_type"] in (2, 3, 7)
-        ]
-    ):
-        raise InputError(f"It holds {describe_sets(sets)}, not modes (data set 55).")
-    shapes: dict[str, np.ndarray] = {}
-    for i, item in enumerate(modes):
-        for j, axis in enumerate(("x", "y", "z", "rx", "ry", "rz"), 1):
-            for node, value in zip(item["node_nums"], item.get(f"r{j}", ()), strict=False):
-                shapes.setdefault(f"{node}.{axis}", np.full(len(modes), np.nan, complex))[i] = value
-    frequencies = [
-        item["freq"] if "freq" in item else abs(item["eig"]) / (2 * np.pi) for item in modes
-    ]
-    # The format has every direction at every node, and zeros where nothing was measured.
-    return np.array(frequencies), {
-        dof: row for dof, row in shapes.items() if np.nan_to_num(row).any()
     }

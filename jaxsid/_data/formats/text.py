@@ -1,68 +1,26 @@
-"""Delimited text, in the encodings and dialects that people save it in."""
+"""Delimited text, in the dialects that people save it in."""
 
-import codecs
-import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
+from jaxsid._data.formats import column as limits
+from jaxsid._data.formats.body import Body
 from jaxsid._data.formats.cells import decimal_mark, is_blank, is_number, is_value
-from jaxsid._data.formats.column import Column, Dialect
-from jaxsid._data.formats.table import COMMENT, Layout, Row, find_layout, name_columns, read_rows
+from jaxsid._data.formats.column import Column, Dialect, check_size
+from jaxsid._data.formats.lines import HEAD, count_lines, open_text, split, whole_lines
+from jaxsid._data.formats.table import COMMENT, Headings, Layout, Row, find_layout
+from jaxsid._data.formats.wrapped import looks_wrapped, read_wrapped
 from jaxsid._errors import InputError
 
-_HEAD_BYTES = 1 << 20  # a longer file's dialect is found from this much, and pandas reads it
 _HEAD_ROWS = 3000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_PIECE = 1 << 23  # characters
+_ARROW = re.compile(r"^(\d\d:\d\d:\d\d[.,]\d+) -> ", re.MULTILINE)  # of a serial monitor
+_LABELLED = re.compile(r"([^\W\d][\w ()\[\]/^]*?) ?[:=] ?([-+]?[\d.]+(?:[eE][-+]?\d+)?)[,;\t ]*")
+_TOUCHING = re.compile(r"(?<=[\d.])-(?=\d*\.\d)")  # numbers in fields of fixed width
 
-
-def find_encoding(head: bytes) -> str:
-    """Text that is not Unicode is taken as Western European, which can affect only names."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if (zeros := head[:2000].count(0)) > len(head[:2000]) / 4:
-        return "utf-16-le" if 2 * head[1:2000:2].count(0) > zeros else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
-def read_lines(path: Path, encoding: str | None, most: int = -1) -> list[str]:
-    """The file's lines. The last is empty if the file ends with a line break."""
-    with path.open("rb") as file:
-        data = file.read(most)
-    try:
-        text = data.decode(encoding or find_encoding(data[:_HEAD_BYTES]), "replace")
-    except LookupError:
-        raise InputError(f"{encoding!r} is not an encoding. Try 'utf-8' or 'cp1252'.") from None
-    text = text.removeprefix("\ufeff").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x19]", text[:100_000]):
-        raise InputError(
-            "It is neither text nor a binary format that jaxsid reads. Export it as CSV, or "
-            "give `encoding` if it is text."
-        )
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-
-
-def split(lines: Sequence[str], delimiter: str) -> list[Row]:
-    def quoted(line: str) -> Row:
-        line = line.replace("\t", " ").strip() if delimiter == " " else line
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        return ["nan"] if line.strip() == '""' else cells
-
-    plain = None if delimiter == " " else delimiter
-    return [quoted(line) if '"' in line else line.split(plain) or [""] for line in lines]
+Rewrite = Callable[[str], str]
 
 
 def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
@@ -109,46 +67,97 @@ def _split_names(lines: Sequence[str], rows: list[Row]) -> None:
             rows[i] = wide if len(wide) == width and not any(map(is_number, wide)) else rows[i]
 
 
-def read_text(path: Path, dialect: Dialect) -> list[Column]:
-    whole = path.stat().st_size <= _HEAD_BYTES
-    lines = read_lines(path, dialect.encoding, _HEAD_BYTES)[dialect.skip :]
-    head = (lines if whole else lines[:-1])[:_HEAD_ROWS]
-    if not any(line.strip() for line in head):
-        raise InputError("It has no lines of data. Check that it is the right file.")
-    delimiter = dialect.delimiter or find_delimiter(head, dialect.decimal)
-    spaced, rows = delimiter == " ", split(head, delimiter)
+def _plainer(head: Sequence[str]) -> tuple[Rewrite, list[str]]:
+    """What turns a logger's lines into a table's; and any names that it takes out of them."""
+    later = [line for line in head if line.strip()]
+    later = later[len(later) // 2 :][-100:]
+    stamped = 2 * sum(bool(_ARROW.match(line)) for line in later) > len(later)
+    bare = [_ARROW.sub("", line).strip() for line in later]
+    names = [match[1] for match in _LABELLED.finditer(bare[len(bare) // 2])]
+    value = r" ?[:=] ?([^,;\t\n ]+)[,;\t ]*"
+    labelled = "".join(re.escape(name) + value for name in names)
+    if names and sum(bool(re.fullmatch(labelled, line)) for line in bare) > 0.9 * len(bare):
+        line = re.compile(f"{_ARROW.pattern if stamped else '^'}{labelled}$", re.MULTILINE)
+        return lambda text: line.sub(lambda m: ",".join(m.groups()), text), [
+            "clock"
+        ] * stamped + names
+    if stamped:
+        delimiter = find_delimiter(bare, ".")
+        return lambda text: _ARROW.sub(rf"\1{delimiter}", text), []
+    if any(_TOUCHING.search(line) and not re.search("[,;\t:]", line) for line in head[-1000:]):
+        return lambda text: _TOUCHING.sub(" -", text), []
+    return lambda text: text, []
+
+
+def _layout(head: Sequence[str], dialect: Dialect) -> tuple[Layout, str]:
+    """And the decimal mark."""
+    spaced, rows = dialect.delimiter == " ", split(head, dialect.delimiter or ",")
     if spaced:
         _split_names(head, rows)
     layout = find_layout(rows, spaced)
-    sample = [row[i] for row in rows[layout.start :][:1000] for i in layout.core if i < len(row)]
-    decimal = dialect.decimal or decimal_mark(sample)
-    if (
-        delimiter == ","
-        and layout.names
-        and len(layout.core) > len(layout.names)
-        and layout.core[0] == 0
-    ):
+    body = [[row[i] for i in layout.core if i < len(row)] for row in rows[layout.start :]]
+    sample = [cell for row in body[:1000] for cell in row]
+    decimal, names = dialect.decimal or decimal_mark(sample), layout.headings.names
+    unnamed = names and len(layout.core) > len(names) and layout.core[0] == 0
+    if dialect.delimiter == "," and unnamed and not any("." in cell for cell in sample):
         raise InputError(
-            f"It has {len(layout.names)} names but {len(layout.core)} numbers in a row. If commas "
+            f"It has {len(names)} names but {len(layout.core)} numbers in a row. If commas "
             "both part the numbers and mark their decimals, save it with semicolons; if the "
             "line above the data is a title, pass over it with `skip_lines`."
         )
-    _check_ending(path, dialect, delimiter)
-    if not whole:
-        if (columns := _read_quickly(path, dialect, delimiter, decimal, layout, rows)) is not None:
-            return columns
-        lines = read_lines(path, dialect.encoding)[dialect.skip :]
-    return read_rows(split(lines, delimiter), layout, decimal, dialect.skip + 1, spaced)
+    if dialect.wrapped is None and looks_wrapped(body, decimal):
+        raise InputError(
+            f"Its {len(layout.core)} columns continue one another, as if one channel's values ran "
+            "on from line to line. If they do, give wrapped=True; if they are channels, "
+            "wrapped=False."
+        )
+    return layout, decimal
 
 
-def _check_ending(path: Path, dialect: Dialect, delimiter: str) -> None:
-    """A file cut within its last number shows it only if the others all have one form."""
+def read_text(path: Path, dialect: Dialect) -> list[Column]:
+    size = path.stat().st_size
+    with open_text(path, dialect.encoding) as file:
+        for _ in range(dialect.skip):
+            if not file.readline():
+                break
+        text = whole_lines(file, HEAD)
+        if not text.strip():
+            raise InputError("It has no lines of data. Check that it is the right file.")
+        rewrite, labels = _plainer(text.split("\n", _HEAD_ROWS)[:_HEAD_ROWS])
+        lines = rewrite(text).split("\n", _HEAD_ROWS)
+        head = lines[:_HEAD_ROWS]
+        delimiter = "," if labels else dialect.delimiter or find_delimiter(head, dialect.decimal)
+        dialect = replace(dialect, delimiter=delimiter)
+        layout, decimal = _layout(head, dialect)
+        if labels:
+            layout = replace(layout, headings=Headings(labels))
+        could_be_too_long = size > 2 * min(limits.MOST_SAMPLES, limits.MOST_VALUES)
+        if could_be_too_long:
+            rows = count_lines(path) - dialect.skip - layout.start
+            values = rows * len(layout.core)
+            check_size(values, len(layout.core), values if dialect.wrapped else rows)
+        first = dialect.skip + 1 + layout.start
+        text = "\n".join(lines[layout.start :])
+        if dialect.wrapped:
+            return read_wrapped(text + rewrite(file.read()), first, layout, dialect, decimal)
+        body, cut = Body(layout, dialect, decimal), _is_cut_within_a_number(path, dialect)
+        while text:
+            following = rewrite(whole_lines(file, _PIECE))
+            if cut and not following:
+                text = text[: text.rfind("\n") + 1]
+            body.add_text(text, first, quickly=size > HEAD)
+            text, first = following, first + text.count("\n")
+    return body.columns()
+
+
+def _is_cut_within_a_number(path: Path, dialect: Dialect) -> bool:
+    """That shows only if the last column's other numbers all have one form."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 8192))
         tail = file.read().replace(b"\0", b"").decode("latin-1")
     if tail.endswith(("\n", "\r")) or len(lines := tail.splitlines()[1:][-40:]) < 10:
-        return
-    cells = [row[-1].strip() for row in split(lines, delimiter)]
+        return False
+    cells = [row[-1].strip() for row in split(lines, dialect.delimiter or ",")]
     *others, last = (re.sub(r"\d", "0", re.sub(r"^[-+]?\d*|[-+]", "", cell)) for cell in cells)
     if (
         len(set(others)) == 1
@@ -156,44 +165,8 @@ def _check_ending(path: Path, dialect: Dialect, delimiter: str) -> None:
         and len(last) < len(others[0])
         and others[0].startswith(last)
     ):
-        raise InputError(
-            f"It ends with {cells[-1]!r}, where the lines before have numbers like {cells[-2]!r}, "
-            "so it seems to have been cut short. Delete the last line, or end it with a line break."
+        dialect.incomplete(
+            f"It ends with {cells[-1]!r}, where the lines before have numbers like {cells[-2]!r}."
         )
-
-
-def _read_quickly(
-    path: Path, dialect: Dialect, delimiter: str, decimal: str, layout: Layout, head: Sequence[Row]
-) -> list[Column] | None:
-    """Read a long table of plain numbers with pandas; None if it needs a closer look."""
-    import pandas as pd
-
-    widths = {len(row) for row in head[layout.start :] if any(cell.strip() for cell in row)}
-    if len(widths) > 1:
-        return None
-    with path.open("rb") as file:
-        encoding = dialect.encoding or find_encoding(file.read(_HEAD_BYTES))
-    try:
-        frame = pd.read_csv(
-            path,
-            sep=r"\s+" if delimiter == " " else delimiter,
-            decimal=decimal,
-            header=None,
-            skiprows=dialect.skip + layout.start,
-            dtype=float,
-            encoding=encoding,
-            encoding_errors="replace",
-            compression=None,
-        )
-    except ValueError:
-        return None
-    found = {i: Column("", frame[i].to_numpy()) for i in frame.columns}
-    if {len(found)} != widths:
-        return None
-    gaps = np.flatnonzero(np.isnan(found[layout.core[-1]].values))
-    if len(gaps):  # pandas pads short rows, and keeps empty ones
-        empty = np.isnan(frame.iloc[gaps].to_numpy()).all(axis=1).any()
-        expected = len(frame) * (len(found) - 1) + sum(len(row) - 1 for row in head[: layout.start])
-        if empty or delimiter == " " or path.read_bytes().count(delimiter.encode()) != expected:
-            return None
-    return name_columns(layout, found)
+        return True
+    return False

@@ -45,8 +45,8 @@ class Modal(Method):
         object.__setattr__(self, "covariance", as_covariance(self.covariance))
 
     @classmethod
-    def read_file(cls, file: Path, request: FileRequest) -> Modes:
-        return requested_modes(file, request)
+    def read_file(cls, file: Path, request: FileRequest) -> list[Modes]:
+        return [requested_modes(file, request)]
 
     def term(self, task: Task) -> Term:
         structure, data = require_structure(task.model, "Modal data"), task.data
