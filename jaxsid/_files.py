@@ -37,3 +37,9 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def joined_files(argument: Path) -> list[Path]:
+    """On a command line, "a.csv+b.csv" stands for both files, unless there is one of that name."""
+    parts = [Path(part) for part in str(argument).split("+")]
+    return parts if not argument.exists() and all(map(Path.exists, parts)) else [argument]

@@ -5,73 +5,99 @@ from typing import Any
 
 import numpy as np
 
-import jaxsid as sid
-from jaxsid._cli.settings import print_json
-from jaxsid._data.channels import NoRate
+from jaxsid._cli.settings import as_flags, print_json
+from jaxsid._data.record import Record
 from jaxsid._data.spectra import peaks
+from jaxsid._data.survey import Finding, survey
+from jaxsid._files import joined_files
 from jaxsid._report.summary import Summary
 from jaxsid._report.text import format_summary
 from jaxsid._views import Table
 
+_MOST_IN_FULL = 6  # clocks; more get a row each
+
 
 def run(file: Path, channels: list[str] | None, reading: dict[str, Any], as_json: bool) -> None:
-    timed = True
-    try:
-        record = sid.read(file, outputs=channels or None, **reading)
-    except NoRate:
-        timed, record = False, sid.read(file, outputs=channels or None, **reading | {"fs": 1.0})
-    gaps, found = record.clock.gaps(), []
-    for name, values in record.outputs.items():
-        y = np.asarray(values)
-        seen = ~np.isnan(y)
-        sizes = (
-            (y[seen].min(), y[seen].max(), np.sqrt(np.mean(y[seen] ** 2)))
-            if seen.any()
-            else [np.nan] * 3
-        )
-        found.append(
-            {
-                "name": name,
-                "unit": record.units.get(name, ""),
-                "missing": int((~seen).sum()),
-                **dict(zip(("min", "max", "rms"), sizes, strict=True)),
-                "peaks": peaks(record.t[seen], y[seen], record.dt) if timed else [],
-            }
-        )
+    findings, runs, problems = survey(joined_files(file), channels or [], reading)
     if as_json:
-        times = {"fs": record.fs, "start": record.t[0], "end": record.t[-1]}
-        times = times if timed else dict.fromkeys(times)
-        print_json(
-            {
-                "samples": len(record),
-                **times,
-                "even": record.clock.even,
-                "gaps": gaps,
-                "channels": found,
-            }
-        )
+        parts = list(map(_describe, findings))
+        print_json(parts[0] | {"runs": runs, "parts": parts, "problems": problems})
         return
-    title = f"{file}: {len(record):,} samples" + (
+    texts = []
+    if runs > 1:
+        texts.append(f"{file} holds {runs} runs. Choose one with --run N, or all with --run all.")
+    if len(findings) > len({finding.run for finding in findings}):
+        texts.append("Its channels have different clocks. Choose those of one, or give --join.")
+    if len(findings) > _MOST_IN_FULL:
+        texts.append(format_summary(Summary("", [_overview(findings)], ())))
+    for finding in findings[: 1 if len(findings) > _MOST_IN_FULL else None]:
+        name = f"Run {finding.run}" if runs > 1 else str(file)
+        texts.append(format_summary(_summary(name, finding)))
+    print("\n\n".join([*texts, *map(as_flags, problems)]))
+
+
+def _channel(record: Record, name: str, timed: bool) -> dict[str, Any]:
+    y = np.asarray(record.outputs[name])
+    seen = ~np.isnan(y)
+    values = y[seen] if seen.any() else np.array([np.nan])
+    return {
+        "name": name,
+        "unit": record.units.get(name, ""),
+        "missing": int((~seen).sum()),
+        "min": values.min(),
+        "max": values.max(),
+        "rms": np.sqrt(np.mean(values**2)),
+        "peaks": peaks(record.t[seen], y[seen], record.dt) if timed else [],
+    }
+
+
+def _describe(finding: Finding) -> dict[str, Any]:
+    run, record, timed = finding
+    times = {"fs": record.fs, "start": record.t[0], "end": record.t[-1]}
+    return {
+        "run": run,
+        "samples": len(record),
+        **(times if timed else dict.fromkeys(times)),
+        "even": record.clock.even,
+        "gaps": record.clock.gaps(),
+        "channels": [_channel(record, name, timed) for name in record.outputs],
+    }
+
+
+def _overview(findings: list[Finding]) -> Table:
+    rows = tuple(
+        (
+            str(run),
+            f"{len(record):,}",
+            *((f"{record.fs:.7g}", f"{record.t[0]:.10g}") if timed else ("", "")),
+            ", ".join(record.outputs)[:60],
+        )
+        for run, record, timed in findings
+    )
+    return Table(("run", "samples", "rate in Hz", "start in s", "channels"), rows)
+
+
+def _summary(name: str, finding: Finding) -> Summary:
+    record, found = finding.record, _describe(finding)
+    title = f"{name}: {len(record):,} samples" + (
         f" at {record.fs:.7g} Hz, {'evenly' if record.clock.even else 'unevenly'} spaced, from "
         f"{record.t[0]:.10g} to {record.t[-1]:.10g} s"
-        if timed
+        if finding.timed
         else ". It gives no times; with --fs or --time you also get the peaks."
     )
     rows = tuple(
         (
-            c["name"],
-            c["unit"],
-            str(c["missing"]),
-            *(f"{c[key]:.5g}" for key in ("min", "max", "rms")),
-            ", ".join(f"{f:.4g}" for f in c["peaks"]),
+            channel["name"],
+            channel["unit"],
+            str(channel["missing"]),
+            *(f"{channel[key]:.5g}" for key in ("min", "max", "rms")),
+            ", ".join(f"{f:.4g}" for f in channel["peaks"]),
         )
-        for c in found
+        for channel in found["channels"]
     )
+    gaps = tuple((f"{a:.10g}", f"{b:.10g}") for a, b in found["gaps"][:10])
     tables = [
         Table(("channel", "unit", "missing", "min", "max", "RMS", "peaks in Hz"), rows),
-        Table(
-            (f"{len(gaps)} gap(s), from", "to"),
-            tuple((f"{a:.10g}", f"{b:.10g}") for a, b in gaps[:10]),
-        ),
+        Table((f"{len(found['gaps'])} gap(s), from", "to"), gaps),
     ]
-    print(format_summary(Summary(title, tables, ())))
+    return Summary(title, tables, ())

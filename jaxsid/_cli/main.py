@@ -48,7 +48,19 @@ Delimiter = Annotated[str | None, typer.Option(help="The character between cells
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")]
 Encoding = Annotated[str | None, typer.Option(help="A text file's encoding, such as cp1251.")]
 SkipLines = Annotated[int, typer.Option(help="Lines to pass over at the top.")]
-Sheet = Annotated[str | None, typer.Option(help="The name of an Excel sheet.")]
+Sheet = Annotated[str | None, typer.Option(help="The name of a spreadsheet's sheet.")]
+Run = Annotated[
+    str | None, typer.Option(metavar="N", help="Of several runs: one, counted from 1, or 'all'.")
+]
+Join = Annotated[
+    bool, typer.Option("--join", help="Put channels with different rates or starts on one clock.")
+]
+Mend = Annotated[
+    bool, typer.Option("--mend", help="Read a trimmed file, or one with repeated stamps.")
+]
+Wrapped = Annotated[
+    bool | None, typer.Option(help="Whether one channel's values run on from line to line.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 Names = list[str] | None
@@ -91,6 +103,7 @@ def demo(
 
 @app.command()
 def inspect(
+    context: typer.Context,
     file: Path,
     channel: Annotated[Names, _pairs("NAME", "Show only this channel.")] = None,
     fs: Fs = None,
@@ -101,17 +114,22 @@ def inspect(
     encoding: Encoding = None,
     skip_lines: SkipLines = 0,
     sheet: Sheet = None,
+    run: Run = None,
+    join: Join = False,
+    mend: Mend = False,
+    wrapped: Wrapped = None,
     json: Json = False,
 ) -> None:
-    """List a file's channels, rate, gaps and spectral peaks."""
+    """List a file's runs, channels, rates, gaps and spectral peaks."""
     from jaxsid._cli import inspecting, settings
 
-    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip_lines, sheet)
+    reading = settings.reading(context.params)
     inspecting.run(file, channel, reading, json)
 
 
 @app.command()
 def fit(
+    context: typer.Context,
     model: Annotated[
         str,
         typer.Argument(
@@ -119,7 +137,9 @@ def fit(
             "clearance, elastoplastic, bouc-wen."
         ),
     ],
-    files: Annotated[list[Path], typer.Argument(help="One data file per record.")],
+    files: Annotated[
+        list[Path], typer.Argument(help="One data file per record. A+B takes channels from both.")
+    ],
     input: Annotated[
         Names,
         _pairs("NAME=CHANNEL", "An input of the model; for ready models f or ag.", "--input", "-i"),
@@ -187,6 +207,10 @@ def fit(
     encoding: Encoding = None,
     skip_lines: SkipLines = 0,
     sheet: Sheet = None,
+    run: Run = None,
+    join: Join = False,
+    mend: Mend = False,
+    wrapped: Wrapped = None,
 ) -> None:
     """Fit a model to data files."""
     from jaxsid._cli import settings
@@ -199,13 +223,13 @@ def fit(
 
         kind, _ = exported(name), exported("fit")
 
-    reading = settings.reading(fs, time, time_unit, delimiter, decimal, encoding, skip_lines, sheet)
+    reading = settings.reading(context.params)
     inputs, outputs = settings.pairs(input, "--input"), settings.pairs(output, "--output")
     starts, fixed = settings.numbers(start, "--start"), settings.numbers(fix, "--fix")
     built, defaults = models.find(model, inputs, starts | fixed, kind)
     reading |= {"x0": "rest" if x0 == ["rest"] else settings.numbers(x0, "--x0"), "hold": hold}
     request = fitting.request(built, kind, inputs, outputs, reading, samples, span, drop_clipped)
-    data = [kind.read_file(file, request) for file in files]
+    data = [item for file in files for item in kind.read_file(file, request)]
     params = fitting.parameters(
         defaults(data[0]), starts, fixed, settings.pairs(bounds, "--bounds"), per_record or []
     )
@@ -226,13 +250,13 @@ def fit(
 
 
 def main() -> None:
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    from jaxsid._cli.settings import as_flags
+
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {as_flags(str(message))}\n"
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="jaxsid")
     except (InputError, OSError) as error:
-        from jaxsid._cli.settings import as_flags
-
         print(f"Error: {as_flags(str(error))}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxsid._errors import InputError
+from jaxsid._files import joined_files
 
-_ALIKE = (
-    "fs time time_unit delimiter decimal encoding skip_lines sheet "
-    "x0 band exclude hold max_iterations draws parts"
+_READING = (
+    "fs time time_unit delimiter decimal encoding skip_lines sheet run join mend wrapped".split()
 )
+_ALIKE = [*_READING, *"x0 band exclude hold max_iterations draws parts".split()]
 _FLAGS = {
-    **{name: "--" + name.replace("_", "-") for name in _ALIKE.split()},
+    **{name: "--" + name.replace("_", "-") for name in _ALIKE},
     "inputs": "--input",
     "outputs": "--output",
     "read_modes": "--method modal",
@@ -28,7 +29,9 @@ _FLAGS = {
 
 def as_flags(message: str) -> str:
     """A message of the library's, with its arguments spelt as this command's flags."""
-    message = re.sub(r"\b(decimal|delimiter)=", r"--\1=", message)
+    message = re.sub(r"\b(decimal|delimiter|run|fs)=", r"--\1=", message)
+    message = re.sub(r"\b(join|mend|wrapped)=True", r"--\1", message)
+    message = message.replace("wrapped=False", "--no-wrapped")
     return re.sub(r"`(\w+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
 
 
@@ -64,7 +67,7 @@ def unused(path: Path) -> Path:
 
 def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force: bool) -> None:
     """Refuse, before any long work, to write where something would be lost or nothing can go."""
-    taken = [source.expanduser().resolve() for source in sources]
+    taken = [source.expanduser().resolve() for given in sources for source in joined_files(given)]
     for target in filter(None, targets):
         place = target.expanduser().resolve()
         if any(
@@ -85,26 +88,14 @@ def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force
         taken.append(place)
 
 
-def reading(
-    fs: float | None,
-    time: str | None,
-    time_unit: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    skip_lines: int,
-    sheet: str | None,
-) -> dict[str, Any]:
-    return {
-        "fs": fs,
-        "time": time,
-        "time_unit": time_unit,
-        "decimal": decimal,
-        "encoding": encoding,
-        "skip_lines": skip_lines,
-        "sheet": sheet,
-        "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
-    }
+def reading(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of `read`, from a command's flags."""
+    options = {name: flags[name] for name in _READING}
+    if options["delimiter"] in ("tab", r"\t"):
+        options["delimiter"] = "\t"
+    if (options["run"] or "").isdigit():
+        options["run"] = int(options["run"])
+    return options
 
 
 def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:
