@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from jaxsid._views import Diagnostic, Panel, Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LONG_TABLE, _LONG_LISTING = 20, 60  # rows
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white;
        max-width: 1180px; margin: 2em auto; padding: 0 1em }
@@ -24,6 +25,8 @@ table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: au
         font-variant-numeric: tabular-nums }
 th, td { padding: 0.2em 0.9em; text-align: right; border-bottom: 1px solid #e3e7ea }
 th:first-child, td:first-child { text-align: left }
+pre { background: #f4f6f8; padding: 0.7em 1em; margin-top: 0.2em; overflow-x: auto }
+summary { cursor: pointer; color: #4a5661 } .about td, .about th { text-align: left }
 li { max-width: 56em; margin: 0.4em 0 } img { max-width: 100% }
 li.warning b { color: #b3261e } li.note { color: #4a5661 }
 footer { color: #66727d; margin-top: 3em }
@@ -31,6 +34,10 @@ footer { color: #66727d; margin-top: 3em }
 
 
 def _table(table: Table) -> str:
+    if len(table.header) == 1:
+        lines = "\n".join(row[0] for row in table.rows)
+        return f"<b>{escape(table.header[0])}</b><pre>{escape(lines)}</pre>"
+
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -55,6 +62,9 @@ def fragment(summary: Summary, heading: str = "b") -> str:
 
 
 def _image(figure: "Figure", title: str) -> str:
+    from jaxsid._report.fonts import add_fallbacks
+
+    add_fallbacks(figure)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
@@ -68,22 +78,38 @@ def write_page(
     summary: Summary,
     panels: Sequence[Panel],
     more: Iterable[tuple[str | Summary, "Figure"]] = (),
+    about: Mapping[str, Sequence[Table]] | None = None,
 ) -> None:
-    """`more` holds further sections: a title or a summary, and a figure."""
+    """`more` holds further sections: a title or a summary, and a figure. `about` comes last."""
     from jaxsid._report.plots import draw
 
-    write_figure_page(
-        path, summary, [("Data and model", draw(panels, details=True, shown=False)), *more]
-    )
+    figure = draw(panels, details=True, shown=False)
+    write_figure_page(path, summary, [("Data and model", figure), *more], about)
+
+
+def _section(heading: str, tables: Sequence[Table]) -> str:
+    """Long tables are folded."""
+    parts = [
+        f"<details><summary>{len(table.rows)} rows</summary>{_table(table)}</details>"
+        if len(table.rows) > (_LONG_TABLE if len(table.header) > 1 else _LONG_LISTING)
+        else _table(table)
+        for table in tables
+        if table.rows
+    ]
+    return f'<h2>{escape(heading)}</h2><div class="about">{"".join(parts)}</div>' if parts else ""
 
 
 def write_figure_page(
-    path: FilePath, summary: Summary, sections: Iterable[tuple[str | Summary, "Figure"]]
+    path: FilePath,
+    summary: Summary,
+    sections: Iterable[tuple[str | Summary, "Figure"]],
+    about: Mapping[str, Sequence[Table]] | None = None,
 ) -> None:
     parts = [fragment(summary, "h1")]
     for title, figure in sections:
         section = title if isinstance(title, Summary) else Summary(title, (), ())
         parts += [fragment(section, "h2"), _image(figure, section.title)]
+    parts += [_section(*item) for item in (about or {}).items()]
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'

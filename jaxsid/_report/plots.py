@@ -1,23 +1,31 @@
 """Draw panels with Matplotlib."""
 
+import itertools
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxsid._errors import one_of
 from jaxsid._files import replacing
+from jaxsid._report.dense import envelope, is_dense, with_close_ups
+from jaxsid._report.fonts import add_fallbacks
+from jaxsid._report.many import select_panels
 from jaxsid._types import Array, FilePath
 from jaxsid._views import Line, Panel
 
 COLOURS = {"data": "#7f8c99", "model": "#d1495b", "residual": "#00798c", "guide": "#edae49"}
 _MOST_POINTS = 20_000  # per line
 _MOST_PANELS = 48
+_LABEL, _TITLE = 28, 42  # characters that fit beside a panel, and above it
 
 
 def literal(text: str) -> str:
@@ -34,29 +42,48 @@ def _thinned(line: Line) -> tuple[Array, Array]:
     return line.x[starts].repeat(2), np.stack(extremes, axis=1).ravel()
 
 
+def _wrapped(text: str, width: int) -> str:
+    return literal(textwrap.fill(text, width, max_lines=3, placeholder="..."))
+
+
+def _draw_line(axes: Axes, line: Line, panel: Panel) -> Artist:
+    x, y = _thinned(line)
+    style: dict[str, Any] = {"color": COLOURS[line.role], "linewidth": 0.9}
+    if line.role in ("data", "residual"):
+        if np.isfinite(y).sum() <= 120 or np.isnan(y).mean() > 0.3:
+            style |= {"marker": "o", "markersize": 4, "linestyle": ""}
+            if line.label == "input":  # it is known between its samples too
+                style |= {"markersize": 2, "linestyle": "-"}
+        elif len(panel.lines) > 1 and line.role == "data":
+            style["linewidth"] = 1.7  # so that it shows beneath a model that fits
+    elif line.role == "guide":
+        style["linestyle"] = "--"
+    return axes.plot(x, y, **style)[0]
+
+
+def _draw_envelope(axes: Axes, line: Line, panel: Panel) -> Artist:
+    x, low, high = envelope(line, panel)
+    if line.role == "model":
+        return axes.plot(x, low, x, high, color=COLOURS[line.role], linewidth=1.1)[0]
+    return axes.fill_between(x, low, high, color=COLOURS[line.role], alpha=0.55, linewidth=0)
+
+
 def fill(axes: Axes, panel: Panel) -> None:
+    dense, named = is_dense(panel), {}
     for line in panel.lines:
-        x, y = _thinned(line)
-        style: dict[str, Any] = {"color": COLOURS[line.role], "linewidth": 0.9}
-        if line.role in ("data", "residual"):
-            if np.isfinite(y).sum() <= 120 or np.isnan(y).mean() > 0.3:
-                style |= {"marker": "o", "markersize": 4, "linestyle": ""}
-            elif len(panel.lines) > 1 and line.role == "data":
-                style["linewidth"] = 1.7  # so that it shows beneath a model that fits
-        elif line.role == "guide":
-            style["linestyle"] = "--"
-        axes.plot(x, y, **style)
+        draw_one = _draw_envelope if dense and line.role != "guide" else _draw_line
+        named[literal(line.label)] = draw_one(axes, line, panel)
+    named.pop("", None)
     if len(panel.lines) > 1:
-        named = {
-            literal(line.label): drawn
-            for line, drawn in zip(panel.lines, axes.lines, strict=True)
-            if line.label
-        }
         short = len(panel.lines[0].x) < 1000  # finding the best place is slow
         place: Literal["best", "upper right"] = "best" if short else "upper right"
         axes.legend(list(named.values()), list(named), fontsize="small", loc=place)
-    axes.set_title(literal(panel.title), loc="left", fontsize="medium")
-    axes.set(xlabel=literal(panel.xlabel), ylabel=literal(panel.ylabel))
+    title = _wrapped(panel.title + " (envelope)" * dense, _TITLE)
+    axes.set_title(title, loc="left", fontsize="medium")
+    axes.set(xlabel=literal(panel.xlabel), ylabel=_wrapped(panel.ylabel, _LABEL))
+    if panel.xlabel == "record":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     axes.grid(alpha=0.25)
     if panel.scale == "log" and any((line.y > 0).any() for line in panel.lines):
         axes.set_yscale("log")
@@ -74,6 +101,7 @@ def grid(
 
 
 def finish(figure: Figure, path: FilePath | None) -> Figure:
+    add_fallbacks(figure)
     if path is not None:
         with replacing(path) as file:
             kind = Path(path).suffix[1:].lower() or "png"
@@ -89,15 +117,33 @@ def draw(
     details: bool = False,
     shown: bool = True,
 ) -> Figure:
-    panels = [panel for panel in panels if details or not panel.detail]
-    total, panels = len(panels), panels[:_MOST_PANELS]
-    columns = min(len(panels), 3 if details and len(panels) % 3 == 0 else 2)
-    rows = math.ceil(len(panels) / columns)
-    figure, axes = grid(rows, columns, (4.3 if columns == 3 else 5.5, 2.9), shown and path is None)
-    for one, panel in zip(axes.flat, panels, strict=False):
-        fill(one, panel)
-    for one in axes.flat[len(panels) :]:
-        one.set_visible(False)
-    if total > len(panels):
-        figure.suptitle(f"The first {len(panels)} of {total} panels")
+    overview, panels, words = select_panels([p for p in panels if details or not p.detail])
+    panels = with_close_ups(panels) if details else panels
+    total, rows = len(panels), _in_rows(panels[:_MOST_PANELS], details)
+    columns = max(map(len, rows))
+    rows = [overview[i : i + columns] for i in range(0, len(overview), columns)] + rows
+    size = (min(5.5, 13.2 / columns), 2.9)
+    figure, axes = grid(len(rows), columns, size, shown and path is None)
+    for places, row in zip(axes, rows, strict=True):
+        if details and len(row) == 1:  # it has the whole width
+            place = places[0].get_subplotspec()
+            places[0].set_subplotspec(place.get_gridspec()[place.rowspan.start, :])
+        for one, panel in zip(places, row, strict=False):
+            fill(one, panel)
+        for one in places[len(row) :]:
+            one.remove()
+    if total > _MOST_PANELS:
+        words = ". ".join(filter(None, [words, f"The first {_MOST_PANELS} of {total} panels"]))
+    if words:
+        figure.suptitle(words)
     return finish(figure, path)
+
+
+def _in_rows(panels: Sequence[Panel], details: bool) -> list[Sequence[Panel]]:
+    """In a report, each channel's panels have rows of their own. Their titles start alike."""
+    groups = [list(g) for _, g in itertools.groupby(panels, lambda p: p.title.partition(": ")[0])]
+    if details and 2 < (longest := max(map(len, groups))) <= 4:
+        width = 3 if longest == 3 else 2
+        return [group[i : i + width] for group in groups for i in range(0, len(group), width)]
+    columns = 3 if details and len(panels) % 3 == 0 else 2
+    return [panels[i : i + columns] for i in range(0, len(panels), columns)]

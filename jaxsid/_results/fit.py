@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxsid._data.modes import Modes
-from jaxsid._data.record import Record, require_record, same_data, time_records
+from jaxsid._data.record import Record, time_records
 from jaxsid._errors import InputError, unknown_name, whole_number
-from jaxsid._integrate.simulate import simulate
 from jaxsid._internal import internal
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model
@@ -23,16 +22,19 @@ from jaxsid._objective.setup import Setup
 from jaxsid._objective.term import LatentValues, Smoothing
 from jaxsid._optimize.base import Status
 from jaxsid._report.display import Summarized
+from jaxsid._report.many import condensed
 from jaxsid._report.page import write_page
 from jaxsid._report.summary import Summary, estimates_table, require_level
 from jaxsid._results import posterior, saving
 from jaxsid._results.derived import Derived, derive
+from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
 from jaxsid._results.linearized import Linearized, by_record, modes_table
 from jaxsid._results.plausibility import implausibilities
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
 from jaxsid._results.repeatability import Repeatability, repeatability
+from jaxsid._results.replay import replay, undisturbed
 from jaxsid._results.searching import search_for
 from jaxsid._results.smoothing import smoothed_band
 from jaxsid._results.validation import Validation, validate
@@ -187,34 +189,8 @@ class Fit(Summarized):
         self, record: Record | None, z: Vector, x0: list[dict[str, float]]
     ) -> tuple[Record, Record]:
         """The record, and its simulation for the free entries `z` and any new initial states."""
-        model, setup, parameters = self._unchanged_model(), self._setup, self._parameters
-        fitted = time_records(setup.data).items()
-        for i, item in sorted(fitted, key=lambda pair: pair[1] is not record):
-            if record is None or same_data(item, record):
-                states = self._estimate.x0[i] | (x0[i] if x0 else {})
-                params = parameters.binder(i)(z[parameters.index(i)])
-                return item, simulate(
-                    model,
-                    self._undisturbed(item).replace(x0=states or item.x0),
-                    params,
-                    solver=setup.solver,
-                )
-        if record is None:
-            raise InputError("This fit has no records of its own. Give the record to simulate.")
-        return record, simulate(
-            model, self._undisturbed(record), parameters.results(z), solver=setup.solver
-        )
-
-    def _undisturbed(self, record: Record) -> Record:
-        """With zeros for the inputs that a filter took as nothing but their disturbance."""
-        fitted = time_records(self._setup.data)
-        filtered = [r for i, r in fitted.items() if self._setup.methods[i].measures_inputs]
-        inputs = self._require_model().inputs
-        absent = [name for name in inputs if any(name not in one.inputs for one in filtered)]
-        if not absent:
-            return record
-        zeros = dict.fromkeys(absent, np.zeros(len(require_record(record))))
-        return record.replace(inputs=zeros | record.inputs)
+        states = [own | (x0[i] if x0 else {}) for i, own in enumerate(self._estimate.x0)]
+        return replay(self._unchanged_model(), self._setup, record, z, states)
 
     def validate(self, record: Record, *, skip: int = 0) -> Validation:
         """Score the model, running free, on another record.
@@ -222,9 +198,8 @@ class Fit(Summarized):
         Unknown initial states and per-record parameters are set from the first `skip` samples
         (from all when 0), and the samples after those are scored.
         """
-        return validate(
-            self._unchanged_model(), self._setup, self._estimate.z, self._undisturbed(record), skip
-        )
+        model, setup = self._unchanged_model(), self._setup
+        return validate(model, setup, self._estimate.z, undisturbed(model, setup, record), skip)
 
     def derive(self, function: Callable[[Params], Mapping[str, ParamValue]]) -> Derived:
         """Values that follow from the parameters, with their errors.
@@ -375,7 +350,7 @@ class Fit(Summarized):
         posterior: Posterior | None = None,
         repeatability: Repeatability | None = None,
     ) -> None:
-        """Write one self-contained HTML page, with any result of `sample` or `repeatability`."""
+        """Write one HTML page that stands alone, with any result of `sample` or `repeatability`."""
         from jaxsid._report.densities import correlations
 
         if not (
@@ -395,7 +370,11 @@ class Fit(Summarized):
             more.append((repeatability.as_summary(), repeatability.draw(None, shown=False)))
         if posterior is not None:
             more.append((posterior.as_summary(), posterior.corner_plot(None, None, shown=False)))
-        write_page(path, self.as_summary(), self.as_panels, more)
+        in_full = tuple(table for table in self._tables if condensed(table) is not table)
+        about = {"Residuals by record": in_full} | self._description
+        write_page(
+            path, self.as_summary(), [*self.as_panels, *input_panels(self._setup)], more, about
+        )
 
     def save(self, path: FilePath) -> None:
         """Save the fit with its data, for `load`. A failure leaves any older file as it was."""
@@ -403,7 +382,9 @@ class Fit(Summarized):
             return saving.write(path, self._saved)
         names = {kind: getattr(self._model, kind) for kind in ("states", "inputs", "outputs")}
         estimate = dataclasses.replace(self._estimate, tables=self._tables)
-        saved = saving.Saved(estimate, self._setup, names, self.as_panels, self._method_names)
+        saved = saving.Saved(
+            estimate, self._setup, names, self.as_panels, self._method_names, self._description
+        )
         return saving.write(path, saved)
 
     @property
@@ -413,6 +394,10 @@ class Fit(Summarized):
             if self._saved
             else tuple(type(m).__name__ for m in self._setup.methods)
         )
+
+    @cached_property
+    def _description(self) -> Description:
+        return (self._saved and self._saved.description) or describe(self._model, self._setup)
 
     @property
     def as_estimate(self) -> Estimate:
@@ -472,7 +457,7 @@ class Fit(Summarized):
             f"{methods} fit to {found.count:,} values: {status} after {len(found.stages) - 1} steps"
         )
         table = estimates_table(self._parameters, found.labels, found.z, found.covariance)
-        return Summary(title, (table, *self._tables), found.diagnostics)
+        return Summary(title, (table, *map(condensed, self._tables)), found.diagnostics)
 
 
 def make_fit(

@@ -10,14 +10,15 @@ import jax
 import numpy as np
 
 from jaxsid._compile.tracing import has_custom_nodes
+from jaxsid._data.files import opened
 from jaxsid._data.formats.column import check_size
-from jaxsid._data.reading import opened
 from jaxsid._errors import InputError, listed
 from jaxsid._files import replacing
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, PerRecord, is_number
 from jaxsid._objective.setup import MethodLike, Setup
+from jaxsid._results.description import Description
 from jaxsid._results.encoding import Encoder, decode, holds_absent
 from jaxsid._results.estimate import Estimate
 from jaxsid._types import Array, FilePath, Params, ParamValue
@@ -26,6 +27,7 @@ from jaxsid._views import Panel
 
 VERSION = 2
 _FORMAT = "jaxsid fit"
+_KEYS = "model params data many methods method_names solver estimate panels".split()
 
 
 class Saved(NamedTuple):
@@ -34,6 +36,7 @@ class Saved(NamedTuple):
     names: dict[str, tuple[str, ...]]  # the model's states, inputs and outputs
     panels: tuple[Panel, ...]
     method_names: tuple[str, ...]
+    description: Description  # empty in version 1
 
 
 def _plain_tree(tree: ParamValue) -> ParamValue:
@@ -74,6 +77,7 @@ def write(path: FilePath, saved: Saved) -> None:
         "solver": setup.solver,
         "estimate": saved.estimate,
         "panels": saved.panels,
+        "description": saved.description,
     }
     manifest = {"format": _FORMAT, "version": VERSION, "written_by": __version__}
     manifest |= {key: encode(value) for key, value in contents.items()}
@@ -111,10 +115,13 @@ def read(path: FilePath) -> Saved:
                     return np.lib.format.read_array(member, allow_pickle=False)
 
             found = {key: decode(value, array) for key, value in manifest.items()}
-    if found["version"] == 1:
-        found["estimate"] = _from_version_1(found["estimate"])
+        if missing := [key for key in _KEYS if key not in found]:
+            raise InputError(f"It lacks {listed(missing)}, so it was changed. Save the fit again.")
+        if found["version"] == 1:
+            found["estimate"] = _from_version_1(found["estimate"])
     setup = Setup(found["data"], found["many"], found["params"], found["methods"], found["solver"])
-    return Saved(found["estimate"], setup, found["model"], found["panels"], found["method_names"])
+    shown = found["panels"], found["method_names"], found.get("description", {})
+    return Saved(found["estimate"], setup, found["model"], *shown)
 
 
 def _from_version_1(estimate: Estimate) -> Estimate:

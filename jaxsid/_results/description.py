@@ -1,0 +1,138 @@
+"""What a fit was made from, so that its report stands alone: the data, the model, the settings."""
+
+import contextlib
+import dataclasses
+import inspect
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from jaxsid._data.record import Record, describe_channel, time_records
+from jaxsid._models.model import Model
+from jaxsid._models.parameters import Entry
+from jaxsid._objective.setup import Setup
+from jaxsid._structures.structure import Structure
+from jaxsid._views import Line, Panel, Table
+
+Description = dict[str, tuple[Table, ...]]  # by heading
+
+_MOST_LINES = 300
+
+
+def describe(model: Model | None, setup: Setup) -> Description:
+    found = {"Data": (_data(setup),), "Model": tuple(_model(model)) if model else ()}
+    return found | {"Settings": (_starts(setup), _methods(setup))}
+
+
+def input_panels(setup: Setup) -> list[Panel]:
+    return [
+        Panel(
+            f"[{position}] " * setup.many + f"{name}: input",
+            "time [s]",
+            describe_channel(record, name),
+            (Line("input", record.t, values, "data"),),
+        )
+        for position, record in time_records(setup.data).items()
+        for name, values in record.inputs.items()
+    ]
+
+
+def _short(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value.squeeze(), precision=6, threshold=6, edgeitems=2)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        given = (
+            f"{field.name}={_short(item)}"
+            for field in dataclasses.fields(value)
+            if (item := getattr(value, field.name, None)) is not None
+        )
+        return f"{type(value).__name__}({', '.join(given)})"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_short(item)}" for key, item in value.items()) + "}"
+    if inspect.isfunction(value):
+        return value.__name__
+    return textwrap.shorten(repr(value), 200) if "0x" not in repr(value) else type(value).__name__
+
+
+def _data(setup: Setup) -> Table:
+    rows = []
+    for position, data in enumerate(setup.data):
+        if not isinstance(data, Record):
+            rows.append((str(position), "", type(data).__name__, "", "", ""))
+            continue
+        inputs, outputs = (
+            ", ".join(describe_channel(data, name) for name in group)
+            for group in (data.inputs, data.outputs)
+        )
+        samples = f"{len(data):,} at {data.fs:.6g} Hz, {data.t[0]:.8g} to {data.t[-1]:.8g} s"
+        inputs += f" ({data.hold})" * bool(inputs)
+        known = data.x0 if isinstance(data.x0, str) else _short(data.x0) * bool(data.x0)
+        rows.append(
+            (str(position), data.source or "not from a file", samples, inputs, outputs, known)
+        )
+    return Table(
+        ("record", "file", "samples", "inputs", "outputs", "known at the start"), tuple(rows)
+    )
+
+
+def _listing(title: str, lines: list[str]) -> Table:
+    more = [f"... and {len(lines) - _MOST_LINES} more lines"] * (len(lines) > _MOST_LINES)
+    return Table((title,), tuple((line,) for line in [*lines[:_MOST_LINES], *more]))
+
+
+def _sources(given: Sequence[Callable]) -> list[str]:
+    """Their text, with that of the functions of their own module that they call."""
+    functions = list(given)
+    lines: list[str] = []
+    for function in functions:  # it grows as it is read
+        try:
+            lines += [*textwrap.dedent(inspect.getsource(function)).splitlines(), ""]
+        except (OSError, TypeError):
+            lines += [f"# The text of {_short(function)} is not at hand.", ""]
+        with contextlib.suppress(TypeError, ValueError):
+            seen = inspect.getclosurevars(function)
+            for name, value in {**seen.nonlocals, **seen.globals}.items():
+                if isinstance(value, int | float | np.ndarray):
+                    lines += [f"{name} = {_short(value)}", ""]
+                elif inspect.isfunction(value) and value not in functions:
+                    functions += [value] * (value.__module__ == function.__module__)
+    return lines[:-1]
+
+
+def _model(model: Model) -> Iterator[Table]:
+    names = [
+        f"{kind}: {', '.join(getattr(model, kind)) or 'none'}"
+        for kind in ("states", "inputs", "outputs")
+    ]
+    names += [f"delays: {_short(dict(model.delays))}"] * bool(model.delays)
+    yield _listing("names", [textwrap.shorten(line, 500) for line in names])
+    if not isinstance(model, Structure):
+        yield _listing("equations", _sources([f for f in (model.rhs, model.observe) if f]))
+        return
+    yield _listing("parts", list(map(_short, model.elements)))
+    yield _listing("sensors", [f"{name}: {_short(part)}" for name, part in model.sensors.items()])
+    fields = (getattr(part, f.name) for part in model.elements for f in dataclasses.fields(part))
+    own = list(dict.fromkeys(filter(inspect.isfunction, fields)))
+    yield _listing("functions", _sources(own))
+
+
+def _starts(setup: Setup) -> Table:
+    def bound(values: np.ndarray) -> str:
+        return _short(np.asarray(values)) * bool(np.isfinite(values).any())
+
+    def row(entry: Entry) -> tuple[str, ...]:
+        kind = ("free" if entry.free else "fixed") + ", per record" * entry.per_record
+        prior = "" if entry.prior is None else type(entry.prior).__name__
+        value = _short(np.asarray(entry.value))
+        return entry.name, kind, value, bound(entry.lower), bound(entry.upper), prior
+
+    rows = tuple(map(row, setup.parameters().entries))
+    return Table(("parameter", "kind", "start", "lower", "upper", "prior"), rows)
+
+
+def _methods(setup: Setup) -> Table:
+    solver = _short(setup.solver).replace(
+        "Solver()", "the default solver, with its steps chosen for accuracy"
+    )
+    return _listing("method and solver", [*dict.fromkeys(map(_short, setup.methods)), solver])
