@@ -14,7 +14,8 @@ from measure import ROOT, in_process
 SPEED = {
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
     "large_models": "eight_modes steps_by_size four_records chain_of_ten validating",
-    "scale_speed": "many_fits two_devices large_frame long_records large_csv",
+    "scale_speed": "many_fits two_devices large_frame long_records",
+    "reading_speed": "large_csv",
     "estimator_speed": "estimator_costs",
     "bayes_speed": "nuts spectral_recipe",
 }

@@ -1,8 +1,6 @@
 """Larger models, many records, long records, devices and files."""
 
 import resource
-import tempfile
-from pathlib import Path
 
 import cases
 import normann_systems
@@ -191,22 +189,3 @@ def long_records():
         )
         before = seconds
     return rows
-
-
-def large_csv():
-    """Reading a CSV file of 2 million rows, with time and 8 channels"""
-    import pandas as pd
-
-    with tempfile.TemporaryDirectory() as folder:
-        path, values = (
-            Path(folder) / "large.csv",
-            np.random.default_rng(0).standard_normal((100_000, 8)),
-        )
-        rows = [",".join(f"{value:.6f}" for value in row) for row in values.tolist()]
-        with path.open("w") as file:
-            file.write("time," + ",".join("abcdefgh") + "\n")
-            file.writelines(f"{i / 1000:.3f},{rows[i % len(rows)]}\n" for i in range(2_000_000))
-        ours, theirs = timed(lambda: sid.read(path), 2), timed(lambda: pd.read_csv(path), 2)
-    return compared(
-        "rows", ("jaxsid", *ours[1:], len(ours[0])), ("pandas", *theirs[1:], len(theirs[0]))
-    )
