@@ -263,3 +263,24 @@ def test_the_command_fits_all_runs_and_joins_files(command, tmp_path):
     assert len(found["x0"]) == 2 and found["params"]["k"] == pytest.approx(362, rel=1e-3)
     both = f"{write(tmp_path, 'a.csv', PLAIN)}+{write(tmp_path, 'b.csv', PLAIN.replace('x', 'y'))}"
     assert len(json.loads(command("inspect", both, "--json")[1])["channels"]) == 2
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        ("time,x\n" + rows(with_cell(T, 0, "about 0.0"), X), "Line 2 has 'about 0.0'"),
+        (
+            "time,x\n" + rows(T, [f"{abs(x):.3f}{'-' * (i % 4 > 0)}" for i, x in enumerate(X)]),
+            "Line 3",
+        ),
+    ],
+    ids=["the first time", "most of a channel"],
+)
+def test_a_cell_that_is_no_number_is_named_wherever_it_stands(content, cause, tmp_path):
+    with pytest.raises(sid.InputError, match=cause):
+        sid.read(write(tmp_path, "a.csv", content))
+
+
+def test_labview_lines_may_end_with_spaces(tmp_path):
+    content = lvm(("10:00:00", "0.01", 200, X), times=True).replace("\n", " \n")
+    assert_is_x(sid.read(write(tmp_path, "a.lvm", content)))

@@ -106,7 +106,8 @@ class Timed:
                 )
         if not found:
             names = listed(column.name for column in self.clocks)
-            raise InputError(f"It has no channel of numbers, only {names}.")
+            why = next((f" {c.problem}" for c in self.clocks if c.problem), "")
+            raise InputError(f"It has no channel of numbers, only {names}.{why}")
         return found
 
     def own_times(self, columns: Sequence[Column]) -> list[Times | None]:

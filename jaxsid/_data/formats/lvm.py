@@ -24,7 +24,7 @@ _HEADER_LINES = 100  # at most
 def read_lvm(path: Path, dialect: Dialect) -> list[Column]:
     rows = count_lines(path) - _HEADER_LINES
     check_size(rows, 1, rows)
-    lines = read_lines(path, dialect.encoding)
+    lines = [line.rstrip(" ") for line in read_lines(path, dialect.encoding)]
     delimiter = "," if any(re.match(r"Separator\WComma", line) for line in lines[:30]) else "\t"
     dialect = replace(dialect, delimiter=delimiter)
     heads = [i for i, line in enumerate(lines) if line.startswith("X_Value")]

@@ -106,9 +106,13 @@ def find_layout(rows: Sequence[Row], spaced: bool = False) -> Layout:
             start = next((j for j in range(i, len(rows)) if is_data(rows[j])), start)
     above = [row for row in rows[:start] if any(cell.strip() for cell in row)]
     last = above[-1] if above else [""]
-    if len(core) > 1 and not is_skipped(last) and len(last) > core[0] and fits(last, core[0]):
-        start = max(i for i in range(start) if rows[i] is last)  # a first row with a bad cell
-        above.pop()
+    if len(core) > 1 and not is_skipped(last) and len(last) > core[0]:
+        headed = len(above) > 1 and _has_time(above[-2])
+        numbers_follow = len(last) > core[-1] and all(fits(last, i) for i in core[1:])
+        bad_time = headed and numbers_follow and re.search(r"\d", last[core[0]])
+        if fits(last, core[0]) or bad_time:  # a first row of data, with a bad cell
+            start = max(i for i in range(start) if rows[i] is last)
+            above.pop()
     width = sorted(map(len, body))[len(body) // 2]
     headings = find_headings(above, core, widest, spaced)
     dt, t0 = _stated_clock(above, rows[start : start + 30], core)
