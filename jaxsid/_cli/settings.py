@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from jaxsid._errors import InputError
-from jaxsid._files import joined_files
 
 _READING = (
     "fs time time_unit delimiter decimal encoding skip_lines sheet run join mend wrapped".split()
@@ -67,6 +66,8 @@ def unused(path: Path) -> Path:
 
 def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force: bool) -> None:
     """Refuse, before any long work, to write where something would be lost or nothing can go."""
+    from jaxsid._files import joined_files  # it loads JAX, which --help can do without
+
     taken = [source.expanduser().resolve() for given in sources for source in joined_files(given)]
     for target in filter(None, targets):
         place = target.expanduser().resolve()
