@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from jaxsid._data.record import Record, describe_channel, time_records
+from jaxsid._data.record import describe_channel, time_records
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry
 from jaxsid._objective.setup import Setup
@@ -56,10 +56,10 @@ def _short(value: object) -> str:
 
 
 def _data(setup: Setup) -> Table:
-    rows = []
-    for position, data in enumerate(setup.data):
-        if not isinstance(data, Record):
-            rows.append((str(position), "", type(data).__name__, "", "", ""))
+    rows, records = [], time_records(setup.data)
+    for position, given in enumerate(setup.data):
+        if (data := records.get(position)) is None:
+            rows.append((str(position), "", _short(given), "", "", ""))
             continue
         inputs, outputs = (
             ", ".join(describe_channel(data, name) for name in group)
