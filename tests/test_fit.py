@@ -346,6 +346,6 @@ def test_a_fit_is_immutable_and_plots(base, tmp_path):
     with pytest.raises(dataclasses.FrozenInstanceError):
         base.converged = False
     figure = base.plot(tmp_path / "fit.png")
-    assert [len(axes.lines) for axes in figure.axes] == [2, 1] and (
-        tmp_path / "fit.png"
-    ).stat().st_size
+    # Its many cycles show as envelopes: the data's and the residual's filled, the model's as lines.
+    assert [(len(axes.collections), len(axes.lines)) for axes in figure.axes] == [(1, 2), (1, 0)]
+    assert (tmp_path / "fit.png").stat().st_size
