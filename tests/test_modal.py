@@ -6,10 +6,12 @@ import numpyro.distributions as dist
 import pytest
 from cases import assert_close, assert_within, codes, noisy
 from scipy.linalg import block_diag, eigh
+from scipy.optimize import linear_sum_assignment
 from scipy.signal import lsim
 
 import jaxsid as sid
 from jaxsid import elements as el
+from jaxsid._methods.modal.pairing import _assign
 
 
 def hertz(eigenvalues):
@@ -313,3 +315,11 @@ def test_full_covariance_of_a_time_history_is_generalised_least_squares():
         (expected @ design.T @ np.linalg.solve(covariance, y))[0], rel=1e-5
     )
     assert fit.covariance[0, 0] == pytest.approx(expected[0, 0])
+
+
+def test_modes_are_paired_at_the_least_cost_in_all():
+    """Taking the cheapest pair first would often leave a dear one."""
+    assign = jax.jit(_assign)
+    for costs in np.random.default_rng(0).uniform(size=(20, 4, 6)):
+        assert assign(costs).tolist() == linear_sum_assignment(costs)[1].tolist()
+    assert len(set(assign(np.full((4, 6), np.nan)).tolist())) == 4

@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsid._algebra import inverse_cholesky
 from jaxsid._structures import eigenproblem
-from jaxsid._types import Array, Count
+from jaxsid._types import Array
 
 _DETUNING = 0.3  # how much of a MAC a factor e in frequency is worth, when modes are paired
+_BARRED = 100.0  # the cost of a pair with a mode that is not elastic
 
 
 class MeasuredModes(NamedTuple):
@@ -25,14 +26,12 @@ class MeasuredModes(NamedTuple):
 
 
 def _assign(costs: Float[jax.Array, "measured mode"]) -> Int[Array, " measured"]:
-    """For each row a column of its own, the cheapest pairs first."""
+    """For each row a column of its own, at the least cost in all."""
+    from optax.assignment import hungarian_algorithm
 
-    def take(_: Count, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        costs, chosen = state
-        row, column = jnp.divmod(jnp.argmin(costs), costs.shape[1])
-        return costs.at[row].set(jnp.inf).at[:, column].set(jnp.inf), chosen.at[row].set(column)
-
-    return jax.lax.fori_loop(0, len(costs), take, (costs, jnp.zeros(len(costs), int)))[1]
+    costs = jnp.where(costs < _BARRED, costs, _BARRED)  # it would never end on NaN
+    rows, columns = hungarian_algorithm(jax.lax.stop_gradient(costs))
+    return columns[jnp.argsort(rows)].astype(int)
 
 
 def pair_modes(
@@ -65,7 +64,7 @@ def pair_modes(
         )
         / 2
     )
-    chosen = _assign(jnp.where(elastic, 1 - mac + _DETUNING * detuning, 1e9))
+    chosen = _assign(jnp.where(elastic, 1 - mac + _DETUNING * detuning, _BARRED))
     modes = np.arange(len(chosen))
     mix = jnp.where(
         (mac[modes, chosen] > 1e-6)[:, None],
