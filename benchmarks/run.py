@@ -22,6 +22,7 @@ SPEED = {
 STUDIES = {
     "error_studies": "coverage warning_rates sticking",
     "rig_studies": "disturbed_rigs repeats",
+    "response_studies": "response_fits",
     "studies": "twelve_parameters wide_starts term_selection spectral_duffing spectral_yielding",
 }
 

@@ -5,7 +5,9 @@ from jaxsid import signal as signal
 from jaxsid._data.modes import Modes as Modes
 from jaxsid._data.reading import read as read
 from jaxsid._data.reading_modes import read_modes as read_modes
+from jaxsid._data.reading_responses import read_frequency_response as read_frequency_response
 from jaxsid._data.record import Record as Record
+from jaxsid._data.responses import FrequencyResponse as FrequencyResponse
 from jaxsid._errors import InputError as InputError
 from jaxsid._integrate.newmark import Newmark as Newmark
 from jaxsid._integrate.newmark import WilsonTheta as WilsonTheta
@@ -17,6 +19,7 @@ from jaxsid._methods.modal.method import Modal as Modal
 from jaxsid._methods.multiple_shooting import MultipleShooting as MultipleShooting
 from jaxsid._methods.output_error.method import OutputError as OutputError
 from jaxsid._methods.quasilinearization import Quasilinearization as Quasilinearization
+from jaxsid._methods.response_error.method import ResponseError as ResponseError
 from jaxsid._methods.spectral.method import Spectral as Spectral
 from jaxsid._methods.step_residuals.method import MultiStep as MultiStep
 from jaxsid._methods.step_residuals.method import SingleStep as SingleStep
@@ -51,6 +54,7 @@ from jaxsid._verbs.design_input import design_input as design_input
 from jaxsid._verbs.estimator import estimator as estimator
 from jaxsid._verbs.fit import fit as fit
 from jaxsid._verbs.fit_many import fit_many as fit_many
+from jaxsid._verbs.frequency_response import frequency_response as frequency_response
 from jaxsid._verbs.load import load as load
 from jaxsid._verbs.nifo import nifo as nifo
 from jaxsid._verbs.objective import objective as objective

@@ -48,6 +48,11 @@ RUNS = {
         START | {"psd": 0.2},
         sid.Spectral({"f": sid.WhiteNoise("psd")}, segments=2),
     ),
+    "response error": (
+        sid.FrequencyResponse.from_records(RECORD, block=1000),
+        START,
+        sid.ResponseError(),
+    ),
     "modal": (
         sid.Modes([40**0.5 / 2 / np.pi], frequency_sigma=0.01),
         START | {"c": sid.Fixed(1.0)},

@@ -11,6 +11,7 @@ from jaxsid._data.preparing import drop_clipped
 from jaxsid._data.reading import read
 from jaxsid._data.reading_modes import read_modes
 from jaxsid._data.record import Record
+from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.survey import channel_names
 from jaxsid._errors import InputError, listed
 from jaxsid._files import joined_files
@@ -49,6 +50,14 @@ def _kept(record: Record, request: FileRequest) -> Record:
 def requested_modes(file: Path, request: FileRequest) -> Modes:
     decimal, sheet = request.options["decimal"], request.options["sheet"]
     return read_modes(file, dofs=request.outputs or None, decimal=decimal, sheet=sheet)
+
+
+def requested_response(file: Path, request: FileRequest) -> FrequencyResponse:
+    from jaxsid._data.reading_responses import read_frequency_response  # it loads several readers
+
+    options = {name: request.options[name] for name in ("decimal", "sheet")}
+    outputs, inputs = request.outputs or None, request.inputs or None
+    return read_frequency_response(file, outputs=outputs, inputs=inputs, **options)
 
 
 def _outputs_by_name(file: Path, request: FileRequest) -> dict[str, str]:

@@ -69,7 +69,8 @@ class Method(ABC):
         """The method that `jaxsid fit --method` stands for, given the inputs and two flags."""
         if band is not None or exclude:
             raise InputError(
-                "--band and --exclude apply only to --method spectral. Leave them out."
+                "--band and --exclude apply only to --method spectral, and --band to "
+                "response-error too. Leave them out."
             )
         return cls()
 

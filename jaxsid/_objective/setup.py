@@ -88,8 +88,8 @@ class Setup:
 def _require_data(data: object) -> DataSet:
     if not isinstance(data, DataSet):
         raise InputError(
-            f"The data are of type {type(data).__name__}. Give a jaxsid.Record, jaxsid.Modes or a "
-            "list of them; jaxsid.read makes a record from a file."
+            f"The data are of type {type(data).__name__}. Give a jaxsid.Record, jaxsid.Modes, "
+            "jaxsid.FrequencyResponse or a list of them; jaxsid.read makes a record from a file."
         )
     return data
 

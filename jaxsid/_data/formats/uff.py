@@ -21,7 +21,7 @@ _HEADER = 12  # lines of a function, with that of its type
 _FUNCTIONS = {
     2: "an auto spectrum",
     3: "a cross spectrum",
-    4: "a frequency response function",
+    4: "a frequency response function (for read_frequency_response)",
     5: "a transmissibility",
     6: "a coherence",
     7: "an autocorrelation",
@@ -29,6 +29,7 @@ _FUNCTIONS = {
     9: "a power spectral density",
     12: "a spectrum",
 }
+_RESPONSE = 4
 _AXES = ("x", "y", "z", "rx", "ry", "rz")
 _NORMAL, _COMPLEX = (2,), (3, -3, 7)  # kinds of analysis that give modes
 
@@ -143,6 +144,37 @@ def read_uff(path: Path, dialect: Dialect) -> list[Column]:
     if len(set(seen.values())) > 1:  # those were no runs, but channels with one name
         return [replace(column, part=0) for column in columns]
     return columns
+
+
+def uff_responses(
+    path: Path, dialect: Dialect
+) -> tuple[np.ndarray, dict[tuple[str, str], np.ndarray]]:
+    """Frequencies in Hz, and each response by its output and its reference, such as "12.z".
+
+    One that was measured against an axis has its sign turned.
+    """
+    sets = list(_data_sets(path, dialect))
+    functions = [item for item in _functions(sets) if item["func_type"] == _RESPONSE]
+    if not functions:
+        raise InputError(f"It holds {_describe(sets)}, not a frequency response. Export those.")
+    f, curves = functions[0]["x"][: functions[0]["num_pts"]], {}
+    for item in functions:
+        output, reference = (_point(item[f"{e}_node"], item[f"{e}_dir"]) for e in ("rsp", "ref"))
+        values, name = item["data"][: item["num_pts"]], f"{output} over {reference}"
+        if len(values) < item["num_pts"]:
+            raise InputError(f"{name} has {len(values)} of its points. Copy the file again.")
+        if len(values) != len(f) or not np.allclose(item["x"][: len(f)], f, rtol=1e-5, atol=0):
+            raise InputError(f"{name} has other frequencies than the first. Export it apart.")
+        if (output, reference) in curves:
+            raise InputError(f"It holds {name} twice. Number the points, or export each run apart.")
+        turned = (item["rsp_dir"] < 0) != (item["ref_dir"] < 0)
+        curves[output, reference] = -values if turned else values
+    angular = "rad" in functions[0]["abscissa_axis_units_lab"].lower()
+    return f / (2 * math.pi) if angular else f, curves
+
+
+def _point(node: int, direction: int) -> str:
+    return f"{node}.{_AXES[abs(direction) - 1]}" if direction else str(node)
 
 
 def _mode(lines: list[str]) -> tuple[float, dict[str, complex]] | None:

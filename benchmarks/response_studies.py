@@ -1,0 +1,35 @@
+"""Monte Carlo studies of fits to frequency responses, on the chain in tests/response_rig.py."""
+
+import sys
+
+import numpy as np
+import response_rig as rig
+from error_studies import in_parallel
+
+TESTS = 100
+NOISES = {
+    "even": "even, 5% of each response's RMS",
+    "proportional": "5% of each value",
+    "input": "5% on the input, shared by all outputs",
+    "hammer": "estimated from three hits",
+    "random": "estimated from a random force, with Hann's window",
+}
+_AT_ONCE = 10
+
+
+def _trials(noise, first):
+    chain = rig.chain()
+    return [rig.trial(chain, noise, seed) for seed in range(first, first + _AT_ONCE)]
+
+
+def response_fits():
+    """Five stiffnesses and six dampers from 0.5 to 2 times the truth, 100 tests a row, in %"""
+    rows = [["noise", "found", "coverage, all parameters", "of the least covered", "warned"]]
+    for noise, words in NOISES.items():
+        parts = in_parallel(_trials, [(noise, first) for first in range(0, TESTS, _AT_ONCE)])
+        trials = [trial for part in parts for trial in part]
+        found, covered, warned = (100 * np.mean(each, axis=0) for each in zip(*trials, strict=True))
+        figures = f"{found:.0f}", f"{covered.mean():.1f}", f"{covered.min():.0f}", f"{warned:.0f}"
+        rows.append([words, *figures])
+        print(rows[-1], covered, file=sys.stderr)
+    return rows

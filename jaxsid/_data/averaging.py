@@ -1,0 +1,159 @@
+"""A frequency response and its errors, by least squares over blocks of records."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxsid._data.estimates import Window, framing
+from jaxsid._data.record import Record, require_complete, require_record
+from jaxsid._errors import InputError, warn, whole_number
+
+Spectra = Complex[np.ndarray, "line block channel"]
+
+_NOISE_VALUES = 30  # that an estimate of the noise's power should rest on, at least
+_UNEXCITED = 1e-3  # of the strongest line's power
+_RESOLVED = 6  # lines within a peak's half-power width; Hann's window then adds under 5% to it
+_DIED_AWAY = 0.02  # of its RMS at the start
+
+
+class Estimate(NamedTuple):
+    frequencies: Float[np.ndarray, " line"]
+    values: Complex[np.ndarray, "line output input"]
+    sigma: Float[np.ndarray, "line output input"] | None
+    outputs: list[str]
+    inputs: list[str]
+
+
+def estimate_response(
+    given: Record | Sequence[Record], block: int | None, window: Window, period: int | None
+) -> Estimate:
+    records = _alike(given)
+    inputs, outputs = list(records[0].inputs), list(records[0].outputs)
+    signals = [
+        np.array([*map(record.inputs.get, inputs), *map(record.outputs.get, outputs)])
+        for record in records
+    ]
+    hits = period is None and all(_is_hit(x[: len(inputs)]) for x in signals)
+    if period is not None:
+        if block is not None or window not in ("auto", None):
+            raise InputError("A `period` is its own block, and needs no window. Give it alone.")
+        block, window = whole_number(period, "period", 4), None
+    elif window == "auto":
+        window = None if hits else "hann"
+    shortest = min(map(len, records))
+    if block is None:
+        block = shortest if window is None else max(64, shortest // 8)
+    if whole_number(block, "block", 4) > shortest:
+        raise InputError(f"A block has {block} samples, but a record only {shortest}. Shorten it.")
+
+    taper, hop = framing(block, 0.0 if window is None else 0.5, window)
+    spectra = np.concatenate([_block_spectra(x, taper, hop) for x in signals], axis=1)
+    lines = np.arange(1 if window is None else 2, (block + 1) // 2)  # a mean leaks into line 1
+    if period is not None:
+        lines = lines[_excited(spectra[lines, :, : len(inputs)])]
+    u, y = np.split(spectra[lines], [len(inputs)], axis=2)
+    values, sigma = _least_squares(u, y, _overlap_factor(taper, hop))
+    frequencies = lines * records[0].fs / block
+    if window is not None:
+        _check_resolution(frequencies, values, sigma)
+    elif hits:
+        _check_decay([x[len(inputs) :, :block] for x in signals])
+    return Estimate(frequencies, values, sigma, outputs, inputs)
+
+
+def _alike(given: Record | Sequence[Record]) -> list[Record]:
+    records = list(map(require_record, given if isinstance(given, list | tuple) else [given]))
+    if not records or not records[0].inputs or not records[0].outputs:
+        raise InputError("This needs records with inputs and outputs. Name them when you read.")
+    first = records[0]
+    for i, record in enumerate(records):
+        require_complete(record, "A frequency response")
+        same = {*record.inputs} == {*first.inputs} and {*record.outputs} == {*first.outputs}
+        if not same or abs(record.fs / first.fs - 1) > 1e-6:
+            raise InputError(
+                f"Record {i} has other channels or another rate than the first. Make one "
+                "frequency response of each kind of record; `fit` takes a list of them."
+            )
+    return records
+
+
+def _is_hit(inputs: Float[np.ndarray, "input sample"]) -> bool:
+    """Whether most of the inputs' energy is in a hundredth of the samples."""
+    energy = np.sort((inputs - np.median(inputs, axis=1, keepdims=True)) ** 2, axis=1)
+    strongest = energy[:, -max(1, energy.shape[1] // 100) :]
+    return bool((strongest.sum(1) >= 0.5 * energy.sum(1)).all())
+
+
+def _block_spectra(x: Float[np.ndarray, "channel sample"], taper: np.ndarray, hop: int) -> Spectra:
+    blocks = np.lib.stride_tricks.sliding_window_view(x, len(taper), axis=1)[:, ::hop]
+    return np.fft.rfft(blocks * taper).T
+
+
+def _overlap_factor(taper: np.ndarray, hop: int) -> float:
+    """How much more a mean of overlapping blocks varies than one of as many apart (Welch, 1967)."""
+    return 1 + 2 * float(taper[hop:] @ taper[: len(taper) - hop] / (taper @ taper)) ** 2
+
+
+def _excited(u: Spectra) -> Bool[np.ndarray, " line"]:
+    power = (np.abs(u) ** 2).sum(1)
+    return (power >= _UNEXCITED * power.max(0)).any(1)
+
+
+def _least_squares(u: Spectra, y: Spectra, overlap: float) -> tuple[np.ndarray, np.ndarray | None]:
+    """Without a spare block there are no errors."""
+    from scipy.ndimage import uniform_filter1d
+
+    _, blocks, inputs = u.shape
+    scale = np.linalg.norm(u, axis=1, keepdims=True) + 1e-300
+    left, singular, right = np.linalg.svd(u / scale, full_matrices=False)
+    if blocks < inputs or np.median(singular[:, -1]) < 1e-2:
+        raise InputError(
+            f"{blocks} block(s) do not tell the inputs apart, or an input is zero. Drive them with "
+            "separate signals, and give at least as many different blocks as inputs."
+        )
+    singular = np.where(singular > 1e-8, singular, np.nan)[..., None]  # NaN: not measured there
+    solver = (left @ (right * (1 / singular))).conj().swapaxes(1, 2) / scale.swapaxes(1, 2)
+    values = solver @ y
+    if not (spare := blocks - inputs):
+        return values.swapaxes(1, 2), None
+    power = np.nan_to_num(np.abs(y - u @ values) ** 2).sum(1) / spare
+    neighbours = _NOISE_VALUES // spare | 1  # with few blocks, nearby lines help
+    power = uniform_filter1d(power, neighbours, axis=0, mode="reflect")
+    power = np.maximum(power, 1e-16 * np.mean(np.abs(y) ** 2, axis=(0, 1)) + 1e-300)
+    variance = overlap * power[:, :, None] * (np.abs(solver) ** 2).sum(2)[:, None, :]
+    return values.swapaxes(1, 2), np.sqrt(variance)
+
+
+def _check_resolution(f: np.ndarray, values: np.ndarray, sigma: np.ndarray | None) -> None:
+    from scipy.ndimage import median_filter
+    from scipy.signal import find_peaks, peak_widths
+
+    for c in np.ndindex(values.shape[1:]):
+        size = np.nan_to_num(np.abs(values[:, *c]))
+        # At a peak the errors include the leakage itself, so the noise is taken from around it.
+        noise = 0 * size if sigma is None else median_filter(np.nan_to_num(sigma[:, *c]), 51)
+        at, _ = find_peaks(size, prominence=np.maximum(0.2 * size.max(), 20 * noise))
+        widths = peak_widths(size, at, rel_height=1 - 0.5**0.5)[0]
+        if len(at) and widths.min() < _RESOLVED:
+            warn(
+                f"The peak at {f[at[widths.argmin()]]:.4g} Hz is only {widths.min():.1f} lines "
+                "wide, so the window widens it, and damping will come out too high. Lengthen "
+                "`block`, or fit the records themselves."
+            )
+            return
+
+
+def _check_decay(responses: Sequence[Float[np.ndarray, "output sample"]]) -> None:
+    """What still rings at the end stands clear of the noise in the spectrum there."""
+    for y in responses:
+        fifths = np.array_split(y - y.mean(1, keepdims=True), 5, axis=1)
+        end = np.abs(np.fft.rfft(fifths[-1], norm="forward")[:, 1:]) ** 2
+        ringing = 2 * (end * (end > 20 * np.median(end, axis=1, keepdims=True))).sum(1)
+        if (ringing > _DIED_AWAY**2 * np.max([fifth.var(1) for fifth in fifths], axis=0)).any():
+            warn(
+                "A response has not died away by the end of its block, so its peaks are cut "
+                "short. Record for longer, or fit the records themselves."
+            )
+            return

@@ -1,0 +1,93 @@
+"""The method object, and the lines and channels that it takes from the data."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import ClassVar, Self
+
+import numpy as np
+
+from jaxsid._data.dataset import DataSet
+from jaxsid._data.requests import Ends, FileRequest, requested_response
+from jaxsid._data.responses import FrequencyResponse
+from jaxsid._errors import InputError, unknown_name
+from jaxsid._methods.response_error.term import Lines, ResponseTerm
+from jaxsid._models.transfer import stage_state_space
+from jaxsid._objective.method import Method, Task
+from jaxsid._objective.term import Term
+from jaxsid._residuals.noise import Noise, noise_floor
+
+
+@dataclass(frozen=True)
+class ResponseError(Method):
+    """Fit the model's complex response at rest, line by line. The default for `FrequencyResponse`.
+
+    Args:
+        band: The lowest and highest frequency to fit, in Hz; by default all but zero.
+    """
+
+    _: KW_ONLY
+    band: tuple[float, float] | None = None
+
+    takes: ClassVar[type[DataSet]] = FrequencyResponse
+    rescue_starts: ClassVar[int] = 12
+
+    def __post_init__(self) -> None:
+        if self.band is None:
+            return
+        try:
+            low, high = map(float, self.band)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low < high:
+            raise InputError(f"`band` is {self.band!r}. Give two rising frequencies, as (2, 15).")
+        object.__setattr__(self, "band", (low, high))
+
+    @classmethod
+    def from_command(
+        cls, inputs: Sequence[str], band: Ends | None, exclude: Sequence[Ends]
+    ) -> Self:
+        if exclude:
+            raise InputError("--exclude applies only to --method spectral. Leave it out.")
+        return cls(band=band and (band[0] or 0.0, band[1] or np.inf))
+
+    @classmethod
+    def read_file(cls, file: Path, request: FileRequest) -> list[FrequencyResponse]:
+        return [requested_response(file, request)]
+
+    def term(self, task: Task) -> Term:
+        model, data = task.model, task.data
+        for kind, names, known in (
+            ("output", data.outputs, model.outputs),
+            ("input", data.inputs, model.inputs),
+        ):
+            for name in names:
+                if name not in known:
+                    raise unknown_name(name, known, kind, "The model")
+        lines = self._lines(data)
+        sigma = np.ones(lines.y.shape) if data.sigma is None else lines.taken(data.sigma, 1.0)
+        level = lines.rms(sigma)
+        unknown = np.full(len(level), np.nan)
+        noise = Noise(
+            known=unknown if data.sigma is None else level,
+            floor=noise_floor() * lines.rms(lines.y),
+            assumed=unknown,
+            robust=False,
+        )
+        staged = stage_state_space(model, data.outputs, data.inputs, task.binder)
+        return ResponseTerm(task, staged, lines, noise, sigma / level)
+
+    def _lines(self, data: FrequencyResponse) -> Lines:
+        f, (low, high) = np.asarray(data.frequencies), self.band or (0, np.inf)
+        values = np.asarray(data.values).reshape(len(f), -1)
+        rows = np.flatnonzero((f > 0) & (f >= low) & (f <= high) & ~np.isnan(values).all(1))
+        columns = np.flatnonzero(np.nan_to_num(values[rows]).any(0))
+        if not len(columns):
+            raise InputError(
+                f"Nothing was measured from {low:g} to {high:g} Hz; the lines run from {f[0]:g} to "
+                f"{f[-1]:g} Hz. Widen `band`, or check that the values are not all NaN or zero."
+            )
+        names = [f"{output}/{force}" for output in data.outputs for force in data.inputs]
+        y = values[rows][:, columns]
+        kept = tuple(names[c] for c in columns)
+        return Lines(f[rows], np.nan_to_num(y), ~np.isnan(y), kept, rows, columns)

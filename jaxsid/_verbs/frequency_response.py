@@ -1,0 +1,38 @@
+"""The verb `frequency_response`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsid._compile.tracing import is_traced
+from jaxsid._data.responses import FrequencyResponse, checked_frequencies
+from jaxsid._errors import InputError
+from jaxsid._models.model import Model, require_model
+from jaxsid._models.parameters import Parameters
+from jaxsid._models.transfer import stage_state_space, transfer
+from jaxsid._types import Params
+
+
+def frequency_response(model: Model, params: Params, frequencies: ArrayLike) -> FrequencyResponse:
+    """The response of each output to each input, for small motions about rest.
+
+    Works under `jit`, `grad` and `vmap`.
+
+    Args:
+        model: A `Model` or `Structure` with inputs. Its equations are linearised about the
+            equilibrium that is found from zero, so dry friction does not count.
+        params: Values by name.
+        frequencies: In Hz, rising.
+    """
+    if not require_model(model).inputs:
+        raise InputError("The model has no input to respond to. Give it a force or a moving base.")
+    f, binder = checked_frequencies(frequencies), Parameters(params, fix=True).binder(0)
+    if not is_traced(binder):
+        model.check_values(binder(np.zeros(0)))
+    staged = stage_state_space(model, model.outputs, model.inputs, binder)
+    values = transfer(staged, np.zeros(0), 2j * np.pi * f)
+    if not is_traced(values) and not (finite := np.isfinite(values).all((1, 2))).all():
+        raise InputError(
+            f"The response at {f[np.argmin(finite)]:g} Hz is not finite: the model has a free or "
+            "undamped motion there, or no slope at rest. Leave that frequency out."
+        )
+    return FrequencyResponse(f, values, outputs=model.outputs, inputs=model.inputs)
