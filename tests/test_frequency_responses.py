@@ -115,10 +115,12 @@ def test_a_chain_is_found_from_poor_starts_with_intervals_that_cover(noise):
     assert all(found) and np.mean(covered) > 0.8 and not any(warned)
 
 
-def test_the_posterior_agrees_with_the_errors():
-    fit = sid.fit(MASS, noisy(RECEPTANCE), START)
-    draws = fit.laplace().samples["k"]
-    assert np.std(draws) == pytest.approx(fit.stderr["k"], rel=0.1)
+def test_the_posterior_has_the_weights_of_the_fit_also_after_loading(tmp_path):
+    errors = np.random.default_rng(0).standard_normal((len(F), 2)) @ [0.05, 0.05j]
+    fit = sid.fit(MASS, response(values=RECEPTANCE * (1 + errors)), START)
+    fit.save(tmp_path / "fit")
+    for each in (fit, sid.load(tmp_path / "fit", MASS)):
+        assert np.std(each.laplace().samples["k"]) == pytest.approx(fit.stderr["k"], rel=0.07)
 
 
 def shaken(seed=0, size=2**15, pole=0.9):

@@ -150,6 +150,12 @@ class Problem:
 
         return self.with_terms(self.each(prepare, z))
 
+    def restored(self, z: Vector) -> "Problem":
+        """The problem with settings like those of a fit that ended at `z`."""
+        return self.with_terms(
+            self.each(lambda term, x: term.restored(x) if isinstance(term, Refinable) else term, z)
+        )
+
     def refined(self, point: Point, inflation: float) -> tuple["Problem", tuple[Diagnostic, ...]]:
         """As for a `Refinable` term: a more accurate problem, or itself; and what is left."""
 

@@ -217,6 +217,10 @@ class Refinable(ABC):
         The diagnostics tell of inaccuracy that remains.
         """
 
+    def restored(self, unknowns: Vector) -> Self:
+        """The term with settings like those of a fit that ended here."""
+        return self.prepared(unknowns, rough=False)
+
     def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
         """Its quadratic with the true cost but a coarser term's slopes, where that saves time."""
         return None

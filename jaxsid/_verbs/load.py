@@ -38,7 +38,7 @@ def load(
     @cache
     def solved() -> Solved:
         problem = setup.problem(require_model(model))
-        return Solved(problem.prepared(saved.estimate.z, rough=False), ())
+        return Solved(problem.restored(saved.estimate.z), ())
 
     try:
         loaded = None if model is None else fingerprint(model, setup.parameters().binder(0))

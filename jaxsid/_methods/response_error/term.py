@@ -152,6 +152,9 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         return self
 
+    def restored(self, unknowns: Vector) -> Self:
+        return self.refined(unknowns, None, self.quadratic(unknowns, None), inflation=1.0)[0]
+
     def refined(
         self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
