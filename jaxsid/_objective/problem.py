@@ -152,9 +152,11 @@ class Problem:
 
     def restored(self, z: Vector) -> "Problem":
         """The problem with settings like those of a fit that ended at `z`."""
-        return self.with_terms(
-            self.each(lambda term, x: term.restored(x) if isinstance(term, Refinable) else term, z)
-        )
+
+        def restore(term: Term, x: Vector) -> Term:
+            return term.restored(x) if isinstance(term, Refinable) else term
+
+        return self.with_terms(self.each(restore, z))
 
     def refined(self, point: Point, inflation: float) -> tuple["Problem", tuple[Diagnostic, ...]]:
         """As for a `Refinable` term: a more accurate problem, or itself; and what is left."""
