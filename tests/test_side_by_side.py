@@ -1,7 +1,6 @@
 """Records and segments that run side by side give what one after another would."""
 
 import os
-import signal
 import threading
 
 import cases
@@ -70,19 +69,25 @@ def test_a_job_has_its_callers_settings_and_its_error_reaches_the_caller(cores):
 
 def test_ctrl_c_drops_the_jobs_that_wait(cores):
     cores(2)
-    begun, go_on = [], threading.Event()
+    begun, both_busy, go_on = [], threading.Barrier(3), threading.Event()
 
     def job(i):
         begun.append(i)
-        if i == 1:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        go_on.wait(10)
+        if i < 2:
+            both_busy.wait(60)
+            go_on.wait(60)
+
+    def interrupted():
+        """A real signal is no use here: Python may not see it until a job ends."""
+        yield from range(50)
+        both_busy.wait(60)
+        raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        _threads.side_by_side(job, range(50))
+        _threads.side_by_side(job, interrupted())
     go_on.set()
     _threads.side_by_side(abs, [1, 2])  # they come after any that were left
-    assert len(begun) <= 3
+    assert sorted(begun) == [0, 1]
 
 
 def test_a_damped_run_shares_the_cores(cores, monkeypatch):
