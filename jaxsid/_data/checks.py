@@ -1,6 +1,6 @@
 """A record's arguments, checked and in the form that it keeps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +24,14 @@ def named(mapping: Any, argument: str) -> dict[str, Any]:
             f"of type {type(mapping).__name__} or has keys that are not strings."
         )
     return {key: mapping[key] for key in mapping.keys()}  # noqa: SIM118 (pandas iterates values)
+
+
+def distinct_names(names: Iterable[str], argument: str) -> tuple[str, ...]:
+    found = (names,) if isinstance(names, str) else names
+    found = tuple(found) if isinstance(found, Iterable) else (found,)
+    if not all(isinstance(name, str) for name in found) or len(set(found)) != len(found):
+        raise InputError(f"`{argument}` is {names!r}. Give a list of distinct names.")
+    return found
 
 
 def floats(values: ArrayLike, what: str) -> Signal:

@@ -36,16 +36,23 @@ def shortest_period(y: Signals) -> float:
     return min(periods)
 
 
+def checked_band(band: Sequence[float]) -> tuple[float, float]:
+    try:
+        low, high = map(float, band)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise InputError(
+            f"`band` is {band!r}. Give two frequencies in Hz, the lower first, as in (0.5, 14)."
+        )
+    return low, high
+
+
 def band_lines(
     band: Sequence[float], frequencies: Frequencies, samples: int
 ) -> Int[np.ndarray, " line"]:
     """The lines within a band, without those at zero and at half the sampling rate."""
-    try:
-        low, high = map(float, band)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"`band` is {band!r}. Give two frequencies in Hz, as in (0.5, 14)."
-        ) from None
+    low, high = checked_band(band)
     lines = np.arange(1, (samples + 1) // 2)
     lines = lines[
         (frequencies[lines] >= low * (1 - 1e-9)) & (frequencies[lines] <= high * (1 + 1e-9))

@@ -3,13 +3,14 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
+from jaxsid._data.checks import distinct_names
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._internal import internal
 from jaxsid._models.values import Value
@@ -70,9 +71,9 @@ class Model:
             raise InputError("`observe` is given without `outputs`. Name what it returns.")
         self.rhs = rhs
         self.observe = observe
-        self.states = _names(states, "states")
-        self.inputs = _names(inputs, "inputs")
-        self.outputs = self.states if outputs is None else _names(outputs, "outputs")
+        self.states = distinct_names(states, "states")
+        self.inputs = distinct_names(inputs, "inputs")
+        self.outputs = self.states if outputs is None else distinct_names(outputs, "outputs")
         if not self.states or not self.outputs:
             raise InputError("A model needs at least one state and one output. Name them.")
         for name in self.outputs if observe is None else ():
@@ -148,14 +149,6 @@ def require_in_step(model: Model, purpose: str) -> None:
             f"{purpose} cannot allow for the delay of {listed(model.delays)}. Use the model "
             "without `delayed`, and shift the channel beforehand."
         )
-
-
-def _names(names: Iterable[str], argument: str) -> tuple[str, ...]:
-    found = (names,) if isinstance(names, str) else names
-    found = tuple(found) if isinstance(found, Iterable) else (found,)
-    if not all(isinstance(name, str) for name in found) or len(set(found)) != len(found):
-        raise InputError(f"`{argument}` is {names!r}. Give a list of distinct names.")
-    return found
 
 
 def _vector(

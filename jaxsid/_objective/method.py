@@ -1,5 +1,6 @@
 """The contract of a method: it turns a model and a data set into a term."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -67,10 +68,10 @@ class Method(ABC):
         cls, inputs: Sequence[str], band: Ends | None, exclude: Sequence[Ends]
     ) -> Self:
         """The method that `jaxsid fit --method` stands for, given the inputs and two flags."""
-        if band is not None or exclude:
+        if command_band(band, exclude) is not None:
             raise InputError(
-                "--band and --exclude apply only to --method spectral, and --band to "
-                "response-error too. Leave them out."
+                "--band applies only to --method output-error, response-error and spectral. "
+                "Leave it out."
             )
         return cls()
 
@@ -78,6 +79,13 @@ class Method(ABC):
     def read_file(cls, file: Path, request: FileRequest) -> Sequence[DataSet]:
         """The data that it takes, from a file that a command names."""
         return requested_records(file, request)
+
+
+def command_band(band: Ends | None, exclude: Sequence[Ends]) -> tuple[float, float] | None:
+    """For a method that leaves nothing out within it."""
+    if exclude:
+        raise InputError("--exclude applies only to --method spectral. Leave it out.")
+    return band and (band[0] or 0.0, band[1] or math.inf)
 
 
 @contract

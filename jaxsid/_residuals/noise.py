@@ -130,6 +130,16 @@ class Noise:
         penalty = robust_penalty(r / level) if self.robust else 0.5 * (r / level) ** 2
         return penalty.sum() + self.normalizer(level, count)
 
+    def stated_loss(
+        self, r: Array, count: Array, channels: Sequence[str], given: Given | None
+    ) -> Scalar:
+        """The same with the levels that are `given`, and the best ones for the rest."""
+        level = self.best_level(r, count)
+        if given is not None:
+            stated = self.given_level(channels, given)
+            level = jnp.where(jnp.isnan(stated), level, stated)
+        return self.loss(r, count, level)
+
     def quadratic(
         self,
         grams: Float[Array, "channel unknown+1 unknown+1"],

@@ -54,6 +54,22 @@ def white_scatter(
     ]
 
 
+class WhiteNoiseFit(NamedTuple):
+    level: ByChannel
+    dof: ByChannel
+    information: Float[np.ndarray, "channel unknown unknown"]
+    estimated: list[Scatter]
+
+    @staticmethod
+    def of(noise: Noise, grams: Grams, counts: np.ndarray, inverse: Matrix) -> "WhiteNoiseFit":
+        """The noise levels after a fit, which allow for the unknowns that it used up."""
+        squares = grams[:, -1, -1]
+        dof = spare_values(grams, noise.level(squares, counts), counts, inverse).clip(0)
+        level = noise.level(squares, dof)
+        information = grams[:, :-1, :-1] / level[:, None, None] ** 2
+        return WhiteNoiseFit(level, dof, information, white_scatter(noise, information, dof))
+
+
 class _Share(NamedTuple):
     """What one stretch adds."""
 
