@@ -67,6 +67,7 @@ def test_a_universal_file_with_roving_points_and_a_turned_sensor(tmp_path):
     pyuff.UFF(str(tmp_path / "h.uff")).write_sets(sets, "overwrite")
     found = sid.read_frequency_response(tmp_path / "h.uff")
     assert found.outputs == found.inputs == ("1.z", "2.z")
+    assert set(found.kind.values()) == {"receptance"}
     np.testing.assert_allclose(found.frequencies, F, rtol=1e-5)
     np.testing.assert_allclose(found.values, H[:, None, None] * [[1, np.nan], [-2, 2]], rtol=1e-5)
     with pytest.raises(sid.InputError, match="read_frequency_response"):
@@ -101,3 +102,25 @@ def test_the_command_fits_a_table(tmp_path, capsys, monkeypatch):
         main()
     assert not ended.value.code
     assert json.loads(capsys.readouterr().out)["params"]["k"] == pytest.approx(120, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "heading, kind",
+    [
+        ("f,Magnitude (m/N),Phase (deg)", "receptance"),
+        ("f,a real [(m/s^2)/N],a imag [(m/s^2)/N]", "accelerance"),
+        ("f,Mobility real,Mobility imag", "mobility"),
+        ("f,a real [g/lbf],a imag [g/lbf]", "accelerance"),
+        ("f,a real [V/V],a imag [V/V]", None),
+    ],
+)
+def test_a_stated_kind_is_kept(heading, kind, tmp_path):
+    parts = (np.abs(H), DEGREES) if "Phase" in heading else (H.real, H.imag)
+    found = sid.read_frequency_response(write(tmp_path, "h.csv", f"{heading}\n{rows(F, *parts)}"))
+    assert found.kind.get(found.outputs[0]) == kind
+
+
+def test_a_sensor_of_another_kind_than_the_response_is_named():
+    measured = sid.FrequencyResponse(F, H, outputs="a", inputs="f", kind="receptance")
+    fit = sid.fit(sid.elements.oscillator(), measured, {"m": 2.0, "c": 0.5, "k": 120.0})
+    assert any(one.code == "units" and "displacement" in one.message for one in fit.diagnostics)

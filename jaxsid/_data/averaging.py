@@ -24,12 +24,13 @@ class Estimate(NamedTuple):
     sigma: Float[np.ndarray, "line output input"] | None
     outputs: list[str]
     inputs: list[str]
+    units: dict[str, str]
 
 
 def estimate_response(
     given: Record | Sequence[Record], block: int | None, window: Window, period: int | None
 ) -> Estimate:
-    records = _alike(given)
+    records = alike_records(given)
     inputs, outputs = list(records[0].inputs), list(records[0].outputs)
     signals = [
         np.array([*map(record.inputs.get, inputs), *map(record.outputs.get, outputs)])
@@ -49,10 +50,14 @@ def estimate_response(
         raise InputError(f"A block has {block} samples, but a record only {shortest}. Shorten it.")
 
     taper, hop = framing(block, 0.0 if window is None else 0.5, window)
-    spectra = np.concatenate([_block_spectra(x, taper, hop) for x in signals], axis=1)
+    by_record = [_block_spectra(x, taper, hop) for x in signals]
+    if period is not None and len(records) > len(inputs):
+        # Distortion repeats with each period, so only the scatter between records shows it.
+        by_record = [periods.mean(1, keepdims=True) for periods in by_record]
+    spectra = np.concatenate(by_record, axis=1)
     lines = np.arange(1 if window is None else 2, (block + 1) // 2)  # a mean leaks into line 1
     if period is not None:
-        lines = lines[_excited(spectra[lines, :, : len(inputs)])]
+        lines = lines[excited(spectra[lines, :, : len(inputs)])]
     u, y = np.split(spectra[lines], [len(inputs)], axis=2)
     values, sigma = _least_squares(u, y, _overlap_factor(taper, hop))
     frequencies = lines * records[0].fs / block
@@ -60,10 +65,10 @@ def estimate_response(
         _check_resolution(frequencies, values, sigma)
     elif hits:
         _check_decay([x[len(inputs) :, :block] for x in signals])
-    return Estimate(frequencies, values, sigma, outputs, inputs)
+    return Estimate(frequencies, values, sigma, outputs, inputs, records[0].units)
 
 
-def _alike(given: Record | Sequence[Record]) -> list[Record]:
+def alike_records(given: Record | Sequence[Record]) -> list[Record]:
     records = list(map(require_record, given if isinstance(given, list | tuple) else [given]))
     if not records or not records[0].inputs or not records[0].outputs:
         raise InputError("This needs records with inputs and outputs. Name them when you read.")
@@ -96,7 +101,7 @@ def _overlap_factor(taper: np.ndarray, hop: int) -> float:
     return 1 + 2 * float(taper[hop:] @ taper[: len(taper) - hop] / (taper @ taper)) ** 2
 
 
-def _excited(u: Spectra) -> Bool[np.ndarray, " line"]:
+def excited(u: Spectra) -> Bool[np.ndarray, " line"]:
     power = (np.abs(u) ** 2).sum(1)
     return (power >= _UNEXCITED * power.max(0)).any(1)
 

@@ -1,6 +1,6 @@
 """Frequency responses, measured or of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, Self
 
 import jax
@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, require_concrete
 from jaxsid._data.averaging import estimate_response
-from jaxsid._data.checks import floats
+from jaxsid._data.checks import distinct_names, floats
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.estimates import Window
 from jaxsid._data.record import Record
-from jaxsid._errors import InputError, listed
+from jaxsid._data.units import motion_of
+from jaxsid._errors import InputError, listed, one_of, unknown_name
 from jaxsid._exports import exported
 from jaxsid._types import Array
+
+KINDS = ("receptance", "mobility", "accelerance")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,9 +35,11 @@ class FrequencyResponse(DataSet):
         inputs: Likewise.
         sigma: The RMS size of each value's complex error: one number, one for each line, or one
             for each value. Without it, a fit estimates the noise.
+        kind: `"receptance"`, `"mobility"` or `"accelerance"`, for all outputs or by output.
+            Nothing is converted, but a fit warns if a structure's sensor is of another kind.
     """
 
-    __slots__ = ("_frequencies", "_inputs", "_outputs", "_sigma", "_values")
+    __slots__ = ("_frequencies", "_inputs", "_kind", "_outputs", "_sigma", "_values")
 
     def __init__(
         self,
@@ -44,12 +49,21 @@ class FrequencyResponse(DataSet):
         outputs: Sequence[str],
         inputs: Sequence[str],
         sigma: ArrayLike | None = None,
+        kind: str | Mapping[str, str] | None = None,
     ) -> None:
-        self._outputs, self._inputs = _names(outputs, "outputs"), _names(inputs, "inputs")
+        self._outputs, self._inputs = (
+            distinct_names(outputs, "outputs"),
+            distinct_names(inputs, "inputs"),
+        )
+        if not self._outputs or not self._inputs:
+            raise InputError(
+                "A response needs an output and an input. Give lists of distinct names."
+            )
         self._frequencies = checked_frequencies(frequencies)
         shape = (len(self._frequencies), len(self._outputs), len(self._inputs))
         self._values = _values(values, shape)
         self._sigma = None if sigma is None else _sigma(sigma, self._values)
+        self._kind = _kinds(kind, self._outputs)
 
     @staticmethod
     def from_records(
@@ -71,12 +85,15 @@ class FrequencyResponse(DataSet):
                 lines that the inputs excite are kept.
         """
         found = estimate_response(records, block, window, period)
+        by_force = not any(motion_of(found.units.get(name)) for name in found.inputs)
+        motions = {name: motion_of(found.units.get(name)) for name in found.outputs if by_force}
         return FrequencyResponse(
             found.frequencies,
             found.values,
             outputs=found.outputs,
             inputs=found.inputs,
             sigma=found.sigma,
+            kind={name: KINDS[motion[0]] for name, motion in motions.items() if motion},
         )
 
     @property
@@ -104,6 +121,11 @@ class FrequencyResponse(DataSet):
         """Their names."""
         return self._inputs
 
+    @property
+    def kind(self) -> dict[str, str]:
+        """Of each output for which it was given, or stated by a file or a record's units."""
+        return dict(self._kind)
+
     def __len__(self) -> int:
         return np.shape(self._frequencies)[-1]
 
@@ -114,7 +136,8 @@ class FrequencyResponse(DataSet):
         return f"FrequencyResponse({len(self):,} lines{span}; {channels})"
 
     def tree_flatten(self) -> tuple[PyTree, tuple]:
-        return (self._frequencies, self._values, self._sigma), (self._outputs, self._inputs)
+        names = self._outputs, self._inputs, self._kind
+        return (self._frequencies, self._values, self._sigma), names
 
     @classmethod
     def tree_unflatten(cls, names: tuple, leaves: PyTree) -> Self:
@@ -125,22 +148,27 @@ class FrequencyResponse(DataSet):
     def _restore(self, names: tuple, leaves: PyTree) -> None:
         """JAX may put anything in the leaves' places, so nothing is checked."""
         self._frequencies, self._values, self._sigma = leaves
-        self._outputs, self._inputs = names
+        self._outputs, self._inputs, self._kind = names
 
     def default_method(self) -> object:
         return exported("ResponseError")()
 
     def saved_fields(self) -> dict[str, object]:
-        names = ("frequencies", "values", "outputs", "inputs", "sigma")
+        names = ("frequencies", "values", "outputs", "inputs", "sigma", "kind")
         return {name: getattr(self, name) for name in names}
 
 
-def _names(names: Sequence[str], argument: str) -> tuple[str, ...]:
-    found = tuple(names) if isinstance(names, list | tuple) else (names,)
-    named = tuple(name for name in found if isinstance(name, str))
-    if not found or len(set(named)) != len(found):
-        raise InputError(f"`{argument}` is {names!r}. Give a list of distinct names.")
-    return named
+def _kinds(
+    kind: str | Mapping[str, str] | None, outputs: Sequence[str]
+) -> tuple[tuple[str, str], ...]:
+    given = (
+        kind if isinstance(kind, Mapping) else dict.fromkeys(outputs if kind else (), kind or "")
+    )
+    for name, word in given.items():
+        one_of(word, "kind", KINDS)
+        if name not in outputs:
+            raise unknown_name(name, outputs, "output (named in `kind`)", "The response")
+    return tuple(given.items())
 
 
 def checked_frequencies(frequencies: ArrayLike) -> Float[Array, " line"]:

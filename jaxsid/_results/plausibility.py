@@ -1,6 +1,5 @@
 """Signs of a mistake in a fit's set-up, which no residual need show."""
 
-import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from jaxsid._algebra import epsilon
 from jaxsid._data.overload import clipping_diagnostics
 from jaxsid._data.record import Record, input_noise, time_records
+from jaxsid._data.units import MOTIONS, motion_of
 from jaxsid._errors import InputError, listed
 from jaxsid._integrate.delays import MOST_OUTPUT_DELAY
 from jaxsid._models.model import Model
@@ -18,9 +18,6 @@ from jaxsid._structures.elements.linear import Damper, Spring
 from jaxsid._structures.structure import Structure
 from jaxsid._types import Params, Vector
 from jaxsid._views import Diagnostic, merged
-
-_MOTION = re.compile(r"(g|gal)|([mcu\u00b5\u03bc]?m|in|ft|rad|deg)(/s(2)?)?")
-_KINDS = ("displacement", "velocity", "acceleration")
 
 
 def implausibilities(
@@ -107,26 +104,17 @@ def _values(structure: Structure, start: Params, estimate: Params) -> Iterator[D
             yield Diagnostic("unphysical", (), f"{part!r} has become negative. {remedy}")
 
 
-def _motion(unit: str | None) -> tuple[int, str] | None:
-    """Whether a unit is of displacement (0), velocity or acceleration, and its length."""
-    text = re.sub(r"[ ^*]", "", (unit or "").lower().replace("\u00b2", "2").replace("sec", "s"))
-    match = _MOTION.fullmatch(text.replace("/s/s", "/s2"))
-    if match is None:
-        return None
-    return (2, match[1]) if match[1] else (bool(match[3]) + bool(match[4]), match[2])
-
-
 def _units(structure: Structure, units: Mapping[str, str]) -> Iterator[Diagnostic]:
     channels = [(name, s.order, s.gain) for name, s in structure.sensors.items()]
     channels += [(base.source, 2, base.gain) for base in structure.mechanics.bases]
     lengths = {}
     for name, order, gain in channels:
-        if (found := _motion(units.get(name))) is None:
+        if (found := motion_of(units.get(name))) is None:
             continue
         if found[0] != order:
             message = (
-                f"{name!r} is in {units[name]}, but the structure takes it as {_KINDS[order]}. "
-                f"Map that channel to a sensor of {_KINDS[found[0]]}."
+                f"{name!r} is in {units[name]}, but the structure takes it as {MOTIONS[order]}. "
+                f"Map that channel to a sensor of {MOTIONS[found[0]]}."
             )
             yield Diagnostic("units", (), message)
         elif is_constant(gain, 1) and found[1] not in ("rad", "deg"):

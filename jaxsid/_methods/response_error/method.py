@@ -10,10 +10,11 @@ import numpy as np
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.requests import Ends, FileRequest, requested_response
 from jaxsid._data.responses import FrequencyResponse
+from jaxsid._data.spectra import checked_band
 from jaxsid._errors import InputError, unknown_name
 from jaxsid._methods.response_error.term import Lines, ResponseTerm
 from jaxsid._models.transfer import stage_state_space
-from jaxsid._objective.method import Method, Task
+from jaxsid._objective.method import Method, Task, command_band
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import Noise, noise_floor
 
@@ -33,23 +34,14 @@ class ResponseError(Method):
     rescue_starts: ClassVar[int] = 12
 
     def __post_init__(self) -> None:
-        if self.band is None:
-            return
-        try:
-            low, high = map(float, self.band)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not low < high:
-            raise InputError(f"`band` is {self.band!r}. Give two rising frequencies, as (2, 15).")
-        object.__setattr__(self, "band", (low, high))
+        if self.band is not None:
+            object.__setattr__(self, "band", checked_band(self.band))
 
     @classmethod
     def from_command(
         cls, inputs: Sequence[str], band: Ends | None, exclude: Sequence[Ends]
     ) -> Self:
-        if exclude:
-            raise InputError("--exclude applies only to --method spectral. Leave it out.")
-        return cls(band=band and (band[0] or 0.0, band[1] or np.inf))
+        return cls(band=command_band(band, exclude))
 
     @classmethod
     def read_file(cls, file: Path, request: FileRequest) -> list[FrequencyResponse]:

@@ -10,16 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxsid._algebra import column_products
+from jaxsid._data.responses import KINDS
+from jaxsid._data.units import MOTIONS
 from jaxsid._errors import listed
 from jaxsid._methods.response_error.blurring import Blur
-from jaxsid._methods.response_error.line_noise import (
-    WINDOW_LAGS,
-    ByLine,
-    Residual,
-    correlated_scatter,
-    follows_itself,
-    likelier_profile,
-)
 from jaxsid._models.staging import Staged
 from jaxsid._models.transfer import transfer, transfer_with_slopes
 from jaxsid._objective.method import Task
@@ -35,9 +29,18 @@ from jaxsid._objective.term import (
     Shortenable,
     Term,
 )
+from jaxsid._residuals.lines import (
+    WINDOW_LAGS,
+    ByLine,
+    Residual,
+    correlated_scatter,
+    follows_itself,
+    likelier_profile,
+)
 from jaxsid._residuals.noise import Noise
-from jaxsid._residuals.sandwich import spare_values, white_scatter
+from jaxsid._residuals.sandwich import WhiteNoiseFit
 from jaxsid._residuals.verdicts import exceeds_noise
+from jaxsid._structures.structure import Structure
 from jaxsid._types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
@@ -133,11 +136,7 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
         r, counts = self._evened(unknowns), self.lines.counts
-        level = self.noise.best_level(r, counts)
-        if given is not None:
-            stated = self.noise.given_level(self.lines.names, given)
-            level = jnp.where(jnp.isnan(stated), level, stated)
-        return self.noise.loss(r, counts, level) + self._constant
+        return self.noise.stated_loss(r, counts, self.lines.names, given) + self._constant
 
     def first_share(self) -> float:
         return _FEWEST_BANDS / _MOST_BANDS if len(self.lines.f) > _FEWEST_BANDS else 1.0
@@ -164,17 +163,15 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
         if self.task.data.sigma is not None or np.isinf(inflation):
             return self, ()
         noisy = lines.seen & (lines.rms(r) > self.noise.floor)
-        profile = likelier_profile(r, model, noisy, self.profile)
+        profile = likelier_profile(r, [model], noisy, self.profile)
         return self if profile is None else dataclasses.replace(self, profile=profile), ()
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         (model, both, grams), noise, lines = at.cache, self.noise, self.lines
         squares = grams[:, -1, -1]
-        dof = spare_values(grams, noise.level(squares, lines.counts), lines.counts, inverse).clip(0)
-        level = noise.level(squares, dof)
-        by_channel = grams[:, :-1, :-1] / level[:, None, None] ** 2
+        level, dof, by_channel, estimated = WhiteNoiseFit.of(noise, grams, lines.counts, inverse)
         variance = information = by_channel.sum(0)
-        estimated, notes = white_scatter(noise, by_channel, dof), []
+        notes = []
 
         both, r = both / level[:, None], (model - lines.y) * lines.seen
         # A residual far below the noise level is rounding, or a test without noise.
@@ -197,10 +194,21 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
             variance,
             dict(zip(lines.names, level.tolist(), strict=True)),
             tuple(estimated),
-            (*self._misfit(shares, poor, excess), *notes),
+            (*self._wrong_kinds(), *self._misfit(shares, poor, excess), *notes),
             self._table(r, shares, level),
             pattern=shares**2 / len(shares) if patterned.any() else None,
         )
+
+    def _wrong_kinds(self) -> Iterator[Diagnostic]:
+        sensors = self.task.model.sensors if isinstance(self.task.model, Structure) else {}
+        for name, kind in self.task.data.kind.items():
+            if name in sensors and sensors[name].order != KINDS.index(kind):
+                message = (
+                    f"The data give {name!r} as {kind}, but its sensor reads "
+                    f"{MOTIONS[sensors[name].order]}. Give it a sensor of "
+                    f"{MOTIONS[KINDS.index(kind)]}."
+                )
+                yield Diagnostic("units", (), message)
 
     def _misfit(self, shares: ByChannel, poor: np.ndarray, excess: bool) -> Iterator[Diagnostic]:
         if poor.any():

@@ -1,8 +1,9 @@
-"""What a frequency response's residual shows of its noise: its size by line, and its correlation.
+"""What a residual by frequency shows of its noise: its size by line, and its correlation.
 
 Residuals are complex, as (line, channel), and zero where nothing was measured.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,28 +19,32 @@ _LINES_PER_KNOT, _MOST_KNOTS = 40, 16
 _UPDATES = 100
 _CHANCE = 1e-3  # of a false alarm
 _CLEAR = 4.0  # standard deviations
+_NEARBY = 15  # lines, over which a local covariance is averaged
 WINDOW_LAGS = 2  # lines over which a window correlates the noise
 
 
 def likelier_profile(
-    r: Residual, model: Residual, seen: Bool[np.ndarray, "line channel"], profile: ByLine
+    r: Residual,
+    signals: Sequence[np.ndarray],
+    seen: Bool[np.ndarray, "line channel"],
+    profile: ByLine,
 ) -> ByLine | None:
     """The noise's size by line, up to a factor; or None if `profile` is about as likely.
 
-    Its variance is a broken line over frequency, plus a multiple of the squared response. The
-    model's response is used, since weights from the measured one would bias the fit.
+    Its variance is a broken line over frequency, plus a multiple of each squared signal, as
+    (line, channel). Give a model's, since weights from measured ones would bias the fit.
     """
     knots = min(len(r) // _LINES_PER_KNOT + 1, _MOST_KNOTS)
     places = np.linspace(0, knots - 1, len(r))
     hats = np.maximum(1 - np.abs(places[:, None] - np.arange(knots)), 0)
     better = profile.copy()
     for c in np.flatnonzero(seen.sum(0) >= _LINES_PER_KNOT):
-        squares, signal = (np.abs(x[:, c]) ** 2 for x in (r, model))
-        basis = np.column_stack([hats, signal / (signal.mean() + 1e-300)])
+        squares, *powers = (np.abs(x[:, c]) ** 2 for x in (r, *signals))
+        basis = np.column_stack([hats, *(power / (power.mean() + 1e-300) for power in powers)])
         used = seen[:, c]
         variance = basis @ _likeliest_weights(basis[used], squares[used])
         gain = _loss(squares[used], profile[used, c] ** 2) - _loss(squares[used], variance[used])
-        if 2 * gain > chi_square_limit(knots + 1, _CHANCE):
+        if 2 * gain > chi_square_limit(basis.shape[1], _CHANCE):
             better[:, c] = np.sqrt(variance / variance[used].mean())
     return None if np.array_equal(better, profile) else better
 
@@ -133,3 +138,23 @@ def _autocorrelation(z: Residual, lags: int) -> Float[np.ndarray, " lag"]:
     half = sums / sums[0] * np.minimum(1, (2 * lags + 1 - shifts) / (lags + 1))
     power = np.fft.fft(np.concatenate([half, half[:0:-1]])).real.clip(0.05)
     return np.fft.fftshift(np.fft.ifft(power).real)
+
+
+def local_scatter(
+    both: Complex[np.ndarray, "line channel unknown+1"], inverse: np.ndarray
+) -> Scatter:
+    """B, if lines are independent and the residual's covariance changes slowly between them."""
+    from scipy.ndimage import uniform_filter1d
+
+    slopes, z = both[..., :-1], both[..., -1]
+    covariance = uniform_filter1d(z[:, :, None] * z[:, None].conj(), _NEARBY, axis=0) / 2
+    variance = np.tensordot(slopes.conj(), covariance @ slopes, ((0, 1), (0, 1))).real
+    leverage = np.einsum("lci,lci->l", slopes.conj() @ inverse, slopes).real
+    weights = uniform_filter1d(leverage, _NEARBY)
+    return Scatter(variance, 2 * weights.sum() ** 2 / ((weights**2).sum() + 1e-300))
+
+
+def leakage_terms(lines: np.ndarray) -> Float[np.ndarray, "value term"]:
+    """Orthonormal columns for what leaks into a band through a record's ends; real parts first."""
+    powers = (1j * lines[:, None] / lines.mean()) ** np.arange(-2, 3)
+    return np.linalg.qr(np.concatenate([powers.real, powers.imag]))[0]
