@@ -21,6 +21,10 @@ class DataSet(ABC):
     def saved_fields(self) -> Mapping[str, object]:
         """What a saved fit keeps: numbers, strings, arrays, and tuples or mappings of those."""
 
+    def saved_class(self) -> type:
+        """The class that a saved fit gives back."""
+        return type(self)
+
     def form(self) -> Mapping[str, object]:
         """By a word for it, each thing that other data must share to take its place unchecked."""
         return {"kind": type(self).__name__}

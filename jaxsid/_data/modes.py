@@ -1,22 +1,35 @@
 """Modal data: natural frequencies and mode shapes."""
 
 from collections.abc import Mapping
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Complex, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, require_concrete
 from jaxsid._data.dataset import DataSet
 from jaxsid._errors import InputError, listed
 from jaxsid._exports import exported
+from jaxsid._internal import internal
 from jaxsid._types import Array
 
 
+class ModalConstants(NamedTuple):
+    """A receptance is the sum of `constants / (w^2 + 2 zeta w s + s^2)` over the modes."""
+
+    frequencies: Float[np.ndarray, " mode"]
+    damping: Float[np.ndarray, " mode"]
+    constants: Float[np.ndarray, "mode output input"]  # NaN for a pair that was not measured
+    orders: dict[str, int]  # by output, which derivative of displacement it is
+    inputs: tuple[str, ...]
+    unsure: bool  # whether displacements and accelerations fit about alike
+
+
 @jax.tree_util.register_pytree_node_class
+@internal("constants", "is_unscaled")
 class Modes(DataSet):
     """Natural frequencies, with or without mode shapes. It is immutable, and a pytree.
 
@@ -24,14 +37,17 @@ class Modes(DataSet):
         frequencies: In Hz. Without shapes they stand for the lowest modes; then NaN holds the
             place of a mode that was missed.
         shapes: By degree of freedom, one value per mode, in any scale and sign. NaN means "not
-            measured". Complex shapes are turned to their nearest real ones.
+            measured". Complex ones are turned to their nearest real ones; `complex_shapes` has
+            them as given.
         frequency_sigma: The frequencies' standard deviation in Hz, for all or for each.
         shape_sigma: That of each value of a shape scaled to unit length, for all modes or for each.
-        damping: The damping ratios, as fractions; NaN where unknown. `Modal` does not fit them.
+        damping: The damping ratios, as fractions; NaN where unknown.
         damping_sigma: Their standard deviation, for all or for each.
     """
 
-    __slots__ = ("_damping", "_frequencies", "_shapes", "_sigmas")
+    __slots__ = ("_complex", "_damping", "_frequencies", "_shapes", "_sigmas")
+
+    is_unscaled = False  # whether the shapes are known not to have unit modal mass
 
     def __init__(
         self,
@@ -50,6 +66,7 @@ class Modes(DataSet):
         shapes = {} if shapes is None else dict(shapes)
         self._frequencies: Array
         self._shapes: Mapping[str, Array]
+        self._complex: Mapping[str, np.ndarray] = {}
         if is_traced([frequencies, shapes]):
             self._frequencies = jnp.asarray(frequencies, float)
             self._shapes = {dof: jnp.asarray(shape, float) for dof, shape in shapes.items()}
@@ -64,7 +81,10 @@ class Modes(DataSet):
                 raise InputError(
                     f"`frequencies` is {frequencies!r}. Give a list of positive numbers in Hz."
                 )
-            self._shapes = _real_shapes(shapes, len(f))
+            given = _checked_shapes(shapes, len(f))
+            self._shapes = dict(zip(shapes, _nearest_real(given), strict=True))
+            if np.nan_to_num(given).imag.any():
+                self._complex = dict(zip(shapes, given, strict=True))
         self._damping = _damping(damping, len(self))
         if damping is None and damping_sigma is not None:
             raise InputError("`damping_sigma` is given without `damping`. Give the ratios too.")
@@ -83,6 +103,11 @@ class Modes(DataSet):
     def shapes(self) -> dict[str, Float[Array, " mode"]]:
         """By degree of freedom, one value per mode; empty if there are none."""
         return dict(self._shapes)
+
+    @property
+    def complex_shapes(self) -> dict[str, Complex[Array, " mode"]]:
+        """The same with their phases, where they had any. Fits use the real ones."""
+        return dict(self._complex) or {dof: shape + 0j for dof, shape in self._shapes.items()}
 
     @property
     def frequency_sigma(self) -> Float[np.ndarray, " mode"] | None:
@@ -132,14 +157,23 @@ class Modes(DataSet):
     def _restore(self, fixed: tuple, leaves: PyTree) -> None:
         """JAX may put anything in the leaves' places, so nothing is checked."""
         self._frequencies, self._damping, self._sigmas = leaves[0], leaves[2], fixed[1]
-        self._shapes = dict(zip(fixed[0], leaves[1], strict=True))
+        self._shapes, self._complex = dict(zip(fixed[0], leaves[1], strict=True)), {}
+
+    def constants(self, orders: Mapping[str, int]) -> ModalConstants | None:
+        """If the modes came from a test with measured forces; `orders` holds those known."""
+        return None
 
     def default_method(self) -> object:
         return exported("Modal")()
 
     def form(self) -> dict[str, object]:
-        sigmas = [sigma is None for sigma in self._sigmas[:2]]
-        return {"kind": "Modes", "length": len(self), "shapes": set(self._shapes), "sigmas": sigmas}
+        return {
+            "kind": "Modes",
+            "length": len(self),
+            "shapes": set(self._shapes),
+            "damping": self._damping is None,
+            "sigmas": [sigma is None for sigma in self._sigmas],
+        }
 
     def stand_in(self) -> Self:
         rising = np.arange(1.0, len(self) + 1)
@@ -154,7 +188,8 @@ class Modes(DataSet):
             "damping",
             "damping_sigma",
         )
-        return {name: getattr(self, name) for name in names}
+        fields = {name: getattr(self, name) for name in names}
+        return fields | {"shapes": dict(self._complex or self._shapes)}
 
 
 def require_modes(data: object, purpose: str) -> Modes:
@@ -174,7 +209,7 @@ def _array(values: ArrayLike, what: str, dtype: type) -> np.ndarray:
     return array
 
 
-def _real_shapes(shapes: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
+def _checked_shapes(shapes: Mapping[str, ArrayLike], count: int) -> Complex[np.ndarray, "dof mode"]:
     rows = [_array(values, f"The shapes at {dof!r}", complex) for dof, values in shapes.items()]
     for dof, row in zip(shapes, rows, strict=True):
         if not isinstance(dof, str) or row.shape != (count,) or np.isinf(row).any():
@@ -183,11 +218,16 @@ def _real_shapes(shapes: Mapping[str, ArrayLike], count: int) -> dict[str, np.nd
                 "of freedom with a string, and give it one finite value, or NaN, per mode."
             )
     matrix = np.array(rows).reshape(-1, count)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _nearest_real(matrix: Complex[np.ndarray, "dof mode"]) -> Float[np.ndarray, "dof mode"]:
     if np.nan_to_num(matrix).imag.any():
         matrix = matrix * np.exp(-0.5j * np.angle(np.nansum(matrix**2, axis=0)))
     real = np.array(matrix.real)
     real.flags.writeable = False
-    return dict(zip(shapes, real, strict=True))
+    return real
 
 
 def _damping(damping: ArrayLike | None, count: int) -> Array | None:

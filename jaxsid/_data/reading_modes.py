@@ -46,7 +46,8 @@ def read_modes(
     """Read modal data from a table, a MATLAB, NumPy or HDF5 file, or Universal File 55.
 
     A table has a frequency and the shape's values in each row, or in each column. A file of
-    arrays has a vector of frequencies, and a matrix with a column per mode.
+    arrays has a vector of frequencies, and a matrix with a column per mode. Damping is read from
+    a Universal File, and with all errors from a table that `FoundModes.export` wrote.
 
     Args:
         path: The file.
@@ -68,15 +69,15 @@ def read_modes(
     }
     with opened(path) as (file, kind):
         if kind in variables:
-            found, rows = modal.from_arrays(variables[kind](file), frequencies, shapes)
+            found, rows, more = modal.from_arrays(variables[kind](file), frequencies, shapes)
         elif kind == "Universal File":
-            found, rows = uff_modes(file)
+            found, rows, more = uff_modes(file)
         elif kind == "spreadsheet":
             cells, mark = excel.sheet_rows(file, Dialect(decimal=decimal, sheet=sheet))
-            found, rows = modal.from_table(cells, frequencies, mark)
+            found, rows, more = modal.from_table(cells, frequencies, mark)
         elif kind == "text":
             lines = read_lines(file, None)
-            found, rows = modal.from_table(
+            found, rows, more = modal.from_table(
                 split(lines, find_delimiter(lines, decimal)), frequencies, decimal
             )
         else:
@@ -87,4 +88,5 @@ def read_modes(
             if name not in rows:
                 raise unknown_name(name, rows, "degree of freedom", "It")
         rows = rows if dofs is None else {ours: rows[theirs] for ours, theirs in dofs.items()}
-        return Modes(found, rows, frequency_sigma=frequency_sigma, shape_sigma=shape_sigma)
+        given = {"frequency_sigma": frequency_sigma, "shape_sigma": shape_sigma}
+        return Modes(found, rows, **more | {k: v for k, v in given.items() if v is not None})

@@ -82,7 +82,8 @@ class Encoder:
         return self._object(value)
 
     def _object(self, value: object) -> Json:
-        cls, name = type(value), type(value).__name__
+        cls = value.saved_class() if isinstance(value, DataSet) else type(value)
+        name = cls.__name__
         if _saved_class(name) is cls:
             fields = (
                 value.saved_fields()

@@ -10,7 +10,10 @@ from jaxsid._data.formats.column import split_unit
 from jaxsid._data.formats.table import COMMENT, Row
 from jaxsid._errors import InputError, listed, unknown_name
 
-Found = tuple[np.ndarray, dict[str, np.ndarray]]
+# Frequencies, shapes, and further arguments of `Modes`.
+Found = tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]
+
+WRITTEN_COLUMNS = ("frequency_sigma", "damping", "damping_sigma", "shape_sigma")
 
 _FREQUENCY = re.compile(r"(.*freq.*|f|f_?n|f_?hz|omega.*|w_?n?)", re.IGNORECASE)
 _NOT_A_SHAPE = re.compile(
@@ -102,14 +105,21 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
                 f"{names[i]!r} has {error.args[0]!r}, which is not a number. Mend it."
             ) from None
 
+    # Other tables may give damping in per cent, or errors of another kind, without saying so.
+    words = [name.lower().replace(" ", "_") for name in names]
+    is_ours = set(WRITTEN_COLUMNS) <= set(words)
+
     def is_shape(i: int) -> bool:
         remarks = not any(map(is_number, cells[i])) and not all(map(is_blank, cells[i]))
+        if is_ours:  # its points may have any name
+            return not (i == at or remarks or words[i] in ("", "mode", *WRITTEN_COLUMNS))
         return not (
             i == at or remarks or _NOT_A_SHAPE.fullmatch(bare[i]) or _SPREAD.fullmatch(bare[i])
         )
 
-    shapes = {name: numbers(i) for i, name in enumerate(bare) if is_shape(i)}
-    return _in_hertz(numbers(at), bare[at], units[at] or split_unit(names[at])[1]), shapes
+    shapes = {name: numbers(i) for i, name in enumerate(names if is_ours else bare) if is_shape(i)}
+    more = {name: numbers(words.index(name)) for name in WRITTEN_COLUMNS if is_ours}
+    return _in_hertz(numbers(at), bare[at], units[at] or split_unit(names[at])[1]), shapes, more
 
 
 def from_arrays(variables: list[Variable], wanted: str | None, matrix: str | None) -> Found:
@@ -133,9 +143,7 @@ def from_arrays(variables: list[Variable], wanted: str | None, matrix: str | Non
     if matrix is None and len(fitting) > 1:
         raise InputError(f"Any of {listed(fitting)} may hold the shapes. Name it with `shapes`.")
     if not fitting:
-        return frequencies, {}
+        return frequencies, {}, {}
     rows = arrays[matrix or fitting[0]]
-    return frequencies, {
-        f"x{i}": row
-        for i, row in enumerate(rows if rows.shape[1] == len(frequencies) else rows.T, 1)
-    }
+    rows = rows if rows.shape[1] == len(frequencies) else rows.T
+    return frequencies, {f"x{i}": row for i, row in enumerate(rows, 1)}, {}

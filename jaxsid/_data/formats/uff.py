@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsid._data.formats.column import SECONDS, Column, Dialect, check_shapes, needs
+from jaxsid._data.formats.modal import Found
 from jaxsid._data.formats.wrapped import fields, numbers
 from jaxsid._errors import InputError
 
@@ -30,7 +31,8 @@ _FUNCTIONS = {
     12: "a spectrum",
 }
 _RESPONSE = 4
-_AXES = ("x", "y", "z", "rx", "ry", "rz")
+_ORDERS = {8: 0, 11: 1, 12: 2}  # by the codes for displacement, velocity and acceleration
+AXES = ("x", "y", "z", "rx", "ry", "rz")
 _NORMAL, _COMPLEX = (2,), (3, -3, 7)  # kinds of analysis that give modes
 
 Function = dict[str, Any]  # as pyuff gives it
@@ -130,7 +132,7 @@ def read_uff(path: Path, dialect: Dialect) -> list[Column]:
         if len(item["data"]) < count:
             dialect.incomplete(f"A record has {len(item['data'])} of its {count} points.")
         if not name or titles[name] > 1:
-            axis = "-" * (item["rsp_dir"] < 0) + ("", *_AXES)[abs(item["rsp_dir"])]
+            axis = "-" * (item["rsp_dir"] < 0) + ("", *AXES)[abs(item["rsp_dir"])]
             name = f"{name or _given(item['rsp_ent_name'])} {item['rsp_node']}.{axis}".strip(" .")
         unit, values = _given(item["ordinate_axis_units_lab"]), item["data"][:count]
         column = Column(name, values, unit, aliases=(_given(item["id1"]),), part=seen[name])
@@ -148,8 +150,9 @@ def read_uff(path: Path, dialect: Dialect) -> list[Column]:
 
 def uff_responses(
     path: Path, dialect: Dialect
-) -> tuple[np.ndarray, dict[tuple[str, str], np.ndarray]]:
-    """Frequencies in Hz, and each response by its output and its reference, such as "12.z".
+) -> tuple[np.ndarray, dict[tuple[str, str], np.ndarray], dict[str, int | None]]:
+    """Frequencies in Hz; each response by its output and its reference, such as "12.z"; and which
+    derivative of displacement each output is.
 
     One that was measured against an axis has its sign turned.
     """
@@ -157,7 +160,7 @@ def uff_responses(
     functions = [item for item in _functions(sets) if item["func_type"] == _RESPONSE]
     if not functions:
         raise InputError(f"It holds {_describe(sets)}, not a frequency response. Export those.")
-    f, curves = functions[0]["x"][: functions[0]["num_pts"]], {}
+    f, curves, orders = functions[0]["x"][: functions[0]["num_pts"]], {}, {}
     for item in functions:
         output, reference = (_point(item[f"{e}_node"], item[f"{e}_dir"]) for e in ("rsp", "ref"))
         values, name = item["data"][: item["num_pts"]], f"{output} over {reference}"
@@ -169,16 +172,18 @@ def uff_responses(
             raise InputError(f"It holds {name} twice. Number the points, or export each run apart.")
         turned = (item["rsp_dir"] < 0) != (item["ref_dir"] < 0)
         curves[output, reference] = -values if turned else values
+        if item["orddenom_spec_data_type"] not in _ORDERS:  # or it is a transmissibility
+            orders[output] = _ORDERS.get(item["ordinate_spec_data_type"])
     angular = "rad" in functions[0]["abscissa_axis_units_lab"].lower()
-    return f / (2 * math.pi) if angular else f, curves
+    return f / (2 * math.pi) if angular else f, curves, orders
 
 
 def _point(node: int, direction: int) -> str:
-    return f"{node}.{_AXES[abs(direction) - 1]}" if direction else str(node)
+    return f"{node}.{AXES[abs(direction) - 1]}" if direction else str(node)
 
 
-def _mode(lines: list[str]) -> tuple[float, dict[str, complex]] | None:
-    """The frequency and the shape in a data set 55, if it holds a mode."""
+def _mode(lines: list[str]) -> tuple[float, float, dict[str, complex]] | None:
+    """The frequency, damping ratio and shape in a data set 55, if it holds a mode."""
     _, analysis, character, _, kind, per_node = map(int, lines[6].split()[:6])
     if analysis not in (*_NORMAL, *_COMPLEX) or character > 3:  # the rest are tensors
         return None
@@ -187,18 +192,21 @@ def _mode(lines: list[str]) -> tuple[float, dict[str, complex]] | None:
     first = at + max(1, math.ceil(real / 6))
     notes = numbers(fields(lines[at:first], 13), at)
     frequency = notes[0] if analysis in _NORMAL else math.hypot(*notes[:2]) / (2 * math.pi)
+    if analysis in _NORMAL:
+        damping = notes[2] if len(notes) > 2 else 0.0
+    else:
+        damping = -notes[0] / (2 * math.pi * frequency or 1)
     count = per_node * (2 if kind == 5 else 1)
     shape: dict[str, complex] = {}
     for at in range(first, len(lines), height := 1 + math.ceil(count / 6)):
         values = numbers(fields(lines[at + 1 : at + height], 13), at)[:count]
         node = int(lines[at])
-        names = [str(node)] if per_node == 1 else [f"{node}.{axis}" for axis in _AXES[:per_node]]
+        names = [str(node)] if per_node == 1 else [f"{node}.{axis}" for axis in AXES[:per_node]]
         shape.update(zip(names, values.view(complex) if kind == 5 else values, strict=True))
-    return frequency, shape
+    return frequency, damping, shape
 
 
-def uff_modes(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Frequencies, and shapes by degree of freedom."""
+def uff_modes(path: Path) -> Found:
     try:
         sets = list(_data_sets(path, Dialect()))
     except InputError:
@@ -208,9 +216,15 @@ def uff_modes(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     modes = list(filter(None, (_mode(item.lines) for item in sets if item.kind == 55)))
     if not modes:
         raise InputError(f"It holds {_describe(sets)}, not modes (data set 55).")
-    dofs = dict.fromkeys(dof for _, shape in modes for dof in shape)
-    by_axis = sorted(dofs, key=lambda dof: ("", *_AXES).index(dof.partition(".")[2]))
-    shapes = {dof: np.array([s.get(dof, np.nan) for _, s in modes], complex) for dof in by_axis}
+    dofs = dict.fromkeys(dof for *_, shape in modes for dof in shape)
+    by_axis = sorted(dofs, key=lambda dof: ("", *AXES).index(dof.partition(".")[2]))
+    shapes = {dof: np.array([s.get(dof, np.nan) for *_, s in modes], complex) for dof in by_axis}
     # The format has every direction at every node, and zeros where nothing was measured.
     measured = {dof: row for dof, row in shapes.items() if np.nan_to_num(row).any()}
-    return np.array([frequency for frequency, _ in modes]), measured
+    frequencies, damping = np.array([mode[:2] for mode in modes]).T
+    known = (damping > 0) & (damping < 1)  # zero stands for none
+    return (
+        frequencies,
+        measured,
+        {"damping": np.where(known, damping, np.nan)} if known.any() else {},
+    )

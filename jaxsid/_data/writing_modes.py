@@ -1,0 +1,77 @@
+"""Write modes as a table, or as Universal File 55."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxsid._data.formats.modal import WRITTEN_COLUMNS
+from jaxsid._data.formats.uff import AXES
+from jaxsid._data.modes import Modes
+from jaxsid._errors import InputError
+from jaxsid._files import replacing
+from jaxsid._types import FilePath
+
+SUFFIXES = (".csv", ".uff", ".unv")
+_NODE = re.compile(rf"(\d{{1,9}})\.({'|'.join(AXES)})")
+
+
+def checked_suffix(path: FilePath) -> str:
+    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+        raise InputError(f"Cannot tell a format from {path}. End its name in .csv, .uff or .unv.")
+    return suffix
+
+
+def write_modes(modes: Modes, path: FilePath) -> None:
+    text = _table(modes) if checked_suffix(path) == ".csv" else "\n".join(_universal(modes)) + "\n"
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def _table(modes: Modes) -> str:
+    columns = [modes.frequencies, *(getattr(modes, name) for name in WRITTEN_COLUMNS)]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["mode", "frequency [Hz]", *WRITTEN_COLUMNS, *modes.shapes])
+    for i, row in enumerate(np.column_stack([*columns, *modes.shapes.values()]), 1):
+        writer.writerow([i, *("" if np.isnan(value) else f"{value:.10g}" for value in row)])
+    return text.getvalue()
+
+
+def _by_node(modes: Modes) -> dict[int, np.ndarray]:
+    """Values as (direction, mode). Unless all points are named like "12.z", they are numbered."""
+    matches = [match for name in modes.shapes if (match := _NODE.fullmatch(name))]
+    if len(matches) < len(modes.shapes):
+        return {i: np.array([shape]) for i, shape in enumerate(modes.shapes.values(), 1)}
+    directions = 6 if any(match[2].startswith("r") for match in matches) else 3
+    nodes: dict[int, np.ndarray] = {}
+    for match in matches:
+        node = nodes.setdefault(int(match[1]), np.full((directions, len(modes)), np.nan))
+        node[AXES.index(match[2])] = modes.shapes[match[0]]
+    return nodes
+
+
+def _universal(modes: Modes) -> Iterator[str]:
+    def whole(*values: int) -> str:
+        return "".join(f"{value:10d}" for value in values)
+
+    def real(values: Sequence[float] | np.ndarray) -> str:
+        return "".join(f"{value:13.5E}" for value in np.nan_to_num(values))
+
+    nodes = _by_node(modes)
+    directions = len(next(iter(nodes.values())))
+    character = {1: 1, 3: 2, 6: 3}[directions]  # a scalar, a translation, or that and a rotation
+    names = " ".join(modes.shapes).encode("ascii", "replace").decode()
+    for i, frequency in enumerate(modes.frequencies):
+        damping = 0.0 if modes.damping is None else float(modes.damping[i])
+        yield from ("    -1", "    55", f"Mode {i + 1}", names[:80] or "NONE", *["NONE"] * 3)
+        yield whole(1, 2, character, 8, 2, directions)  # structural, normal mode, real displacement
+        yield whole(2, 4, 1, i + 1)
+        yield real([frequency, 0.0, damping, 0.0])
+        for node, values in nodes.items():
+            if not np.isnan(values[:, i]).all():
+                yield from (whole(node), real(values[:, i]))
+        yield "    -1"
