@@ -58,20 +58,22 @@ class Parametrized:
 
     def __post_init__(self) -> None:
         for name in self._values:
-            value = getattr(self, name)
-            if isinstance(value, str) or callable(value):
-                continue
-            try:
-                number = float(value)
-            except (TypeError, ValueError):
-                number = np.nan
-            if np.isnan(number) or isinstance(value, bool):
-                raise InputError(
-                    f"In {self!r}, `{name}` must be a number, a parameter's name or a function of "
-                    "p. Bounds and priors go in `params`, under that name."
-                )
-            object.__setattr__(self, name, number)
-            self._check_sign(name, number)
+            object.__setattr__(self, name, self._checked(getattr(self, name), name))
+
+    def _checked(self, value: Value, name: str) -> Value:
+        if isinstance(value, str) or callable(value):
+            return value
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = np.nan
+        if np.isnan(number) or isinstance(value, bool):
+            raise InputError(
+                f"In {self!r}, `{name}` must be a number, a parameter's name or a function of "
+                "p. Bounds and priors go in `params`, under that name."
+            )
+        self._check_sign(name, number)
+        return number
 
     def __repr__(self) -> str:
         shown = (getattr(self, field.name) for field in fields(self) if not field.kw_only)

@@ -1,14 +1,15 @@
 """A structure's degrees of freedom: which there are, which are held, and which have mass."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from jaxsid._errors import InputError, listed, unknown_name
-from jaxsid._models.values import is_constant
+from jaxsid._models.values import Value, is_constant
 from jaxsid._structures.elements.base import Dof, Element, MatrixElement, Piece
 from jaxsid._structures.elements.frames import AXES, Beam, Node, Support
 from jaxsid._structures.elements.linear import Mass, Matrices, Spring
+from jaxsid._structures.elements.points import Point
 
 MOST_DOFS = 6000  # matrices are dense
 
@@ -25,6 +26,7 @@ class Layout:
             if node.name in self.nodes:
                 raise InputError(f"Two nodes are named {node.name!r}. Rename one.")
             self.nodes[node.name] = (float(node.x), float(node.y))
+        self.points = {point.name: point for point in self.each(Point)}
         held: dict[str, None] = {}
         for support in self.each(Support):
             if support.node not in self.nodes:
@@ -44,13 +46,14 @@ class Layout:
                 f"The structure has {len(self.dofs)} degrees of freedom, over the limit of "
                 f"{MOST_DOFS}. Use a coarser mesh, or a reduced model through Matrices."
             )
-        massed = {dof for piece in self.pieces if piece.matrix == "M" for dof in piece.weights}
+        massed = self.beneath(dof for p in self.pieces if p.matrix == "M" for dof in p.weights)
         massed |= {dof for part in self.each(Matrices) for dof in part.massed()}
         self.massed = [dof for dof in self.dofs if dof in massed]
         self.massless = [dof for dof in self.dofs if dof not in massed]
         self.free = len(self.dofs)
         self.order: list[Dof] = [*self.massed, *self.massless, *held, None]
         self.index = {dof: i for i, dof in enumerate(self.order)}
+        self._check_points()
         for element in elements:
             if not (isinstance(element, Mass) and element.dof in self.nodes):
                 self.require_known(element)
@@ -62,10 +65,29 @@ class Layout:
     def each(self, kind: type[E]) -> list[E]:
         return [element for element in self.elements if isinstance(element, kind)]
 
+    def weights(self, name: Dof) -> Mapping[Dof, Value]:
+        """A point or a degree of freedom, as a sum of degrees of freedom."""
+        return dict(self.points[name].weights.items()) if name in self.points else {name: 1.0}
+
+    def beneath(self, names: Iterable[Dof]) -> set[Dof]:
+        """The degrees of freedom that these points, or degrees of freedom, are made of."""
+        return {dof for name in names for dof in self.weights(name)}
+
+    def _check_points(self) -> None:
+        names = Counter(point.name for point in self.each(Point))
+        if taken := [n for n in names if names[n] > 1 or n in self.index or n in self.nodes]:
+            raise InputError(f"A Point is named {listed(taken)}, as is another part. Rename it.")
+        if nested := self.beneath(names) & names.keys():
+            raise InputError(
+                f"A Point is made of the point {listed(nested)}. Give its weights by degree of "
+                "freedom."
+            )
+
     def _declared(self) -> list[str]:
         """Masses, nodes and matrices declare them; so do two springs that meet at a joint."""
         dofs = [f"{node}.{axis}" for node in self.nodes for axis in AXES]
         springs = Counter(dof for spring in self.each(Spring) for dof in spring.acts_on())
+        own = {*dofs, *(dof for part in self.each(Matrices) for dof in part.dofs)}
         for element in self.elements:
             if isinstance(element, Matrices):
                 dofs += element.dofs
@@ -81,12 +103,15 @@ class Layout:
                 f"{listed(clash)} is a node. A spring joins degrees of freedom, such as "
                 f"'{clash[0]}.x'."
             )
-        return list(dict.fromkeys(dofs + joints))
+        dofs = [dof for dof in dofs + joints if dof not in self.points or dof in own]
+        return list(dict.fromkeys(dofs))
 
     def require_known(self, element: Element) -> None:
         for dof in element.acts_on():
-            if dof not in self.index:
-                error = unknown_name(dof, self.dofs, "degree of freedom", "the structure")
+            if dof not in self.index and dof not in self.points:
+                error = unknown_name(
+                    dof, [*self.dofs, *self.points], "degree of freedom", "the structure"
+                )
                 raise InputError(f"In {element!r}: {error} A Mass or a Node declares one.")
 
     @property

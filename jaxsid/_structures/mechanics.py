@@ -1,7 +1,7 @@
 """A structure's equations of motion, with its massless degrees of freedom condensed out."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 from operator import add, mul
 
 import jax.numpy as jnp
@@ -45,9 +45,53 @@ class Mechanics:
         ]
         self.states = [*layout.massed, *(f"{dof}.v" for dof in layout.massed), *self.others]
         self.is_linear = all(part.is_linear for part in layout.each(ForceElement))
+        on_points = any(layout.points.keys() & piece.weights.keys() for piece in layout.pieces)
         self.by_links = self.n <= _FEW and not (
-            layout.is_frame or layout.massless or layout.each(ModalDamping)
+            layout.is_frame or layout.massless or layout.each(ModalDamping) or on_points
         )
+
+    def readings(self, names: Sequence[str], p: Params) -> Float[Array, "name dof"]:
+        """What degrees of freedom, points or sensors read of a displacement."""
+        layout, entries = self.layout, []
+        for i, name in enumerate(names):
+            ends: dict[Dof, Scalar] = {name: 1.0}
+            if name not in layout.index and name not in layout.points:
+                sensor = self.sensors[name]
+                gain = evaluate(sensor.gain, p)
+                ends = {sensor.relative_to: -gain, sensor.dof: gain}
+            for end, sign in ends.items():
+                entries += [
+                    (i, layout.index[dof], sign * evaluate(weight, p))
+                    for dof, weight in layout.weights(end).items()
+                ]
+        matrix = jnp.zeros((len(names), len(layout.order)))
+        if not entries:
+            return matrix
+        rows, columns, values = zip(*entries, strict=True)
+        return matrix.at[np.array(rows), np.array(columns)].add(jnp.asarray(values, float))
+
+    def damping_ratios(
+        self, p: Params, shapes: Float[Array, "dof mode"], squares: Array, ranks: Array
+    ) -> Float[Array, " mode"]:
+        """To first order, for undamped modes of unit mass. `ranks` counts the modes below each."""
+        rates = self.damping(p).energy(shapes)
+        for part in self.layout.each(Rayleigh):
+            rates += evaluate(part.alpha, p) + evaluate(part.beta, p) * self.stiffness(p).energy(
+                shapes
+            )
+        ratios = rates / (2 * jnp.sqrt(squares))
+        for modal in self.layout.each(ModalDamping):
+            ratios += jnp.asarray(modal.ratios_at(p)).at[ranks].get(mode="clip")
+        return ratios
+
+    @property
+    def is_damped(self) -> bool:
+        parts = (
+            self.damping.pieces,
+            self.damping.matrices,
+            *map(self.layout.each, (Rayleigh, ModalDamping)),
+        )
+        return any(parts)
 
     def at(self, p: Params) -> "Equations":
         return Equations(self, p)
@@ -110,23 +154,40 @@ class Equations:
     def inverse_mass(self) -> Float[Array, "mass mass"]:
         return jnp.linalg.inv(self.matrices[0])
 
+    def _on_points(self, of_dof: Callable[[Dof], Scalar]) -> Callable[[Dof], Scalar]:
+        """A function of degrees of freedom, extended to points."""
+
+        def of_either(name: Dof) -> Scalar:
+            if name not in self.layout.points:
+                return of_dof(name)
+            weights = self.layout.weights(name).items()
+            return reduce(add, [evaluate(weight, self.p) * of_dof(dof) for dof, weight in weights])
+
+        return cache(of_either) if self.layout.points else of_dof
+
     def motion(self, t: Scalar, x: State, u: Inputs) -> Motion:
         n, index = self.n, self.layout.index
 
         def reader(first: int) -> Callable[[Dof], Scalar]:
-            return lambda dof: x[first + index[dof]] if index[dof] < n else 0.0
+            return self._on_points(lambda dof: x[first + index[dof]] if index[dof] < n else 0.0)
 
         z = {name: x[2 * n + i] for i, name in enumerate(self.mechanics.others)}
         inputs = {name: u[i] for i, name in enumerate(self.mechanics.inputs)}
         return Motion(t, reader(0), reader(n), z, inputs, self.p)
 
     def _forces(self, motion: Motion) -> dict[int, list[Scalar]]:
-        forces: dict[int, list[Scalar]] = {}
-        for element in self.layout.each(ForceElement):
-            for dof, force in element.forces(motion):
-                if self.layout.index[dof] < self.layout.free:
-                    forces.setdefault(self.layout.index[dof], []).append(force)
-        return forces
+        layout = self.layout
+        acting: dict[Dof, list[Scalar]] = {}
+        for element in layout.each(ForceElement):
+            for name, force in element.forces(motion):
+                acting.setdefault(name, []).append(force)
+        for name in [name for name in layout.points if name in acting]:
+            total = reduce(add, acting.pop(name))
+            for dof, weight in layout.weights(name).items():
+                acting.setdefault(dof, []).append(evaluate(weight, self.p) * total)
+        return {
+            layout.index[d]: parts for d, parts in acting.items() if layout.index[d] < layout.free
+        }
 
     def _spread(self, motion: Motion, onto: Array) -> Array:
         """`onto @ forces`, touching only the columns where a force acts."""
@@ -242,14 +303,15 @@ class Equations:
 
         readings = []
         for sensor in sensors:
-            value = read(sensor.dof, sensor.order)
+            reading = self._on_points(partial(read, order=sensor.order))
+            value = reading(sensor.dof)
             if sensor.relative_to is not None:
-                value = value - read(sensor.relative_to, sensor.order)
+                value = value - reading(sensor.relative_to)
             for base in (
                 self.mechanics.bases if sensor.absolute and sensor.relative_to is None else ()
             ):
                 state = f"{base.source}.{'qv'[sensor.order % 2]}"
-                value += base.moves(sensor.dof) * (
+                value += self._on_points(base.moves)(sensor.dof) * (
                     base.acceleration(motion) if sensor.order == 2 else motion.z[state]
                 )
             readings.append(scaled(value, sensor.gain, sensor.offset, self.p))

@@ -24,7 +24,8 @@ def modes(structure: Structure, params: Params, *, count: int | None = None) -> 
         count: How many; by default all.
 
     Returns:
-        Frequencies in Hz, zero for rigid-body modes, and shapes of unit modal mass.
+        Frequencies in Hz, zero for rigid-body modes, and shapes of unit modal mass, at each
+        degree of freedom and `Point`.
     """
     mechanics = require_structure(structure, "`modes`").mechanics
     count = mechanics.n if count is None else min(whole_number(count, "count"), mechanics.n)
@@ -32,15 +33,17 @@ def modes(structure: Structure, params: Params, *, count: int | None = None) -> 
     if not is_traced(binder):
         structure.check_values(binder(np.zeros(0)))
 
+    rows = np.array([mechanics.layout.index[dof] for dof in structure.dofs])
+
     def solve(p: Params, _: Scalar) -> tuple[Array, Array]:
         mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
         basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
         vectors, low = basis.vectors[:, :count], basis.values[:count]
         vectors = vectors * jnp.sign(vectors[jnp.abs(vectors).argmax(0), np.arange(count)])
         values, shapes = eigenproblem.follow(basis, vectors, low, mass, stiffness, 2)
-        return jnp.where(low == 0, 0, jnp.sqrt(jnp.where(low == 0, 1, values))) / (
-            2 * np.pi
-        ), shapes
+        speeds = jnp.where(low == 0, 0, jnp.sqrt(jnp.where(low == 0, 1, values)))
+        at_points = mechanics.readings(list(mechanics.layout.points), p) @ shapes
+        return speeds / (2 * np.pi), jnp.vstack([shapes[rows], at_points])
 
     system = stage({"value": (solve, [])}, binder)
     if is_traced(system):
@@ -58,4 +61,6 @@ def modes(structure: Structure, params: Params, *, count: int | None = None) -> 
                 "The structure has no real modes at these values: a stiffness is negative, or the "
                 "values differ by too many orders of magnitude. Check the parameters."
             )
-    return Modes(frequencies, {dof: shapes[mechanics.layout.index[dof]] for dof in structure.dofs})
+    return Modes(
+        frequencies, dict(zip([*structure.dofs, *mechanics.layout.points], shapes, strict=True))
+    )

@@ -20,7 +20,7 @@ class Operator(NamedTuple):
 
     size: int
     rows: Int[np.ndarray, "piece entry"]  # (piece, entry): the degrees of freedom of each piece
-    weights: Float[np.ndarray, "piece entry"]
+    weights: Float[Array, "piece entry"]
     strengths: Float[Array, " piece"]  # (piece,)
     blocks: list[tuple[np.ndarray, Array]]
 
@@ -68,32 +68,51 @@ class Assembler:
         for link in layout.each(Hysteretic) if at_rest else ():
             self.pieces.append(Piece(kind, {link.a: 1.0, link.b: -1.0}, (link.initial_stiffness,)))
         self.matrices = [part for part in layout.each(Matrices) if getattr(part, kind) is not None]
-        width = max((len(piece.weights) for piece in self.pieces), default=1)
+        entries = [
+            [
+                (dof, sign, w)
+                for end, sign in piece.weights.items()
+                for dof, w in layout.weights(end).items()
+            ]
+            for piece in self.pieces
+        ]
+        width = max(map(len, entries), default=1)
         depth = max((len(piece.factors) for piece in self.pieces), default=1)
         self.rows = np.full((len(self.pieces), width), layout.index[None])
         self.weights = np.zeros(self.rows.shape)
         self.scales = np.array([piece.scale for piece in self.pieces], float)
         self.values: dict[Value, int] = {}
-        self.factors = np.full((len(self.pieces), depth), -1)  # the last value is 1
+        # Each names a value by its position. The last value is 1.
+        self.factors, self.weight_factors = (
+            np.full((len(entries), depth), -1),
+            np.full(self.rows.shape, -1),
+        )
         for i, piece in enumerate(self.pieces):
-            self.rows[i, : len(piece.weights)] = [layout.index[dof] for dof in piece.weights]
-            self.weights[i, : len(piece.weights)] = list(piece.weights.values())
+            for j, (dof, sign, weight) in enumerate(entries[i]):
+                number, self.weight_factors[i, j] = self._split(weight)
+                self.rows[i, j], self.weights[i, j] = layout.index[dof], sign * number
             for j, factor in enumerate(piece.factors):
-                if isinstance(factor, float):
-                    self.scales[i] *= factor
-                else:
-                    self.factors[i, j] = self.values.setdefault(factor, len(self.values))
+                number, self.factors[i, j] = self._split(factor)
+                self.scales[i] *= number
         self.factors %= len(self.values) + 1
+
+    def _split(self, value: Value) -> tuple[float, int]:
+        """A number, and the position of the value that multiplies it."""
+        if isinstance(value, float):
+            return value, -1
+        return 1.0, self.values.setdefault(value, len(self.values))
 
     def __call__(self, p: Params) -> Operator:
         found = [*(evaluate(value, p) for value in self.values), 1.0]
         values = (jnp if is_traced(found) else np).asarray(found, float)
-        strengths = self.scales
+        strengths, weights = self.scales, self.weights
         for column in self.factors.T:
             strengths = strengths * values[column]
+        if (self.weight_factors >= 0).any():
+            weights = weights * values[self.weight_factors]
         index = self.layout.index
         blocks = [
             (np.array([index[dof] for dof in part.dofs]), part.matrix(self.kind, p))
             for part in self.matrices
         ]
-        return Operator(len(index), self.rows, self.weights, strengths, blocks)
+        return Operator(len(index), self.rows, weights, strengths, blocks)

@@ -39,7 +39,7 @@ class Feedback:
     known: Params
     channels: tuple[str, ...]
 
-    def value(self, value: Value, part: Element, otherwise: float | None = None) -> float:
+    def value(self, value: Value, part: Element | None, otherwise: float | None = None) -> float:
         try:
             return float(evaluate(value, self.known))
         except KeyError as error:
@@ -47,7 +47,7 @@ class Feedback:
                 raise self._needs(error, part) from None
             return otherwise
 
-    def _needs(self, error: KeyError, part: Element) -> InputError:
+    def _needs(self, error: KeyError, part: Element | None) -> InputError:
         return InputError(
             f"NIFO cannot estimate {error.args[0]!r} in {part!r}. Give its value in `params`."
         )
@@ -55,8 +55,11 @@ class Feedback:
     def _vector(self, *weights: tuple[str | None, float]) -> np.ndarray:
         layout = self.structure.mechanics.layout
         vector = np.zeros(len(layout.order))
-        for dof, weight in weights:
-            vector[layout.index[dof]] += weight
+        for name, factor in weights:
+            for dof, weight in layout.weights(name).items():
+                vector[layout.index[dof]] += factor * self.value(
+                    weight, layout.points.get(name or "")
+                )
         return vector[: layout.free]
 
     @property
@@ -91,9 +94,11 @@ class Feedback:
                         "NIFO cannot separate the base's motion from "
                         f"{sensor!r}. Use a relative sensor."
                     )
-                found[i, self.structure.inputs.index(base.source)] += base.moves(
-                    sensor.dof
-                ) * self.value(base.gain, base)
+                layout = self.structure.mechanics.layout
+                weights = layout.weights(sensor.dof).items()
+                moved = sum(self.value(w, sensor) * base.moves(dof) for dof, w in weights)
+                column = self.structure.inputs.index(base.source)
+                found[i, column] += moved * self.value(base.gain, base)
         return found
 
     @property

@@ -43,6 +43,10 @@ class Element(Parametrized):
         """The degrees of freedom that it touches."""
         return ()
 
+    def parts(self) -> Iterable["Element"]:
+        """Itself, and any simpler elements that act for it."""
+        return (self,)
+
 
 @contract
 class MatrixElement(Element, ABC):
