@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxsid._errors import InputError, whole_number
 from jaxsid._internal import contract
-from jaxsid._models.values import Value, evaluate
+from jaxsid._models.values import Value, evaluate, is_constant
 from jaxsid._structures.elements.base import Dof, ForceElement, Link, Motion
 from jaxsid._types import Array, Params, Scalar
 
@@ -153,6 +153,32 @@ class Clearance(Memoryless):
         def overlap(d: Scalar, w: Scalar, p: Params) -> Scalar:
             gap = evaluate(self.gap, p)
             return d - jnp.clip(d, -gap, gap)
+
+        return [Law(self.k, overlap)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contact(Memoryless):
+    """A stop on one side, with the force `k (d - gap)^exponent` once the stretch exceeds `gap`.
+
+    Exchange its ends for the other side. Hertz's contact has the exponent 1.5.
+    """
+
+    k: Value
+    gap: Value = 0.0
+    exponent: Value = 1.0
+
+    _values: ClassVar = ("k", "gap", "exponent")
+    _positive: ClassVar = ("exponent",)
+
+    def laws(self) -> list[Law]:
+        def overlap(d: Scalar, w: Scalar, p: Params) -> Scalar:
+            depth = d - evaluate(self.gap, p)
+            if is_constant(self.exponent, 1):
+                return jnp.maximum(depth, 0)
+            return jnp.where(
+                depth > 0, jnp.where(depth > 0, depth, 1) ** evaluate(self.exponent, p), 0
+            )
 
         return [Law(self.k, overlap)]
 

@@ -1,0 +1,125 @@
+"""Joints and friction with a memory. `d` is the stretch and `w` its rate."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsid._errors import whole_number
+from jaxsid._models.values import Value, evaluate
+from jaxsid._structures.elements.base import Element, Link, Motion
+from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
+from jaxsid._types import Params, Scalar
+
+_SMALLEST = 0.01  # of the stretch at full slip: the range that an Iwan joint's first slider has
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dahl(Hysteretic):
+    """Friction that builds up with the stiffness `k` towards `force`.
+
+    Its state `z` is the elastic stretch: the force is `k z`, and `z' = w - k |w| z / force`.
+    """
+
+    k: Value
+    force: Value
+
+    _values: ClassVar[tuple[str, ...]] = ("k", "force")
+    _positive: ClassVar[tuple[str, ...]] = ("force",)
+
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
+        return evaluate(self.k, motion.p) * motion.z[self.state]
+
+    def _sliding_force(self, w: Scalar, p: Params) -> Scalar:
+        return evaluate(self.force, p)
+
+    def state_rate(self, motion: Motion, trial: bool) -> Scalar:
+        w, z = self._stretch(motion.v), motion.z[self.state]
+        return w - evaluate(self.k, motion.p) / self._sliding_force(w, motion.p) * jnp.abs(w) * z
+
+    def initial_stiffness(self, p: Params) -> Scalar:
+        return evaluate(self.k, p)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LuGre(Dahl):
+    """Dahl's friction with stiction and damping; its force is `k z + damping z'`.
+
+    In steady sliding that is `force + (static - force) exp(-(w / speed)^2)`. Add a `Damper` for
+    the viscous part.
+    """
+
+    static: Value
+    speed: Value
+    damping: Value = 0.0
+
+    _values: ClassVar = ("k", "force", "static", "speed", "damping")
+    _positive: ClassVar = ("force", "static", "speed")
+
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
+        rate = self.state_rate(motion, trial=False)
+        return super()._force(d, w, motion) + evaluate(self.damping, motion.p) * rate
+
+    def _sliding_force(self, w: Scalar, p: Params) -> Scalar:
+        force, static, speed = (evaluate(x, p) for x in (self.force, self.static, self.speed))
+        return force + (static - force) * jnp.exp(-((w / speed) ** 2))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Iwan(Link):
+    """A bolted joint: Segalman's (2005) four-parameter Iwan model, as sliders side by side.
+
+    Args:
+        a: One end.
+        b: The other, or None for the ground.
+        k: Its stiffness before anything slips.
+        force: That at which all of it slips.
+        chi: Above -1. Before full slip, the loss per cycle goes as the amplitude to `3 + chi`.
+        beta: Zero or more: the stiffness that is lost at full slip, over that lost before.
+        sliders: How many. Each has a state, `"<name><i>.z"`. With 16, the loss per cycle is within
+            about 5% from a tenth of the stretch at full slip upwards.
+        name: By default `"<a>-<b>."`, or `"<a>."`.
+    """
+
+    k: Value
+    force: Value
+    chi: Value = -0.5
+    beta: Value = 0.0
+    _: KW_ONLY
+    sliders: int = 16
+    name: str | None = None
+
+    _values: ClassVar = ("k", "force", "chi", "beta")
+    _positive: ClassVar = ("k", "force")
+    _not_negative: ClassVar = ("beta",)
+
+    def parts(self) -> Iterable[Element]:
+        count = whole_number(self.sliders, "sliders", 3)
+        edges = np.append(0, np.geomspace(_SMALLEST, 1, count - 1))
+        name = self.name or "-".join(filter(None, (self.a, self.b))) + "."
+        yield self
+        for i, (low, high) in enumerate(zip(edges, [*edges[1:], None], strict=True), 1):
+            yield Elastoplastic(self.a, self.b, *self._slider(low, high), name=f"{name}{i}")
+
+    def _slider(self, low: float, high: float | None) -> tuple[Value, Value]:
+        """The stiffness and mean limit of the sliders in a range; without `high`, at its end."""
+
+        def moment(p: Params, power: int) -> Scalar:
+            chi, beta = evaluate(self.chi, p), evaluate(self.beta, p)
+            if high is None:
+                return beta / (1 + beta)
+            exponent = chi + 1 + power
+            spread = high**exponent - (low**exponent if low else 0)
+            return (chi + 1) / exponent * spread / (1 + beta)
+
+        def stiffness(p: Params) -> Scalar:
+            return evaluate(self.k, p) * moment(p, 0)
+
+        def limit(p: Params) -> Scalar:
+            k, force, chi, beta = (evaluate(getattr(self, name), p) for name in self._values)
+            full_slip = force * (1 + beta) / (k * (beta + (chi + 1) / (chi + 2)))
+            return full_slip if high is None else full_slip * moment(p, 1) / moment(p, 0)
+
+        return stiffness, limit

@@ -1,0 +1,59 @@
+"""Joints and contact against closed forms. A heavy mass drags each link along a known path."""
+
+import numpy as np
+import pytest
+from scipy.special import beta
+
+import jaxsid as sid
+from jaxsid import elements as el
+
+HEAVY = 1e7
+
+
+def forces(link, t, x0, spring=0.0):
+    """The stretch, and the link's force."""
+    parts = [el.Mass("q", HEAVY), el.Spring("q", None, spring * HEAVY), link]
+    model = sid.Structure(parts, sensors={"q": el.Displacement("q"), "a": el.Acceleration("q")})
+    found = sid.simulate(model, sid.Record(t=t, x0=x0), {}, solver=sid.Solver(substeps=4)).outputs
+    return found["q"], -HEAVY * (found["a"] + spring * found["q"])
+
+
+def test_dahls_force_rises_exponentially_with_travel():
+    q, force = forces(el.Dahl("q", None, 30.0, 6.0), np.arange(100) / 100, {"q.v": 1.0})
+    np.testing.assert_allclose(force, 6 * -np.expm1(-5 * q), atol=1e-6)
+
+
+@pytest.mark.parametrize("speed", [0.5, -2.0])
+def test_lugre_settles_on_the_stribeck_curve(speed):
+    link = el.LuGre("q", None, 30.0, 2.0, 3.0, 1.0, damping=0.4)
+    q, force = forces(link, np.arange(200) / 100, {"q.v": speed})
+    sliding = np.sign(speed) * (2 + np.exp(-(speed**2)))
+    left = np.exp(-30 * q / sliding)
+    np.testing.assert_allclose(force, sliding * (1 - left) + 0.4 * speed * left, atol=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("chi, ratio", [(-0.5, 0.0), (-0.2, 1.0)])
+def test_iwans_loss_is_segalmans_power_law(chi, ratio):
+    k, slip = 40.0, 5.0
+    full = slip * (1 + ratio) / (k * (ratio + (chi + 1) / (chi + 2)))
+    density = slip * (chi + 1) / (full ** (chi + 2) * (ratio + (chi + 1) / (chi + 2)))
+    link, t = el.Iwan("q", None, k, slip, chi, ratio), 2 * np.pi * np.arange(801) / 400
+    for amplitude in (0.1 * full, 0.3 * full, 0.8 * full):
+        q, force = forces(link, t, {"q.v": amplitude}, spring=1.0)
+        exact = 4 * density * amplitude ** (chi + 3) / ((chi + 2) * (chi + 3))
+        assert np.trapezoid(force[400:], q[400:]) == pytest.approx(exact, rel=0.06)
+    assert forces(link, t, {"q.v": 2 * full}, spring=1.0)[1].max() == pytest.approx(slip, rel=1e-4)
+    model = sid.Structure([el.Mass("q", 1.0), link])
+    assert sid.modes(model, {}).frequencies[0] == pytest.approx(k**0.5 / (2 * np.pi))
+
+
+@pytest.mark.parametrize("exponent", [1.0, 1.5])
+def test_a_mass_bounces_off_a_contact_on_one_side_only(exponent):
+    model = sid.Structure([el.Mass("q", 1.0), el.Contact("q", None, 400.0, 0.1, exponent)])
+    t, power = np.arange(1000) / 1000, exponent + 1
+    q = sid.simulate(model, sid.Record(t=t, x0={"q.v": 1.0}), {}).outputs["q"]
+    depth = (power / 800) ** (1 / power)
+    assert q.max() == pytest.approx(0.1 + depth, rel=1e-4)
+    touching = 2 * depth * beta(1 / power, 0.5) / power
+    assert q[-1] == pytest.approx(0.2 + touching - t[-1], abs=1e-4)
