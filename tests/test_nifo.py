@@ -50,6 +50,17 @@ def test_leakage_suppression_helps_and_the_start_has_every_parameter(tmp_path):
     assert len(result.plot(tmp_path / "nifo.png").axes) == 8
 
 
+def test_forces_sensors_and_links_are_enough():
+    outline = sid.Structure(
+        [*BOTH.mechanics.layout.each(el.Force), GROUND, BETWEEN], sensors=BOTH.sensors
+    )
+    result = sid.nifo(outline, adams.record(TWO), **SETTINGS)
+    assert_close(result, {name: TWO[name] for name in ("ground", "between")}, 0.01)
+    for needs_masses in (result.fit, lambda: sid.simulate(outline, adams.record(TWO), TWO)):
+        with pytest.raises(sid.InputError, match="no masses"):
+            needs_masses()
+
+
 def test_a_start_with_an_unmeasured_mass():
     record = adams.record(ONLY_GROUND)
     result = sid.nifo(

@@ -19,8 +19,7 @@ from jaxsid._models.staging import Staged
 from jaxsid._objective.setup import Setup
 from jaxsid._report.summary import estimate_cells
 from jaxsid._results.derived import carried_errors
-from jaxsid._structures.elements.nonlinear import Friction
-from jaxsid._structures.structure import Structure
+from jaxsid._structures.structure import Structure, without_friction
 from jaxsid._types import Array, Inputs, Matrix, Scalar, State, Unknowns, Vector
 from jaxsid._views import Table
 
@@ -105,9 +104,7 @@ def linearize(
     model: Model, binder: Binder, free: Vector, covariance: Matrix, t: float
 ) -> Linearized:
     """About the equilibrium without inputs that is nearest to zero, or else about zero."""
-    if isinstance(model, Structure) and model.mechanics.layout.each(Friction):
-        parts = [part for part in model.elements if not isinstance(part, Friction)]
-        model = Structure(parts, sensors=model.sensors, allow_rigid=True)
+    model = without_friction(model)
     system, rest = dynamics(model, binder, model.outputs), np.zeros(len(model.states))
 
     def at(x: Vector, dfree: Vector = 0 * free, dx: Vector = rest) -> list[np.ndarray]:

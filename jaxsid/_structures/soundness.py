@@ -18,24 +18,25 @@ from jaxsid._structures.mechanics import Mechanics
 from jaxsid._types import Params
 
 
-def check_connections(layout: Layout, sensors: Mapping[str, Sensor]) -> None:
+def check_connections(layout: Layout, sensors: Mapping[str, Sensor], whole: bool) -> None:
+    """One that is not `whole` lacks its linear parts."""
     massless = set(layout.massless)
     for part in layout.elements:
         if isinstance(part, Damper | Nonlinear | Morison) and (
-            found := massless & set(part.acts_on())
+            found := massless & layout.beneath(part.acts_on())
         ):
             raise InputError(
-                f"{part!r} acts on {listed(sorted(found))}, which has no mass; only springs, beams "
-                "and forces can. Check the name, or add a Mass there."
+                f"{part!r} acts on {listed(sorted(map(str, found)))}, which has no mass; only "
+                "springs, beams and forces can. Check the name, or add a Mass there."
             )
-    loaded = any(part.dof in massless for part in layout.each(Force))
+    loaded = any(massless & layout.beneath([part.dof]) for part in layout.each(Force))
     for name, sensor in sensors.items():
         if not isinstance(name, str) or not isinstance(sensor, Sensor):
             raise InputError(
                 "`sensors` must map names to sensors, as in {'q1': Displacement('x1')}."
             )
         layout.require_known(sensor)
-        if loaded and sensor.order and massless & set(sensor.acts_on()):
+        if loaded and sensor.order and massless & layout.beneath(sensor.acts_on()):
             raise InputError(
                 f"Sensor {name!r} is on a massless point while a force acts on one, so its "
                 "reading would need the force's derivatives. Add a Mass where the force acts."
@@ -43,7 +44,8 @@ def check_connections(layout: Layout, sensors: Mapping[str, Sensor]) -> None:
     touched = {
         dof for part in layout.elements if not isinstance(part, Mass) for dof in part.acts_on()
     }
-    if len(layout.dofs) > 1 and (loose := [dof for dof in layout.dofs if dof not in touched]):
+    loose = [dof for dof in layout.dofs if dof not in touched]
+    if loose and whole and len(layout.dofs) > 1:
         raise InputError(
             f"Nothing is attached to {listed(loose, 6)}, so the structure is a mechanism. Check "
             "the names, and connect, support or remove it."

@@ -12,6 +12,9 @@ from jaxsid._models.staging import explain
 from jaxsid._models.values import holds_function
 from jaxsid._structures.elements.base import Element
 from jaxsid._structures.elements.hysteretic import Elastoplastic
+from jaxsid._structures.elements.linear import Mass
+from jaxsid._structures.elements.loads import Force
+from jaxsid._structures.elements.nonlinear import Friction, Nonlinear
 from jaxsid._structures.elements.sensors import Displacement, Sensor
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.mechanics import Mechanics
@@ -24,7 +27,8 @@ class Structure(Model):
     """A `Model` built from the parts in `jaxsid.elements`. It goes wherever a model goes.
 
     Its states are each degree of freedom with mass (`"x1"`), their velocities (`"x1.v"`), and
-    `"<element name>.z"` for hysteresis. Massless degrees of freedom follow the others.
+    `"<element name>.z"` for hysteresis. Massless degrees of freedom follow the others. With
+    only forces, sensors and nonlinear links it cannot move, but `nifo` takes it.
 
     Args:
         elements: The parts. Degrees of freedom are strings, and None is the ground.
@@ -51,16 +55,17 @@ class Structure(Model):
                     f"{part!r} is not a part of a structure. Give a flat list of the elements in "
                     "jaxsid.elements; sensors go in `sensors`."
                 )
-        layout = Layout(self.elements)
         if not isinstance(sensors, Mapping | None):
             raise InputError(
                 "`sensors` must map names to sensors, as in {'q1': Displacement('x1')}."
             )
+        stand_ins = _unknown_masses(self.elements, sensors or {})
+        layout = Layout([*(part for whole in self.elements for part in whole.parts()), *stand_ins])
         self.dofs = tuple(layout.dofs)
         self.sensors = (
             {dof: Displacement(dof) for dof in self.dofs} if sensors is None else dict(sensors)
         )
-        check_connections(layout, self.sensors)
+        check_connections(layout, self.sensors, whole=not stand_ins)
         self.mechanics = mechanics = Mechanics(layout, self.sensors)
         self._allow_rigid = allow_rigid
         if len(set(mechanics.states)) < len(mechanics.states):
@@ -68,7 +73,7 @@ class Structure(Model):
             raise InputError(
                 f"Two states are called {listed(twice)}. Give the elements a `name` each."
             )
-        self.has_functions = any(map(holds_function, [*self.elements, *self.sensors.values()]))
+        self.has_functions = any(map(holds_function, [*layout.elements, *self.sensors.values()]))
         self.has_limits = bool(layout.each(Elastoplastic))
         super().__init__(
             lambda t, x, u, p: jax.numpy.hstack(mechanics.at(p).rates(t, x, u)),
@@ -99,6 +104,37 @@ class Structure(Model):
             return  # a value closes over a traced one
         except (KeyError, IndexError, TypeError) as error:
             raise explain(error, "elements", list(p)) from error
+
+
+def _unknown_masses(elements: Sequence[Element], sensors: Mapping[str, Sensor]) -> list[Element]:
+    """If there are only forces and nonlinear links: masses that refuse to give a value."""
+
+    def refuse(p: Params) -> Scalar:
+        raise InputError(
+            "The structure has no masses, which only `nifo` can do without. Add a Mass at each "
+            "degree of freedom, and the springs and dampers between them."
+        )
+
+    parts = [*elements, *(sensor for sensor in sensors.values() if isinstance(sensor, Sensor))]
+    kinds = [isinstance(part, Force) for part in elements if not isinstance(part, Nonlinear)]
+    if not kinds or not all(kinds):
+        return []
+    dofs = dict.fromkeys(dof for part in parts for dof in part.acts_on() if dof is not None)
+    return [Mass(dof, refuse) for dof in dofs]
+
+
+def without_friction(model: Model) -> Model:
+    """Smoothed dry friction would hold every small motion still."""
+    if not (isinstance(model, Structure) and model.mechanics.layout.each(Friction)):
+        return model
+    parts = [part for part in model.elements if not isinstance(part, Friction)]
+    return Structure(parts, sensors=model.sensors, allow_rigid=True)
+
+
+def limited_states(model: Model) -> tuple[int, ...]:
+    """The positions of those that slip at a limit."""
+    links = model.mechanics.layout.each(Elastoplastic) if isinstance(model, Structure) else []
+    return tuple(model.states.index(link.state) for link in links)
 
 
 def require_structure(model: object, purpose: str) -> Structure:

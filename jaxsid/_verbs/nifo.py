@@ -55,7 +55,8 @@ def nifo(
     Allemang, 2000).
 
     Args:
-        structure: Says where the forces, sensors and candidate nonlinear elements are.
+        structure: Says where the forces, sensors and candidate nonlinear elements are. Only
+            `start` and `fit` need its masses, springs and dampers.
         record: One record, or several at one rate.
         params: Known values that the nonlinear forces need, such as a gap.
         block: The samples in each block.
