@@ -18,25 +18,29 @@ from jaxsid._methods.modal.term import ModalTerm
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import Noise, as_covariance, noise_floor, too_few_spare, whitener
-from jaxsid._structures.structure import require_structure
+from jaxsid._structures.structure import Structure, require_structure
 
 
 @dataclass(frozen=True)
 class Modal(Method):
-    """Fit squared frequencies, and unit-length shapes if there are any. The default for `Modes`.
+    """Fit squared frequencies, and any shapes and damping ratios. The default for `Modes`.
 
     Modes are paired by MAC, whatever their order, scale or sign; without shapes, by their order.
+    Shapes are named by degree of freedom, point or sensor.
     Priors on the parameters make it Bayesian, and then there may be fewer data than parameters.
 
     Args:
         weighted: If False, all squared frequencies count alike, as in plain least squares.
         covariance: The full covariance of the data: the frequencies in Hz, then each mode's
-            unit-length shape in turn, leaving out what is NaN.
+            unit-length shape in turn, and then any damping ratios, leaving out what is NaN.
+        damping: Whether to fit damping ratios too, where the data have them and a free parameter
+            acts on damping alone.
     """
 
     _: KW_ONLY
     weighted: bool = True
     covariance: ArrayLike | None = field(default=None, compare=False)
+    damping: bool = True
 
     takes: ClassVar[type[DataSet]] = Modes
     rescue_starts: ClassVar[int] = 6
@@ -50,10 +54,20 @@ class Modal(Method):
 
     def term(self, task: Task) -> Term:
         structure, data = require_structure(task.model, "Modal data"), task.data
-        for dof in data.shapes:
-            if dof not in structure.mechanics.layout.index:
-                raise unknown_name(dof, structure.dofs, "degree of freedom", "The structure")
-        f = data.frequencies
+        layout = structure.mechanics.layout
+        for name in data.shapes:
+            if name not in (*layout.index, *layout.points, *structure.sensors):
+                known = dict.fromkeys([*structure.dofs, *layout.points, *structure.sensors])
+                raise unknown_name(name, known, "degree of freedom", "The structure")
+        if self.damping and data.damping is not None and structure.mechanics.is_damped:
+            term = self._term(task, structure, with_damping=True)
+            if term.has_free_dampers:
+                return term
+        return self._term(task, structure, with_damping=False)
+
+    def _term(self, task: Task[Modes], structure: Structure, with_damping: bool) -> ModalTerm:
+        data = task.data
+        f = np.asarray(data.frequencies)
         used = np.flatnonzero(f > 0)
         shapes = np.array(list(data.shapes.values())).reshape(-1, len(f))[:, used]
         seen = (
@@ -73,12 +87,16 @@ class Modal(Method):
                 f"structure has {structure.mechanics.n} degrees of freedom with "
                 "mass. Give from one to that many."
             )
-        sigmas = np.asarray(deviations(data, used, np.nonzero(seen.T)[0], self.weighted))
-        covariance = as_covariance(self.covariance)
+        covariance, owners = as_covariance(self.covariance), np.nonzero(seen.T)[0]
+        ratios = np.asarray(data.damping)[used] if with_damping else np.zeros(len(used))
+        has_error = ratios if data.damping_sigma is None else data.damping_sigma[used]
+        damped = np.flatnonzero((ratios > 0) & (has_error > 0))
+        if covariance is not None and len(covariance) == len(used) + len(owners):
+            damped = damped[:0]
+        sigmas = np.asarray(deviations(data, used, owners, damped, self.weighted))
         weights = 1 / sigmas if covariance is None else whitener(covariance, len(sigmas))
         sigmas = sigmas if covariance is None else np.sqrt(np.diag(covariance))
-        rows = np.array([structure.mechanics.layout.index[dof] for dof in data.shapes], int)
-        measured = MeasuredModes(f[used], shapes, seen, rows, places)
+        measured = MeasuredModes(f[used], shapes, seen, places, ratios[damped], damped)
         groups = _groups(measured, sigmas)
         term = ModalTerm(
             task, structure, measured, weights, groups, self._noise(task, groups), self.weighted
@@ -89,6 +107,7 @@ class Modal(Method):
     def _noise(self, task: Task[Modes], groups: Groups) -> Noise:
         given = {
             "frequency": task.data.frequency_sigma is not None and self.weighted,
+            "damping": task.data.damping_sigma is not None,
             "shape": task.data.shape_sigma is not None,
         }
         known = np.array([given[name] or self.covariance is not None for name in groups.names])
@@ -104,12 +123,13 @@ class Modal(Method):
 
 
 def _groups(measured: MeasuredModes, sigmas: Float[np.ndarray, " value"]) -> Groups:
-    modes, seen = len(measured.frequencies), measured.seen
-    kinds = 1 + int(seen.any())
-    is_frequency = np.arange(len(sigmas)) < modes
-    members = np.array([is_frequency, ~is_frequency], float)[:kinds]
-    counts = np.array([modes, seen.sum() - seen.any(0).sum()])[:kinds]
+    modes, seen, damped = len(measured.frequencies), measured.seen, len(measured.damped)
+    kinds = np.repeat(["frequency", "shape", "damping"], [modes, seen.sum(), damped])
+    counts = {"frequency": modes, "damping": damped, "shape": seen.sum() - seen.any(0).sum()}
+    names = tuple(name for name in counts if name in kinds)
+    members = np.array([kinds == name for name in names], float)
     nominal = np.sqrt(members @ sigmas**2 / members.sum(1))
-    owners = np.append(np.full(modes, -1), np.nonzero(seen.T)[0])
+    owners = np.full(len(kinds), -1)
+    owners[kinds == "shape"] = np.nonzero(seen.T)[0]
     by_mode = 1.0 * (owners == np.flatnonzero(seen.any(0))[:, None])
-    return Groups(members, counts, nominal, by_mode, ("frequency", "shape")[:kinds])
+    return Groups(members, np.array([counts[name] for name in names]), nominal, by_mode, names)

@@ -21,8 +21,9 @@ class MeasuredModes(NamedTuple):
     frequencies: Float[Array, " mode"]
     shapes: Float[Array, "sensor mode"]  # of unit length; zero where not `seen`
     seen: Bool[np.ndarray, "sensor mode"]
-    rows: Int[np.ndarray, " sensor"]  # among the structure's degrees of freedom
     places: Int[Array, " mode"]  # in order of frequency, for modes without shapes
+    damping: Float[Array, " damped"]
+    damped: Int[np.ndarray, " damped"]  # the modes whose damping is fitted
 
 
 def _assign(costs: Float[jax.Array, "measured mode"]) -> Int[Array, " measured"]:
@@ -35,7 +36,7 @@ def _assign(costs: Float[jax.Array, "measured mode"]) -> Int[Array, " measured"]
 
 
 def pair_modes(
-    measured: MeasuredModes, basis: eigenproblem.Basis, n: int
+    measured: MeasuredModes, readings: Float[Array, "sensor dof"], basis: eigenproblem.Basis, n: int
 ) -> tuple[Float[Array, " mode"], Float[Array, "dof mode"]]:
     """For each measured mode, the model's eigenvalue and vector. It has `n` modes."""
     seen = 1.0 * measured.seen
@@ -48,7 +49,7 @@ def pair_modes(
     group = jnp.argmax(basis.together(values)[:n], axis=0)[:, None] + np.arange(near)
     member = (group < n) & basis.together(values)[group.clip(0, n - 1), np.arange(n)[:, None]]
     group = group.clip(0, n - 1)
-    parts = (vectors[measured.rows] / jnp.abs(vectors).max(0))[:, group] * member
+    parts = (readings @ vectors / jnp.abs(vectors).max(0))[:, group] * member
     gram = jnp.einsum("dm,dca,dcb->mcab", seen, parts, parts)
     overlap = jnp.einsum("dm,dca->mca", measured.shapes, parts)
     ridge = 1e-13 + 1e-10 * jnp.trace(gram, axis1=2, axis2=3)[..., None, None]

@@ -1,6 +1,7 @@
 """The residuals of measured frequencies and shapes, and their term as a pytree."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple, Self, cast
 
 import jax
@@ -25,6 +26,7 @@ from jaxsid._types import Array, Params, Scalar, Unknowns
 
 FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give and show none
 SHAPE_SIGMA = 0.05
+DAMPING_SHARE = 0.2
 _UNEVEN = 0.01  # the chance that even noise on shapes is called uneven
 WORST_FREQUENCY, WORST_MAC = 0.05, 0.8  # beyond which a fit is poor
 
@@ -36,11 +38,12 @@ class Comparison(NamedTuple):
     frequencies: Float[Array, " mode"]
     mac: Float[Array, " mode"]
     shapes: Float[Array, "dof mode"]
+    damping: Float[Array, " damped"]
 
 
 @pytree
 class Groups:
-    """The frequencies, and the shapes if there are any."""
+    """The frequencies, and then any damping ratios and shapes."""
 
     members: Float[np.ndarray, "group value"]  # 1 where a residual belongs to the group
     counts: Int[np.ndarray, " group"]  # of independent values; a shape's length is not one
@@ -55,23 +58,29 @@ class Groups:
 
 
 def compare_modes(
-    structure: Structure, measured: MeasuredModes, p: Params, order: int
+    structure: Structure, points: Sequence[str], measured: MeasuredModes, p: Params, order: int
 ) -> Comparison:
     """With `order` exact derivatives. The residuals are not yet weighted."""
     mechanics, seen = structure.mechanics, measured.seen
     mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
     basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
-    values, vectors = jax.lax.stop_gradient(pair_modes(measured, basis, mechanics.n))
-    corrections = order - (not seen.any())
+    readings = mechanics.readings(points, p)
+    values, vectors = jax.lax.stop_gradient(pair_modes(measured, readings, basis, mechanics.n))
+    corrections = order - (not seen.any() and not len(measured.damped))
     squares, vectors = eigenproblem.follow(basis, vectors, values, mass, stiffness, corrections)
+    damping = jnp.zeros(0)
+    if len(measured.damped):
+        ranks = (basis.values[:, None] < (1 - 1e-9) * values).sum(0)
+        damping = mechanics.damping_ratios(p, vectors, squares, ranks)[measured.damped]
     squares = (squares + 0 * values) / (2 * np.pi) ** 2
-    part = vectors[measured.rows] * seen
+    part = readings @ vectors * seen
     length = jnp.sqrt((part**2).sum(0) + ~seen.any(0) + 1e-30 * (vectors**2).sum(0))
     cosine = (part * measured.shapes).sum(0) / length
     scale = jnp.where(cosine < 0, -1, 1) / length
     misfit = (part * scale - measured.shapes).T[seen.T]
     residuals = jnp.append((squares - measured.frequencies**2) / (2 * measured.frequencies), misfit)
-    return Comparison(residuals, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale)
+    residuals = jnp.append(residuals, damping - measured.damping)
+    return Comparison(residuals, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale, damping)
 
 
 def weighted(weights: Array, residuals: Array) -> Array:
@@ -86,9 +95,9 @@ def unit_shapes(shapes: Array, seen: Array) -> Float[Array, "sensor mode"]:
 
 
 def deviations(
-    data: Modes, used: Array, owners: Array, by_frequency: bool
+    data: Modes, used: Array, owners: Array, damped: Array, by_frequency: bool
 ) -> Float[Array, " value"]:
-    """Of the `used` frequencies, and then of the shapes' values, whose modes are the `owners`."""
+    """Of the `used` frequencies, the shapes' values (whose modes are the `owners`), and damping."""
     xp = numpy_for(data, used)
     f = xp.asarray(data.frequencies)[used]
     sigma = (
@@ -97,9 +106,13 @@ def deviations(
         else xp.asarray(data.frequency_sigma)[used]
     )
     of_shapes = np.full(len(data), SHAPE_SIGMA) if data.shape_sigma is None else data.shape_sigma
-    return xp.append(
-        sigma if by_frequency else (sigma * f).mean() / f, xp.asarray(of_shapes)[used][owners]
-    )
+    parts = [sigma if by_frequency else (sigma * f).mean() / f, xp.asarray(of_shapes)[used][owners]]
+    if data.damping is not None:
+        usual = DAMPING_SHARE * xp.asarray(data.damping)
+        parts.append(
+            xp.asarray(usual if data.damping_sigma is None else data.damping_sigma)[used][damped]
+        )
+    return xp.concatenate(parts)
 
 
 def uneven_shapes(
@@ -119,7 +132,9 @@ def uneven_shapes(
 
 @jax.jit
 def _compare(system: Staged, unknowns: Unknowns, measured: MeasuredModes) -> Comparison:
-    return system.bind(unknowns).call("value", measured.frequencies, measured.shapes)
+    return system.bind(unknowns).call(
+        "value", measured.frequencies, measured.shapes, measured.damping
+    )
 
 
 @pytree
@@ -141,11 +156,13 @@ class PureModal(PureTerm, LeastSquares):
             frequencies=jnp.asarray(modes.frequencies)[self.used],
             shapes=unit_shapes(shapes[:, self.used], seen),
         )
+        if len(damped := measured.damped):
+            measured = measured._replace(damping=jnp.asarray(modes.damping)[self.used][damped])
         term = dataclasses.replace(self, system=self.system.rebound(binder), measured=measured)
         if self.weights.ndim == 2:  # from a covariance, which stays
             return term
-        owners, _ = jnp.nonzero(seen.T, size=len(self.weights) - len(self.used))
-        sigmas = deviations(modes, jnp.asarray(self.used), owners, self.by_frequency)
+        owners, _ = jnp.nonzero(seen.T, size=len(self.weights) - len(self.used) - len(damped))
+        sigmas = deviations(modes, jnp.asarray(self.used), owners, damped, self.by_frequency)
         nominal = jnp.sqrt(groups.members @ sigmas**2 / groups.members.sum(1))
         # Each level is a multiple of the nominal one, or NaN, which must stay out of derivatives.
         noise = jax.tree.map(
@@ -196,7 +213,7 @@ class PureModal(PureTerm, LeastSquares):
         scatters = tuple(Scatter(by_group[g], dof[g] + noise.held[g]) for g in self.estimated)
         excess = squares / level**2 > 2 * dof + 10 * jnp.sqrt(dof + 1)
         doubtful, by_mode = far | (excess | (noise.held > 0)).any(), self.groups.by_mode
-        if len(by_mode) > 1 and 1 in self.estimated:
-            each = jnp.einsum("mv,vi,vj->mij", by_mode, both, both) / level[1] ** 2
+        if len(by_mode) > 1 and len(counts) - 1 in self.estimated:
+            each = jnp.einsum("mv,vi,vj->mij", by_mode, both, both) / level[-1] ** 2
             doubtful |= uneven_shapes(each, by_mode.sum(1), inverse)[0]
         return Precision(by_group.sum(0), None, scatters, doubtful)

@@ -14,6 +14,7 @@ from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError
 from jaxsid._methods.modal.pairing import MeasuredModes
 from jaxsid._methods.modal.pure import (
+    DAMPING_SHARE,
     FREQUENCY_SHARE,
     SHAPE_SIGMA,
     WORST_FREQUENCY,
@@ -40,7 +41,7 @@ from jaxsid._objective.term import (
     Term,
 )
 from jaxsid._residuals.noise import Noise
-from jaxsid._residuals.sandwich import spare_values, white_scatter
+from jaxsid._residuals.sandwich import WhiteNoiseFit
 from jaxsid._residuals.verdicts import exceeds_noise
 from jaxsid._structures.drawing import mode_panel
 from jaxsid._structures.structure import Structure
@@ -70,7 +71,7 @@ def _grams(
 
 @dataclass(frozen=True, eq=False)
 class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
-    """Frequencies and shapes each have a noise level: the RMS of their standard deviations."""
+    """Each kind of value has a noise level: the RMS of its standard deviations."""
 
     task: Task
     structure: Structure
@@ -84,6 +85,18 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
     def count(self) -> int:
         return int(self.groups.counts.sum())
 
+    @property
+    def _points(self) -> tuple[str, ...]:
+        return tuple(self.task.data.shapes)
+
+    @property
+    def has_free_dampers(self) -> bool:
+        """Whether some unknown moves the damping ratios, and nothing else."""
+        if "damping" not in self.groups.names:
+            return False
+        moves, of_damping = self._at_start[0][:, :-1] != 0, self.groups.members[1] > 0
+        return bool((moves[of_damping].any(0) & ~moves[~of_damping].any(0)).any())
+
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.groups.names, self.groups.counts)
 
@@ -92,7 +105,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
         """It gives a `Comparison`, with the residuals weighted."""
 
         def compare(p: Params, _: Scalar) -> Comparison:
-            found = compare_modes(self.structure, self.measured, p, order=1)
+            found = compare_modes(self.structure, self._points, self.measured, p, order=1)
             return found._replace(residuals=weighted(self.weights, found.residuals))
 
         return stage({"value": (compare, [])}, self.task.binder)
@@ -101,12 +114,16 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
     def _pure(self) -> PureModal:
         measured = self.measured
 
-        def compare(p: Params, _: Scalar, frequencies: Array, shapes: Array) -> Comparison:
+        def compare(
+            p: Params, _: Scalar, frequencies: Array, shapes: Array, damping: Array
+        ) -> Comparison:
             places = jnp.sort(measured.places)[jnp.argsort(jnp.argsort(frequencies))]
-            given = measured._replace(frequencies=frequencies, shapes=shapes, places=places)
-            return compare_modes(self.structure, given, p, order=3)
+            given = measured._replace(
+                frequencies=frequencies, shapes=shapes, places=places, damping=damping
+            )
+            return compare_modes(self.structure, self._points, given, p, order=3)
 
-        shapes = [measured.frequencies.shape, measured.shapes.shape]
+        shapes = [measured.frequencies.shape, measured.shapes.shape, measured.damping.shape]
         with concretely():
             system = stage({"value": (compare, shapes)}, self.task.binder)
         data, estimated = self.task.data, np.flatnonzero(np.isnan(self.noise.known))
@@ -117,7 +134,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             self.weights,
             self.groups,
             self.noise,
-            tuple(data.shapes),
+            self._points,
             tuple(estimated.tolist()),
             self.by_frequency,
         )
@@ -158,17 +175,15 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         (grams, both, comparison), noise, counts = at.cache, self.noise, self.groups.counts
         squares = grams[:, -1, -1]
-        dof = spare_values(grams, noise.level(squares, counts), counts, inverse).clip(0)
-        level = noise.level(squares, dof)
-        by_group = grams[:, :-1, :-1] / level[:, None, None] ** 2
+        level, dof, by_group, estimated = WhiteNoiseFit.of(noise, grams, counts, inverse)
         information, given = by_group.sum(0), ~np.isnan(noise.known)
         excess = given.any() and exceeds_noise(
             (squares / level**2)[given].sum(), max(dof[given].sum(), 1)
         )
-        variance, estimated, notes = information, white_scatter(noise, by_group, dof), []
+        variance, notes = information, []
         if by_mode := self._uneven_shapes(both / level[-1], inverse):
             estimated = [*estimated[:-1], *by_mode]
-            variance = np.sum([by_group[0], *(scatter.variance for scatter in by_mode)], axis=0)
+            variance = np.sum([*by_group[:-1], *(scatter.variance for scatter in by_mode)], axis=0)
             message = (
                 "The shapes' noise differs between modes, and the errors allow for that. Giving "
                 "`shape_sigma` for each mode would make them smaller."
@@ -209,7 +224,13 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             for i in range(len(f))
         )
         errors = ("error before", "error now", "MAC before", "MAC now")
-        return Table(("mode", "measured Hz", "model Hz", *errors), rows)
+        header: tuple[str, ...] = ("mode", "measured Hz", "model Hz", *errors)
+        if len(damped := self.measured.damped):
+            pairs = zip(damped, self.measured.damping, now.damping, strict=True)
+            cells = {i: (f"{given:.3%}", f"{found:.3%}") for i, given, found in pairs}
+            header += ("measured damping", "model's")
+            rows = tuple(row + cells.get(i, ("", "")) for i, row in enumerate(rows))
+        return Table(header, rows)
 
     def _misfit(self, comparison: Comparison, excess: bool) -> Iterator[Diagnostic]:
         worst = np.abs(comparison.frequencies / self.measured.frequencies - 1).max()
@@ -234,6 +255,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
         if held.any():
             assumed = {
                 "frequency": f"{FREQUENCY_SHARE:.0%} on frequencies",
+                "damping": f"{DAMPING_SHARE:.0%} on damping",
                 "shape": f"{SHAPE_SIGMA} on shapes",
             }
             message = (
@@ -251,9 +273,16 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             yield Diagnostic("assumed_noise", (), message, "note")
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
-        _, found, _, vectors = self._at(unknowns)[1]
+        _, found, _, vectors, _ = self._at(unknowns)[1]
+        readings = np.asarray(
+            self.structure.mechanics.readings(self._points, self.task.binder(unknowns))
+        )
+        readings = readings[:, :-1]  # the last is the ground
         measured = np.full(vectors.shape, np.nan)
-        measured[self.measured.rows] = np.where(self.measured.seen, self.measured.shapes, np.nan)
+        shapes = np.where(self.measured.seen, self.measured.shapes, np.nan)
+        for reading, shape in zip(readings, shapes, strict=True):
+            if np.count_nonzero(reading) == 1:  # a mixture has no place in the drawing
+                measured[reading.nonzero()[0][0]] = shape / reading.sum()
         return [
             mode_panel(
                 self.structure.mechanics.layout,
