@@ -7,6 +7,7 @@ an entry of one such as `"k[2]"`, or a function of `p`. A link between `a` and `
 
 from jaxsid._structures.elements.frames import Beam, Node, Support
 from jaxsid._structures.elements.hysteretic import BoucWen, Elastoplastic
+from jaxsid._structures.elements.joints import Dahl, Iwan, LuGre
 from jaxsid._structures.elements.linear import (
     Damper,
     Mass,
@@ -18,6 +19,7 @@ from jaxsid._structures.elements.linear import (
 from jaxsid._structures.elements.loads import BaseAcceleration, Force
 from jaxsid._structures.elements.nonlinear import (
     Clearance,
+    Contact,
     Cubic,
     CubicDamper,
     Drag,
@@ -26,8 +28,10 @@ from jaxsid._structures.elements.nonlinear import (
     PolynomialDamper,
     PolynomialSpring,
 )
+from jaxsid._structures.elements.points import Point
 from jaxsid._structures.elements.sensors import Acceleration, Displacement, Velocity
 from jaxsid._structures.elements.waves import AiryWave, Morison
+from jaxsid._structures.modal_model import modal_model
 from jaxsid._structures.templates import oscillator, shear_building
 
 __all__ = [
@@ -37,8 +41,10 @@ __all__ = [
     "Beam",
     "BoucWen",
     "Clearance",
+    "Contact",
     "Cubic",
     "CubicDamper",
+    "Dahl",
     "Damper",
     "Displacement",
     "Drag",
@@ -46,17 +52,21 @@ __all__ = [
     "Force",
     "ForceLaw",
     "Friction",
+    "Iwan",
+    "LuGre",
     "Mass",
     "Matrices",
     "ModalDamping",
     "Morison",
     "Node",
+    "Point",
     "PolynomialDamper",
     "PolynomialSpring",
     "Rayleigh",
     "Spring",
     "Support",
     "Velocity",
+    "modal_model",
     "oscillator",
     "shear_building",
 ]

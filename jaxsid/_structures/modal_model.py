@@ -1,0 +1,187 @@
+"""A structure in modal coordinates, from a set of modes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._compile.tracing import require_concrete
+from jaxsid._data.modes import ModalConstants, Modes
+from jaxsid._data.units import MOTIONS
+from jaxsid._errors import InputError, listed, warn
+from jaxsid._models.parameters import Fixed
+from jaxsid._structures.elements.base import Element, Link
+from jaxsid._structures.elements.linear import Damper, Mass, Spring
+from jaxsid._structures.elements.loads import BaseAcceleration, Force
+from jaxsid._structures.elements.points import Point
+from jaxsid._structures.elements.sensors import Acceleration, Displacement, Sensor, Velocity
+from jaxsid._structures.structure import Structure
+from jaxsid._types import ParamDict, Params, Scalar
+
+Shapes = dict[str, Float[np.ndarray, " mode"]]
+
+_SENSORS = (Displacement, Velocity, Acceleration)
+_USUAL_DAMPING = 0.01
+
+
+def modal_model(
+    modes: Modes, *, more: Iterable[Element] = (), sensors: Mapping[str, Sensor] | None = None
+) -> tuple[Structure, ParamDict]:
+    """A `Structure` in modal coordinates, and its starting `params`.
+
+    Its degrees of freedom `"mode1"`, ... have unit mass, and each name in the shapes is a `Point`.
+    Its parameters are `f1` in Hz, `zeta1`, `phi1.<point>`, and so on for each mode.
+
+    Args:
+        modes: If `find_modes` had measured forces, the model has those inputs too, and may end
+            with two modes that stand for those outside the band. Other shapes are taken to have
+            unit modal mass.
+        more: Links, masses and forces on the points. `Force("a1", "f")` says that the measured
+            force `f` acted at `a1`, which gives the shapes their true scale.
+        sensors: As for `Structure`. By default each point has one, of the kind that was measured.
+    """
+    if not hasattr(modes, "constants"):
+        raise InputError(f"`modes` is a {type(modes).__name__}. Give Modes, as from `find_modes`.")
+    require_concrete(modes, "`modes`")
+    more = list(more) if isinstance(more, Iterable) else [more]
+    if any(isinstance(part, BaseAcceleration) for part in more):
+        raise InputError(
+            "A modal model has no base. Name its acceleration as an input of the test."
+        )
+    orders = {name: getattr(sensor, "order", 0) for name, sensor in dict(sensors or {}).items()}
+    needs_scale = any(isinstance(part, Link | Mass) for part in more)
+    forces: list[Element]
+    if (measured := modes.constants(orders)) is None:
+        f, damping, shapes = _as_given(modes)
+        forces, orders = [], dict.fromkeys(shapes, 0)
+        if modes.is_unscaled and (needs_scale or any(isinstance(part, Force) for part in more)):
+            warn(
+                "These modes come from a test without a measured force, so their scale is not "
+                "known, and added forces, masses and links are in arbitrary units."
+            )
+    else:
+        f, damping, orders = measured.frequencies, measured.damping, measured.orders
+        shapes, forces = _scaled(measured, more, needs_scale)
+        if measured.unsure and needs_scale:
+            warn(
+                f"The outputs are taken as {MOTIONS[max(orders.values())]}s, but the data hardly "
+                "show which they are, and links depend on it. Give `sensors`."
+            )
+    driven = {part.dof for part in [*more, *forces] if isinstance(part, Force)}
+    params = _params(f, damping, shapes, held=_held(shapes, driven, orders))
+    numbers = range(1, len(f) + 1)
+    parts = [part for i in numbers for part in _oscillator(i)]
+    parts += [Point(name, {f"mode{i}": f"phi{i}.{name}" for i in numbers}) for name in shapes]
+    if sensors is None:
+        sensors = {name: _SENSORS[order](name) for name, order in orders.items()}
+    return Structure([*parts, *forces, *more], sensors=sensors), params
+
+
+def _oscillator(i: int) -> list[Element]:
+    def stiffness(p: Params) -> Scalar:
+        return (2 * np.pi * p[f"f{i}"]) ** 2
+
+    def damping(p: Params) -> Scalar:
+        return 4 * np.pi * p[f"zeta{i}"] * p[f"f{i}"]
+
+    dof = f"mode{i}"
+    return [Mass(dof, 1.0), Spring(dof, None, stiffness), Damper(dof, None, damping)]
+
+
+def _as_given(modes: Modes) -> tuple[np.ndarray, np.ndarray, Shapes]:
+    f, shapes = np.asarray(modes.frequencies), {k: np.asarray(v) for k, v in modes.shapes.items()}
+    if not shapes or np.isnan(f).any():
+        raise InputError("A modal model needs a frequency and a shape for each mode. Give both.")
+    damping = np.full(len(f), np.nan) if modes.damping is None else np.asarray(modes.damping)
+    return f, np.where(np.isnan(damping), _USUAL_DAMPING, damping.clip(0)), shapes
+
+
+def _scaled(
+    measured: ModalConstants, more: Sequence[Element], needs_scale: bool
+) -> tuple[Shapes, list[Element]]:
+    """Shapes of unit modal mass, at the outputs and at each input whose point is not given."""
+    outputs, inputs = list(measured.orders), measured.inputs
+    places = {name: name for name in inputs if name in outputs}
+    gains = dict.fromkeys(inputs, 1.0)
+    given = [part for part in more if isinstance(part, Force) and part.source in inputs]
+    for force in given:
+        places[str(force.source)] = force.dof
+        gains[str(force.source)] = force.gain if isinstance(force.gain, float) else 1.0
+    constants = measured.constants / np.array(list(gains.values()))
+    driving = [(outputs.index(o), inputs.index(i)) for i, o in places.items() if o in outputs]
+    if driving:
+        _check_signs(measured, constants, driving)
+    else:
+        driving = [_likeliest_driving_point(constants)]
+        if needs_scale:
+            output, force_name = outputs[driving[0][0]], inputs[driving[0][1]]
+            warn(
+                f"Links need the shapes' true scale, so {force_name!r} is taken to act at "
+                f"{output!r}. Say where it did act, as in more=[Force({output!r}, {force_name!r})]."
+            )
+    at_outputs, at_inputs = np.zeros(constants.shape[:2]), np.zeros(constants.shape[::2])
+    for r, matrix in enumerate(constants):
+        left, right = _rank_one(matrix)
+        o, i = max(driving, key=lambda pair: abs(left[pair[0]] * right[pair[1]]))
+        factor = np.sqrt(abs(right[i] / (left[o] or 1))) * np.sign(right[i] or 1)
+        at_outputs[r], at_inputs[r] = left * factor, right / (factor or 1)
+    shapes = dict(zip(outputs, at_outputs.T, strict=True))
+    for name, shape in zip(inputs, at_inputs.T, strict=True):
+        shapes.setdefault(places.get(name, name), shape)
+    sources = {force.source for force in given}
+    return shapes, [Force(name, name) for name in inputs if name not in sources]
+
+
+def _rank_one(matrix: Float[np.ndarray, "output input"]) -> tuple[np.ndarray, np.ndarray]:
+    """By alternating least squares, since some pairs may not have been measured."""
+    seen, values = ~np.isnan(matrix), np.nan_to_num(matrix)
+    left = values[:, np.abs(values).sum(0).argmax()]
+    for _ in range(20):
+        right = left @ values / (left**2 @ seen + 1e-300)
+        left = values @ right / (seen @ right**2 + 1e-300)
+    return left, right
+
+
+def _likeliest_driving_point(constants: Float[np.ndarray, "mode output input"]) -> tuple[int, int]:
+    """There every mode's constant has one sign."""
+    shares = np.nan_to_num(constants / np.nanmax(np.abs(constants), (1, 2), keepdims=True))
+    sizes = np.abs(shares).sum(0) + 1e-300
+    scores = np.abs(shares.sum(0)) / sizes + 1e-3 * sizes / len(shares)
+    output, force = np.unravel_index(scores.argmax(), scores.shape)
+    return int(output), int(force)
+
+
+def _check_signs(
+    measured: ModalConstants, constants: np.ndarray, driving: Sequence[tuple[int, int]]
+) -> None:
+    for o, i in driving:
+        own = np.nan_to_num(constants[:, o, i])
+        if -own.clip(max=0).sum() > 0.1 * np.abs(own).sum():
+            output, force = list(measured.orders)[o], measured.inputs[i]
+            raise InputError(
+                f"{force!r} cannot have acted at {output!r}: modes "
+                f"{listed((np.flatnonzero(own < 0) + 1).tolist())} move against it there. Check "
+                "the point and the kind of sensor, or give the Force gain=-1."
+            )
+
+
+def _held(shapes: Shapes, driven: set[str], outputs: Mapping[str, int]) -> list[tuple[int, str]]:
+    """The value that sets each mode's scale, unless a force at a measured point does."""
+    if driven & outputs.keys():
+        return []
+    names = [name for name in shapes if name in driven] or list(shapes)
+    largest = np.abs(np.nan_to_num([shapes[name] for name in names])).argmax(0)
+    return [(r, names[n]) for r, n in enumerate(largest)]
+
+
+def _params(
+    f: np.ndarray, damping: np.ndarray, shapes: Shapes, held: list[tuple[int, str]]
+) -> ParamDict:
+    params: ParamDict = {}
+    for r in range(len(f)):
+        for name, value in (("f", float(f[r])), ("zeta", float(damping[r]))):
+            params[f"{name}{r + 1}"] = value if f[r] else Fixed(value)  # a rigid mode stays one
+        for name, shape in shapes.items():
+            value = float(np.nan_to_num(shape[r]))
+            params[f"phi{r + 1}.{name}"] = Fixed(value) if (r, name) in held else value
+    return params
