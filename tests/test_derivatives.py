@@ -63,7 +63,16 @@ def filter_error(output, k3, excitation):
     return sid.objective(el.oscillator("duffing"), record, params, method=method)
 
 
+def response():
+    f = np.linspace(0.05, 0.5, 12)
+    values = 1.1 / (2 + 0.8j * 2 * np.pi * f - (2 * np.pi * f) ** 2)
+    data = sid.FrequencyResponse(f, values, outputs="q", inputs="f", sigma=0.1)
+    return sid.objective(el.oscillator(), data, {"m": 1.2, "c": 0.7, "k": 2.0})
+
+
 OBJECTIVES = {
+    "response": response,
+    "in a band": lambda: time_history(sid.OutputError(band=(5, 200))),
     "exact spectrum": lambda: spectral("exact", sid.Fixed(0)),
     "linearized spectrum": lambda: spectral("linearize", 0.3),
     "simulated spectrum": lambda: spectral("simulate", 0.05),
@@ -99,6 +108,8 @@ def assert_matches(exact, approximate):
 
 
 LONG = (
+    "response",
+    "in a band",
     "linearized spectrum",
     "simulated spectrum",
     "modal",

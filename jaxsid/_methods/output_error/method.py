@@ -1,20 +1,24 @@
 """Output error: simulate the whole record, and compare it with what was measured."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsid._errors import InputError, one_of
+from jaxsid._data.requests import Ends
+from jaxsid._data.spectra import checked_band
+from jaxsid._errors import InputError, one_of, whole_number
 from jaxsid._methods.multiple_shooting import MultipleShooting
 from jaxsid._methods.output_error.batch import record_batches
 from jaxsid._methods.output_error.generalized import GeneralizedTerm
+from jaxsid._methods.output_error.in_band import BandTerm
+from jaxsid._methods.output_error.periodic import PeriodicTerm, averaged
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.step_residuals.method import MultiStep
 from jaxsid._objective.batch import Batch, Batching
-from jaxsid._objective.method import Method, Task, WithFallbacks
+from jaxsid._objective.method import Method, Task, WithFallbacks, command_band
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import as_covariance
 
@@ -30,11 +34,16 @@ class OutputError(Method, WithFallbacks, Batching):
             lose their pull. It costs about 5% in precision if there are none.
         covariance: The full covariance of a short record's measured values, channel after
             channel in the model's order, leaving out what is NaN. It replaces `sigma`.
+        band: The lowest and highest frequency in Hz at which to compare model and record.
+        period: For a periodic input, the samples in a period. The periods that repeat are averaged,
+            and compared with the model's steady state, so no initial state is fitted.
     """
 
     _: KW_ONLY
     robust: bool = False
     covariance: ArrayLike | None = field(default=None, compare=False)
+    band: tuple[float, float] | None = None
+    period: int | None = None
 
     rescue_starts: ClassVar[int] = 6
 
@@ -43,14 +52,39 @@ class OutputError(Method, WithFallbacks, Batching):
         object.__setattr__(self, "covariance", as_covariance(self.covariance))
         if self.robust and self.covariance is not None:
             raise InputError("`robust` and `covariance` describe different noise. Give one.")
+        if self.period is not None:
+            whole_number(self.period, "period", 4)
+            if self.band is not None or self.covariance is not None:
+                raise InputError("`period` cannot go with `band` or `covariance`. Give one.")
+        if self.band is not None:
+            object.__setattr__(self, "band", checked_band(self.band))
+            if self.robust or self.covariance is not None:
+                raise InputError("`band` cannot go with `robust` or `covariance`. Give one.")
+
+    @classmethod
+    def from_command(
+        cls, inputs: Sequence[str], band: Ends | None, exclude: Sequence[Ends]
+    ) -> Self:
+        return cls(band=command_band(band, exclude))
 
     def batches(self, tasks: Mapping[int, Task]) -> Iterator[Batch]:
-        return iter(()) if self.robust or self.covariance is not None else record_batches(tasks)
+        is_plain = not self.robust and self.covariance is None and not (self.band or self.period)
+        return record_batches(tasks) if is_plain else iter(())
 
     def fallbacks(self) -> Mapping[str, Method]:
+        if self.band is not None:  # the others would fit what lies outside it
+            return {}
+        if self.period is not None:
+            return {"the whole record": OutputError(robust=self.robust)}
         return {"multistep": MultiStep(weighting="equal"), "multiple shooting": MultipleShooting()}
 
     def term(self, task: Task) -> Term:
         if self.covariance is not None:
             return GeneralizedTerm.with_covariance(task, np.asarray(self.covariance))
+        if self.band is not None:
+            return BandTerm.within(task, self.band)
+        if self.period is not None:
+            return PeriodicTerm.steady(
+                task, averaged(task.data, self.period), self.period, self.robust
+            )
         return OutputErrorTerm.of(task, self.robust)

@@ -1,0 +1,143 @@
+"""Output error within a band: the simulation and the record are compared line by line."""
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsid._algebra import column_products
+from jaxsid._data.record import require_even
+from jaxsid._data.spectra import band_lines
+from jaxsid._errors import InputError
+from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
+from jaxsid._objective.method import Task
+from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic
+from jaxsid._residuals.lines import WINDOW_LAGS, follows_itself, leakage_terms, local_scatter
+from jaxsid._residuals.resolution import unresolved_modes
+from jaxsid._residuals.sandwich import WhiteNoiseFit
+from jaxsid._types import Array, Matrix, SameArray, Unknowns, Vector
+from jaxsid._views import Diagnostic, Line, Panel, Table
+
+_FEWEST_LINES = 10
+_UNEVEN = 1.3  # the factor by which that must change a variance, to be used
+_POOR = 0.1  # of a channel's RMS in the band, that its residual may be if it is not white
+
+
+@dataclass(frozen=True, eq=False)
+class BandTerm(SimulationTerm):
+    """A noise level is that of white noise with the residual's density in the band."""
+
+    _: KW_ONLY
+    first: int  # the first sample that is measured
+    lines: Int[np.ndarray, " line"]
+    leakage: Float[np.ndarray, "value term"]  # orthonormal
+
+    @classmethod
+    def within(cls, task: Task, band: tuple[float, float]) -> Self:
+        term, record = SimulationTerm.of(task), task.data
+        require_even(record, "A fit within a band")
+        missing = np.isnan(term.measurement.y).any(1)
+        first = int(np.argmin(missing))
+        if missing[first:].any() or term.measurement.profile is not None:
+            raise InputError(
+                "A fit within a band needs every sample, and one `sigma` for each channel. Slice "
+                "out a complete part, or leave `band` out."
+            )
+        samples = len(record) - first
+        lines = band_lines(band, np.fft.rfftfreq(samples, record.dt), samples)
+        if len(lines) < _FEWEST_LINES:
+            raise InputError(f"The band holds only {len(lines)} lines of the record. Widen it.")
+        leakage = leakage_terms(lines)
+        counts = np.full(len(term.counts), 2 * len(lines) - leakage.shape[1])
+        fields = {field.name: getattr(term, field.name) for field in dataclasses.fields(term)}
+        return cls(**fields | {"counts": counts}, first=first, lines=lines, leakage=leakage)
+
+    def _in_band(self, x: SameArray) -> SameArray:
+        """From (sample, column) to the lines' real parts, and then their imaginary ones."""
+        xp = np if isinstance(x, np.ndarray) else jnp
+        spectrum = np.sqrt(2) * xp.fft.rfft(x[self.first :], axis=0, norm="ortho")[self.lines]
+        values = xp.concatenate([spectrum.real, spectrum.imag])
+        return values - self.leakage @ (self.leakage.T @ values)
+
+    def misfit(self, outputs: SameArray) -> SameArray:
+        """A run that stops early is judged by all its frequencies."""
+        misfit = super().misfit(outputs)
+        return self._in_band(misfit) if len(outputs) == len(self.measurement.y) else misfit
+
+    def _columns(self, unknowns: Vector) -> Float[np.ndarray, "channel value unknown+1"]:
+        both = np.concatenate([block.both for block in self.blocks(unknowns)], axis=1)
+        return np.array([self._in_band(channel) for channel in both])
+
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        noise = self.measurement.noise
+        with np.errstate(all="ignore"):
+            grams = np.array([column_products(both, both) for both in self._columns(unknowns)])
+        level = noise.level(grams[:, -1, -1], self.counts)
+        at = noise.quadratic(grams, self.counts, None)
+        return at._replace(cache=Linearized(unknowns, grams, level, None))
+
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        level = self.measurement.noise.given_level(self.measurement.channels, given)
+        return (self.traced_misfit(unknowns, given) / level).T.ravel()
+
+    def _complex(self, values: np.ndarray) -> np.ndarray:
+        return values[: len(self.lines)] + 1j * values[len(self.lines) :]
+
+    def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
+        measurement, task = self.measurement, self.measurement.task
+        level, _, by_channel, estimated = WhiteNoiseFit.of(
+            measurement.noise, at.cache.grams, self.counts, inverse
+        )
+        information = by_channel.sum(0)
+        both = self._complex(self._columns(unknowns).swapaxes(0, 1))
+        data = self._complex(self._in_band(measurement.y))
+        shares = np.linalg.norm(both[..., -1], axis=0) / np.linalg.norm(data, axis=0)
+        notes = list(unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)]))
+        variance, scatter = information, local_scatter(both / level[:, None], inverse)
+        ratios = np.diag(inverse @ scatter.variance @ inverse) / np.diag(inverse).clip(1e-300)
+        is_material = (level > measurement.noise.floor).any() and np.isfinite(ratios).all()
+        if is_uneven := bool(is_material and ratios.max() > _UNEVEN):
+            variance, estimated = scatter.variance, [scatter]
+            message = "The residual is not white within the band. The errors allow for that."
+            notes.append(Diagnostic("correlated_residuals", (), message, "note"))
+        patterned = follows_itself(both[..., -1] * data.conj(), WINDOW_LAGS + 1)
+        if (poor := (shares > _POOR) & (patterned | (shares > 0.7))).any():
+            message = (
+                f"Within the band, the residual is up to {shares[poor].max():.0%} of the response, "
+                "and follows it. Check the start, and that the model has every mode of the band "
+                "and stands in for those outside it."
+            )
+            notes.insert(0, Diagnostic("poor_fit", (), message))
+        rows = tuple(
+            (f"{task.title}{name}", f"{len(self.lines)}", f"{share:.2%}", f"{noise:.3g}")
+            for name, share, noise in zip(measurement.channels, shares, level, strict=True)
+        )
+        return Assessment(
+            information,
+            variance,
+            dict(zip(measurement.channels, level.tolist(), strict=True)),
+            tuple(estimated),
+            tuple(notes),
+            Table(("output", "lines in band", "residual, of signal", "noise level"), rows),
+            pattern=shares**2 / len(shares) if is_uneven and patterned.any() else None,
+        )
+
+    def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
+        measurement, task = self.measurement, self.measurement.task
+        f = self.lines * task.data.fs / (len(task.data) - self.first)
+        data = self._complex(self._in_band(measurement.y))
+        residual = self._complex(self.misfit(self.outputs(unknowns, latent)))
+        curves = {"residual": residual, "data": data, "model": data + residual}
+        return [
+            Panel(
+                f"{task.title}{name}: spectrum",
+                "frequency [Hz]",
+                name,
+                tuple(Line(role, f, np.abs(y[:, c]), role) for role, y in curves.items()),  # type: ignore[arg-type]
+                "log",
+            )
+            for c, name in enumerate(measurement.channels)
+        ]
