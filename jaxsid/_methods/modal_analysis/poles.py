@@ -1,0 +1,117 @@
+"""What a fit of poles to one test gives, whatever the kind of test."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxsid._methods.modal_analysis.spectra import Band, Spectra
+from jaxsid._residuals.correlation import chi_square_limit
+from jaxsid._views import Diagnostic
+
+Roots = Complex[
+    np.ndarray, " pole"
+]  # poles in Hz: the half-width, negated, and the damped frequency
+
+MOST_POLES = 64
+WIDEST = 0.3  # the damping ratio above which a pole is part of the background
+_CHANCE = 1e-4  # that noise passes for a pole, on one line
+
+
+@dataclass(frozen=True, eq=False)
+class Pole:
+    frequency: float
+    frequency_sigma: float
+    damping: float
+    damping_sigma: float
+    shape: Complex[np.ndarray, " point"]  # NaN where it was not measured
+    shape_sigma: float  # of the real part of each value, at unit length
+    support: float  # the evidence for it, as a multiple of the most that noise gives
+    is_faint: bool  # whether its peak hardly shows above everything else there
+    is_tone: bool
+
+    @property
+    def half_width(self) -> float:
+        return abs(self.damping) * self.frequency
+
+
+class Curve(NamedTuple):
+    """The size of one channel by frequency: measured, and synthesised from the poles."""
+
+    name: str
+    f: Float[np.ndarray, " line"]
+    data: Float[np.ndarray, " line"]
+    model: Float[np.ndarray, " line"]
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    kind: str  # of test, in words
+    band: Band
+    points: tuple[str, ...]  # at which shapes have values
+    scales: Float[np.ndarray, " point"]  # the size of the response at each
+    poles: list[Pole]
+    by_order: list[tuple[int, Roots]]  # of fits with ever more poles
+    curves: list[Curve]
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    spectra: Spectra | None = None  # if the causes are known
+    reciprocal: bool = False  # whether inputs and outputs changed places in those
+
+    def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Frequencies, and the RMS over channels of data and of model, each scaled to one size."""
+        f = self.curves[0].f
+        scaled = [
+            [np.interp(f, c.f, y) / np.sqrt(np.nanmean(c.data**2)) for y in (c.data, c.model)]
+            for c in self.curves
+        ]
+        data, model = np.sqrt(np.nanmean(np.square(scaled), axis=0))
+        return f, data, model
+
+
+def chance_gain(complex_values: int, lines: int) -> float:
+    """The most that a pole with this many free values gains in log likelihood, from noise."""
+    return float(chi_square_limit(2 * complex_values, _CHANCE / lines)) / 2
+
+
+def frequency_and_damping(
+    root: complex, covariance: Float[np.ndarray, "2 2"]
+) -> tuple[float, float, float, float]:
+    """Each with its error, from the covariance of the root's real and imaginary parts."""
+    size = abs(root)
+    slopes = np.array([[root.real, root.imag], [-(root.imag**2), root.real * root.imag]])
+    slopes /= [[size], [size**3]]
+    errors = np.sqrt(np.abs(np.diag(slopes @ covariance @ slopes.T)))
+    return size, float(errors[0]), -root.real / size, float(errors[1])
+
+
+def shape_error(
+    shape: Complex[np.ndarray, " point"], covariance: Complex[np.ndarray, "point point"]
+) -> float:
+    """A shape's scale and phase are arbitrary, so its error along itself does not count."""
+    length = np.linalg.norm(shape) + 1e-300
+    along = np.vdot(shape / length, covariance @ shape / length).real
+    across = max(np.trace(covariance).real - along, 0.0)
+    return float(np.sqrt(across / (2 * max(len(shape) - 1, 1))) / length)
+
+
+def mac(a: Complex[np.ndarray, " point"], b: Complex[np.ndarray, " point"]) -> float:
+    """The modal assurance criterion, over the points that both have."""
+    both = ~np.isnan(a) & ~np.isnan(b)
+    a, b = a[both], b[both]
+    return float(abs(np.vdot(a, b)) ** 2 / (np.vdot(a, a).real * np.vdot(b, b).real + 1e-300))
+
+
+def places_for(count: int) -> int:
+    """Poles are padded to a few lengths, so that a new order seldom compiles."""
+    return next(places for places in (8, 12, 16, 24, 32, 48, MOST_POLES) if places >= count)
+
+
+def too_many(poles: int) -> Iterator[Diagnostic]:
+    if poles >= MOST_POLES:
+        message = (
+            f"The band needs more than the {MOST_POLES} poles that a fit may have, so modes may "
+            "be missing. Take it in narrower bands."
+        )
+        yield Diagnostic("poor_fit", (), message)
