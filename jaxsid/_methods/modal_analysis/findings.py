@@ -1,0 +1,51 @@
+"""The modes that a set of tests shows, with all that was found on the way."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsid._methods.modal_analysis.kinds import analyse, overloads
+from jaxsid._methods.modal_analysis.poles import Analysis, Pole
+from jaxsid._methods.modal_analysis.pooling import on_points, pool_modes
+from jaxsid._methods.modal_analysis.sorting import SPARE, Sorted, remarks, sort_poles
+from jaxsid._methods.modal_analysis.spectra import Band
+from jaxsid._views import Diagnostic
+
+
+class Findings(NamedTuple):
+    data: Sequence[object]
+    analyses: list[Analysis]
+    points: tuple[str, ...]
+    scales: np.ndarray  # the size of the response at each point
+    modes: list[Pole]
+    set_aside: list[tuple[Pole, str]]
+    diagnostics: tuple[Diagnostic, ...]
+
+    @property
+    def kind(self) -> str:
+        return " and ".join(dict.fromkeys(one.kind for one in self.analyses))
+
+    @property
+    def band(self) -> Band:
+        return min(one.band[0] for one in self.analyses), max(one.band[1] for one in self.analyses)
+
+
+def findings(data: Sequence[object], band: Band, count: int | None) -> Findings:
+    analyses = analyse(data, band, count)
+    sizes = {n: s for one in analyses for n, s in zip(one.points, one.scales, strict=True)}
+    points, scales = tuple(sizes), np.array(list(sizes.values()))
+    tests, set_aside = [], []
+    for analysis in analyses:
+        own = sort_poles(analysis, count)
+        tests.append([on_points(pole, analysis.points, points) for pole in own.modes])
+        set_aside += own.set_aside
+    modes = pool_modes(tests, scales)
+    spare = sorted(modes, key=lambda pole: -pole.support)[count or len(modes) :]
+    found = Sorted([p for p in modes if p not in spare], set_aside + [(p, SPARE) for p in spare])
+    diagnostics = (
+        *overloads(data),
+        *(one for analysis in analyses for one in analysis.diagnostics),
+        *remarks(found, scales, count),
+    )
+    return Findings(data, analyses, points, scales, *found, diagnostics)

@@ -1,0 +1,103 @@
+"""Which poles are modes, and why the others are not."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsid._methods.modal_analysis.poles import WIDEST, Analysis, Pole
+from jaxsid._views import Diagnostic
+
+_CLEAR = 3  # errors
+_VAGUE = 0.05  # the relative error of a frequency, from which its pole is no peak
+_COMPLEX = 0.3  # of a shape's length, that its imaginary part may be
+TONE, FAINT, GROWING, SPARE = "tone", "faint", "grows", "beyond count"
+_REMARKS = {
+    FAINT: "barely stands out from the response around it. It may be a mode that these forces and "
+    "sensors hardly reach, or come from distortion or from the colour of the forces. `count` "
+    "takes it in",
+    GROWING: "has negative damping. Either it is no mode, or the phase has the wrong sign: a "
+    "receptance must fall to -90 degrees at resonance, and if it rises, conjugate the values",
+}
+
+
+class Sorted(NamedTuple):
+    modes: list[Pole]  # lowest first
+    set_aside: list[tuple[Pole, str]]  # with the reason
+
+
+def _doubt(pole: Pole) -> str:
+    if pole.is_tone:
+        return TONE
+    if pole.damping < -_CLEAR * pole.damping_sigma - 1e-6:
+        return GROWING
+    return FAINT if pole.is_faint else ""
+
+
+def sort_poles(analysis: Analysis, count: int | None) -> Sorted:
+    """Poles that only describe the background, or lie outside the band, are not even listed."""
+    low, high = analysis.band
+    inside = (pole for pole in analysis.poles if low <= pole.frequency <= high)
+    poles = [pole for pole in inside if pole.support >= 1 and abs(pole.damping) < WIDEST]
+    poles = [pole for pole in poles if pole.frequency_sigma < _VAGUE * pole.frequency]
+    found = Sorted([], [])
+    for pole in sorted(poles, key=lambda pole: (_doubt(pole) != "", -pole.support)):
+        doubt = _doubt(pole)
+        if count is not None and doubt in ("", FAINT):
+            doubt = "" if len(found.modes) < count else doubt or SPARE
+        if doubt:
+            found.set_aside.append((pole, doubt))
+        else:
+            found.modes.append(pole)
+    found.modes.sort(key=lambda pole: pole.frequency)
+    found.set_aside.sort(key=lambda entry: entry[0].frequency)
+    return found
+
+
+def _at(poles: list[Pole]) -> str:
+    return ", ".join(f"{pole.frequency:.5g}" for pole in poles) + " Hz"
+
+
+def remarks(found: Sorted, scales: np.ndarray, count: int | None) -> Iterator[Diagnostic]:
+    """`scales` is the size of the response at each point."""
+    if tones := [pole for pole, doubt in found.set_aside if doubt == TONE]:
+        message = (
+            f"The peak at {_at(tones)} is steady, like a machine's tone or mains hum, and is left "
+            "out. If it is a mode, its decay is too slow for this test: measure for longer."
+        )
+        yield Diagnostic("tone", (), message, "note")
+    for reason, remark in _REMARKS.items():
+        if poles := [pole for pole, doubt in found.set_aside if doubt == reason]:
+            message = f"The pole at {_at(poles)} is doubtful and is left out: it {remark}."
+            yield Diagnostic("doubtful_pole", (), message, "note")
+    if faint := [pole for pole in found.modes if pole.is_faint]:
+        message = f"The mode at {_at(faint)} is doubtful: only `count` made it one. See the plot."
+        yield Diagnostic("doubtful_pole", (), message)
+    if count is not None and len(found.modes) < count:
+        message = (
+            f"`count` is {count}, but the data show only {len(found.modes)}. Widen `band`, "
+            "measure for longer, or add forces and sensors at other points."
+        )
+        yield Diagnostic("too_few_data", (), message)
+    if rough := [pole for pole in found.modes if pole.damping < 2 * pole.damping_sigma]:
+        message = (
+            f"At {_at(rough)} the damping is under twice its error, so only its rough size is "
+            "known. Measure for longer."
+        )
+        yield Diagnostic("too_few_data", (), message, "note")
+    if turning := [pole for pole in found.modes if _is_complex(pole, scales)]:
+        message = (
+            f"At {_at(turning)} the points do not move in or out of phase, so the real `shapes` "
+            "describe them poorly. The sensors may be of different kinds or out of step, or the "
+            "damping may be local. See `complex_shapes`."
+        )
+        yield Diagnostic("complex_shape", (), message)
+
+
+def _is_complex(pole: Pole, scales: np.ndarray) -> bool:
+    def imaginary_share(shape: np.ndarray) -> float:
+        return np.sqrt(max(1 - abs(np.nansum(shape**2)) / np.nansum(np.abs(shape) ** 2), 0) / 2)
+
+    noise = pole.shape_sigma * np.sqrt(len(pole.shape))
+    clear = imaginary_share(pole.shape) > _CLEAR * noise
+    return clear and imaginary_share(pole.shape / scales) > _COMPLEX

@@ -1,0 +1,168 @@
+"""The result of `find_modes`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Self
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsid._data.modes import ModalConstants, Modes
+from jaxsid._data.writing_modes import write_modes
+from jaxsid._internal import internal
+from jaxsid._methods.modal_analysis.constants import modal_constants
+from jaxsid._methods.modal_analysis.findings import Findings
+from jaxsid._methods.modal_analysis.kinds import stated_orders
+from jaxsid._methods.modal_analysis.poles import Pole, mac
+from jaxsid._report.display import Summarized
+from jaxsid._report.summary import Summary, estimate_cells
+from jaxsid._types import FilePath
+from jaxsid._views import Diagnostic, Line, Panel, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_SHOWN = 12  # points, whose shapes are printed
+
+
+@jax.tree_util.register_pytree_node_class
+@internal("of")
+class FoundModes(Summarized, Modes):
+    """The result of `find_modes`: `Modes` that also print, plot and export what was found.
+
+    Shapes have unit length. They are at the outputs, or at the inputs if those are more.
+    """
+
+    _findings: Findings
+    is_unscaled = True
+
+    @staticmethod
+    def of(found: Findings) -> "FoundModes":
+        shapes = np.array([_unit(pole.shape) for pole in found.modes]).T
+
+        def each(name: str, least: float = 0.0) -> np.ndarray:
+            return np.maximum([getattr(pole, name) for pole in found.modes], least)
+
+        modes = FoundModes(
+            each("frequency"),
+            dict(zip(found.points, shapes, strict=True)),
+            frequency_sigma=each("frequency_sigma", 1e-300),
+            shape_sigma=each("shape_sigma", 1e-12),
+            damping=each("damping"),
+            damping_sigma=each("damping_sigma", 1e-12),
+        )
+        modes._findings = found
+        return modes
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple, leaves: PyTree) -> Self:
+        """Other values are no longer what was found, so they are plain `Modes`."""
+        return Modes.tree_unflatten(fixed, leaves)  # type: ignore[return-value]
+
+    def saved_class(self) -> type:
+        return Modes
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Anything that looks wrong, and the poles that were left out."""
+        return self._findings.diagnostics
+
+    def constants(self, orders: Mapping[str, int]) -> ModalConstants | None:
+        analysis = self._findings.analyses[0]
+        if analysis.spectra is None or not analysis.spectra.inputs:
+            return None
+        known = stated_orders(self._findings.data) | dict(orders)
+        return modal_constants(analysis, analysis.spectra, self._findings.modes, known)
+
+    def export(self, path: FilePath) -> None:
+        """Write a table (`.csv`) or Universal File 55 (`.uff`, `.unv`). `read_modes` reads both."""
+        write_modes(self, path)
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Plot the stabilisation diagram, the synthesis against the data, and the MAC matrix."""
+        from jaxsid._report.plots import finish
+
+        return finish(self._overview(shown=path is None), path)
+
+    def report(self, path: FilePath) -> None:
+        """Write the tables and the plots, with each channel's, as one self-contained HTML page."""
+        from jaxsid._report.page import write_figure_page
+        from jaxsid._report.plots import draw
+
+        channels = draw(self._channels(), shown=False)
+        sections = [("Poles", self._overview(shown=False)), ("Each channel", channels)]
+        rows = tuple((getattr(item, "source", ""), repr(item)) for item in self._findings.data)
+        about = {"Data": [Table(("file", "contents"), rows)]}
+        summary = self.as_summary()
+        tables = [*summary.tables[:-1], self._shapes_table()]
+        write_figure_page(path, summary._replace(tables=tables), sections, about)
+
+    def _overview(self, shown: bool) -> "Figure":
+        from jaxsid._report.poles import Evidence, draw_poles
+
+        found, shapes = (
+            self._findings,
+            [p.shape / self._findings.scales for p in self._findings.modes],
+        )
+        evidence = Evidence(
+            found.band,
+            [entry for one in found.analyses for entry in one.by_order],
+            np.asarray(self.frequencies),
+            [(pole.frequency, doubt) for pole, doubt in found.set_aside],
+            found.analyses[0].overall(),
+            np.array([[mac(a, b) for a in shapes] for b in shapes]),
+        )
+        return draw_poles(evidence, shown)
+
+    def _channels(self) -> list[Panel]:
+        return [
+            Panel(
+                curve.name,
+                "frequency [Hz]",
+                "magnitude",
+                (
+                    Line("data", curve.f, curve.data, "data"),
+                    Line("poles", curve.f, curve.model, "model"),
+                ),
+                "log",
+            )
+            for analysis in self._findings.analyses
+            for curve in analysis.curves
+        ]
+
+    def _shapes_table(self) -> Table:
+        rows = tuple(
+            (name, *("" if np.isnan(x) else f"{x:#.3g}" for x in shape))
+            for name, shape in self.shapes.items()
+        )
+        return Table(("shape at", *(f"mode {i + 1}" for i in range(len(self)))), rows)
+
+    def as_summary(self) -> Summary:
+        found, shaped = self._findings, len(self.shapes) > 1
+        header = ("frequency [Hz]", "std. error", "damping [%]", "std. error")
+        rows = tuple(
+            (str(i), *_cells(pole), *[f"{pole.shape_sigma:#.2g}"] * shaped)
+            for i, pole in enumerate(found.modes, 1)
+        )
+        doubtful = tuple((doubt, *_cells(pole)) for pole, doubt in found.set_aside)
+        shown = shaped and len(self.shapes) <= _MOST_SHOWN
+        tables = [
+            Table(("mode", *header, *["shape's error"] * shaped), rows),
+            Table(("left out", *header), doubtful),
+            self._shapes_table() if shown else Table((), ()),
+        ]
+        low, high = found.band
+        title = f"{len(self)} mode{'s' * (len(self) > 1)} from {low:.4g} to {high:.4g} Hz"
+        return Summary(f"{title}, in {found.kind}", tables, self.diagnostics)
+
+
+def _unit(shape: np.ndarray) -> np.ndarray:
+    """As near real as it can be turned, with its largest value positive."""
+    shape = shape * np.exp(-0.5j * np.angle(np.nansum(shape**2)))
+    sign = np.sign(shape.real[np.nanargmax(np.abs(shape.real))])
+    return sign * shape / np.sqrt(np.nansum(np.abs(shape) ** 2))
+
+
+def _cells(pole: Pole) -> tuple[str, ...]:
+    damping = estimate_cells(100 * pole.damping, 100 * pole.damping_sigma)
+    return *estimate_cells(pole.frequency, pole.frequency_sigma)[:2], *damping[:2]

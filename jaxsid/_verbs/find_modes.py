@@ -1,0 +1,45 @@
+"""The verb `find_modes`."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxsid._compile.tracing import concretely, require_concrete
+from jaxsid._data.record import Record
+from jaxsid._data.responses import FrequencyResponse
+from jaxsid._data.spectra import checked_band
+from jaxsid._errors import InputError, whole_number
+from jaxsid._methods.modal_analysis.findings import findings
+from jaxsid._results.found_modes import FoundModes
+from jaxsid._threads import quiet_blas
+
+
+def find_modes(
+    data: Record | FrequencyResponse | Sequence[Record | FrequencyResponse],
+    *,
+    band: tuple[float, float] | None = None,
+    count: int | None = None,
+) -> FoundModes:
+    """Frequencies, damping ratios and shapes with their errors, without a model or a start.
+
+    Args:
+        data: Frequency responses or records, or a list of them whose channels may differ. A
+            record without inputs is taken as a ring-down if it dies away, and else as ambient.
+        band: The lowest and highest frequency in Hz; by default all that the data hold.
+        count: How many of the best supported modes to keep; by default all that stand out.
+    """
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    require_concrete(items, "The data of `find_modes`")
+    band = (0.0, np.inf) if band is None else checked_band(band)
+    count = None if count is None else whole_number(count, "count")
+    with quiet_blas, concretely(), jax.enable_x64(True):
+        found = findings(items, band, count)
+    if not found.modes:
+        low, high = found.band
+        raise InputError(
+            f"No mode stands out from {low:.4g} to {high:.4g} Hz in these {found.kind}. Widen "
+            "`band`, or check that the channels hold the structure's response. "
+            + " ".join(one.message for one in found.diagnostics)
+        )
+    return FoundModes.of(found)
