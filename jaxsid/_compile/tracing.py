@@ -20,6 +20,13 @@ def is_traced(tree: PyTree) -> bool:
     return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
+def values_of(tree: PyTree) -> PyTree:
+    """The same without derivatives, if its values are known, as under `grad` alone; else None."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [leaf.to_concrete_value() if is_tracer(leaf) else leaf for leaf in leaves]
+    return None if any(value is None for value in values) else jax.tree.unflatten(structure, values)
+
+
 def require_concrete(value: PyTree, name: str) -> None:
     if is_traced(value):
         raise InputError(f"{name} cannot be traced by jit, grad or vmap. Give plain numbers.")

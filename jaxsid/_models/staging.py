@@ -51,8 +51,15 @@ class Staged:
     @property
     def factorizes(self) -> bool:
         """Whether any function factors a matrix, which on a CPU is a call to LAPACK."""
-        names = {op.primitive.name for _, program in self.programs for op in program.ops}
-        return bool(names & {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"})
+        return self._uses("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether any function may change its slope at once, as at a contact."""
+        return self._uses("max", "min", "clamp", "select_n", "sign")
+
+    def _uses(self, *primitives: str) -> bool:
+        return any(op.primitive.name in primitives for _, each in self.programs for op in each.ops)
 
     def rebound(self, binder: Binder) -> "Staged":
         """With other fixed values."""

@@ -1,6 +1,6 @@
 """A model's transfer function: its response to small inputs about rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,12 +27,9 @@ class StateSpace(NamedTuple):
     lags: Float[Array, "output input"]  # by which each output was logged later than each input
 
 
-def _equilibrium(model: Model, p: Params) -> State:
-    """The one without inputs that Newton's method finds from zero; or else zero."""
-    zero = jnp.zeros(len(model.states))
-
-    def rates(x: State) -> State:
-        return model.state_rates(0.0, x, jnp.zeros(len(model.inputs)), p)
+def equilibrium(rates: Callable[[State], State], states: int) -> State:
+    """The one that Newton's method finds from zero; or else zero."""
+    zero = jnp.zeros(states)
 
     def newton(_: Count, x: State) -> State:
         slope, push = jax.jacfwd(rates)(x), rates(x)
@@ -54,8 +51,9 @@ def stage_state_space(
         def equations(x: State, u: Array) -> tuple[State, Array]:
             return model.state_rates(0.0, x, u, p), model.channel_values(0.0, x, u, p, outputs)
 
-        rest = _equilibrium(model, p), jnp.zeros(len(model.inputs))
-        (a, b), (c, d) = jax.jacfwd(equations, (0, 1))(*rest)
+        unforced = jnp.zeros(len(model.inputs))
+        rest = equilibrium(lambda x: model.state_rates(0.0, x, unforced, p), len(model.states))
+        (a, b), (c, d) = jax.jacfwd(equations, (0, 1))(rest, unforced)
         late, early = (
             jnp.array([evaluate(model.delays.get(name, 0.0), p) for name in names], float)
             for names in (outputs, inputs)
