@@ -68,12 +68,13 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A curve; NaN breaks it. Its role picks its style."""
+    """A curve; NaN breaks it. Its role picks its style: "dotted" and "marks" are of a model, and
+    "cloud" is data in no order."""
 
     label: str
     x: Array
     y: Array
-    role: Literal["data", "model", "residual", "guide"]
+    role: Literal["data", "model", "residual", "guide", "dotted", "marks", "cloud"]
 
 
 @dataclass(frozen=True, eq=False)

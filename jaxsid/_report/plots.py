@@ -23,6 +23,7 @@ from jaxsid._types import Array, FilePath
 from jaxsid._views import Line, Panel
 
 COLOURS = {"data": "#7f8c99", "model": "#d1495b", "residual": "#00798c", "guide": "#edae49"}
+COLOURS |= dict.fromkeys(("dotted", "marks"), COLOURS["model"]) | {"cloud": COLOURS["data"]}
 _MOST_POINTS = 20_000  # per line
 _MOST_PANELS = 48
 _LABEL, _TITLE = 28, 42  # characters that fit beside a panel, and above it
@@ -58,6 +59,12 @@ def _draw_line(axes: Axes, line: Line, panel: Panel) -> Artist:
             style["linewidth"] = 1.7  # so that it shows beneath a model that fits
     elif line.role == "guide":
         style["linestyle"] = "--"
+    elif line.role == "dotted":
+        style["linestyle"] = ":"
+    elif line.role == "cloud":
+        style |= {"marker": ".", "markersize": 2, "linestyle": ""}
+    elif line.role == "marks":
+        style |= {"marker": "+", "markersize": 5, "linestyle": ""}
     return axes.plot(x, y, **style)[0]
 
 
@@ -84,6 +91,7 @@ def fill(axes: Axes, panel: Panel) -> None:
     if panel.xlabel == "record":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    axes.ticklabel_format(axis="x", scilimits=(-3, 6))  # or small numbers run together
     axes.grid(alpha=0.25)
     if panel.scale == "log" and any((line.y > 0).any() for line in panel.lines):
         axes.set_yscale("log")

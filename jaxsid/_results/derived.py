@@ -15,6 +15,9 @@ from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._types import Array, Matrix, ParamDict, Params, ParamValue, Vector
 from jaxsid._views import Table
 
+# Central values, and others with weights: a result's weighted changes add in squares to its error.
+Spread = tuple[ParamDict, list[tuple[ParamDict, float]]]
+
 _STEP = 1e-3  # of an error, for central differences
 
 
@@ -52,6 +55,19 @@ def carried_errors(slopes: Float[np.ndarray, "*value entry"], covariance: Matrix
     part = slopes[..., known]
     errors = np.sqrt(np.maximum((part @ covariance[np.ix_(known, known)] * part).sum(-1), 0))
     return errors + np.where(reached, variances, 0)[..., ~known].sum(-1)
+
+
+def spread_about(parameters: Parameters, z: Vector, covariance: Matrix) -> Spread:
+    """By a small step along each principal direction."""
+    errors = np.sqrt(np.diag(covariance))
+    if not np.isfinite(errors).all():
+        raise InputError(
+            "Some of the fit's parameters are undetermined, so it gives no errors here. Fix those "
+            "and fit again, or pass fit.params."
+        )
+    variances, directions = np.linalg.eigh(covariance / (np.outer(errors, errors) + 1e-300))
+    steps = _STEP * errors * (directions * np.sqrt(variances.clip(0))).T
+    return parameters.results(z), [(parameters.results(z + step), 1 / _STEP) for step in steps]
 
 
 def derive(

@@ -18,6 +18,7 @@ from jaxsid._models.parameters import Parameters
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells, require_level
 from jaxsid._results.band import Band
+from jaxsid._results.derived import Spread
 from jaxsid._types import Array, FilePath, Intervals, Key, ParamDict
 from jaxsid._uncertainty import sampling
 from jaxsid._views import Diagnostic, Table
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 Simulator = Callable[[Record | None, np.ndarray, list[dict[str, float]]], tuple[Record, Record]]
 
 
-@internal("corner_plot")
+@internal("corner_plot", "spread")
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Summarized):
     """The result of `Fit.sample` or `Fit.laplace`. Print it for a summary.
@@ -54,6 +55,11 @@ class Posterior(Summarized):
     def samples(self) -> ParamDict:
         """The draws (chain, draw, ...) of each free parameter, by name."""
         return self._parameters.values(self._draws)
+
+    def spread(self, draws: int) -> Spread:
+        flat, results = self._draws.reshape(-1, self._draws.shape[-1]), self._parameters.results
+        chosen = flat[:: max(len(flat) // draws, 1)]
+        return results(flat.mean(0)), [(results(z), len(chosen) ** -0.5) for z in chosen]
 
     @cached_property
     def _mixing(self) -> tuple[np.ndarray, np.ndarray]:
