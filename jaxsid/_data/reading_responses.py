@@ -14,12 +14,16 @@ from jaxsid._data.formats.matlab import matlab_variables
 from jaxsid._data.formats.uff import uff_responses
 from jaxsid._data.names import find_column
 from jaxsid._data.reading import checked_dialect
-from jaxsid._data.responses import FrequencyResponse
+from jaxsid._data.responses import KINDS, FrequencyResponse
+from jaxsid._data.stepped_sine import SteppedSine
+from jaxsid._data.units import order_of_response
 from jaxsid._errors import InputError, listed
 from jaxsid._types import FilePath
 
 # By the names of its output and input, each response. The input's is empty if the file has none.
 Curves = dict[tuple[str, str], np.ndarray]
+# Frequencies, those, and by output the derivative of displacement that the file says it is.
+Found = tuple[np.ndarray, Curves, dict[str, int | None]]
 
 _ARRAYS = {"MATLAB": matlab_variables, "HDF5": hdf5_variables, "NumPy": numpy_variables}
 _FREQUENCY = re.compile(r"(?:.*[./])?(?:f|hz|fre?q.*)", re.IGNORECASE)
@@ -37,7 +41,10 @@ def read_frequency_response(
     *,
     outputs: Mapping[str, str] | None = None,
     inputs: Mapping[str, str] | str | None = None,
+    delimiter: str | None = None,
     decimal: str | None = None,
+    encoding: str | None = None,
+    skip_lines: int = 0,
     sheet: str | int | None = None,
 ) -> FrequencyResponse:
     """Read Universal File 58, complex arrays, or a table of real and imaginary or polar parts.
@@ -47,15 +54,20 @@ def read_frequency_response(
         outputs: Maps the model's names to the file's; by default all, under their own names.
         inputs: The same for a Universal File's references. Other files have one input, so give
             just its name in the model; by default `"f"`.
-        decimal: `"."` or `","`.
-        sheet: The name or number of a spreadsheet's sheet.
+        delimiter: As for `read`.
+        decimal: As for `read`.
+        encoding: As for `read`.
+        skip_lines: As for `read`.
+        sheet: As for `read`.
     """
-    dialect = checked_dialect(decimal=decimal, sheet=sheet)
+    dialect = checked_dialect(
+        delimiter=delimiter, decimal=decimal, encoding=encoding, skip_lines=skip_lines, sheet=sheet
+    )
     with opened(path) as (file, kind):
         found = _from_binary(file, kind, dialect)
     columns = file_columns(path, dialect) if found is None else []
     with opened(path):
-        f, curves = found or _from_table(columns)
+        f, curves, orders = found or _from_table(columns)
         responses, references = (list(dict.fromkeys(names)) for names in zip(*curves, strict=True))
         if references == [""]:
             inputs = dict.fromkeys([inputs] if isinstance(inputs, str) else inputs or "f", "")
@@ -66,9 +78,28 @@ def read_frequency_response(
         rows, across = _chosen(outputs, responses), _chosen(inputs, references)
         blank = np.full(len(f), np.nan, complex)
         values = [[curves.get((o, i), blank) for i in across.values()] for o in rows.values()]
-        return FrequencyResponse(
-            f, np.moveaxis(np.array(values), -1, 0), outputs=list(rows), inputs=list(across)
-        )
+        kinds = {name: KINDS[n] for name, own in rows.items() if (n := orders.get(own)) is not None}
+        by_line: np.ndarray = np.moveaxis(np.array(values), -1, 0)
+        return FrequencyResponse(f, by_line, outputs=list(rows), inputs=list(across), kind=kinds)
+
+
+def read_stepped_sine(
+    path: FilePath, inputs: Mapping[str, str], outputs: Mapping[str, str], dialect: Dialect
+) -> SteppedSine:
+    """From a table. A channel is one column of amplitudes, or a pair as for a response."""
+    columns = file_columns(path, dialect)
+
+    def values(key: str) -> np.ndarray:
+        if (parts := _by_channel(columns).get(key)) and len(parts) > 1:
+            return _joined(key, parts)
+        column = next(iter(parts.values())) if parts else find_column(columns, key)
+        if column.problem:
+            raise InputError(column.problem)
+        return column.values
+
+    with opened(path):
+        u, y = ({name: values(key) for name, key in keys.items()} for keys in (inputs, outputs))
+        return SteppedSine(_in_hertz(columns), inputs=u, outputs=y)
 
 
 def _chosen(wanted: Mapping[str, str] | None, names: Sequence[str]) -> dict[str, str]:
@@ -80,7 +111,7 @@ def _chosen(wanted: Mapping[str, str] | None, names: Sequence[str]) -> dict[str,
     return {name: find_column(columns, key).name for name, key in wanted.items()}
 
 
-def _from_binary(file: Path, kind: str, dialect: Dialect) -> tuple[np.ndarray, Curves] | None:
+def _from_binary(file: Path, kind: str, dialect: Dialect) -> Found | None:
     """None if it is to be read as a table."""
     if kind == "Universal File":
         return uff_responses(file, dialect)
@@ -102,7 +133,7 @@ def _in_hertz(columns: Sequence[Column]) -> np.ndarray:
     return column.values * scale
 
 
-def _from_arrays(variables: Sequence[Variable]) -> tuple[np.ndarray, Curves] | None:
+def _from_arrays(variables: Sequence[Variable]) -> Found | None:
     arrays = {item.name: np.squeeze(item.value) for item in variables if item.value.size > 1}
     spectra = {name: array for name, array in arrays.items() if array.dtype.kind == "c"}
     if not spectra:
@@ -121,10 +152,11 @@ def _from_arrays(variables: Sequence[Variable]) -> tuple[np.ndarray, Curves] | N
             "Its complex arrays have more than two axes. Load them yourself, and give them to "
             "FrequencyResponse as (line, output, input)."
         )
-    return f, curves
+    return f, curves, {name: order_of_response(name) for name, _ in curves}
 
 
-def _from_table(columns: Sequence[Column]) -> tuple[np.ndarray, Curves]:
+def _by_channel(columns: Sequence[Column]) -> dict[str, dict[str, Column]]:
+    """The columns of each one's parts."""
     by_name: dict[str, dict[str, Column]] = {}
     for column in columns:
         for part, words in _PARTS.items():
@@ -135,13 +167,27 @@ def _from_table(columns: Sequence[Column]) -> tuple[np.ndarray, Curves]:
                 if by_name.setdefault(name, {}).setdefault(part, column) is not column:
                     raise InputError(f"Two columns hold the {part} part of {name!r}. Name them.")
                 break
+    return by_name
+
+
+def _from_table(columns: Sequence[Column]) -> Found:
+    by_name = _by_channel(columns)
     curves = {(name, ""): _joined(name, parts) for name, parts in by_name.items()}
     if not curves:
         raise InputError(
             f"It has no frequency response among {listed(c.name for c in columns)}. Head each pair "
             "of columns as 'a1 real' and 'a1 imag', or as 'a1 magnitude' and 'a1 phase'."
         )
-    return _in_hertz(columns), curves
+    units = {
+        name: next(c.unit for part, c in parts.items() if part != "phase")
+        for name, parts in by_name.items()
+    }
+    orders = {name: order_of_response(unit) for name, unit in units.items()}
+    return (
+        _in_hertz(columns),
+        curves,
+        {n: order_of_response(n) if o is None else o for n, o in orders.items()},
+    )
 
 
 def _without_unit(column: Column) -> str:

@@ -6,17 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsid._data.formats.column import Column
 from jaxsid._data.modes import Modes
+from jaxsid._data.names import find_column
 from jaxsid._data.preparing import drop_clipped
-from jaxsid._data.reading import read
+from jaxsid._data.reading import checked_dialect, read
 from jaxsid._data.reading_modes import read_modes
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
+from jaxsid._data.stepped_sine import SteppedSine
 from jaxsid._data.survey import channel_names
 from jaxsid._errors import InputError, listed
 from jaxsid._files import joined_files
 
 Ends = tuple[float | None, float | None]
+
+
+_OF_TABLES = ("delimiter", "decimal", "encoding", "skip_lines", "sheet")
 
 
 class FileRequest(NamedTuple):
@@ -55,9 +61,43 @@ def requested_modes(file: Path, request: FileRequest) -> Modes:
 def requested_response(file: Path, request: FileRequest) -> FrequencyResponse:
     from jaxsid._data.reading_responses import read_frequency_response  # it loads several readers
 
-    options = {name: request.options[name] for name in ("decimal", "sheet")}
+    options = {name: request.options[name] for name in _OF_TABLES}
     outputs, inputs = request.outputs or None, request.inputs or None
     return read_frequency_response(file, outputs=outputs, inputs=inputs, **options)
+
+
+def requested_sines(file: Path, request: FileRequest) -> SteppedSine:
+    from jaxsid._data.reading_responses import read_stepped_sine
+
+    dialect = checked_dialect(**{name: request.options[name] for name in _OF_TABLES})
+    outputs = request.outputs or {request.model_outputs[0]: request.model_outputs[0]}
+    return read_stepped_sine(file, request.inputs, outputs, dialect)
+
+
+def requested_tests(
+    file: Path, request: FileRequest, responses: bool
+) -> Sequence[Record | FrequencyResponse]:
+    """Records, with all other channels as outputs by default; or else frequency responses."""
+    if not responses:
+        try:
+            others = [] if request.outputs else _channels_beside(file, request)
+            named = request._replace(outputs=request.outputs or {name: name for name in others})
+            records = requested_records(file, named)
+        except InputError as error:
+            try:
+                return [requested_response(file, request)]
+            except InputError:
+                raise error from None
+        return records
+    return [requested_response(file, request)]
+
+
+def _channels_beside(file: Path, request: FileRequest) -> list[str]:
+    """Those that are no inputs."""
+    names = channel_names(joined_files(file), request.options)
+    columns = [Column(name, np.zeros(0)) for name in names]
+    inputs = {find_column(columns, key).name for key in request.inputs.values()}
+    return [name for name in names if name not in inputs]
 
 
 def _outputs_by_name(file: Path, request: FileRequest) -> dict[str, str]:

@@ -89,7 +89,8 @@ def _require_data(data: object) -> DataSet:
     if not isinstance(data, DataSet):
         raise InputError(
             f"The data are of type {type(data).__name__}. Give a jaxsid.Record, jaxsid.Modes, "
-            "jaxsid.FrequencyResponse or a list of them; jaxsid.read makes a record from a file."
+            "jaxsid.FrequencyResponse, jaxsid.SteppedSine or a list of them; jaxsid.read makes a "
+            "record from a file."
         )
     return data
 

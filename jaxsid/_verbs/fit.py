@@ -25,10 +25,11 @@ def fit(
 
     Args:
         model: A `Model` or `Structure`.
-        data: A `Record`, a `FrequencyResponse`, `Modes`, or a list of any of them.
+        data: A `Record`, a `FrequencyResponse`, a `SteppedSine`, `Modes`, or a list of them.
         params: By name: a number or array to start from, a `Param`, or `Fixed`.
-        method: By default `OutputError()` for records, `ResponseError()` for frequency responses
-            and `Modal()` for modes. A list gives one method for each data set.
+        method: By default `OutputError()` for records, `ResponseError()` for frequency responses,
+            `HarmonicBalance()` for stepped sines and `Modal()` for modes. A list gives one method
+            for each data set.
         optimizer: `LevenbergMarquardt()` (the default), `Newton()`, `GaussNewton()` or any
             Optax transformation.
         solver: A `Solver` or a Diffrax solver. By default the substeps are chosen for you.

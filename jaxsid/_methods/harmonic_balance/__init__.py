@@ -1,0 +1,1 @@
+"""Fitting stepped-sine tests."""
