@@ -1,5 +1,6 @@
-"""Preparing records, and ordinary spectral estimates."""
+"""Preparing records, spectral estimates, and views of a nonlinearity that need no model."""
 
+from jaxsid._data.distortion import distortion
 from jaxsid._data.estimates import coherence, csd, frf, psd
 from jaxsid._data.preparing import (
     add_noise,
@@ -13,15 +14,18 @@ from jaxsid._data.preparing import (
     lowpass,
     resample,
 )
+from jaxsid._results.measured_curves import backbone, restoring_force
 
 __all__ = [
     "add_noise",
+    "backbone",
     "bandpass",
     "coherence",
     "csd",
     "decimate",
     "detrend",
     "differentiate",
+    "distortion",
     "drop_clipped",
     "frf",
     "highpass",
@@ -29,4 +33,5 @@ __all__ = [
     "lowpass",
     "psd",
     "resample",
+    "restoring_force",
 ]

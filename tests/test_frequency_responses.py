@@ -207,3 +207,20 @@ def response(frequencies=F, values=RECEPTANCE, outputs=("q",), **options):
 def test_bad_input_is_explained(call, message):
     with pytest.raises(sid.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("phases", [1, 6])
+@pytest.mark.parametrize("cubic", [0.0, 0.1])
+def test_noise_is_told_from_distortion(phases, cubic):
+    """For a Gaussian u of unit variance, u^3 less its linear part has the variance 6."""
+    draw, lines, records = np.random.default_rng(0), np.arange(1, 512), []
+    h = np.pad(1 / (1 + 0.05j * lines / 100 - (lines / 100) ** 2), 1)
+    for _ in range(phases):
+        u = np.fft.irfft(np.pad(np.exp(2j * np.pi * draw.random(511)), 1))
+        u /= u.std()
+        y = np.tile(np.fft.irfft(h * np.fft.rfft(u)) + cubic * u**3, 4)
+        y += 0.1 * draw.standard_normal(len(y))
+        records.append(sid.Record(fs=100, inputs={"f": np.tile(u, 4)}, outputs={"q": y}))
+    found = sid.signal.distortion(records, 1024)
+    assert np.linalg.norm(found.noise) == pytest.approx(0.1, rel=0.05)
+    assert np.linalg.norm(found.distortion) == pytest.approx(cubic * 6**0.5, rel=0.2, abs=0.03)

@@ -96,7 +96,8 @@ def _poor_fits(
             f"The residual of {_named(measurement, poor)} is {'up to ' * int(poor.sum() > 1)}"
             f"{100 * share[poor].max():.3g}% of the signal. The model may lack a term, the search "
             "may be in a local minimum, or a channel's sign, unit or place may be wrong. "
-            f"{effect} Look at the plot, and add what it shows to be missing."
+            f"{effect} Look at the plot, and add what it shows to be missing. "
+            "signal.backbone and signal.restoring_force show a nonlinearity."
         )
         yield Diagnostic("poor_fit", (), message)
     pairs = zip(pattern.squares, dof, strict=True)

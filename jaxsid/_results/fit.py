@@ -26,7 +26,7 @@ from jaxsid._report.many import condensed
 from jaxsid._report.page import write_page
 from jaxsid._report.summary import Summary, estimates_table, require_level
 from jaxsid._results import posterior, saving
-from jaxsid._results.derived import Derived, derive
+from jaxsid._results.derived import Derived, Spread, derive, spread_about
 from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
 from jaxsid._results.linearized import Linearized, by_record, modes_table
@@ -60,7 +60,7 @@ class Solved(NamedTuple):
 SolvedProblem = Callable[[], Solved]
 
 
-@internal("as_panels", "as_estimate")
+@internal("as_panels", "as_estimate", "spread")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
@@ -210,6 +210,10 @@ class Fit(Summarized):
         size = self._parameters.size
         return derive(function, self._parameters, self._estimate.z[:size], self.covariance)
 
+    def spread(self, draws: int) -> Spread:
+        size = self._parameters.size
+        return spread_about(self._parameters, self._estimate.z[:size], self.covariance)
+
     def modes(self, record: int | None = None) -> Modes:
         """The modes of the fitted model, linearised about its rest, with their errors.
 
@@ -352,6 +356,8 @@ class Fit(Summarized):
     ) -> None:
         """Write one HTML page that stands alone, with any result of `sample` or `repeatability`."""
         from jaxsid._report.densities import correlations
+        from jaxsid._report.plots import draw
+        from jaxsid._results.measured_curves import views_of_nonlinearity
 
         if not (
             isinstance(posterior, Posterior | None)
@@ -366,6 +372,9 @@ class Fit(Summarized):
             more.append(
                 ("Correlations of the estimates", correlations(self.names, self.covariance))
             )
+        if any(one.code == "poor_fit" for one in self.diagnostics):
+            for view in views_of_nonlinearity(self._model, time_records(self._setup.data).values()):
+                more.append((view.as_summary(), draw(view.as_panels(), shown=False)))
         if repeatability is not None:
             more.append((repeatability.as_summary(), repeatability.draw(None, shown=False)))
         if posterior is not None:
