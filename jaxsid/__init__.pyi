@@ -8,6 +8,7 @@ from jaxsid._data.reading_modes import read_modes as read_modes
 from jaxsid._data.reading_responses import read_frequency_response as read_frequency_response
 from jaxsid._data.record import Record as Record
 from jaxsid._data.responses import FrequencyResponse as FrequencyResponse
+from jaxsid._data.stepped_sine import SteppedSine as SteppedSine
 from jaxsid._errors import InputError as InputError
 from jaxsid._integrate.newmark import Newmark as Newmark
 from jaxsid._integrate.newmark import WilsonTheta as WilsonTheta
@@ -15,6 +16,7 @@ from jaxsid._integrate.simulate import choose_solver as choose_solver
 from jaxsid._integrate.simulate import simulate as simulate
 from jaxsid._integrate.solver import Solver as Solver
 from jaxsid._methods.filter_error.method import FilterError as FilterError
+from jaxsid._methods.harmonic_balance.method import HarmonicBalance as HarmonicBalance
 from jaxsid._methods.modal.method import Modal as Modal
 from jaxsid._methods.multiple_shooting import MultipleShooting as MultipleShooting
 from jaxsid._methods.output_error.method import OutputError as OutputError
@@ -35,11 +37,15 @@ from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt as Levenberg
 from jaxsid._optimize.levenberg_marquardt import Newton as Newton
 from jaxsid._report.modes import plot_modes as plot_modes
 from jaxsid._results.band import Band as Band
+from jaxsid._results.curves import Backbone as Backbone
+from jaxsid._results.curves import ForcedResponse as ForcedResponse
 from jaxsid._results.derived import Derived as Derived
 from jaxsid._results.designs import InputDesign as InputDesign
 from jaxsid._results.designs import Placement as Placement
 from jaxsid._results.estimate import Iteration as Iteration
 from jaxsid._results.fit import Fit as Fit
+from jaxsid._results.found_modes import FoundModes as FoundModes
+from jaxsid._results.measured_curves import RestoringForce as RestoringForce
 from jaxsid._results.nifo import Nifo as Nifo
 from jaxsid._results.posterior import Posterior as Posterior
 from jaxsid._results.profile import Profile as Profile
@@ -50,8 +56,11 @@ from jaxsid._results.selection import Selection as Selection
 from jaxsid._results.validation import Validation as Validation
 from jaxsid._structures.modes import modes as modes
 from jaxsid._structures.structure import Structure as Structure
+from jaxsid._verbs.curves import backbone as backbone
+from jaxsid._verbs.curves import forced_response as forced_response
 from jaxsid._verbs.design_input import design_input as design_input
 from jaxsid._verbs.estimator import estimator as estimator
+from jaxsid._verbs.find_modes import find_modes as find_modes
 from jaxsid._verbs.fit import fit as fit
 from jaxsid._verbs.fit_many import fit_many as fit_many
 from jaxsid._verbs.frequency_response import frequency_response as frequency_response

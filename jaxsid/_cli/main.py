@@ -9,6 +9,27 @@ from typing import Annotated
 
 import typer
 
+from jaxsid._cli.options import (
+    Decimal,
+    Delimiter,
+    Encoding,
+    Force,
+    Fs,
+    Join,
+    Json,
+    Mend,
+    Names,
+    Report,
+    Run,
+    Samples,
+    Sheet,
+    SkipLines,
+    Span,
+    Time,
+    TimeUnit,
+    Wrapped,
+    repeated,
+)
 from jaxsid._errors import InputError
 from jaxsid._exports import exported, method_names
 from jaxsid._version import __version__
@@ -27,43 +48,6 @@ app = typer.Typer(
 METHODS = {re.sub("(?<=.)([A-Z])", r"-\1", name).lower(): name for name in method_names()}
 VARIANTS = {"robust": ("OutputError", {"robust": True})}
 MethodName = StrEnum("MethodName", {word: word for word in [*METHODS, *VARIANTS]})  # type: ignore[misc]
-
-
-def _pairs(metavar: str, text: str, *names: str) -> object:
-    return typer.Option(
-        *names, metavar=metavar, help=text + " Repeat it for more.", show_default=False
-    )
-
-
-Fs = Annotated[
-    float | None, typer.Option(help="The sampling rate in Hz, if the file has no times.")
-]
-Time = Annotated[
-    str | None, typer.Option(help="The channel of times, if its name does not say so.")
-]
-TimeUnit = Annotated[
-    str | None, typer.Option(help="s, ms, us, ns, min, h or day, if the file does not say.")
-]
-Delimiter = Annotated[str | None, typer.Option(help="The character between cells, or 'tab'.")]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")]
-Encoding = Annotated[str | None, typer.Option(help="A text file's encoding, such as cp1251.")]
-SkipLines = Annotated[int, typer.Option(help="Lines to pass over at the top.")]
-Sheet = Annotated[str | None, typer.Option(help="The name of a spreadsheet's sheet.")]
-Run = Annotated[
-    str | None, typer.Option(metavar="N", help="Of several runs: one, counted from 1, or 'all'.")
-]
-Join = Annotated[
-    bool, typer.Option("--join", help="Put channels with different rates or starts on one clock.")
-]
-Mend = Annotated[
-    bool, typer.Option("--mend", help="Read a trimmed file, or one with repeated stamps.")
-]
-Wrapped = Annotated[
-    bool | None, typer.Option(help="Whether one channel's values run on from line to line.")
-]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
-Names = list[str] | None
 
 
 def _show_version(asked: bool) -> None:
@@ -105,7 +89,25 @@ def demo(
 def inspect(
     context: typer.Context,
     file: Path,
-    channel: Annotated[Names, _pairs("NAME", "Show only this channel.")] = None,
+    channel: Annotated[Names, repeated("NAME", "Show only this channel.")] = None,
+    backbone: Annotated[
+        Path | None, typer.Option(help="Plot the first channel's backbone to this file.")
+    ] = None,
+    restoring_force: Annotated[
+        Path | None,
+        typer.Option(help="Plot the force on the first channel, against any second one, to this."),
+    ] = None,
+    input: Annotated[
+        str | None, typer.Option("--input", "-i", help="For that, the channel of the force.")
+    ] = None,
+    kind: Annotated[
+        str | None, typer.Option(help="displacement, velocity or acceleration, if no unit says.")
+    ] = None,
+    band: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="For either plot, in Hz.")
+    ] = None,
+    span: Span = None,
+    force: Force = False,
     fs: Fs = None,
     time: Time = None,
     time_unit: TimeUnit = None,
@@ -120,11 +122,18 @@ def inspect(
     wrapped: Wrapped = None,
     json: Json = False,
 ) -> None:
-    """List a file's runs, channels, rates, gaps and spectral peaks."""
+    """List a file's runs, channels, rates, gaps and spectral peaks, and plot a nonlinearity."""
     from jaxsid._cli import inspecting, settings
 
     reading = settings.reading(context.params)
+    settings.check_targets([backbone, restoring_force], [file], force)
     inspecting.run(file, channel, reading, json)
+    if backbone or restoring_force:
+        from jaxsid._cli import viewing
+
+        outputs, inputs = {name: name for name in channel or ()}, {"force": input} if input else {}
+        request = settings.request(inputs, outputs, (), context.params)
+        viewing.run(file, request, backbone, restoring_force, kind, band)
 
 
 @app.command()
@@ -142,30 +151,32 @@ def fit(
     ],
     input: Annotated[
         Names,
-        _pairs("NAME=CHANNEL", "An input of the model; for ready models f or ag.", "--input", "-i"),
+        repeated(
+            "NAME=CHANNEL", "An input of the model; for ready models f or ag.", "--input", "-i"
+        ),
     ] = None,
     output: Annotated[
         Names,
-        _pairs(
+        repeated(
             "NAME=CHANNEL", "An output of the model; for ready models q, v or a.", "--output", "-o"
         ),
     ] = None,
     start: Annotated[
         Names,
-        _pairs(
+        repeated(
             "NAME=VALUE", "A free parameter's start. Ready models guess the rest.", "--start", "-s"
         ),
     ] = None,
-    fix: Annotated[Names, _pairs("NAME=VALUE", "A known parameter.")] = None,
-    bounds: Annotated[Names, _pairs("NAME=LOW:HIGH", "Bounds; either may be left out.")] = None,
-    per_record: Annotated[Names, _pairs("NAME", "A parameter with a value for each file.")] = None,
-    x0: Annotated[Names, _pairs("STATE=VALUE", "A known initial state, or 'rest'.", "--x0")] = None,
-    span: Annotated[
-        str | None, typer.Option(metavar="FROM:TO", help="Use only these times, in seconds.")
+    fix: Annotated[Names, repeated("NAME=VALUE", "A known parameter.")] = None,
+    bounds: Annotated[Names, repeated("NAME=LOW:HIGH", "Bounds; either may be left out.")] = None,
+    per_record: Annotated[
+        Names, repeated("NAME", "A parameter with a value for each file.")
     ] = None,
-    samples: Annotated[
-        str | None, typer.Option(metavar="FROM:TO", help="Use only these samples, counted from 0.")
+    x0: Annotated[
+        Names, repeated("STATE=VALUE", "A known initial state, or 'rest'.", "--x0")
     ] = None,
+    span: Span = None,
+    samples: Samples = None,
     hold: Annotated[
         str, typer.Option(help="The input between samples: cubic, linear or zoh.")
     ] = "cubic",
@@ -177,10 +188,10 @@ def fit(
         ),
     ] = MethodName["output-error"],
     band: Annotated[
-        str | None, typer.Option(metavar="LOW:HIGH", help="For spectral, in Hz.")
+        str | None, typer.Option(metavar="LOW:HIGH", help="Fit only this band, in Hz.")
     ] = None,
     exclude: Annotated[
-        Names, _pairs("LOW:HIGH", "For spectral, a band in Hz to leave out.")
+        Names, repeated("LOW:HIGH", "For spectral, a band in Hz to leave out.")
     ] = None,
     drop_clipped: Annotated[
         bool, typer.Option("--drop-clipped", help="Leave out overloaded samples of outputs.")
@@ -196,7 +207,7 @@ def fit(
         int | None, typer.Option(help="Check repeatability over this many parts of each file.")
     ] = None,
     save: Annotated[Path | None, typer.Option(help="Save the fit here.")] = None,
-    report: Annotated[Path | None, typer.Option(help="Write an HTML report here.")] = None,
+    report: Report = None,
     force: Force = False,
     json: Json = False,
     fs: Fs = None,
@@ -247,6 +258,92 @@ def fit(
         json,
     )
     raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+@app.command()
+def modes(
+    context: typer.Context,
+    files: Annotated[
+        list[Path], typer.Argument(help="Records or frequency responses. A+B joins channels.")
+    ],
+    input: Annotated[
+        Names, repeated("[NAME=]CHANNEL", "A measured force, if there is one.", "--input", "-i")
+    ] = None,
+    output: Annotated[
+        Names, repeated("[NAME=]CHANNEL", "A response; by default all the rest.", "--output", "-o")
+    ] = None,
+    band: Annotated[str, typer.Option(metavar="LOW:HIGH", help="In Hz.", show_default=False)] = ":",
+    count: Annotated[int | None, typer.Option(help="Keep this many modes.")] = None,
+    frf: Annotated[
+        bool, typer.Option("--frf", help="Take frequency responses from a file that has both.")
+    ] = False,
+    span: Span = None,
+    samples: Samples = None,
+    export: Annotated[Path | None, typer.Option(help="Write a .csv table or a .uff file.")] = None,
+    report: Report = None,
+    force: Force = False,
+    json: Json = False,
+    fs: Fs = None,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    skip_lines: SkipLines = 0,
+    sheet: Sheet = None,
+    run: Run = None,
+    join: Join = False,
+    mend: Mend = False,
+    wrapped: Wrapped = None,
+) -> None:
+    """Find frequencies, damping ratios and shapes, with their errors."""
+    from jaxsid._cli import settings
+
+    settings.check_targets([export, report], files, force)
+    with settings.importing():
+        settings.use_compilation_cache()
+        from jaxsid._cli import modes
+
+    inputs, outputs = settings.channels(input, "--input"), settings.channels(output, "--output")
+    request = settings.request(inputs, outputs, (), context.params)
+    modes.run(files, request, frf, settings.ends(band, "--band"), count, export, report, json)
+
+
+@app.command()
+def rank(
+    context: typer.Context,
+    file: Path,
+    output: Annotated[
+        Names, repeated("NAME=CHANNEL", "The output q, v or a.", "--output", "-o")
+    ] = None,
+    input: Annotated[Names, repeated("NAME=CHANNEL", "The input f or ag.", "--input", "-i")] = None,
+    model: Annotated[Names, repeated("NAME", "A ready model to try; by default all.")] = None,
+    span: Span = None,
+    samples: Samples = None,
+    json: Json = False,
+    fs: Fs = None,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    skip_lines: SkipLines = 0,
+    sheet: Sheet = None,
+    run: Run = None,
+    join: Join = False,
+    mend: Mend = False,
+    wrapped: Wrapped = None,
+) -> None:
+    """Fit each ready model to a record, and rank them by BIC."""
+    from jaxsid._cli import settings
+
+    with settings.importing():
+        settings.use_compilation_cache()
+        from jaxsid._cli import ranking
+
+    inputs, outputs = settings.pairs(input, "--input"), settings.pairs(output, "--output")
+    request = settings.request(inputs, outputs, ("q", "v", "a"), context.params)
+    ranking.run(file, request, model or [], json)
 
 
 def main() -> None:

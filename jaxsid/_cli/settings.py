@@ -9,14 +9,19 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxsid._errors import InputError
+
+if TYPE_CHECKING:
+    from jaxsid._data.requests import FileRequest
+
+Ends = tuple[float | None, float | None]
 
 _READING = (
     "fs time time_unit delimiter decimal encoding skip_lines sheet run join mend wrapped".split()
 )
-_ALIKE = [*_READING, *"x0 band exclude hold max_iterations draws parts".split()]
+_ALIKE = [*_READING, *"x0 band count kind exclude hold max_iterations draws parts".split()]
 _FLAGS = {
     **{name: "--" + name.replace("_", "-") for name in _ALIKE},
     "inputs": "--input",
@@ -99,6 +104,19 @@ def reading(flags: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
+def request(
+    inputs: Mapping[str, str],
+    outputs: Mapping[str, str],
+    names: Sequence[str],
+    flags: Mapping[str, Any],
+) -> "FileRequest":
+    """Outputs that are not mapped are looked for under these `names`."""
+    from jaxsid._data.requests import FileRequest
+
+    samples, span = (flags.get(key) and ends(flags[key], f"--{key}") for key in ("samples", "span"))
+    return FileRequest(inputs, outputs, names, reading(flags), samples, span, drop_clipped=False)
+
+
 def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for word in words or ():
@@ -127,7 +145,12 @@ def numbers(words: Sequence[str] | None, flag: str) -> dict[str, float]:
     return {name: number(text, flag) for name, text in pairs(words, flag).items()}
 
 
-def ends(text: str, flag: str) -> tuple[float | None, float | None]:
+def channels(words: Sequence[str] | None, flag: str) -> dict[str, str]:
+    """A channel that is given alone keeps its name."""
+    return pairs([word if "=" in word else f"{word}={word}" for word in words or ()], flag)
+
+
+def ends(text: str, flag: str) -> Ends:
     if text.count(":") != 1:
         raise InputError(f"In {flag}, {text!r} is not a range. Write it like 2:10, 2: or :10.")
     low, high = (number(part, flag) if part.strip() else None for part in text.split(":"))
