@@ -4,8 +4,10 @@ Its responses come from NumPy's solver, not from jaxsid.
 """
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 import scipy.optimize
+import scipy.signal
 
 import jaxsid as sid
 from jaxsid import elements as el
@@ -43,10 +45,10 @@ def chain(sensor=el.Acceleration):
     return sid.Structure(parts, sensors={n: sensor(n) for n in NAMES})
 
 
-def accelerance(f=F):
+def accelerance(f=F, driven=slice(1)):
     s = 2j * np.pi * f[:, None, None]
     stiffness = s**2 * np.diag(MASSES) + s * matrix(C, DAMPED) + matrix(K)
-    return s**2 * np.linalg.inv(stiffness)[:, :, :1]
+    return s**2 * np.linalg.inv(stiffness)[:, :, driven]
 
 
 def _complex_noise(rng, shape):
@@ -84,6 +86,66 @@ def measured(noise, rng):
     else:  # on the input, and a tenth as much on each output
         errors = 0.05 * h * _complex_noise(rng, (len(F), 1, 1)) + 0.1 * size * errors
     return sid.FrequencyResponse(F, h + errors, outputs=NAMES, inputs=["f"])
+
+
+def true_modes():
+    """Frequencies in Hz, damping ratios, and complex shapes as columns."""
+    inverse = np.diag(1 / MASSES)
+    lower = [-inverse @ matrix(K), -inverse @ matrix(C, DAMPED)]
+    roots, vectors = np.linalg.eig(np.block([[np.zeros((5, 5)), np.eye(5)], lower]))
+    kept = np.flatnonzero(roots.imag > 0)
+    kept = kept[np.argsort(np.abs(roots[kept]))]
+    sizes = np.abs(roots[kept])
+    return sizes / (2 * np.pi), -roots[kept].real / sizes, vectors[:5, kept]
+
+
+def _noisy_record(y, fs, rng):
+    y = y + 0.05 * y.std(0) * rng.standard_normal(y.shape)
+    return sid.Record(fs=fs, outputs=dict(zip(NAMES, y.T, strict=True)))
+
+
+def ring_down(rng, fs=160, samples=2048):
+    """After a blow on the first mass."""
+    f, damping, _ = true_modes()
+    roots = 2 * np.pi * f * (-damping + 1j * np.sqrt(1 - damping**2))
+    near = roots + 1e-7  # the residues, as limits
+    residues = accelerance(near / (2j * np.pi))[..., 0] * 1e-7
+    return _noisy_record(
+        2 * (np.exp(np.outer(np.arange(samples) / fs, roots)) @ residues).real, fs, rng
+    )
+
+
+def ambient(rng, fs=160, cycles=2000, gusts=False):
+    """White forces on all masses, in proportion to the root of each."""
+    samples = round(cycles * fs / true_modes()[0][0])
+    size = scipy.fft.next_fast_len(samples + 2**13)
+    level = 1.5 + gusts * np.sin(6 * np.pi * np.arange(size) / size)[:, None]
+    forces = np.fft.rfft(level * rng.standard_normal((size, 5)) * np.sqrt(MASSES), axis=0)
+    response = accelerance(np.fft.rfftfreq(size, 1 / fs), slice(None)) @ forces[..., None]
+    return _noisy_record(np.fft.irfft(response[..., 0], size, axis=0)[:samples], fs, rng)
+
+
+def coloured(rng, fs=160):
+    """A random force, and further noise of 10% that is strong at low frequencies."""
+    [record] = records([rng.standard_normal(4096)], fs, rng)
+    noise = scipy.signal.lfilter([0.1 * 0.19**0.5], [1, -0.9], rng.standard_normal((5, 4096)))
+    pairs = zip(record.outputs.items(), noise, strict=True)
+    return record.replace(outputs={name: y + y.std() * more for (name, y), more in pairs})
+
+
+TESTS = {
+    "frequency responses": lambda rng: measured("even", rng),
+    "ring-downs": ring_down,
+    "ambient records": ambient,
+}
+BAND = (5, 72)
+
+
+def modal_errors(modes):
+    """As (frequency or damping, mode): relative errors, and errors over the stated ones."""
+    truth = np.array(true_modes()[:2])
+    errors = np.array([modes.frequencies, modes.damping]) - truth
+    return errors / truth, errors / np.array([modes.frequency_sigma, modes.damping_sigma])
 
 
 def trial(model, noise, seed):
