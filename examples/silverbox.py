@@ -18,9 +18,9 @@ MODEL = sid.Model(duffing, states=["q", "v"], inputs=["u"], outputs=["q"])
 START = {"m": 5e-6, "c": 2e-4, "k": 1.0, "k3": 0.0, "u0": 0.0}
 
 
-def main(path):
+def main(path, model=MODEL, start=START):
     data = sid.read(path, inputs={"u": "V1"}, outputs={"q": "V2"}, fs=1e7 / 2**14)
-    fit = sid.fit(MODEL, data[40650:105712], START)
+    fit = sid.fit(model, data[40650:105712], start)
     print(fit)
     tests = {
         "multisine": data[105712:127400],

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import roll_decay
 import silverbox
+import silverbox_circuit
 import silverbox_nifo
 import trials
 from cases import assert_close, codes
@@ -59,6 +60,11 @@ def test_four_storey_frame(data):
     np.testing.assert_allclose(found.frequencies, measured.frequencies, rtol=0.003)
     a, b = (np.array(list(modes.shapes.values())) for modes in (found, measured))
     assert ((a * b).sum(0) ** 2 / (a * a).sum(0) / (b * b).sum(0) > 0.99).all()
+
+
+def test_twelve_parameters_beat_the_published_grey_box(data):
+    fit, scores = silverbox_circuit.main(data / "silverbox" / "SNLS80mV.mat")
+    assert len(fit.names) == 12 and (np.array(list(scores.values())) < [0.289, 0.334, 0.257]).all()
 
 
 def test_silverbox_without_a_guess(data):
