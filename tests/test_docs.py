@@ -16,6 +16,10 @@ from jaxsid._cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FINDINGS = {
+    "6_records_to_modes": r"right 1 has 8[45]\.\d%",
+    "7_f16": r"even levels: (1\d|20)\.\d%",  # rounding steers this search, so it has some room
+}
 
 
 def named(paths):
@@ -46,7 +50,7 @@ def test_commands_run(data, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxsid._cli.settings.use_compilation_cache", lambda: None)
     monkeypatch.setattr("warnings.formatwarning", None)
     Path("rig.py").write_text(generate.blocks(page)[0])
-    for file in data.glob("*/*.csv"):
+    for file in [*data.glob("*/*.csv"), *data.glob("*/*.npy"), data / "formats" / "case1.mat"]:
         Path(file.name).symlink_to(file)
     for line in "".join(generate.blocks(page, "console")).splitlines():
         monkeypatch.setattr(sys, "argv", shlex.split(line.removeprefix("$ ")))
@@ -59,13 +63,17 @@ def test_commands_run(data, tmp_path, monkeypatch):
 
 @pytest.mark.long
 @named(sorted((ROOT / "notebooks").glob("*.ipynb")))
-def test_notebook_runs_and_plots(path, tmp_path, monkeypatch):
+def test_notebook_runs_and_plots(path, tmp_path, monkeypatch, request):
+    if "JAXSID_DATA" in path.read_text("utf-8"):
+        monkeypatch.setenv("JAXSID_DATA", str(request.getfixturevalue("data")))
+        monkeypatch.setenv("PYTHONPATH", str(ROOT / "examples"))
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 1
     assert "NOT CONVERGED" not in str(outputs)
+    assert re.search(FINDINGS.get(path.stem, ""), str(outputs))
 
 
 def test_the_reference_is_current():
