@@ -22,7 +22,7 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py
 
-studies: $(VENV)/.base
+studies: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py studies
 
 docs: $(VENV)/.base

@@ -15,6 +15,8 @@ SPEED = {
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
     "large_models": "eight_modes steps_by_size four_records chain_of_ten validating",
     "scale_speed": "many_fits two_devices large_frame long_records",
+    "modal_speed": "finding_modes",
+    "nonlinear_speed": "response_curve f16_model",
     "reading_speed": "large_csv",
     "estimator_speed": "estimator_costs",
     "bayes_speed": "nuts spectral_recipe",
@@ -23,6 +25,8 @@ STUDIES = {
     "error_studies": "coverage warning_rates sticking",
     "rig_studies": "disturbed_rigs repeats",
     "response_studies": "response_fits",
+    "modal_studies": "found_modes rough_tests",
+    "nonlinear_studies": "backbone_bands stepped_sines",
     "studies": "twelve_parameters wide_starts term_selection spectral_duffing spectral_yielding",
 }
 

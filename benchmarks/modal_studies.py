@@ -1,0 +1,86 @@
+"""Monte Carlo studies of `find_modes`, on the chain in tests/response_rig.py."""
+
+import sys
+
+import modal_peers as peers
+import numpy as np
+import response_rig as rig
+from error_studies import in_parallel
+from threadpoolctl import threadpool_limits
+
+import jaxsid as sid
+
+TESTS, ROUGH_TESTS = 200, 50
+_AT_ONCE = 10
+_SUBSPACES = {
+    "ring-downs": [("cov", 20), ("cov", 60), ("dat", 20), ("dat", 60)],
+    "ambient records": [("cov", 10), ("cov", 20), ("dat", 10), ("dat", 20)],
+}
+TRUTH = np.array(rig.true_modes()[:2])
+ROUGH = {
+    "responses with 5% noise on each value": lambda rng: rig.measured("proportional", rng),
+    "responses with 5% noise on the input": lambda rng: rig.measured("input", rng),
+    "forced records with noise that is strongly coloured": rig.coloured,
+    "ambient records of 200 cycles": lambda rng: rig.ambient(rng, cycles=200),
+    "ambient records whose level varies fivefold": lambda rng: rig.ambient(rng, gusts=True),
+}
+
+
+def _by_peers(kind, test):
+    if kind == "frequency responses":
+        found = peers.by_ema(test.frequencies, test.values[..., 0], rig.BAND)
+    else:
+        found = peers.by_ema(*peers.spectrum(test), rig.BAND) if kind == "ring-downs" else {}
+        for method, rows in _SUBSPACES[kind]:
+            found |= peers.by_oma(test, 10, method, rows)
+    return {name: peers.nearest(poles, TRUTH[0]) / TRUTH - 1 for name, poles in found.items()}
+
+
+def _trial(kind, seed):
+    """Whether the count is right; relative errors and scores; any warning; the peers' errors."""
+    test = (rig.TESTS | ROUGH)[kind](np.random.default_rng(seed))
+    modes = sid.find_modes(test, band=rig.BAND)
+    found = peers.nearest((modes.frequencies, modes.damping), TRUTH[0])
+    stated = peers.nearest((modes.frequencies, modes.damping_sigma), TRUTH[0])
+    stated[0] = peers.nearest((modes.frequencies, modes.frequency_sigma), TRUTH[0])[1]
+    warned = any(one.level == "warning" for one in modes.diagnostics)
+    theirs = _by_peers(kind, test) if kind in rig.TESTS else {}
+    return len(modes) == 5, found / TRUTH - 1, (found - TRUTH) / stated, warned, theirs
+
+
+def _trials(kind, first):
+    with threadpool_limits(1):
+        return [_trial(kind, seed) for seed in range(first, first + _AT_ONCE)]
+
+
+def _rms(errors):
+    """Of frequency and of damping, over all tests and modes."""
+    return np.sqrt(np.mean(np.square(errors), axis=(0, 2)))
+
+
+def _row(kind, count):
+    parts = in_parallel(_trials, [(kind, first) for first in range(0, count, _AT_ONCE)])
+    right, errors, scores, warned, theirs = zip(*(t for part in parts for t in part), strict=True)
+    covered = 100 * np.mean(np.abs(scores) < 1.96, axis=0)
+    cells = [f"{row.mean():.1f} ({row.min():.0f})" for row in covered]
+    row = [kind, f"{100 * np.mean(right):.1f}", *cells, f"{100 * np.mean(warned):.0f}"]
+    by_setting = {name: _rms([each[name] for each in theirs]) for name in theirs[0]}
+    for i, ours in enumerate(_rms(errors)) if by_setting else ():
+        best = min(by_setting, key=lambda name: np.nan_to_num(by_setting[name][i], nan=np.inf))
+        row.append(f"{ours / by_setting[best][i]:.2f} ({best})")
+    print(row, covered, np.mean(scores, axis=0), file=sys.stderr, flush=True)
+    return row
+
+
+_HEADER = ["test", "count right", "frequency covered", "damping covered", "warned"]
+
+
+def found_modes():
+    """200 tests each; 95% intervals, with the least covered mode in brackets; in per cent"""
+    ratios = [f"RMS error of {name}, times the best peer's" for name in ("frequency", "damping")]
+    return [_HEADER + ratios, *(_row(kind, TESTS) for kind in rig.TESTS)]
+
+
+def rough_tests():
+    """50 tests each, with noise or forces that are not as the fit first assumes"""
+    return [_HEADER, *(_row(kind, ROUGH_TESTS) for kind in ROUGH)]

@@ -1,0 +1,39 @@
+"""A forced response curve beside SciPy's sweep, and the model of the F-16."""
+
+import f16
+import nonlinear_rigs as rigs
+import numpy as np
+from measure import DATA, compared, timed
+
+import jaxsid as sid
+
+
+def response_curve():
+    """A Duffing oscillator's response at 200 points"""
+    model, f = sid.elements.oscillator("duffing"), np.linspace(*rigs.BAND, 100)
+    _, *ours = timed(lambda: sid.forced_response(model, rigs.TRUTH, rigs.BAND, {"f": rigs.FORCE}))
+    f = np.append(f, f[::-1])
+    settled, *long = timed(lambda: rigs.sweep(f, cycles=120, rtol=1e-9), 1)
+    swept, *short = timed(lambda: rigs.sweep(f, cycles=60, rtol=1e-7), 1)
+    within = np.mean(np.abs(swept / settled - 1) < 1e-4)
+    return compared(
+        "accuracy",
+        ("jaxsid", *ours, "within 1e-4 of the long sweep, away from the folds"),
+        ("SciPy, 120 cycles, tolerance 1e-9", *long, ""),
+        ("SciPy, 60 cycles, tolerance 1e-7", *short, f"{within:.0%} of points within 1e-4"),
+    )
+
+
+def f16_model():
+    """examples/f16.py: nine modes and six links"""
+
+    def trained():
+        levels = {level: f16.read(DATA / "f16", level) for level in f16.EXPECTED}
+        model, params = f16.build(f16.find_modes(levels[1]))
+        return model, f16.train(model, params, levels)
+
+    (model, fit), seconds, _ = timed(trained, 0)
+    scores = [f16.score(model, fit.params, f16.read(DATA / "f16", level)) for level in (2, 4, 6)]
+    cells = [f"{share:.1%}" for share in (*scores, np.mean(scores))]
+    header = ["parameters", "training [s]", "level 2", "level 4", "level 6", "score"]
+    return [header, [len(fit.names), f"{seconds:.0f}", *cells]]
