@@ -94,6 +94,7 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
     noise: Noise
     forces: Complex[np.ndarray, "point input"]  # as measured
     automatic: bool  # whether the harmonics are ours to choose
+    shifts_left: int = 4  # see `_within_folds`; two folds close together could call for no end
 
     @property
     def counts(self) -> np.ndarray:
@@ -177,7 +178,7 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
         Such a point's forces are shifted, until the fitted model reaches it with the true ones.
         """
         given, points = self.comparison, self.comparison.points
-        if not given.by_force:
+        if not given.by_force or not self.shifts_left:
             return self
         strict = points._replace(forces=self.forces, give=points.give / 100)
         gaps = np.log(np.abs(steady_motions(given.balance, unknowns, strict, True).factor))
@@ -185,7 +186,10 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
         shifts -= 1.5 * gaps + np.sign(gaps) * _MARGIN
         short = ((np.abs(gaps) > _MARGIN / 50) & (np.abs(shifts) < _MOST_SHIFT))[:, None]
         forces = np.where(short, self.forces * np.exp(shifts)[:, None], points.forces)
-        return self._with(points=points._replace(forces=forces)) if short.any() else self
+        shifted = self._with(points=points._replace(forces=forces))
+        return (
+            dataclasses.replace(shifted, shifts_left=self.shifts_left - 1) if short.any() else self
+        )
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         (both, grams), given = at.cache, self.comparison
