@@ -8,7 +8,7 @@ from error_studies import in_parallel
 
 import jaxsid as sid
 
-TESTS, FURTHER_TESTS = 200, 50
+TESTS, FURTHER_TESTS = 200, 30
 NOISES = {
     "even": "even",
     "proportional": "in proportion to each value",
@@ -30,25 +30,21 @@ def backbone_bands():
     return [header, *in_parallel(_decays, [(0.0,), (0.9,)])]
 
 
-def _count(noise):
-    return TESTS if noise == "even" else FURTHER_TESTS
-
-
-def _sines(half):
+def _sines(noise, seeds):
     model = sid.elements.oscillator("duffing")
-    return {
-        noise: [rigs.sine_trial(model, noise, seed) for seed in range(half, _count(noise), 2)]
-        for noise in NOISES
-    }
+    return [rigs.sine_trial(model, noise, seed) for seed in seeds]
+
+
+def _sine_row(noise):
+    count = TESTS if noise == "even" else FURTHER_TESTS
+    first, second = in_parallel(_sines, [(noise, range(half, count, 2)) for half in range(2)])
+    covered, warned = (100 * np.mean(each, axis=0) for each in zip(*first, *second, strict=True))
+    row = [NOISES[noise], count, f"{covered.mean():.1f}", f"{covered.min():.0f}", f"{warned:.0f}"]
+    print(row, covered, file=sys.stderr, flush=True)
+    return row
 
 
 def stepped_sines():
     """124 points through four jumps, from k3 = 0; 95% intervals of four parameters; per cent"""
-    halves, rows = in_parallel(_sines, [(0,), (1,)]), []
-    for noise, words in NOISES.items():
-        trials = halves[0][noise] + halves[1][noise]
-        covered, warned = (100 * np.mean(each, axis=0) for each in zip(*trials, strict=True))
-        print(noise, covered, file=sys.stderr)
-        figures = f"{covered.mean():.1f}", f"{covered.min():.0f}", f"{warned:.0f}"
-        rows.append([words, _count(noise), *figures])
-    return [["noise", "tests", "coverage", "of the least covered parameter", "warned"], *rows]
+    header = ["noise", "tests", "coverage", "of the least covered parameter", "warned"]
+    return [header, *map(_sine_row, NOISES)]
