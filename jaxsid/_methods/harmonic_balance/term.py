@@ -164,11 +164,15 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
         return self._within_folds(unknowns) if finer is self else finer, ()
 
     def _with_more_harmonics(self, unknowns: Vector, at: Quadratic, inflation: float) -> Self:
-        balance, (both, grams) = self.comparison.balance, at.cache
+        balance, grams = self.comparison.balance, at.cache[1]
         if not self.automatic or balance.harmonics not in _MORE_HARMONICS:
             return self
         finer = self._with(balance=balance.using(_MORE_HARMONICS[balance.harmonics]))
-        change = np.asarray(_misfit(finer.comparison, unknowns)) - both[..., -1]
+        # With the amplitudes held, no point can change its branch.
+        ours, theirs = (
+            _misfit(term.continuation(None)[0].comparison, unknowns) for term in (self, finer)
+        )
+        change = np.asarray(theirs - ours)
         level = np.maximum(self.noise.level(grams[:, -1, -1], self.counts), 100 * self.noise.floor)
         return finer if np.linalg.norm(change / level) > _NEGLIGIBLE * inflation else self
 
