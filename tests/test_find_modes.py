@@ -178,7 +178,7 @@ def test_the_chain_with_close_modes(kind):
     [
         (np.ones(100), {}, "Record"),
         ([], {}, "Record"),
-        (response(H[:, :1, :1], "a", "f"), {"band": (9, 3)}, "lower first"),
+        (response(H[:, :1, :1], "a", "f"), {"band": (9, 3)}, "two rising"),
         (response(H[:, :1, :1], "a", "f"), {"band": (100, 200)}, "holds 0"),
         (response(H[:, :1, :1], "a", "f"), {"count": 0}, "count"),
         (sid.Record(fs=10, outputs={"a": np.ones(500)}), {}, "no output that moves"),

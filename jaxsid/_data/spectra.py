@@ -42,9 +42,7 @@ def checked_band(band: Sequence[float]) -> tuple[float, float]:
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:
-        raise InputError(
-            f"`band` is {band!r}. Give two frequencies in Hz, the lower first, as in (0.5, 14)."
-        )
+        raise InputError(f"`band` is {band!r}. Give two rising frequencies in Hz, as in (0.5, 14).")
     return low, high
 
 

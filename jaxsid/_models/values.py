@@ -58,7 +58,9 @@ class Parametrized:
 
     def __post_init__(self) -> None:
         for name in self._values:
-            object.__setattr__(self, name, self._checked(getattr(self, name), name))
+            object.__setattr__(self, name, value := self._checked(getattr(self, name), name))
+            if isinstance(value, float):
+                self._check_sign(name, value)
 
     def _checked(self, value: Value, name: str) -> Value:
         if isinstance(value, str) or callable(value):
@@ -72,7 +74,6 @@ class Parametrized:
                 f"In {self!r}, `{name}` must be a number, a parameter's name or a function of "
                 "p. Bounds and priors go in `params`, under that name."
             )
-        self._check_sign(name, number)
         return number
 
     def __repr__(self) -> str:
