@@ -22,7 +22,7 @@ from jaxsid._types import Array, Matrix, SameArray, Unknowns, Vector
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _FEWEST_LINES = 10
-_UNEVEN = 1.3  # the factor by which that must change a variance, to be used
+_UNEVEN = 1.3  # the factor by which the local covariance must raise a variance, to be used
 _POOR = 0.1  # of a channel's RMS in the band, that its residual may be if it is not white
 
 

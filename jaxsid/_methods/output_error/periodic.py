@@ -52,9 +52,8 @@ def _first_steady(periods: np.ndarray) -> int:
         return len(periods) - 1
     changes = np.mean(np.diff(periods, axis=0) ** 2, axis=1)
     usual = np.median(changes[len(changes) // 2 :])
-    allowed = usual * (
-        1.2 + 8 / np.sqrt(periods.shape[1])
-    )  # beyond the chance scatter of a variance
+    # That lies beyond the chance scatter of a variance.
+    allowed = usual * (1.2 + 8 / np.sqrt(periods.shape[1]))
     return int(np.argmax(changes <= allowed))
 
 
