@@ -20,6 +20,7 @@ from jaxsid._optimize.batched import Descent
 from jaxsid._optimize.levenberg_marquardt import Limits
 from jaxsid._search.descent import Search, Solution, Step
 from jaxsid._search.parallel import Entrant, ParallelDescents, accepted_steps
+from jaxsid._uncertainty.bounds import greatest_variances
 from jaxsid._uncertainty.covariance import Uncertainty, satterthwaite
 from jaxsid._uncertainty.criteria import Allowance
 
@@ -85,6 +86,7 @@ class BatchSearch:
         inside = np.atleast_1d(
             np.all((optima > self.problem.lower) & (optima < self.problem.upper), axis=1)
         )
+        greatest = greatest_variances(self.problem.lower, self.problem.upper)
         judgements = self.batch.judge(loss, positions, optima, caches, inspections)
         for i, (position, judgement) in enumerate(zip(positions, judgements, strict=True)):
             stage = "refine" if self.steps[position] else "descent"
@@ -96,6 +98,8 @@ class BatchSearch:
                 yield from self._finished_alone(position, loss, stage)
             elif isinstance(judgement, BatchLoss):
                 _enqueue(queues, judgement, position)
+            elif (np.diag(judgement.covariance) > greatest).any():
+                yield from self._finished_alone(position, loss, stage)
             else:
                 solution = self._solution(position, float(descents.cost[i]), judgement)
                 yield Finished(position, solution, cache(partial(self._alone, position, loss)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -15,6 +15,7 @@ from jaxsid._objective.correction import Correction
 from jaxsid._objective.problem import Point, Problem
 from jaxsid._objective.term import Assessment, Scatter
 from jaxsid._types import Matrix, Vector
+from jaxsid._uncertainty.bounds import faint_precision, greatest_variances, within_bounds
 from jaxsid._views import Diagnostic, merged
 
 _AMPLE = 60  # values, from which the scatter of an estimated noise level is negligible
@@ -59,6 +60,10 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
     variance = problem.gather([part.variance for part in parts])
     prior = problem.priors.quadratic(point.z)[2]
     plain, undetermined, *_ = invert(prior + information, point.slope)
+    greatest, flat = greatest_variances(problem.lower, problem.upper), undetermined
+    if (faint := faint_precision(flat, greatest)).any():
+        prior = prior + faint
+        plain, undetermined, *_ = invert(prior + information, point.slope)
     covariance, correction = plain.copy(), None
     if not np.array_equal(information, variance):
         if np.isfinite(variance).all():
@@ -76,6 +81,8 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
     covariance = (covariance + covariance.T) / 2
     dof = _degrees_of_freedom(problem, parts, plain, covariance, prior)
     diagnostics = merged([part.diagnostics for part in parts])
+    limited = (np.diag(covariance) > greatest) & ~flat
+    covariance, plain = (within_bounds(matrix, greatest) for matrix in (covariance, plain))
     if any(part.estimated and sum(dof for _, dof in part.estimated) < 0.5 for part in parts):
         covariance = np.full_like(covariance, np.nan)
         message = (
@@ -86,13 +93,21 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
     for matrix in (covariance, plain) if undetermined.any() else ():
         matrix[undetermined, :] = matrix[:, undetermined] = np.nan
         matrix[undetermined, undetermined] = np.inf
-    diagnostics += _unidentifiable(problem, undetermined, np.diag(prior + information))
+    diagnostics += _unidentifiable(problem, flat, np.diag(prior - faint + information))
     diagnostics += _flagged(
         problem,
         problem.at_bound(point.z),
         "at_bound",
-        "At a bound: {}. The data may prefer a value beyond it, and the errors ignore the bound. "
-        "Widen it, or fix the parameter there.",
+        "At a bound: {}. The data may prefer a value beyond it, and its error is not one-sided. "
+        "Widen the bound, fix the parameter there, or use `sample`.",
+    )
+    diagnostics += _flagged(
+        problem,
+        limited,
+        "bounded_error",
+        "The bounds say more than the data about {}, so errors that rest on these hold only if the "
+        "bounds do. `sample` shows the whole of what is known.",
+        "note",
     )
     return Uncertainty(covariance, plain, dof, parts, diagnostics, correction)
 
@@ -148,9 +163,15 @@ def _unidentifiable(problem: Problem, which: np.ndarray, information: Vector) ->
     )
 
 
-def _flagged(problem: Problem, which: np.ndarray, code: str, message: str) -> list[Diagnostic]:
+def _flagged(
+    problem: Problem,
+    which: np.ndarray,
+    code: str,
+    message: str,
+    level: Literal["warning", "note"] = "warning",
+) -> list[Diagnostic]:
     if not which.any():
         return []
     owners, names, at = problem.parameters.owners, problem.names, np.flatnonzero(which)
     params = tuple(dict.fromkeys(owners[i] for i in at if i < len(owners)))
-    return [Diagnostic(code, params, message.format(listed((names[i] for i in at), 8)))]
+    return [Diagnostic(code, params, message.format(listed((names[i] for i in at), 8)), level)]

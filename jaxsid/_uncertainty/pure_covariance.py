@@ -10,6 +10,7 @@ from jaxsid._algebra import pure_inverse
 from jaxsid._objective.pure import Square
 from jaxsid._objective.pure_problem import PureProblem
 from jaxsid._types import Array, Scalar, Unknowns
+from jaxsid._uncertainty.bounds import faint_precision, within_bounds
 from jaxsid._uncertainty.covariance import for_estimated_weights
 
 
@@ -20,7 +21,8 @@ class Spread(NamedTuple):
     doubtful: Bool[Array, ""]
 
 
-def pure_spread(problem: PureProblem, z: Unknowns) -> Spread:
+def pure_spread(problem: PureProblem, z: Unknowns, greatest: Unknowns | None) -> Spread:
+    """`greatest` holds the variances that bounds allow, if there are any."""
     quadratics = problem.each(lambda term, x: term.quadratic(x), z)
     at, prior = problem.total(z, quadratics), problem.prior_curvature(z)
     inverse, _ = pure_inverse(at.curvature)
@@ -28,6 +30,11 @@ def pure_spread(problem: PureProblem, z: Unknowns) -> Spread:
     parts = problem.each(lambda term, *more: term.precision(*more), z, quadratics, blocks)
     information = problem.gather([part.information for part in parts])
     plain, undetermined = pure_inverse(prior + information)
+    flat = undetermined
+    faint: Scalar = 0.0
+    if greatest is not None:
+        faint = faint_precision(flat, greatest)
+        plain, undetermined = pure_inverse(prior + faint + information)
     if all(part.variance is None for part in parts):
         estimated = [part.estimated for part in parts]
         covariance = plain + for_estimated_weights(problem.indices, estimated, plain)
@@ -35,12 +42,13 @@ def pure_spread(problem: PureProblem, z: Unknowns) -> Spread:
         variance = problem.gather(
             [p.information if p.variance is None else p.variance for p in parts]
         )
-        covariance = plain @ variance @ plain
+        covariance = plain @ (variance + faint) @ plain
         if problem.priors.distributions:
             covariance, _ = pure_inverse(
-                prior + information @ pure_inverse(variance)[0] @ information
+                prior + faint + information @ pure_inverse(variance)[0] @ information
             )
-    doubtful = jnp.array([part.doubtful for part in parts]).any() | undetermined.any()
+    doubtful = jnp.array([part.doubtful for part in parts]).any() | flat.any()
+    covariance = covariance if greatest is None else within_bounds(covariance, greatest)
     return Spread(*with_undetermined(covariance, undetermined), at.cost, doubtful)
 
 
