@@ -4,6 +4,8 @@ from jaxsid import elements as elements
 from jaxsid import signal as signal
 from jaxsid._data.modes import Modes as Modes
 from jaxsid._data.reading import read as read
+from jaxsid._data.reading_matrices import MatrixFile as MatrixFile
+from jaxsid._data.reading_matrices import read_matrices as read_matrices
 from jaxsid._data.reading_modes import read_modes as read_modes
 from jaxsid._data.reading_responses import read_frequency_response as read_frequency_response
 from jaxsid._data.record import Record as Record

@@ -1,0 +1,96 @@
+"""The verb `read_matrices`."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from jaxsid._data.files import opened
+from jaxsid._data.formats import matrices as formats
+from jaxsid._data.formats.archives import OPENERS
+from jaxsid._data.formats.lines import find_encoding
+from jaxsid._errors import InputError, listed, unknown_name
+from jaxsid._types import FilePath, Sparse
+
+# Columns, rows, form and type, and then a name; or the length of such a record in binary.
+_OP4 = rb"( *-?\d+){4} *[A-Za-z]\w*|[\x18\x30]\0\0\0|\0\0\0[\x18\x30]"
+
+
+class _Missing(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MatrixFile(Mapping[str, Sparse]):
+    """The result of `read_matrices`: SciPy's sparse arrays, by name.
+
+    Attributes:
+        dofs: The names of the rows of the largest, for `elements.Matrices`.
+    """
+
+    dofs: tuple[str, ...]
+    _matrices: Mapping[str, Sparse]
+
+    def __getitem__(self, name: str) -> Sparse:
+        if name not in self._matrices:
+            raise _Missing(str(unknown_name(name, self._matrices, "matrix", "The file")))
+        return self._matrices[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._matrices)
+
+    def __len__(self) -> int:
+        return len(self._matrices)
+
+    def __repr__(self) -> str:
+        lines = [f"{k}: {v.shape[0]:,} rows, {v.nnz:,} entries" for k, v in self.items()]
+        return "\n".join([*lines, f"dofs: {listed(self.dofs, 6)}"])
+
+
+def read_matrices(path: FilePath) -> MatrixFile:
+    """Read the square matrices in a Matrix Market, MATLAB, Abaqus or Nastran OP4 file.
+
+    Abaqus's are called `"K"`, `"M"` and `"C"`, and its rows `"<node>.x"` to `"<node>.rz"`. A Matrix
+    Market file's has the file's name. Rows without names are called `"1"`, `"2"` and so on.
+    """
+    from scipy.sparse import csr_array
+
+    with opened(path, "matrices") as (file, kind):
+        found, dofs = _found(file, kind)
+        square = {k: csr_array(v) for k, v in found.items() if v.shape[0] == v.shape[1] > 1}
+        if not square:
+            raise InputError("It holds no square matrix. Export the assembled mass or stiffness.")
+        for name, matrix in square.items():
+            if not np.isfinite(matrix.data).all():
+                raise InputError(f"{name!r} has entries that are not finite. Export it again.")
+    size = max(matrix.shape[0] for matrix in square.values())
+    floats = {k: v if np.iscomplexobj(v) else v.astype(float) for k, v in square.items()}
+    return MatrixFile(dofs or tuple(str(row + 1) for row in range(size)), floats)
+
+
+def _found(file: Path, kind: str) -> formats.Found:
+    if kind == "MATLAB":
+        return formats.read_matlab(file)
+    if kind != "text" and kind not in OPENERS:
+        raise InputError(
+            f"Its format is {kind}. Give Matrix Market, MATLAB, Abaqus's matrix output or OP4."
+        )
+    with OPENERS.get(kind, open)(file, "rb") as stream:
+        head = stream.read(4096)
+        if kind == "text" and re.match(_OP4, head):
+            return formats.read_op4(file)
+        content = head + stream.read(formats.MOST_TEXT)
+        if stream.read(1):
+            raise InputError(f"It is over {formats.MOST_TEXT:,} bytes of text. Save it as MATLAB.")
+    text = re.sub(r"\r\n?", "\n", content.decode(find_encoding(head), "replace")).lstrip(
+        "\ufeff\n "
+    )
+    if not re.search(r"\n\s*\Z", text):
+        raise InputError(
+            "Its last line has no end, so it may be cut short. Copy it again; or if it is whole, "
+            "add a line break."
+        )
+    is_market = text[:14].lower() == "%%matrixmarket"
+    return (formats.read_market if is_market else formats.read_abaqus)(file, text)
