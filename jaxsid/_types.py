@@ -45,5 +45,7 @@ ParamDict: TypeAlias = dict[str, ParamValue]
 # A pair (low, high) for one parameter, or such a pair for each by name.
 Intervals: TypeAlias = Any
 
+Sparse: TypeAlias = Any  # one of SciPy's sparse arrays, which is imported only when needed
+
 Key: TypeAlias = PRNGKeyArray | int | None
 FilePath: TypeAlias = str | os.PathLike[str]

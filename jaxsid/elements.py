@@ -11,12 +11,12 @@ from jaxsid._structures.elements.joints import Dahl, Iwan, LuGre
 from jaxsid._structures.elements.linear import (
     Damper,
     Mass,
-    Matrices,
     ModalDamping,
     Rayleigh,
     Spring,
 )
 from jaxsid._structures.elements.loads import BaseAcceleration, Force
+from jaxsid._structures.elements.matrices import Matrices
 from jaxsid._structures.elements.nonlinear import (
     Clearance,
     Contact,

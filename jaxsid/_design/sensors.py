@@ -13,7 +13,8 @@ from jaxsid._algebra import invert
 from jaxsid._data.modes import Modes
 from jaxsid._design.plan import Guess
 from jaxsid._errors import InputError, unknown_name
-from jaxsid._structures.modes import modes
+from jaxsid._structures.modes import modes_at
+from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.structure import Structure
 from jaxsid._types import Array, Matrix, Unknowns, Vector
 
@@ -32,16 +33,24 @@ def modal_information(
             "The modes have no `frequency_sigma` or no `shape_sigma`, so their errors cannot be "
             "known. Give both, as in Modes(frequencies, frequency_sigma=0.01, shape_sigma=0.02)."
         )
+    known = dict.fromkeys([*structure.dofs, *structure.mechanics.layout.points])
     for dof in candidates:
-        if dof not in structure.dofs:
-            raise unknown_name(dof, structure.dofs, "degree of freedom", "The structure")
-    rigid = int((modes(structure, guess.by_name(guess.values)).frequencies == 0).sum())
+        if dof not in known:
+            raise unknown_name(dof, known, "degree of freedom", "The structure")
     wanted = np.flatnonzero(data.frequencies[data.frequencies != 0] > 0)  # NaN keeps a place
-    if rigid + wanted.max() >= structure.mechanics.n:
+    if structure.is_large:  # this basis has exact first derivatives, and no more are needed
+        structure.check_values(guess.by_name(guess.values))
+        anchor, reach = (
+            Anchor.of(guess.by_name, np.asarray(guess.values)),
+            Reach(0, wanted.max() + 1, False),
+        )
+        structure = structure.on_basis(build_basis(structure.mechanics, anchor, reach, 0))
+    rigid = int((modes_at(structure, guess.by_name(guess.values), None, ()).frequencies == 0).sum())
+    if rigid + wanted.max() >= structure.mechanics.resolved:
         raise InputError("The data have more modes than the structure has. Plan fewer.")
 
     def solve(z: Unknowns) -> tuple[tuple[Array, Array], Array]:
-        found = modes(structure, guess.by_name(z), count=rigid + int(wanted.max()) + 1)
+        found = modes_at(structure, guess.by_name(z), rigid + int(wanted.max()) + 1, candidates)
         shapes = jnp.stack([found.shapes[dof] for dof in candidates])[:, rigid + wanted]
         return (found.frequencies[rigid + wanted], shapes), shapes
 

@@ -15,12 +15,13 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._integrate import loops
-from jaxsid._integrate.grid import Grid, padded_length
+from jaxsid._integrate.grid import Grid, input_at, padded_length, split_row
 from jaxsid._integrate.segments import ABREAST, Passes, abreast, memory, on_cores, runs_abreast
 from jaxsid._integrate.sensitivities.forward import forward
 from jaxsid._integrate.sensitivities.rule import Moving, Slopes
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.dynamics import tangent_at_rest
+from jaxsid._models.slow_start import SHARES
 from jaxsid._progress import Progress
 from jaxsid._threads import spare_cores
 from jaxsid._trees import pytree, static
@@ -50,7 +51,17 @@ class Launch:
         if self.unknown:
             place = {state: free + i for i, state in enumerate(self.unknown)}
             x = jnp.stack([unknowns[place[i]] if i in place else x[i] for i in range(len(x))])
+        if self.settles:
+            t, h, cubic = split_row(row)
+            x = stepper.system.call(
+                "begin", t, h, x, jnp.stack([input_at(cubic, s) for s in SHARES])
+            )
         return stepper, stepper.start(x, row)
+
+    @property
+    def settles(self) -> bool:
+        """Whether the model sets some of its initial states itself."""
+        return "begin" in self.stepper.system.captured
 
     def with_halved_steps(self) -> "Launch":
         """For a stepper whose substeps are static."""

@@ -3,25 +3,30 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._data.bandwidth import bandwidth
 from jaxsid._data.record import Record, require_record, time_records
 from jaxsid._errors import InputError, positive_number
 from jaxsid._integrate.delays import on_record
 from jaxsid._integrate.grid import make_grid
 from jaxsid._integrate.newmark import Implicit, Newmark
 from jaxsid._integrate.run import Allowed, Launch, Run
-from jaxsid._integrate.solver import Solver, SolverLike, as_solver, make_stepper
+from jaxsid._integrate.solver import Solver, SolverLike, as_solver, make_stepper, steps_reduced
 from jaxsid._integrate.steppers import jump_advice
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Binder, Parameters
 from jaxsid._progress import Progress
-from jaxsid._types import Params
+from jaxsid._structures.reduction.accuracy import on_enough_shapes
+from jaxsid._structures.reduction.basis import Reach
+from jaxsid._structures.reduction.mechanics import ReducedMechanics
+from jaxsid._structures.structure import Structure
+from jaxsid._types import Array, Params
 
 _NOTHING = np.zeros(0)
 _FAR_TOO_LARGE = 30  # times a harmless error
@@ -69,6 +74,31 @@ def simulate_record(
     """`harmless` gives RMS errors that may stay, though they are above the stepper's tolerance."""
     if not is_traced(binder):
         model.check_values(binder(_NOTHING))
+    outputs = _reduced_outputs(model, record, binder, solver, harmless)
+    outputs = _outputs(model, record, binder, solver, harmless) if outputs is None else outputs
+    return record.replace(
+        outputs={name: outputs[:, i] for i, name in enumerate(model.outputs)}, sigma=None, source=""
+    )
+
+
+def _reduced_outputs(
+    model: Model, record: Record, binder: Binder, solver: Solver, harmless: Allowed | None
+) -> Array | None:
+    if not steps_reduced(model, solver) or is_traced((binder, record)):
+        return None
+    known = known_states(model, record)
+
+    def outputs(small: Structure) -> np.ndarray:
+        start = record.replace(x0=cast(ReducedMechanics, small.mechanics).projected_state(known))
+        return np.asarray(_outputs(small, start, binder, solver, harmless))
+
+    reach = Reach(bandwidth(input_columns(model, record), record.dt, noisy=False), modes=4)
+    return on_enough_shapes(model, binder(_NOTHING), reach, outputs, known)
+
+
+def _outputs(
+    model: Model, record: Record, binder: Binder, solver: Solver, harmless: Allowed | None
+) -> Array:
     model = on_record(model, record)
     known, inputs = known_states(model, record), input_columns(model, record)
     grid = make_grid(record, inputs)
@@ -78,14 +108,11 @@ def simulate_record(
         traced, stepper = True, make_stepper(model, binder, model.outputs, solver, grid, None)
     if traced and stepper.system.jumps and not stepper.locates_jumps:
         message = f"Derivatives of this simulation may be wrong. {jump_advice(stepper)}"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
     x0 = (jnp if is_traced(known) else np).asarray([known.get(n, 0.0) for n in model.states], float)
     run = Run.over(Launch(stepper, x0, ()), grid, len(model.outputs))
     by_point = run.traced_outputs(_NOTHING) if traced else _checked(run, solver, harmless)
-    outputs = run.grid.at_samples(by_point)
-    return record.replace(
-        outputs={name: outputs[:, i] for i, name in enumerate(model.outputs)}, sigma=None, source=""
-    )
+    return run.grid.at_samples(by_point)
 
 
 def choose_solver(
@@ -163,20 +190,20 @@ def _checked(run: Run, solver: Solver, harmless: Allowed | None) -> np.ndarray:
             "Either the model escapes to infinity, or it is stiff: try solver=diffrax.Kvaerno5(). "
             f"{solver.blame()}".rstrip(),
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     elif harmless is not None and excess > _FAR_TOO_LARGE:
         warnings.warn(
             f"With {run.stepper.describe()}, the simulation's own error may be much of its misfit. "
             "The response may be chaotic, or stiff.",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     elif harmless is None and excess * run.stepper.tolerance > 1e-3:
         warnings.warn(
             f"The simulation's error is still {excess * run.stepper.tolerance:.1%} of its RMS with "
             f"{run.stepper.describe()}. The response may be chaotic, or stiff.",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return np.where(finite, outputs, np.nan)

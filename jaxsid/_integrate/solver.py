@@ -31,7 +31,8 @@ from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Signature, Staged
 from jaxsid._structures.elements.loads import Force
 from jaxsid._structures.elements.waves import Morison
-from jaxsid._structures.structure import Structure, require_structure
+from jaxsid._structures.reduction.mechanics import ReducedMechanics
+from jaxsid._structures.structure import Structure, reducible, require_structure
 from jaxsid._types import Count, Params, Vector
 
 _STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval
@@ -125,6 +126,13 @@ def as_solver(solver: SolverLike) -> Solver:
     return solver if isinstance(solver, Solver) else Solver(solver)
 
 
+def steps_reduced(model: Model, solver: Solver) -> bool:
+    """Whether a reduced model is integrated in its place. Explicit steps could not follow one."""
+    if (structure := reducible(model)) is None or structure.delays:
+        return False
+    return not (structure.has_choice and (solver.method is not None or solver.is_adaptive))
+
+
 def _is_stiff(structure: Structure, p: Params, dt: float) -> bool:
     """From Gershgorin's bounds, which are close enough and cost nothing."""
     mechanics, n = structure.mechanics, structure.mechanics.n
@@ -145,15 +153,16 @@ def _structural_method(
 ) -> Integrator | type[Exponential] | None:
     """The default for a structure. `p` is None if values are traced."""
     mechanics, layout = structure.mechanics, structure.mechanics.layout
-    exponential = grid.interval is not None and mechanics.n <= _MOST_EXPONENTIAL
+    small = mechanics.n <= _MOST_EXPONENTIAL or isinstance(mechanics, ReducedMechanics)
+    exponential = grid.interval is not None and small
     if p is None and solver.substeps is None:  # only a method that needs no checking will do
         sampled = not layout.each(Morison) and all(
             part.input_names() for part in layout.each(Force)
         )
         if exponential and mechanics.is_linear and sampled and not mechanics.others:
             return Exponential
-        return diffrax.Kvaerno5() if layout.is_frame else None
-    if layout.is_frame or (p is not None and _is_stiff(structure, p, grid.record.dt)):
+        return diffrax.Kvaerno5() if mechanics.has_high_modes else None
+    if mechanics.has_high_modes or (p is not None and _is_stiff(structure, p, grid.record.dt)):
         return Exponential if exponential else Newmark()
     return None
 

@@ -15,6 +15,7 @@ from jaxsid._data.record import Record
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
+from jaxsid._models.slow_start import SHARES, slow_start
 from jaxsid._models.staging import Signature, Staged, stage
 from jaxsid._types import Array, Inputs, Outputs, Scalar, State, Unknowns, Vector
 
@@ -37,6 +38,9 @@ def dynamics(
     if model.has_limits:
         functions["trial"] = (lambda p, _, t, x, u: model.trial_rates(t, x, u, p), shapes)
         functions["admit"] = (lambda p, _, x: model.admissible_state(x, p), shapes[1:2])
+    if model.fast_states:
+        begin = [(), (), shapes[1], (len(SHARES), len(model.inputs))]
+        functions["begin"] = (lambda p, _, *given: slow_start(model, p, *given), begin)
     if more or model.has_functions:
         return stage({**functions, **(more or {})}, binder)
     traces = _TRACES.setdefault(model, {})
@@ -51,7 +55,7 @@ def fingerprint(model: Model, binder: Binder) -> Hashable:
     if not model.has_functions:
         return None
     with concretely():
-        system = dynamics(model, binder, model.outputs)
+        system = dynamics(model.outline(), binder, model.outputs)
     return system.programs, cache_key(system.captured)
 
 
@@ -90,8 +94,9 @@ def known_states(model: Model, record: Record) -> Mapping[str, Scalar]:
     x0 = record.x0
     if isinstance(x0, str):
         return dict.fromkeys(model.states, 0.0)
+    states = set(model.states)
     for name in x0:
-        if name not in model.states:
+        if name not in states:
             raise unknown_name(name, model.states, "state (named in `x0`)", "The model")
     return x0
 

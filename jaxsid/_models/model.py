@@ -22,12 +22,14 @@ Equations = Callable[[Scalar, State, Inputs, Params], PyTree]
 @internal(
     "delays",
     "has_limits",
+    "fast_states",
     "has_functions",
     "state_rates",
     "trial_rates",
     "admissible_state",
     "channel_values",
     "check_values",
+    "outline",
 )
 class Model:
     """An ordinary differential equation `dx/dt = rhs(t, x, u, p)` with named parts.
@@ -53,6 +55,7 @@ class Model:
     # `trial_rates`, which ignore them, and ends with `admissible_state`. Unlike rates that switch
     # off at a limit, that gives the right derivatives with respect to the limit.
     has_limits = False
+    fast_states: tuple[int, ...] = ()  # those whose initial values follow from the others'
     delays: Mapping[str, Value] = MappingProxyType({})
     has_functions = True  # of the user's, which may read anything
 
@@ -132,6 +135,10 @@ class Model:
 
     def check_values(self, p: Params) -> None:
         """Raise an error for concrete values that the model cannot take."""
+
+    def outline(self) -> Self:
+        """A model that calls all the same functions of the user's, and is quick to trace."""
+        return self
 
 
 def require_model(model: object) -> Model:

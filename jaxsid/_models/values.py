@@ -44,7 +44,9 @@ def holds_function(value: object) -> bool:
         value = [getattr(value, field.name) for field in fields(value)]
     elif isinstance(value, Mapping):
         value = list(value.values())
-    return any(map(holds_function, value)) if isinstance(value, list | tuple) else callable(value)
+    if isinstance(value, list | tuple):
+        return set(map(type, value)) != {str} and any(map(holds_function, value))
+    return callable(value)
 
 
 @contract

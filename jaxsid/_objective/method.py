@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
@@ -16,6 +16,7 @@ from jaxsid._internal import contract
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._objective.term import Term
+from jaxsid._structures.reduction.basis import Reach
 from jaxsid._types import Vector
 
 D = TypeVar("D", bound=DataSet)
@@ -57,6 +58,10 @@ class Method(ABC):
 
         It raises an `InputError` for data or a model that it cannot use.
         """
+
+    def reach(self, data: Any) -> Reach | None:
+        """What a reduced model must cover for these data; None if it needs a structure in full."""
+        return None
 
     @property
     def reads_values(self) -> str | None:

@@ -1,6 +1,7 @@
 """A problem: the sum of some terms and the priors, over one flat vector of unknowns, `z`."""
 
 import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -50,6 +51,46 @@ class Point(NamedTuple):
     slope: Float[np.ndarray, "constraint unknown"]
 
 
+class Reduction(ABC):
+    """The reduced models on which a problem stands for that of a large structure."""
+
+    @property
+    @abstractmethod
+    def is_complete(self) -> bool:
+        """Whether larger ones would be no better, at the values for which these were built."""
+
+    @property
+    @abstractmethod
+    def shapes(self) -> int:
+        """The size of the largest."""
+
+    @abstractmethod
+    def problem(self) -> "Problem":
+        """As it is before any refinement."""
+
+    @abstractmethod
+    def lean(self) -> "Problem | None":
+        """The problem on models that are much quicker and a little less exact, if there are any."""
+
+    @abstractmethod
+    def renewed(
+        self, z: Vector, x0: Sequence[Mapping[str, float]], enlarged: bool
+    ) -> tuple["Problem", Vector]:
+        """The problem on models built at `z`; and its unknowns for `z` and these states."""
+
+    @abstractmethod
+    def expanded(
+        self, x0: Sequence[Mapping[str, float]], fitted: Sequence[Mapping[str, float]]
+    ) -> list[dict[str, float]]:
+        """The structure's `fitted` initial states, moved to these values of the unknown ones."""
+
+    @abstractmethod
+    def in_full(
+        self, position: int, states: StateEstimates, unknown: Sequence[str], covariance: Matrix
+    ) -> StateEstimates:
+        """The structure's own initial states. `covariance` is that of the `unknown` ones."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     parameters: Parameters
@@ -62,6 +103,7 @@ class Problem:
     tether: tuple[Vector, Vector] | None = None  # a centre, and weights that hold `z` near it
     correction: Correction | None = None
     near_enough: float = 0.0  # errors from the optimum, if that is only the start of another search
+    reduction: Reduction | None = None
 
     @staticmethod
     def of(parameters: Parameters, terms: Sequence[Term]) -> "Problem":
@@ -280,13 +322,21 @@ class Problem:
         self, point: Point, covariance: Matrix | None = None
     ) -> list[StateEstimates]:
         covariance = np.zeros((len(point.z),) * 2) if covariance is None else covariance
-        each = zip(self.parts(point.z), self.indices, point.parts, strict=True)
-        return [
-            term.initial_states(unknowns, at, covariance[np.ix_(index, index)])
-            if isinstance(term, InitialStates)
-            else {}
-            for (term, unknowns), index, at in each
-        ]
+        found = []
+        for i, (term, unknowns) in enumerate(self.parts(point.z)):
+            block, states = covariance[np.ix_(self.indices[i], self.indices[i])], {}
+            if isinstance(term, InitialStates):
+                states = term.initial_states(unknowns, point.parts[i], block)
+            if self.reduction is not None:
+                own = slice(len(block) - len(term.own), None)
+                names = [unknown.name for unknown in term.own]
+                states = self.reduction.in_full(i, states, names, block[own, own])
+            found.append(states)
+        return found
+
+    def initial_values(self, point: Point) -> list[dict[str, float]]:
+        """The initial states without their errors."""
+        return [{name: x for name, (x, _) in x0.items()} for x0 in self.initial_states(point)]
 
     def adopt(self, z: Vector, x0: Sequence[Mapping[str, float]]) -> Vector:
         """This problem's unknowns, from the `z` and initial states of another method's fit."""

@@ -54,16 +54,17 @@ class Setup:
         return Parameters(self.params, len(self.data) if self.many else None)
 
     def tasks(self, model: Model, parameters: Parameters | None = None) -> list[Task]:
-        require_model(model)
-        parameters, tasks = parameters or self.parameters(), []
+        return self._tasks([require_model(model)] * len(self.data), parameters or self.parameters())
+
+    def _tasks(self, models: Sequence[Model], parameters: Parameters) -> list[Task]:
         if is_traced([entry.value for entry in parameters.entries]):
             raise InputError(
                 "A Fixed value is traced by jit, grad or vmap. Give it as the second argument of "
                 "an `estimator`, or make it a free parameter of an objective built outside."
             )
         priors = any(entry.prior is not None for entry in parameters.free)
-        records = time_records(self.data)
-        for i, data in enumerate(self.data):
+        records, tasks = time_records(self.data), []
+        for i, (model, data) in enumerate(zip(models, self.data, strict=True)):
             binder, start = parameters.binder(i), parameters.start[parameters.index(i)]
             model.check_values(binder(start))
             aligned = on_record(model, records[i]) if i in records else model
@@ -71,8 +72,12 @@ class Setup:
         return tasks
 
     def problem(self, model: Model) -> Problem:
+        return self.problem_of([require_model(model)] * len(self.data))
+
+    def problem_of(self, models: Sequence[Model]) -> Problem:
+        """With a model for each data set."""
         parameters = self.parameters()
-        pairs = zip(self.methods, self.tasks(model, parameters), strict=True)
+        pairs = zip(self.methods, self._tasks(models, parameters), strict=True)
         return Problem.of(parameters, [method.term(task) for method, task in pairs])
 
     def fallbacks(self, model: Model) -> Iterator[tuple[str, Problem]]:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxsid._structures.drawing import mode_panel
-from jaxsid._structures.modes import modes
-from jaxsid._structures.structure import Structure
+from jaxsid._structures.modes import modes_at
+from jaxsid._structures.structure import Structure, require_structure
 from jaxsid._types import FilePath, Params
 
 if TYPE_CHECKING:
@@ -19,7 +19,8 @@ def plot_modes(
     """Plot a structure in its lowest `count` modes, and save the figure to any `path` given."""
     from jaxsid._report.plots import draw
 
-    found, layout = modes(structure, params, count=count), structure.mechanics.layout
+    layout = require_structure(structure, "`plot_modes`").mechanics.layout
+    found = modes_at(structure, params, count, structure.dofs)
     shapes = np.array([found.shapes.get(dof or "", np.zeros(len(found))) for dof in layout.order])
     return draw(
         [

@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,10 @@ def _short(value: object) -> str:
         return "{" + ", ".join(f"{key!r}: {_short(item)}" for key, item in value.items()) + "}"
     if inspect.isfunction(value):
         return value.__name__
+    if isinstance(value, tuple | list) and len(value) > _MOST_LINES:
+        return f"({_short(value[0])}, ... {len(value):,} in all)"
+    if hasattr(value, "nnz"):
+        return f"sparse, {value.nnz:,} entries"
     return textwrap.shorten(repr(value), 200) if "0x" not in repr(value) else type(value).__name__
 
 
@@ -76,9 +81,9 @@ def _data(setup: Setup) -> Table:
     )
 
 
-def _listing(title: str, lines: list[str]) -> Table:
+def _listing(title: str, lines: Sequence[Any], shown: Callable[[Any], str] = str) -> Table:
     more = [f"... and {len(lines) - _MOST_LINES} more lines"] * (len(lines) > _MOST_LINES)
-    return Table((title,), tuple((line,) for line in [*lines[:_MOST_LINES], *more]))
+    return Table((title,), tuple((line,) for line in [*map(shown, lines[:_MOST_LINES]), *more]))
 
 
 def _sources(given: Sequence[Callable]) -> list[str]:
@@ -102,7 +107,7 @@ def _sources(given: Sequence[Callable]) -> list[str]:
 
 def _model(model: Model) -> Iterator[Table]:
     names = [
-        f"{kind}: {', '.join(getattr(model, kind)) or 'none'}"
+        f"{kind}: {', '.join(getattr(model, kind)[:_MOST_LINES]) or 'none'}"
         for kind in ("states", "inputs", "outputs")
     ]
     names += [f"delays: {_short(dict(model.delays))}"] * bool(model.delays)
@@ -110,8 +115,10 @@ def _model(model: Model) -> Iterator[Table]:
     if not isinstance(model, Structure):
         yield _listing("equations", _sources([f for f in (model.rhs, model.observe) if f]))
         return
-    yield _listing("parts", list(map(_short, model.elements)))
-    yield _listing("sensors", [f"{name}: {_short(part)}" for name, part in model.sensors.items()])
+    yield _listing("parts", model.elements, _short)
+    yield _listing(
+        "sensors", list(model.sensors), lambda name: f"{name}: {_short(model.sensors[name])}"
+    )
     fields = (getattr(part, f.name) for part in model.elements for f in dataclasses.fields(part))
     own = list(dict.fromkeys(filter(inspect.isfunction, fields)))
     yield _listing("functions", _sources(own))

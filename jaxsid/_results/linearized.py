@@ -1,5 +1,6 @@
 """The modes of a fitted model, linearised at rest, with their errors."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,9 @@ from jaxsid._models.staging import Staged
 from jaxsid._objective.setup import Setup
 from jaxsid._report.summary import estimate_cells
 from jaxsid._results.derived import carried_errors
-from jaxsid._structures.structure import Structure, without_friction
+from jaxsid._structures.reduction.basis import Anchor, TooManyShapes, build_basis
+from jaxsid._structures.reduction.mechanics import ReducedMechanics
+from jaxsid._structures.structure import Structure, reducible, without_friction
 from jaxsid._types import Array, Inputs, Matrix, Scalar, State, Unknowns, Vector
 from jaxsid._views import Table
 
@@ -62,9 +65,14 @@ def by_record(
     varies = any(entry.stacked for entry in parameters.entries)
     for i in positions or range(len(setup.data) if varies else 1):
         index, t = parameters.index(i), records[i].t[0] if i in records else 0.0
-        found.append(
-            linearize(model, parameters.binder(i), z[index], covariance[np.ix_(index, index)], t)
-        )
+        binder, block = parameters.binder(i), covariance[np.ix_(index, index)]
+        small = without_friction(model)
+        if (structure := reducible(small)) and (reach := setup.methods[i].reach(setup.data[i])):
+            anchor = Anchor.of(binder, z[index])
+            with contextlib.suppress(TooManyShapes):
+                reach = reach._replace(driven=True)
+                small = structure.on_basis(build_basis(structure.mechanics, anchor, reach, 0))
+        found.append(linearize(small, binder, z[index], block, t))
     values = [np.append(one.frequencies[0], one.damping[0]) for one in found]
     same = all(v.shape == values[0].shape and np.allclose(v, values[0], 1e-9, 0) for v in values)
     return found[:1] if same else found
@@ -104,7 +112,6 @@ def linearize(
     model: Model, binder: Binder, free: Vector, covariance: Matrix, t: float
 ) -> Linearized:
     """About the equilibrium without inputs that is nearest to zero, or else about zero."""
-    model = without_friction(model)
     system, rest = dynamics(model, binder, model.outputs), np.zeros(len(model.states))
 
     def at(x: Vector, dfree: Vector = 0 * free, dx: Vector = rest) -> list[np.ndarray]:
@@ -116,6 +123,9 @@ def linearize(
     x = rest if balanced is None else balanced
     a = at(x)[1]
     values, left, right = _ringing(a)
+    if isinstance(model, Structure) and isinstance(model.mechanics, ReducedMechanics):
+        kept = np.abs(values) ** 2 < model.mechanics.basis.ceiling
+        values, left, right = values[kept], left[kept], right[:, kept]
     shares = np.zeros((len(values), len(free)), complex)  # the slopes of their logarithms
     for j, move in enumerate(np.eye(len(free)) if len(values) else ()):
         _, _, push, change = at(x, move)
@@ -168,12 +178,13 @@ def _ringing(a: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _shapes(model: Model, a: Matrix, vectors: np.ndarray) -> dict[str, np.ndarray]:
     """Of unit length, at the displacements: the states whose rate is another state."""
     displacements = np.flatnonzero(((a == 1).sum(1) == 1) & ((a != 0).sum(1) == 1))
+    names, shapes = [model.states[i] for i in displacements], vectors[displacements]
     if isinstance(model, Structure):
-        displacements = np.arange(model.mechanics.n)
-    shapes = vectors[displacements]
+        names = model.mechanics.layout.massed
+        shapes = np.asarray(model.mechanics.in_full(vectors[: model.mechanics.n]))[: len(names)]
     if not shapes.size:
         return {}
     largest = shapes[np.abs(shapes).argmax(0), np.arange(shapes.shape[1])]
     shapes = (shapes * largest.conj()).real
     shapes /= np.linalg.norm(shapes, axis=0) + 1e-300
-    return {model.states[i]: shape for i, shape in zip(displacements, shapes, strict=True)}
+    return dict(zip(names, shapes, strict=True))

@@ -3,9 +3,11 @@
 from jaxsid._errors import InputError, one_of, whole_number
 from jaxsid._models.model import Model
 from jaxsid._objective.problem import Problem
+from jaxsid._objective.reduction import problem_for
 from jaxsid._objective.setup import Setup
 from jaxsid._optimize.choice import OptimizerLike, choose_optimizer
 from jaxsid._search.descent import NotFinite, Result, Search, Step
+from jaxsid._search.renewal import renewed, with_initial_states
 from jaxsid._search.rescue import candidates
 
 MOST_UNKNOWNS = 5000
@@ -28,10 +30,16 @@ def search_for(
     tries = max(method.rescue_starts for method in setup.methods)
     if rescue is None:
         rescue = optimizer is None and max_iterations is None and tries > 0
-    problem = setup.problem(model)
+    problem = problem_for(model, setup)
     _require_enough_data(problem)
     fallbacks = setup.fallbacks(model)
+    if problem.reduction:
+        problem, fallbacks = with_initial_states(problem), iter(())
     found = candidates(search, problem, fallbacks, rescue * max(tries, 2), starts)
+    if problem.reduction and rescue and starts == 1:
+        found = renewed(search, candidates(search, problem, fallbacks, 0, 1), found)
+    elif problem.reduction:
+        found = renewed(search, found, None)
     try:
         with problem.sharing_cores():
             result = search.run(found)

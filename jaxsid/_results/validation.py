@@ -12,6 +12,7 @@ from jaxsid._integrate.simulate import simulate_record
 from jaxsid._models.dynamics import known_states, measured_channels
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
+from jaxsid._objective.reduction import problem_for
 from jaxsid._objective.setup import Setup
 from jaxsid._report.text import format_table
 from jaxsid._residuals.display import record_panels
@@ -69,7 +70,8 @@ def validate(
     if len(x0) < len(model.states) or any(isinstance(spec, Param) for spec in params.values()):
         first = record[:skip] if skip else record
         measured = sum((~np.isnan(y)).sum() for y in first.outputs.values())
-        problem = Setup.of(first if measured else record, params, None, setup.solver).problem(model)
+        start = Setup.of(first if measured else record, params, None, setup.solver)
+        problem = problem_for(model, start)
         if measured < len(problem.start):
             raise InputError(
                 f"The first {skip} samples cannot set {len(problem.start)} unknown initial states "
@@ -77,9 +79,9 @@ def validate(
             )
         search = Search(limit=_STEPS, needs_errors=False)
         with problem.sharing_cores():
-            z = search.run(candidates(search, problem, iter(()), 1, 1, particular=False)).point.z
-        params = problem.parameters.results(z)
-        x0 = x0 | problem.named(z).get("x0", [{}])[0]
+            result = search.run(candidates(search, problem, iter(()), 1, 1, particular=False))
+        params = problem.parameters.results(result.point.z)
+        x0 = result.problem.initial_values(result.point)[0]
     else:
         params = Parameters(params).results(np.zeros(0))
     binder, harmless = Parameters(params, fix=True).binder(0), _harmless(model, record, skip)

@@ -202,8 +202,7 @@ def _assisted(search: Search, problem: Problem, fallback: Problem, name: str) ->
     outcome = search.descend(fallback, fallback.start, name, _TRIAL, partial=True)
     if outcome is None:
         return None
-    states = fallback.initial_states(outcome.point)
-    return problem.adopt(outcome.point.z, [{k: v for k, (v, _) in x0.items()} for x0 in states])
+    return problem.adopt(outcome.point.z, fallback.initial_values(outcome.point))
 
 
 def _scattered(problem: Problem) -> Iterator[np.ndarray]:

@@ -1,5 +1,7 @@
 """A structure and one of its mode shapes, as lines."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -8,6 +10,31 @@ from jaxsid._structures.layout import Layout
 from jaxsid._views import Line, Panel
 
 _SWING = 0.12  # of a frame's size
+_MOST_CURVED, _MOST_DRAWN = 500, 5000  # beams
+
+
+def _members(layout: Layout, beams: Sequence[Beam], shape: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points along them and their displacements, with NaN between one and the next."""
+    shares, spots, moves = np.linspace(0, 1, 9 if len(beams) <= _MOST_CURVED else 2), [], []
+    for beam in beams[:: 1 + len(beams) // _MOST_DRAWN]:
+        ends = shape[[layout.index[dof] for dof in beam.acts_on()]]
+        a, b = np.array(layout.nodes[beam.a]), np.array(layout.nodes[beam.b])
+        spots += [*(a + s * (b - a) for s in shares), [np.nan] * 2]
+        moves += [*(beam.shape_functions(layout.nodes, s) @ ends for s in shares), [np.nan] * 2]
+    return np.array(spots), np.array(moves)
+
+
+def sensor_panel(
+    title: str, names: Sequence[str], model: np.ndarray, measured: np.ndarray
+) -> Panel:
+    """For a structure that has no geometry, and too many degrees of freedom to show."""
+    places = np.arange(1.0, len(names) + 1)
+    lines = (Line("model", places, model, "model"), Line("measured", places, measured, "data"))
+    return Panel(title, f"sensor ({_span(names)})", "shape", lines)
+
+
+def _span(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= 8 else f"{names[0]} to {names[-1]}"
 
 
 def mode_panel(
@@ -24,17 +51,8 @@ def mode_panel(
         lines += [Line("measured", places, measured[rows], "data")] * bool(
             np.isfinite(measured).any()
         )
-        names = (
-            ", ".join(layout.dofs) if layout.free <= 8 else f"{layout.dofs[0]} to {layout.dofs[-1]}"
-        )
-        return Panel(title, f"degree of freedom ({names})", "shape", tuple(lines))
-    shares, spots, moves = np.linspace(0, 1, 9), [], []
-    for beam in beams:
-        ends = shape[[layout.index[dof] for dof in beam.acts_on()]]
-        a, b = np.array(layout.nodes[beam.a]), np.array(layout.nodes[beam.b])
-        spots += [*(a + s * (b - a) for s in shares), [np.nan] * 2]
-        moves += [*(beam.shape_functions(layout.nodes, s) @ ends for s in shares), [np.nan] * 2]
-    rest, moved = np.array(spots), np.array(moves)
+        return Panel(title, f"degree of freedom ({_span(layout.dofs)})", "shape", tuple(lines))
+    rest, moved = _members(layout, beams, shape)
     size = (np.nanmax(rest, axis=0) - np.nanmin(rest, axis=0)).max()
     scale = _SWING * size / (np.nanmax(np.abs(moved)) or 1)
     lines = [Line("at rest", *rest.T, "guide"), Line("model", *(rest + scale * moved).T, "model")]  # type: ignore[call-arg]

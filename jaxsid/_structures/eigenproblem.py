@@ -13,7 +13,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxsid._algebra import epsilon
-from jaxsid._structures.layout import Layout
 from jaxsid._structures.operators import Operator
 from jaxsid._types import Array, Scalar
 
@@ -33,9 +32,11 @@ class Basis(NamedTuple):
         return gap <= epsilon() ** 0.5 * values / (values + self.shift) + 1e3 * epsilon()
 
 
-def solve(mass: Operator, stiffness: Operator, layout: Layout) -> Basis:
-    """Inverting the stiffness, not the mass, admits massless degrees of freedom."""
-    n, free = len(layout.massed), layout.free
+def solve(mass: Operator, stiffness: Operator, n: int, free: int) -> Basis:
+    """The first `free` rows can move, and the first `n` have mass.
+
+    Inverting the stiffness, not the mass, admits those without.
+    """
     m, k = (jax.lax.stop_gradient(jnp.asarray(a.dense())[:free, :free]) for a in (mass, stiffness))
     usable = (jnp.diag(m) > 0) & (jnp.diag(k) > 0)
     ratios = jnp.where(usable, jnp.diag(k) / jnp.where(usable, jnp.diag(m), 1), jnp.inf)

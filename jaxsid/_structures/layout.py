@@ -8,10 +8,11 @@ from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._models.values import Value, is_constant
 from jaxsid._structures.elements.base import Dof, Element, MatrixElement, Piece
 from jaxsid._structures.elements.frames import AXES, Beam, Node, Support
-from jaxsid._structures.elements.linear import Mass, Matrices, Spring
+from jaxsid._structures.elements.linear import Mass, Spring
+from jaxsid._structures.elements.matrices import Matrices
 from jaxsid._structures.elements.points import Point
 
-MOST_DOFS = 6000  # matrices are dense
+MOST_DOFS = 200_000
 
 E = TypeVar("E", bound=Element)
 
@@ -21,6 +22,7 @@ class Layout:
 
     def __init__(self, elements: Sequence[Element]) -> None:
         self.elements = elements
+        self._kinds: dict[type, list] = {}
         self.nodes: dict[str, tuple[float, float]] = {}
         for node in self.each(Node):
             if node.name in self.nodes:
@@ -34,6 +36,7 @@ class Layout:
                     f"In {support!r}: {unknown_name(support.node, self.nodes, 'node', 'the frame')}"
                 )
             held |= dict.fromkeys(f"{support.node}.{axis}" for axis in support.fixed)
+        held |= dict.fromkeys(dof for part in self.each(Matrices) for dof in part.held())
         self.pieces: list[Piece] = [
             piece
             for element in self.each(MatrixElement)
@@ -43,8 +46,8 @@ class Layout:
         self.dofs = [dof for dof in self._declared() if dof not in held]
         if len(self.dofs) > MOST_DOFS:
             raise InputError(
-                f"The structure has {len(self.dofs)} degrees of freedom, over the limit of "
-                f"{MOST_DOFS}. Use a coarser mesh, or a reduced model through Matrices."
+                f"The structure has {len(self.dofs):,} degrees of freedom, over the limit of "
+                f"{MOST_DOFS:,}. Use a coarser mesh, or a reduced model through Matrices."
             )
         massed = self.beneath(dof for p in self.pieces if p.matrix == "M" for dof in p.weights)
         massed |= {dof for part in self.each(Matrices) for dof in part.massed()}
@@ -55,7 +58,8 @@ class Layout:
         self.index = {dof: i for i, dof in enumerate(self.order)}
         self._check_points()
         for element in elements:
-            if not (isinstance(element, Mass) and element.dof in self.nodes):
+            on_node = isinstance(element, Mass) and element.dof in self.nodes
+            if not (on_node or isinstance(element, Matrices)):
                 self.require_known(element)
         if not self.massed:
             raise InputError(
@@ -63,7 +67,9 @@ class Layout:
             )
 
     def each(self, kind: type[E]) -> list[E]:
-        return [element for element in self.elements if isinstance(element, kind)]
+        if kind not in self._kinds:
+            self._kinds[kind] = [element for element in self.elements if isinstance(element, kind)]
+        return self._kinds[kind]
 
     def weights(self, name: Dof) -> Mapping[Dof, Value]:
         """A point or a degree of freedom, as a sum of degrees of freedom."""
@@ -87,10 +93,12 @@ class Layout:
         """Masses, nodes and matrices declare them; so do two springs that meet at a joint."""
         dofs = [f"{node}.{axis}" for node in self.nodes for axis in AXES]
         springs = Counter(dof for spring in self.each(Spring) for dof in spring.acts_on())
-        own = {*dofs, *(dof for part in self.each(Matrices) for dof in part.dofs)}
+        unseen = {part.dofs for part in self.each(Matrices)}  # many may share their names
+        own = set(dofs).union(*unseen)
         for element in self.elements:
             if isinstance(element, Matrices):
-                dofs += element.dofs
+                dofs += element.dofs if element.dofs in unseen else ()
+                unseen.discard(element.dofs)
             elif isinstance(element, Mass) and element.dof not in self.nodes:
                 if not isinstance(element.dof, str):
                     raise InputError(f"{element!r} needs a string to name its degree of freedom.")
@@ -117,4 +125,4 @@ class Layout:
     @property
     def is_frame(self) -> bool:
         """Whether it has beams or imported matrices, which usually bring very high modes."""
-        return any(isinstance(element, Beam | Matrices) for element in self.elements)
+        return bool(self.each(Beam) or self.each(Matrices))

@@ -17,7 +17,8 @@ from jaxsid._structures.elements.linear import ModalDamping, Rayleigh
 from jaxsid._structures.elements.loads import BaseAcceleration, scaled
 from jaxsid._structures.elements.sensors import Sensor
 from jaxsid._structures.layout import Layout
-from jaxsid._structures.operators import Assembler
+from jaxsid._structures.operators import Assemblers, Operator
+from jaxsid._structures.sparse import SparseMatrices
 from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, State
 
 _FEW = 24  # up to this many masses, summing forces link by link beats dense matrices
@@ -26,10 +27,18 @@ _FEW = 24  # up to this many masses, summing forces link by link beats dense mat
 class Mechanics:
     """The state is the displacements with mass, their velocities, and then the other states."""
 
-    def __init__(self, layout: Layout, sensors: Mapping[str, Sensor]) -> None:
-        self.layout, self.sensors, self.n = layout, sensors, len(layout.massed)
-        self.mass, self.damping, self.stiffness = (Assembler(layout, kind) for kind in "MCK")
-        self.stiffness_at_rest = Assembler(layout, "K", at_rest=True)
+    def __init__(
+        self, layout: Layout, sensors: Mapping[str, Sensor], coordinates: Sequence[str] = ()
+    ) -> None:
+        """The `coordinates` are the degrees of freedom with mass, unless they are named."""
+        coordinates = coordinates or layout.massed
+        self.layout, self.sensors, self.n = layout, sensors, len(coordinates)
+        self.free = layout.free  # the coordinates, and those without mass
+        self.resolved = self.n  # how many of its lowest modes are the structure's own
+        self.kept: int | None = None  # if set, a fit to modes condenses all other coordinates
+        self.has_high_modes = layout.is_frame
+        self.assemblers = Assemblers(layout)
+        self.sparse = SparseMatrices(self.assemblers)
         self.links, self.bases = layout.each(Hysteretic), layout.each(BaseAcceleration)
         self.inputs = tuple(
             dict.fromkeys(
@@ -43,32 +52,80 @@ class Mechanics:
         self.others += [
             f"{base.source}.{part}" for base in self.bases * self.tracks_base for part in "qv"
         ]
-        self.states = [*layout.massed, *(f"{dof}.v" for dof in layout.massed), *self.others]
+        self.states = [*coordinates, *(f"{name}.v" for name in coordinates), *self.others]
         self.is_linear = all(part.is_linear for part in layout.each(ForceElement))
-        on_points = any(layout.points.keys() & piece.weights.keys() for piece in layout.pieces)
         self.by_links = self.n <= _FEW and not (
-            layout.is_frame or layout.massless or layout.each(ModalDamping) or on_points
+            layout.is_frame
+            or layout.massless
+            or layout.each(ModalDamping)
+            or any(layout.points.keys() & piece.weights.keys() for piece in layout.pieces)
         )
+
+    @property
+    def mass(self) -> Callable[[Params], Operator]:
+        return self.assemblers.mass
+
+    @property
+    def damping(self) -> Callable[[Params], Operator]:
+        return self.assemblers.damping
+
+    @property
+    def stiffness(self) -> Callable[[Params], Operator]:
+        return self.assemblers.stiffness
+
+    @property
+    def stiffness_at_rest(self) -> Callable[[Params], Operator]:
+        return self.assemblers.stiffness_at_rest
+
+    @cached_property
+    def base_shifts(self) -> Float[np.ndarray, "dof base"]:
+        """How far each degree of freedom moves with a unit shift of each base."""
+        order = self.layout.order
+        shifts = [[dof is not None and base.moves(dof) for dof in order] for base in self.bases]
+        return np.reshape(shifts, (len(self.bases), len(order))).T.astype(float)
+
+    def in_full(self, vectors: Float[Array, "dof column"]) -> Float[Array, "dof column"]:
+        """The operators' vectors, at the layout's degrees of freedom."""
+        return vectors
+
+    def ends_of(self, sensor: Sensor, p: Params) -> dict[Dof, Scalar]:
+        gain = evaluate(sensor.gain, p)
+        return {sensor.relative_to: -gain, sensor.dof: gain}
+
+    def entries(
+        self, ends: Sequence[Mapping[Dof, Scalar]], p: Params
+    ) -> tuple[np.ndarray, np.ndarray, list[Scalar]]:
+        """For each term of these weighted sums: its sum, its degree of freedom and its weight."""
+        sums, positions = [], []
+        weights: list[Scalar] = []
+        for i, terms in enumerate(ends):
+            for end, sign in terms.items():
+                for dof, weight in self.layout.weights(end).items():
+                    sums.append(i)
+                    positions.append(self.layout.index[dof])
+                    weights.append(sign * evaluate(weight, p))
+        return np.array(sums, int), np.array(positions, int), weights
+
+    def weighted_rows(
+        self, ends: Sequence[Mapping[Dof, Scalar]], p: Params
+    ) -> Float[Array, "sum dof"]:
+        sums, positions, weights = self.entries(ends, p)
+        matrix = jnp.zeros((len(ends), len(self.layout.order)))
+        return matrix.at[sums, positions].add(jnp.asarray(weights, float))
+
+    def ends_named(self, names: Sequence[str], p: Params) -> list[dict[Dof, Scalar]]:
+        """Of degrees of freedom, points or sensors."""
+        layout = self.layout
+        return [
+            {name: 1.0}
+            if name in layout.index or name in layout.points
+            else self.ends_of(self.sensors[name], p)
+            for name in names
+        ]
 
     def readings(self, names: Sequence[str], p: Params) -> Float[Array, "name dof"]:
         """What degrees of freedom, points or sensors read of a displacement."""
-        layout, entries = self.layout, []
-        for i, name in enumerate(names):
-            ends: dict[Dof, Scalar] = {name: 1.0}
-            if name not in layout.index and name not in layout.points:
-                sensor = self.sensors[name]
-                gain = evaluate(sensor.gain, p)
-                ends = {sensor.relative_to: -gain, sensor.dof: gain}
-            for end, sign in ends.items():
-                entries += [
-                    (i, layout.index[dof], sign * evaluate(weight, p))
-                    for dof, weight in layout.weights(end).items()
-                ]
-        matrix = jnp.zeros((len(names), len(layout.order)))
-        if not entries:
-            return matrix
-        rows, columns, values = zip(*entries, strict=True)
-        return matrix.at[np.array(rows), np.array(columns)].add(jnp.asarray(values, float))
+        return self.weighted_rows(self.ends_named(names, p), p)
 
     def damping_ratios(
         self, p: Params, shapes: Float[Array, "dof mode"], squares: Array, ranks: Array
@@ -86,12 +143,8 @@ class Mechanics:
 
     @property
     def is_damped(self) -> bool:
-        parts = (
-            self.damping.pieces,
-            self.damping.matrices,
-            *map(self.layout.each, (Rayleigh, ModalDamping)),
-        )
-        return any(parts)
+        dampers, each = self.assemblers.damping, self.layout.each
+        return any((dampers.pieces, dampers.matrices, each(Rayleigh), each(ModalDamping)))
 
     def at(self, p: Params) -> "Equations":
         return Equations(self, p)
@@ -106,7 +159,7 @@ class Equations:
     @cached_property
     def condensed(self) -> tuple[Array, Array, Array]:
         """The stiffness; how massless points follow the rest; and their own flexibility."""
-        n, free = self.n, self.layout.free
+        n, free = self.n, self.mechanics.free
         k = jnp.asarray(self.mechanics.stiffness(self.p).dense())[:free, :free]
         if n == free:
             return k, jnp.zeros((0, n)), jnp.zeros((0, 0))
@@ -132,7 +185,7 @@ class Equations:
         return m, c, k
 
     def _modal_damping(self, ratios: Array, m: Array) -> Float[Array, "mass mass"]:
-        n, free = self.n, self.layout.free
+        n, free = self.n, self.mechanics.free
         mass, stiffness = self.mechanics.mass(self.p), self.mechanics.stiffness_at_rest(self.p)
         k = jnp.asarray(stiffness.dense())[:free, :free]
         k = k[:n, :n] + k[:n, n:] @ self.condensed[1]
@@ -140,7 +193,7 @@ class Equations:
         scaled_k = solve_triangular(factor, solve_triangular(factor, k, lower=True).T, lower=True)
         c = 2 * ratios[-1] * factor @ eigenproblem.square_root(scaled_k) @ factor.T
         if count := len(ratios) - 1:
-            basis = eigenproblem.solve(mass, stiffness, self.layout)
+            basis = eigenproblem.solve(mass, stiffness, n, free)
             low = basis.values[:count]
             values, shapes = eigenproblem.follow(
                 basis, basis.vectors[:, :count], low, mass, stiffness, 2
@@ -165,17 +218,22 @@ class Equations:
 
         return cache(of_either) if self.layout.points else of_dof
 
+    def coordinate(self, x: State, first: int, dof: Dof) -> Scalar:
+        """The displacement if `first` is 0, and the velocity if it is `n`."""
+        return x[first + i] if (i := self.layout.index[dof]) < self.n else 0.0
+
     def motion(self, t: Scalar, x: State, u: Inputs) -> Motion:
-        n, index = self.n, self.layout.index
+        n = self.n
 
         def reader(first: int) -> Callable[[Dof], Scalar]:
-            return self._on_points(lambda dof: x[first + index[dof]] if index[dof] < n else 0.0)
+            return self._on_points(partial(self.coordinate, x, first))
 
         z = {name: x[2 * n + i] for i, name in enumerate(self.mechanics.others)}
         inputs = {name: u[i] for i, name in enumerate(self.mechanics.inputs)}
         return Motion(t, reader(0), reader(n), z, inputs, self.p)
 
-    def _forces(self, motion: Motion) -> dict[int, list[Scalar]]:
+    def forces(self, motion: Motion) -> dict[int, list[Scalar]]:
+        """Those on each free degree of freedom, by its place in the layout."""
         layout = self.layout
         acting: dict[Dof, list[Scalar]] = {}
         for element in layout.each(ForceElement):
@@ -191,7 +249,7 @@ class Equations:
 
     def _spread(self, motion: Motion, onto: Array) -> Array:
         """`onto @ forces`, touching only the columns where a force acts."""
-        forces = self._forces(motion)
+        forces = self.forces(motion)
         if not forces:
             return jnp.zeros(len(onto))
         acting = jnp.stack([jnp.asarray(reduce(add, parts), float) for parts in forces.values()])
@@ -200,8 +258,7 @@ class Equations:
     def load(self, motion: Motion, through: Array) -> Array:
         """`through @ load`. The product is formed first, so that it stays out of the time loop."""
         load = self._spread(motion, jnp.hstack([through, through @ self.condensed[1].T]))
-        for base in self.mechanics.bases:
-            moved = np.array([base.moves(dof) for dof in self.layout.order])
+        for base, moved in zip(self.mechanics.bases, self.mechanics.base_shifts.T, strict=True):
             load = load - (through @ (self._whole_mass[: self.n] @ moved)) * base.acceleration(
                 motion
             )
@@ -211,7 +268,7 @@ class Equations:
         return reduce(mul, [evaluate(factor, self.p) for factor in piece.factors], piece.scale)
 
     def _accelerations_by_links(self, motion: Motion) -> list[Scalar]:
-        index, forces = self.layout.index, self._forces(motion)
+        index, forces = self.layout.index, self.forces(motion)
         rayleigh = self.layout.each(Rayleigh)
         shares = {
             kind: [

@@ -1,21 +1,57 @@
 """A structure's mass, damping and stiffness, as sums of rank-one pieces and dense blocks."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._errors import InputError
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Piece
 from jaxsid._structures.elements.hysteretic import Hysteretic
-from jaxsid._structures.elements.linear import Matrices
+from jaxsid._structures.elements.matrices import Matrices
 from jaxsid._structures.layout import Layout
 from jaxsid._types import Array, Params
 
+MOST_IN_FULL = 6000  # degrees of freedom; without reduction the matrices are dense
 
-class Operator(NamedTuple):
+
+class Operator(Protocol):
+    """A mass, damping or stiffness matrix."""
+
+    @property
+    def size(self) -> int: ...
+
+    def dense(self) -> Float[Array, "dof dof"]: ...
+
+    def apply(self, x: Float[Array, "dof column"]) -> Float[Array, "dof column"]: ...
+
+    def energy(self, x: Float[Array, "dof column"]) -> Float[Array, " column"]: ...
+
+
+class Dense(NamedTuple):
+    """A small matrix."""
+
+    matrix: Float[Array, "shape shape"]
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def dense(self) -> Float[Array, "shape shape"]:
+        return self.matrix
+
+    def apply(self, x: Float[Array, "shape column"]) -> Float[Array, "shape column"]:
+        return self.matrix @ x
+
+    def energy(self, x: Float[Array, "shape column"]) -> Float[Array, " column"]:
+        return (x * self.apply(x)).sum(0)
+
+
+class Assembled(NamedTuple):
     """A matrix over all degrees of freedom, the held ones and the ground included."""
 
     size: int
@@ -102,7 +138,8 @@ class Assembler:
             return value, -1
         return 1.0, self.values.setdefault(value, len(self.values))
 
-    def __call__(self, p: Params) -> Operator:
+    def piece_values(self, p: Params) -> tuple[Float[Array, " piece"], Float[Array, "piece entry"]]:
+        """Their strengths and weights."""
         found = [*(evaluate(value, p) for value in self.values), 1.0]
         values = (jnp if is_traced(found) else np).asarray(found, float)
         strengths, weights = self.scales, self.weights
@@ -110,9 +147,42 @@ class Assembler:
             strengths = strengths * values[column]
         if (self.weight_factors >= 0).any():
             weights = weights * values[self.weight_factors]
-        index = self.layout.index
+        return strengths, weights
+
+    def __call__(self, p: Params) -> Assembled:
+        if self.layout.free > MOST_IN_FULL:
+            raise InputError(
+                f"This needs all {self.layout.free:,} degrees of freedom of the structure at once, "
+                f"and the limit for that is {MOST_IN_FULL:,}. Use structure.reduced(params) in "
+                "its place, or give `modes` a `count`."
+            )
+        index, (strengths, weights) = self.layout.index, self.piece_values(p)
         blocks = [
             (np.array([index[dof] for dof in part.dofs]), part.matrix(self.kind, p))
             for part in self.matrices
         ]
-        return Operator(len(index), self.rows, weights, strengths, blocks)
+        return Assembled(len(index), self.rows, weights, strengths, blocks)
+
+
+class Assemblers:
+    """Each is made when it is first needed."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+
+    @cached_property
+    def mass(self) -> Assembler:
+        return Assembler(self.layout, "M")
+
+    @cached_property
+    def damping(self) -> Assembler:
+        return Assembler(self.layout, "C")
+
+    @cached_property
+    def stiffness(self) -> Assembler:
+        return Assembler(self.layout, "K")
+
+    @cached_property
+    def stiffness_at_rest(self) -> Assembler:
+        differs = self.layout.each(Hysteretic)
+        return Assembler(self.layout, "K", at_rest=True) if differs else self.stiffness

@@ -1,13 +1,16 @@
 """A model built from parts."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 import jax
 
-from jaxsid._compile.tracing import concretely
-from jaxsid._errors import InputError, listed
+from jaxsid._compile.tracing import concretely, is_traced
+from jaxsid._errors import InputError, listed, one_of, whole_number
 from jaxsid._internal import internal
 from jaxsid._models.model import Model
+from jaxsid._models.parameters import Parameters
 from jaxsid._models.staging import explain
 from jaxsid._models.values import holds_function
 from jaxsid._structures.elements.base import Element
@@ -18,11 +21,23 @@ from jaxsid._structures.elements.nonlinear import Friction, Nonlinear
 from jaxsid._structures.elements.sensors import Displacement, Sensor
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.mechanics import Mechanics
-from jaxsid._structures.soundness import check_connections, check_matrices
+from jaxsid._structures.operators import MOST_IN_FULL
+from jaxsid._structures.reduction.basis import Anchor, Reach, ReducedBasis, blank_basis, build_basis
+from jaxsid._structures.reduction.mechanics import ReducedMechanics
+from jaxsid._structures.soundness import (
+    check_connections,
+    check_matrices,
+    check_parts,
+    has_massless_mixtures,
+)
 from jaxsid._types import Inputs, Outputs, Params, Scalar, State
 
+_LARGE = 200  # degrees of freedom, beyond which a structure is reduced by default
 
-@internal("mechanics")
+
+@internal(
+    "mechanics", "is_large", "has_choice", "gains_by", "with_mechanics", "on_basis", "with_elements"
+)
 class Structure(Model):
     """A `Model` built from the parts in `jaxsid.elements`. It goes wherever a model goes.
 
@@ -34,6 +49,9 @@ class Structure(Model):
         elements: The parts. Degrees of freedom are strings, and None is the ground.
         sensors: The outputs by name. By default they are the displacements, under their own names.
         allow_rigid: Let a supported frame have rigid-body modes, which are otherwise an error.
+        reduce: Whether `fit`, `simulate` and `frequency_response` work on a reduced model, which
+            they check. By default they do beyond 200 degrees of freedom, or if the mass
+            matrix is singular.
 
     Attributes:
         elements: The parts.
@@ -47,7 +65,9 @@ class Structure(Model):
         *,
         sensors: Mapping[str, Sensor] | None = None,
         allow_rigid: bool = False,
+        reduce: bool | None = None,
     ) -> None:
+        one_of(reduce, "reduce", (None, False, True))
         self.elements = tuple(elements) if isinstance(elements, Iterable) else (elements,)
         for part in self.elements:
             if not isinstance(part, Element) or isinstance(part, Sensor):
@@ -66,8 +86,12 @@ class Structure(Model):
             {dof: Displacement(dof) for dof in self.dofs} if sensors is None else dict(sensors)
         )
         check_connections(layout, self.sensors, whole=not stand_ins)
-        self.mechanics = mechanics = Mechanics(layout, self.sensors)
+        mechanics = Mechanics(layout, self.sensors)
         self._allow_rigid = allow_rigid
+        lacks_mass = reduce is None and has_massless_mixtures(layout)
+        self.is_large = (layout.free > _LARGE or lacks_mass) if reduce is None else reduce
+        # Whether it may be solved in full where a reduced model would not do, or not be smaller.
+        self.has_choice = reduce is None and layout.free <= MOST_IN_FULL and not lacks_mass
         if len(set(mechanics.states)) < len(mechanics.states):
             twice = {name for name in mechanics.states if mechanics.states.count(name) > 1}
             raise InputError(
@@ -75,13 +99,62 @@ class Structure(Model):
             )
         self.has_functions = any(map(holds_function, [*layout.elements, *self.sensors.values()]))
         self.has_limits = bool(layout.each(Elastoplastic))
+        self._set_mechanics(mechanics)
+
+    def _set_mechanics(self, mechanics: Mechanics) -> None:
+        self.mechanics = mechanics
         super().__init__(
             lambda t, x, u, p: jax.numpy.hstack(mechanics.at(p).rates(t, x, u)),
             states=mechanics.states,
             inputs=mechanics.inputs,
             outputs=list(self.sensors),
-            observe=lambda t, x, u, p: self.channel_values(t, x, u, p, self.outputs),
+            observe=lambda t, x, u, p: mechanics.at(p).sense(t, x, u, list(mechanics.sensors)),
         )
+
+    def reduced(self, params: Params, *, count: int = 10) -> Self:
+        """A small structure that stands for this one near these values, with the same outputs.
+
+        It goes where a large one cannot: under `jit`, `grad` and `vmap`, and into objectives,
+        estimators and plans. Unlike those that `fit` builds, it is not checked or renewed.
+
+        Args:
+            params: As for `fit`. It follows the changes of those that are not `Fixed`.
+            count: How many of the lowest elastic modes must be right.
+        """
+        parameters = Parameters(params)
+        binder, reach = parameters.binder(0), Reach(0, whole_number(count, "count"))
+        if isinstance(self.mechanics, ReducedMechanics) or is_traced(binder):
+            raise InputError(
+                "The structure is reduced already, or the values are traced. Reduce the whole "
+                "one, outside jit, grad and vmap."
+            )
+        self.check_values(binder(parameters.start))
+        with concretely():
+            anchor = Anchor.of(binder, parameters.start)
+            return self.on_basis(build_basis(self.mechanics, anchor, reach, doublings=1))
+
+    def outline(self) -> Self:
+        return self.on_basis(blank_basis(self.mechanics.free)) if self.is_large else self
+
+    def gains_by(self, basis: ReducedBasis) -> bool:
+        return not self.has_choice or 2 * basis.sizes.shapes <= self.mechanics.free
+
+    def on_basis(self, basis: ReducedBasis) -> Self:
+        return self.with_mechanics(ReducedMechanics(self.mechanics, basis))
+
+    def with_mechanics(self, mechanics: ReducedMechanics) -> Self:
+        small = copy.copy(self)
+        small.is_large = False
+        Structure._set_mechanics(small, mechanics)
+        return small
+
+    def with_elements(self, elements: Iterable[Element]) -> "Structure":
+        """Other links on the same degrees of freedom, and on the same shapes if it is reduced."""
+        other = Structure(elements, sensors=self.sensors, allow_rigid=True, reduce=self.is_large)
+        other.has_choice = self.has_choice
+        if isinstance(self.mechanics, ReducedMechanics):
+            return other.on_basis(self.mechanics.basis)
+        return other
 
     def trial_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
         return jax.numpy.hstack(self.mechanics.at(p).rates(t, x, u, trial=True))
@@ -97,7 +170,9 @@ class Structure(Model):
     def check_values(self, p: Params) -> None:
         try:
             with concretely():
-                check_matrices(self.mechanics, p, self._allow_rigid)
+                check_parts(self.mechanics.layout, p)
+                if not isinstance(self.mechanics, ReducedMechanics):
+                    check_matrices(self.mechanics, p, self._allow_rigid, not self.is_large)
         except InputError:
             raise
         except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
@@ -127,8 +202,20 @@ def without_friction(model: Model) -> Model:
     """Smoothed dry friction would hold every small motion still."""
     if not (isinstance(model, Structure) and model.mechanics.layout.each(Friction)):
         return model
-    parts = [part for part in model.elements if not isinstance(part, Friction)]
-    return Structure(parts, sensors=model.sensors, allow_rigid=True)
+    return model.with_elements(part for part in model.elements if not isinstance(part, Friction))
+
+
+def in_full(model: Model) -> Model:
+    """The same, but never to be reduced."""
+    if (structure := reducible(model)) is not None:
+        model = structure = copy.copy(structure)
+        structure.is_large = False
+    return model
+
+
+def reducible(model: Model) -> Structure | None:
+    """The model, if it is a structure that is to be reduced."""
+    return model if isinstance(model, Structure) and model.is_large else None
 
 
 def limited_states(model: Model) -> tuple[int, ...]:

@@ -25,7 +25,9 @@ from jaxsid._optimize.levenberg_marquardt import Limits
 from jaxsid._results.pure_fit import PureFit
 from jaxsid._results.searching import search_for
 from jaxsid._search.descent import Result
+from jaxsid._structures.structure import in_full
 from jaxsid._types import Params, Unknowns
+from jaxsid._uncertainty.bounds import greatest_variances
 from jaxsid._uncertainty.pure_covariance import pure_spread
 
 
@@ -58,11 +60,13 @@ def estimator(
         )
     with concretely():
         PureProblem.of(setup.problem(model))  # so that a refusal comes before the long work
-        result, steps = search_for(model, setup)
+        result, steps = search_for(in_full(model), setup)
         problem = _calibrated(result)
     parameters, limits = result.problem.parameters, Limits.of(result.problem)
     rescued = any("horizon" in step.stage for step in steps) and not result.poor
     start = result.point.z if rescued else result.problem.start
+    greatest = greatest_variances(limits.lower, limits.upper)
+    greatest_if_any = greatest if np.isfinite(greatest).any() else None
     zeros = {entry.name: np.zeros(entry.value.shape) for entry in parameters.entries}
 
     def estimate(data: DataLike, params: Params | None = None) -> PureFit:
@@ -70,7 +74,14 @@ def estimator(
         values = overridden(parameters, start, params)
         binders = [values.binder(parameters, i) for i in range(len(items))]
         z, converged, spread = _estimate(
-            problem, items, binders, values.priors, values.start, limits, limits.bounded
+            problem,
+            items,
+            binders,
+            values.priors,
+            values.start,
+            limits,
+            limits.bounded,
+            greatest_if_any,
         )
         return PureFit(
             params=by_name(parameters, z, values.fixed),
@@ -101,9 +112,10 @@ def _estimate(
     free: Unknowns,
     limits: Limits,
     bounded: bool,
+    greatest: Unknowns | None,
 ) -> PyTree:
     problem = problem.load(data, binders, priors)
     start = jnp.concatenate([free, *(term.own_starts() for term in problem.terms)])
     z, converged = minimize(problem, start, limits, bounded)
-    spread = pure_spread(problem, z)
+    spread = pure_spread(problem, z, greatest)
     return z, converged & jnp.isfinite(spread.cost), spread

@@ -22,6 +22,7 @@ from jaxsid._results.fit import Fit, Solved, fit_of_result, make_fit
 from jaxsid._results.searching import search_for
 from jaxsid._search.batch import BatchSearch
 from jaxsid._search.descent import Solution
+from jaxsid._structures.structure import reducible
 from jaxsid._types import Params, ParamValue
 
 
@@ -51,7 +52,7 @@ def fit_many(
     progress, per_record = Progress(), _per_record(params, len(records))
     setup = None  # of any fit, to give the failures their parameters' names
     try:
-        plain = not options and not per_record
+        plain = not (options or per_record or reducible(model))
         batches = _in_batches(model, records, params, method, solver) if plain else ()
         for i, alone, batched in batches:
             fits[i], setup = batched, alone

@@ -1,5 +1,7 @@
 """The verb `frequency_response`."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +11,8 @@ from jaxsid._errors import InputError
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.transfer import stage_state_space, transfer
+from jaxsid._structures.reduction.accuracy import on_enough_shapes
+from jaxsid._structures.reduction.basis import Reach
 from jaxsid._types import Params
 
 
@@ -26,10 +30,18 @@ def frequency_response(model: Model, params: Params, frequencies: ArrayLike) -> 
     if not require_model(model).inputs:
         raise InputError("The model has no input to respond to. Give it a force or a moving base.")
     f, binder = checked_frequencies(frequencies), Parameters(params, fix=True).binder(0)
+
+    def by_channel(model: Model) -> Any:
+        staged = stage_state_space(model, model.outputs, model.inputs, binder)
+        return transfer(staged, np.zeros(0), 2j * np.pi * f).reshape(len(f), -1)
+
+    values = None
     if not is_traced(binder):
         model.check_values(binder(np.zeros(0)))
-    staged = stage_state_space(model, model.outputs, model.inputs, binder)
-    values = transfer(staged, np.zeros(0), 2j * np.pi * f)
+    if not is_traced((binder, f)):
+        values = on_enough_shapes(model, binder(np.zeros(0)), Reach(float(f[-1])), by_channel)
+    values = by_channel(model) if values is None else values
+    values = values.reshape(len(f), len(model.outputs), len(model.inputs))
     if not is_traced(values) and not (finite := np.isfinite(values).all((1, 2))).all():
         raise InputError(
             f"The response at {f[np.argmin(finite)]:g} Hz is not finite: the model has a free or "

@@ -6,9 +6,11 @@ from jaxsid._errors import InputError
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
+from jaxsid._objective.reduction import problem_for
 from jaxsid._objective.setup import MethodLike
 from jaxsid._results import saving
 from jaxsid._results.fit import Fit, Solved
+from jaxsid._search.renewal import resettle
 from jaxsid._types import FilePath, Params
 
 
@@ -37,8 +39,11 @@ def load(
 
     @cache
     def solved() -> Solved:
-        problem = setup.problem(require_model(model))
-        return Solved(problem.restored(saved.estimate.z), ())
+        problem, estimate = problem_for(require_model(model), setup), saved.estimate
+        if problem.reduction is None:
+            return Solved(problem.restored(estimate.z), ())
+        result = resettle(problem.reduction, estimate.z, estimate.x0)  # a file holds no basis
+        return Solved(result.problem, result.point.latent, result.solution([]))
 
     try:
         loaded = None if model is None else fingerprint(model, setup.parameters().binder(0))

@@ -13,6 +13,7 @@ from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Fixed, Param
 from jaxsid._objective.problem import require_likelihood
+from jaxsid._objective.reduction import problem_for
 from jaxsid._objective.setup import DataLike, MethodLike, Setup
 from jaxsid._results.fit import fit_of_result
 from jaxsid._results.searching import search_for
@@ -75,7 +76,7 @@ def select_terms(
         ):
             raise InputError(f"The candidate {name!r} must be one free number, without a prior.")
     setup = Setup.of(data, params, method, solver)
-    require_likelihood(setup.problem(model))
+    require_likelihood(problem_for(model, setup))
     result, steps = search_for(model, setup)
     full = fit_of_result(model, setup, result, steps)
     z, covariance = result.point.z, result.uncertainty.covariance

@@ -16,6 +16,7 @@ from jaxsid._methods.harmonic_balance.term import Comparison, SineTerm
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import Noise, noise_floor
+from jaxsid._structures.reduction.basis import Reach
 
 _GIVE = 0.05  # the forces' relative error is taken to be this share of the first output's
 
@@ -46,6 +47,9 @@ class HarmonicBalance(Method):
     @classmethod
     def read_file(cls, file: Path, request: FileRequest) -> list[SteppedSine]:
         return [requested_sines(file, request)]
+
+    def reach(self, data: SteppedSine) -> Reach:
+        return Reach(float(np.max(data.frequencies)))
 
     def term(self, task: Task) -> Term:
         model, data = task.model, task.data

@@ -18,6 +18,7 @@ from jaxsid._methods.modal.term import ModalTerm
 from jaxsid._objective.method import Method, Task
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import Noise, as_covariance, noise_floor, too_few_spare, whitener
+from jaxsid._structures.reduction.basis import Reach
 from jaxsid._structures.structure import Structure, require_structure
 
 
@@ -52,11 +53,15 @@ class Modal(Method):
     def read_file(cls, file: Path, request: FileRequest) -> list[Modes]:
         return [requested_modes(file, request)]
 
+    def reach(self, data: Modes) -> Reach:
+        f = np.asarray(data.frequencies)
+        return Reach(float(np.nanmax(f, initial=0)), max(int((f != 0).sum()), 1), driven=False)
+
     def term(self, task: Task) -> Term:
         structure, data = require_structure(task.model, "Modal data"), task.data
         layout = structure.mechanics.layout
         for name in data.shapes:
-            if name not in (*layout.index, *layout.points, *structure.sensors):
+            if not any(name in names for names in (layout.index, layout.points, structure.sensors)):
                 known = dict.fromkeys([*structure.dofs, *layout.points, *structure.sensors])
                 raise unknown_name(name, known, "degree of freedom", "The structure")
         if self.damping and data.damping is not None and structure.mechanics.is_damped:
@@ -80,11 +85,11 @@ class Modal(Method):
         places = np.flatnonzero(f[f != 0] > 0)[np.argsort(np.argsort(f[used]))]
         if (
             not len(used)
-            or (places.max() if not seen.any() else len(used) - 1) >= structure.mechanics.n
+            or (places.max() if not seen.any() else len(used) - 1) >= structure.mechanics.resolved
         ):
             raise InputError(
                 f"The data have {(f != 0).sum()} elastic modes, but the "
-                f"structure has {structure.mechanics.n} degrees of freedom with "
+                f"structure has {structure.mechanics.resolved} degrees of freedom with "
                 "mass. Give from one to that many."
             )
         covariance, owners = as_covariance(self.covariance), np.nonzero(seen.T)[0]

@@ -20,6 +20,7 @@ from jaxsid._objective.term import Given, LeastSquares, Quadratic, Scatter
 from jaxsid._residuals.correlation import chi_square_limit
 from jaxsid._residuals.noise import Noise
 from jaxsid._structures import eigenproblem
+from jaxsid._structures.reduction.condensation import condensed
 from jaxsid._structures.structure import Structure
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, Params, Scalar, Unknowns
@@ -63,17 +64,23 @@ def compare_modes(
     """With `order` exact derivatives. The residuals are not yet weighted."""
     mechanics, seen = structure.mechanics, measured.seen
     mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
-    basis = eigenproblem.solve(mass, stiffness, mechanics.layout)
-    readings = mechanics.readings(points, p)
-    values, vectors = jax.lax.stop_gradient(pair_modes(measured, readings, basis, mechanics.n))
+    readings, sizes, follow = mechanics.readings(points, p), (mechanics.n, mechanics.free), None
+    if mechanics.kept:
+        mass, stiffness, follow = condensed(mass, stiffness, mechanics.kept)
+        readings, sizes = readings @ follow, (mechanics.kept, mechanics.kept)
+        order = 1  # it serves only a sampler
+    basis = eigenproblem.solve(mass, stiffness, *sizes)
+    values, vectors = jax.lax.stop_gradient(
+        pair_modes(measured, readings, basis, mechanics.resolved)
+    )
     corrections = order - (not seen.any() and not len(measured.damped))
     squares, vectors = eigenproblem.follow(basis, vectors, values, mass, stiffness, corrections)
-    damping = jnp.zeros(0)
+    part, damping = readings @ vectors * seen, jnp.zeros(0)
+    vectors = vectors if follow is None else follow @ vectors
     if len(measured.damped):
         ranks = (basis.values[:, None] < (1 - 1e-9) * values).sum(0)
         damping = mechanics.damping_ratios(p, vectors, squares, ranks)[measured.damped]
     squares = (squares + 0 * values) / (2 * np.pi) ** 2
-    part = readings @ vectors * seen
     length = jnp.sqrt((part**2).sum(0) + ~seen.any(0) + 1e-30 * (vectors**2).sum(0))
     cosine = (part * measured.shapes).sum(0) / length
     scale = jnp.where(cosine < 0, -1, 1) / length

@@ -43,11 +43,12 @@ from jaxsid._objective.term import (
 from jaxsid._residuals.noise import Noise
 from jaxsid._residuals.sandwich import WhiteNoiseFit
 from jaxsid._residuals.verdicts import exceeds_noise
-from jaxsid._structures.drawing import mode_panel
+from jaxsid._structures.drawing import mode_panel, sensor_panel
 from jaxsid._structures.structure import Structure
 from jaxsid._types import Array, Matrix, Params, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel, Table
 
+_MOST_SHOWN = 50  # degrees of freedom
 _FEW_SPARE = 9.5  # data beyond the unknowns
 
 
@@ -274,21 +275,28 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         _, found, _, vectors, _ = self._at(unknowns)[1]
-        readings = np.asarray(
-            self.structure.mechanics.readings(self._points, self.task.binder(unknowns))
+        mechanics, p = self.structure.mechanics, self.task.binder(unknowns)
+        layout, shapes = (
+            mechanics.layout,
+            np.where(self.measured.seen, self.measured.shapes, np.nan),
         )
-        readings = readings[:, :-1]  # the last is the ground
-        measured = np.full(vectors.shape, np.nan)
-        shapes = np.where(self.measured.seen, self.measured.shapes, np.nan)
-        for reading, shape in zip(readings, shapes, strict=True):
-            if np.count_nonzero(reading) == 1:  # a mixture has no place in the drawing
-                measured[reading.nonzero()[0][0]] = shape / reading.sum()
-        return [
-            mode_panel(
-                self.structure.mechanics.layout,
-                f"{self.task.title}mode {i + 1}: {found[i]:.5g} Hz, measured {f:.5g} Hz",
-                np.asarray(vectors[:, i]),
-                measured[:, i],
-            )
+        titles = [
+            f"{self.task.title}mode {i + 1}: {found[i]:.5g} Hz, measured {f:.5g} Hz"
             for i, f in enumerate(self.measured.frequencies)
+        ]
+        if self._points and not layout.nodes and layout.free > _MOST_SHOWN:
+            read = np.asarray(mechanics.readings(self._points, p)) @ vectors
+            pairs = zip(titles, read.T, shapes.T, strict=True)
+            return [sensor_panel(title, self._points, *pair) for title, *pair in pairs]
+        vectors = np.asarray(mechanics.in_full(vectors))
+        measured = np.full(vectors.shape, np.nan)
+        for ends, shape in zip(mechanics.ends_named(self._points, p), shapes, strict=True):
+            _, rows, weights = mechanics.entries([ends], p)
+            moving = [
+                (row, w) for row, w in zip(rows, weights, strict=True) if row < layout.free and w
+            ]
+            if len(moving) == 1:  # a mixture has no place in the drawing
+                measured[moving[0][0]] = shape / moving[0][1]
+        return [
+            mode_panel(layout, *each) for each in zip(titles, vectors.T, measured.T, strict=True)
         ]

@@ -7,6 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsid._data.bandwidth import bandwidth
+from jaxsid._data.record import Record
 from jaxsid._data.requests import Ends
 from jaxsid._data.spectra import checked_band
 from jaxsid._errors import InputError, one_of, whole_number
@@ -21,6 +23,7 @@ from jaxsid._objective.batch import Batch, Batching
 from jaxsid._objective.method import Method, Task, WithFallbacks, command_band
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import as_covariance
+from jaxsid._structures.reduction.basis import Reach
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,10 @@ class OutputError(Method, WithFallbacks, Batching):
         if self.period is not None:
             return {"the whole record": OutputError(robust=self.robust)}
         return {"multistep": MultiStep(weighting="equal"), "multiple shooting": MultipleShooting()}
+
+    def reach(self, data: Record) -> Reach:
+        highest = bandwidth(data.outputs.values(), data.dt, noisy=True)
+        return Reach(min(highest, self.band[1]) if self.band else highest)
 
     def term(self, task: Task) -> Term:
         if self.covariance is not None:

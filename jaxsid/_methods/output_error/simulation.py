@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -48,7 +49,7 @@ from jaxsid._residuals.display import residual_panels
 from jaxsid._residuals.measurement import Measurement
 from jaxsid._residuals.resolution import unresolved_modes
 from jaxsid._residuals.sandwich import Grams, Stretch, assess_residual
-from jaxsid._types import Array, ByChannel, Matrix, SameArray, Scalar, State, Unknowns, Vector
+from jaxsid._types import Array, ByChannel, Matrix, Rows, SameArray, Scalar, State, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel
 
 
@@ -68,6 +69,11 @@ def by_stretch(
     for both in blocks:
         part, first = slice(first, first + both.shape[1]), first + both.shape[1]
         yield Stretch(both, y[part], None if weights is None else weights[part])
+
+
+@jax.jit
+def _start_of(launch: Launch, unknowns: Unknowns, rows: Rows) -> State:
+    return launch(unknowns, rows[0])[1][: len(launch.x0)]
 
 
 class Linearized(NamedTuple):
@@ -131,7 +137,13 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         return self.run.is_laborious
 
     def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
-        return self.states_with_errors(self.run.launch.x0, unknowns, covariance)
+        launch = self.run.launch
+        x0 = (
+            np.asarray(_start_of(launch, unknowns, self.run.blocks[0].rows))
+            if launch.settles
+            else launch.x0
+        )
+        return self.states_with_errors(x0, unknowns, covariance)
 
     def states_with_errors(self, x0: State, unknowns: Vector, covariance: Matrix) -> StateEstimates:
         """The known states from `x0`, and the others from the unknowns."""

@@ -17,6 +17,7 @@ from jaxsid._models.transfer import stage_state_space
 from jaxsid._objective.method import Method, Task, command_band
 from jaxsid._objective.term import Term
 from jaxsid._residuals.noise import Noise, noise_floor
+from jaxsid._structures.reduction.basis import Reach
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class ResponseError(Method):
     @classmethod
     def read_file(cls, file: Path, request: FileRequest) -> list[FrequencyResponse]:
         return [requested_response(file, request)]
+
+    def reach(self, data: FrequencyResponse) -> Reach:
+        return Reach(self._lines(data).f[-1])
 
     def term(self, task: Task) -> Term:
         model, data = task.model, task.data

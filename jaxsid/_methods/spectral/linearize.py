@@ -98,7 +98,7 @@ def _yielding(
         for i, link in enumerate(links)
         for kind in (Spring, Damper)
     ]
-    stand_in = Structure(parts, sensors=structure.sensors)
+    stand_in = structure.with_elements(parts)
     k, limit, hardening = (
         jnp.array([evaluate(getattr(link, name), p) for link in links])
         for name in ("k", "limit", "hardening")

@@ -1,16 +1,12 @@
-"""Masses, springs, dampers, damping models and whole matrices."""
+"""Masses, springs, dampers and damping models."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import ClassVar, cast
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import is_traced
-from jaxsid._errors import InputError, listed
 from jaxsid._internal import internal
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Dof, Element, Link, MatrixElement, Nodes, Piece
@@ -84,56 +80,3 @@ class ModalDamping(Element):
         return jnp.concatenate(
             [jnp.ravel(jnp.asarray(evaluate(r, p, scalar=False), float)) for r in given]
         )
-
-
-# An array, a parameter's name, or a function of `p`.
-MatrixValue = ArrayLike | Callable[[Params], ArrayLike]
-
-
-@internal("matrix", "massed")
-@dataclass(frozen=True, eq=False, repr=False)
-class Matrices(Element):
-    """Mass, damping and stiffness matrices, as from another finite-element program.
-
-    Args:
-        dofs: The names of the rows. Other elements can attach to them.
-        M: An array, a parameter's name, or a function of `p`. It must be symmetric.
-        C: The same for damping, which need not be symmetric.
-        K: The same for stiffness, which must be.
-        massless: The rows of `M` that are zero, if it is not a plain array.
-    """
-
-    dofs: Sequence[str]
-    M: MatrixValue | None = None
-    C: MatrixValue | None = None
-    K: MatrixValue | None = None
-    _: KW_ONLY
-    massless: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        names = () if isinstance(self.dofs, str) else tuple(self.dofs)
-        if not names or len(set(names)) < len(names) or not all(isinstance(n, str) for n in names):
-            raise InputError("Matrices needs a list of distinct names for its degrees of freedom.")
-        object.__setattr__(self, "dofs", names)
-
-    def __repr__(self) -> str:
-        return f"Matrices([{listed(self.dofs, 3)}])"
-
-    def acts_on(self) -> Iterable[Dof]:
-        return self.dofs
-
-    def matrix(self, kind: str, p: Params) -> Float[Array, "dof dof"]:
-        matrix = evaluate(getattr(self, kind), p, scalar=False)
-        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
-        matrix = (jnp if is_traced(matrix) else np).asarray(matrix, float)
-        if matrix.shape != (len(self.dofs),) * 2:
-            raise InputError(
-                f"In {self!r}, {kind} has shape {matrix.shape}. Give it a row and a column for "
-                f"each of the {len(self.dofs)} degrees of freedom."
-            )
-        return matrix
-
-    def massed(self) -> list[str]:
-        if self.M is None or isinstance(self.M, str) or callable(self.M):
-            return [dof for dof in self.dofs if self.M is not None and dof not in self.massless]
-        return [dof for dof, row in zip(self.dofs, self.matrix("M", {}), strict=True) if row.any()]
