@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,7 @@ from jaxsid._results.band import Band
 from jaxsid._results.derived import Spread
 from jaxsid._types import Array, FilePath, Intervals, Key, ParamDict
 from jaxsid._uncertainty import sampling
+from jaxsid._uncertainty.reduced import quickest_first, reduction_faults
 from jaxsid._views import Diagnostic, Table
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Posterior(Summarized):
     _diverging: Bool[np.ndarray, "chain draw"] | None  # None for independent draws
     _parameters: Parameters
     _simulate: Simulator
+    _faults: tuple[Diagnostic, ...] = ()
 
     @property
     def samples(self) -> ParamDict:
@@ -93,7 +95,7 @@ class Posterior(Summarized):
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """Anything that looks wrong."""
-        parameters, notes = self._parameters, []
+        parameters, notes = self._parameters, [*self._faults]
 
         def flag(which: np.ndarray, code: str, message: str) -> None:
             names = tuple(
@@ -288,16 +290,20 @@ def _posterior(
 def sample(
     optimum: sampling.Optimum, simulate: Simulator, key: Key, draws: int, chains: int, warmup: int
 ) -> Posterior:
-    density = sampling.Density.of(optimum)
+    sampling.Density.of(optimum)  # it refuses a fit that has no posterior
     counts = (
         whole_number(draws, "draws", 4),
         whole_number(chains, "chains"),
         whole_number(warmup, "warmup", 0),
     )
     terminal = sys.stderr is not None and sys.stderr.isatty()
-    posterior = _posterior(
-        density, *sampling.nuts(density, _key(key), *counts, terminal), np.nan, simulate
-    )
+    for sampled in quickest_first(optimum):
+        density = sampling.Density.of(sampled)
+        x, diverging = sampling.nuts(density, _key(key), *counts, terminal)
+        z = density.values(x.reshape(-1, x.shape[-1]))[0]
+        if not (faults := reduction_faults(sampled.problem, z)):
+            break
+    posterior = replace(_posterior(density, x, diverging, np.nan, simulate), _faults=faults)
     for note in posterior.diagnostics:
         warnings.warn(note.message, stacklevel=3)
     return posterior

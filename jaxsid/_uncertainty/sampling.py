@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxsid._devices import split_over
 from jaxsid._errors import InputError, listed
 from jaxsid._objective.problem import Problem, require_likelihood
 from jaxsid._objective.term import NoiseLevel
+from jaxsid._threads import quiet_blas, side_by_side, spare_cores
 from jaxsid._types import Array, Matrix, Scalar, Vector
 from jaxsid._uncertainty.covariance import Uncertainty
 from jaxsid._uncertainty.criteria import Allowance
@@ -135,9 +137,13 @@ def nuts(
     kernel = NUTS(potential_fn=potential, step_size=0.5, target_accept_prob=0.85, max_tree_depth=8)
     count = max(n for n in range(1, jax.local_device_count() + 1) if chains % n == 0)
 
-    progress = progress and count == 1
+    # A reduced model's time goes into factorisations, which gain nothing from a batch.
+    threaded = density.optimum.problem.reduction is not None and count == 1 and spare_cores() > 1
+    progress = progress and count == 1 and not threaded
 
     def compiled_whole(run: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        if threaded:
+            return partial(_in_threads, run)
         if count == 1:
             return jax.jit(jax.vmap(run))
         # A CPU device takes its chains in turn; see _algebra.eigh.
@@ -158,6 +164,15 @@ def nuts(
     w = np.asarray(sampler.get_samples(group_by_chain=True)) @ root
     diverging = np.asarray(sampler.get_extra_fields(group_by_chain=True)["diverging"])
     return density.bounded(w)[0], diverging
+
+
+def _in_threads(run: Callable[..., PyTree], chains: PyTree) -> PyTree:
+    """As `vmap(run)(chains)`, with a core for each chain in turn."""
+    count = len(jax.tree.leaves(chains)[0])
+    each = [jax.tree.map(itemgetter(i), chains) for i in range(count)]
+    with quiet_blas:
+        results = side_by_side(jax.jit(run).lower(each[0]).compile(), each)
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
 def laplace(
