@@ -48,6 +48,27 @@ def test_iwans_loss_is_segalmans_power_law(chi, ratio):
     assert sid.modes(model, {}).frequencies[0] == pytest.approx(k**0.5 / (2 * np.pi))
 
 
+@pytest.mark.long
+def test_more_sliders_reach_smaller_amplitudes():
+    link, t = el.Iwan("q", None, 40.0, 5.0, sliders=32), 2 * np.pi * np.arange(801) / 400
+    full = 3 * 5.0 / 40.0
+    q, force = forces(link, t, {"q.v": 0.01 * full}, spring=1.0)
+    exact = 4 * (5.0 * 1.5) / full**1.5 * (0.01 * full) ** 2.5 / (1.5 * 2.5)
+    assert np.trapezoid(force[400:], q[400:]) == pytest.approx(exact, rel=0.06)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("blow, warned", [(1.5, True), (12.0, False)])
+def test_a_joint_that_never_slips_fully_is_called_unidentifiable(blow, warned):
+    parts = [el.Mass("q", 1.0), el.Spring("q", None, "k"), el.Damper("q", None, 0.05)]
+    model = sid.Structure([*parts, el.Iwan("q", None, "kt", "slip", sliders=6)])
+    truth = {"k": 90.0, "kt": 10.0, "slip": 2.0}
+    start = dict.fromkeys(model.states, 0.0) | {"q.v": blow}
+    run = sid.simulate(model, sid.Record(t=np.arange(300) / 30, x0=start), truth)
+    fit = sid.fit(model, sid.signal.add_noise(run, 0.01), truth)
+    assert any("of full slip" in one.message for one in fit.diagnostics) == warned
+
+
 @pytest.mark.parametrize("exponent", [1.0, 1.5])
 def test_a_mass_bounces_off_a_contact_on_one_side_only(exponent):
     model = sid.Structure([el.Mass("q", 1.0), el.Contact("q", None, 400.0, 0.1, exponent)])

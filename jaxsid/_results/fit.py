@@ -29,6 +29,7 @@ from jaxsid._results import posterior, saving
 from jaxsid._results.derived import Derived, Spread, derive, spread_about
 from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
+from jaxsid._results.joints import unslipped_joints
 from jaxsid._results.linearized import Linearized, by_record, modes_table
 from jaxsid._results.plausibility import implausibilities
 from jaxsid._results.posterior import Posterior
@@ -39,6 +40,7 @@ from jaxsid._results.searching import search_for
 from jaxsid._results.smoothing import smoothed_band
 from jaxsid._results.validation import Validation, validate
 from jaxsid._search.descent import Result, Search, Solution, Step
+from jaxsid._structures.structure import reducible
 from jaxsid._types import FilePath, Intervals, Key, Matrix, ParamDict, Params, ParamValue, Vector
 from jaxsid._uncertainty.sampling import Optimum
 from jaxsid._views import Diagnostic, Panel, Table
@@ -189,6 +191,12 @@ class Fit(Summarized):
         self, record: Record | None, z: Vector, x0: list[dict[str, float]]
     ) -> tuple[Record, Record]:
         """The record, and its simulation for the free entries `z` and any new initial states."""
+        if (
+            any(x0)
+            and reducible(self._require_model())
+            and (reduction := self._solved().problem.reduction)
+        ):
+            x0 = reduction.expanded(x0, self._estimate.x0)
         states = [own | (x0[i] if x0 else {}) for i, own in enumerate(self._estimate.x0)]
         return replay(self._unchanged_model(), self._setup, record, z, states)
 
@@ -217,8 +225,9 @@ class Fit(Summarized):
     def modes(self, record: int | None = None) -> Modes:
         """The modes of the fitted model, linearised about its rest, with their errors.
 
-        Frequencies are the undamped ones. Shapes have unit length. Overdamped motions, and a
-        structure's `Friction`, are left out. The sigmas are None if any is undetermined.
+        Frequencies are the undamped ones. Shapes have unit length. Overdamped motions, a
+        structure's `Friction`, and a large one's modes above the data's band are left out.
+        The sigmas are None if any is undetermined.
 
         Args:
             record: The position of a data set. It is needed if per-record values move the modes.
@@ -324,7 +333,7 @@ class Fit(Summarized):
         require_likelihood(fitted)
         problem, z = fitted.unconstrained(), estimate.z
         if problem is fitted and solution is not None:
-            return Optimum.of(problem, z, solution.uncertainty, solution.allowance)
+            return Optimum.of(problem, solution.z, solution.uncertainty, solution.allowance)
         # A file holds no correction, and an earlier release may have had another loss.
         if problem is not fitted:
             z = problem.adopt(z, estimate.x0)
@@ -481,6 +490,7 @@ def make_fit(
     notes = implausibilities(
         model, setup, problem.parameters, solution.z, solution.uncertainty.poor
     )
+    notes += tuple(unslipped_joints(model, setup, problem.parameters, solution))
     estimate = summarize(problem, solution._replace(notes=notes + solution.notes))
     return Fit(estimate, setup, model, solved, fitted)
 

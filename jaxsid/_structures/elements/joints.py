@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._errors import whole_number
+from jaxsid._internal import internal
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Element, Link, Motion
 from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
 from jaxsid._types import Params, Scalar
 
-_SMALLEST = 0.01  # of the stretch at full slip: the range that an Iwan joint's first slider has
+_SMALLEST = 0.01  # of the stretch at full slip: the range of the first of 16 Iwan sliders
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +68,7 @@ class LuGre(Dahl):
         return force + (static - force) * jnp.exp(-((w / speed) ** 2))
 
 
+@internal("full_slip")
 @dataclass(frozen=True, eq=False, repr=False)
 class Iwan(Link):
     """A bolted joint: Segalman's (2005) four-parameter Iwan model, as sliders side by side.
@@ -79,7 +81,8 @@ class Iwan(Link):
         chi: Above -1. Before full slip, the loss per cycle goes as the amplitude to `3 + chi`.
         beta: Zero or more: the stiffness that is lost at full slip, over that lost before.
         sliders: How many. Each has a state, `"<name><i>.z"`. With 16, the loss per cycle is within
-            about 5% from a tenth of the stretch at full slip upwards.
+            about 5% from a tenth of the stretch at full slip upwards; with 32, from a hundredth.
+            Below that range it is wrong.
         name: By default `"<a>-<b>."`, or `"<a>."`.
     """
 
@@ -97,11 +100,16 @@ class Iwan(Link):
 
     def parts(self) -> Iterable[Element]:
         count = whole_number(self.sliders, "sliders", 3)
-        edges = np.append(0, np.geomspace(_SMALLEST, 1, count - 1))
+        edges = np.append(0, np.geomspace(_SMALLEST * min(16 / count, 1) ** 3, 1, count - 1))
         name = self.name or "-".join(filter(None, (self.a, self.b))) + "."
         yield self
         for i, (low, high) in enumerate(zip(edges, [*edges[1:], None], strict=True), 1):
             yield Elastoplastic(self.a, self.b, *self._slider(low, high), name=f"{name}{i}")
+
+    def full_slip(self, p: Params) -> Scalar:
+        """The stretch at which all of it slips."""
+        k, force, chi, beta = (evaluate(getattr(self, name), p) for name in self._values)
+        return force * (1 + beta) / (k * (beta + (chi + 1) / (chi + 2)))
 
     def _slider(self, low: float, high: float | None) -> tuple[Value, Value]:
         """The stiffness and mean limit of the sliders in a range; without `high`, at its end."""
@@ -118,8 +126,7 @@ class Iwan(Link):
             return evaluate(self.k, p) * moment(p, 0)
 
         def limit(p: Params) -> Scalar:
-            k, force, chi, beta = (evaluate(getattr(self, name), p) for name in self._values)
-            full_slip = force * (1 + beta) / (k * (beta + (chi + 1) / (chi + 2)))
+            full_slip = self.full_slip(p)
             return full_slip if high is None else full_slip * moment(p, 1) / moment(p, 0)
 
         return stiffness, limit
