@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsid._algebra import column_products
+from jaxsid._algebra import column_products, epsilon
 from jaxsid._data.record import require_even
 from jaxsid._data.spectra import band_lines
 from jaxsid._errors import InputError
@@ -69,7 +69,11 @@ class BandTerm(SimulationTerm):
 
     def _columns(self, unknowns: Vector) -> Float[np.ndarray, "channel value unknown+1"]:
         both = np.concatenate([block.both for block in self.blocks(unknowns)], axis=1)
-        return np.array([self._in_band(channel) for channel in both])
+        inside = np.array([self._in_band(channel) for channel in both])
+        # What acts only outside the band, as an offset does, leaves nothing but rounding in it.
+        kept, whole = (np.linalg.norm(part, axis=1, keepdims=True) for part in (inside, both))
+        inside[..., :-1] *= (kept > 1e3 * epsilon() * whole)[..., :-1]
+        return inside
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         noise = self.measurement.noise
