@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._objective.method import Task
 from jaxsid._types import Array, ByChannel, Matrix
 
 _SURE = 4.0  # errors from zero
@@ -33,6 +34,11 @@ def lag_sums(
     slope = xp.where(y == y, slope, 0)
     products = xp.einsum("cn,cni->ci", slope, both)
     return xp.concatenate([products, (slope**2).sum(1)[:, None]], axis=1)
+
+
+def is_driven(task: Task) -> bool:
+    """Whether some input changes. Against one that does not, nothing can be late."""
+    return any(np.ptp(task.data.inputs[name]) for name in task.model.inputs)
 
 
 def find_lag(

@@ -13,7 +13,7 @@ from jaxsid._objective.term import Assessment, Quadratic, Scatter
 from jaxsid._residuals.bands import band_power, share_where_it_counts
 from jaxsid._residuals.display import residual_table
 from jaxsid._residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
-from jaxsid._residuals.lag import Lag, find_lag, lag_sums
+from jaxsid._residuals.lag import Lag, find_lag, is_driven, lag_sums
 from jaxsid._residuals.measurement import Measurement
 from jaxsid._residuals.noise import Noise, robust_slope, robust_weight
 from jaxsid._residuals.noise_model import NoiseModel
@@ -142,7 +142,7 @@ def _lag(
     task = measurement.task
     if hidden or not task.data.clock.even:  # an initial state that it cannot see may mimic a lag
         return None
-    return find_lag(sums, level, inverse, shaped, inflation, driven=bool(task.model.inputs))
+    return find_lag(sums, level, inverse, shaped, inflation, is_driven(task))
 
 
 def _total(functions: Sequence[Callable[[], Quadratic]], size: int) -> Quadratic:

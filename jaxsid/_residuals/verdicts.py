@@ -138,8 +138,9 @@ def _disturbances(measurement: Measurement, pattern: Pattern) -> Iterator[Diagno
     )
     if pattern.feedback:
         cause = (
-            f"The input {listed(pattern.feedback)} follows that residual, so the rig is under "
-            "feedback, from a controller or a shaker that yields to it. That biases the estimates."
+            f"The input {listed(pattern.feedback)} follows that residual, as it does under "
+            "feedback from a controller or a shaker that yields, or with noise on it. Either "
+            "biases the estimates."
         )
     message = (
         f"The residual of {name!r} peaks at {hertz:.3g} Hz, where the model itself responds. "
