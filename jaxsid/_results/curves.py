@@ -1,11 +1,12 @@
 """Backbones and forced response curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsid._errors import InputError
 from jaxsid._internal import internal
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
@@ -85,6 +86,21 @@ class Backbone(Drawn):
         error = ["std. error"] * (self.frequency_sigma is not None)
         header = ("amplitude", _HERTZ, *error, "damping [%]", *error)
         return Summary(f"Backbone of {self.output!r}", [Table(header, rows)], self.diagnostics)
+
+    def plot(self, path: FilePath | None = None, *, measured: "Backbone | None" = None) -> "Figure":
+        """Plot it, over any `measured` one, and save the figure to `path` if one is given."""
+        from jaxsid._report.plots import draw
+
+        if measured is None:
+            return draw(self.as_panels(), path)
+        if not isinstance(measured, Backbone):
+            raise InputError("`measured` must be a backbone. Give what signal.backbone returns.")
+        panels = []
+        for ours, theirs in zip(self.as_panels(), measured.as_panels(), strict=True):
+            data = replace(theirs.lines[-1], label="measured", role="data")
+            model = replace(ours.lines[-1], label="model")
+            panels.append(replace(ours, lines=(*ours.lines[:-1], data, model)))
+        return draw(panels, path)
 
     def as_panels(self) -> list[Panel]:
         def panel(title: str, label: str, x: Along, sigma: Along | None, scale: float) -> Panel:

@@ -75,7 +75,27 @@ def backbone(
         )
         notes.append(Diagnostic("poor_fit", (), message))
     (f, damping), (f_sigma, sigma) = found.values, found.errors
+    if f.min() < band[0] or f.max() > band[1]:
+        message = (
+            f"The frequency runs from {f.min():.4g} to {f.max():.4g} Hz, which is beyond `band`. "
+            "Widen that, or start the record after the blow."
+        )
+        notes.append(Diagnostic("poor_fit", (), message))
+    notes += _harmonics(y, record.dt, band)
     return Backbone(found.amplitude, f, damping, f_sigma, sigma, None, output, tuple(notes))
+
+
+def _harmonics(y: Signal, dt: float, band: tuple[float, float]) -> Iterator[Diagnostic]:
+    """Those of a much stronger mode, which look like a change of this one with amplitude."""
+    f, size = np.fft.rfftfreq(len(y), dt), np.abs(np.fft.rfft(y - y.mean()))
+    strongest, inside = f[size.argmax()], (f >= band[0]) & (f <= band[1])
+    near = [n for n in (2, 3) if 0.95 * band[0] < n * strongest < 1.05 * band[1]]
+    if near and size.max() > 3 * size[inside].max():
+        message = (
+            f"Harmonic {near[0]} of the stronger mode at {strongest:.4g} Hz is in or beside the "
+            "band. If that mode is nonlinear, this one may only seem so at its largest amplitudes."
+        )
+        yield Diagnostic("tone", (), message, "note")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

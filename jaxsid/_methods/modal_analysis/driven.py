@@ -155,6 +155,6 @@ def _misshapen(fit: Fractions, merged: list[float], poles: list[Pole]) -> Iterat
             f"At {', '.join(f'{x:.5g}' for x in shown)} Hz, one shape needs more than one pole. "
             "Either the mode is nonlinear or changed during the test, so that its values hold "
             "only for this level; or there are two modes that these sensors cannot tell apart. "
-            "Test at a lower level, or add sensors."
+            "Test at a lower level, add sensors, or follow a ring-down with `signal.backbone`."
         )
         yield Diagnostic("split_peak", (), message)
