@@ -109,3 +109,33 @@ def test_tiny_values_in_single_precision_are_flagged():
     with jax.enable_x64(False):
         fit = sid.fit(FREE, record, DUFFING | {"k3": 1e14 * DUFFING["k3"]}, rescue=False)
     assert "32-bit" in note(fit, "units").message
+
+
+def test_a_force_of_zero_cannot_be_late():
+    model, truth = el.oscillator("duffing"), {"m": 1.0, "c": 0.8, "k": 400.0, "k3": 2e4}
+    run = sid.simulate(model, sid.Record(fs=50, inputs={"f": np.zeros(400)}, x0={"q": 0.05}), truth)
+    record = sid.signal.add_noise(run.replace(outputs={"q": run.outputs["q"]}, x0=None), 0.02)
+    assert not sid.fit(model, record, truth | {"m": sid.Fixed(1.0)}).diagnostics
+
+
+def test_an_offset_outside_the_band_is_undetermined_and_stays():
+    model = el.oscillator("duffing", drive=None, offset="offset")
+    start = DUFFING | {"offset": 0.0}
+    fit = sid.fit(model, decay_record(samples=600), start, method=sid.OutputError(band=(1, 30)))
+    assert note(fit, "unidentifiable").params == ("offset",)
+    assert fit.params["offset"] == 0
+
+
+def test_a_harmonic_beside_a_weak_mode_is_noted_and_backbones_are_compared():
+    t = np.arange(4000) / 2000
+    strong, weak = np.exp(-3 * t) * np.cos(600 * t), 0.05 * np.exp(-3 * t) * np.cos(1750 * t)
+    record = sid.signal.add_noise(sid.Record(t=t, outputs={"q": strong + weak}), 0.002)
+    first, second = (sid.signal.backbone(record, "q", band=b) for b in ((70, 120), (255, 300)))
+    assert not first.diagnostics and "Harmonic 3" in note(second, "tone").message
+    labels = [line.get_label() for line in first.plot(measured=first).axes[0].lines]
+    assert {"model", "measured"} <= set(labels)
+
+
+def test_predicted_errors_print_as_a_table():
+    plan = sid.Record(t=T[:300], x0={"q": 1.0, "q.v": 0.0}, sigma={"q": 0.01})
+    assert str(sid.predict_errors(FREE, plan, DUFFING)).startswith("parameter  predicted error")

@@ -16,6 +16,7 @@ from jaxsid._design.plan import ACCURACY, Guess, record_information, with_priors
 from jaxsid._integrate.simulate import choose_solver, simulate
 from jaxsid._integrate.solver import Solver
 from jaxsid._models.model import Model
+from jaxsid._progress import Progress
 from jaxsid._types import Array, Frequencies, Scalar
 
 Lines = Float[Array, "2 line"]  # the amplitudes of the cosines and of the sines
@@ -156,6 +157,16 @@ def best_input(
     shaping: Shaping, solver: Solver | None, steps: int, seed: int
 ) -> tuple[tuple[Samples, Array], tuple[Samples, Array]]:
     """A typical random multisine and the best input, each with the logarithms of its errors."""
+    progress = Progress(keeps_work=False)
+    try:
+        return _best_input(shaping, solver, steps, seed, progress)
+    finally:
+        progress.clear()
+
+
+def _best_input(
+    shaping: Shaping, solver: Solver | None, steps: int, seed: int, progress: Progress
+) -> tuple[tuple[Samples, Array], tuple[Samples, Array]]:
     starts = shaping.starts(seed)
     signals = [shaping.signal(lines) for lines in starts]
     # A sweep excites a resonance most, and a designed input may need finer steps still.
@@ -164,7 +175,8 @@ def best_input(
     scores = np.array([shaping.score(errors) for _, errors in tried])
     typical = tried[np.argsort(scores[:_RANDOM_STARTS])[_RANDOM_STARTS // 2]]
     found = [tried[np.argmin(scores)][0]]
-    for i in np.argsort(scores)[:_DESCENTS]:
+    for turn, i in enumerate(np.argsort(scores)[:_DESCENTS], 1):
+        progress.show(f"improving input {turn} of {_DESCENTS}")
         gain = jnp.log(jnp.abs(tried[i][0]).max() / jnp.abs(shaping.limited(signals[i])).max())
         lines = _descend(shaping, starts[i], gain, trial, steps)
         found.append(within_limits(shaping, shaping.signal(lines), trial)[0])

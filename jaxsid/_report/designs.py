@@ -31,12 +31,14 @@ def draw_design(
         _draw_sensors(axes.flat[0], *sensors)
     bars, *unused = axes.flat[len(panels) + (sensors is not None) :]
     relative = bool(np.all(values != 0))
+    # A value of zero has no relative error, and the parameters' units are not comparable.
+    units = np.abs(values) if relative else np.where(np.isfinite(before), before, after)
     places = np.arange(min(len(labels), _MOST_BARS))
     for errors, label, role, side in (
         (before, "before", "data", -0.2),
         (after, "after", "model", 0.2),
     ):
-        heights = (errors * (100 / np.abs(values) if relative else 1))[places]
+        heights = (100 * errors / np.where(np.isfinite(units), units, 1))[places]
         known = np.isfinite(heights)
         bars.bar(places[known] + side, heights[known], 0.4, color=COLOURS[role], label=label)
         for place in places[~known]:
@@ -53,7 +55,10 @@ def draw_design(
     tops = [bar.get_height() for bar in bars.containers[0] + bars.containers[1]]
     bars.set_yscale("log" if max(tops, default=0) > 20 * min(tops, default=0) else "linear")
     bars.set_xticks(places, [*map(literal, labels[: len(places)])], rotation=60 * (len(places) > 8))
-    bars.set(ylabel="standard error" + " [%]" * relative, xlim=(-0.6, len(places) - 0.4))
+    bars.set(
+        ylabel=f"error [% of {'value' if relative else 'that before'}]",
+        xlim=(-0.6, len(places) - 0.4),
+    )
     bars.set_title("predicted errors", loc="left", fontsize="medium")
     bars.legend(fontsize="small")
     bars.grid(alpha=0.25, axis="y")

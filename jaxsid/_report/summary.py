@@ -12,6 +12,7 @@ from jaxsid._types import Matrix
 from jaxsid._views import Diagnostic, Table
 
 _MOST_ENTRIES = 40  # a parameter with more, such as a network, gets one row
+_MOST_OWN = 12  # initial states and the like; more would crowd out the parameters
 
 
 class Summary(NamedTuple):
@@ -50,7 +51,7 @@ def estimates_table(
             pairs = zip(entry.labels(), entry.value.ravel(), strict=True)
             rows += [(label, f"{value:.6g}", "fixed", "") for label, value in pairs]
     rest = range(parameters.size, len(z))
-    if len(rest) <= _MOST_ENTRIES:
+    if len(rest) <= _MOST_OWN:
         rows += [(labels[i], *estimate_cells(z[i], errors[i])) for i in rest]
     return Table(("parameter", "estimate", "std. error", "relative"), tuple(rows))
 

@@ -1,9 +1,14 @@
 """The results of pure JAX functions, as pytrees."""
 
+import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsid._compile.tracing import is_traced
+from jaxsid._report.summary import estimate_cells
+from jaxsid._report.text import format_table
 from jaxsid._trees import pytree, static
 from jaxsid._types import Array, ParamDict, Scalar
+from jaxsid._views import Table
 
 
 @pytree
@@ -43,3 +48,10 @@ class PredictedErrors:
     stderr: ParamDict
     covariance: Float[Array, "entry entry"]
     names: tuple[str, ...] = static()
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.covariance) != 2:
+            return repr(self)
+        errors = (estimate_cells(0, error)[1] for error in np.sqrt(np.diag(self.covariance)))
+        rows = tuple(zip(self.names, errors, strict=True))
+        return format_table(Table(("parameter", "predicted error"), rows))

@@ -62,8 +62,8 @@ def place_sensors(
     before, after = (sensors.errors_of(information(choice), prior) for choice in (even, best))
     if vague := [guess.names[i] for i in places if not np.isfinite(after[i])]:
         raise InputError(
-            f"No choice of {count} sensor(s) determines {listed(vague, 8)}. Choose more, fix some "
-            "parameters, or give them priors."
+            f"No choice of {count} sensor(s) determines {listed(vague, 8)}. Choose more, give "
+            "those parameters priors, or leave them out of `targets`, as a sensor's own offset."
         )
     chosen = tuple(names[i] for i in best)
     title = f"Sensors at {listed(chosen, 12)}; before is {listed((names[i] for i in even), 12)}"
