@@ -15,6 +15,7 @@ SPEED = {
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
     "large_models": "eight_modes steps_by_size four_records chain_of_ten validating",
     "scale_speed": "many_fits two_devices large_frame long_records",
+    "model_updating": "footbridge frame_sizes",
     "modal_speed": "finding_modes",
     "nonlinear_speed": "response_curve f16_model",
     "reading_speed": "large_csv",
@@ -24,6 +25,7 @@ SPEED = {
 STUDIES = {
     "error_studies": "coverage warning_rates sticking",
     "rig_studies": "disturbed_rigs repeats",
+    "updating_studies": "bounded_errors",
     "response_studies": "response_fits",
     "modal_studies": "found_modes rough_tests",
     "nonlinear_studies": "backbone_bands stepped_sines",
