@@ -35,37 +35,64 @@ def _assign(costs: Float[jax.Array, "measured mode"]) -> Int[Array, " measured"]
     return columns[jnp.argsort(rows)].astype(int)
 
 
+def _costs(
+    measured: MeasuredModes, values: Float[Array, " mode"], mac: Float[Array, "measured mode"]
+) -> Float[jax.Array, "measured mode"]:
+    elastic, squares = (values > 0) & jnp.isfinite(values), (2 * np.pi * measured.frequencies) ** 2
+    detuning = jnp.abs(jnp.log(jnp.where(elastic, values, 1) / squares[:, None])) / 2
+    return jnp.where(elastic, 1 - mac + _DETUNING * detuning, _BARRED)
+
+
 def pair_modes(
-    measured: MeasuredModes, readings: Float[Array, "sensor dof"], basis: eigenproblem.Basis, n: int
+    measured: MeasuredModes,
+    readings: Float[Array, "sensor dof"],
+    basis: eigenproblem.Basis,
+    n: int,
+    plain: bool = False,
 ) -> tuple[Float[Array, " mode"], Float[Array, "dof mode"]]:
-    """For each measured mode, the model's eigenvalue and vector. It has `n` modes."""
-    seen = 1.0 * measured.seen
+    """For each measured mode, the model's eigenvalue and vector. It has `n` modes.
+
+    The `plain` form compiles in a fraction of the time. It gives the same, or else NaN.
+    """
     values, vectors = jnp.asarray(basis.values)[:n], basis.vectors[:, :n]
     if not measured.seen.any():
         chosen: Array = measured.places + (values == 0).sum()
         return values.at[chosen].get(mode="fill", fill_value=jnp.nan), vectors[:, chosen]
+    together = basis.together(values)[:n]
+    return (_nearest if plain else _best_pairs)(measured, readings, values, vectors, together)
+
+
+def _nearest(
+    measured: MeasuredModes, readings: Array, values: Array, vectors: Array, together: Array
+) -> tuple[Float[Array, " mode"], Float[Array, "dof mode"]]:
+    """Each one's best match, unless two want the same, or an elastic eigenvalue repeats."""
+    parts = readings @ vectors
+    lengths = 1.0 * measured.seen.T @ parts**2 + 1e-13 * jnp.abs(vectors).max(0) ** 2
+    costs = _costs(measured, values, (measured.shapes.T @ parts) ** 2 / lengths)
+    chosen = costs.argmin(1)
+    repeated = (together.sum(0) > 1) & (values > 0) & jnp.isfinite(values)
+    unclear = repeated.any() | ((chosen == chosen[:, None]).sum() > len(chosen))
+    return jnp.where(unclear | ~(costs.min(1) < _BARRED), jnp.nan, values[chosen]), vectors[
+        :, chosen
+    ]
+
+
+def _best_pairs(
+    measured: MeasuredModes, readings: Array, values: Array, vectors: Array, together: Array
+) -> tuple[Float[Array, " mode"], Float[Array, "dof mode"]]:
     # Where eigenvalues repeat, any mixture is a mode; take the nearest to the measured shape.
-    near = 4  # the most that are mixed
-    group = jnp.argmax(basis.together(values)[:n], axis=0)[:, None] + np.arange(near)
-    member = (group < n) & basis.together(values)[group.clip(0, n - 1), np.arange(n)[:, None]]
+    n, near = len(values), 4  # the most that are mixed
+    group = jnp.argmax(together, axis=0)[:, None] + np.arange(near)
+    member = (group < n) & together[group.clip(0, n - 1), np.arange(n)[:, None]]
     group = group.clip(0, n - 1)
     parts = (readings @ vectors / jnp.abs(vectors).max(0))[:, group] * member
-    gram = jnp.einsum("dm,dca,dcb->mcab", seen, parts, parts)
+    gram = jnp.einsum("dm,dca,dcb->mcab", 1.0 * measured.seen, parts, parts)
     overlap = jnp.einsum("dm,dca->mca", measured.shapes, parts)
     ridge = 1e-13 + 1e-10 * jnp.trace(gram, axis1=2, axis2=3)[..., None, None]
     root = inverse_cholesky(gram + ridge * np.eye(near))
     mix = jnp.einsum("mcia,mcib,mcb->mca", root, root, overlap)
     mac = (mix * overlap).sum(-1)
-    elastic = (values > 0) & jnp.isfinite(values)
-    detuning = (
-        jnp.abs(
-            jnp.log(
-                jnp.where(elastic, values, 1) / (2 * np.pi * measured.frequencies[:, None]) ** 2
-            )
-        )
-        / 2
-    )
-    chosen = _assign(jnp.where(elastic, 1 - mac + _DETUNING * detuning, _BARRED))
+    chosen = _assign(_costs(measured, values, mac))
     modes = np.arange(len(chosen))
     mix = jnp.where(
         (mac[modes, chosen] > 1e-6)[:, None],
@@ -73,4 +100,5 @@ def pair_modes(
         group[chosen] == chosen[:, None],
     )
     mixed = ((vectors / jnp.abs(vectors).max(0))[:, group[chosen]] * mix * member[chosen]).sum(-1)
+    elastic = (values > 0) & jnp.isfinite(values)
     return jnp.where(elastic[chosen], values[chosen], jnp.nan), mixed

@@ -59,9 +59,14 @@ class Groups:
 
 
 def compare_modes(
-    structure: Structure, points: Sequence[str], measured: MeasuredModes, p: Params, order: int
+    structure: Structure,
+    points: Sequence[str],
+    measured: MeasuredModes,
+    p: Params,
+    order: int,
+    plain: bool = False,
 ) -> Comparison:
-    """With `order` exact derivatives. The residuals are not yet weighted."""
+    """With `order` exact derivatives, and not yet weighted. For `plain`, see `pair_modes`."""
     mechanics, seen = structure.mechanics, measured.seen
     mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
     readings, sizes, follow = mechanics.readings(points, p), (mechanics.n, mechanics.free), None
@@ -71,7 +76,7 @@ def compare_modes(
         order = 1  # it serves only a sampler
     basis = eigenproblem.solve(mass, stiffness, *sizes)
     values, vectors = jax.lax.stop_gradient(
-        pair_modes(measured, readings, basis, mechanics.resolved)
+        pair_modes(measured, readings, basis, mechanics.resolved, plain)
     )
     corrections = order - (not seen.any() and not len(measured.damped))
     squares, vectors = eigenproblem.follow(basis, vectors, values, mass, stiffness, corrections)

@@ -101,15 +101,30 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.groups.names, self.groups.counts)
 
-    @cached_property
-    def _first_order(self) -> Staged:
+    def _first_order(self, plain: bool) -> Staged:
         """It gives a `Comparison`, with the residuals weighted."""
 
         def compare(p: Params, _: Scalar) -> Comparison:
-            found = compare_modes(self.structure, self._points, self.measured, p, order=1)
+            found = compare_modes(self.structure, self._points, self.measured, p, 1, plain)
             return found._replace(residuals=weighted(self.weights, found.residuals))
 
         return stage({"value": (compare, [])}, self.task.binder)
+
+    @cached_property
+    def _plain(self) -> Staged:
+        return self._first_order(plain=True)
+
+    @cached_property
+    def _thorough(self) -> Staged:
+        return self._first_order(plain=False)
+
+    def _linearized(
+        self, unknowns: Vector
+    ) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
+        found = jax.device_get(_linearize_modes(self._plain, unknowns))
+        if np.isfinite(found[1].residuals).all() or not self.measured.seen.any():
+            return found
+        return jax.device_get(_linearize_modes(self._thorough, unknowns))
 
     @cached_property
     def _pure(self) -> PureModal:
@@ -145,13 +160,13 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
 
     @cached_property
     def _at_start(self) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
-        return jax.device_get(_linearize_modes(self._first_order, self.task.start))
+        return self._linearized(self.task.start)
 
     def _at(self, unknowns: Vector) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
-        """[Jacobian, residual], and the values that `_staged` gives."""
+        """[Jacobian, residual], and the comparison."""
         if np.array_equal(unknowns, self.task.start):
             return self._at_start
-        return jax.device_get(_linearize_modes(self._first_order, unknowns))
+        return self._linearized(unknowns)
 
     def require_sound_start(self) -> None:
         if not np.isfinite(self._at_start[1][0]).all():
