@@ -29,6 +29,7 @@ from jaxsid._results import posterior, saving
 from jaxsid._results.derived import Derived, Spread, derive, spread_about
 from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
+from jaxsid._results.figures import further_figures
 from jaxsid._results.joints import unslipped_joints
 from jaxsid._results.linearized import Linearized, by_record, modes_table
 from jaxsid._results.plausibility import implausibilities
@@ -364,10 +365,6 @@ class Fit(Summarized):
         repeatability: Repeatability | None = None,
     ) -> None:
         """Write one HTML page that stands alone, with any result of `sample` or `repeatability`."""
-        from jaxsid._report.densities import correlations
-        from jaxsid._report.plots import draw
-        from jaxsid._results.measured_curves import views_of_nonlinearity
-
         if not (
             isinstance(posterior, Posterior | None)
             and isinstance(repeatability, Repeatability | None)
@@ -376,18 +373,7 @@ class Fit(Summarized):
                 "`posterior` and `repeatability` take results, as in "
                 "report(path, posterior=fit.sample(), repeatability=fit.repeatability())."
             )
-        more: list[tuple[str | Summary, Figure]] = []
-        if 1 < len(self.names) <= 500:
-            more.append(
-                ("Correlations of the estimates", correlations(self.names, self.covariance))
-            )
-        if any(one.code == "poor_fit" for one in self.diagnostics):
-            for view in views_of_nonlinearity(self._model, time_records(self._setup.data).values()):
-                more.append((view.as_summary(), draw(view.as_panels(), shown=False)))
-        if repeatability is not None:
-            more.append((repeatability.as_summary(), repeatability.draw(None, shown=False)))
-        if posterior is not None:
-            more.append((posterior.as_summary(), posterior.corner_plot(None, None, shown=False)))
+        more = further_figures(self._model, self._setup, self._estimate, posterior, repeatability)
         in_full = tuple(table for table in self._tables if condensed(table) is not table)
         about = {"Residuals by record": in_full} | self._description
         write_page(

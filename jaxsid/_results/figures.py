@@ -1,0 +1,43 @@
+"""The figures that a fit's page has beside its data and residuals."""
+
+from typing import TYPE_CHECKING
+
+from jaxsid._data.record import time_records
+from jaxsid._models.model import Model
+from jaxsid._objective.setup import Setup
+from jaxsid._report.summary import Summary
+from jaxsid._results.estimate import Estimate
+from jaxsid._results.posterior import Posterior
+from jaxsid._results.repeatability import Repeatability
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_CORRELATED = 500  # parameter entries
+
+
+def further_figures(
+    model: Model | None,
+    setup: Setup,
+    estimate: Estimate,
+    posterior: Posterior | None,
+    repeatability: Repeatability | None,
+) -> list[tuple[str | Summary, "Figure"]]:
+    """Each with its heading or summary."""
+    from jaxsid._report.densities import correlations
+    from jaxsid._report.plots import draw
+    from jaxsid._results.measured_curves import views_of_nonlinearity
+
+    found: list[tuple[str | Summary, Figure]] = []
+    names = tuple(setup.parameters().names)
+    if 1 < len(names) <= _MOST_CORRELATED:
+        covariance = estimate.covariance[: len(names), : len(names)]
+        found.append(("Correlations of the estimates", correlations(names, covariance)))
+    if any(one.code == "poor_fit" for one in estimate.diagnostics):
+        for view in views_of_nonlinearity(model, time_records(setup.data).values()):
+            found.append((view.as_summary(), draw(view.as_panels(), shown=False)))
+    if repeatability is not None:
+        found.append((repeatability.as_summary(), repeatability.draw(None, shown=False)))
+    if posterior is not None:
+        found.append((posterior.as_summary(), posterior.corner_plot(None, None, shown=False)))
+    return found
