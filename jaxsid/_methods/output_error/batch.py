@@ -28,7 +28,7 @@ from jaxsid._objective.batch import Batch, BatchLoss, Judgement
 from jaxsid._objective.method import Task
 from jaxsid._objective.term import Term
 from jaxsid._residuals.correlation import FALSE_ALARM, clearly_white
-from jaxsid._residuals.lag import find_lag
+from jaxsid._residuals.lag import find_lag, is_driven
 from jaxsid._residuals.measurement import Measurement
 from jaxsid._residuals.resolution import oscillations
 from jaxsid._residuals.sandwich import (
@@ -151,7 +151,7 @@ class _Records(Batch):
             measurement, level = self.measurements[position], levels[i]
             pattern = Pattern.white(squares[i] / level**2)
             if usual[i] and inspections.lag_sums is not None:
-                sums, driven = inspections.lag_sums[i], bool(measurement.task.model.inputs)
+                sums, driven = inspections.lag_sums[i], is_driven(measurement.task)
                 lag = find_lag(sums, likeliest[i], inverse[i], pattern.shaped, 1.0, driven)
                 pattern = pattern._replace(lag=lag)
             aliased = highest[i] > measurement.task.data.fs / 2
