@@ -6,11 +6,13 @@ Residuals are complex, as (line, channel), and zero where nothing was measured.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxsid._objective.term import Scatter
 from jaxsid._residuals.correlation import chi_square_limit
+from jaxsid._types import Array
 
 Residual = Complex[np.ndarray, "line channel"]
 ByLine = Float[np.ndarray, "line channel"]
@@ -21,6 +23,17 @@ _CHANCE = 1e-3  # of a false alarm
 _CLEAR = 4.0  # standard deviations
 _NEARBY = 15  # lines, over which a local covariance is averaged
 WINDOW_LAGS = 2  # lines over which a window correlates the noise
+
+
+def as_real(values: Array) -> Array:
+    """The real parts, and then the imaginary ones."""
+    join = np.concatenate if isinstance(values, np.ndarray) else jnp.concatenate
+    return join([values.real, values.imag])
+
+
+def as_complex(values: Array) -> np.ndarray:
+    real, imaginary = np.split(np.asarray(values), 2)
+    return real + 1j * imaginary
 
 
 def likelier_profile(

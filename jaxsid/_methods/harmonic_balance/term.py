@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._methods.harmonic_balance.points import Points, steady_motions
+from jaxsid._methods.output_error.accuracy import NEGLIGIBLE
 from jaxsid._objective.method import Task
 from jaxsid._objective.term import (
     Assessment,
@@ -34,7 +35,6 @@ from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _MORE_HARMONICS = {3: 7, 7: 15, 15: 31}
-_NEGLIGIBLE = 0.4  # errors, by which further harmonics may move an estimate
 _POOR, _LOST = 0.1, 0.4  # of a channel's RMS, that its residual may be with a pattern, and without
 _LAGS = 4  # points over which a pattern's correlation is summed
 _MARGIN, _MOST_SHIFT = 1e-3, 0.03  # shares of a point's forces
@@ -174,7 +174,7 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
         )
         change = np.asarray(theirs - ours)
         level = np.maximum(self.noise.level(grams[:, -1, -1], self.counts), 100 * self.noise.floor)
-        return finer if np.linalg.norm(change / level) > _NEGLIGIBLE * inflation else self
+        return finer if np.linalg.norm(change / level) > NEGLIGIBLE * inflation else self
 
     def _within_folds(self, unknowns: Vector) -> Self:
         """The loss lets a branch end just short of a point that was measured on it.

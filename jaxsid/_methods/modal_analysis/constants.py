@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._data.modes import ModalConstants
-from jaxsid._methods.modal_analysis.fractions import as_real
 from jaxsid._methods.modal_analysis.poles import WIDEST, Analysis, Pole
 from jaxsid._methods.modal_analysis.spectra import Spectra
+from jaxsid._residuals.lines import as_real
 
 _CLEARLY = 4  # the ratio of two misfits, from which one is clearly better
 _OUTSIDE_DAMPING = 0.05

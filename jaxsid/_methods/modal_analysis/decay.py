@@ -16,10 +16,9 @@ from jaxtyping import Float, Int
 
 from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.descent import descend, inverse
-from jaxsid._methods.modal_analysis.fractions import as_complex, as_real
 from jaxsid._methods.modal_analysis.spectra import Band
 from jaxsid._residuals.correlation import fast_length
-from jaxsid._residuals.lines import leakage_terms, local_scatter
+from jaxsid._residuals.lines import as_complex, as_real, leakage_terms, local_scatter
 from jaxsid._types import Array, Signal
 
 _FEWEST_TERMS, _MOST_TERMS = 4, 9

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxsid._errors import listed
 from jaxsid._methods.modal_analysis.descent import inverse
-from jaxsid._methods.modal_analysis.fractions import Fractions, as_complex
+from jaxsid._methods.modal_analysis.fractions import Fractions
 from jaxsid._methods.modal_analysis.growing import (
     NEGLIGIBLE,
     are_alike,
@@ -28,7 +28,13 @@ from jaxsid._methods.modal_analysis.poles import (
     too_many,
 )
 from jaxsid._methods.modal_analysis.spectra import Spectra
-from jaxsid._residuals.lines import WINDOW_LAGS, correlated_scatter, follows_itself, local_scatter
+from jaxsid._residuals.lines import (
+    WINDOW_LAGS,
+    as_complex,
+    correlated_scatter,
+    follows_itself,
+    local_scatter,
+)
 from jaxsid._types import Matrix
 from jaxsid._views import Diagnostic
 

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxsid._methods.modal_analysis.poles import Roots, places_for
 from jaxsid._methods.modal_analysis.spectra import Spectra
+from jaxsid._residuals.lines import as_complex, as_real
 from jaxsid._types import Array
 
 # For each pole, its root and then its participation in each reference.
@@ -45,16 +46,6 @@ class Rows(NamedTuple):
             s, spectra.dt, spectra.u, spectra.records, np.hstack(terms), as_real(spectra.y).T
         )
         return jax.device_put(rows)
-
-
-def as_real(values: Array) -> Array:
-    join = np.concatenate if isinstance(values, np.ndarray) else jnp.concatenate
-    return join([values.real, values.imag])
-
-
-def as_complex(values: Array) -> np.ndarray:
-    real, imaginary = np.split(np.asarray(values), 2)
-    return real + 1j * imaginary
 
 
 def _fraction(rows: Rows, pole: Complex[Array, " reference+1"]) -> Complex[Array, " row"]:

@@ -1,8 +1,7 @@
 """Output error within a band: the simulation and the record are compared line by line."""
 
-import dataclasses
 from dataclasses import KW_ONLY, dataclass
-from typing import Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,14 @@ from jaxsid._errors import InputError
 from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
 from jaxsid._objective.method import Task
 from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic
-from jaxsid._residuals.lines import WINDOW_LAGS, follows_itself, leakage_terms, local_scatter
+from jaxsid._residuals.lines import (
+    WINDOW_LAGS,
+    as_complex,
+    as_real,
+    follows_itself,
+    leakage_terms,
+    local_scatter,
+)
 from jaxsid._residuals.resolution import unresolved_modes
 from jaxsid._residuals.sandwich import WhiteNoiseFit
 from jaxsid._types import Array, Matrix, SameArray, Unknowns, Vector
@@ -52,15 +58,14 @@ class BandTerm(SimulationTerm):
             raise InputError(f"The band holds only {len(lines)} lines of the record. Widen it.")
         leakage = leakage_terms(lines)
         counts = np.full(len(term.counts), 2 * len(lines) - leakage.shape[1])
-        fields = {field.name: getattr(term, field.name) for field in dataclasses.fields(term)}
-        return cls(**fields | {"counts": counts}, first=first, lines=lines, leakage=leakage)
+        return cls.extending(term, counts=counts, first=first, lines=lines, leakage=leakage)
 
     def _in_band(self, x: SameArray) -> SameArray:
         """From (sample, column) to the lines' real parts, and then their imaginary ones."""
         xp = np if isinstance(x, np.ndarray) else jnp
         spectrum = np.sqrt(2) * xp.fft.rfft(x[self.first :], axis=0, norm="ortho")[self.lines]
-        values = xp.concatenate([spectrum.real, spectrum.imag])
-        return values - self.leakage @ (self.leakage.T @ values)
+        values = as_real(spectrum)
+        return cast(SameArray, values - self.leakage @ (self.leakage.T @ values))
 
     def misfit(self, outputs: SameArray) -> SameArray:
         """A run that stops early is judged by all its frequencies."""
@@ -87,17 +92,14 @@ class BandTerm(SimulationTerm):
         level = self.measurement.noise.given_level(self.measurement.channels, given)
         return (self.traced_misfit(unknowns, given) / level).T.ravel()
 
-    def _complex(self, values: np.ndarray) -> np.ndarray:
-        return values[: len(self.lines)] + 1j * values[len(self.lines) :]
-
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         measurement, task = self.measurement, self.measurement.task
         level, _, by_channel, estimated = WhiteNoiseFit.of(
             measurement.noise, at.cache.grams, self.counts, inverse
         )
         information = by_channel.sum(0)
-        both = self._complex(self._columns(unknowns).swapaxes(0, 1))
-        data = self._complex(self._in_band(measurement.y))
+        both = as_complex(self._columns(unknowns).swapaxes(0, 1))
+        data = as_complex(self._in_band(measurement.y))
         shares = np.linalg.norm(both[..., -1], axis=0) / np.linalg.norm(data, axis=0)
         notes = list(unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)]))
         variance, scatter = information, local_scatter(both / level[:, None], inverse)
@@ -132,8 +134,8 @@ class BandTerm(SimulationTerm):
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         measurement, task = self.measurement, self.measurement.task
         f = self.lines * task.data.fs / (len(task.data) - self.first)
-        data = self._complex(self._in_band(measurement.y))
-        residual = self._complex(self.misfit(self.outputs(unknowns, latent)))
+        data = as_complex(self._in_band(measurement.y))
+        residual = as_complex(self.misfit(self.outputs(unknowns, latent)))
         curves = {"residual": residual, "data": data, "model": data + residual}
         return [
             Panel(

@@ -1,6 +1,5 @@
 """Output error on the steady state: periods are averaged, and the model runs in from rest."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Self
@@ -80,8 +79,7 @@ class PeriodicTerm(SimulationTerm):
     ) -> Self:
         stepper = None if like is None else like.run.stepper
         term = SimulationTerm.of(task._replace(data=_run_in(period, lead)), robust, like=stepper)
-        fields = {field.name: getattr(term, field.name) for field in dataclasses.fields(term)}
-        return cls(**fields, period=period, lead=lead)
+        return cls.extending(term, period=period, lead=lead)
 
     def refined(
         self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float

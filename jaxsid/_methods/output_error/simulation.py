@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -127,6 +127,11 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         by_block = tuple(to_device(np.nan_to_num(part)) for part in weights)
         large = LargeJacobian.of(run, np.append(task.start, x0[list(unknown)]))
         return cls(measurement, run, y, measurement.counts, own, by_block, large)
+
+    @classmethod
+    def extending(cls, term: "SimulationTerm", **more: Any) -> Self:
+        """With that term's fields, and these others."""
+        return cls(**{f.name: getattr(term, f.name) for f in dataclasses.fields(term)} | more)
 
     @property
     def count(self) -> int:
