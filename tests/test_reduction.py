@@ -295,3 +295,64 @@ def test_a_posterior_beyond_the_reach_of_its_basis_is_warned_of(monkeypatch):
     with pytest.warns(UserWarning) as caught:
         sid.fit(model, data, wide).sample(draws=100, warmup=100)
     assert any("reduced model no longer holds" in str(one.message) for one in caught)
+
+
+def long_chain(*more, **options):
+    masses = [el.Mass(f"x{i}", 0.01) for i in range(210)]
+    springs = [el.Spring(f"x{i}", f"x{i - 1}" if i else None, 1e5) for i in range(210)]
+    parts = [*masses, *springs, el.Point("s", {"x209": 1.0, "x20": "w"}), el.Force("s", "f"), *more]
+    return sid.Structure(parts, sensors={"q": el.Displacement("x20")}, **options)
+
+
+def test_what_cannot_be_reduced_is_solved_in_full():
+    def response(damping, *more, **options):
+        model = long_chain(el.Rayleigh(1.0, lambda p: damping), *more, **options)
+        return sid.frequency_response(model, {"w": 0.0}, [1.0]).values[0, 0, 0]
+
+    exact, buckled = response(1e-4, reduce=False), el.Spring("x209", None, -2000.0)
+    assert jax.jit(response)(1e-4) == pytest.approx(exact)
+    assert jax.jit(lambda: response(1e-4))() == pytest.approx(exact, rel=1e-4)
+    assert response(1e-4, buckled) == pytest.approx(response(1e-4, buckled, reduce=False))
+
+
+def test_a_reduced_model_follows_a_force_that_a_parameter_turns():
+    def slope(model):
+        return jax.jacfwd(lambda w: sid.frequency_response(model, {"w": w}, [1.0]).values.real)(0.0)
+
+    whole = long_chain(el.Rayleigh(1.0))
+    np.testing.assert_allclose(slope(whole.reduced({"w": 0.0}, count=4)), slope(whole), rtol=1e-5)
+
+
+def test_damping_without_mass_is_never_left_out():
+    grid, record = Grid(4, 2, 5, 1), shaking()[:50]
+    parts, k = [*grid.as_matrices(), el.Force("n0_4.x", "f")], grid.stiffnesses[0]
+    sensors, values = {"q": el.Displacement("n0_4.x")}, {"e": [1.0]}
+    given, rayleigh, function = (
+        sid.Structure([*parts, damper], sensors=sensors)
+        for damper in (
+            el.Matrices(grid.dofs, C=1e-3 * k),
+            el.Rayleigh(0, 1e-3),
+            el.Matrices(grid.dofs, C=lambda p: 1e-3 * k),
+        )
+    )
+    ours, theirs = (sid.frequency_response(m, values, [1.0, 3.0]).values for m in (given, rayleigh))
+    assert ours == pytest.approx(theirs, rel=1e-4)
+    with pytest.raises(sid.InputError, match="damping where it has no mass"):
+        jax.jit(lambda e: sid.frequency_response(given, {"e": e}, [1.0]).values)(np.ones(1))
+    with pytest.raises(sid.InputError, match="massless, but has mass or damping"):
+        sid.simulate(function, record, values, solver=sid.Newmark())
+
+
+def test_several_data_sets_have_their_own_values_and_the_widest_band():
+    hertz = [FRAME.modes(e * np.ones(3), 4)[0] for e in (0.9, 1.1)]
+    model = sid.Structure(
+        [
+            el.Matrices(FRAME.dofs, FRAME.mass),
+            el.Matrices(FRAME.dofs, K=FRAME.stiffness(np.ones(3)), scale="e"),
+        ],
+        reduce=True,
+    )
+    data = [sid.Modes(f, frequency_sigma=0.01) for f in (hertz[0][:1], hertz[0], hertz[1])]
+    assert len(sid.fit(model, data[:2], {"e": 1.0}).modes()) >= 4
+    fit = sid.fit(model, data, {"e": sid.Param(1.0, per_record=True)})
+    assert fit.params["e"] == pytest.approx([0.9, 0.9, 1.1])

@@ -14,7 +14,7 @@ from jaxsid._models.model import Model
 from jaxsid._objective.problem import Problem, Reduction
 from jaxsid._objective.setup import Setup
 from jaxsid._objective.term import StateEstimates
-from jaxsid._structures.reduction.basis import Anchor, Reach, TooManyShapes, build_basis
+from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.reduction.mechanics import ReducedMechanics, motions_of
 from jaxsid._structures.sparse_modes import Columns
 from jaxsid._structures.structure import Structure, reducible
@@ -72,7 +72,7 @@ class ReducedModels(Reduction):
                 doublings = sizes.doublings + (enlarged and grows)
                 basis = build_basis(one.mechanics.full, anchor, one.reach, doublings, sizes)
                 if enlarged and grows and not basis.complete and basis.sizes.shapes <= sizes.shapes:
-                    raise TooManyShapes("It has as many shapes as a reduced model can.")
+                    raise InputError("It has as many shapes as a reduced model can.")
                 mechanics = ReducedMechanics(one.mechanics.full, basis)
                 one = replace(one, mechanics=mechanics)
             models.append(one)
@@ -126,7 +126,7 @@ def _first_model(structure: Structure, setup: Setup, position: int, z: Vector) -
         return None
     try:
         basis = build_basis(structure.mechanics, _anchor(structure, setup, position, z), reach, 0)
-    except TooManyShapes:
+    except InputError:  # it needs too many shapes, or has no modes at rest
         if structure.has_choice:
             return None
         raise

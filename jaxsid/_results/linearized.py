@@ -20,7 +20,7 @@ from jaxsid._models.staging import Staged
 from jaxsid._objective.setup import Setup
 from jaxsid._report.summary import estimate_cells
 from jaxsid._results.derived import carried_errors
-from jaxsid._structures.reduction.basis import Anchor, TooManyShapes, build_basis
+from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure, reducible, without_friction
 from jaxsid._types import Array, Inputs, Matrix, Scalar, State, Unknowns, Vector
@@ -66,16 +66,24 @@ def by_record(
     for i in positions or range(len(setup.data) if varies else 1):
         index, t = parameters.index(i), records[i].t[0] if i in records else 0.0
         binder, block = parameters.binder(i), covariance[np.ix_(index, index)]
-        small = without_friction(model)
-        if (structure := reducible(small)) and (reach := setup.methods[i].reach(setup.data[i])):
-            anchor = Anchor.of(binder, z[index])
-            with contextlib.suppress(TooManyShapes):
-                reach = reach._replace(driven=True)
-                small = structure.on_basis(build_basis(structure.mechanics, anchor, reach, 0))
+        fitted = [i] if varies else range(len(setup.data))
+        reaches = [setup.methods[j].reach(setup.data[j]) for j in fitted]
+        small = _reduced(without_friction(model), reaches, binder, z[index])
         found.append(linearize(small, binder, z[index], block, t))
     values = [np.append(one.frequencies[0], one.damping[0]) for one in found]
     same = all(v.shape == values[0].shape and np.allclose(v, values[0], 1e-9, 0) for v in values)
     return found[:1] if same else found
+
+
+def _reduced(model: Model, reaches: Sequence[Reach | None], binder: Binder, free: Vector) -> Model:
+    """A large structure on the modes that its data reach; any other model as it is."""
+    known = [reach for reach in reaches if reach]
+    if (structure := reducible(model)) and known:
+        widest = Reach(max(one.frequency for one in known), max(one.modes for one in known))
+        with contextlib.suppress(InputError):
+            basis = build_basis(structure.mechanics, Anchor.of(binder, free), widest, 0)
+            return structure.on_basis(basis)
+    return model
 
 
 def modes_table(by_record: Sequence[Linearized]) -> Table:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsid._algebra import invert
 from jaxsid._errors import InputError
 from jaxsid._objective.problem import Problem, Reduction
-from jaxsid._search.descent import Result, Search, choose
+from jaxsid._search.descent import Result, Search, best_of, choose
 from jaxsid._types import Vector
 from jaxsid._views import Diagnostic
 
@@ -51,7 +51,9 @@ def renewed(
         for _ in range(_MENDING):
             result = _renew(search, result, enlarged=False) if result.doubtful else result
     if result.doubtful and (best := choose(list(rescued))).cost < first.cost - 0.5:
-        result = best
+        with contextlib.suppress(InputError):  # the costs on two bases compare only once renewed
+            best = _renew(search, best, enlarged=False)
+        result = best_of([best, result])
     yield settle(search, result)
 
 

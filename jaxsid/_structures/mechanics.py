@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, PyTree
 
+from jaxsid._errors import InputError
 from jaxsid._models.values import evaluate, is_constant
 from jaxsid._structures import eigenproblem
 from jaxsid._structures.elements.base import Dof, DrivenElement, ForceElement, Motion, Piece
@@ -36,6 +37,7 @@ class Mechanics:
         self.free = layout.free  # the coordinates, and those without mass
         self.resolved = self.n  # how many of its lowest modes are the structure's own
         self.kept: int | None = None  # if set, a fit to modes condenses all other coordinates
+        self.obstacle: str | None = None  # why it has no equations of motion in full
         self.has_high_modes = layout.is_frame
         self.assemblers = Assemblers(layout)
         self.sparse = SparseMatrices(self.assemblers)
@@ -176,8 +178,16 @@ class Equations:
         self,
     ) -> tuple[Float[Array, "mass mass"], Float[Array, "mass mass"], Float[Array, "mass mass"]]:
         n, p = self.n, self.p
+        if self.mechanics.obstacle:
+            raise InputError(
+                f"This needs the structure in full, but {self.mechanics.obstacle}. Use "
+                "structure.reduced(params) in its place."
+            )
         m, k = self._whole_mass[:n, :n], self.condensed[0]
-        c = jnp.asarray(self.mechanics.damping(p).dense())[:n, :n]
+        whole = jnp.asarray(self.mechanics.damping(p).dense())
+        c, massless = whole[:n, :n], whole[n : self.mechanics.free]
+        if len(massless) and self.mechanics.assemblers.damping.matrices:
+            c = c + jnp.where(massless.any(), jnp.nan, 0)  # rather than leave that damping out
         for part in self.layout.each(Rayleigh):
             c = c + evaluate(part.alpha, p) * m + evaluate(part.beta, p) * k
         for modal in self.layout.each(ModalDamping):

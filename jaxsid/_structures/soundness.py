@@ -19,6 +19,7 @@ from jaxsid._structures.mechanics import Mechanics
 from jaxsid._structures.sparse_modes import factorize
 from jaxsid._types import Params, Sparse
 
+SINGULAR_MASS = "its mass matrix is singular"
 _SINGULAR = 2e-14  # an eigenvalue, of a matrix that is scaled to a unit diagonal
 _MOST_DENSE = 200  # degrees of freedom; for fewer, sparse matrices are not worth importing
 
@@ -80,7 +81,17 @@ def _null_space(matrix: Sparse, floor: float = _SINGULAR) -> tuple[int, np.ndarr
     return count, (factors.solve(factors.solve(probes)) ** 2).sum(1)
 
 
-def has_massless_mixtures(layout: Layout) -> bool:
+def obstacle_to_condensing(layout: Layout) -> str | None:
+    """What in its constant matrices keeps a structure from being solved in full, if anything."""
+    massless = set(layout.massless)
+    for part in layout.each(Matrices):
+        rows = np.union1d(*part.constants["C"].nonzero()) if "C" in part.constants else ()
+        if any(part.dofs[row] in massless for row in rows):
+            return "it has damping where it has no mass"
+    return SINGULAR_MASS if _has_massless_mixtures(layout) else None
+
+
+def _has_massless_mixtures(layout: Layout) -> bool:
     """Whether the only mass is one constant matrix that is singular, as at an offset point mass."""
     parts = [part for part in layout.each(Matrices) if part.M is not None]
     if (
@@ -149,7 +160,8 @@ def check_matrices(mechanics: Mechanics, p: Params, rigid: bool, in_full: bool) 
     if in_full and shares.any():
         raise InputError(
             f"{named(shares, n)} is taken to be massless, but has mass or damping. Give it mass, "
-            "or use Rayleigh for damping in proportion to stiffness."
+            "use Rayleigh for damping in proportion to stiffness, or give the structure "
+            "reduce=True."
         )
     k = matrix("stiffness_at_rest")
     count, shares = _null_space(k[n:, n:])

@@ -25,10 +25,11 @@ from jaxsid._structures.operators import MOST_IN_FULL
 from jaxsid._structures.reduction.basis import Anchor, Reach, ReducedBasis, blank_basis, build_basis
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.soundness import (
+    SINGULAR_MASS,
     check_connections,
     check_matrices,
     check_parts,
-    has_massless_mixtures,
+    obstacle_to_condensing,
 )
 from jaxsid._types import Inputs, Outputs, Params, Scalar, State
 
@@ -88,10 +89,11 @@ class Structure(Model):
         check_connections(layout, self.sensors, whole=not stand_ins)
         mechanics = Mechanics(layout, self.sensors)
         self._allow_rigid = allow_rigid
-        lacks_mass = reduce is None and has_massless_mixtures(layout)
-        self.is_large = (layout.free > _LARGE or lacks_mass) if reduce is None else reduce
+        mechanics.obstacle = obstacle_to_condensing(layout)
+        needs_it = layout.free > _LARGE or mechanics.obstacle == SINGULAR_MASS
+        self.is_large = needs_it if reduce is None else reduce
         # Whether it may be solved in full where a reduced model would not do, or not be smaller.
-        self.has_choice = reduce is None and layout.free <= MOST_IN_FULL and not lacks_mass
+        self.has_choice = reduce is None and layout.free <= MOST_IN_FULL and not mechanics.obstacle
         if len(set(mechanics.states)) < len(mechanics.states):
             twice = {name for name in mechanics.states if mechanics.states.count(name) > 1}
             raise InputError(
@@ -172,7 +174,8 @@ class Structure(Model):
             with concretely():
                 check_parts(self.mechanics.layout, p)
                 if not isinstance(self.mechanics, ReducedMechanics):
-                    check_matrices(self.mechanics, p, self._allow_rigid, not self.is_large)
+                    may_be_dense = self.has_choice or not self.is_large
+                    check_matrices(self.mechanics, p, self._allow_rigid, may_be_dense)
         except InputError:
             raise
         except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):

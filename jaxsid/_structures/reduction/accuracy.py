@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
+from jaxsid._compile.tracing import concretely
+from jaxsid._errors import InputError
 from jaxsid._models.model import Model
-from jaxsid._structures.reduction.basis import Anchor, Reach, TooManyShapes, build_basis
+from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.reduction.mechanics import motions_of
 from jaxsid._structures.structure import Structure, reducible
 from jaxsid._types import Params, Scalar
@@ -29,14 +31,26 @@ def on_enough_shapes(
     """What `compute` gives for the reduced model. None if the model is to be solved in full."""
     if (structure := reducible(model)) is None:
         return None
+    try:
+        with concretely():
+            return _converged(structure, p, reach, compute, x0)
+    except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
+        return None  # a value closes over a traced one
+
+
+def _converged(
+    structure: Structure,
+    p: Params,
+    reach: Reach,
+    compute: Callable[[Structure], Values],
+    x0: Mapping[str, Scalar] | None,
+) -> Values | None:
     motions = motions_of(structure.mechanics, x0) if x0 and any(x0.values()) else None
     anchor, last, change = Anchor(p, motions=motions), None, np.inf
     for doublings in range(8):
         try:
             basis = build_basis(structure.mechanics, anchor, reach, doublings)
-        except jax.errors.JAXTypeError:  # a value closes over a traced one
-            return None
-        except TooManyShapes:
+        except InputError:  # it needs too many shapes, or has no modes at rest
             if last is None and not structure.has_choice:
                 raise
             break
@@ -60,6 +74,6 @@ def on_enough_shapes(
             f"The reduced model may be off by {amount}, since more shapes than it can have take "
             "part. Narrow the band of the inputs, or give the high modes more damping.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return last

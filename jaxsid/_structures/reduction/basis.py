@@ -29,10 +29,6 @@ _NUDGE = 1e-3  # of a parameter
 _STIFFEST = 1e6  # times the highest mode's eigenvalue; a stiffer shape is given some mass
 
 
-class TooManyShapes(InputError):
-    """No basis of a useful size will do."""
-
-
 class Reach(NamedTuple):
     """What a reduced model must cover."""
 
@@ -97,7 +93,7 @@ def build_basis(
     )
     exact, most = span.vectors.shape[1], _MOST_SHAPES[reach.driven]
     if exact > most:
-        raise TooManyShapes(
+        raise InputError(
             f"A reduced model would need {exact} shapes, for the modes up to "
             f"{reach.frequency:.4g} Hz and for each force and nonlinear link; the limit is {most}. "
             "Narrow the band, or use fewer links."
@@ -144,7 +140,7 @@ def _modes(
         if like and like.doublings == doublings and followed < like.modes <= 2 * count:
             count = like.modes
         if count > MOST_MODES:
-            raise TooManyShapes(
+            raise InputError(
                 f"A reduced model would need {count} modes, of which {below} are below "
                 f"{_MARGIN * reach.frequency:.4g} Hz; the limit is {MOST_MODES}. Check the units "
                 "and the start, or narrow the band."
@@ -171,8 +167,6 @@ def _loads(mechanics: Mechanics, p: Params) -> Columns:
             for dof, weight in layout.weights(end).items():
                 load[layout.index[dof]] += sign * evaluate(weight, p)
         loads.append(load)
-    if mechanics.bases:
-        loads += list((mechanics.sparse.mass.at(p) @ mechanics.base_shifts).T)
     return np.reshape(loads, (-1, len(layout.order)))[:, : mechanics.free].T
 
 
@@ -189,11 +183,17 @@ def _add_statics(
     It gives the first, less their modes, as shares of the whole deflections.
     """
     n, loads = mechanics.n, _loads(mechanics, anchor.p)
+    if mechanics.layout.points:  # a parameter may turn a force or a link
+        turns = [_loads(mechanics, other) - loads for other in anchor.nearby]
+        loads = np.hstack([loads, *(turn[:, turn.any(0)] for turn in turns)])
     if anchor.motions is not None:
         motions = np.pad(anchor.motions, ((0, mechanics.free - n), (0, 0)))
         if n < mechanics.free and (massless := factorize(pencil.stiffness[n:, n:])):
             motions[n:] = -massless.solve(pencil.stiffness[n:, :n] @ anchor.motions)
         span.add(motions)
+    if mechanics.bases:
+        inertias = mechanics.sparse.mass.at(anchor.p) @ mechanics.base_shifts
+        loads = np.hstack([loads, inertias[: mechanics.free]])
     deflections = modes.solve(loads)
     statics = span.remove_from(deflections / (span.lengths(deflections) + 1e-300))
     new = span.add(statics * (span.lengths(statics) > 1e-8))
