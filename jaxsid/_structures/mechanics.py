@@ -129,6 +129,13 @@ class Mechanics:
         """What degrees of freedom, points or sensors read of a displacement."""
         return self.weighted_rows(self.ends_named(names, p), p)
 
+    def read(self, names: Sequence[str], p: Params, shapes: np.ndarray) -> np.ndarray:
+        """The same, of concrete shapes at the layout's degrees of freedom, without the matrix."""
+        sums, positions, weights = self.entries(self.ends_named(names, p), p)
+        found = np.zeros((len(names), shapes.shape[1]))
+        np.add.at(found, sums, np.asarray(weights, float)[:, None] * shapes[positions])
+        return found
+
     def damping_ratios(
         self, p: Params, shapes: Float[Array, "dof mode"], squares: Array, ranks: Array
     ) -> Float[Array, " mode"]:

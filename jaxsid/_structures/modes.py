@@ -74,10 +74,9 @@ def _sparse_modes(mechanics: Mechanics, p: Params, count: int) -> tuple[Array, A
     layout = mechanics.layout
     with concretely():
         values, vectors, _, _ = mechanics.sparse.pencil(p).lowest(count)
-        points, rows, weights = mechanics.entries(mechanics.ends_named(list(layout.points), p), p)
-    shapes = np.pad(_signed(vectors, vectors), ((0, len(layout.order) - layout.free), (0, 0)))
-    at_points = np.zeros((len(layout.points), len(values)))
-    np.add.at(at_points, points, np.asarray(weights, float)[:, None] * shapes[rows])
+        shapes = np.pad(_signed(vectors, vectors), ((0, len(layout.order) - layout.free), (0, 0)))
+        values = np.where(values == 0, 0, mechanics.sparse.stiffness_at_rest.energy(p, shapes))
+        at_points = mechanics.read(list(layout.points), p, shapes)
     return np.sqrt(values) / (2 * np.pi), shapes, at_points
 
 

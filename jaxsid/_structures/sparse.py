@@ -11,20 +11,34 @@ from jaxtyping import Float, Int
 from jaxsid._compile.tracing import numpy_for
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.operators import Assembler, Assemblers
-from jaxsid._structures.sparse_modes import Pencil
+from jaxsid._structures.reduction.span import gram
+from jaxsid._structures.sparse_modes import Columns, Pencil
 from jaxsid._types import Array, Params, Scalar, Sparse
+
+_AT_ONCE = 8192  # pieces
 
 
 class Share(NamedTuple):
     rows: Int[np.ndarray, " row"]  # the degrees of freedom that it touches
     matrix: Sparse | Callable[[Params], Float[Array, "row row"]]  # over those alone
     factors: tuple[Value, ...]
+    pieces: tuple[Sparse, np.ndarray] | None = None  # if known: B and s, of the matrix B' s B
 
     def strength(self, p: Params) -> Scalar:
         strength: Scalar = 1.0
         for factor in self.factors:
             strength = strength * evaluate(factor, p)
         return strength
+
+    def projected(self, vectors: Columns) -> Float[np.ndarray, "column column"]:
+        """For a constant matrix. Summing squares keeps a low mode accurate in a fine mesh."""
+        if self.pieces is None:
+            return gram(self.matrix, vectors)
+        (strains, scales), total = self.pieces, np.zeros((vectors.shape[1],) * 2)
+        for first in range(0, len(scales), _AT_ONCE):
+            part = strains[first : first + _AT_ONCE] @ vectors
+            total += (part.T * scales[first : first + _AT_ONCE]) @ part
+        return total
 
 
 class SparseSum:
@@ -41,6 +55,15 @@ class SparseSum:
             for share in self.shares
         ]
         return self._sum(self.shares, blocks)
+
+    def energy(self, p: Params, vectors: Columns) -> Float[np.ndarray, " column"]:
+        """`x' A x` for each column."""
+        total = np.zeros(vectors.shape[1])
+        for share in self.shares:
+            if callable(share.matrix):
+                share = share._replace(matrix=np.asarray(share.matrix(p)))
+            total += float(share.strength(p)) * np.diag(share.projected(vectors[share.rows]))
+        return total
 
     def change(self, p: Params, other: Params) -> Sparse:
         """From `p` to `other`. It costs nothing for the shares that stay."""
@@ -112,10 +135,12 @@ def _of_pieces(assembler: Assembler) -> Iterator[Share]:
         if group < 0:
             yield Share(rows, partial(_turning_pieces, assembler, chosen, places), ())
             continue
-        pieces = np.indices(places.shape)[0]
-        strains = csr_array((assembler.weights[chosen].ravel(), (pieces.ravel(), places.ravel())))
+        owners = np.indices(places.shape)[0]
+        strains = csr_array((assembler.weights[chosen].ravel(), (owners.ravel(), places.ravel())))
         matrix = strains.T @ (assembler.scales[chosen, None] * strains)
-        yield Share(rows, csr_array(matrix), tuple(values[i] for i in products[group]))
+        factors = tuple(values[i] for i in products[group])
+        pieces = (strains, assembler.scales[chosen]) if assembler.kind == "K" else None
+        yield Share(rows, csr_array(matrix), factors, pieces)
 
 
 def _turning_pieces(

@@ -8,6 +8,7 @@ in a frequency grows only as the fourth power of the distance from those values.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,12 @@ from jaxsid._structures.elements.base import ForceElement, Link
 from jaxsid._structures.mechanics import Mechanics
 from jaxsid._structures.reduction.span import Span, gram, turned
 from jaxsid._structures.sparse_modes import Columns, Pencil, SparseModes, factorize
+from jaxsid._threads import quiet_blas
 from jaxsid._types import Params, Sparse, Vector
 
 MOST_MODES = 200
 _MOST_SHAPES = {False: 640, True: 320}  # by whether it is driven; time steps cost more than modes
+_MANY_ROWS = 5000  # from which BLAS's threads help
 _MARGIN = 1.15  # on the highest frequency
 _NEGLIGIBLE = 1e-3  # a part of the shapes' changes, in their energy's root
 _NUDGE = 1e-3  # of a parameter
@@ -84,6 +87,13 @@ def build_basis(
     mechanics: Mechanics, anchor: Anchor, reach: Reach, doublings: int, like: Sizes | None = None
 ) -> ReducedBasis:
     """It keeps the sizes that it is `like` if they will do, so that nothing is compiled again."""
+    with quiet_blas if mechanics.free < _MANY_ROWS else nullcontext():
+        return _basis(mechanics, anchor, reach, doublings, like)
+
+
+def _basis(
+    mechanics: Mechanics, anchor: Anchor, reach: Reach, doublings: int, like: Sizes | None
+) -> ReducedBasis:
     pencil = mechanics.sparse.pencil(anchor.p)
     modes, followed = _modes(pencil, reach, doublings, like)
     count = len(modes.values)

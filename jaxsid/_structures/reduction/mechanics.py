@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from operator import add
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,7 @@ from jaxsid._structures.elements.base import Dof, Motion
 from jaxsid._structures.mechanics import Equations, Mechanics
 from jaxsid._structures.operators import Dense
 from jaxsid._structures.reduction.basis import ReducedBasis
-from jaxsid._structures.reduction.span import gram
-from jaxsid._structures.sparse import SparseSum
+from jaxsid._structures.sparse import Share, SparseSum
 from jaxsid._structures.sparse_modes import Columns
 from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, Sparse, State
 
@@ -37,7 +37,7 @@ class Projection:
         self.varying = [(s, rows_of(s.rows)) for s in whole.shares if callable(s.matrix)]
         stack = np.zeros((len(self.scaled), len(diagonal), len(diagonal)))
         for share, block in zip(self.scaled, stack, strict=True):
-            block[:] = _projected(share.matrix, rows_of(share.rows), rigid)
+            block[:] = _projected(share, rows_of(share.rows), rigid)
         self.diagonal, self.elastic = diagonal, np.arange(len(diagonal)) >= rigid
         with concretely():
             self.stack = jax.device_put(stack)
@@ -53,9 +53,9 @@ class Projection:
         return Dense(matrix)
 
 
-def _projected(matrix: Sparse, vectors: Columns, rigid: int) -> Float[np.ndarray, "shape shape"]:
-    block = gram(matrix, vectors)
-    gross = np.abs(matrix.diagonal()) @ vectors[:, :rigid] ** 2
+def _projected(share: Share, vectors: Columns, rigid: int) -> Float[np.ndarray, "shape shape"]:
+    block = share.projected(vectors)
+    gross = np.abs(cast(Sparse, share.matrix).diagonal()) @ vectors[:, :rigid] ** 2
     unstrained = np.flatnonzero(np.abs(np.diag(block)[:rigid]) <= 1e-6 * gross)
     block[unstrained] = block[:, unstrained] = 0
     return block
