@@ -57,3 +57,13 @@ def test_a_newer_jax_that_breaks_the_kernel_compiles_plainly(breakage, newer_jax
     with pytest.warns(UserWarning, match="as one kernel.*results are the same"):
         run = sid.simulate(FREE, sid.Record(t=T[:100], x0={"q": 1.0}), LINEAR)
     np.testing.assert_allclose(run.outputs["q"], decay(cubic=False)[0][:100], atol=1e-6)
+
+
+def test_quick_compiling_falls_back_to_the_plain_kind(monkeypatch):
+    from jaxsid._compile import quick
+
+    doubled = quick.quick_jit(lambda x: 2 * x)
+    assert doubled(1.0) == jax.jit(doubled)(1.0) == 2
+    monkeypatch.setattr(quick, "_OPTIONS", {"xla_no_such_option": False})
+    monkeypatch.setattr(quick, "_is_known", quick._is_known.__wrapped__)
+    assert quick.quick_jit(lambda x: 3 * x)(1.0) == 3

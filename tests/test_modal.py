@@ -323,3 +323,26 @@ def test_modes_are_paired_at_the_least_cost_in_all():
     for costs in np.random.default_rng(0).uniform(size=(20, 4, 6)):
         assert assign(costs).tolist() == linear_sum_assignment(costs)[1].tolist()
     assert len(set(assign(np.full((4, 6), np.nan)).tolist())) == 4
+
+
+@pytest.mark.parametrize(
+    ("fault", "hint"),
+    [
+        ("sign", "Most of it is at 'x3'"),
+        ("units", "are the units the same"),
+        ("damping", "ratio for each mode"),
+    ],
+)
+def test_a_poor_fit_says_where_to_look(fault, hint):
+    building = el.shear_building([1.0] * 6, ["k"] * 6, more=[el.ModalDamping("zeta")])
+    true = sid.modes(building, {"k": 1e3, "zeta": 0.01}, count=3)
+    data = sid.Modes(
+        true.frequencies * (30 if fault == "units" else 1),
+        true.shapes | {"x3": true.shapes["x3"] * (-1 if fault == "sign" else 1)},
+        frequency_sigma=0.01,
+        shape_sigma=0.01,
+        damping=[0.01, 0.02 if fault == "damping" else 0.01, 0.01],
+        damping_sigma=1e-4,
+    )
+    fit = sid.fit(building, data, {"k": sid.Param(900.0, lower=100, upper=1e4), "zeta": 0.02})
+    assert any(hint in one.message for one in fit.diagnostics if one.code == "poor_fit")

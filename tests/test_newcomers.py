@@ -120,7 +120,7 @@ def test_a_force_of_zero_cannot_be_late():
 
 def test_an_offset_outside_the_band_is_undetermined_and_stays():
     model = el.oscillator("duffing", drive=None, offset="offset")
-    start = DUFFING | {"offset": 0.0}
+    start = DUFFING | {"m": sid.Fixed(1.0), "offset": 0.0}
     fit = sid.fit(model, decay_record(samples=600), start, method=sid.OutputError(band=(1, 30)))
     assert note(fit, "unidentifiable").params == ("offset",)
     assert fit.params["offset"] == 0
@@ -132,10 +132,10 @@ def test_a_harmonic_beside_a_weak_mode_is_noted_and_backbones_are_compared():
     record = sid.signal.add_noise(sid.Record(t=t, outputs={"q": strong + weak}), 0.002)
     first, second = (sid.signal.backbone(record, "q", band=b) for b in ((70, 120), (255, 300)))
     assert not first.diagnostics and "Harmonic 3" in note(second, "tone").message
-    labels = [line.get_label() for line in first.plot(measured=first).axes[0].lines]
+    labels = [text.get_text() for text in first.plot(measured=first).axes[0].get_legend().texts]
     assert {"model", "measured"} <= set(labels)
 
 
 def test_predicted_errors_print_as_a_table():
-    plan = sid.Record(t=T[:300], x0={"q": 1.0, "q.v": 0.0}, sigma={"q": 0.01})
+    plan = sid.Record(t=T[:300], x0={"q": 1.0, "v": 0.0}, sigma={"q": 0.01})
     assert str(sid.predict_errors(FREE, plan, DUFFING)).startswith("parameter  predicted error")

@@ -18,7 +18,8 @@ _REMEDIES = {
     Status.STALLED: (
         "The loss has a kink or a step there, so a fit from these values would stop again. Smooth "
         "any `abs`, `maximum`, `where` or `sign` in the model, as with jnp.tanh(x / width) for "
-        "jnp.sign(x), or try other starts with starts=10."
+        "jnp.sign(x), or try other starts with starts=10. With modes, a change in their pairing "
+        "is such a step: check the start and the units."
     ),
     Status.INFEASIBLE: "Let fewer of them be exact, or free more parameters.",
     Status.NOT_FINITE: "Start nearer the truth, or use the default method and optimiser.",

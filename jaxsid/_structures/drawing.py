@@ -10,6 +10,7 @@ from jaxsid._structures.layout import Layout
 from jaxsid._views import Line, Panel
 
 _SWING = 0.12  # of a frame's size
+_MOST_IN_A_ROW = 50
 _MOST_CURVED, _MOST_DRAWN = 500, 5000  # beams
 
 
@@ -24,13 +25,18 @@ def _members(layout: Layout, beams: Sequence[Beam], shape: np.ndarray) -> tuple[
     return np.array(spots), np.array(moves)
 
 
+def is_shapeless(layout: Layout) -> bool:
+    """Whether it has no geometry, and too many degrees of freedom to show in a row."""
+    return not layout.nodes and layout.free > _MOST_IN_A_ROW
+
+
 def sensor_panel(
-    title: str, names: Sequence[str], model: np.ndarray, measured: np.ndarray
+    title: str, names: Sequence[str], model: np.ndarray, measured: np.ndarray | None = None
 ) -> Panel:
-    """For a structure that has no geometry, and too many degrees of freedom to show."""
     places = np.arange(1.0, len(names) + 1)
-    lines = (Line("model", places, model, "model"), Line("measured", places, measured, "data"))
-    return Panel(title, f"sensor ({_span(names)})", "shape", lines)
+    lines = [Line("model", places, model, "model")]
+    lines += [] if measured is None else [Line("measured", places, measured, "data")]
+    return Panel(title, f"sensor ({_span(names)})", "shape", tuple(lines))
 
 
 def _span(names: Sequence[str]) -> str:

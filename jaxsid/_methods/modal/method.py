@@ -62,8 +62,11 @@ class Modal(Method):
         layout = structure.mechanics.layout
         for name in data.shapes:
             if not any(name in names for names in (layout.index, layout.points, structure.sensors)):
-                known = dict.fromkeys([*structure.dofs, *layout.points, *structure.sensors])
-                raise unknown_name(name, known, "degree of freedom", "The structure")
+                known = dict.fromkeys([*structure.sensors, *layout.points, *structure.dofs])
+                error = unknown_name(name, known, "degree of freedom", "The structure")
+                raise InputError(
+                    f"{error} If it is a channel, add it to the structure's `sensors`."
+                )
         if self.damping and data.damping is not None and structure.mechanics.is_damped:
             term = self._term(task, structure, with_damping=True)
             if term.has_free_dampers:

@@ -43,38 +43,50 @@ def _costs(
     return jnp.where(elastic, 1 - mac + _DETUNING * detuning, _BARRED)
 
 
+class Pairs(NamedTuple):
+    """For each measured mode, the model's."""
+
+    values: Float[Array, " measured"]
+    vectors: Float[Array, "dof measured"]
+    costs: Float[Array, "measured mode"] | None = None  # if the pairs were guessed
+
+
 def pair_modes(
     measured: MeasuredModes,
     readings: Float[Array, "sensor dof"],
     basis: eigenproblem.Basis,
     n: int,
-    plain: bool = False,
-) -> tuple[Float[Array, " mode"], Float[Array, "dof mode"]]:
-    """For each measured mode, the model's eigenvalue and vector. It has `n` modes.
+    guess: Float[Array, " measured"] | None = None,
+) -> Pairs:
+    """The model has `n` modes.
 
-    The `plain` form compiles in a fraction of the time. It gives the same, or else NaN.
+    With a `guess` it compiles in half the time, but takes those modes, or for a negative entry
+    the best match. See `better_guess`. It then gives NaN if an elastic eigenvalue repeats.
     """
     values, vectors = jnp.asarray(basis.values)[:n], basis.vectors[:, :n]
     if not measured.seen.any():
         chosen: Array = measured.places + (values == 0).sum()
-        return values.at[chosen].get(mode="fill", fill_value=jnp.nan), vectors[:, chosen]
+        return Pairs(values.at[chosen].get(mode="fill", fill_value=jnp.nan), vectors[:, chosen])
     together = basis.together(values)[:n]
-    return (_nearest if plain else _best_pairs)(measured, readings, values, vectors, together)
-
-
-def _nearest(
-    measured: MeasuredModes, readings: Array, values: Array, vectors: Array, together: Array
-) -> tuple[Float[Array, " mode"], Float[Array, "dof mode"]]:
-    """Each one's best match, unless two want the same, or an elastic eigenvalue repeats."""
-    parts = readings @ vectors
+    if guess is None:
+        return Pairs(*_best_pairs(measured, readings, values, vectors, together))
+    parts, elastic = readings @ vectors, (values > 0) & jnp.isfinite(values)
     lengths = 1.0 * measured.seen.T @ parts**2 + 1e-13 * jnp.abs(vectors).max(0) ** 2
     costs = _costs(measured, values, (measured.shapes.T @ parts) ** 2 / lengths)
-    chosen = costs.argmin(1)
-    repeated = (together.sum(0) > 1) & (values > 0) & jnp.isfinite(values)
-    unclear = repeated.any() | ((chosen == chosen[:, None]).sum() > len(chosen))
-    return jnp.where(unclear | ~(costs.min(1) < _BARRED), jnp.nan, values[chosen]), vectors[
-        :, chosen
-    ]
+    chosen = jnp.where(guess < 0, costs.argmin(1), guess.astype(int))
+    usable = elastic[chosen] & ~((together.sum(0) > 1) & elastic).any()
+    return Pairs(jnp.where(usable, values[chosen], jnp.nan), vectors[:, chosen], costs)
+
+
+def better_guess(
+    costs: Float[Array, "measured mode"] | None,
+) -> Float[np.ndarray, " measured"] | None:
+    """The best pairs, if two measured modes have the same best match."""
+    if costs is None or len(set(np.argmin(costs, axis=1))) == len(costs):
+        return None
+    from scipy.optimize import linear_sum_assignment
+
+    return 1.0 * linear_sum_assignment(np.fmin(costs, _BARRED))[1]
 
 
 def _best_pairs(

@@ -40,6 +40,8 @@ class Comparison(NamedTuple):
     mac: Float[Array, " mode"]
     shapes: Float[Array, "dof mode"]
     damping: Float[Array, " damped"]
+    ranks: Int[Array, " mode"]  # how many of the structure's modes are below each
+    costs: Float[Array, "mode candidate"] | None  # of the pairs, if they were guessed
 
 
 @pytree
@@ -64,9 +66,9 @@ def compare_modes(
     measured: MeasuredModes,
     p: Params,
     order: int,
-    plain: bool = False,
+    guess: Array | None = None,
 ) -> Comparison:
-    """With `order` exact derivatives, and not yet weighted. For `plain`, see `pair_modes`."""
+    """With `order` exact derivatives, and not yet weighted. For `guess`, see `pair_modes`."""
     mechanics, seen = structure.mechanics, measured.seen
     mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
     readings, sizes, follow = mechanics.readings(points, p), (mechanics.n, mechanics.free), None
@@ -75,15 +77,15 @@ def compare_modes(
         readings, sizes = readings @ follow, (mechanics.kept, mechanics.kept)
         order = 1  # it serves only a sampler
     basis = eigenproblem.solve(mass, stiffness, *sizes)
-    values, vectors = jax.lax.stop_gradient(
-        pair_modes(measured, readings, basis, mechanics.resolved, plain)
+    values, vectors, costs = jax.lax.stop_gradient(
+        pair_modes(measured, readings, basis, mechanics.resolved, guess)
     )
     corrections = order - (not seen.any() and not len(measured.damped))
     squares, vectors = eigenproblem.follow(basis, vectors, values, mass, stiffness, corrections)
     part, damping = readings @ vectors * seen, jnp.zeros(0)
     vectors = vectors if follow is None else follow @ vectors
+    ranks = (basis.values[:, None] < (1 - 1e-9) * values).sum(0)
     if len(measured.damped):
-        ranks = (basis.values[:, None] < (1 - 1e-9) * values).sum(0)
         damping = mechanics.damping_ratios(p, vectors, squares, ranks)[measured.damped]
     squares = (squares + 0 * values) / (2 * np.pi) ** 2
     length = jnp.sqrt((part**2).sum(0) + ~seen.any(0) + 1e-30 * (vectors**2).sum(0))
@@ -92,7 +94,9 @@ def compare_modes(
     misfit = (part * scale - measured.shapes).T[seen.T]
     residuals = jnp.append((squares - measured.frequencies**2) / (2 * measured.frequencies), misfit)
     residuals = jnp.append(residuals, damping - measured.damping)
-    return Comparison(residuals, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale, damping)
+    return Comparison(
+        residuals, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale, damping, ranks, costs
+    )
 
 
 def weighted(weights: Array, residuals: Array) -> Array:

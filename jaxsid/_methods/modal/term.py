@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._algebra import column_products
+from jaxsid._compile.quick import quick_jit
 from jaxsid._compile.tracing import concretely
 from jaxsid._errors import InputError
-from jaxsid._methods.modal.pairing import MeasuredModes
+from jaxsid._methods.modal.misfit import misfit
+from jaxsid._methods.modal.pairing import MeasuredModes, better_guess
 from jaxsid._methods.modal.pure import (
     DAMPING_SHARE,
     FREQUENCY_SHARE,
     SHAPE_SIGMA,
-    WORST_FREQUENCY,
-    WORST_MAC,
     Comparison,
     Groups,
     PureModal,
@@ -26,7 +26,7 @@ from jaxsid._methods.modal.pure import (
     uneven_shapes,
     weighted,
 )
-from jaxsid._models.staging import Staged, run_staged, stage
+from jaxsid._models.staging import Staged, stage
 from jaxsid._objective.method import Task
 from jaxsid._objective.pure import Traceable
 from jaxsid._objective.term import (
@@ -43,21 +43,20 @@ from jaxsid._objective.term import (
 from jaxsid._residuals.noise import Noise
 from jaxsid._residuals.sandwich import WhiteNoiseFit
 from jaxsid._residuals.verdicts import exceeds_noise
-from jaxsid._structures.drawing import mode_panel, sensor_panel
+from jaxsid._structures.drawing import is_shapeless, mode_panel, sensor_panel
 from jaxsid._structures.structure import Structure
 from jaxsid._types import Array, Matrix, Params, Scalar, Unknowns, Vector
 from jaxsid._views import Diagnostic, Panel, Table
 
-_MOST_SHOWN = 50  # degrees of freedom
 _FEW_SPARE = 9.5  # data beyond the unknowns
 
 
-@jax.jit
+@quick_jit
 def _linearize_modes(
-    system: Staged, unknowns: Unknowns
+    system: Staged, unknowns: Unknowns, guess: Array
 ) -> tuple[Float[Array, "value unknown+1"], Comparison]:
     def residuals(unknowns: Unknowns) -> tuple[Array, Comparison]:
-        found = run_staged(system, unknowns)
+        found = system.bind(unknowns).call("value", guess)
         return found[0], found
 
     jacobian, found = jax.jacfwd(residuals, has_aux=True)(unknowns)
@@ -101,30 +100,34 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.groups.names, self.groups.counts)
 
-    def _first_order(self, plain: bool) -> Staged:
+    def _first_order(self, guessing: bool) -> Staged:
         """It gives a `Comparison`, with the residuals weighted."""
 
-        def compare(p: Params, _: Scalar) -> Comparison:
-            found = compare_modes(self.structure, self._points, self.measured, p, 1, plain)
+        def compare(p: Params, _: Scalar, guess: Array) -> Comparison:
+            given = guess if guessing else None
+            found = compare_modes(self.structure, self._points, self.measured, p, 1, given)
             return found._replace(residuals=weighted(self.weights, found.residuals))
 
-        return stage({"value": (compare, [])}, self.task.binder)
+        return stage({"value": (compare, [self.measured.frequencies.shape])}, self.task.binder)
 
     @cached_property
-    def _plain(self) -> Staged:
-        return self._first_order(plain=True)
+    def _guessing(self) -> Staged:
+        return self._first_order(guessing=True)
 
     @cached_property
     def _thorough(self) -> Staged:
-        return self._first_order(plain=False)
+        return self._first_order(guessing=False)
 
     def _linearized(
         self, unknowns: Vector
     ) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
-        found = jax.device_get(_linearize_modes(self._plain, unknowns))
-        if np.isfinite(found[1].residuals).all() or not self.measured.seen.any():
-            return found
-        return jax.device_get(_linearize_modes(self._thorough, unknowns))
+        any_match = np.full(len(self.measured.frequencies), -1.0)
+        both, found = jax.device_get(_linearize_modes(self._guessing, unknowns, any_match))
+        if (guess := better_guess(found.costs)) is not None:
+            both, found = jax.device_get(_linearize_modes(self._guessing, unknowns, guess))
+        if found.costs is None or np.isfinite(found.residuals).all():
+            return both, found
+        return jax.device_get(_linearize_modes(self._thorough, unknowns, any_match))
 
     @cached_property
     def _pure(self) -> PureModal:
@@ -210,7 +213,11 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             variance,
             dict(zip(self.groups.names, level.tolist(), strict=True)),
             tuple(estimated),
-            (*self._misfit(comparison, excess), *self._rough_noise(dof), *notes),
+            (
+                *misfit(self.measured, self._points, self._at_start[1], comparison, excess),
+                *self._rough_noise(dof),
+                *notes,
+            ),
             self._table(comparison),
         )
 
@@ -246,20 +253,10 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             cells = {i: (f"{given:.3%}", f"{found:.3%}") for i, given, found in pairs}
             header += ("measured damping", "model's")
             rows = tuple(row + cells.get(i, ("", "")) for i, row in enumerate(rows))
+        if (now.ranks != np.arange(len(f))).any():
+            header += ("model's mode",)
+            rows = tuple((*row, str(rank + 1)) for row, rank in zip(rows, now.ranks, strict=True))
         return Table(header, rows)
-
-    def _misfit(self, comparison: Comparison, excess: bool) -> Iterator[Diagnostic]:
-        worst = np.abs(comparison.frequencies / self.measured.frequencies - 1).max()
-        macs = comparison.mac[self.measured.seen.any(0)]
-        if excess or worst > WORST_FREQUENCY or (macs < WORST_MAC).any():
-            message = (
-                f"Frequencies are still up to {worst:.2%} off"
-                + (f", and the lowest MAC is {macs.min():.3f}" if len(macs) else "")
-                + ". That is more than noise explains. Check the supports, the masses (a lumped "
-                "beam needs several elements), the noise levels, and whether the free parameters "
-                "can describe the difference."
-            )
-            yield Diagnostic("poor_fit", (), message)
 
     def _rough_noise(self, dof: Float[np.ndarray, " group"]) -> Iterator[Diagnostic]:
         names, held = np.array(self.groups.names), self.noise.held > 0
@@ -289,7 +286,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             yield Diagnostic("assumed_noise", (), message, "note")
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
-        _, found, _, vectors, _ = self._at(unknowns)[1]
+        _, found, _, vectors, *_ = self._at(unknowns)[1]
         mechanics, p = self.structure.mechanics, self.task.binder(unknowns)
         layout, shapes = (
             mechanics.layout,
@@ -299,7 +296,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             f"{self.task.title}mode {i + 1}: {found[i]:.5g} Hz, measured {f:.5g} Hz"
             for i, f in enumerate(self.measured.frequencies)
         ]
-        if self._points and not layout.nodes and layout.free > _MOST_SHOWN:
+        if self._points and is_shapeless(layout):
             read = np.asarray(mechanics.readings(self._points, p)) @ vectors
             pairs = zip(titles, read.T, shapes.T, strict=True)
             return [sensor_panel(title, self._points, *pair) for title, *pair in pairs]

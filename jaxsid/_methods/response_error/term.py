@@ -221,8 +221,8 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
         message = (
             f"{symptom} Check that the model's sensors are of the kind that was measured "
             "(displacement for a receptance, velocity for a mobility, acceleration for an "
-            "accelerance) and in its units and sign, that the model has every mode in the band, "
-            "and that the test was at a level where the structure is linear."
+            "accelerance) and in its units and sign, that the model has every mode in the band "
+            "and a damping for each, and that the structure is linear at the level of the test."
         )
         yield Diagnostic("poor_fit", (), message)
 
