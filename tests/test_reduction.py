@@ -133,6 +133,9 @@ def test_a_large_fit_saves_loads_and_goes_on(tmp_path):
     assert (tmp_path / "large.html").stat().st_size < 2e6
     loaded = sid.load(tmp_path / "large.jaxsid", model)
     assert loaded.modes().frequencies[:5] == pytest.approx(LARGE.modes(fit.params["e"], 5)[0])
+    with pytest.warns(UserWarning, match="not the one that was fitted"):
+        heavier = [el.Matrices(LARGE.dofs, M=1.2 * LARGE.mass), *model.elements[1:]]
+        sid.load(tmp_path / "large.jaxsid", sid.Structure(heavier))
     draws = loaded.laplace().samples["e"][0]
     assert draws.std(0) == pytest.approx(fit.stderr["e"], rel=0.1)
 
@@ -337,6 +340,7 @@ def test_damping_without_mass_is_never_left_out():
     )
     ours, theirs = (sid.frequency_response(m, values, [1.0, 3.0]).values for m in (given, rayleigh))
     assert ours == pytest.approx(theirs, rel=1e-4)
+    assert sid.plot_modes(given, values, count=1).axes[0].get_xlabel() == "sensor (q)"
     with pytest.raises(sid.InputError, match="damping where it has no mass"):
         jax.jit(lambda e: sid.frequency_response(given, {"e": e}, [1.0]).values)(np.ones(1))
     with pytest.raises(sid.InputError, match="massless, but has mass or damping"):
@@ -356,3 +360,15 @@ def test_several_data_sets_have_their_own_values_and_the_widest_band():
     assert len(sid.fit(model, data[:2], {"e": 1.0}).modes()) >= 4
     fit = sid.fit(model, data, {"e": sid.Param(1.0, per_record=True)})
     assert fit.params["e"] == pytest.approx([0.9, 0.9, 1.1])
+
+
+@pytest.mark.parametrize("count", [300, 1500])
+def test_a_finely_divided_cantilever_keeps_its_digits(count):
+    section = {"modulus": "e", "area": 1e4, "inertia": 1.0, "mass": 1.0, "consistent": True}
+    parts = [el.Node(str(i), i / count, 0) for i in range(count + 1)]
+    parts += [el.Beam(str(i), str(i + 1), **section) for i in range(count)]
+    model = sid.Structure([*parts, el.Support("0")])
+    hertz = np.array([1.875104068712, 4.694091132974]) ** 2 / (2 * np.pi)
+    assert sid.modes(model, {"e": 1.0}, count=2).frequencies == pytest.approx(hertz, rel=1e-6)
+    fit = sid.fit(model, sid.Modes(hertz, frequency_sigma=1e-3), {"e": 0.7})
+    assert fit.params["e"] == pytest.approx(1, rel=1e-5)

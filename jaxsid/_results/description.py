@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,6 +24,17 @@ _MOST_LINES = 300
 def describe(model: Model | None, setup: Setup) -> Description:
     found = {"Data": (_data(setup),), "Model": tuple(_model(model)) if model else ()}
     return found | {"Settings": (_starts(setup), _methods(setup))}
+
+
+def changed_part(description: Description | None, model: Model) -> str | None:
+    """The first of a structure's parts or sensors that is not as it was described."""
+    described = {table.header: table.rows for table in (description or {}).get("Model", ())}
+    for table in _model(model):
+        if table.header in (("parts",), ("sensors",)) and table.header in described:
+            was = {line for (line,) in described[table.header]}
+            if new := [line for (line,) in table.rows if line not in was]:
+                return new[0]
+    return None
 
 
 def input_panels(setup: Setup) -> list[Panel]:
@@ -56,7 +67,7 @@ def _short(value: object) -> str:
     if isinstance(value, tuple | list) and len(value) > _MOST_LINES:
         return f"({_short(value[0])}, ... {len(value):,} in all)"
     if hasattr(value, "nnz"):
-        return f"sparse, {value.nnz:,} entries"
+        return f"sparse, {value.nnz:,} entries, {abs(cast(Any, value)).sum():.6g} in all"
     return textwrap.shorten(repr(value), 200) if "0x" not in repr(value) else type(value).__name__
 
 

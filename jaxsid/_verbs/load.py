@@ -2,13 +2,14 @@
 
 from functools import cache
 
-from jaxsid._errors import InputError
+from jaxsid._errors import InputError, warn
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
 from jaxsid._objective.reduction import problem_for
 from jaxsid._objective.setup import MethodLike
 from jaxsid._results import saving
+from jaxsid._results.description import changed_part
 from jaxsid._results.fit import Fit, Solved
 from jaxsid._search.renewal import resettle
 from jaxsid._types import FilePath, Params
@@ -36,6 +37,12 @@ def load(
     setup = saving.completed(
         saved, model if model is None else require_model(model), params, method, solver
     )
+
+    if model is not None and (part := changed_part(saved.description, model)):
+        warn(
+            f"The structure is not the one that was fitted: it now has {part}. The estimates and "
+            "their errors belong to the old one. Give that, or fit again."
+        )
 
     @cache
     def solved() -> Solved:
