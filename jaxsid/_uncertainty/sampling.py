@@ -17,6 +17,7 @@ from jaxsid._devices import split_over
 from jaxsid._errors import InputError, listed
 from jaxsid._objective.problem import Problem, require_likelihood
 from jaxsid._objective.term import NoiseLevel
+from jaxsid._progress import Progress
 from jaxsid._threads import quiet_blas, side_by_side, spare_cores
 from jaxsid._types import Array, Matrix, Scalar, Vector
 from jaxsid._uncertainty.covariance import Uncertainty
@@ -138,7 +139,9 @@ def nuts(
     count = max(n for n in range(1, jax.local_device_count() + 1) if chains % n == 0)
 
     # A reduced model's time goes into factorisations, which gain nothing from a batch.
-    threaded = density.optimum.problem.reduction is not None and count == 1 and spare_cores() > 1
+    threaded = density.optimum.problem.reduction is not None and count == 1 < min(
+        chains, spare_cores()
+    )
     progress = progress and count == 1 and not threaded
 
     def compiled_whole(run: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -170,8 +173,18 @@ def _in_threads(run: Callable[..., PyTree], chains: PyTree) -> PyTree:
     """As `vmap(run)(chains)`, with a core for each chain in turn."""
     count = len(jax.tree.leaves(chains)[0])
     each = [jax.tree.map(itemgetter(i), chains) for i in range(count)]
-    with quiet_blas:
-        results = side_by_side(jax.jit(run).lower(each[0]).compile(), each)
+    progress = Progress(keeps_work=False)
+    compiled = jax.jit(run).lower(each[0]).compile()
+
+    def chain(i: int) -> PyTree:
+        progress.show(f"sampling chain {i + 1} of {count}")
+        return compiled(each[i])
+
+    try:
+        with quiet_blas:
+            results = side_by_side(chain, range(count))
+    finally:
+        progress.clear()
     return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
