@@ -124,13 +124,16 @@ def _first_model(structure: Structure, setup: Setup, position: int, z: Vector) -
     data, method = setup.data[position], setup.methods[position]
     if (reach := method.reach(data)) is None or not _can_follow(structure, setup, data):
         return None
+    anchor = _anchor(structure, setup, position, z)
+    if not structure.gains_by(reach.likely_shapes(len(anchor.nearby))):
+        return None
     try:
-        basis = build_basis(structure.mechanics, _anchor(structure, setup, position, z), reach, 0)
+        basis = build_basis(structure.mechanics, anchor, reach, 0)
     except InputError:  # it needs too many shapes, or has no modes at rest
         if structure.has_choice:
             return None
         raise
-    if not structure.gains_by(basis):
+    if not structure.gains_by(basis.sizes.shapes):
         return None
     mechanics = ReducedMechanics(structure.mechanics, basis)
     return _Reduced(mechanics, reach, basis.followed.copy())

@@ -138,8 +138,8 @@ class Structure(Model):
     def outline(self) -> Self:
         return self.on_basis(blank_basis(self.mechanics.free)) if self.is_large else self
 
-    def gains_by(self, basis: ReducedBasis) -> bool:
-        return not self.has_choice or 2 * basis.sizes.shapes <= self.mechanics.free
+    def gains_by(self, shapes: int) -> bool:
+        return not self.has_choice or 2 * shapes <= self.mechanics.free
 
     def on_basis(self, basis: ReducedBasis) -> Self:
         return self.with_mechanics(ReducedMechanics(self.mechanics, basis))

@@ -49,8 +49,12 @@ def within_bounds(covariance: PyTree, greatest: Unknowns) -> PyTree:
         held, _ = jax.lax.fori_loop(0, _SWEEPS * size, hold, state)
         return jax.lax.fori_loop(0, size, tighten, held)
     wide = np.flatnonzero(np.diag(covariance) > greatest)  # the rest can only become narrower
-    for i in np.tile(wide, _SWEEPS):
-        state = hold(i, state)
+    for _ in range(_SWEEPS):
+        before = state[1]
+        for i in wide:
+            state = hold(i, state)
+        if np.allclose(state[1], before, rtol=1e-8, atol=0):
+            break
     held = state[0]
     for i in wide:
         held = tighten(i, held)

@@ -54,7 +54,7 @@ def _converged(
             if last is None and not structure.has_choice:
                 raise
             break
-        if not structure.gains_by(basis):
+        if not structure.gains_by(basis.sizes.shapes):
             break
         values = np.asarray(compute(structure.on_basis(basis)))
         if basis.complete or not np.isfinite(values).all():

@@ -39,6 +39,9 @@ class Reach(NamedTuple):
     modes: int = 2  # elastic ones, at least
     driven: bool = True  # False if only its modes are wanted
 
+    def likely_shapes(self, free_entries: int) -> int:
+        return min(self.modes * (1 if self.driven else 1 + free_entries), _MOST_SHAPES[self.driven])
+
 
 class Sizes(NamedTuple):
     followed: int  # the modes in reach, whose changes are in the basis
