@@ -45,8 +45,9 @@ def bridge_posterior():
 
 
 def footbridge():
-    """The footbridge: 946 degrees of freedom, 17 bounded factors and five modes"""
-    runs = [in_process(__name__, f"bridge_by({tool!r})")[0] for tool in ("jaxsid", "SciPy")]
+    """Footbridge: 946 degrees of freedom, 17 factors and five modes; medians of five"""
+    calls = [f"bridge_by({tool!r})" for tool in ("jaxsid", "SciPy")]
+    runs = np.median([[in_process(__name__, call)[0] for call in calls] for _ in range(5)], axis=0)
     seconds, r_hat, worth, divergent = in_process(__name__, "bridge_posterior()")[0]
     tools = ("jaxsid", "SciPy: `eigsh` and finite differences")
     mixing = f"R-hat {r_hat:.3f}; {worth:.0f} effective draws or more; {divergent} of 4,000 diverge"
