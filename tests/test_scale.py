@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import shutil
@@ -77,6 +78,9 @@ def test_every_compiled_core_lowers_for_cuda(monkeypatch):
 
         return call
 
+    # This is what `quick_jit` falls back to away from a CPU.
+    modal = importlib.import_module("jaxsid._methods.modal.term")
+    monkeypatch.setattr(modal, "_linearize_modes", jax.jit(modal._linearize_modes.__wrapped__))
     for module in [m for name, m in sys.modules.items() if name.startswith("jaxsid.")]:
         for name, value in list(vars(module).items()):
             if isinstance(value, jitted):
