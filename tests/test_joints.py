@@ -58,13 +58,18 @@ def test_more_sliders_reach_smaller_amplitudes():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("blow, warned", [(1.5, True), (12.0, False)])
-def test_a_joint_that_never_slips_fully_is_called_unidentifiable(blow, warned):
+@pytest.mark.parametrize(
+    "blow, warned, reduced", [(1.5, True, False), (12.0, False, False), (1.5, True, True)]
+)
+def test_a_joint_that_never_slips_fully_is_called_unidentifiable(blow, warned, reduced):
     parts = [el.Mass("q", 1.0), el.Spring("q", None, "k"), el.Damper("q", None, 0.05)]
     model = sid.Structure([*parts, el.Iwan("q", None, "kt", "slip", sliders=6)])
     truth = {"k": 90.0, "kt": 10.0, "slip": 2.0}
     start = dict.fromkeys(model.states, 0.0) | {"q.v": blow}
     run = sid.simulate(model, sid.Record(t=np.arange(300) / 30, x0=start), truth)
+    if reduced:
+        model = model.reduced(truth, count=1)
+        run = run.replace(x0=model.mechanics.projected_state(start))
     fit = sid.fit(model, sid.signal.add_noise(run, 0.01), truth)
     assert any("of full slip" in one.message for one in fit.diagnostics) == warned
 

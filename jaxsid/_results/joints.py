@@ -12,6 +12,7 @@ from jaxsid._results.replay import replay
 from jaxsid._search.descent import Solution
 from jaxsid._structures.elements.joints import Iwan
 from jaxsid._structures.elements.sensors import Displacement
+from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure
 from jaxsid._views import Diagnostic
 
@@ -34,6 +35,8 @@ def unslipped_joints(
             continue
         sensors = {"stretch": Displacement(joint.a or str(joint.b), joint.a and joint.b)}
         probe, share = Structure(model.elements, sensors={**model.sensors, **sensors}), 0.0
+        if isinstance(model.mechanics, ReducedMechanics):  # its initial states are of its shapes
+            probe = probe.on_basis(model.mechanics.basis)
         for i, record in records.items():
             stretch = replay(probe, setup, record, solution.z, x0)[1].outputs["stretch"]
             p = parameters.binder(i)(solution.z[parameters.index(i)])
