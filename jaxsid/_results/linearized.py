@@ -1,7 +1,7 @@
 """The modes of a fitted model, linearised at rest, with their errors."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -67,7 +67,7 @@ def by_record(
         index, t = parameters.index(i), records[i].t[0] if i in records else 0.0
         binder, block = parameters.binder(i), covariance[np.ix_(index, index)]
         fitted = [i] if varies else range(len(setup.data))
-        reaches = [setup.methods[j].reach(setup.data[j]) for j in fitted]
+        reaches = (setup.methods[j].reach(setup.data[j]) for j in fitted)
         small = _reduced(without_friction(model), reaches, binder, z[index])
         found.append(linearize(small, binder, z[index], block, t))
     values = [np.append(one.frequencies[0], one.damping[0]) for one in found]
@@ -75,10 +75,9 @@ def by_record(
     return found[:1] if same else found
 
 
-def _reduced(model: Model, reaches: Sequence[Reach | None], binder: Binder, free: Vector) -> Model:
+def _reduced(model: Model, reaches: Iterable[Reach | None], binder: Binder, free: Vector) -> Model:
     """A large structure on the modes that its data reach; any other model as it is."""
-    known = [reach for reach in reaches if reach]
-    if (structure := reducible(model)) and known:
+    if (structure := reducible(model)) and (known := [reach for reach in reaches if reach]):
         widest = Reach(max(one.frequency for one in known), max(one.modes for one in known))
         with contextlib.suppress(InputError):
             basis = build_basis(structure.mechanics, Anchor.of(binder, free), widest, 0)

@@ -112,7 +112,7 @@ def _basis(
             "Narrow the band, or use fewer links."
         )
 
-    changes, lengths = np.zeros((mechanics.free, 0)), np.zeros(0)
+    changes = np.zeros((mechanics.free, 0))
     for block in _changes(span, mechanics, anchor, pencil, modes, followed, statics):
         changes = np.hstack([changes, span.remove_from(block)])
         if changes.shape[1] > 1.5 * most:
