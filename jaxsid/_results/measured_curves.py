@@ -14,7 +14,7 @@ from jaxsid._data.spectra import checked_band
 from jaxsid._data.units import MOTIONS, motion_of
 from jaxsid._errors import InputError, one_of, positive_number
 from jaxsid._methods.modal_analysis.decay import band_of_strongest, fit_decay
-from jaxsid._methods.modal_analysis.kinds import release
+from jaxsid._methods.modal_analysis.ring_downs import release
 from jaxsid._report.summary import Summary
 from jaxsid._results.curves import Backbone, Drawn
 from jaxsid._threads import quiet_blas

@@ -1,0 +1,53 @@
+"""Whether a record without inputs rings down, and from which sample."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._data.record import Record
+from jaxsid._methods.modal_analysis.driven import analyse_driven
+from jaxsid._methods.modal_analysis.spectra import Band, Experiment, Spectra, of_record
+
+_BLOCKS = 8  # of a record, whose powers are compared
+_RISE = 1.5  # by which beats may raise a ring-down's power again
+_FALL = 6  # of its power, from which a record surely rings down
+_EXPLAINED = 0.002  # of a record's peaks, that free decays may leave if it hardly falls
+
+
+def release(y: Float[np.ndarray, "sample channel"]) -> int:
+    """The sample after a blow or a release, if the record begins with a quiet part; else 0."""
+    activity = (np.diff(y, axis=0) ** 2).sum(1)
+    if len(activity) < 8 * _BLOCKS:
+        return 0
+    peak, onset = activity.argmax(), np.argmax(activity > 0.1 * activity.max())
+    quiet = onset > 3 and np.median(activity[:onset]) < 0.01 * activity.max()
+    sudden = activity[:peak].sum() < 0.2 * activity.sum()
+    return int(peak + 2) if quiet and sudden and len(y) - peak > 8 * _BLOCKS else 0
+
+
+def free_decay(record: Record, band: Band) -> Record | None:
+    """The record from its release on, if it rings down."""
+    y = np.column_stack([y - y.mean() for y in record.outputs.values() if np.ptp(y)])
+    y /= y.std(0)
+    first, power = release(y), (y**2).sum(1)
+    if len(power) - first < _BLOCKS:
+        return record
+    powers = np.array([block.mean() for block in np.array_split(power[first:], _BLOCKS)])
+    floor = 0.02 * powers[0]
+    if (powers[1:] > _RISE * np.minimum.accumulate(powers)[:-1] + floor).any():
+        return None
+    decay = record[first:]
+    if powers[0] > _FALL * powers[-1]:
+        return decay
+    is_falling = powers[: _BLOCKS // 2].min() > powers[-2:].max()
+    return decay if is_falling and _is_explained(of_record(decay, band, "")) else None
+
+
+def _is_explained(experiment: Experiment) -> bool:
+    """Whether a few free decays, each about a line wide, account for the strongest lines."""
+    power = sum(np.abs(y / np.linalg.norm(y)) ** 2 for y in experiment.outputs.values())
+    distance = np.abs(np.arange(len(experiment.f)) - np.argmax(power))
+    if np.sum(power * (distance <= 2)) < 0.7 * np.sum(power * (distance <= 10)):
+        return False
+    _, data, model = analyse_driven(Spectra([experiment]), "", None, False, most=8).overall()
+    strong = data > 0.05 * data.max()
+    return bool(np.sum((data - model)[strong] ** 2) < _EXPLAINED * np.sum(data[strong] ** 2))
