@@ -11,6 +11,7 @@ from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.spectra import checked_band
 from jaxsid._errors import InputError, whole_number
 from jaxsid._methods.modal_analysis.findings import findings
+from jaxsid._methods.modal_analysis.request import Request
 from jaxsid._results.found_modes import FoundModes
 from jaxsid._threads import quiet_blas
 
@@ -34,7 +35,7 @@ def find_modes(
     band = (0.0, np.inf) if band is None else checked_band(band)
     count = None if count is None else whole_number(count, "count")
     with quiet_blas, concretely(), jax.enable_x64(True):
-        found = findings(items, band, count)
+        found = findings(items, Request(band, count))
     if not found.modes:
         low, high = found.band
         raise InputError(

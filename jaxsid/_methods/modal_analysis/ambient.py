@@ -21,7 +21,7 @@ from jaxsid._methods.modal_analysis.poles import (
     shape_error,
     too_many,
 )
-from jaxsid._methods.modal_analysis.spectra import Band
+from jaxsid._methods.modal_analysis.request import Band, Request
 from jaxsid._methods.modal_analysis.subspace import Series, realizations
 
 _KIND = "ambient records"
@@ -66,7 +66,8 @@ class Zoom(NamedTuple):
         return self.width * roots / (2 * np.pi) + 1j * (self.f[0] - self.width / len(self.f) / 2)
 
 
-def analyse_ambient(record: Record, band: Band, title: str) -> Analysis:
+def analyse_ambient(record: Record, request: Request, title: str) -> Analysis:
+    band = request.band
     channels = {name: y for name, y in record.outputs.items() if np.ptp(y)}
     y = np.column_stack(list(channels.values()))
     parts = [

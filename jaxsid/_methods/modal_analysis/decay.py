@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.descent import descend, inverse
-from jaxsid._methods.modal_analysis.spectra import Band
+from jaxsid._methods.modal_analysis.request import Band
 from jaxsid._residuals.correlation import fast_length
 from jaxsid._residuals.lines import as_complex, as_real, leakage_terms, local_scatter
 from jaxsid._types import Array, Signal

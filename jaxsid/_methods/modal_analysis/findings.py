@@ -8,8 +8,8 @@ import numpy as np
 from jaxsid._methods.modal_analysis.kinds import analyse, overloads
 from jaxsid._methods.modal_analysis.poles import Analysis, Pole
 from jaxsid._methods.modal_analysis.pooling import on_points, pool_modes
+from jaxsid._methods.modal_analysis.request import Band, Request
 from jaxsid._methods.modal_analysis.sorting import SPARE, Sorted, remarks, sort_poles
-from jaxsid._methods.modal_analysis.spectra import Band
 from jaxsid._views import Diagnostic
 
 
@@ -31,8 +31,8 @@ class Findings(NamedTuple):
         return min(one.band[0] for one in self.analyses), max(one.band[1] for one in self.analyses)
 
 
-def findings(data: Sequence[object], band: Band, count: int | None) -> Findings:
-    analyses = analyse(data, band, count)
+def findings(data: Sequence[object], request: Request) -> Findings:
+    analyses, count = analyse(data, request), request.count
     sizes = {n: s for one in analyses for n, s in zip(one.points, one.scales, strict=True)}
     points, scales = tuple(sizes), np.array(list(sizes.values()))
     tests, set_aside = [], []

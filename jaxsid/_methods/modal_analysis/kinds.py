@@ -12,13 +12,15 @@ from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.ambient import analyse_ambient
 from jaxsid._methods.modal_analysis.driven import analyse_driven
 from jaxsid._methods.modal_analysis.poles import Analysis
+from jaxsid._methods.modal_analysis.request import Request
 from jaxsid._methods.modal_analysis.ring_downs import free_decay
-from jaxsid._methods.modal_analysis.spectra import Band, Spectra, of_record, of_response
+from jaxsid._methods.modal_analysis.spectra import Spectra, of_record, of_response
 from jaxsid._views import Diagnostic, merged
 
 
-def analyse(data: Sequence[object], band: Band, count: int | None) -> list[Analysis]:
+def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
     """Tests with known causes are fitted together, and ambient ones each alone."""
+    band, count = request.band, request.count
     responses = [item for item in data if isinstance(item, FrequencyResponse)]
     records = {i: item for i, item in enumerate(data) if isinstance(item, Record)}
     if not data or len(responses) + len(records) < len(data):
@@ -42,7 +44,7 @@ def analyse(data: Sequence[object], band: Band, count: int | None) -> list[Analy
             experiments.append(of_record(decay, band, title))
             kinds.append("ring-downs")
         else:
-            ambient.append(analyse_ambient(record, band, title))
+            ambient.append(analyse_ambient(record, request, title))
     if responses and not experiments:
         raise InputError("Every value in the band is zero or NaN. Check the file, and `band`.")
     _linked([{*one.outputs, *one.inputs} for one in experiments])

@@ -31,6 +31,7 @@ class Pole:
     support: float  # the evidence for it, as a multiple of the most that noise gives
     is_faint: bool  # whether its peak hardly shows above everything else there
     is_tone: bool
+    is_asked: bool = False  # whether it is the one at a frequency of `near`
 
     @property
     def half_width(self) -> float:

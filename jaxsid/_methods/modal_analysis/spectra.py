@@ -11,8 +11,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._errors import InputError
-
-Band = tuple[float, float]
+from jaxsid._methods.modal_analysis.request import Band
 
 _FEWEST_LINES = 12
 _UNEXCITED = 1e-3  # of the input's power on the strongest line nearby
