@@ -15,6 +15,7 @@ Spectra = Complex[np.ndarray, "line block channel"]
 _NOISE_VALUES = 30  # that an estimate of the noise's power should rest on, at least
 _UNEXCITED = 1e-3  # of the strongest line's power
 _RESOLVED = 6  # lines within a peak's half-power width; Hann's window then adds under 5% to it
+_WINDOW_END = 0.01  # of its start, at which an exponential window ends by default
 _DIED_AWAY = 0.02  # of its RMS at the start
 
 
@@ -25,6 +26,7 @@ class Estimate(NamedTuple):
     outputs: list[str]
     inputs: list[str]
     units: dict[str, str]
+    exponential_window: float | None
 
 
 def estimate_response(
@@ -43,13 +45,20 @@ def estimate_response(
         block, window = whole_number(period, "period", 4), None
     elif window == "auto":
         window = None if hits else "hann"
-    shortest = min(map(len, records))
+    shortest, falls = min(map(len, records)), _is_falling(window)
+    if hits and window is not None and not falls:
+        warn(
+            f"The window {window!r} distorts a hammer's blow and its decay, so damping and levels "
+            'will be wrong. Give no window, or "exponential".'
+        )
     if block is None:
-        block = shortest if window is None else max(64, shortest // 8)
+        block = shortest if window is None or falls else max(64, shortest // 8)
     if whole_number(block, "block", 4) > shortest:
         raise InputError(f"A block has {block} samples, but a record only {shortest}. Shorten it.")
 
-    taper, hop = framing(block, 0.0 if window is None else 0.5, window)
+    if window == "exponential":
+        window = ("exponential", 0, block / np.log(1 / _WINDOW_END))
+    taper, hop = framing(block, 0.0 if window is None or falls else 0.5, window)
     by_record = [_block_spectra(x, taper, hop) for x in signals]
     if period is not None and len(records) > len(inputs):
         # Distortion repeats with each period, so only the scatter between records shows it.
@@ -61,11 +70,19 @@ def estimate_response(
     u, y = np.split(spectra[lines], [len(inputs)], axis=2)
     values, sigma = _least_squares(u, y, _overlap_factor(taper, hop))
     frequencies = lines * records[0].fs / block
-    if window is not None:
+    if window is not None and not falls:
         _check_resolution(frequencies, values, sigma)
     elif hits:
-        _check_decay([x[len(inputs) :, :block] for x in signals])
-    return Estimate(frequencies, values, sigma, outputs, inputs, records[0].units)
+        _check_decay([x[len(inputs) :, :block] * taper for x in signals])
+    time_constant = records[0].dt / np.log(taper[0] / taper[1]) if falls else None
+    return Estimate(frequencies, values, sigma, outputs, inputs, records[0].units, time_constant)
+
+
+def _is_falling(window: Window) -> bool:
+    """Whether it is the exponential window of modal testing, which starts at the first sample."""
+    return window == "exponential" or (
+        isinstance(window, tuple) and window[:2] == ("exponential", 0)
+    )
 
 
 def alike_records(given: Record | Sequence[Record]) -> list[Record]:

@@ -1,7 +1,7 @@
 """Modal data: natural frequencies and mode shapes."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,15 @@ from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, require_concrete
 from jaxsid._data.dataset import DataSet
+from jaxsid._data.modal_forms import ComplexForm, RealForm
 from jaxsid._errors import InputError, listed
 from jaxsid._exports import exported
 from jaxsid._internal import internal
 from jaxsid._types import Array
 
 
-class ModalConstants(NamedTuple):
-    """A receptance is the sum of `constants / (w^2 + 2 zeta w s + s^2)` over the modes."""
-
-    frequencies: Float[np.ndarray, " mode"]
-    damping: Float[np.ndarray, " mode"]
-    constants: Float[np.ndarray, "mode output input"]  # NaN for a pair that was not measured
-    orders: dict[str, int]  # by output, which derivative of displacement it is
-    inputs: tuple[str, ...]
-    unsure: bool  # whether displacements and accelerations fit about alike
-
-
 @jax.tree_util.register_pytree_node_class
-@internal("constants", "is_unscaled")
+@internal("real_form", "complex_form", "is_unscaled")
 class Modes(DataSet):
     """Natural frequencies, with or without mode shapes. It is immutable, and a pytree.
 
@@ -43,11 +33,18 @@ class Modes(DataSet):
         shape_sigma: That of each value of a shape scaled to unit length, for all modes or for each.
         damping: The damping ratios, as fractions; NaN where unknown.
         damping_sigma: Their standard deviation, for all or for each.
+        modal_mass: That of the shapes as they are given, for all or for each; NaN where unknown.
     """
 
-    __slots__ = ("_complex", "_damping", "_frequencies", "_shapes", "_sigmas")
-
-    is_unscaled = False  # whether the shapes are known not to have unit modal mass
+    __slots__ = (
+        "_complex",
+        "_damping",
+        "_frequencies",
+        "_mass",
+        "_shapes",
+        "_sigmas",
+        "is_unscaled",
+    )
 
     def __init__(
         self,
@@ -58,6 +55,7 @@ class Modes(DataSet):
         shape_sigma: ArrayLike | None = None,
         damping: ArrayLike | None = None,
         damping_sigma: ArrayLike | None = None,
+        modal_mass: ArrayLike | None = None,
     ) -> None:
         if shapes is not None and not hasattr(shapes, "keys"):
             raise InputError(
@@ -86,6 +84,8 @@ class Modes(DataSet):
             if np.nan_to_num(given).imag.any():
                 self._complex = dict(zip(shapes, given, strict=True))
         self._damping = _damping(damping, len(self))
+        self.is_unscaled = False  # whether, without `modal_mass`, their shapes have no known scale
+        self._mass = _modal_mass(modal_mass, len(self))
         if damping is None and damping_sigma is not None:
             raise InputError("`damping_sigma` is given without `damping`. Give the ratios too.")
         self._sigmas = (
@@ -129,6 +129,11 @@ class Modes(DataSet):
         """For each mode, if given."""
         return None if self._sigmas[2] is None else np.array(self._sigmas[2])
 
+    @property
+    def modal_mass(self) -> Float[np.ndarray, " mode"] | None:
+        """Of each shape as it is given, or None where no driving point sets the scale."""
+        return self._mass
+
     def __len__(self) -> int:
         return np.shape(self._frequencies)[-1]
 
@@ -158,9 +163,14 @@ class Modes(DataSet):
         """JAX may put anything in the leaves' places, so nothing is checked."""
         self._frequencies, self._damping, self._sigmas = leaves[0], leaves[2], fixed[1]
         self._shapes, self._complex = dict(zip(fixed[0], leaves[1], strict=True)), {}
+        self._mass, self.is_unscaled = None, False  # the shapes may have been scaled
 
-    def constants(self, orders: Mapping[str, int]) -> ModalConstants | None:
+    def real_form(self, orders: Mapping[str, int]) -> RealForm | None:
         """If the modes came from a test with measured forces; `orders` holds those known."""
+        return None
+
+    def complex_form(self) -> ComplexForm | None:
+        """Likewise: the whole fit."""
         return None
 
     def default_method(self) -> object:
@@ -189,6 +199,8 @@ class Modes(DataSet):
             "damping_sigma",
         )
         fields = {name: getattr(self, name) for name in names}
+        if self.modal_mass is not None:
+            fields["modal_mass"] = self.modal_mass
         return fields | {"shapes": dict(self._complex or self._shapes)}
 
 
@@ -240,6 +252,19 @@ def _damping(damping: ArrayLike | None, count: int) -> Array | None:
             "fraction: 0.02 for 2%."
         )
     return np.broadcast_to(ratios, count)
+
+
+def _modal_mass(mass: ArrayLike | None, count: int) -> np.ndarray | None:
+    if mass is None:
+        return None
+    require_concrete(mass, "`modal_mass`")
+    values = _array(mass, "`modal_mass`", float)
+    if values.shape not in ((1,), (count,)) or (values <= 0).any() or np.isinf(values).any():
+        raise InputError(
+            f"`modal_mass` is {mass!r}. Give one positive number, or one for each of the {count} "
+            "modes, with NaN where it is not known."
+        )
+    return None if np.isnan(values).all() else np.broadcast_to(values, count)
 
 
 def _sigma(

@@ -47,7 +47,8 @@ def read_modes(
 
     A table has a frequency and the shape's values in each row, or in each column. A file of
     arrays has a vector of frequencies, and a matrix with a column per mode. Damping is read from
-    a Universal File, and with all errors from a table that `FoundModes.export` wrote.
+    a Universal File, and with all errors from a table that `FoundModes.export` wrote. Modal
+    masses are read from either, or from any column `modal_mass`.
 
     Args:
         path: The file.
@@ -89,4 +90,6 @@ def read_modes(
                 raise unknown_name(name, rows, "degree of freedom", "It")
         rows = rows if dofs is None else {ours: rows[theirs] for ours, theirs in dofs.items()}
         given = {"frequency_sigma": frequency_sigma, "shape_sigma": shape_sigma}
-        return Modes(found, rows, **more | {k: v for k, v in given.items() if v is not None})
+        modes = Modes(found, rows, **more | {k: v for k, v in given.items() if v is not None})
+    modes.is_unscaled = True  # a file's shapes may have any scale
+    return modes

@@ -46,6 +46,7 @@ def read_frequency_response(
     encoding: str | None = None,
     skip_lines: int = 0,
     sheet: str | int | None = None,
+    exponential_window: float | None = None,
 ) -> FrequencyResponse:
     """Read Universal File 58, complex arrays, or a table of real and imaginary or polar parts.
 
@@ -59,6 +60,7 @@ def read_frequency_response(
         encoding: As for `read`.
         skip_lines: As for `read`.
         sheet: As for `read`.
+        exponential_window: As for `FrequencyResponse`.
     """
     dialect = checked_dialect(
         delimiter=delimiter, decimal=decimal, encoding=encoding, skip_lines=skip_lines, sheet=sheet
@@ -80,7 +82,14 @@ def read_frequency_response(
         values = [[curves.get((o, i), blank) for i in across.values()] for o in rows.values()]
         kinds = {name: KINDS[n] for name, own in rows.items() if (n := orders.get(own)) is not None}
         by_line: np.ndarray = np.moveaxis(np.array(values), -1, 0)
-        return FrequencyResponse(f, by_line, outputs=list(rows), inputs=list(across), kind=kinds)
+        return FrequencyResponse(
+            f,
+            by_line,
+            outputs=list(rows),
+            inputs=list(across),
+            kind=kinds,
+            exponential_window=exponential_window,
+        )
 
 
 def read_stepped_sine(

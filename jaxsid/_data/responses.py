@@ -16,7 +16,7 @@ from jaxsid._data.dataset import DataSet
 from jaxsid._data.estimates import Window
 from jaxsid._data.record import Record
 from jaxsid._data.units import motion_of
-from jaxsid._errors import InputError, listed, one_of, unknown_name
+from jaxsid._errors import InputError, listed, one_of, positive_number, unknown_name
 from jaxsid._exports import exported
 from jaxsid._types import Array
 
@@ -37,9 +37,11 @@ class FrequencyResponse(DataSet):
             for each value. Without it, a fit estimates the noise.
         kind: `"receptance"`, `"mobility"` or `"accelerance"`, for all outputs or by output.
             Nothing is converted, but a fit warns if a structure's sensor is of another kind.
+        exponential_window: The time constant `tau` in seconds of a window `exp(-t / tau)` that an
+            analyser applied. Fits and `find_modes` then take out the damping that it added.
     """
 
-    __slots__ = ("_frequencies", "_inputs", "_kind", "_outputs", "_sigma", "_values")
+    __slots__ = ("_frequencies", "_inputs", "_kind", "_outputs", "_sigma", "_values", "_window")
 
     def __init__(
         self,
@@ -50,6 +52,7 @@ class FrequencyResponse(DataSet):
         inputs: Sequence[str],
         sigma: ArrayLike | None = None,
         kind: str | Mapping[str, str] | None = None,
+        exponential_window: float | None = None,
     ) -> None:
         self._outputs, self._inputs = (
             distinct_names(outputs, "outputs"),
@@ -64,6 +67,9 @@ class FrequencyResponse(DataSet):
         self._values = _values(values, shape)
         self._sigma = None if sigma is None else _sigma(sigma, self._values)
         self._kind = _kinds(kind, self._outputs)
+        self._window = None
+        if exponential_window is not None:
+            self._window = positive_number(exponential_window, "exponential_window")
 
     @staticmethod
     def from_records(
@@ -78,9 +84,11 @@ class FrequencyResponse(DataSet):
         Args:
             records: With the same channels and rate. Their inputs must be nearly free of noise.
             block: The samples in each block: by default an eighth of a record, or all of it if
-                there is no window.
+                there is no window, or an exponential one.
             window: The name of a SciPy window, or None. By default hammer hits get none, and
-                other records Hann's.
+                other records Hann's. `("exponential", 0, tau)` falls from the first sample, with
+                `tau` in samples, and `"exponential"` alone falls to 1%; both are kept as
+                `exponential_window`.
             period: For periodic records in their steady state, the samples in a period. Only
                 lines that the inputs excite are kept.
         """
@@ -94,6 +102,7 @@ class FrequencyResponse(DataSet):
             inputs=found.inputs,
             sigma=found.sigma,
             kind={name: KINDS[motion[0]] for name, motion in motions.items() if motion},
+            exponential_window=found.exponential_window,
         )
 
     @property
@@ -126,6 +135,11 @@ class FrequencyResponse(DataSet):
         """Of each output for which it was given, or stated by a file or a record's units."""
         return dict(self._kind)
 
+    @property
+    def exponential_window(self) -> float | None:
+        """Its time constant in seconds, if the values had one."""
+        return self._window
+
     def __len__(self) -> int:
         return np.shape(self._frequencies)[-1]
 
@@ -136,7 +150,7 @@ class FrequencyResponse(DataSet):
         return f"FrequencyResponse({len(self):,} lines{span}; {channels})"
 
     def tree_flatten(self) -> tuple[PyTree, tuple]:
-        names = self._outputs, self._inputs, self._kind
+        names = self._outputs, self._inputs, self._kind, self._window
         return (self._frequencies, self._values, self._sigma), names
 
     @classmethod
@@ -148,14 +162,22 @@ class FrequencyResponse(DataSet):
     def _restore(self, names: tuple, leaves: PyTree) -> None:
         """JAX may put anything in the leaves' places, so nothing is checked."""
         self._frequencies, self._values, self._sigma = leaves
-        self._outputs, self._inputs, self._kind = names
+        self._outputs, self._inputs, self._kind, self._window = names
 
     def default_method(self) -> object:
         return exported("ResponseError")()
 
     def saved_fields(self) -> dict[str, object]:
         names = ("frequencies", "values", "outputs", "inputs", "sigma", "kind")
-        return {name: getattr(self, name) for name in names}
+        fields = {name: getattr(self, name) for name in names}
+        if self._window is not None:
+            fields["exponential_window"] = self._window
+        return fields
+
+
+def window_width(response: FrequencyResponse) -> float:
+    """The half-width in Hz that its window adds to every peak."""
+    return 1 / (2 * np.pi * (response.exponential_window or np.inf))
 
 
 def _kinds(

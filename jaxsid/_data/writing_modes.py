@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsid._data.formats.modal import WRITTEN_COLUMNS
+from jaxsid._data.formats.modal import MASS_COLUMN, WRITTEN_COLUMNS
 from jaxsid._data.formats.uff import AXES
 from jaxsid._data.modes import Modes
 from jaxsid._errors import InputError
@@ -32,10 +32,11 @@ def write_modes(modes: Modes, path: FilePath) -> None:
 
 
 def _table(modes: Modes) -> str:
-    columns = [modes.frequencies, *(getattr(modes, name) for name in WRITTEN_COLUMNS)]
+    names = WRITTEN_COLUMNS if modes.modal_mass is None else (*WRITTEN_COLUMNS, MASS_COLUMN)
+    columns = [modes.frequencies, *(getattr(modes, name) for name in names)]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["mode", "frequency [Hz]", *WRITTEN_COLUMNS, *modes.shapes])
+    writer.writerow(["mode", "frequency [Hz]", *names, *modes.shapes])
     for i, row in enumerate(np.column_stack([*columns, *modes.shapes.values()]), 1):
         writer.writerow([i, *("" if np.isnan(value) else f"{value:.10g}" for value in row)])
     return text.getvalue()
@@ -67,10 +68,11 @@ def _universal(modes: Modes) -> Iterator[str]:
     names = " ".join(modes.shapes).encode("ascii", "replace").decode()
     for i, frequency in enumerate(modes.frequencies):
         damping = 0.0 if modes.damping is None else float(modes.damping[i])
+        mass = 0.0 if modes.modal_mass is None else modes.modal_mass[i]  # zero stands for none
         yield from ("    -1", "    55", f"Mode {i + 1}", names[:80] or "NONE", *["NONE"] * 3)
         yield whole(1, 2, character, 8, 2, directions)  # structural, normal mode, real displacement
         yield whole(2, 4, 1, i + 1)
-        yield real([frequency, 0.0, damping, 0.0])
+        yield real([frequency, mass, damping, 0.0])
         for node, values in nodes.items():
             if not np.isnan(values[:, i]).all():
                 yield from (whole(node), real(values[:, i]))

@@ -1,21 +1,29 @@
 """The result of `find_modes`."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
-from jaxsid._data.modes import ModalConstants, Modes
+from jaxsid._compile.tracing import require_concrete
+from jaxsid._data.modal_forms import ComplexForm, RealForm
+from jaxsid._data.modes import Modes
+from jaxsid._data.responses import FrequencyResponse, checked_frequencies
 from jaxsid._data.writing_modes import write_modes
+from jaxsid._errors import InputError
 from jaxsid._internal import internal
-from jaxsid._methods.modal_analysis.constants import modal_constants
 from jaxsid._methods.modal_analysis.findings import Findings
-from jaxsid._methods.modal_analysis.kinds import stated_orders
+from jaxsid._methods.modal_analysis.kinds import stated_kinds, stated_orders
 from jaxsid._methods.modal_analysis.poles import Pole, mac
+from jaxsid._methods.modal_analysis.scaling import modal_masses
+from jaxsid._methods.modal_analysis.synthesis import Synthesis
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
+from jaxsid._threads import quiet_blas
 from jaxsid._types import FilePath
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
@@ -34,7 +42,6 @@ class FoundModes(Summarized, Modes):
     """
 
     _findings: Findings
-    is_unscaled = True
 
     @staticmethod
     def of(found: Findings) -> "FoundModes":
@@ -51,7 +58,7 @@ class FoundModes(Summarized, Modes):
             damping=each("damping"),
             damping_sigma=each("damping_sigma", 1e-12),
         )
-        modes._findings = found
+        modes._findings, modes.is_unscaled = found, True
         return modes
 
     @classmethod
@@ -67,12 +74,65 @@ class FoundModes(Summarized, Modes):
         """Anything that looks wrong, and the poles that were left out."""
         return self._findings.diagnostics
 
-    def constants(self, orders: Mapping[str, int]) -> ModalConstants | None:
-        analysis = self._findings.analyses[0]
-        if analysis.spectra is None or not analysis.spectra.inputs:
-            return None
+    @cached_property
+    def _synthesis(self) -> Synthesis | None:
+        responses = self._findings.analyses[0].responses
+        with quiet_blas:
+            return None if responses is None else Synthesis(responses, self._roots)
+
+    @property
+    def _roots(self) -> np.ndarray:
+        damping = np.asarray(self.damping)
+        return self.frequencies * (-damping + 1j * np.sqrt(1 - damping**2))
+
+    def real_form(self, orders: Mapping[str, int]) -> RealForm | None:
         known = stated_orders(self._findings.data) | dict(orders)
-        return modal_constants(analysis, analysis.spectra, self._findings.modes, known)
+        with quiet_blas:
+            return None if self._synthesis is None else self._synthesis.real_form(known)
+
+    def complex_form(self) -> ComplexForm | None:
+        with quiet_blas:
+            return None if self._synthesis is None else self._synthesis.complex_form
+
+    @cached_property
+    def modal_mass(self) -> Float[np.ndarray, " mode"] | None:  # type: ignore[override]
+        """Of each shape as it is given, or None where no driving point sets the scale.
+
+        A driving point is an input with the name of an output. A mode that has a node there gets
+        NaN. The unit is that of force over acceleration, with time in seconds.
+        """
+        responses = self._findings.analyses[0].responses
+        if responses is None or not set(responses.inputs) & set(responses.outputs):
+            return None
+        orders = stated_orders(self._findings.data)
+        if not orders.keys() >= set(responses.outputs):
+            form = self.real_form({})
+            if form is None or form.is_unsure:
+                return None
+            orders = form.orders
+        masses = modal_masses(self._findings.modes, self.shapes, self._findings.analyses[0], orders)
+        return None if np.isnan(masses).all() else masses
+
+    def synthesis(self, frequencies: ArrayLike) -> FrequencyResponse:
+        """The responses that the fit gives, with its background, at these frequencies in Hz.
+
+        They are those of the structure, without any exponential window, and hold within the band.
+        """
+        form, responses = self.complex_form(), self._findings.analyses[0].responses
+        if form is None or responses is None:
+            raise InputError(
+                "These modes come from a test without a measured force, so they give no frequency "
+                "response. `plot` shows their fit to the spectra."
+            )
+        require_concrete(frequencies, "`frequencies`")
+        f = np.asarray(checked_frequencies(frequencies))
+        return FrequencyResponse(
+            f,
+            form.response(f),
+            outputs=responses.outputs,
+            inputs=responses.inputs,
+            kind=stated_kinds(self._findings.data, responses.outputs),
+        )
 
     def export(self, path: FilePath) -> None:
         """Write a table (`.csv`) or Universal File 55 (`.uff`, `.unv`). `read_modes` reads both."""
@@ -140,14 +200,18 @@ class FoundModes(Summarized, Modes):
     def as_summary(self) -> Summary:
         found, shaped = self._findings, len(self.shapes) > 1
         header = ("frequency [Hz]", "std. error", "damping [%]", "std. error")
+        columns = {"shape's error": [f"{pole.shape_sigma:#.2g}" for pole in found.modes]}
+        columns = columns if shaped else {}
+        if self.modal_mass is not None:
+            columns["modal mass"] = ["" if np.isnan(m) else f"{m:#.3g}" for m in self.modal_mass]
         rows = tuple(
-            (str(i), *_cells(pole), *[f"{pole.shape_sigma:#.2g}"] * shaped)
-            for i, pole in enumerate(found.modes, 1)
+            (str(i + 1), *_cells(pole), *(column[i] for column in columns.values()))
+            for i, pole in enumerate(found.modes)
         )
         doubtful = tuple((doubt, *_cells(pole)) for pole, doubt in found.set_aside)
         shown = shaped and len(self.shapes) <= _MOST_SHOWN
         tables = [
-            Table(("mode", *header, *["shape's error"] * shaped), rows),
+            Table(("mode", *header, *columns), rows),
             Table(("left out", *header), doubtful),
             self._shapes_table() if shown else Table((), ()),
         ]
@@ -157,10 +221,10 @@ class FoundModes(Summarized, Modes):
 
 
 def _unit(shape: np.ndarray) -> np.ndarray:
-    """As near real as it can be turned, with its largest value positive."""
+    """As near real as it can be turned. Its real part has unit length, and a positive peak."""
     shape = shape * np.exp(-0.5j * np.angle(np.nansum(shape**2)))
     sign = np.sign(shape.real[np.nanargmax(np.abs(shape.real))])
-    return sign * shape / np.sqrt(np.nansum(np.abs(shape) ** 2))
+    return sign * shape / np.sqrt(np.nansum(shape.real**2))
 
 
 def _cells(pole: Pole) -> tuple[str, ...]:

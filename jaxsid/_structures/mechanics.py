@@ -388,5 +388,6 @@ class Equations:
                 value += self._on_points(base.moves)(sensor.dof) * (
                     base.acceleration(motion) if sensor.order == 2 else motion.z[state]
                 )
+            value = reduce(add, sensor.further_terms(motion), value)
             readings.append(scaled(value, sensor.gain, sensor.offset, self.p))
         return jnp.asarray(readings, float)

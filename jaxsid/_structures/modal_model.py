@@ -6,22 +6,25 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._compile.tracing import require_concrete
-from jaxsid._data.modes import ModalConstants, Modes
+from jaxsid._data.modal_forms import RealForm
+from jaxsid._data.modes import Modes
 from jaxsid._data.units import MOTIONS
 from jaxsid._errors import InputError, listed, warn
 from jaxsid._models.parameters import Fixed
+from jaxsid._structures.complex_modes import complex_modal_model, oscillator
 from jaxsid._structures.elements.base import Element, Link
-from jaxsid._structures.elements.linear import Damper, Mass, Spring
+from jaxsid._structures.elements.linear import Mass
 from jaxsid._structures.elements.loads import BaseAcceleration, Force
 from jaxsid._structures.elements.points import Point
 from jaxsid._structures.elements.sensors import Acceleration, Displacement, Sensor, Velocity
 from jaxsid._structures.structure import Structure
-from jaxsid._types import ParamDict, Params, Scalar
+from jaxsid._types import ParamDict
 
 Shapes = dict[str, Float[np.ndarray, " mode"]]
 
 _SENSORS = (Displacement, Velocity, Acceleration)
 _USUAL_DAMPING = 0.01
+_REPRODUCED = 0.03  # of the fit's RMS, by which a model may differ: about a sensor's calibration
 
 
 def modal_model(
@@ -32,15 +35,19 @@ def modal_model(
     Its degrees of freedom `"mode1"`, ... have unit mass, and each name in the shapes is a `Point`.
     Its parameters are `f1` in Hz, `zeta1`, `phi1.<point>`, and so on for each mode.
 
+    If `find_modes` had measured forces, the model gives `modes.synthesis`, or warns by how much it
+    falls short. Outputs that lag get `lag.<output>` in seconds. Where real modes will not do and
+    nothing is added, the model has complex ones, feedthrough and the fit's background poles.
+
     Args:
-        modes: If `find_modes` had measured forces, the model has those inputs too, and may end
-            with two modes that stand for those outside the band. Other shapes are taken to have
-            unit modal mass.
+        modes: With measured forces, the model has those inputs too, and may end with two modes
+            that stand for those outside the band. Otherwise shapes are scaled by `modal_mass`;
+            those of your own `Modes` without it are taken to have unit modal mass.
         more: Links, masses and forces on the points. `Force("a1", "f")` says that the measured
             force `f` acted at `a1`, which gives the shapes their true scale.
         sensors: As for `Structure`. By default each point has one, of the kind that was measured.
     """
-    if not hasattr(modes, "constants"):
+    if not hasattr(modes, "real_form"):
         raise InputError(f"`modes` is a {type(modes).__name__}. Give Modes, as from `find_modes`.")
     require_concrete(modes, "`modes`")
     more = list(more) if isinstance(more, Iterable) else [more]
@@ -49,55 +56,90 @@ def modal_model(
             "A modal model has no base. Name its acceleration as an input of the test."
         )
     orders = {name: getattr(sensor, "order", 0) for name, sensor in dict(sensors or {}).items()}
+    real, whole = modes.real_form(orders), modes.complex_form()
+    if real is None or whole is None:
+        f, damping, shapes = _as_given(modes, more)
+        return _real_model(f, damping, shapes, more, sensors, dict.fromkeys(shapes, 0))
+    shortfall = whole.shortfall(_with_rank_one(real).response(whole.lines))
+    if shortfall > _REPRODUCED and not more and sensors is None:
+        model, params = complex_modal_model(whole, real.orders, real.inputs)
+        return _lagged(model, params, dict(zip(real.orders, whole.lags, strict=True)))
     needs_scale = any(isinstance(part, Link | Mass) for part in more)
-    forces: list[Element]
-    if (measured := modes.constants(orders)) is None:
-        f, damping, shapes = _as_given(modes)
-        forces, orders = [], dict.fromkeys(shapes, 0)
-        if modes.is_unscaled and (needs_scale or any(isinstance(part, Force) for part in more)):
-            warn(
-                "These modes come from a test without a measured force, so their scale is not "
-                "known, and added forces, masses and links are in arbitrary units."
-            )
-    else:
-        f, damping, orders = measured.frequencies, measured.damping, measured.orders
-        shapes, forces = _scaled(measured, more, needs_scale)
-        if measured.unsure and needs_scale:
-            warn(
-                f"The outputs are taken as {MOTIONS[max(orders.values())]}s, but the data hardly "
-                "show which they are, and links depend on it. Give `sensors`."
-            )
-    driven = {part.dof for part in [*more, *forces] if isinstance(part, Force)}
+    shapes, forces = _scaled(real, more, needs_scale)
+    if real.is_unsure and needs_scale:
+        warn(
+            f"The outputs are taken as {MOTIONS[max(real.orders.values())]}s, but the data hardly "
+            "show which they are, and links depend on it. Give `sensors`."
+        )
+    if shortfall > _REPRODUCED:
+        warn(
+            f"With `more` or `sensors` the modes must be real, and the model's response then "
+            f"differs from the fit's by {shortfall:.0%} RMS. Use it as a start for `fit`, check "
+            "the kinds of `sensors`, or give neither and get the whole fit."
+        )
+    model, params = _real_model(
+        real.frequencies, real.damping, shapes, [*forces, *more], sensors, real.orders
+    )
+    return _lagged(model, params, dict(zip(real.orders, real.lags, strict=True)))
+
+
+def _real_model(
+    f: np.ndarray,
+    damping: np.ndarray,
+    shapes: Shapes,
+    more: Sequence[Element],
+    sensors: Mapping[str, Sensor] | None,
+    orders: Mapping[str, int],
+) -> tuple[Structure, ParamDict]:
+    driven = {part.dof for part in more if isinstance(part, Force)}
     params = _params(f, damping, shapes, held=_held(shapes, driven, orders))
     numbers = range(1, len(f) + 1)
-    parts = [part for i in numbers for part in _oscillator(i)]
+    parts = [part for i in numbers for part in oscillator(f"mode{i}", i)]
     parts += [Point(name, {f"mode{i}": f"phi{i}.{name}" for i in numbers}) for name in shapes]
     if sensors is None:
         sensors = {name: _SENSORS[order](name) for name, order in orders.items()}
-    return Structure([*parts, *forces, *more], sensors=sensors), params
+    return Structure([*parts, *more], sensors=sensors), params
 
 
-def _oscillator(i: int) -> list[Element]:
-    def stiffness(p: Params) -> Scalar:
-        return (2 * np.pi * p[f"f{i}"]) ** 2
+def _lagged(
+    model: Structure, params: ParamDict, lags: Mapping[str, float]
+) -> tuple[Structure, ParamDict]:
+    late = {name: float(lag) for name, lag in lags.items() if lag and name in model.outputs}
+    if not late:
+        return model, params
+    starts: ParamDict = {f"lag.{name}": lag for name, lag in late.items()}
+    return model.delayed({name: f"lag.{name}" for name in late}), params | starts
 
-    def damping(p: Params) -> Scalar:
-        return 4 * np.pi * p[f"zeta{i}"] * p[f"f{i}"]
 
-    dof = f"mode{i}"
-    return [Mass(dof, 1.0), Spring(dof, None, stiffness), Damper(dof, None, damping)]
+def _with_rank_one(form: RealForm) -> RealForm:
+    """A structure's mode has one shape, whichever input drives it."""
+    return form._replace(constants=np.array([np.outer(*_rank_one(c)) for c in form.constants]))
 
 
-def _as_given(modes: Modes) -> tuple[np.ndarray, np.ndarray, Shapes]:
+def _as_given(modes: Modes, more: Sequence[Element]) -> tuple[np.ndarray, np.ndarray, Shapes]:
+    """With shapes of unit modal mass, as far as that is known."""
     f, shapes = np.asarray(modes.frequencies), {k: np.asarray(v) for k, v in modes.shapes.items()}
     if not shapes or np.isnan(f).any():
         raise InputError("A modal model needs a frequency and a shape for each mode. Give both.")
     damping = np.full(len(f), np.nan) if modes.damping is None else np.asarray(modes.damping)
+    masses = modes.modal_mass
+    if masses is None:
+        masses = np.full(len(f), np.nan if modes.is_unscaled else 1.0)
+    if np.isnan(masses).any() and any(isinstance(part, Link | Mass | Force) for part in more):
+        warn(
+            f"Modes {listed((np.flatnonzero(np.isnan(masses)) + 1).tolist())} have no modal mass, "
+            "so their scale is not known, and added forces, masses and links are in arbitrary "
+            "units. `find_modes` gives it if an input has the name of the output at which it "
+            "acted. If you know it, give `Modes` its `modal_mass`."
+        )
+    shapes = {
+        name: shape / np.sqrt(np.nan_to_num(masses, nan=1.0)) for name, shape in shapes.items()
+    }
     return f, np.where(np.isnan(damping), _USUAL_DAMPING, damping.clip(0)), shapes
 
 
 def _scaled(
-    measured: ModalConstants, more: Sequence[Element], needs_scale: bool
+    measured: RealForm, more: Sequence[Element], needs_scale: bool
 ) -> tuple[Shapes, list[Element]]:
     """Shapes of unit modal mass, at the outputs and at each input whose point is not given."""
     outputs, inputs = list(measured.orders), measured.inputs
@@ -152,7 +194,7 @@ def _likeliest_driving_point(constants: Float[np.ndarray, "mode output input"]) 
 
 
 def _check_signs(
-    measured: ModalConstants, constants: np.ndarray, driving: Sequence[tuple[int, int]]
+    measured: RealForm, constants: np.ndarray, driving: Sequence[tuple[int, int]]
 ) -> None:
     for o, i in driving:
         own = np.nan_to_num(constants[:, o, i])

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import concretely, require_concrete
+from jaxsid._data.checks import floats
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.spectra import checked_band
 from jaxsid._errors import InputError, whole_number
 from jaxsid._methods.modal_analysis.findings import findings
-from jaxsid._methods.modal_analysis.request import Request
+from jaxsid._methods.modal_analysis.request import INTERRUPTED, Band, Request
 from jaxsid._results.found_modes import FoundModes
 from jaxsid._threads import quiet_blas
 
@@ -21,21 +23,34 @@ def find_modes(
     *,
     band: tuple[float, float] | None = None,
     count: int | None = None,
+    near: ArrayLike | None = None,
 ) -> FoundModes:
     """Frequencies, damping ratios and shapes with their errors, without a model or a start.
+
+    Ctrl-C ends the search, and gives the modes so far with a warning.
 
     Args:
         data: Frequency responses or records, or a list of them whose channels may differ. A
             record without inputs is taken as a ring-down if it dies away, and else as ambient.
         band: The lowest and highest frequency in Hz; by default all that the data hold.
         count: How many of the best supported modes to keep; by default all that stand out.
+        near: Frequencies in Hz. One mode is fitted at each, or two if it is given twice, and the
+            rest is background.
     """
     items = list(data) if isinstance(data, list | tuple) else [data]
     require_concrete(items, "The data of `find_modes`")
     band = (0.0, np.inf) if band is None else checked_band(band)
     count = None if count is None else whole_number(count, "count")
-    with quiet_blas, concretely(), jax.enable_x64(True):
-        found = findings(items, Request(band, count))
+    if near is not None and count is not None:
+        raise InputError("`near` sets the number of modes, so leave `count` out.")
+    request = Request(band, count, None if near is None else _checked_near(near, band, items))
+    try:
+        with quiet_blas, concretely(), jax.enable_x64(True):
+            found = findings(items, request)
+    finally:
+        request.progress.clear()
+    if not found.modes and INTERRUPTED in found.diagnostics:
+        raise KeyboardInterrupt
     if not found.modes:
         low, high = found.band
         raise InputError(
@@ -44,3 +59,18 @@ def find_modes(
             + " ".join(one.message for one in found.diagnostics)
         )
     return FoundModes.of(found)
+
+
+def _checked_near(near: ArrayLike, band: Band, items: Sequence[object]) -> tuple[float, ...]:
+    f = np.sort(floats(np.atleast_1d(near), "`near`"))
+    responses = [item.frequencies for item in items if isinstance(item, FrequencyResponse)]
+    ranges = [(lines[0], lines[-1]) for lines in responses]
+    ranges += [(0.0, item.fs / 2) for item in items if isinstance(item, Record)]
+    low = max(band[0], min((ends[0] for ends in ranges), default=0.0))
+    high = min(band[1], max((ends[1] for ends in ranges), default=np.inf))
+    if not len(f) or not ((f > low) & (f < high)).all():
+        raise InputError(
+            f"`near` is {near!r}, but the data and `band` reach from {low:.5g} to {high:.5g} Hz. "
+            "Give at least one frequency in Hz, and all within that range."
+        )
+    return tuple(f.tolist())

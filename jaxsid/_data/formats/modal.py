@@ -14,6 +14,7 @@ from jaxsid._errors import InputError, listed, unknown_name
 Found = tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]
 
 WRITTEN_COLUMNS = ("frequency_sigma", "damping", "damping_sigma", "shape_sigma")
+MASS_COLUMN = "modal_mass"
 
 _FREQUENCY = re.compile(r"(.*freq.*|f|f_?n|f_?hz|omega.*|w_?n?)", re.IGNORECASE)
 _NOT_A_SHAPE = re.compile(
@@ -111,6 +112,8 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
 
     def is_shape(i: int) -> bool:
         remarks = not any(map(is_number, cells[i])) and not all(map(is_blank, cells[i]))
+        if words[i] == MASS_COLUMN:
+            return False
         if is_ours:  # its points may have any name
             return not (i == at or remarks or words[i] in ("", "mode", *WRITTEN_COLUMNS))
         return not (
@@ -119,6 +122,8 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
 
     shapes = {name: numbers(i) for i, name in enumerate(names if is_ours else bare) if is_shape(i)}
     more = {name: numbers(words.index(name)) for name in WRITTEN_COLUMNS if is_ours}
+    if MASS_COLUMN in words:
+        more[MASS_COLUMN] = numbers(words.index(MASS_COLUMN))
     return _in_hertz(numbers(at), bare[at], units[at] or split_unit(names[at])[1]), shapes, more
 
 

@@ -182,8 +182,8 @@ def _point(node: int, direction: int) -> str:
     return f"{node}.{AXES[abs(direction) - 1]}" if direction else str(node)
 
 
-def _mode(lines: list[str]) -> tuple[float, float, dict[str, complex]] | None:
-    """The frequency, damping ratio and shape in a data set 55, if it holds a mode."""
+def _mode(lines: list[str]) -> tuple[float, float, float, dict[str, complex]] | None:
+    """The frequency, damping ratio, modal mass and shape in a data set 55, if it holds a mode."""
     _, analysis, character, _, kind, per_node = map(int, lines[6].split()[:6])
     if analysis not in (*_NORMAL, *_COMPLEX) or character > 3:  # the rest are tensors
         return None
@@ -203,7 +203,8 @@ def _mode(lines: list[str]) -> tuple[float, float, dict[str, complex]] | None:
         node = int(lines[at])
         names = [str(node)] if per_node == 1 else [f"{node}.{axis}" for axis in AXES[:per_node]]
         shape.update(zip(names, values.view(complex) if kind == 5 else values, strict=True))
-    return frequency, damping, shape
+    mass = notes[1] if analysis in _NORMAL and len(notes) > 1 else 0.0
+    return frequency, damping, mass, shape
 
 
 def uff_modes(path: Path) -> Found:
@@ -221,10 +222,8 @@ def uff_modes(path: Path) -> Found:
     shapes = {dof: np.array([s.get(dof, np.nan) for *_, s in modes], complex) for dof in by_axis}
     # The format has every direction at every node, and zeros where nothing was measured.
     measured = {dof: row for dof, row in shapes.items() if np.nan_to_num(row).any()}
-    frequencies, damping = np.array([mode[:2] for mode in modes]).T
-    known = (damping > 0) & (damping < 1)  # zero stands for none
-    return (
-        frequencies,
-        measured,
-        {"damping": np.where(known, damping, np.nan)} if known.any() else {},
-    )
+    frequencies, damping, masses = np.array([mode[:3] for mode in modes]).T
+    more = {"modal_mass": np.where(masses > 0, masses, np.nan)}  # zero stands for none
+    if (known := (damping > 0) & (damping < 1)).any():
+        more["damping"] = np.where(known, damping, np.nan)
+    return frequencies, measured, more

@@ -1,166 +1,166 @@
 """The poles of tests whose causes are known: frequency responses, forced records and ring-downs."""
 
-from collections.abc import Iterator
+import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex
 
-from jaxsid._errors import listed
-from jaxsid._methods.modal_analysis.descent import inverse
-from jaxsid._methods.modal_analysis.fractions import Fractions
-from jaxsid._methods.modal_analysis.growing import (
-    NEGLIGIBLE,
-    are_alike,
-    gains,
-    grow,
-    least_gain,
-    overlapping,
-    prominence,
-)
-from jaxsid._methods.modal_analysis.poles import (
-    MOST_POLES,
-    WIDEST,
-    Analysis,
-    Curve,
-    Pole,
-    frequency_and_damping,
-    shape_error,
-    too_many,
-)
+from jaxsid._methods.modal_analysis.asking import fit_asked, fit_unmerged
+from jaxsid._methods.modal_analysis.evidence import at_peak, term
+from jaxsid._methods.modal_analysis.growing import Search
+from jaxsid._methods.modal_analysis.misfits import Overall, PeakReport, misfit_diagnostics
+from jaxsid._methods.modal_analysis.neighbourhoods import Entry
+from jaxsid._methods.modal_analysis.poles import Analysis, Pole, chance_gain, frequency_and_damping
+from jaxsid._methods.modal_analysis.refining import refined, reweighted
+from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
+from jaxsid._methods.modal_analysis.responses import Responses
 from jaxsid._methods.modal_analysis.spectra import Spectra
-from jaxsid._residuals.lines import (
-    WINDOW_LAGS,
-    as_complex,
-    correlated_scatter,
-    follows_itself,
-    local_scatter,
-)
-from jaxsid._types import Matrix
-from jaxsid._views import Diagnostic
+from jaxsid._methods.modal_analysis.uncertainty import root_errors, shape_sigma
+from jaxsid._methods.modal_analysis.window import TERMS, LocalFit
 
+_WIDE_REACH = 60  # half-widths, at which the background costs under 8% of an error
+_PRECISION = 1e-3  # in log likelihood: a last step is under a twentieth of an error
 _TONE_LINES = 3  # that a window spreads a tone over
 _STEADY = 0.02  # by how much a tone's amplitude may fall over a record
-_FAINT = 0.25  # the prominence under which a pole is doubtful
-_POOR = 0.2  # of a channel's RMS, that its residual may be if it has a pattern
 
 
-def analyse_driven(
-    spectra: Spectra, kind: str, count: int | None, reciprocal: bool, most: int = MOST_POLES
-) -> Analysis:
-    fit, by_order, misshapen = grow(spectra, count, most)
-    poles = list(_poles(fit)) if len(fit) else []
+def analyse_driven(spectra: Spectra, kind: str, request: Request) -> Analysis:
+    search, diagnostics = Search(spectra, request), []
+    try:
+        search.run()
+        if request.near is not None:
+            fit_asked(search, request.near)
+        elif request.count is not None:
+            fit_unmerged(search, request.count)
+        described = _polished(search)
+    except KeyboardInterrupt:
+        described, diagnostics = _as_they_stand(search), [INTERRUPTED]
+        if not described:
+            raise
+    poles = [pole for pole, _ in described.values()]
+    overall = Overall.of(search)
+    peaks = [peak for pole, peak in described.values() if not (pole.is_faint or pole.is_tone)]
+    diagnostics += misfit_diagnostics(overall, peaks)
+    dynamic = [entry for entry, (pole, _) in described.items() if not pole.is_tone]
+    shift = spectra.window_width
     return Analysis(
         kind,
-        (spectra.f.min(), spectra.f.max()),
-        spectra.outputs,
-        spectra.rms(spectra.y),
+        spectra.band,
+        spectra.inputs if spectra.is_reciprocal else spectra.outputs,
+        _point_sizes(spectra),
         poles,
-        list(enumerate(by_order, 1)),
-        list(_curves(fit)),
-        [*_misfit(fit), *_misshapen(fit, misshapen, poles), *too_many(len(by_order))],
-        spectra,
-        reciprocal,
+        list(enumerate((roots + shift for roots in search.by_round), 1)),
+        list(overall.curves()),
+        diagnostics,
+        Responses(search, dynamic) if spectra.inputs else None,
     )
 
 
-def _poles(fit: Fractions) -> Iterator[Pole]:
-    slopes, free = fit.differentiated(), fit.searched
-    covariance = np.zeros(slopes.curvature.shape)
-    covariance[np.ix_(free, free)] = inverse(np.asarray(slopes.curvature)[np.ix_(free, free)])
-    of_roots = np.arange(0, len(free), fit.unknowns.shape[1])
-    plain = covariance[np.ix_(of_roots, of_roots)]
-    robust = _sandwich(fit, covariance[:, of_roots], plain)
-    supports, linear = gains(fit) / least_gain(fit), np.asarray(fit.solution.linear_covariance)
-    for i, root in enumerate(fit.roots):
-        pair = slice(2 * i, 2 * i + 2)
-        widening = np.trace(robust[pair, pair]) / np.trace(plain[pair, pair])
-        values = frequency_and_damping(root, (robust if widening > 1 else plain)[pair, pair])
-        following = slopes.following[:, 2 * i] + 1j * slopes.following[:, 2 * i + 1]
-        of_shape = following @ covariance @ following.conj().T
-        of_shape += np.diag(np.trace(linear[:, pair, pair], axis1=1, axis2=2))
-        standing = prominence(fit, i)
-        yield Pole(
-            *values,
-            fit.shapes[:, i],
-            shape_error(fit.shapes[:, i], of_shape * max(widening, 1)),
-            supports[i] * (standing > NEGLIGIBLE),
-            standing < _FAINT,
-            _is_tone(fit, i, values[2] < 3 * values[3]),
-        )
+def _polished(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
+    """Each pole's last fit. Where only noise is left, a wider window gives smaller errors."""
+    entries = sorted(search.entries, key=lambda one: -one.strength)
+    if any(one.support > 1 and one.is_amid_noise for one in entries):
+        for entry in entries:  # so that no pole's last fit meets a rough neighbour
+            if not entry.is_faint:
+                search.refit(entry, moves=1)
+    described = {}
+    for i, entry in enumerate(entries, 1):
+        search.request.progress.show(f"refining pole {i} of {len(entries)}")
+        if entry.is_faint and not entry.is_asked:
+            fit = _unmoved(search, entry)
+        else:
+            fit = None
+            if entry.is_amid_noise:
+                fit = search.refit(entry, _WIDE_REACH, _PRECISION, moves=1)[1]
+            if fit is None or not entry.is_amid_noise:
+                group, fit = search.refit(entry, precision=10 * _PRECISION, moves=1)
+                fit = _with_richer_background(fit)
+                search.keep(group, fit)
+        described[entry] = _described(entry, fit)
+    return described
 
 
-def _sandwich(fit: Fractions, onto: Float[np.ndarray, "unknown root"], plain: Matrix) -> Matrix:
-    """The roots' covariance, with any correlation of the noise between lines and outputs."""
-    influence = as_complex(fit.differentiated(onto).influence.swapaxes(0, 1))
-    z, model = np.sqrt(2) * fit.residual / fit.noise, fit.residual + fit.spectra.y
-    z = z * (fit.spectra.rms(z) > 0.5)  # or it is rounding, in data without noise
-    total = np.zeros(plain.shape)
-    for part in fit.spectra.parts:
-        both = np.concatenate([influence[part], z[part, :, None]], axis=2)
-        scatter = correlated_scatter(both, model[part], np.diag(1 / np.diag(plain)))
-        white = np.tensordot(influence[part].conj(), influence[part], ((0, 1), (0, 1))).real
-        if scatter is not None:  # outputs may share their noise more at some peaks than at others
-            options = scatter.variance, local_scatter(both, np.diag(1 / np.diag(plain))).variance
-            white = np.diag(np.max([np.diag(each) for each in options], axis=0))
-        total += white
-    return total
+def _with_richer_background(fit: LocalFit) -> LocalFit:
+    """In very clean data, the misfit may be no more than the background's shape."""
+    richer = LocalFit(dataclasses.replace(fit.window, terms=2 * TERMS), fit.poles)
+    return refined(richer, _PRECISION) if richer.loss < fit.loss / 10 else fit
 
 
-def _is_tone(fit: Fractions, i: int, may_be_undamped: bool) -> bool:
+def _unmoved(search: Search, entry: Entry) -> LocalFit:
+    return reweighted(LocalFit(search.window([entry]), entry.pole))
+
+
+def _as_they_stand(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
+    """A pole that was not yet judged counts if it is plain to see."""
+    for entry in search.entries:
+        entry.support = entry.support or 1.0
+    return {entry: _described(entry, _unmoved(search, entry)) for entry in search.entries}
+
+
+def _point_sizes(spectra: Spectra) -> np.ndarray:
+    """The RMS response at each point of the shapes."""
+    if not spectra.is_reciprocal:
+        return spectra.output_scales
+    inputs = spectra.references_of[:, 0]
+    power = (np.abs(spectra.y) ** 2).sum(1) * spectra.output_scales[spectra.output_of] ** 2
+    return np.sqrt(np.bincount(inputs, power) / np.bincount(inputs, spectra.seen.sum(1)))
+
+
+def _shape(fit: LocalFit) -> tuple[Complex[np.ndarray, " point"], float]:
+    """The first pole's, with its error. It is NaN at points that have no line at the peak."""
+    spectra, unknowns = fit.spectra, fit.unknowns
+    if spectra.is_reciprocal:
+        values, scales = fit.poles.participations[:-1, 0], 1 / spectra.reference_scales
+        points, first = spectra.references_of[:, 0], unknowns.participations.start
+    else:
+        values, scales = fit.poles.shapes[:, 0], spectra.output_scales
+        points, first = spectra.output_of, unknowns.shapes.start
+    known = np.unique(points[at_peak(fit, 0).any(1)])
+    shape = np.full(len(values), complex(np.nan))
+    shape[known] = (values * scales)[known]
+    return shape, shape_sigma(fit, first + known, shape[known], scales[known])
+
+
+def _described(entry: Entry, fit: LocalFit) -> tuple[Pole, PeakReport]:
+    errors, (shape, sigma) = root_errors(fit), _shape(fit)
+    root = fit.poles.roots[0] + fit.spectra.window_width
+    frequency, frequency_sigma, damping, damping_sigma = frequency_and_damping(
+        root, errors.covariance
+    )
+    pole = Pole(
+        frequency,
+        frequency_sigma,
+        damping,
+        damping_sigma,
+        shape,
+        sigma * np.sqrt(errors.widening),
+        entry.support,
+        entry.is_faint,
+        _is_tone(fit, abs(fit.poles.roots[0].real) < 3 * damping_sigma * frequency),
+        entry.is_asked,
+    )
+    return pole, PeakReport.of(fit, frequency)
+
+
+def _is_driven(fit: LocalFit) -> bool:
+    """Whether lasting forces, and not a blow or a transient, make over a tenth of the first pole."""
+    own, spectra = term(fit, 0), fit.spectra
+    roots = fit.poles.channel_roots(spectra)[:, :1]
+    free = fit.window.weights / (fit.window.lines.s - roots)
+    free /= np.linalg.norm(free, axis=1, keepdims=True) + 1e-300
+    forced = np.vecdot(own, own).real - np.abs(np.vecdot(free, own)) ** 2
+    return bool(forced[spectra.is_transient.any(1)].sum() > 0.1 * np.vdot(own, own).real)
+
+
+def _is_tone(fit: LocalFit, may_be_undamped: bool) -> bool:
     """In a record a tone is steady, and no input's doing. In a frequency response it is a spike."""
-    spectra, root = fit.spectra, fit.roots[i]
-    if spectra.records.any():
-        duration = 1 / np.diff(spectra.experiments[0].f).min()
-        steady = may_be_undamped or 2 * np.pi * abs(root.real) * duration < _STEADY
-        driven = spectra.u @ fit.unknowns[i, 1 : 1 + len(spectra.inputs)]
-        free = spectra.records @ fit.unknowns[i, 1 + len(spectra.inputs) :]
-        near = np.abs(spectra.f - root.imag).argsort()[: _TONE_LINES * len(spectra.parts)]
-        narrow = 2 * np.pi * abs(root.real) * duration < 1
-        return steady and narrow and np.abs(driven[near]).sum() < 0.1 * np.abs(free[near]).sum()
-    by_line = np.bincount(
-        np.unique(spectra.f, return_inverse=True)[1],
-        (np.abs(fit.part(i) / fit.noise) ** 2 * spectra.seen).sum(1),
-    )
-    return may_be_undamped and np.sort(by_line)[:-_TONE_LINES].sum() < least_gain(fit)
-
-
-def _curves(fit: Fractions) -> Iterator[Curve]:
-    """A forced record's are divided by the size of its inputs."""
-    spectra = fit.spectra
-    for one, part in zip(spectra.experiments, spectra.parts, strict=True):
-        cause = (
-            np.linalg.norm(list(one.inputs.values()), axis=0) if one.inputs else 1 / (one.dt or 1)
-        )
-        for name, y in one.outputs.items():
-            model = y + fit.residual[part, spectra.outputs.index(name)]
-            yield Curve(name + one.title, one.f, np.abs(y) / cause, np.abs(model) / cause)
-
-
-def _misfit(fit: Fractions) -> Iterator[Diagnostic]:
-    spectra = fit.spectra
-    shares = spectra.rms(fit.residual) / spectra.rms(spectra.y)
-    poor = (shares > _POOR) & follows_itself(fit.residual, WINDOW_LAGS + 1)
-    if poor.any():
-        message = (
-            f"The poles leave up to {shares[poor].max():.0%} of "
-            f"{listed(np.array(spectra.outputs)[poor].tolist(), 6)} unexplained, and that is no "
-            "noise. The structure may be nonlinear, or have changed during the test, or have had "
-            "a force that was not measured. Test at a lower level, or narrow `band`."
-        )
-        yield Diagnostic("poor_fit", (), message)
-
-
-def _misshapen(fit: Fractions, merged: list[float], poles: list[Pole]) -> Iterator[Diagnostic]:
-    f, spectra = np.abs(fit.roots), fit.spectra
-    peaks = {np.abs(f - frequency).argmin() for frequency in merged if len(f)}
-    narrow = np.array([pole.damping < WIDEST and not pole.is_tone for pole in poles], bool)
-    for i, j in np.argwhere(overlapping(fit.roots) & narrow & narrow[:, None]):
-        peaks |= {i} if are_alike(fit, i, j) else set()
-    if shown := [x for x in sorted(f[list(peaks)]) if spectra.f.min() <= x <= spectra.f.max()]:
-        message = (
-            f"At {', '.join(f'{x:.5g}' for x in shown)} Hz, one shape needs more than one pole. "
-            "Either the mode is nonlinear or changed during the test, so that its values hold "
-            "only for this level; or there are two modes that these sensors cannot tell apart. "
-            "Test at a lower level, add sensors, or follow a ring-down with `signal.backbone`."
-        )
-        yield Diagnostic("split_peak", (), message)
+    spectra, root = fit.spectra, fit.poles.roots[0]
+    if abs(root.real) > spectra.spacing(root.imag) / 2:
+        return False
+    if spectra.has_records:
+        duration = max(one.duration for one in spectra.experiments if one.dt)
+        decay = 2 * np.pi * abs(root.real) * duration
+        return bool(decay < 1 and (may_be_undamped or decay < _STEADY) and not _is_driven(fit))
+    by_line = np.sort(np.abs(term(fit, 0)) ** 2, axis=1)
+    beside = by_line[:, :-_TONE_LINES].sum()
+    return may_be_undamped and beside < chance_gain(len(by_line), len(spectra.f))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsid._methods.modal_analysis.kinds import analyse, overloads
 from jaxsid._methods.modal_analysis.poles import Analysis, Pole
 from jaxsid._methods.modal_analysis.pooling import on_points, pool_modes
+from jaxsid._methods.modal_analysis.repeated import separated_pairs
 from jaxsid._methods.modal_analysis.request import Band, Request
 from jaxsid._methods.modal_analysis.sorting import SPARE, Sorted, remarks, sort_poles
 from jaxsid._views import Diagnostic
@@ -37,10 +38,10 @@ def findings(data: Sequence[object], request: Request) -> Findings:
     points, scales = tuple(sizes), np.array(list(sizes.values()))
     tests, set_aside = [], []
     for analysis in analyses:
-        own = sort_poles(analysis, count)
+        own = sort_poles(analysis, request)
         tests.append([on_points(pole, analysis.points, points) for pole in own.modes])
         set_aside += own.set_aside
-    modes = pool_modes(tests, scales)
+    modes = separated_pairs(pool_modes(tests, scales), analyses[0], points)
     spare = sorted(modes, key=lambda pole: -pole.support)[count or len(modes) :]
     found = Sorted([p for p in modes if p not in spare], set_aside + [(p, SPARE) for p in spare])
     diagnostics = (

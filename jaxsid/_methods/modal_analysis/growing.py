@@ -1,213 +1,270 @@
-"""Which poles spectra have: add them one by one, and then drop those that noise explains."""
+"""Which poles spectra have.
+
+Each round adds all the resonances that stand out in the residual, refits them with their
+neighbours, and drops those that the parts of the test do not bear out.
+"""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.descent import descend
-from jaxsid._methods.modal_analysis.fractions import Fractions, Rows
-from jaxsid._methods.modal_analysis.poles import WIDEST, Roots, chance_gain, mac
+from jaxsid._methods.modal_analysis.evidence import support
+from jaxsid._methods.modal_analysis.fractions import Fractions, overlap
+from jaxsid._methods.modal_analysis.neighbourhoods import (
+    FAINT,
+    MOST_MOVES,
+    ONE_PEAK,
+    REACH,
+    Entry,
+    Neighbourhoods,
+)
+from jaxsid._methods.modal_analysis.poles import WIDEST, Roots, mac
+from jaxsid._methods.modal_analysis.refining import descended, refined, reweighted, with_scatter
+from jaxsid._methods.modal_analysis.request import Request
+from jaxsid._methods.modal_analysis.scanning import NEGLIGIBLE, candidates, noise_floor
 from jaxsid._methods.modal_analysis.spectra import Spectra
-from jaxsid._progress import Progress
-from jaxsid._residuals.lines import WINDOW_LAGS, likelier_profile
+from jaxsid._methods.modal_analysis.starts import with_new_pole, with_strays_moved, without_first
 
-_QUIETEST = 1e-5  # of a channel's RMS: the noise that data without any are taken to have
-_PATIENCE = 2  # poles that may gain nothing, before the search ends
-_LARGE_SHARE = 0.03  # of the loss: while most modes are missing, they look like noise
-_REACH = 8  # half-widths on each side of a candidate, over which it is compared
-_OVERLAP = 1.5  # times the sum of two half-widths, within which peaks merge
-_SKIRT = 5  # likewise, within which a pole may be a satellite
+_MOST_ROUNDS = 16
+_PATIENCE = 2  # rounds that may find no mode, before the search ends
 _ALIKE = 0.9  # the MAC from which two poles have one shape
-# Prominences: under which a pole is hidden in another's peak, from which that peak is called
-# misshapen, and under which a pole is no reason to search on.
-_HIDDEN, _NOTABLE, NEGLIGIBLE = 0.5, 0.1, 0.01
+_SKIRT = 5  # times the sum of two half-widths, within which a pole may be a satellite
+_HIDDEN = 0.5  # the prominence under which a pole is only a shoulder on another's peak
+
+from jaxsid._methods.modal_analysis.window import LocalFit
 
 
-def reweighted(fit: Fractions) -> Fractions:
-    """With the noise that its residual shows.
+class Search(Neighbourhoods):
+    def __init__(self, spectra: Spectra, request: Request) -> None:
+        super().__init__(spectra)
+        self.request = request
+        self.tried: list[complex] = []
+        self.waiting: list[Entry] = []  # for neighbours that may hide them
+        self.by_round: list[Roots] = []
+        self.is_growing = True
+        self.merges = True  # poles of one shape within one peak
 
-    That may grow with the response, as when the input is noisy, and at each peak, as when
-    the structure is disturbed or slightly nonlinear. A `sigma` that was given is its least.
-    """
-    spectra, noise = fit.spectra, np.ones(fit.noise.shape)
-    values = spectra.seen.sum()
-    spare = max(1 - (fit.unknowns.size + fit.shapes.size + 2.5 * spectra.y.shape[1]) / values, 0.1)
-    for part in spectra.parts:
-        r, seen, f = fit.residual[part], spectra.seen[part], spectra.f[part, None]
-        given, count = spectra.sigma[part], np.maximum(seen.sum(0), 1)
-        profile = np.where(seen & (given > 0), given, 1.0)
-        floor = _QUIETEST * np.sqrt((np.abs(spectra.y[part]) ** 2).sum(0) / count) + 1e-150
-        widths = np.maximum(np.abs(fit.roots.real), np.ptp(f) / len(f))
-        peaks = [
-            np.broadcast_to(1 / np.hypot(f - root.imag, width), r.shape)
-            for root, width in zip(fit.roots, widths, strict=True)
+    def run(self, rounds: int = _MOST_ROUNDS) -> None:
+        idle, self.is_growing = 0, True
+        for _ in range(rounds):
+            before, older = self._modes_so_far(), list(self.entries)
+            self._show_progress()
+            residual = self.residual()
+            self.floor = noise_floor(self.spectra, self.lines, residual)
+            roots = candidates(self.spectra, self.lines, residual, self.floor, np.array(self.tried))
+            for entry in self.waiting:
+                entry.is_judged = False
+            self.waiting = []
+            splitting = [entry for root in roots if (entry := self._try_apart(root))]
+            self.by_round.append(self.poles().roots)
+            self.settle()
+            for entry in splitting:
+                self._try_within(self.blank(entry.root))
+            self._unmask([one for one in self.entries if one not in older], older)
+            self.settle()
+            self.by_round.append(self.poles().roots)
+            idle = 0 if self._modes_so_far() > before else idle + 1
+            if not roots or idle >= _PATIENCE:
+                break
+        self.gather_strays()
+        self.is_growing = False
+        for entry in self.entries:
+            entry.is_judged = entry.is_borne_out and not (
+                entry.is_faint and entry.prominence > FAINT
+            )
+        self.settle()
+
+    def _unmask(self, new: list[Entry], older: list[Entry]) -> None:
+        """Poles that had a mode in their window as misfit are judged again."""
+        for entry in older:
+            reach = REACH / 2 * self.width(entry)
+            nearby = [
+                one
+                for one in new
+                if abs(one.root.imag - entry.root.imag) < reach + 3 * self.width(one)
+            ]
+            if entry.prominence > FAINT and any(one.prominence > 1 for one in nearby):
+                entry.is_judged, entry.trials_left = False, max(entry.trials_left, 1)
+
+    def _modes_so_far(self) -> int:
+        return sum(not one.is_faint or one.prominence > 1 for one in self.entries)
+
+    def _show_progress(self) -> None:
+        self.request.progress.show(f"{self._modes_so_far()} modes so far")
+
+    def settle(self) -> None:
+        """Judge each pole that is new or has moved, strongest first."""
+        for _ in range(3 * len(self.entries)):
+            unjudged = [one for one in self.entries if not one.is_judged]
+            if not unjudged:
+                break
+            self._show_progress()
+            self._judge((max if self.is_growing else min)(unjudged, key=lambda one: one.strength))
+
+    def blank(self, root: complex) -> Entry:
+        return Entry(Fractions.at([root], self.spectra))
+
+    def start(self, entry: Entry) -> LocalFit:
+        """Fit a blank entry to what the others leave, in a window that follows it."""
+        hosts, fit = self.sharing_its_peak(entry), None
+        for _ in range(MOST_MOVES):
+            window, before = self.window([entry], REACH / 2), entry.root
+            # The floor is too high at a peak that is not yet fitted.
+            level = np.broadcast_to(window.floor.mean(1, keepdims=True), window.floor.shape)
+            window = dataclasses.replace(window, variance=level)
+            if fit is None:
+                fit = with_new_pole(window, entry.pole, self.poles(hosts))
+            else:
+                fit = LocalFit(window, entry.pole)
+            if not hosts and not entry.is_asked:
+                fit = descended(fit, 3, 1e-2 * fit.loss)
+            self.keep([entry], fit)
+            if (
+                overlap(before, entry.root) > 0.7
+                or self.sharing_its_peak(entry)
+                or self.is_astray(entry.root)
+            ):
+                break
+        return fit
+
+    def sharing_its_peak(self, entry: Entry) -> list[Entry]:
+        others = (one for one in self.entries if one is not entry)
+        return [one for one in others if self.overlap(entry, one) > ONE_PEAK]
+
+    def _try_apart(self, root: complex) -> Entry | None:
+        """Add a candidate that has a peak of its own, or return one that lies within another.
+
+        A faint one is judged as it stands.
+        """
+        self._show_progress()
+        entry = self.blank(root)
+        if hosts := self.sharing_its_peak(entry):
+            return entry if all(one.is_judged for one in hosts) else None
+        self.tried.append(root)
+        fit = self.start(entry)
+        if entry.prominence < NEGLIGIBLE or self.is_astray(entry.root):
+            return None
+        if self.sharing_its_peak(entry):
+            return entry
+        has_neighbours = len(self.neighbours(entry)) > 1  # which may hold a part of it
+        if entry.prominence < (2 * NEGLIGIBLE if has_neighbours else _HIDDEN):
+            fit = reweighted(fit)
+            entry.support = support(fit, without_first(fit))
+            entry.is_judged = entry.is_faint
+            if not entry.is_borne_out or self._host(entry):
+                return None
+        self.entries.append(entry)
+        return None
+
+    def _try_within(self, entry: Entry) -> None:
+        """Split a peak, if that gives another shape which is borne out; or else leave all as is."""
+        self._show_progress()
+        self.tried.append(entry.root)
+        hosts = self.sharing_its_peak(entry)
+        if not hosts or not all(one.trials_left for one in hosts):
+            return
+        if all(one.is_faint for one in hosts):  # they were fitted only roughly
+            for one in hosts:
+                one.is_judged, one.trials_left = False, one.trials_left - 1
+            return
+        self.start(entry)
+        if entry.prominence < NEGLIGIBLE / 3:  # most of it is still in the host
+            return
+        before = {one: (one.pole, one.prominence) for one in self.entries}
+        for one in hosts:
+            one.trials_left -= 1
+            if one.pole.scatter[0] < self.width(one):  # its offsets may stand for the new pole
+                one.pole = with_scatter(one.pole, np.zeros(1))
+        self.entries.append(entry)
+        group, fit = self.refit(entry, moves=1)
+        if all(self._is_sound(one) for one in (entry, *hosts)):
+            unsplit = LocalFit(fit.window, self.poles([Entry(before[one][0]) for one in group[1:]]))
+            smaller = min(unsplit, without_first(fit), key=lambda one: one.misfits.sum())
+            entry.support = support(fit, refined(smaller, 0.3, holds_noise=True))
+            is_kept = entry.is_borne_out and entry.prominence > NEGLIGIBLE
+            if (is_kept or self._may_wait(entry)) and self._is_sound(entry):
+                self.waiting += [] if is_kept else [entry]
+                for one in hosts:
+                    one.is_judged, one.trials_left = False, one.trials_left + 1
+                entry.is_judged = True
+                return
+        self.entries.remove(entry)
+        for one in self.entries:
+            one.pole, one.prominence = before[one]
+
+    def _judge(self, entry: Entry) -> None:
+        """Refit it with its neighbours, and drop it unless it is borne out."""
+        group, fit = self.refit(entry)
+        smaller = refined(without_first(fit), 0.3, holds_noise=True)
+        entry.support, entry.is_judged = support(fit, smaller), True
+        is_sound = self._is_sound(entry)
+        if entry.is_asked or (is_sound and entry.is_borne_out and entry.prominence > NEGLIGIBLE):
+            for one in group[1:]:
+                one.is_judged &= one.is_asked or self._is_sound(one)
+        elif is_sound and self._may_wait(entry):
+            self.waiting.append(entry)
+        else:
+            self.entries.remove(entry)
+            self.tried.append(entry.root)
+            self.keep(group[1:], smaller)
+            for one in group[1:]:
+                one.is_judged &= not one.is_faint
+
+    def _may_wait(self, entry: Entry) -> bool:
+        """Modes that are not yet found look like misfit, and so take support from the others."""
+        return self.is_growing and entry.prominence > 1
+
+    def _is_sound(self, entry: Entry) -> bool:
+        return not self.is_astray(entry.root) and not self._host(entry)
+
+    def _host(self, entry: Entry) -> Entry | None:
+        """The pole whose peak this one only reshapes."""
+        if not self.merges:
+            return None
+        for other in self.entries:
+            widths = self.width(entry) + self.width(other)
+            distance = abs(entry.root.imag - other.root.imag)
+            is_broad = -other.root.real > WIDEST * abs(other.root)
+            if other is entry or distance > _SKIRT * widths or is_broad:
+                continue
+            is_one_peak = distance < widths and self.overlap(entry, other) > 0.1
+            is_weaker = entry.strength < other.strength
+            is_hidden = is_weaker and (entry.prominence < _HIDDEN or entry.root.real > 0)
+            if (is_hidden or is_one_peak) and self._are_alike(entry.pole, other.pole):
+                return other
+            # Where setups differ, a misfit has the host's shape times a factor for each setup.
+            is_slight = entry.prominence < 1 or (not self.is_growing and entry.is_faint)
+            if is_weaker and is_one_peak and other.pole.scatter[0] and is_slight:
+                return other
+        return self._rival(entry)
+
+    def _rival(self, entry: Entry) -> Entry | None:
+        """A stronger pole that is nearer than setups scatter, if no reference tells them apart."""
+        rivals = [
+            one
+            for one in self.entries
+            if one.strength > entry.strength
+            and abs(one.root.imag - entry.root.imag)
+            < 2 * max(one.pole.scatter[0], entry.pole.scatter[0])
         ]
-        noisy = seen & (np.abs(r).max(0) > floor)
-        likelier = likelier_profile(r, [r + spectra.y[part], profile, *peaks], noisy, profile)
-        profile = profile if likelier is None else likelier
-        level = np.sqrt((np.abs(r / profile) ** 2).sum(0) / count / spare)
-        noise[part] = np.fmax(np.maximum(level * profile, floor), given)
-    return dataclasses.replace(fit, noise=noise)
+        if not rivals:
+            return None
+        poles = self.poles(list(dict.fromkeys([entry, *rivals, *self.sharing_its_peak(entry)])))
+        vectors = poles.participations if self.unknowns.by_output else poles.shapes
+        own, others = vectors[:, 0], vectors[:, 1:]
+        return rivals[0] if mac(own, others @ np.linalg.lstsq(others, own)[0]) > _ALIKE else None
 
+    def _are_alike(self, first: Fractions, second: Fractions) -> bool:
+        """Whether two poles move the structure in one shape, and respond to the same inputs."""
+        if len(self.spectra.inputs) > 1:
+            forced = [j for j, key in enumerate(self.spectra.references) if key.input]
+            if mac(first.participations[forced, 0], second.participations[forced, 0]) < _ALIKE:
+                return False
+        return mac(first.shapes[:, 0], second.shapes[:, 0]) > _ALIKE
 
-def _candidate(fit: Fractions) -> Complex[np.ndarray, " reference+1"]:
-    """The resonance that best matches the residual, among all lines and a ladder of widths."""
-    from scipy.signal import fftconvolve
-
-    spectra = fit.spectra
-    f, line = np.unique(spectra.f, return_inverse=True)
-    weights = (spectra.seen / fit.noise**2)[:, :, None]
-    pull, mass = (
-        np.zeros((len(f), weights.shape[1], spectra.references.shape[1]), t) for t in "Dd"
-    )
-    np.add.at(pull, line, weights * fit.residual[:, :, None] * spectra.references[:, None].conj())
-    np.add.at(mass, line, weights * np.abs(spectra.references[:, None]) ** 2)
-    best, found = -1.0, np.zeros(0, complex)
-    for width in 0.4 * 2.5 ** np.arange(np.log(len(f) / 2) / np.log(2.5)):
-        reach = int(_REACH * width) + 3
-        peak = 1 / (width + 1j * np.arange(-reach, reach + 1))[:, None, None]
-        sizes = fftconvolve(mass, np.abs(peak) ** 2, "same", axes=0)
-        sizes = np.maximum(sizes, 1e-12 * sizes.max(0) + 1e-300)
-        for sign, kernel in ((-1, peak), (1, peak.conj())):  # it may decay, or seem to grow
-            matches = fftconvolve(pull, kernel, "same", axes=0) / np.sqrt(sizes)
-            scores = (np.abs(matches) ** 2).sum((1, 2))
-            if scores[at := scores.argmax()] > best:
-                root = sign * width * np.gradient(f)[at] + 1j * f[at]
-                participation = np.linalg.svd(matches[at], full_matrices=False)[2][0]
-                participation = participation / np.sqrt(sizes[at].sum(0) + 1e-300)
-                best, found = (
-                    scores[at],
-                    np.append(root, participation / np.abs(participation).max()),
-                )
-    return found
-
-
-def _settled(fit: Fractions, steps: int = 8, enough: float = 0.5) -> Fractions:
-    return descend(fit, steps, lambda old, new: old.loss - new.loss < enough) if len(fit) else fit
-
-
-def least_gain(fit: Fractions) -> float:
-    """What a pole must gain. Noise that lines or outputs share gives more by chance."""
-    spectra, z = fit.spectra, fit.residual / fit.noise
-    phases = z / np.where(z == 0, 1, np.abs(z))
-    total = np.abs(phases).sum() + 1e-300
-    lags = range(1, WINDOW_LAGS + 1)
-    along = 1 + 2 * sum(max(np.vdot(phases[:-lag], phases[lag:]).real / total, 0) for lag in lags)
-    counts = np.sqrt(spectra.seen.sum(0))
-    turn = np.exp(
-        -1j * np.angle(fit.residual + spectra.y)
-    )  # noise on an input follows the response
-    largest = max(np.linalg.norm(each / counts, 2) ** 2 for each in (phases, phases * turn))
-    across = max(largest / (1 + np.sqrt(len(counts) / len(z))) ** 2, 1)
-    values = len(spectra.outputs) + spectra.references.shape[1]
-    return chance_gain(values, len(z)) * along * across
-
-
-def gains(fit: Fractions) -> Float[np.ndarray, " pole"]:
-    """How much the loss would rise without each pole, if the others' roots stayed."""
-    linear, covariance = (np.asarray(each) for each in fit.solution[:2])
-    found = np.zeros(len(fit))
-    for i in range(len(fit)):
-        pair = slice(2 * i, 2 * i + 2)
-        information = np.linalg.pinv(covariance[:, pair, pair])
-        found[i] = np.einsum("oa,oab,ob->", linear[:, pair], information, linear[:, pair]) / 2
-    return found
-
-
-def overlapping(roots: Roots) -> np.ndarray:
-    widths = np.abs(roots.real)
-    near = np.abs(roots.imag[:, None] - roots.imag) < _OVERLAP * (widths[:, None] + widths)
-    return near & ~np.eye(len(roots), dtype=bool)
-
-
-def _without(fit: Fractions, i: int) -> Fractions:
-    return _settled(fit.with_poles(np.delete(fit.unknowns, i, axis=0)))
-
-
-def _pruned(fit: Fractions) -> Fractions:
-    """A neighbour may take over a pole's work, which only a fit without that pole shows."""
-    while len(fit):
-        limit, gained = least_gain(fit), gains(fit)
-        suspect = (gained < 3 * limit) | overlapping(fit.roots).any(1)
-        trials = (_without(fit, i) for i in gained.argsort() if suspect[i])
-        smaller = next((trial for trial in trials if trial.loss - fit.loss < limit), None)
-        if smaller is None:
-            break
-        fit = reweighted(smaller)
-    return fit
-
-
-def prominence(fit: Fractions, i: int) -> float:
-    """A pole's peak over the rest of the response there, in the channel where it most shows."""
-    spectra, root, found = fit.spectra, fit.roots[i], 0.0
-    own = fit.part(i) * spectra.seen
-    rest = np.abs(fit.residual + spectra.y - own) ** 2
-    for part in spectra.parts:
-        distance = np.abs(spectra.f[part] - root.imag)
-        near = distance <= max(abs(root.real), distance.min())
-        peak = (np.abs(own[part][near]) ** 2).sum(0)
-        beside = rest[part][near].sum(0) + (fit.noise[part][near] ** 2).mean(0)
-        found = max(found, np.sqrt(peak / beside).max())
-    return float(found)
-
-
-def are_alike(fit: Fractions, i: int, j: int) -> bool:
-    """Whether two poles move the structure in one shape, and respond to the same inputs."""
-    shapes = fit.shapes / fit.spectra.rms(fit.spectra.y)[:, None]
-    driven = fit.unknowns[:, 1 : 1 + len(fit.spectra.inputs)]
-    same_inputs = driven.shape[1] < 2 or mac(driven[i], driven[j]) > _ALIKE
-    return same_inputs and mac(shapes[:, i], shapes[:, j]) > _ALIKE
-
-
-def _satellite(fit: Fractions) -> tuple[int, int] | None:
-    """The weakest pole that only reshapes the peak of another, and that other one."""
-    gained, roots = gains(fit), fit.roots
-    for i in gained.argsort():
-        reach = _SKIRT * (abs(roots[i].real) + np.abs(roots.real))
-        near = (np.abs(roots.imag - roots[i].imag) < reach) & (-roots.real < WIDEST * np.abs(roots))
-        stronger = np.flatnonzero(near & (gained > gained[i])).tolist()
-        hosts = [j for j in stronger if are_alike(fit, i, j)]
-        if hosts and (prominence(fit, i) < _HIDDEN or roots[i].real > 0):
-            return i, max(hosts, key=gained.__getitem__)
-    return None
-
-
-class Growth(NamedTuple):
-    fit: Fractions
-    by_order: list[Roots]
-    misshapen: list[float]  # the frequencies of peaks that had satellites
-
-
-def grow(spectra: Spectra, count: int | None, most: int) -> Growth:
-    """Poles are not merged to fewer than `count`."""
-    references, progress = spectra.references.shape[1], Progress(keeps_work=False)
-    flat = np.broadcast_to(spectra.rms(spectra.y), spectra.y.shape)
-    none = np.zeros((0, references + 1), complex)
-    fit, by_order, failures = reweighted(Fractions(spectra, Rows.of(spectra), flat, none)), [], 0
-    most = min(most, len(np.unique(spectra.f)) // 4 - 1)
-    while len(fit) < most and failures < _PATIENCE:
-        progress.show(f"{len(fit)} poles")
-        larger = _settled(fit.with_poles(np.vstack([fit.unknowns, _candidate(fit)])))
-        if not (gain := fit.loss - larger.loss) >= 0:
-            break
-        is_large = gain > _LARGE_SHARE * spectra.seen.sum()
-        fit = reweighted(larger)
-        is_faint = prominence(fit, len(fit) - 1) < NEGLIGIBLE and not is_large
-        failures = 0 if is_large or (gain > least_gain(fit) and not is_faint) else failures + 1
-        by_order.append(fit.roots)
-    progress.clear()
-    fit, misshapen = _pruned(fit), []
-    while (pair := _satellite(fit)) and _inside(fit) > (count or 0):
-        if prominence(fit, pair[0]) > _NOTABLE:
-            misshapen.append(abs(fit.roots[pair[1]]))
-        fit = reweighted(_without(fit, pair[0]))
-    for _ in range(2):
-        fit = reweighted(_settled(fit, 15, 1e-2))
-    return Growth(_settled(_pruned(fit), 30, 1e-3), by_order, misshapen)
-
-
-def _inside(fit: Fractions) -> int:
-    f = fit.spectra.f
-    return int(((fit.roots.imag >= f.min()) & (fit.roots.imag <= f.max())).sum())
+    def gather_strays(self) -> None:
+        """A descent cannot reach a setup whose narrow peak lies many widths from the others'."""
+        for entry in [one for one in self.entries if not one.is_faint]:
+            if (moved := with_strays_moved(self, entry)) is not None:
+                entry.pole, entry.is_judged = moved, False
+        self.settle()

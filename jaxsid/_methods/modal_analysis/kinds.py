@@ -11,16 +11,17 @@ from jaxsid._data.units import motion_of
 from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.ambient import analyse_ambient
 from jaxsid._methods.modal_analysis.driven import analyse_driven
+from jaxsid._methods.modal_analysis.experiments import of_record, of_response
 from jaxsid._methods.modal_analysis.poles import Analysis
-from jaxsid._methods.modal_analysis.request import Request
+from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
 from jaxsid._methods.modal_analysis.ring_downs import free_decay
-from jaxsid._methods.modal_analysis.spectra import Spectra, of_record, of_response
+from jaxsid._methods.modal_analysis.spectra import Spectra
 from jaxsid._views import Diagnostic, merged
 
 
 def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
     """Tests with known causes are fitted together, and ambient ones each alone."""
-    band, count = request.band, request.count
+    band = request.band
     responses = [item for item in data if isinstance(item, FrequencyResponse)]
     records = {i: item for i, item in enumerate(data) if isinstance(item, Record)}
     if not data or len(responses) + len(records) < len(data):
@@ -28,9 +29,7 @@ def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
             "Modes are found in a Record, a FrequencyResponse, or a list of those. Make one with "
             "jaxsid.read or jaxsid.read_frequency_response."
         )
-    inputs, outputs = ({n for r in responses for n in getattr(r, k)} for k in ("inputs", "outputs"))
-    reciprocal = not records and len(inputs) > len(outputs)  # as with a roving hammer
-    experiments = [one for item in responses for one in of_response(item, band, reciprocal)]
+    experiments = [one for item in responses for one in of_response(item, band)]
     kinds, ambient = ["frequency responses"] * bool(responses), []
     for i, record in records.items():
         require_complete(record, "Finding modes")
@@ -44,13 +43,18 @@ def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
             experiments.append(of_record(decay, band, title))
             kinds.append("ring-downs")
         else:
-            ambient.append(analyse_ambient(record, request, title))
+            ambient.append((record, title))
     if responses and not experiments:
         raise InputError("Every value in the band is zero or NaN. Check the file, and `band`.")
-    _linked([{*one.outputs, *one.inputs} for one in experiments])
+    _linked(
+        [{*one.outputs, *(key.input for key in one.causes if key.input)} for one in experiments]
+    )
     kind = " and ".join(dict.fromkeys(kinds))
-    driven = [analyse_driven(Spectra(experiments), kind, count, reciprocal)] if experiments else []
-    analyses = driven + ambient
+    driven = [analyse_driven(Spectra(experiments), kind, request)] if experiments else []
+    analyses = driven
+    for record, title in ambient:
+        if not any(INTERRUPTED in one.diagnostics for one in analyses):
+            analyses.append(analyse_ambient(record, request, title))
     return [analyses[i] for i in _linked([set(one.points) for one in analyses])]
 
 
@@ -75,6 +79,12 @@ def stated_orders(data: Iterable[object]) -> dict[str, int]:
             motions = {name: motion_of(item.units.get(name)) for name in item.outputs}
             orders |= {name: motion[0] for name, motion in motions.items() if motion}
     return orders
+
+
+def stated_kinds(data: Iterable[object], outputs: Sequence[str]) -> dict[str, str]:
+    """The kinds of response that these outputs have, as far as the data say that."""
+    orders = stated_orders(data)
+    return {name: KINDS[orders[name]] for name in outputs if name in orders}
 
 
 def _linked(names: list[set[str]]) -> list[int]:

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.spectra import Band, Spectra
+from jaxsid._methods.modal_analysis.request import Band
 from jaxsid._residuals.correlation import chi_square_limit
 from jaxsid._views import Diagnostic
+
+if TYPE_CHECKING:
+    from jaxsid._methods.modal_analysis.responses import Responses
 
 Roots = Complex[
     np.ndarray, " pole"
@@ -57,8 +60,7 @@ class Analysis:
     by_order: list[tuple[int, Roots]]  # of fits with ever more poles
     curves: list[Curve]
     diagnostics: list[Diagnostic] = field(default_factory=list)
-    spectra: Spectra | None = None  # if the causes are known
-    reciprocal: bool = False  # whether inputs and outputs changed places in those
+    responses: "Responses | None" = None  # if forces were measured
 
     def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Frequencies, and the RMS over channels of data and of model, each scaled to one size."""

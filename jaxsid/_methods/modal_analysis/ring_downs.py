@@ -4,8 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._data.record import Record
-from jaxsid._methods.modal_analysis.driven import analyse_driven
-from jaxsid._methods.modal_analysis.spectra import Band, Experiment, Spectra, of_record
+from jaxsid._methods.modal_analysis.experiments import Experiment, of_record
+from jaxsid._methods.modal_analysis.growing import Search
+from jaxsid._methods.modal_analysis.misfits import Overall
+from jaxsid._methods.modal_analysis.request import Band, Request
+from jaxsid._methods.modal_analysis.spectra import Spectra
 
 _BLOCKS = 8  # of a record, whose powers are compared
 _RISE = 1.5  # by which beats may raise a ring-down's power again
@@ -48,6 +51,9 @@ def _is_explained(experiment: Experiment) -> bool:
     distance = np.abs(np.arange(len(experiment.f)) - np.argmax(power))
     if np.sum(power * (distance <= 2)) < 0.7 * np.sum(power * (distance <= 10)):
         return False
-    _, data, model = analyse_driven(Spectra([experiment]), "", None, False, most=8).overall()
+    search = Search(Spectra([experiment]), Request((0.0, np.inf)))
+    search.run(rounds=2)
+    overall = Overall.of(search)
+    data, left = (np.linalg.norm(each, axis=0) for each in (search.spectra.y, overall.residual))
     strong = data > 0.05 * data.max()
-    return bool(np.sum((data - model)[strong] ** 2) < _EXPLAINED * np.sum(data[strong] ** 2))
+    return bool(np.sum(left[strong] ** 2) < _EXPLAINED * np.sum(data[strong] ** 2))

@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsid._methods.modal_analysis.poles import WIDEST, Analysis, Pole
+from jaxsid._methods.modal_analysis.request import Request
 from jaxsid._views import Diagnostic
 
 _CLEAR = 3  # errors
 _VAGUE = 0.05  # the relative error of a frequency, from which its pole is no peak
 _COMPLEX = 0.3  # of a shape's length, that its imaginary part may be
+_UNKNOWN_SHAPE = 0.3  # of a shape's length, that its error may be: its MAC is then 0.9
 TONE, FAINT, GROWING, SPARE = "tone", "faint", "grows", "beyond count"
+NOT_ASKED = "not asked for"
 _REMARKS = {
     FAINT: "barely stands out from the response around it. It may be a mode that these forces and "
-    "sensors hardly reach, or come from distortion or from the colour of the forces. `count` "
-    "takes it in",
+    "sensors hardly reach, or come from distortion or from the colour of the forces. `near` "
+    "or `count` takes it in",
     GROWING: "has negative damping. Either it is no mode, or the phase has the wrong sign: a "
     "receptance must fall to -90 degrees at resonance, and if it rises, conjugate the values",
 }
@@ -34,16 +37,19 @@ def _doubt(pole: Pole) -> str:
     return FAINT if pole.is_faint else ""
 
 
-def sort_poles(analysis: Analysis, count: int | None) -> Sorted:
+def sort_poles(analysis: Analysis, request: Request) -> Sorted:
     """Poles that only describe the background, or lie outside the band, are not even listed."""
-    low, high = analysis.band
+    (low, high), count = analysis.band, request.count
     inside = (pole for pole in analysis.poles if low <= pole.frequency <= high)
     poles = [pole for pole in inside if pole.support >= 1 and abs(pole.damping) < WIDEST]
     poles = [pole for pole in poles if pole.frequency_sigma < _VAGUE * pole.frequency]
-    found = Sorted([], [])
+    poles = [pole for pole in poles if not pole.is_asked]
+    found = Sorted([pole for pole in analysis.poles if pole.is_asked], [])
     for pole in sorted(poles, key=lambda pole: (_doubt(pole) != "", -pole.support)):
         doubt = _doubt(pole)
-        if count is not None and doubt in ("", FAINT):
+        if request.near is not None:
+            doubt = doubt or NOT_ASKED
+        elif count is not None and doubt in ("", FAINT):
             doubt = "" if len(found.modes) < count else doubt or SPARE
         if doubt:
             found.set_aside.append((pole, doubt))
@@ -54,15 +60,15 @@ def sort_poles(analysis: Analysis, count: int | None) -> Sorted:
     return found
 
 
-def _at(poles: list[Pole]) -> str:
-    return ", ".join(f"{pole.frequency:.5g}" for pole in poles) + " Hz"
+def _at(poles: list[Pole], digits: int = 5) -> str:
+    return ", ".join(f"{pole.frequency:.{digits}g}" for pole in poles) + " Hz"
 
 
 def remarks(found: Sorted, scales: np.ndarray, count: int | None) -> Iterator[Diagnostic]:
     """`scales` is the size of the response at each point."""
     if tones := [pole for pole, doubt in found.set_aside if doubt == TONE]:
         message = (
-            f"The peak at {_at(tones)} is steady, like a machine's tone or mains hum, and is left "
+            f"The peak at {_at(tones, 4)} is steady, like a machine's tone or mains hum, and is left "
             "out. If it is a mode, its decay is too slow for this test: measure for longer."
         )
         yield Diagnostic("tone", (), message, "note")
@@ -70,8 +76,11 @@ def remarks(found: Sorted, scales: np.ndarray, count: int | None) -> Iterator[Di
         if poles := [pole for pole, doubt in found.set_aside if doubt == reason]:
             message = f"The pole at {_at(poles)} is doubtful and is left out: it {remark}."
             yield Diagnostic("doubtful_pole", (), message, "note")
-    if faint := [pole for pole in found.modes if pole.is_faint]:
-        message = f"The mode at {_at(faint)} is doubtful: only `count` made it one. See the plot."
+    if doubtful := [pole for pole in found.modes if _doubt(pole) or pole.support < 1]:
+        option = "near" if count is None else "count"
+        message = (
+            f"The mode at {_at(doubtful)} is doubtful: only `{option}` made it one. See the plot."
+        )
         yield Diagnostic("doubtful_pole", (), message)
     if count is not None and len(found.modes) < count:
         message = (
@@ -85,6 +94,13 @@ def remarks(found: Sorted, scales: np.ndarray, count: int | None) -> Iterator[Di
             "known. Measure for longer."
         )
         yield Diagnostic("too_few_data", (), message, "note")
+    if vague := [pole for pole in found.modes if _shape_noise(pole) > _UNKNOWN_SHAPE]:
+        message = (
+            f"At {_at(vague)} the shape is hardly known. If tests were joined, the sensor that "
+            "they share may be on a node of that mode: keep one in place where the mode moves. "
+            "Otherwise measure for longer."
+        )
+        yield Diagnostic("too_few_data", (), message)
     if turning := [pole for pole in found.modes if _is_complex(pole, scales)]:
         message = (
             f"At {_at(turning)} the points do not move in or out of phase, so the real `shapes` "
@@ -94,10 +110,14 @@ def remarks(found: Sorted, scales: np.ndarray, count: int | None) -> Iterator[Di
         yield Diagnostic("complex_shape", (), message)
 
 
+def _shape_noise(pole: Pole) -> float:
+    """The length of a shape's error, as a share of its own."""
+    return pole.shape_sigma * np.sqrt(np.sum(~np.isnan(pole.shape)))
+
+
 def _is_complex(pole: Pole, scales: np.ndarray) -> bool:
     def imaginary_share(shape: np.ndarray) -> float:
         return np.sqrt(max(1 - abs(np.nansum(shape**2)) / np.nansum(np.abs(shape) ** 2), 0) / 2)
 
-    noise = pole.shape_sigma * np.sqrt(len(pole.shape))
-    clear = imaginary_share(pole.shape) > _CLEAR * noise
+    clear = imaginary_share(pole.shape) > _CLEAR * _shape_noise(pole)
     return clear and imaginary_share(pole.shape / scales) > _COMPLEX

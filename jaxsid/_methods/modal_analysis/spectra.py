@@ -1,154 +1,167 @@
-"""Frequency responses, forced records and ring-downs in one form: spectra of causes and effects."""
+"""Frequency responses, forced records and ring-downs in one form: spectra of causes and effects.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+A channel is one output in one experiment. A reference is a cause: an input, one blow of a hammer,
+or the transient that a record's two ends leave in its spectrum. A setup is a set of channels that
+were measured on the very same structure, so that they have the very same poles.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
-from jaxsid._data.record import Record
-from jaxsid._data.responses import FrequencyResponse
-from jaxsid._errors import InputError
-from jaxsid._methods.modal_analysis.request import Band
-
-_FEWEST_LINES = 12
-_UNEXCITED = 1e-3  # of the input's power on the strongest line nearby
-_NEARBY = 41  # lines
+from jaxsid._methods.modal_analysis.experiments import Experiment, Reference
 
 
-class Experiment(NamedTuple):
-    """One record, or the responses to one input."""
+class Axis(NamedTuple):
+    """Frequencies that some channels share."""
 
-    title: str  # follows a channel's name
     f: Float[np.ndarray, " line"]
-    inputs: dict[str, Complex[np.ndarray, " line"]]
-    outputs: dict[str, Complex[np.ndarray, " line"]]  # NaN where not measured
-    sigma: dict[str, Float[np.ndarray, " line"]]  # where it is known
-    dt: float | None  # of a record, whose spectrum holds a transient too
+    s: Complex[np.ndarray, " line"]  # in Hz, with a real part if the window is not the usual one
+    dt: float | None
+    channels: Int[np.ndarray, " own"]
 
 
-def _within(f: np.ndarray, band: Band) -> Bool[np.ndarray, " line"]:
-    inside = (f > 0) & (f >= band[0]) & (f <= band[1])
-    if inside.sum() < _FEWEST_LINES:
-        raise InputError(
-            f"The band holds {inside.sum()} of the data's {len(f)} lines, which run up to "
-            f"{f[-1]:.5g} Hz, and modes need {_FEWEST_LINES}. Widen `band`, or measure for longer."
-        )
-    return inside
+class Lines(NamedTuple):
+    """The lines of a band, filled up to one length with lines that are not `seen`."""
+
+    band: tuple[float, float]
+    slices: list[slice]  # by axis
+    s: Complex[np.ndarray, "channel line"]
+    u: Complex[np.ndarray, "channel reference line"]
+    y: Complex[np.ndarray, "channel line"]
+    seen: Bool[np.ndarray, "channel line"]
 
 
-def of_response(data: FrequencyResponse, band: Band, reciprocal: bool) -> list[Experiment]:
-    """If `reciprocal`, inputs and outputs change places."""
-    f = np.asarray(data.frequencies)
-    inside, values = _within(f, band), np.asarray(data.values)
-    sigma = None if data.sigma is None else np.asarray(data.sigma)
-    outputs, inputs = data.outputs, data.inputs
-    if reciprocal:
-        outputs, inputs, values = inputs, outputs, values.swapaxes(1, 2)
-        sigma = None if sigma is None else sigma.swapaxes(1, 2)
-    found = []
-    for i, name in enumerate(inputs):
-        lines = inside & ~np.isnan(values[:, :, i]).all(1)
-        kept = {out: o for o, out in enumerate(outputs) if np.nan_to_num(values[lines, o, i]).any()}
-        y = {out: values[lines, o, i] for out, o in kept.items()}
-        levels = {} if sigma is None else {out: sigma[lines, o, i] for out, o in kept.items()}
-        if kept:
-            unit = {name: np.ones(lines.sum(), complex)}
-            found.append(Experiment(f"/{name}", f[lines], unit, y, levels, None))
-    return found
+def _numbered(keys: Iterable[Hashable]) -> Int[np.ndarray, " key"]:
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
 
-def of_record(record: Record, band: Band, title: str) -> Experiment:
-    """Lines that a periodic input leaves out hold only noise and distortion, and are dropped."""
-    from scipy.ndimage import maximum_filter1d
-
-    last = (len(record) + 1) // 2
-    f = np.fft.rfftfreq(len(record), record.dt)[:last]
-    u, y = (
-        {name: np.fft.rfft(x)[:last] for name, x in channels.items() if np.ptp(x)}
-        for channels in (record.inputs, record.outputs)
-    )
-    lines = _within(f, band)
-    if u:
-        power = np.abs(np.array(list(u.values()))) ** 2 * (f > 0)
-        excited = (power > _UNEXCITED * maximum_filter1d(power, _NEARBY, axis=1)).any(0)
-        lines = lines & excited if (lines & excited).sum() >= _FEWEST_LINES else lines
-    u, y = ({name: x[lines] for name, x in channels.items()} for channels in (u, y))
-    return Experiment(title, f[lines], u, y, {}, record.dt)
+def _rms(parts: Sequence[np.ndarray]) -> float:
+    return float(np.sqrt(np.nanmean(np.abs(np.concatenate(parts)) ** 2))) or 1.0
 
 
-@dataclass(frozen=True, eq=False)
 class Spectra:
-    """Experiments one below another. A reference is an input, or the transient of one record."""
+    """All channels of some experiments. Each output and reference is scaled to an RMS of one.
 
-    experiments: Sequence[Experiment]
+    Attributes:
+        output_of, experiment_of, setup_of: Their numbers, by channel.
+        references_of: By channel. Spare places hold the number after the last reference.
+        window_width: The half-width in Hz that an exponential window adds to every peak.
+    """
 
-    @cached_property
-    def outputs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for one in self.experiments for name in one.outputs))
+    def __init__(self, experiments: Sequence[Experiment]) -> None:
+        from scipy.ndimage import median_filter
 
-    @cached_property
-    def inputs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for one in self.experiments for name in one.inputs))
+        self.experiments = experiments
+        channels = [(e, name) for e, one in enumerate(experiments) for name in one.outputs]
+        self.names = [name + experiments[e].title for e, name in channels]
+        self.outputs = tuple(dict.fromkeys(name for _, name in channels))
+        self.references = tuple(dict.fromkeys(key for one in experiments for key in one.causes))
+        self.inputs = tuple(dict.fromkeys(key.input for key in self.references if key.input))
+        self.output_of = _numbered(name for _, name in channels)
+        self.experiment_of = np.array([e for e, _ in channels])
+        self.is_reciprocal = len(self.inputs) > len(self.outputs) and not self.has_records
+        self.setup_of = _numbered(
+            e if experiments[e].dt or self.is_reciprocal else (e, name) for e, name in channels
+        )
+        self.window_width = min(one.window_width for one in experiments)
+        self.axes = self._axes()
+        self.f = self._common_frequencies()
+        self._spacings = median_filter(np.diff(self.f), 5, mode="nearest")  # blind to gaps
+        self._set_causes()
+        self._set_effects(channels)
 
-    @cached_property
-    def parts(self) -> list[slice]:
-        ends = np.cumsum([0, *(len(one.f) for one in self.experiments)])
-        return list(map(slice, ends, ends[1:]))
+    @property
+    def has_records(self) -> bool:
+        return any(one.dt for one in self.experiments)
 
-    @cached_property
-    def f(self) -> Float[np.ndarray, " row"]:
-        return np.concatenate([one.f for one in self.experiments])
+    @property
+    def setups(self) -> int:
+        return int(self.setup_of.max()) + 1
 
-    @cached_property
-    def dt(self) -> Float[np.ndarray, " row"]:
-        """One, which is not used, for frequency responses."""
-        return np.concatenate([np.full(len(one.f), one.dt or 1.0) for one in self.experiments])
+    @property
+    def band(self) -> tuple[float, float]:
+        return float(self.f[0]), float(self.f[-1])
 
-    def _stacked(self, kind: str, names: Sequence[str], blank: complex) -> np.ndarray:
-        stacked = np.full((len(self.f), len(names)), blank)
-        for one, part in zip(self.experiments, self.parts, strict=True):
-            for name, values in getattr(one, kind).items():
-                stacked[part, names.index(name)] = values
-        return stacked
+    def _axes(self) -> list[Axis]:
+        numbers = _numbered((one.f.tobytes(), one.dt, one.window_width) for one in self.experiments)
+        axes = []
+        for number, first in enumerate(np.unique(numbers, return_index=True)[1]):
+            one = self.experiments[first]
+            s = one.window_width - self.window_width + 1j * one.f
+            channels = np.flatnonzero(numbers[self.experiment_of] == number)
+            axes.append(Axis(one.f, s, one.dt, channels))
+        return axes
 
-    @cached_property
-    def seen(self) -> Bool[np.ndarray, "row output"]:
-        return ~np.isnan(self._stacked("outputs", self.outputs, complex(np.nan)))
+    def _common_frequencies(self) -> Float[np.ndarray, " line"]:
+        """Those of the finest axis, and beyond its ends those of the others."""
+        finest, *others = sorted((axis.f for axis in self.axes), key=lambda f: np.ptp(f) / len(f))
+        for f in others:
+            finest = np.concatenate([f[f < finest[0]], finest, f[f > finest[-1]]])
+        return finest
 
-    @cached_property
-    def y(self) -> Complex[np.ndarray, "row output"]:
-        return np.nan_to_num(self._stacked("outputs", self.outputs, 0j))
+    def _set_causes(self) -> None:
+        by_key: dict[Reference, list[np.ndarray]] = {key: [] for key in self.references}
+        for one in self.experiments:
+            for key, values in one.causes.items():
+                by_key[key].append(values)
+        self.reference_scales = np.array([_rms(parts) for parts in by_key.values()])
+        numbers = {key: j for j, key in enumerate(self.references)}
+        most = max(len(one.causes) for one in self.experiments)
+        length = max(len(axis.f) for axis in self.axes)
+        self.u = np.zeros((len(self.experiments), most, length), complex)
+        references = np.full(self.u.shape[:2], len(numbers))
+        for e, one in enumerate(self.experiments):
+            for place, (key, values) in enumerate(one.causes.items()):
+                references[e, place] = numbers[key]
+                self.u[e, place, : len(values)] = values / self.reference_scales[numbers[key]]
+        self.references_of = references[self.experiment_of]
+        is_transient = np.array([not key.input for key in self.references] + [False])
+        self.is_transient = is_transient[self.references_of]
 
-    @cached_property
-    def sigma(self) -> Float[np.ndarray, "row output"]:
-        """NaN where it is not known."""
-        return self._stacked("sigma", self.outputs, np.nan)
+    def _set_effects(self, channels: list[tuple[int, str]]) -> None:
+        self.y = np.zeros((len(channels), self.u.shape[2]), complex)
+        self.seen = np.zeros(self.y.shape, bool)
+        self.sigma = np.zeros(self.y.shape)  # zero where it is not known
+        for c, (e, name) in enumerate(channels):
+            one = self.experiments[e]
+            values = one.outputs[name]
+            self.seen[c, : len(values)] = ~np.isnan(values)
+            self.y[c, : len(values)] = np.nan_to_num(values)
+            self.sigma[c, : len(values)] = np.nan_to_num(one.sigma.get(name, 0.0))
+        power = np.bincount(self.output_of, (np.abs(self.y) ** 2).sum(1))
+        self.output_scales = np.sqrt(power / np.bincount(self.output_of, self.seen.sum(1))) + 1e-300
+        self.y /= self.output_scales[self.output_of, None]
+        self.sigma /= self.output_scales[self.output_of, None]
 
-    @cached_property
-    def input_scales(self) -> Float[np.ndarray, " input"]:
-        u = self._stacked("inputs", self.inputs, 0j)
-        return np.sqrt(np.mean(np.abs(u) ** 2, axis=0)) + 1e-300
+    def spacing(self, f: Any) -> Any:
+        """Between the lines there."""
+        return self._spacings[np.minimum(np.searchsorted(self.f, f), len(self.f) - 2)]
 
-    @cached_property
-    def u(self) -> Complex[np.ndarray, "row input"]:
-        """Each is scaled to an RMS of one."""
-        return self._stacked("inputs", self.inputs, 0j) / self.input_scales
+    def cut(self, values: np.ndarray, slices: list[slice]) -> np.ndarray:
+        """Those lines of an array whose first axis is the channel and whose last is the line."""
+        if len(slices) == 1:
+            return values[..., slices[0]]
+        length = max(part.stop - part.start for part in slices)
+        found = np.zeros((*values.shape[:-1], length), values.dtype)
+        for axis, part in zip(self.axes, slices, strict=True):
+            found[axis.channels, ..., : part.stop - part.start] = values[axis.channels, ..., part]
+        return found
 
-    @cached_property
-    def records(self) -> Float[np.ndarray, "row record"]:
-        """One in each record's rows."""
-        parts = [p for one, p in zip(self.experiments, self.parts, strict=True) if one.dt]
-        marks = np.zeros((len(self.f), len(parts)))
-        for i, part in enumerate(parts):
-            marks[part, i] = 1
-        return marks
-
-    @cached_property
-    def references(self) -> Complex[np.ndarray, "row reference"]:
-        return np.column_stack([self.u, self.records])
-
-    def rms(self, values: np.ndarray) -> Float[np.ndarray, " output"]:
-        return np.sqrt((np.abs(values) ** 2 * self.seen).sum(0) / self.seen.sum(0))
+    def lines(self, low: float = 0.0, high: float = np.inf) -> Lines:
+        slices = [
+            slice(int(np.searchsorted(axis.f, low)), int(np.searchsorted(axis.f, high, "right")))
+            for axis in self.axes
+        ]
+        y, seen = self.cut(self.y, slices), self.cut(self.seen, slices)
+        band = max(low, self.band[0]), min(high, self.band[1])
+        s = np.full(y.shape, 1j * band[1])
+        u = np.zeros((len(y), self.u.shape[1], y.shape[1]), complex)
+        for axis, part in zip(self.axes, slices, strict=True):
+            count = part.stop - part.start
+            s[axis.channels, :count] = axis.s[part]
+            u[axis.channels, :, :count] = self.u[self.experiment_of[axis.channels], :, part]
+        return Lines(band, slices, s, u, y, seen)

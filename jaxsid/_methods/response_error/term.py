@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxsid._algebra import column_products
-from jaxsid._data.responses import KINDS
+from jaxsid._data.responses import KINDS, window_width
 from jaxsid._data.units import MOTIONS
 from jaxsid._errors import listed
 from jaxsid._methods.response_error.blurring import Blur
@@ -103,12 +103,17 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
     def _constant(self) -> float:
         return float(-2 * np.log(self._weights[self.lines.seen]).sum())
 
+    @property
+    def _laplace(self) -> Complex[np.ndarray, " line"]:
+        """An exponential window moves the Laplace variable off the imaginary axis."""
+        return 2 * np.pi * (window_width(self.task.data) + 1j * self.lines.f)
+
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.lines.names, self.lines.counts)
 
     def _response(self, unknowns: Vector, decay: float = 0.0) -> np.ndarray:
         """[Jacobian, response] by line and channel."""
-        s = 2 * np.pi * (decay + 1j * self.lines.f)
+        s = self._laplace + 2 * np.pi * decay
         both = np.asarray(transfer_with_slopes(self.staged, unknowns, s))
         return both.reshape(len(s), -1, len(unknowns) + 1)[:, self.lines.columns]
 
@@ -126,7 +131,7 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
 
     def _evened(self, unknowns: Unknowns) -> Float[Array, "value channel"]:
         lines = self.lines
-        model = transfer(self.staged, unknowns, 2j * np.pi * lines.f).reshape(len(lines.f), -1)
+        model = transfer(self.staged, unknowns, self._laplace).reshape(len(lines.f), -1)
         r = (model[:, lines.columns] - lines.y) * self._weights
         return jnp.concatenate([r.real, r.imag])
 

@@ -6,10 +6,11 @@ from typing import ClassVar
 
 from jaxsid._internal import internal
 from jaxsid._models.values import Value
-from jaxsid._structures.elements.base import Dof, Element
+from jaxsid._structures.elements.base import Dof, Element, Motion
+from jaxsid._types import Scalar
 
 
-@internal("order")
+@internal("order", "further_terms")
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensor(Element):
     dof: str
@@ -24,6 +25,10 @@ class Sensor(Element):
 
     def acts_on(self) -> Iterable[Dof]:
         return self.dof, self.relative_to
+
+    def further_terms(self, motion: Motion) -> Iterable[Scalar]:
+        """What it reads beside its own motion, as in a model of complex modes."""
+        return ()
 
 
 class Displacement(Sensor):

@@ -1,0 +1,130 @@
+"""Whether a pole counts: what it gains in each part of the test, against what chance gains there.
+
+Chance is read from the residual itself, by shifting it along the lines under the pole's own
+pattern. So it allows for noise that lines or channels share, and for the misfit of a real test.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxsid._methods.modal_analysis.poles import chance_gain
+from jaxsid._methods.modal_analysis.window import ByLine, LocalFit
+
+_MOSTLY = 3.0  # what a pole explains over what is left, in half of the parts: it then needs no more
+_MOST_CHANNELS = 0.85  # the quantile of the channels, in which a pole's prominence is read
+
+
+class Evidence(NamedTuple):
+    support: float  # as a multiple of the most that chance gives
+    prominence: float  # its peak over the rest of the response, where it shows well
+
+
+def in_time(values: np.ndarray) -> np.ndarray:
+    """A shift along the lines is a turn of each of these."""
+    from scipy.fft import ifft, next_fast_len
+
+    return ifft(values, next_fast_len(values.shape[-1]), norm="ortho")
+
+
+def summed(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The sum over the channels of each group."""
+    order = np.argsort(groups, kind="stable")
+    return np.add.reduceat(values[order], np.flatnonzero(np.diff(groups[order], prepend=-1)))
+
+
+def response_phases(fit: LocalFit) -> ByLine:
+    """Noise on an input is alike in all channels once it is divided by these."""
+    model = fit.window.lines.y * fit.window.weights - fit.residual
+    return model / (np.abs(model) + 1e-300)
+
+
+def _chance_levels(
+    pattern: Complex[np.ndarray, "channel time"],
+    products: np.ndarray,
+    groups: np.ndarray,
+    is_coloured: np.ndarray,
+) -> tuple[Float[np.ndarray, " group"], Float[np.ndarray, " group"]]:
+    """What the pattern gains by chance, as a multiple of that in white noise; and its dof."""
+    power = summed(np.abs(pattern) ** 2, groups) + 1e-300
+    power_sum = power.sum(1)
+    levels = np.maximum((np.abs(summed(products, groups)) ** 2).sum(1) / power_sum, 1)
+    samples = 1 / ((power / power_sum[:, None]) ** 2).sum(1)
+    # Satterthwaite's rule: only the excess over white noise is uncertain.
+    dof = np.maximum(samples, 8) * np.where(is_coloured, 1, (levels / (levels - 1 + 1e-9)) ** 2)
+    return levels, dof
+
+
+def _score(gains: np.ndarray, levels: np.ndarray, dof: np.ndarray) -> float:
+    """The log likelihood ratio, where each level is itself an estimate."""
+    return float((np.sign(gains) * dof * np.log1p(np.abs(gains) / (levels * dof))).sum())
+
+
+def _free_offsets(fit: LocalFit) -> float:
+    """Their effective number."""
+    if not fit.poles.scatter.any():
+        return 0.0
+    setups = fit.unknowns.offsets
+    shrinkage = fit.prior(fit.poles.scatter)[setups] * fit.undamped.variances[setups]
+    return float(np.clip(1 - shrinkage, 0, 1).sum())
+
+
+def support(larger: LocalFit, smaller: LocalFit) -> float:
+    """Of the pole that only the `larger` fit has. Both are in one window."""
+    spectra, parts = larger.spectra, larger.unknowns.part_of
+    gains, difference = smaller.misfits - larger.misfits, smaller.residual - larger.residual
+    colour = np.broadcast_to(larger.window.colour, gains.shape)
+    is_coloured = np.bincount(parts, colour > 1) > 0
+    is_used = larger.window.weights.any(1)
+    values = len(set(spectra.output_of[is_used])) + len(np.unique(spectra.references_of[is_used]))
+    values = max(values + _free_offsets(larger) - _free_offsets(smaller), 2)
+    found, whole = np.inf, np.zeros(len(parts), int)
+    for turn in (1.0, response_phases(larger).conj()):
+        pattern = in_time(difference * turn)
+        filling = np.sqrt(pattern.shape[1] / np.maximum(larger.window.lines.seen.sum(1), 1))
+        products = pattern.conj() * in_time(larger.residual * turn) * filling[:, None]
+        by_parts = _score(
+            summed(gains, parts), *_chance_levels(pattern, products, parts, is_coloured)
+        )
+        together = _score(gains.sum(), *_chance_levels(pattern, products, whole, is_coloured.any()))
+        found = min(
+            found,
+            by_parts / chance_gain(round(values), len(spectra.f)),
+            together / chance_gain(2, len(spectra.f)),
+        )
+    # Misfit that a part's channels share can leave even a plain peak short of that.
+    is_live = np.bincount(parts, is_used) > 0
+    explained = summed(gains, parts)[is_live] / (summed(larger.misfits, parts)[is_live] + 1e-300)
+    return max(found, min(float(np.median(explained)) / _MOSTLY, 1.0))
+
+
+def term(fit: LocalFit, pole: int) -> ByLine:
+    """What one pole adds to the whitened model."""
+    residues = fit.poles.residues(fit.spectra)[:, None, :, pole]
+    roots = fit.poles.channel_roots(fit.spectra)[:, pole, None]
+    return (residues @ fit.window.causes)[:, 0] / (fit.window.lines.s - roots)
+
+
+def at_peak(fit: LocalFit, pole: int) -> np.ndarray:
+    """Whether each line was measured, and lies within a half-width or a line of the pole."""
+    root = fit.poles.roots[pole]
+    centres = fit.poles.channel_roots(fit.spectra)[:, pole].imag.clip(*fit.window.lines.band)
+    distances = np.abs(fit.window.lines.s.imag - centres[:, None])
+    reach = max(abs(root.real), fit.spectra.spacing(root.imag))
+    spacings = np.abs(np.diff(fit.window.lines.s.imag[:, :2]))  # some axes may be coarser
+    return (distances <= np.maximum(reach, spacings)) & (fit.window.weights > 0)
+
+
+def prominence(fit: LocalFit, pole: int) -> float:
+    own, near = term(fit, pole), at_peak(fit, pole)
+    # Of a broad pole, the background may cancel nearly all.
+    distinct = np.linalg.norm(fit.window.projected(own[:, None])) / (np.linalg.norm(own) + 1e-300)
+    own = own * min(2 * distinct, 1)
+    rest = fit.window.lines.y * fit.window.weights - fit.residual - own
+    if not near.any():
+        return 0.0
+    noise = np.sqrt(fit.window.floor) * fit.window.weights
+    peak, beside, noise = ((np.abs(each) ** 2 * near).sum(1) for each in (own, rest, noise))
+    shares = np.sqrt(peak / (beside + noise + 1e-300))[near.any(1)]
+    return float(np.quantile(shares, _MOST_CHANNELS, method="higher"))

@@ -1,0 +1,152 @@
+"""What the poles leave unexplained, over the whole band and at each peak, and its likely cause."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._errors import listed
+from jaxsid._methods.modal_analysis.evidence import summed, term
+from jaxsid._methods.modal_analysis.neighbourhoods import Neighbourhoods
+from jaxsid._methods.modal_analysis.poles import WIDEST, Curve
+from jaxsid._methods.modal_analysis.spectra import Spectra
+from jaxsid._methods.modal_analysis.window import ByLine, LocalFit, Window
+from jaxsid._views import Diagnostic
+
+_TERMS = 6  # of the background over the whole band: enough for a lag of one cycle
+_POOR = 0.2  # of the channels' RMS, that their residual may be beyond the noise
+_MISSHAPEN = 0.07  # of a peak, that misfit may be; its damping is then uncertain by about as much
+_PEAK = 3  # half-widths on each side, that hold four fifths of a peak's energy
+_ECHO = 0.1  # of the first blow, from which a second one spoils shapes and modal masses
+_EARLIEST_ECHO = 5  # cycles over the band; a slower ripple may be a part of the background
+_FINER = 4  # times the resolution, at which an echo is sought
+_SURE = 30  # times the median power, that noise reaches once in a billion values
+
+
+class PeakReport(NamedTuple):
+    frequency: float
+    scatter: float  # the RMS share by which the frequency differs between setups
+    misfit: float  # what is left at the peak beyond noise, as a share of it, in a typical part
+
+    @staticmethod
+    def of(fit: LocalFit, frequency: float) -> "PeakReport":
+        window, root, (low, high) = fit.window, fit.poles.roots[0], fit.spectra.band
+        if not low <= frequency <= high or abs(root.real) > WIDEST * frequency:
+            return PeakReport(frequency, 0.0, 0.0)
+        centres = fit.poles.channel_roots(fit.spectra)[:, :1].imag
+        reach = max(_PEAK * abs(root.real), 2 * fit.spectra.spacing(root.imag))
+        near = (np.abs(window.lines.s.imag - centres) <= reach) & (window.weights > 0)
+        # Products of neighbouring lines leave out noise that is independent between them.
+        residual = fit.residual * np.sqrt(window.variance) * near
+        left = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(1)
+        left -= (window.floor * near).sum(1)
+        own = (np.abs(term(fit, 0)) ** 2 * window.variance * near).sum(1)
+        left, own = (summed(each, fit.unknowns.part_of) for each in (left, own))
+        strong = own >= np.median(own)
+        misfit = np.sqrt(max(np.median(left[strong] / (own[strong] + 1e-300)), 0))
+        scatter = np.std(fit.poles.offsets[:, 0].imag, ddof=fit.spectra.setups > 1) / frequency
+        return PeakReport(frequency, float(scatter), float(misfit))
+
+
+class Overall(NamedTuple):
+    """All poles, with one smooth background for the whole band."""
+
+    spectra: Spectra
+    residual: ByLine
+    floor: Float[np.ndarray, "channel line"]
+
+    @staticmethod
+    def of(found: Neighbourhoods) -> "Overall":
+        even = np.ones(found.floor.shape)
+        window = Window(
+            found.spectra, found.unknowns, found.lines, found.residual(), even, even, terms=_TERMS
+        )
+        return Overall(found.spectra, window.data, found.floor)
+
+    def curves(self) -> Iterator[Curve]:
+        """A forced record's are divided by the size of its inputs."""
+        spectra = self.spectra
+        for c, name in enumerate(spectra.names):
+            one = spectra.experiments[spectra.experiment_of[c]]
+            forces = [values for key, values in one.causes.items() if key.input]
+            cause = np.linalg.norm(forces, axis=0) if forces else 1 / (one.dt or 1)
+            scale, lines = spectra.output_scales[spectra.output_of[c]] / cause, slice(len(one.f))
+            y = np.where(spectra.seen[c, lines], spectra.y[c, lines], np.nan)
+            yield Curve(name, one.f, np.abs(y) * scale, np.abs(y - self.residual[c, lines]) * scale)
+
+
+def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
+    """By experiment, the delay and the size of a blow that its force lacks.
+
+    It multiplies every response by a ripple, so it is one spike in time in residual over model.
+    """
+    from scipy.fft import ifft, next_fast_len
+
+    spectra, found = overall.spectra, {}
+    model = spectra.y - overall.residual
+    power = np.abs(model) ** 2 * spectra.seen
+    weights = 1 / (power + 10 * overall.floor + 0.01 * power.mean(1, keepdims=True) + 1e-300)
+    ratios = summed(overall.residual * model.conj() * weights, spectra.experiment_of)
+    masses = summed(power * weights, spectra.experiment_of).sum(1) + 1e-300
+    for e, one in enumerate(spectra.experiments):
+        steps = np.diff(one.f)
+        if len(one.causes) > 1 or np.ptp(steps) > 0.1 * steps[0]:
+            continue
+        length = next_fast_len(_FINER * len(one.f))
+        sizes = np.abs(ifft(ratios[e, : len(one.f)], length, norm="forward")) / masses[e]
+        first = _FINER * _EARLIEST_ECHO
+        later = sizes[first : length // 2]
+        if len(later) and later.max() > max(_ECHO, np.sqrt(_SURE) * np.median(sizes)):
+            found[e] = (first + later.argmax()) / (length * steps.mean()), later.max()
+    return found
+
+
+def _at(peaks: Sequence[PeakReport]) -> str:
+    return ", ".join(f"{one.frequency:.5g}" for one in sorted(peaks)) + " Hz"
+
+
+def misfit_diagnostics(overall: Overall, peaks: Sequence[PeakReport]) -> Iterator[Diagnostic]:
+    """One cause gets one warning."""
+    spectra = overall.spectra
+    residual, y = overall.residual, spectra.y
+    left = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(1)
+    left -= (overall.floor * spectra.seen).sum(1)
+    shares = np.sqrt(np.maximum(left, 0) / (np.abs(y) ** 2).sum(1))
+    if echoes := _echoes(overall):
+        delay, size = max(echoes.values(), key=lambda echo: echo[1])
+        names = [spectra.experiments[e].title.strip("/ ") for e in echoes]
+        where = f" of {listed(names, 6)}" if len(spectra.experiments) > 1 else ""
+        message = (
+            f"The responses{where} show a force that was not measured: a second blow of at least "
+            f"{size:.0%}, about {delay:.2g} s after the first, as when a hammer bounces and a "
+            "force window cuts that out. Frequencies and damping suffer little, but modal masses "
+            "and the shapes at such hits are off. Keep the whole force, or repeat those hits."
+        )
+        yield Diagnostic("disturbance", (), message)
+    elif np.median(shares) > _POOR:
+        message = (
+            f"The poles leave {np.median(shares):.0%} of a typical channel unexplained, and that "
+            "is no noise. Modes may be missing, or the structure may be nonlinear, or have changed "
+            "during the test, or have had a force that was not measured. See the plot, and add "
+            "modes with `near`, or test at a lower level."
+        )
+        yield Diagnostic("poor_fit", (), message)
+    elif misshapen := [one for one in peaks if one.misfit > _MISSHAPEN]:
+        message = (
+            f"At {_at(misshapen)}, one pole leaves up to "
+            f"{max(one.misfit for one in misshapen):.0%} of the peak. Either the mode is nonlinear "
+            "or changed during the test, so that its values hold only for this level; or there are "
+            "two modes that these sensors cannot tell apart. Test at a lower level, add sensors, "
+            "or give that frequency twice in `near`."
+        )
+        yield Diagnostic("split_peak", (), message)
+    if scattered := [one for one in peaks if one.scatter > 0]:
+        worst = max(scattered, key=lambda one: one.scatter)
+        message = (
+            f"The poles of {len(scattered)} mode(s) differ between the hits, points or records of "
+            f"this test: by {100 * worst.scatter:.2g}% RMS at {worst.frequency:.5g} Hz, and by "
+            "less elsewhere. A roving sensor's mass, the force's level or the temperature can do "
+            "that. The values are means, and their errors include this scatter."
+        )
+        yield Diagnostic("not_repeatable", (), message, "note")
