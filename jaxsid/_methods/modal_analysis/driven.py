@@ -10,8 +10,10 @@ from jaxsid._methods.modal_analysis.evidence import at_peak, term
 from jaxsid._methods.modal_analysis.growing import Search
 from jaxsid._methods.modal_analysis.misfits import Overall, PeakReport, misfit_diagnostics
 from jaxsid._methods.modal_analysis.neighbourhoods import Entry
+from jaxsid._methods.modal_analysis.noise import reweighted
 from jaxsid._methods.modal_analysis.poles import Analysis, Pole, chance_gain, frequency_and_damping
-from jaxsid._methods.modal_analysis.refining import refined, reweighted
+from jaxsid._methods.modal_analysis.refining import refined
+from jaxsid._methods.modal_analysis.repeated import is_one_root
 from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
 from jaxsid._methods.modal_analysis.responses import Responses
 from jaxsid._methods.modal_analysis.spectra import Spectra
@@ -106,23 +108,27 @@ def _point_sizes(spectra: Spectra) -> np.ndarray:
     return np.sqrt(np.bincount(inputs, power) / np.bincount(inputs, spectra.seen.sum(1)))
 
 
-def _shape(fit: LocalFit) -> tuple[Complex[np.ndarray, " point"], float]:
+def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], float]:
     """The first pole's, with its error. It is NaN at points that have no line at the peak."""
     spectra, unknowns = fit.spectra, fit.unknowns
     if spectra.is_reciprocal:
-        values, scales = fit.poles.participations[:-1, 0], 1 / spectra.reference_scales
+        values, scales = fit.poles.participations[:-1], 1 / spectra.reference_scales
         points, first = spectra.references_of[:, 0], unknowns.participations.start
     else:
-        values, scales = fit.poles.shapes[:, 0], spectra.output_scales
+        values, scales = fit.poles.shapes, spectra.output_scales
         points, first = spectra.output_of, unknowns.shapes.start
     known = np.unique(points[at_peak(fit, 0).any(1)])
     shape = np.full(len(values), complex(np.nan))
-    shape[known] = (values * scales)[known]
-    return shape, shape_sigma(fit, first + known, shape[known], scales[known])
+    shapes = (values * scales[:, None])[known]
+    shape[known], roots = shapes[:, 0], fit.poles.roots
+    is_repeated = is_one_root(np.abs(roots - roots[0]), error, abs(roots[0].real))
+    is_repeated[0] = True
+    return shape, shape_sigma(fit, first + known, shapes[:, is_repeated], scales[known])
 
 
 def _described(entry: Entry, fit: LocalFit) -> tuple[Pole, PeakReport]:
-    errors, (shape, sigma) = root_errors(fit), _shape(fit)
+    errors = root_errors(fit)
+    shape, sigma = _shape(fit, np.sqrt(2 * np.trace(errors.covariance)))
     root = fit.poles.roots[0] + fit.spectra.window_width
     frequency, frequency_sigma, damping, damping_sigma = frequency_and_damping(
         root, errors.covariance

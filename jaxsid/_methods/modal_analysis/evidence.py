@@ -4,40 +4,21 @@ Chance is read from the residual itself, by shifting it along the lines under th
 pattern. So it allows for noise that lines or channels share, and for the misfit of a real test.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._methods.modal_analysis.noise import in_time, summed
 from jaxsid._methods.modal_analysis.poles import chance_gain
 from jaxsid._methods.modal_analysis.window import ByLine, LocalFit
 
+_PEAK = 3  # half-widths on each side, that hold four fifths of a peak's energy
 _MOSTLY = 3.0  # what a pole explains over what is left, in half of the parts: it then needs no more
 _MOST_CHANNELS = 0.85  # the quantile of the channels, in which a pole's prominence is read
 
 
-class Evidence(NamedTuple):
-    support: float  # as a multiple of the most that chance gives
-    prominence: float  # its peak over the rest of the response, where it shows well
-
-
-def in_time(values: np.ndarray) -> np.ndarray:
-    """A shift along the lines is a turn of each of these."""
-    from scipy.fft import ifft, next_fast_len
-
-    return ifft(values, next_fast_len(values.shape[-1]), norm="ortho")
-
-
-def summed(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """The sum over the channels of each group."""
-    order = np.argsort(groups, kind="stable")
-    return np.add.reduceat(values[order], np.flatnonzero(np.diff(groups[order], prepend=-1)))
-
-
 def response_phases(fit: LocalFit) -> ByLine:
     """Noise on an input is alike in all channels once it is divided by these."""
-    model = fit.window.lines.y * fit.window.weights - fit.residual
-    return model / (np.abs(model) + 1e-300)
+    return fit.model / (np.abs(fit.model) + 1e-300)
 
 
 def _chance_levels(
@@ -121,10 +102,25 @@ def prominence(fit: LocalFit, pole: int) -> float:
     # Of a broad pole, the background may cancel nearly all.
     distinct = np.linalg.norm(fit.window.projected(own[:, None])) / (np.linalg.norm(own) + 1e-300)
     own = own * min(2 * distinct, 1)
-    rest = fit.window.lines.y * fit.window.weights - fit.residual - own
+    rest = fit.model - own
     if not near.any():
         return 0.0
     noise = np.sqrt(fit.window.floor) * fit.window.weights
     peak, beside, noise = ((np.abs(each) ** 2 * near).sum(1) for each in (own, rest, noise))
     shares = np.sqrt(peak / (beside + noise + 1e-300))[near.any(1)]
     return float(np.quantile(shares, _MOST_CHANNELS, method="higher"))
+
+
+def peak_misfit(fit: LocalFit) -> float:
+    """What is left at the first pole's peak beyond noise, as a share of it, in a typical part."""
+    window, root = fit.window, fit.poles.roots[0]
+    centres = fit.poles.channel_roots(fit.spectra)[:, :1].imag
+    reach = max(_PEAK * abs(root.real), 2 * fit.spectra.spacing(root.imag))
+    near = (np.abs(window.lines.s.imag - centres) <= reach) & (window.weights > 0)
+    # Products of neighbouring lines leave out noise that is independent between them.
+    residual = fit.residual * np.sqrt(window.variance) * near
+    left = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(1) - (window.floor * near).sum(1)
+    own = (np.abs(term(fit, 0)) ** 2 * window.variance * near).sum(1)
+    left, own = (summed(each, fit.unknowns.part_of) for each in (left, own))
+    strong = own >= np.median(own)
+    return float(np.sqrt(max(np.median(left[strong] / (own[strong] + 1e-300)), 0)))

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxsid._methods.modal_analysis.evidence import support
+from jaxsid._methods.modal_analysis.evidence import peak_misfit, support
 from jaxsid._methods.modal_analysis.fractions import Fractions, overlap
 from jaxsid._methods.modal_analysis.neighbourhoods import (
     FAINT,
@@ -18,20 +18,20 @@ from jaxsid._methods.modal_analysis.neighbourhoods import (
     Entry,
     Neighbourhoods,
 )
+from jaxsid._methods.modal_analysis.noise import reweighted
 from jaxsid._methods.modal_analysis.poles import WIDEST, Roots, mac
-from jaxsid._methods.modal_analysis.refining import descended, refined, reweighted, with_scatter
+from jaxsid._methods.modal_analysis.refining import descended, refined, with_scatter
 from jaxsid._methods.modal_analysis.request import Request
 from jaxsid._methods.modal_analysis.scanning import NEGLIGIBLE, candidates, noise_floor
 from jaxsid._methods.modal_analysis.spectra import Spectra
 from jaxsid._methods.modal_analysis.starts import with_new_pole, with_strays_moved, without_first
+from jaxsid._methods.modal_analysis.window import LocalFit
 
 _MOST_ROUNDS = 16
 _PATIENCE = 2  # rounds that may find no mode, before the search ends
 _ALIKE = 0.9  # the MAC from which two poles have one shape
 _SKIRT = 5  # times the sum of two half-widths, within which a pole may be a satellite
 _HIDDEN = 0.5  # the prominence under which a pole is only a shoulder on another's peak
-
-from jaxsid._methods.modal_analysis.window import LocalFit
 
 
 class Search(Neighbourhoods):
@@ -58,6 +58,12 @@ class Search(Neighbourhoods):
             splitting = [entry for root in roots if (entry := self._try_apart(root))]
             self.by_round.append(self.poles().roots)
             self.settle()
+            for entry in [
+                one
+                for one in self.entries
+                if one.misfit > 0.05 and one.trials_left > 0 and not one.is_faint
+            ]:
+                self._try_halves(entry)
             for entry in splitting:
                 self._try_within(self.blank(entry.root))
             self._unmask([one for one in self.entries if one not in older], older)
@@ -161,7 +167,7 @@ class Search(Neighbourhoods):
         self._show_progress()
         self.tried.append(entry.root)
         hosts = self.sharing_its_peak(entry)
-        if not hosts or not all(one.trials_left for one in hosts):
+        if not hosts or not all(one.trials_left > 0 for one in hosts):
             return
         if all(one.is_faint for one in hosts):  # they were fitted only roughly
             for one in hosts:
@@ -170,10 +176,30 @@ class Search(Neighbourhoods):
         self.start(entry)
         if entry.prominence < NEGLIGIBLE / 3:  # most of it is still in the host
             return
+        self._try_split(entry, hosts)
+
+    def _try_halves(self, host: Entry) -> None:
+        """Two modes with one pole between them need not leave any resonance in the residual."""
+        shift = 1j * abs(host.root.real) / 2
+        whole = with_scatter(host.pole, np.zeros(1))
+        lower, upper = (
+            whole._replace(roots=np.array([host.root.real / 2 + 1j * host.root.imag + side]))
+            for side in (-shift, shift)
+        )
+        host.misfit = 0.0
+        self._try_split(
+            Entry(upper._replace(shapes=0.5 * upper.shapes), prominence=1.0),
+            [host],
+            lower._replace(shapes=0.5 * lower.shapes),
+        )
+
+    def _try_split(self, entry: Entry, hosts: list[Entry], moved: Fractions | None = None) -> None:
         before = {one: (one.pole, one.prominence) for one in self.entries}
         for one in hosts:
             one.trials_left -= 1
-            if one.pole.scatter[0] < self.width(one):  # its offsets may stand for the new pole
+            if moved is not None:
+                one.pole = moved
+            elif one.pole.scatter[0] < self.width(one):  # its offsets may stand for the new pole
                 one.pole = with_scatter(one.pole, np.zeros(1))
         self.entries.append(entry)
         group, fit = self.refit(entry, moves=1)
@@ -197,7 +223,7 @@ class Search(Neighbourhoods):
         group, fit = self.refit(entry)
         smaller = refined(without_first(fit), 0.3, holds_noise=True)
         entry.support, entry.is_judged = support(fit, smaller), True
-        is_sound = self._is_sound(entry)
+        entry.misfit, is_sound = peak_misfit(fit), self._is_sound(entry)
         if entry.is_asked or (is_sound and entry.is_borne_out and entry.prominence > NEGLIGIBLE):
             for one in group[1:]:
                 one.is_judged &= one.is_asked or self._is_sound(one)

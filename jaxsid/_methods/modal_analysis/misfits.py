@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._errors import listed
-from jaxsid._methods.modal_analysis.evidence import summed, term
+from jaxsid._methods.modal_analysis.evidence import peak_misfit
 from jaxsid._methods.modal_analysis.neighbourhoods import Neighbourhoods
+from jaxsid._methods.modal_analysis.noise import summed
 from jaxsid._methods.modal_analysis.poles import WIDEST, Curve
 from jaxsid._methods.modal_analysis.spectra import Spectra
 from jaxsid._methods.modal_analysis.window import ByLine, LocalFit, Window
@@ -17,7 +18,6 @@ from jaxsid._views import Diagnostic
 _TERMS = 6  # of the background over the whole band: enough for a lag of one cycle
 _POOR = 0.2  # of the channels' RMS, that their residual may be beyond the noise
 _MISSHAPEN = 0.07  # of a peak, that misfit may be; its damping is then uncertain by about as much
-_PEAK = 3  # half-widths on each side, that hold four fifths of a peak's energy
 _ECHO = 0.1  # of the first blow, from which a second one spoils shapes and modal masses
 _EARLIEST_ECHO = 5  # cycles over the band; a slower ripple may be a part of the background
 _FINER = 4  # times the resolution, at which an echo is sought
@@ -31,22 +31,11 @@ class PeakReport(NamedTuple):
 
     @staticmethod
     def of(fit: LocalFit, frequency: float) -> "PeakReport":
-        window, root, (low, high) = fit.window, fit.poles.roots[0], fit.spectra.band
+        root, (low, high) = fit.poles.roots[0], fit.spectra.band
         if not low <= frequency <= high or abs(root.real) > WIDEST * frequency:
             return PeakReport(frequency, 0.0, 0.0)
-        centres = fit.poles.channel_roots(fit.spectra)[:, :1].imag
-        reach = max(_PEAK * abs(root.real), 2 * fit.spectra.spacing(root.imag))
-        near = (np.abs(window.lines.s.imag - centres) <= reach) & (window.weights > 0)
-        # Products of neighbouring lines leave out noise that is independent between them.
-        residual = fit.residual * np.sqrt(window.variance) * near
-        left = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(1)
-        left -= (window.floor * near).sum(1)
-        own = (np.abs(term(fit, 0)) ** 2 * window.variance * near).sum(1)
-        left, own = (summed(each, fit.unknowns.part_of) for each in (left, own))
-        strong = own >= np.median(own)
-        misfit = np.sqrt(max(np.median(left[strong] / (own[strong] + 1e-300)), 0))
         scatter = np.std(fit.poles.offsets[:, 0].imag, ddof=fit.spectra.setups > 1) / frequency
-        return PeakReport(frequency, float(scatter), float(misfit))
+        return PeakReport(frequency, float(scatter), peak_misfit(fit))
 
 
 class Overall(NamedTuple):
@@ -120,8 +109,8 @@ def misfit_diagnostics(overall: Overall, peaks: Sequence[PeakReport]) -> Iterato
         message = (
             f"The responses{where} show a force that was not measured: a second blow of at least "
             f"{size:.0%}, about {delay:.2g} s after the first, as when a hammer bounces and a "
-            "force window cuts that out. Frequencies and damping suffer little, but modal masses "
-            "and the shapes at such hits are off. Keep the whole force, or repeat those hits."
+            "force window cuts that out. It biases the damping, the modal masses and the shapes "
+            "at such hits. Keep the whole force, or repeat those hits."
         )
         yield Diagnostic("disturbance", (), message)
     elif np.median(shares) > _POOR:

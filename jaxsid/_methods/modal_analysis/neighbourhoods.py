@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxsid._methods.modal_analysis.evidence import prominence
 from jaxsid._methods.modal_analysis.fractions import Fractions, overlap, synthesized
+from jaxsid._methods.modal_analysis.noise import reweighted
 from jaxsid._methods.modal_analysis.poles import WIDEST
-from jaxsid._methods.modal_analysis.refining import MOST_SCATTER, refined, reweighted
+from jaxsid._methods.modal_analysis.refining import MOST_SCATTER, refined
 from jaxsid._methods.modal_analysis.spectra import Spectra
 from jaxsid._methods.modal_analysis.window import ByLine, LocalFit, Unknowns, Window
 
@@ -30,6 +31,7 @@ class Entry:
     pole: Fractions
     support: float = 0.0  # as a multiple of the most that chance gives
     prominence: float = 0.0  # its peak over the rest of the response
+    misfit: float = 0.0  # the share of its peak that is left beyond noise
     is_judged: bool = False  # since it or its neighbours last moved
     is_asked: bool = False
     bounds: tuple[float, float] | None = None  # of its frequency, if nothing was found there

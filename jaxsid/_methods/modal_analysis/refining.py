@@ -1,21 +1,22 @@
 """Descents on a window's poles, between estimates of its noise and of their scatter."""
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.evidence import in_time
+from jaxsid._methods.modal_analysis.evidence import term
 from jaxsid._methods.modal_analysis.fractions import Fractions
+from jaxsid._methods.modal_analysis.noise import (
+    input_noise_variances,
+    share_beyond_scatter,
+    reweighted,
+    summed,
+)
 from jaxsid._methods.modal_analysis.window import LocalFit
 
 MOST_SCATTER = 0.015  # of a frequency; roving sensors move the modes of a light blade by up to 1%
-QUIETEST = 1e-6  # of a channel's RMS: the noise that data without any are taken to have
 _SCATTER_GAIN = 5.0  # in log likelihood; chance gives that once in a thousand tests
 _LONGEST_STEP = 1.5  # half-widths, beyond which a resonance is far from linear in its root
-_SETTLED = 0.01  # half-widths
 _TRIES = 4
-_NOISE_UPDATES = 4
 
 
 def _limited(steps: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -61,14 +62,6 @@ def descended(fit: LocalFit, steps: int, enough: float) -> LocalFit:
     return fit
 
 
-def resonance_levels(fit: LocalFit, residual: np.ndarray) -> Float[np.ndarray, " channel"]:
-    """What a resonance like the first would explain of the residual, on average over its places."""
-    own = fit.basis[:, : fit.window.causes.shape[1] * fit.count : fit.count]
-    envelope = np.abs(in_time(own.sum(1)[:: max(len(own) // 8, 1)])) ** 2
-    envelope = (envelope / (envelope.sum(1, keepdims=True) + 1e-300)).mean(0)
-    return np.abs(in_time(residual)) ** 2 @ envelope
-
-
 def _widest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
     """Setups may differ by more than a peak's width only if each shows that peak clearly."""
     references = fit.window.causes.shape[1]
@@ -81,6 +74,14 @@ def _widest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
     return np.minimum(
         widths * np.maximum(np.sqrt(clarity) / 8, 0.3), MOST_SCATTER * np.abs(fit.poles.roots)
     )
+
+
+def _corrections(fit: LocalFit) -> Float[np.ndarray, " setup"]:
+    """To an offset's variance: for noise that its channels share, and for none that is scatter."""
+    peak, setups = term(fit, 0), fit.spectra.setup_of
+    own = summed(np.vecdot(peak, peak).real, setups) + 1e-300
+    shares = np.bincount(setups, share_beyond_scatter(fit)) / np.bincount(setups)
+    return shares * (1 + input_noise_variances(fit, peak, setups) / own)
 
 
 def likeliest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
@@ -97,6 +98,7 @@ def likeliest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
     is_known = (share > 1e-9) & (posterior > 0)
     share = np.where(is_known, share, 1.0)
     squares, variances = np.abs(offsets / share) ** 2, np.where(is_known, posterior / share, 1.0)
+    variances = variances * _corrections(fit)[:, None]
     ladder = _widest_scatter(fit) * 0.75 ** np.arange(30)[:, None]
     widened = variances + ladder[:, None] ** 2
     gains = np.log(variances / widened) + squares / variances - squares / widened
@@ -109,48 +111,6 @@ def with_scatter(poles: Fractions, scatter: np.ndarray) -> Fractions:
     return poles._replace(scatter=scatter, offsets=_limited(poles.offsets, 5 * scatter))
 
 
-def likeliest_variance(fit: LocalFit) -> Float[np.ndarray, "channel line"]:
-    """A multiple of `floor` in each channel, and one of the squared response in all.
-
-    The second stands for noise on an input and for the misfit of a real structure. A `sigma` that
-    was given is the least.
-    """
-    window = fit.window
-    used = window.weights > 0
-    counts = np.maximum(used.sum(1, keepdims=True), 1)
-    residual = fit.residual * np.sqrt(window.variance)
-    squares, response = np.abs(residual) ** 2, np.abs(window.lines.y - residual) ** 2
-    floor = np.where(used, window.floor, 1.0)
-
-    def level(profile: np.ndarray) -> np.ndarray:
-        return (squares / profile).sum(1, keepdims=True) / counts + 1e-100
-
-    def loss(profile: np.ndarray) -> float:
-        return float((counts * np.log(level(profile))).sum() + (np.log(profile) * used).sum())
-
-    plain = level(floor) * floor
-    even, share = plain / 2, np.median(squares.sum(1) / ((response * used).sum(1) + 1e-300)) / 2
-    for _ in range(_NOISE_UPDATES):  # multiplicative, so that both stay positive
-        weight = used / (even + share * response)
-        pull = squares * weight**2
-        share *= np.vdot(pull, response) / (np.vdot(weight, response) + 1e-300)
-        even = even * ((np.vecdot(pull, even) + 1e-3) / (np.vecdot(weight, even) + 1e-3))[:, None]
-    mixed = even + share * response
-    profile = mixed if loss(floor) - loss(mixed) > _SCATTER_GAIN else floor
-    per_channel = (window.terms * window.causes.shape[1] + 1.5 * fit.count) / counts
-    variance = profile * level(profile) / np.maximum(1 - per_channel, 0.2)
-    given = fit.spectra.cut(fit.spectra.sigma, window.lines.slices)
-    return np.maximum(variance, np.maximum(given, QUIETEST) ** 2)
-
-
-def reweighted(fit: LocalFit) -> LocalFit:
-    variance = likeliest_variance(fit)
-    levels = resonance_levels(fit, fit.residual * np.sqrt(fit.window.variance / variance))
-    colour = np.where(levels > 2.5, levels, 1.0)
-    window = dataclasses.replace(fit.window, variance=variance * colour[:, None], colour=colour)
-    return LocalFit(window, fit.poles)
-
-
 def refined(fit: LocalFit, precision: float, holds_noise: bool = False) -> LocalFit:
     """Descents, with the noise and the scatter estimated between them.
 
@@ -158,7 +118,6 @@ def refined(fit: LocalFit, precision: float, holds_noise: bool = False) -> Local
     """
     enough = precision * fit.unknowns.every.blocks
     for _ in range(3 if fit.count else 0):
-        before = fit
         if not holds_noise:
             fit = reweighted(fit)
         scatter = likeliest_scatter(fit)

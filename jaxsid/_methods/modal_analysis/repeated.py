@@ -2,24 +2,28 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
 
 from jaxsid._methods.modal_analysis.poles import Analysis, Pole
 
-_CLEAR = 4  # errors, by which two frequencies or damping ratios must differ
+_CLEAR = 3  # errors, by which two roots must differ
 _CLOSE = 0.3  # half-widths: poles further apart are two, however uncertain they are
 
 
+def is_one_root(distance: Any, error: float, half_width: float) -> Any:
+    """Whether two roots that lie this far apart, within that error, cannot be told from one."""
+    return distance < min(_CLEAR * error, _CLOSE * half_width)
+
+
 def _are_repeated(first: Pole, second: Pole) -> bool:
-    apart = abs(first.frequency - second.frequency)
-    sigma = np.hypot(first.frequency_sigma, second.frequency_sigma)
-    unlike = abs(first.damping - second.damping)
-    damping_sigma = np.hypot(first.damping_sigma, second.damping_sigma)
-    return (
-        apart < min(_CLEAR * sigma, _CLOSE * first.half_width) and unlike < _CLEAR * damping_sigma
-    )
+    distance = np.hypot(first.frequency - second.frequency, first.half_width - second.half_width)
+    sigmas = [
+        (pole.frequency_sigma, pole.frequency * pole.damping_sigma) for pole in (first, second)
+    ]
+    return is_one_root(distance, float(np.linalg.norm(sigmas)), first.half_width)
 
 
 def runs(modes: Sequence[Pole]) -> list[list[int]]:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._methods.modal_analysis.fractions import overlap
+from jaxsid._methods.modal_analysis.noise import QUIETEST
 from jaxsid._methods.modal_analysis.normal_equations import adjoint, damped_inverse
-from jaxsid._methods.modal_analysis.refining import QUIETEST
 from jaxsid._methods.modal_analysis.spectra import Lines, Spectra
 
 _BLOCK = 16  # lines for each reference, from which one noise level is estimated
@@ -35,7 +35,7 @@ def noise_floor(spectra: Spectra, lines: Lines, residual: np.ndarray) -> np.ndar
     """The variance by channel and line of what varies from line to line, or the one given."""
     from scipy.ndimage import median_filter
 
-    channels, references, count = lines.u.shape
+    references, count = lines.u.shape[1:]
     blocks = max(count // (_BLOCK * references), 1)
     size = count // blocks
 

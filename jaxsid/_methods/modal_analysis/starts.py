@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxsid._methods.modal_analysis.evidence import summed
 from jaxsid._methods.modal_analysis.fractions import Fractions
 from jaxsid._methods.modal_analysis.neighbourhoods import Entry, Neighbourhoods
+from jaxsid._methods.modal_analysis.noise import summed
 from jaxsid._methods.modal_analysis.refining import MOST_SCATTER
 from jaxsid._methods.modal_analysis.window import LocalFit, Window
 

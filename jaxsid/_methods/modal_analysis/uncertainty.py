@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.evidence import in_time, response_phases
+from jaxsid._methods.modal_analysis.evidence import response_phases
+from jaxsid._methods.modal_analysis.noise import in_time, input_noise_variances
 from jaxsid._methods.modal_analysis.window import ByLine, LocalFit
 
 _GROUPS = 8  # of setups that follow one another, which may have been measured together
@@ -71,7 +72,8 @@ def root_errors(fit: LocalFit) -> RootErrors:
     plain = float(np.sum(np.abs(influence) ** 2)) + 1e-300
     if not fit.poles.scatter[0]:
         plain = max(plain, fit.undamped.variances[fit.unknowns.root][0, 0])
-    noisy = max(plain, _shifted_variance(fit, influence))
+    shared = input_noise_variances(fit, influence, fit.spectra.experiment_of).sum()
+    noisy = max(plain + shared, _shifted_variance(fit, influence))
     variances = np.full(2, noisy / 2)
     if fit.poles.scatter[0]:  # the scatter holds the plain noise of each setup already
         variances = np.maximum(_scatter_variances(fit), plain / 2) + (noisy - plain) / 2
@@ -79,15 +81,17 @@ def root_errors(fit: LocalFit) -> RootErrors:
 
 
 def shape_sigma(
-    fit: LocalFit, groups: np.ndarray, shape: Complex[np.ndarray, " point"], scales: np.ndarray
+    fit: LocalFit, groups: np.ndarray, shapes: Complex[np.ndarray, "point pole"], scales: np.ndarray
 ) -> float:
-    """Of the real part of each value of `shape`, at unit length. Its scale's error does not count.
+    """Of the real part of each value of the first shape, at unit length.
 
-    Its values are those of these `groups` of unknowns, times `scales`.
+    The values are those of these `groups` of unknowns, times `scales`. Any mixture of the `shapes`
+    is as good as another, so errors within their span do not count.
     """
-    length = np.linalg.norm(shape) + 1e-300
-    direction = np.zeros((fit.unknowns.count, fit.count), complex)
-    direction[groups, 0] = scales.conj() * shape / length
-    along = np.vdot(direction, fit.undamped.solve(direction)).real
-    total = fit.undamped.variances[groups, 0] @ np.abs(scales) ** 2
-    return float(np.sqrt(max(total - along, 0.0) / (2 * max(len(shape) - 1, 1))) / length)
+    left = fit.undamped.variances[groups, 0] @ np.abs(scales) ** 2
+    for vector in np.linalg.qr(shapes)[0].T:
+        direction = np.zeros((fit.unknowns.count, fit.count), complex)
+        direction[groups, 0] = scales.conj() * vector
+        left -= np.vdot(direction, fit.undamped.solve(direction)).real
+    variance = max(left, 0.0) / (2 * max(len(shapes) - shapes.shape[1], 1))
+    return float(np.sqrt(variance) / (np.linalg.norm(shapes[:, 0]) + 1e-300))

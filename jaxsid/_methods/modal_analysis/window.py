@@ -170,6 +170,11 @@ class LocalFit:
         return self.window.data - (residues @ self.basis[:, : residues.shape[2]])[:, 0]
 
     @cached_property
+    def model(self) -> ByLine:
+        """The whole response, whitened."""
+        return self.window.lines.y * self.window.weights - self.residual
+
+    @cached_property
     def misfits(self) -> Float[np.ndarray, " channel"]:
         return np.vecdot(self.residual, self.residual).real
 
@@ -221,10 +226,14 @@ class LocalFit:
         return self.equations()
 
     @cached_property
+    def pulls(self) -> Complex[np.ndarray, "channel basis 1"]:
+        """The residual's inner products with the basis."""
+        return (self.basis @ self.residual.conj()[..., None]).conj()
+
+    @cached_property
     def descent(self) -> Complex[np.ndarray, "group pole"]:
         """The negative gradient of the loss."""
-        pulls = (self.basis @ self.residual.conj()[..., None]).conj()
-        found = self.unknowns.every.by_group(adjoint(self.mapping) @ pulls)
+        found = self.unknowns.every.by_group(adjoint(self.mapping) @ self.pulls)
         offsets = self.unknowns.offsets
         found[offsets] -= self.prior(self.poles.scatter)[offsets] * self.poles.offsets
         return found
