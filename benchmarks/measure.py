@@ -1,7 +1,8 @@
-"""Timing, and running part of a benchmark in a process of its own."""
+"""Timing, running part of a benchmark in a process of its own, and writing tables into the docs."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -29,15 +30,25 @@ def in_turns(functions, rounds):
     return dict(zip(functions, map(min, zip(*times, strict=True)), strict=True))
 
 
-def in_process(module, call, **variables):
+def in_process(module, call, *, timeout=None, **variables):
     """The value of the expression `call` in a new interpreter, and the seconds that took in all."""
     code = f"import json; from {module} import *; print(json.dumps({call}))"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(FOLDERS)} | variables
     began = time.perf_counter()
     run = subprocess.run(
-        [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, check=True, text=True
+        [sys.executable, "-c", code],
+        env=environment,
+        stdout=subprocess.PIPE,
+        check=True,
+        text=True,
+        timeout=timeout,
     )
     return json.loads(run.stdout.splitlines()[-1]), time.perf_counter() - began
+
+
+def peak_memory():
+    """The most that this process has held, in MiB. `getrusage` would count its parent's too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def compared(note, *entries):
@@ -47,3 +58,23 @@ def compared(note, *entries):
         ["tool", "first run [s]", "repeated [s]", "times jaxsid's", note],
         *([name, f"{a:.2f}", f"{b:.3g}", f"{b / ours:.1f}", c] for name, a, b, c in entries),
     ]
+
+
+def markdown_row(cells):
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def markdown_table(title, rows):
+    """A table under its title. The first row holds the headings."""
+    headings, *body = rows
+    lines = map(markdown_row, [headings, ["---"] * len(headings), *body])
+    return f"**{title}**\n\n" + "\n".join(lines)
+
+
+def write_table(page, name, table):
+    """Put the table between `<!-- name -->` and `<!-- end -->` in that page of the docs."""
+    path = ROOT / "docs" / page
+    marked = f"<!-- {name} -->\n{table}\n<!-- end -->"
+    old = path.read_text("utf-8")
+    new = re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _: marked, old, flags=re.DOTALL)
+    path.write_text(new, "utf-8")

@@ -6,10 +6,9 @@ Without names it runs the speed benchmarks; the name `studies` stands for all th
 studies. Each runs in a process of its own. Keep the machine otherwise idle while timing.
 """
 
-import re
 import sys
 
-from measure import ROOT, in_process
+from measure import in_process, markdown_table, write_table
 
 SPEED = {
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
@@ -46,21 +45,10 @@ def main(names):
         )
     for name in names or modules(SPEED):
         (title, rows), _ = in_process(known[name], f"[{name}.__doc__, {name}()]")
-        lines = [
-            "| " + " | ".join(map(str, row)) + " |"
-            for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])
-        ]
-        table = f"<!-- {name} -->\n**{title}**\n\n" + "\n".join(lines) + "\n<!-- end -->"
+        table = markdown_table(title, rows)
         print(table, flush=True)
-        page = ROOT / "docs" / ("validation.md" if known[name] in STUDIES else "performance.md")
-        page.write_text(
-            re.sub(
-                f"<!-- {name} -->.*?<!-- end -->",
-                lambda _, new=table: new,
-                page.read_text(),
-                flags=re.DOTALL,
-            )
-        )
+        page = "validation.md" if known[name] in STUDIES else "performance.md"
+        write_table(page, name, table)
 
 
 if __name__ == "__main__":
