@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint bench studies docs
+.PHONY: demo test test-long lint bench studies measured docs
 
 demo: $(VENV)/.base
 	$(BIN)/jaxsid demo
@@ -24,6 +24,9 @@ bench: $(VENV)/.bench
 
 studies: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py studies
+
+measured: $(VENV)/.hdf5
+	$(BIN)/python benchmarks/run_measured.py $(CASES)
 
 docs: $(VENV)/.base
 	$(BIN)/python docs/generate.py
