@@ -25,7 +25,7 @@ class Realization(NamedTuple):
 
     roots: Complex[np.ndarray, " pole"]
     shapes: Complex[np.ndarray, "channel pole"]
-    gains: Complex[np.ndarray, "pole channel"]
+    gains: Complex[np.ndarray, "pole channel+1"]  # the last column holds the starts
 
 
 def _windows_gram(y: Series, length: int) -> Complex[np.ndarray, "value value"]:
@@ -100,7 +100,8 @@ def _continuous(
     )
     direct = np.eye(len(shapes)) + shapes * rest.mean(0) @ gains
     gains = gains / factors[:, None] @ np.linalg.inv(direct)
-    return Realization(roots[kept], shapes[:, kept], gains[kept])
+    gains_and_starts = np.pad(gains[kept], ((0, 0), (0, 1)))
+    return Realization(roots[kept], shapes[:, kept], gains_and_starts)
 
 
 def _is_peak(root: complex, spectrum: Complex[np.ndarray, " line"]) -> bool:

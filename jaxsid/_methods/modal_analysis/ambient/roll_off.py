@@ -1,0 +1,135 @@
+"""Where a low-pass or a high-pass filter cuts a record's spectrum off.
+
+A structure's response also falls steeply beyond its last mode, but on logarithmic axes that fall
+is convex: steep at the peak, and ever gentler. A filter's is concave: it has a knee and no peak.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._methods.modal_analysis.ambient.bands import FEWEST_LINES, Spectrum
+from jaxsid._methods.modal_analysis.request import Band
+from jaxsid._views import Diagnostic
+
+_STEP = 0.005  # of the grid of log frequency, which resolves an elliptic filter's edge
+_AVERAGED = 24  # lines at the least, which leaves under 1 dB of scatter
+_TAPERED = 0.1  # of the record; without a taper, leakage would fill the stop band
+_PEAK_STEPS = 61  # 30% in frequency; whatever is narrower is a peak, and no plateau
+_PROMINENCE = 6.0  # dB, at which scatter no longer makes peaks
+# A cliff falls by 6 dB, and by a further 60 dB a decade, within half an octave. A filter of up to
+# the fourth order does not, and its poles are so damped that they are taken as background anyway.
+_CLIFF_DROP, _CLIFF_SLOPE, _CLIFF_STEPS = 6.0, 60.0, 70
+_DEEP = 20.0  # dB that it must fall in all, if there is room; the forces' colour has lesser steps
+_KNEE_STEPS = 140  # an octave before a cliff's foot, in which its knee is sought
+_KNEE_HEIGHT, _KNEE_ERRORS = 2.0, 4.0  # above any convex curve: dB, plus errors of the level
+_FLANK = 10.0  # dB below the knee; the way from there to the knee measures how round it is
+
+
+class Levels(NamedTuple):
+    """The smoothed spectrum, in order towards the end at which a filter is sought."""
+
+    f: Float[np.ndarray, " step"]
+    level: Float[np.ndarray, " step"]  # in dB
+    error: Float[np.ndarray, " step"]  # in dB
+
+
+class RollOff(NamedTuple):
+    end: float  # the last frequency that the filter leaves alone
+    peaks: Float[np.ndarray, " peak"]  # the frequencies of those beyond it
+    are_strong: np.ndarray  # whether each rises above the level at the knee
+
+
+def passband(
+    y: Float[np.ndarray, "sample channel"], dt: float, band: Band, asked: tuple[float, ...]
+) -> tuple[Band, list[Diagnostic]]:
+    """The frequencies between any roll-offs that reach into the band, and what they leave out."""
+    from scipy.signal.windows import tukey
+
+    spectrum = Spectrum.of((y - y.mean(0)) * tukey(len(y), _TAPERED)[:, None], dt)
+    rising = _levels(spectrum)
+    below, above = _roll_off(Levels(*(x[::-1] for x in rising))), _roll_off(rising)
+    low, high, remarks = 0.0, np.inf, []
+    if above and spectrum.count_in((band[0], above.end)) > FEWEST_LINES:
+        high = max([above.end, *(frequency * np.exp(_STEP * 10) for frequency in asked)])
+        remarks += _left_out(above, (high, band[1]), "above")
+    if below and spectrum.count_in((below.end, min(band[1], high))) > FEWEST_LINES:
+        low = min([below.end, *(frequency / np.exp(_STEP * 10) for frequency in asked)])
+        remarks += _left_out(below, (band[0], low), "below")
+    return (low, high), remarks
+
+
+def _levels(spectrum: Spectrum) -> Levels:
+    """Each channel counts by its usual level, so that one with a tall peak does not count less."""
+    power, count = np.abs(spectrum.y) ** 2, len(spectrum.f)
+    power = power @ (1 / (np.median(power, axis=0) + 1e-300))
+    lines = np.exp(np.arange(np.log(_AVERAGED / 2), np.log(count), _STEP))
+    reach = np.maximum(_STEP * lines, _AVERAGED / 2)
+    firsts, lasts = (np.clip(x, 0, count).astype(int) for x in (lines - reach, lines + reach))
+    means = np.array([power[first:last].mean() for first, last in zip(firsts, lasts, strict=True)])
+    error = 10 / np.log(10) / np.sqrt(lasts - firsts)
+    return Levels(lines * spectrum.f[0], 10 * np.log10(means + 1e-300), error)
+
+
+def _roll_off(levels: Levels) -> RollOff | None:
+    from scipy.signal import find_peaks
+
+    f, level, error = levels
+    peaks = find_peaks(level, prominence=_PROMINENCE, wlen=_PEAK_STEPS)[0]
+    for foot in _cliff_feet(level):
+        start = max([foot - _KNEE_STEPS, 0, *peaks[peaks < foot]])
+        heights = _above_convex_hull(level[start : foot + 1])
+        knee = start + int(heights.argmax())
+        if heights.max() > _KNEE_HEIGHT + _KNEE_ERRORS * error[knee]:
+            flank = int(np.argmax(level[knee:] < level[knee] - _FLANK))
+            end = max(knee - flank // 2, (start + knee) // 2)
+            beyond = _narrow(level, peaks[peaks > end])
+            return RollOff(float(f[end]), f[beyond], level[beyond] > level[knee])
+    return None
+
+
+def _cliff_feet(level: Float[np.ndarray, " step"]) -> np.ndarray:
+    """The steps at which the level between peaks has fallen steeply, and for good."""
+    from scipy.ndimage import grey_opening
+
+    floor = grey_opening(np.pad(level, _PEAK_STEPS, mode="edge"), _PEAK_STEPS)
+    ceiling = np.maximum.accumulate(floor[_PEAK_STEPS:-_PEAK_STEPS][::-1])[::-1]
+    is_foot = np.zeros(len(level), bool)
+    is_near_end = np.arange(len(level)) >= len(level) - _CLIFF_STEPS // 2
+    for steps in range(1, min(_CLIFF_STEPS, len(level))):
+        top, foot = ceiling[:-steps], ceiling[steps:]
+        is_steep = top - foot > _CLIFF_DROP + _CLIFF_SLOPE * steps * _STEP / np.log(10)
+        is_foot[steps:] |= is_steep & ((top - ceiling[-1] > _DEEP) | is_near_end[steps:])
+    return np.flatnonzero(is_foot)
+
+
+def _above_convex_hull(level: Float[np.ndarray, " step"]) -> Float[np.ndarray, " step"]:
+    """The height of each value above the highest convex curve that lies below all."""
+    corners = [0]
+    while (last := corners[-1]) < len(level) - 1:
+        slopes = (level[last + 1 :] - level[last]) / np.arange(1, len(level) - last)
+        corners.append(last + 1 + int(slopes.argmin()))
+    return level - np.interp(np.arange(len(level)), corners, level[corners])
+
+
+def _narrow(level: Float[np.ndarray, " step"], peaks: np.ndarray) -> np.ndarray:
+    """The peaks that are no lobes between the notches of a stop band."""
+    from scipy.ndimage import median_filter
+
+    usual = median_filter(level, _PEAK_STEPS // 2, mode="nearest")
+    return peaks[level[peaks] - usual[peaks] > _PROMINENCE / 2]
+
+
+def _left_out(roll_off: RollOff, lost: Band, side: str) -> Iterator[Diagnostic]:
+    chosen = (lost[0] < roll_off.peaks) & (roll_off.peaks < lost[1])
+    if chosen.any():
+        at = ", ".join(f"{frequency:.3g}" for frequency in np.sort(roll_off.peaks[chosen]))
+        message = (
+            f"The spectrum falls away {side} {roll_off.end:.3g} Hz, as behind a filter, so the "
+            f"band ends there and the peak at {at} Hz is left out. It may be a mode, a tone or an "
+            "alias. Record with a wider passband, or give `band` closely around it."
+        )
+        level = "warning" if roll_off.are_strong[chosen].any() else "note"
+        yield Diagnostic("doubtful_pole", (), message, level)
