@@ -11,6 +11,7 @@ from jaxsid._types import Signal
 from jaxsid._views import Diagnostic
 
 _QUANTA = 10  # by which a signal must rise into its limit; a coarse encoder flattens peaks too
+_SHALLOW = 2e-3  # of a signal's span: a cut that is no deeper does no harm
 _FOR_INPUTS = "Repeat the test with a wider range, or fit only what comes after those samples."
 _FOR_OUTPUTS = "Leave them out with jaxsid.signal.drop_clipped(record), or --drop-clipped."
 
@@ -34,14 +35,25 @@ def _is_limit(y: Signal, at: Bool[np.ndarray, " sample"]) -> bool:
     if (ends - starts).max() > len(y) / 4:
         return False
     if (ends - starts).max() < 3:  # a noisy or fast signal touches its limit, but often
-        return bool(counts[-1] >= 5 * counts[-6:-1].max() and len(values) > 32)
-    least = max(_QUANTA * np.diff(values).min(), 2e-3 * span)
+        is_piled_up = counts[-1] >= 5 * counts[-6:-1].max() and len(values) > 32
+        return bool(is_piled_up and _depth_of_cut(y, counts[-1]) > _SHALLOW * span)
+    least = max(_QUANTA * np.diff(values).min(), _SHALLOW * span)
     return any(
         _is_cut_off(y, start, end - 1, stride, least)
         for start, end in zip(starts, ends, strict=True)
         if end - start >= 3
         for stride in {1, max(1, (end - start) // 16)}  # a slow signal needs a longer look
     )
+
+
+def _depth_of_cut(y: Signal, count: int) -> float:
+    """About how far the `count` samples at a limit would have gone beyond it.
+
+    As many again lie about that far below it. A sine's samples crowd at its crests, and a few may
+    hit them exactly, but then the next ones are hardly lower.
+    """
+    rank = max(len(y) - 2 * count, 0)
+    return float(np.max(y) - np.partition(y, rank)[rank])
 
 
 def _is_cut_off(y: Signal, first: int, last: int, stride: int, least: float) -> bool:
