@@ -41,6 +41,9 @@ def _distance(a: Pole, b: Pole, scales: np.ndarray) -> float:
     errors = np.hypot(a.frequency_sigma, b.frequency_sigma)
     apart = abs(a.frequency - b.frequency) / (_DRIFT * a.frequency + 3 * errors)
     unlike = (1 - mac(a.shape / scales, b.shape / scales)) / (1 - _SAME_SHAPE)
+    if a.is_asked and b.is_asked:  # every test has each asked mode, however poorly it shows it
+        distance = abs(np.log(a.frequency / b.frequency)) / _DRIFT + unlike
+        return distance / (1 + distance)
     return apart + unlike if shared.any() and max(apart, unlike) < 1 else np.inf
 
 
@@ -64,7 +67,8 @@ def _pooled(poles: Sequence[Pole]) -> Pole:
         *_joined_shapes(poles),
         support=sum(pole.support for pole in poles),
         is_faint=all(pole.is_faint for pole in poles),
-        is_tone=False,
+        is_tone=all(pole.is_tone for pole in poles),
+        is_asked=any(pole.is_asked for pole in poles),
     )
 
 
