@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._data.record import Record
+from jaxsid._methods.modal_analysis.blows import free_stretches
 from jaxsid._methods.modal_analysis.experiments import Experiment, of_record
 from jaxsid._methods.modal_analysis.growing import Search
 from jaxsid._methods.modal_analysis.misfits import Overall
@@ -12,6 +13,7 @@ from jaxsid._methods.modal_analysis.spectra import Spectra
 
 _BLOCKS = 8  # of a record, whose powers are compared
 _RISE = 1.5  # by which beats may raise a ring-down's power again
+_FLOOR = 0.02  # of the first block's power, under which a rise is taken as noise
 _FALL = 6  # of its power, from which a record surely rings down
 _EXPLAINED = 0.002  # of a record's peaks, that free decays may leave if it hardly falls
 
@@ -28,21 +30,42 @@ def release(y: Float[np.ndarray, "sample channel"]) -> int:
 
 
 def free_decay(record: Record, band: Band) -> Record | None:
-    """The record from its release on, if it rings down."""
+    """The part of a record that rings down freely, if the whole dies away after its release.
+
+    Where further blows follow, as with footfalls, that is the strongest decay between them.
+    """
     y = np.column_stack([y - y.mean() for y in record.outputs.values() if np.ptp(y)])
     y /= y.std(0)
     first, power = release(y), (y**2).sum(1)
     if len(power) - first < _BLOCKS:
         return record
-    powers = np.array([block.mean() for block in np.array_split(power[first:], _BLOCKS)])
-    floor = 0.02 * powers[0]
-    if (powers[1:] > _RISE * np.minimum.accumulate(powers)[:-1] + floor).any():
+    powers = _block_powers(power[first:])
+    if _rises_again(powers):
         return None
     decay = record[first:]
     if powers[0] > _FALL * powers[-1]:
-        return decay
+        if (stretches := free_stretches(y, first)) is None:
+            return decay
+        decays = [stretch for stretch in stretches if _rings_down(power[stretch])]
+        return record[max(decays, key=lambda stretch: power[stretch].sum())] if decays else None
     is_falling = powers[: _BLOCKS // 2].min() > powers[-2:].max()
     return decay if is_falling and _is_explained(of_record(decay, band, "")) else None
+
+
+def _block_powers(power: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " block"]:
+    return np.array([block.mean() for block in np.array_split(power, _BLOCKS)])
+
+
+def _rises_again(powers: Float[np.ndarray, " block"]) -> bool:
+    limits = _RISE * np.minimum.accumulate(powers)[:-1] + _FLOOR * powers[0]
+    return bool((powers[1:] > limits).any())
+
+
+def _rings_down(power: Float[np.ndarray, " sample"]) -> bool:
+    if len(power) < 8 * _BLOCKS:
+        return False
+    powers = _block_powers(power)
+    return not _rises_again(powers) and powers[0] > _FALL * powers[-1]
 
 
 def _is_explained(experiment: Experiment) -> bool:
