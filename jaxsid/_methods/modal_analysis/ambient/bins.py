@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float, Int
 
 from jaxsid._methods.modal_analysis.ambient.subspace import Series
 
-_BLOCKS = 48  # of lines, each with one covariance; enough to follow a cubic
+_BLOCKS = 48  # of lines, each with one covariance; several to each term of its polynomial
 _FEWEST_BINS = 500  # so that a pole which moves still finds narrow bins
 # A bin's width over its distance from a pole. Averaging then moves a damping ratio by under 0.1%.
 RELATIVE_WIDTH = 0.1

@@ -26,7 +26,10 @@ from jaxsid._methods.modal_analysis.descent import descend
 
 Covariances = Complex[np.ndarray, "block channel channel"]
 
-_MOST_TERMS, _LINES_PER_TERM = 4, 60  # for each channel
+# Of the covariance's polynomial. Too few bias the frequencies, since a peak's far skirts then have
+# to fit the background; too many widen the errors. A cubic is the least, unless lines are scarce.
+_TERMS = (4, 6, 9, 13)
+_LINES_PER_TERM = 60  # for each channel, at the least
 _UPDATES = 40
 _GROWTH = 3  # e-foldings over the record, beyond which a root counts as its mirror image
 _ROUGH_STEPS, _MOST_STEPS = 4, 20  # on the first bins, and on each later set
@@ -120,13 +123,15 @@ class Innovations:
     bins: Bins
     model: Realization
     anchors: Anchors
+    terms: int  # of the polynomial that the covariance follows
 
     @staticmethod
     def of(y: Series, model: Realization, anchors: Anchors | None = None) -> "Innovations":
         """Bin the lines for this model, and fit its starts."""
         if anchors is None:
             anchors = Anchors(model.roots, np.full(len(model.roots), np.inf))
-        found = Innovations(y, Bins.of(y, _density_for(model, len(y))), model, anchors)
+        bins = Bins.of(y, _density_for(model, len(y)))
+        found = Innovations(y, bins, model, anchors, _possible_terms(y)[0])
         gradient, curvature = found.slopes()
         starts = np.zeros(model.gains.shape, bool)
         starts[:, -1] = True
@@ -176,12 +181,10 @@ class Innovations:
         distances = lines_to_nearest(roots, self.bins.s, self.count)
         return bool((self.bins.counts - 1 > _TOO_WIDE * distances).any())
 
-    @property
-    def terms(self) -> int:
-        """Of the polynomial that the covariance follows."""
-        return int(
-            np.clip(self.count // (_LINES_PER_TERM * len(self.model.shapes)), 1, _MOST_TERMS)
-        )
+    def with_best_terms(self) -> Self:
+        """By Akaike's criterion. Each term is a Hermitian matrix."""
+        trials = [replace(self, terms=terms) for terms in _possible_terms(self.y)]
+        return min(trials, key=lambda trial: trial.loss + trial.terms * self.y.shape[1] ** 2)
 
     @cached_property
     def _to_innovations(self) -> Complex[np.ndarray, "bin channel channel+1"]:
@@ -294,6 +297,11 @@ class Innovations:
         return replace(self, model=model)
 
 
+def _possible_terms(y: Series) -> list[int]:
+    most = max(len(y) // (_LINES_PER_TERM * y.shape[1]), 1)
+    return sorted({min(terms, most) for terms in _TERMS})
+
+
 def _density_for(model: Realization, count: int) -> Float[np.ndarray, " line"]:
     """The bins to a line that resolve a model's poles and zeros."""
     roots = np.concatenate([model.roots, Filter.of(model).zeros])
@@ -308,9 +316,9 @@ def maximise_likelihood(fit: Innovations, on_step: Callable[[Innovations], None]
         return _has_settled(old, new)
 
     on_step(fit)
-    fit = descend(fit, _ROUGH_STEPS, is_last)
+    fit = descend(fit.with_best_terms(), _ROUGH_STEPS, is_last)
     for _ in range(_MOST_BINNINGS):
-        fit = descend(fit.rebinned(), _MOST_STEPS, is_last)
+        fit = descend(fit.rebinned().with_best_terms(), _MOST_STEPS, is_last)
         if not fit.has_blurred_poles():
             return fit
     return fit.rebinned()

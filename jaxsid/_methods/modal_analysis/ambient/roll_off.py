@@ -15,7 +15,9 @@ from jaxsid._methods.modal_analysis.request import Band
 from jaxsid._views import Diagnostic
 
 _STEP = 0.005  # of the grid of log frequency, which resolves an elliptic filter's edge
-_AVERAGED = 24  # lines at the least, which leaves under 1 dB of scatter
+_AVERAGED = 24  # lines at the least, which leaves about 1 dB of scatter
+_LINE_ERROR = 5.6  # dB, the standard deviation of one line of a random signal
+_FIRST_LINE = 60  # below which that many lines span half an octave, and blur a peak into a knee
 _TAPERED = 0.1  # of the record; without a taper, leakage would fill the stop band
 _PEAK_STEPS = 61  # 30% in frequency; whatever is narrower is a peak, and no plateau
 _PROMINENCE = 6.0  # dB, at which scatter no longer makes peaks
@@ -25,6 +27,8 @@ _CLIFF_DROP, _CLIFF_SLOPE, _CLIFF_STEPS = 6.0, 60.0, 70
 _DEEP = 20.0  # dB that it must fall in all, if there is room; the forces' colour has lesser steps
 _KNEE_STEPS = 140  # an octave before a cliff's foot, in which its knee is sought
 _KNEE_HEIGHT, _KNEE_ERRORS = 2.0, 4.0  # above any convex curve: dB, plus errors of the level
+_HALF_POWER = 3.0  # dB
+_ROOM = 1.05  # a band reaches this far beyond a frequency that is asked for, to hold its peak
 _FLANK = 10.0  # dB below the knee; the way from there to the knee measures how round it is
 
 
@@ -39,7 +43,6 @@ class Levels(NamedTuple):
 class RollOff(NamedTuple):
     end: float  # the last frequency that the filter leaves alone
     peaks: Float[np.ndarray, " peak"]  # the frequencies of those beyond it
-    are_strong: np.ndarray  # whether each rises above the level at the knee
 
 
 def passband(
@@ -51,12 +54,13 @@ def passband(
     spectrum = Spectrum.of((y - y.mean(0)) * tukey(len(y), _TAPERED)[:, None], dt)
     rising = _levels(spectrum)
     below, above = _roll_off(Levels(*(x[::-1] for x in rising))), _roll_off(rising)
-    low, high, remarks = 0.0, np.inf, []
+    low, high = 0.0, np.inf
+    remarks: list[Diagnostic] = []
     if above and spectrum.count_in((band[0], above.end)) > FEWEST_LINES:
-        high = max([above.end, *(frequency * np.exp(_STEP * 10) for frequency in asked)])
+        high = max([above.end, *(frequency * _ROOM for frequency in asked)])
         remarks += _left_out(above, (high, band[1]), "above")
     if below and spectrum.count_in((below.end, min(band[1], high))) > FEWEST_LINES:
-        low = min([below.end, *(frequency / np.exp(_STEP * 10) for frequency in asked)])
+        low = min([below.end, *(frequency / _ROOM for frequency in asked)])
         remarks += _left_out(below, (band[0], low), "below")
     return (low, high), remarks
 
@@ -64,30 +68,40 @@ def passband(
 def _levels(spectrum: Spectrum) -> Levels:
     """Each channel counts by its usual level, so that one with a tall peak does not count less."""
     power, count = np.abs(spectrum.y) ** 2, len(spectrum.f)
-    power = power @ (1 / (np.median(power, axis=0) + 1e-300))
-    lines = np.exp(np.arange(np.log(_AVERAGED / 2), np.log(count), _STEP))
+    level = 10 * np.log10(power @ (1 / (np.median(power, axis=0) + 1e-300)) + 1e-300)
+    lines = np.exp(np.arange(np.log(_FIRST_LINE), np.log(count), _STEP))
     reach = np.maximum(_STEP * lines, _AVERAGED / 2)
     firsts, lasts = (np.clip(x, 0, count).astype(int) for x in (lines - reach, lines + reach))
-    means = np.array([power[first:last].mean() for first, last in zip(firsts, lasts, strict=True)])
-    error = 10 / np.log(10) / np.sqrt(lasts - firsts)
-    return Levels(lines * spectrum.f[0], 10 * np.log10(means + 1e-300), error)
+    sums = np.append(0, np.cumsum(level))  # a mean of levels passes over tones
+    means = (sums[lasts] - sums[firsts]) / (lasts - firsts)
+    return Levels(lines * spectrum.f[0], means, _LINE_ERROR / np.sqrt(lasts - firsts))
 
 
 def _roll_off(levels: Levels) -> RollOff | None:
     from scipy.signal import find_peaks
 
     f, level, error = levels
-    peaks = find_peaks(level, prominence=_PROMINENCE, wlen=_PEAK_STEPS)[0]
+    peaks = find_peaks(level, prominence=_PROMINENCE, wlen=_KNEE_STEPS)[0]
     for foot in _cliff_feet(level):
         start = max([foot - _KNEE_STEPS, 0, *peaks[peaks < foot]])
-        heights = _above_convex_hull(level[start : foot + 1])
-        knee = start + int(heights.argmax())
-        if heights.max() > _KNEE_HEIGHT + _KNEE_ERRORS * error[knee]:
-            flank = int(np.argmax(level[knee:] < level[knee] - _FLANK))
-            end = max(knee - flank // 2, (start + knee) // 2)
-            beyond = _narrow(level, peaks[peaks > end])
-            return RollOff(float(f[end]), f[beyond], level[beyond] > level[knee])
+        fall = level[start : foot + 1]
+        if start in peaks:
+            fall = _without_skirt(fall)
+        heights = _above_convex_hull(fall)
+        knee = int(heights.argmax())
+        is_below = fall[knee:] < fall[knee] - _FLANK
+        is_knee = heights[knee] > _KNEE_HEIGHT + _KNEE_ERRORS * error[start + knee]
+        is_last = level[foot:].max() < level[start + knee]  # nothing stronger may be cut off
+        if is_knee and is_below.any() and is_last:
+            end = start + max(knee - int(is_below.argmax()) // 2, knee // 2)
+            return RollOff(float(f[end]), f[_narrow(level, peaks[peaks > end])])
     return None
+
+
+def _without_skirt(fall: Float[np.ndarray, " step"]) -> Float[np.ndarray, " step"]:
+    """Levels from a peak's top on, without that resonance, whose skirt would hide a near knee."""
+    half_width = max(int(np.argmax(fall < fall[0] - _HALF_POWER)), 1)
+    return fall + 10 * np.log10(1 + (np.arange(len(fall)) / half_width) ** 2)
 
 
 def _cliff_feet(level: Float[np.ndarray, " step"]) -> np.ndarray:
@@ -131,5 +145,4 @@ def _left_out(roll_off: RollOff, lost: Band, side: str) -> Iterator[Diagnostic]:
             f"band ends there and the peak at {at} Hz is left out. It may be a mode, a tone or an "
             "alias. Record with a wider passband, or give `band` closely around it."
         )
-        level = "warning" if roll_off.are_strong[chosen].any() else "note"
-        yield Diagnostic("doubtful_pole", (), message, level)
+        yield Diagnostic("doubtful_pole", (), message, "note")
