@@ -15,6 +15,7 @@ _EQUATIONS = 3  # for each coefficient of the predictor, at the least
 _SURPRISE = 80  # times the median of a square: six deviations, which noise does not reach
 _RINGING = 6  # samples at the end, which the reduction's filter spoils
 _REWEIGHTINGS = 6  # after which the weights hardly change
+_CHANGES = 2e-3  # of the power at the time; a joint that rattles or slips makes lesser errors
 _MATTERS = 1e-4  # of the peak power; a blow of under 1% of the amplitude moves no frequency
 
 
@@ -48,7 +49,7 @@ def _reduced(y: Float[np.ndarray, "sample channel"]) -> tuple[np.ndarray, int]:
 
 def _surprises(signal: Float[np.ndarray, "sample channel"]) -> Bool[np.ndarray, " sample"]:
     """Where the error of a linear prediction leaps above what it was just before."""
-    from scipy.ndimage import median_filter
+    from scipy.ndimage import maximum_filter1d, median_filter
 
     lead = _PAST + _AHEAD - 1
     windows = np.lib.stride_tricks.sliding_window_view(signal[:-_AHEAD], _PAST, axis=0)
@@ -64,5 +65,6 @@ def _surprises(signal: Float[np.ndarray, "sample channel"]) -> Bool[np.ndarray, 
     # A nonlinear decay is predicted poorly while it is large, but that error only ever falls.
     recent = median_filter(errors, _PAST + 1, mode="reflect")
     usual = np.maximum(np.minimum.accumulate(recent), np.median(errors))
-    is_surprise = (errors > _SURPRISE * usual) & (errors > least)
+    present = maximum_filter1d(np.sum(later**2, axis=1), _PAST)
+    is_surprise = (errors > _SURPRISE * usual) & (errors > np.maximum(least, _CHANGES * present))
     return np.pad(is_surprise, (lead, 0))

@@ -11,7 +11,7 @@ from jaxsid._methods.modal_analysis.poles import mac
 from jaxsid._residuals.correlation import chi_square_limit
 
 _WIDEST = 0.1  # the damping ratio above which a pole is left to the background
-_FURTHEST = 0.05  # of a frequency, between parts of one peak; about a bridge's change in a day
+_FURTHEST = 0.1  # of a frequency, between parts of one peak; twice a bridge's change in a day
 _CHANCE = 0.01  # of scatter, or of unlike shapes; the split itself is already evidence
 _EXPLAINED = 0.6  # of the poles' spread, that the stretches' must reach; an even drift gives 1
 _SAME = 0.99  # the MAC above which shapes are one, however small their errors

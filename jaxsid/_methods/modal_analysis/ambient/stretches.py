@@ -76,6 +76,8 @@ def scatter_of(peaks: Peaks, members: Sequence[int], chance: float = _CHANCE) ->
     for count in (count for count in _COUNTS if len(state) >= count * _FEWEST_SAMPLES):
         starts = np.arange(count) * len(state) // count
         energies, moments, squares = np.add.reduceat(terms, starts, axis=1)
+        # In a lull the state is mostly filtered noise, so none counts as if its force were weak.
+        squares = np.maximum(squares, energies * np.mean(np.abs(force) ** 2))
         shifts, precisions = moments / energies, 2 * energies**2 / (colour * squares)
         chi_square = precisions @ (shifts - np.average(shifts, weights=precisions)) ** 2
         if chi_square > chi_square_limit(count - 1, chance):
@@ -118,18 +120,22 @@ class Presence(NamedTuple):
     is_passing: bool  # whether it shows at one time, and not at all in the rest
 
 
-def presence_of(peaks: Peaks, i: int) -> Presence:
+def presence_of(peaks: Peaks, i: int, scatter: Scatter | None) -> Presence:
     """From the density at a peak's top, over that on its flanks, in each part of the record."""
     zoom, root = peaks.zoom, peaks.roots[i]
-    top = max(2 * abs(root.real), 2 * _PARTS * zoom.spacing)
+    half_width = abs(root.real) + (scatter.deviation if scatter else 0)
+    top = 3 * max(half_width, _PARTS * zoom.spacing)
     lines = zoom.around(root.imag, (1 + _FLANKS) * top)
-    spectrum, is_top = peaks.modal_response(i, lines), np.abs(zoom.f[lines] - root.imag) < top
-    if np.sum(~is_top) < np.sum(is_top) or len(spectrum) < _PARTS:
+    spectrum, offsets = peaks.modal_response(i, lines), np.abs(zoom.f[lines] - root.imag) / top
+    if offsets.max() < 2 or len(spectrum) < _PARTS:  # the band ends before the flanks
         return Presence(False, False)
+    # The windows are smooth, or else a strong event would ring all through the record.
+    top_window = np.cos(np.pi / 2 * offsets.clip(max=1)) ** 2
+    flank_window = np.sin(np.pi * (offsets.clip(min=1) - 1) / (offsets.max() - 1)) ** 2
     starts = np.arange(_PARTS) * len(spectrum) // _PARTS
     on_top, on_flanks = (
-        np.add.reduceat(np.abs(np.fft.ifft(spectrum * chosen)) ** 2, starts) / chosen.sum()
-        for chosen in (is_top, ~is_top)
+        np.add.reduceat(np.abs(np.fft.ifft(spectrum * window)) ** 2, starts) / (window @ window)
+        for window in (top_window, flank_window)
     )
     ratios = on_top / on_flanks
     elsewhere = np.abs(np.arange(_PARTS) - on_top.argmax()) > 1  # an event may straddle two parts

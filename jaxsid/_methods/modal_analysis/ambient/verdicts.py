@@ -56,9 +56,8 @@ def candidates_of(peaks: Peaks, asked: Sequence[int]) -> list[Candidate]:
             continue
         candidate = Candidate(pole, tones.sure.get(i) or tones.envelopes.get(i))
         if _stands_out(pole) and not pole.is_tone:
-            candidate = candidate._replace(
-                scatter=scatter_of(peaks, [i]), presence=presence_of(peaks, i)
-            )
+            scatter = scatter_of(peaks, [i])
+            candidate = candidate._replace(scatter=scatter, presence=presence_of(peaks, i, scatter))
         candidates.append(candidate)
     return candidates
 
