@@ -90,8 +90,8 @@ class Peaks:
     def _pole(self, i: int, covariance: np.ndarray) -> Pole:
         fit, zoom, root = self.fit, self.zoom, self.roots[i]
         principal, count = fit.model.shapes.shape
-        widening = self._unsteadiness(i)
-        widening *= 1 + _TAILS * abs(root.real) * (fit.terms - 1) / zoom.width
+        unsteadiness = self._unsteadiness(i)
+        widening = unsteadiness * (1 + _TAILS * abs(root.real) * (fit.terms - 1) / zoom.width)
         variance = covariance[i - count, i - count].real * widening / 2
         variance *= (zoom.width / (2 * np.pi)) ** 2
         of_shape = slice(i, principal * count, count)
@@ -100,7 +100,7 @@ class Peaks:
             *frequency_and_damping(root, variance * np.eye(2)),
             self.channels.shapes[:, i] * zoom.scales,
             np.sqrt(widening) * self._shape_error(i, covariance[of_shape, of_shape]),
-            gain / chance_gain(2 * principal, fit.count),
+            gain / unsteadiness / chance_gain(2 * principal, fit.count),
             prominence < _FAINT,
             is_tone=False,
         )

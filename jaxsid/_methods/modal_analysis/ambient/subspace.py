@@ -17,6 +17,9 @@ _LONGEST_PAST = 80  # samples
 _SAMPLES_PER_VALUE = 15
 _TRIMMED = 6  # samples at each end, where a band's sharp edges ring
 _AT_CUT, _PEAK = 0.5, 4  # radians from the band's ends; and how far a peak there must stand out
+_LARGEST_SHARE = 0.2  # of values to samples, at which a correlation can still stand out
+_WHITENING_LINES = 33  # few enough to flatten peaks, and enough to leave gusts in their places
+_BLOCK = 16  # samples, whose power is compared with the next ones'; about a past's length
 _MARGIN = 1.1  # over the largest canonical correlation that white noise has
 
 
@@ -44,13 +47,27 @@ def _windows_gram(y: Series, length: int) -> Complex[np.ndarray, "value value"]:
     return gram / (count - length + 1)
 
 
+def _gustiness(spectrum: Series) -> float:
+    """The factor by which gusts raise the variance of correlations between past and future.
+
+    Where a few loud moments hold most of a record's energy, only those count as samples.
+    """
+    from scipy.ndimage import convolve1d
+
+    smooth = convolve1d(np.abs(spectrum) ** 2, np.ones(_WHITENING_LINES), axis=0)
+    power = np.sum(np.abs(np.fft.ifft(spectrum / np.sqrt(smooth), axis=0)) ** 2, axis=1)
+    blocks = power[: len(power) // _BLOCK * _BLOCK].reshape(-1, _BLOCK).mean(1)
+    return max(float(np.mean(blocks[1:] * blocks[:-1]) / blocks.mean() ** 2), 1.0)
+
+
 def realizations(spectrum: Series) -> tuple[Realization, list[Complex[np.ndarray, " pole"]]]:
     """At the order that stands clear of noise; and the roots at every order up to twice that."""
     from scipy.linalg import cholesky, solve_triangular
 
     y = np.fft.ifft(spectrum, axis=0, norm="ortho")[_TRIMMED:-_TRIMMED]
     count, channels = y.shape
-    values = min(_MOST_PAST, count // _SAMPLES_PER_VALUE)
+    effective = count / _gustiness(spectrum)
+    values = min(_MOST_PAST, int(effective) // _SAMPLES_PER_VALUE)
     size = channels * int(np.clip(values // channels, 2, _LONGEST_PAST))
     gram = _windows_gram(y, 2 * size // channels)
     gram += 1e-12 * np.trace(gram).real / len(gram) * np.eye(len(gram))
@@ -58,7 +75,7 @@ def realizations(spectrum: Series) -> tuple[Realization, list[Complex[np.ndarray
     cross = solve_triangular(future, gram[size:, :size], lower=True)
     left, correlations, _ = np.linalg.svd(solve_triangular(past, cross.conj().T, lower=True))
     to_states = solve_triangular(past, left, lower=True, trans="C").conj().T
-    share = size / (count - 2 * size / channels)
+    share = min(size / (count - 2 * size / channels) * count / effective, _LARGEST_SHARE)
     order = int((correlations > _MARGIN * 2 * np.sqrt(share * (1 - share))).sum())
     order = min(order, MOST_POLES, size - channels)
 
