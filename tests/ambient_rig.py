@@ -5,8 +5,7 @@ Each mode is a recursion driven by white noise, so nothing here comes from jaxsi
 
 import numpy as np
 from scipy import signal
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, map_coordinates
 
 import jaxsid as sid
 
@@ -62,8 +61,8 @@ def gusty(rng, samples=SAMPLES):
 
 def drifting_clocks(rng, ppm=(0, 0, 30, 0), samples=SAMPLES):
     fine = signal.resample(motion(rng, samples + 400), 8 * (samples + 400))
-    curve, ticks = CubicSpline(np.arange(len(fine)) / 8 - 200, fine), np.arange(samples)
-    y = [curve(ticks / (1 + 1e-6 * fast))[:, c] for c, fast in enumerate(ppm)]
+    places = 8 * (200 + np.arange(samples) / (1 + 1e-6 * np.array(ppm)[:, None]))
+    y = [map_coordinates(channel, [at]) for channel, at in zip(fine.T, places, strict=True)]
     return record(noisy(rng, np.transpose(y)))
 
 
@@ -106,7 +105,7 @@ def footfalls(rng, times, sizes, seconds=12, fs=200, frequency=7.8, damping=0.03
     """The acceleration of a slab with one mode, under half-sine blows, with 1% noise."""
     t, w = np.arange(seconds * fs) / fs, 2 * np.pi * frequency
     phases = (t[:, None] - np.array(times)) / lasting
-    force = (np.sin(np.pi * phases) * (0 < phases) * (phases < 1)) @ np.array(sizes)
+    force = (np.sin(np.pi * phases) * (phases > 0) * (phases < 1)) @ np.array(sizes)
     s = 2j * np.pi * np.fft.rfftfreq(4 * len(t), 1 / fs)
     spectrum = np.fft.rfft(force, 4 * len(t)) * s**2 / (s**2 + 2 * damping * w * s + w**2)
     return record(noisy(rng, np.fft.irfft(spectrum)[: len(t), None], 0.01), fs)

@@ -69,6 +69,16 @@ def test_drifting_clocks_are_named_and_corrected(ppm, rng):
     np.testing.assert_allclose(rates, [x for x in ppm if x], atol=0.5)
 
 
+def test_strong_gusts_make_no_false_modes(rng):
+    modes = sid.find_modes(rig.clean(rng, level=np.exp(1.5 * rig.slow_noise(rng, 8))))
+    assert_true_modes(modes)
+
+
+def test_a_sensors_drift_does_no_harm(rng):
+    y = rig.noisy(rng, rig.motion(rng)) + np.linspace(0, 200, rig.SAMPLES)[:, None]
+    assert_true_modes(sid.find_modes(rig.record(y)))
+
+
 def test_a_dead_sensor_and_tones_of_their_own_are_no_drifting_clock(rng):
     y, t = rig.noisy(rng, rig.motion(rng)), np.arange(rig.SAMPLES) / rig.FS
     y[:, 0] = rng.standard_normal(len(t))
@@ -166,6 +176,7 @@ def test_footfalls_all_along_a_record_are_ambient(rng):
     times = np.cumsum(rng.uniform(0.5, 8, 6))
     modes = sid.find_modes(rig.footfalls(rng, times, np.ones(6), seconds=40), band=(3, 20))
     assert_true_modes(modes, np.array([7.8]), 0.03)
+    assert "nonstationary" not in codes(modes)
 
 
 @pytest.mark.parametrize(

@@ -42,8 +42,11 @@ def _prepared(
     y: np.ndarray, dt: float, names: list[str], request: Request
 ) -> tuple[list[Search], list[Diagnostic]]:
     """A search for each band, between any filters' roll-offs and on one clock."""
+    from scipy.signal import detrend
+
     progress, asked = request.progress, request.near or ()
     progress.show("taking the spectrum")
+    y = detrend(y, axis=0)  # a sensor's drift would leak into every line
     spectrum = Spectrum.of(y, dt)
     spectrum.require_lines(request.band)
     _require_inside(
