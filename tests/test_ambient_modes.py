@@ -97,14 +97,18 @@ def test_the_orders_of_a_wandering_machine_are_tones(wander, rng):
 
 def test_an_order_on_top_of_a_mode_is_warned_of(rng):
     modes = sid.find_modes(rig.machine(rng, 0.01, speed=8.3 / 2, orders=(1, 2), size=1))
-    assert "8.3" in "".join(d.message for d in modes.diagnostics if d.code == "tone")
+    assert len(modes) == 3
+    [warning] = [one for one in modes.diagnostics if one.level == "warning"]
+    assert warning.code == "tone"
+    assert float(re.search(r"at (\S+) Hz", warning.message)[1]) == pytest.approx(8.3, rel=0.005)
 
 
 @pytest.mark.parametrize("kind", rig.FILTERS)
 def test_a_filter_moves_no_mode(kind, rng):
     modes = sid.find_modes(rig.filtered(rng, kind))
     assert_true_modes(modes)
-    assert not modes.diagnostics
+    assert [one.level for one in modes.diagnostics] == ["note"]
+    assert "filter" in modes.diagnostics[0].message
 
 
 @pytest.mark.parametrize("kind", rig.FILTERS)
@@ -127,6 +131,15 @@ def test_steeply_falling_displacements_keep_every_mode(rng):
     y = np.fft.irfft(np.pad(receptance * force, ((1, 0), (0, 0))), axis=0)
     analysis = analyse_ambient(rig.record(rig.noisy(rng, y, 1e-4), 400), Request(EVERYTHING), "")
     assert analysis.band[1] > 199
+
+
+def test_a_faint_last_mode_on_a_slope_is_no_filter(rng):
+    s, w = 2j * np.pi * np.fft.rfftfreq(2**15, 1 / rig.FS)[:, None], 2 * np.pi * np.array([2, 5, 7])
+    receptance = np.prod(1 / (s**2 + 0.1 * w * s + w**2), axis=1)
+    y = np.fft.irfft(receptance * np.fft.rfft(rng.standard_normal(2**15)))[:, None]
+    assert (
+        analyse_ambient(rig.record(rig.noisy(rng, y, 1e-4)), Request(EVERYTHING), "").band[1] > 24
+    )
 
 
 @pytest.mark.parametrize("channels", [1, 4])

@@ -20,13 +20,17 @@ _LINE_ERROR = 5.6  # dB, the standard deviation of one line of a random signal
 _FIRST_LINE = 60  # below which that many lines span half an octave, and blur a peak into a knee
 _TAPERED = 0.1  # of the record; without a taper, leakage would fill the stop band
 _PEAK_STEPS = 61  # 30% in frequency; whatever is narrower is a peak, and no plateau
-_PROMINENCE = 6.0  # dB, at which scatter no longer makes peaks
+_PEAK_ERRORS = 3.0  # of the level, by which a peak stands out beyond 1 dB of ripple
+_NARROW = 3.0  # dB above the median around it; the round lobes of a stop band have under one
 # A cliff falls by 6 dB, and by a further 60 dB a decade, within half an octave. A filter of up to
 # the fourth order does not, and its poles are so damped that they are taken as background anyway.
 _CLIFF_DROP, _CLIFF_SLOPE, _CLIFF_STEPS = 6.0, 60.0, 70
 _DEEP = 20.0  # dB that it must fall in all, if there is room; the forces' colour has lesser steps
 _KNEE_STEPS = 140  # an octave before a cliff's foot, in which its knee is sought
 _KNEE_HEIGHT, _KNEE_ERRORS = 2.0, 4.0  # above any convex curve: dB, plus errors of the level
+_FULL_FALL, _FALL_STEPS = 40.0, 170  # dB, and the steps that a sixth-order filter takes for that
+_FLATTENING = 1.1  # the second half's steps over the first's; a mode's skirt alone gives ten
+_ABOVE_FLOOR = 6.0  # dB; nearer to a floor of noise, every fall flattens
 _HALF_POWER = 3.0  # dB
 _ROOM = 1.05  # a band reaches this far beyond a frequency that is asked for, to hold its peak
 _FLANK = 10.0  # dB below the knee; the way from there to the knee measures how round it is
@@ -81,7 +85,7 @@ def _roll_off(levels: Levels) -> RollOff | None:
     from scipy.signal import find_peaks
 
     f, level, error = levels
-    peaks = find_peaks(level, prominence=_PROMINENCE, wlen=_KNEE_STEPS)[0]
+    peaks = find_peaks(level, prominence=_PEAK_ERRORS * error + 1, wlen=_KNEE_STEPS)[0]
     for foot in _cliff_feet(level):
         start = max([foot - _KNEE_STEPS, 0, *peaks[peaks < foot]])
         fall = level[start : foot + 1]
@@ -92,10 +96,25 @@ def _roll_off(levels: Levels) -> RollOff | None:
         is_below = fall[knee:] < fall[knee] - _FLANK
         is_knee = heights[knee] > _KNEE_HEIGHT + _KNEE_ERRORS * error[start + knee]
         is_last = level[foot:].max() < level[start + knee]  # nothing stronger may be cut off
-        if is_knee and is_below.any() and is_last:
+        if is_knee and is_below.any() and is_last and _keeps_falling(level[start + knee :]):
             end = start + max(knee - int(is_below.argmax()) // 2, knee // 2)
             return RollOff(float(f[end]), f[_narrow(level, peaks[peaks > end])])
     return None
+
+
+def _keeps_falling(level: Float[np.ndarray, " step"]) -> bool:
+    """Whether the second half of a fall from a knee is about as steep as the first.
+
+    A faint mode on a slope makes a knee too, but its skirt soon flattens.
+    """
+    ceiling = np.maximum.accumulate(level[::-1])[::-1]
+    drops = level[0] - ceiling[:_FALL_STEPS]
+    is_cut_short = len(level) < _FALL_STEPS // 2 and drops[-1] < _DEEP
+    depth = drops[-1] if is_cut_short else min(drops[-1] - _ABOVE_FLOOR, _FULL_FALL)
+    if drops[-1] < level[0] - ceiling[-1] - _ABOVE_FLOOR:  # no floor of noise is near
+        depth = _FULL_FALL
+    middle, bottom = np.searchsorted(drops, [depth / 2, depth])
+    return bool(bottom < len(drops) and bottom - middle <= _FLATTENING * middle + 1)
 
 
 def _without_skirt(fall: Float[np.ndarray, " step"]) -> Float[np.ndarray, " step"]:
@@ -133,16 +152,18 @@ def _narrow(level: Float[np.ndarray, " step"], peaks: np.ndarray) -> np.ndarray:
     from scipy.ndimage import median_filter
 
     usual = median_filter(level, _PEAK_STEPS // 2, mode="nearest")
-    return peaks[level[peaks] - usual[peaks] > _PROMINENCE / 2]
+    return peaks[level[peaks] - usual[peaks] > _NARROW]
 
 
 def _left_out(roll_off: RollOff, lost: Band, side: str) -> Iterator[Diagnostic]:
-    chosen = (lost[0] < roll_off.peaks) & (roll_off.peaks < lost[1])
-    if chosen.any():
-        at = ", ".join(f"{frequency:.3g}" for frequency in np.sort(roll_off.peaks[chosen]))
-        message = (
-            f"The spectrum falls away {side} {roll_off.end:.3g} Hz, as behind a filter, so the "
-            f"band ends there and the peak at {at} Hz is left out. It may be a mode, a tone or an "
-            "alias. Record with a wider passband, or give `band` closely around it."
-        )
-        yield Diagnostic("doubtful_pole", (), message, "note")
+    if lost[0] >= lost[1]:
+        return
+    peaks = np.sort(roll_off.peaks[(lost[0] < roll_off.peaks) & (roll_off.peaks < lost[1])])
+    at = ", ".join(f"{frequency:.3g}" for frequency in peaks)
+    omitted = f"the peak at {at} Hz, which may be an alias, is" if at else "any pole beyond is"
+    message = (
+        f"The spectrum falls away {side} {roll_off.end:.3g} Hz, as behind a filter, so the band "
+        f"ends there and {omitted} left out. If there was no filter, give a `band` beyond that, "
+        "or name a mode there with `near`."
+    )
+    yield Diagnostic("doubtful_pole", (), message, "note")
