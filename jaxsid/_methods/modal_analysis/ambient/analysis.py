@@ -32,7 +32,7 @@ def analyse_ambient(record: Record, request: Request, title: str) -> Analysis:
         searches = [search for search in searches if search.has_begun]
         for search in searches:
             search.stop()
-        if not any(search.candidates for search in searches):
+        if not any(one.pole.support >= 1 for search in searches for one in search.candidates):
             raise
         diagnostics.append(INTERRUPTED)
     return _joined(searches, names, title, diagnostics)

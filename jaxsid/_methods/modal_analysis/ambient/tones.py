@@ -20,12 +20,12 @@ _FEWEST_LINES = 8  # on each side of a peak, for an envelope
 _WIDENING = 1.6  # from one trial band to the next
 _ENDS = 0.05  # of the record at each end, where a narrow band rings
 _RAYLEIGH = 0.523  # the standard deviation of a random mode's envelope, over its mean
-# In a record of `n` e-foldings that ratio is smaller by `sqrt(n / (n + 3))`, and its logarithm
-# scatters by `0.7 / sqrt(n + 3)`. Both are fitted to simulated modes, for `n` from 1 to 1,000.
+# In a record of `n` e-foldings that ratio is smaller by about `sqrt(n / (n + 3))`, and its
+# logarithm scatters by about `0.7 / sqrt(n + 3)`.
 _SHORT, _SCATTER = 3.0, 0.7
-_LARGEST_RIPPLE = 0.8  # of a random mode's; a tone with half of the band's power has about 0.85
-# Deviations by which an envelope is steadier than a random mode's. Modes reach the first about
-# once in 100,000, the second once in 1,000, and the third, which needs more evidence, once in 20.
+_LARGEST_RIPPLE = 0.8  # of a random mode's; a tone with two thirds of the band's power has that
+# Deviations by which an envelope is steadier than a random mode's. Of 1,800 simulated modes with
+# 1 to 55 e-foldings, none reached the first, two the second, and one in 40 the third.
 _SURE, _SUSPECT, _HINT = 5.0, 3.8, 2.0
 _HIGHEST_ORDER = 12  # beyond which some multiple of a tone lies near almost any mode
 _STRAY = 0.02  # the share of the time that a tone may spend beyond each end of its range
