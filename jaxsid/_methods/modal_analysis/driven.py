@@ -9,7 +9,7 @@ from jaxsid._methods.modal_analysis.asking import fit_asked, fit_unmerged
 from jaxsid._methods.modal_analysis.evidence import at_peak, term
 from jaxsid._methods.modal_analysis.growing import Search
 from jaxsid._methods.modal_analysis.misfits import Overall, PeakReport, misfit_diagnostics
-from jaxsid._methods.modal_analysis.neighbourhoods import Entry
+from jaxsid._methods.modal_analysis.neighbourhoods import FINAL, FINAL_WITH_MISFIT, GLANCE, Entry
 from jaxsid._methods.modal_analysis.noise import reweighted
 from jaxsid._methods.modal_analysis.poles import Analysis, Pole, chance_gain, frequency_and_damping
 from jaxsid._methods.modal_analysis.refining import refined
@@ -21,7 +21,7 @@ from jaxsid._methods.modal_analysis.uncertainty import root_errors, shape_sigma
 from jaxsid._methods.modal_analysis.window import TERMS, LocalFit
 
 _WIDE_REACH = 60  # half-widths, at which the background costs under 8% of an error
-_PRECISION = 1e-3  # in log likelihood: a last step is under a twentieth of an error
+_CLEAN = 0.01  # of a peak: the misfit under which its last digits are worth refining
 _TONE_LINES = 3  # that a window spreads a tone over
 _STEADY = 0.02  # by how much a tone's amplitude may fall over a record
 
@@ -61,31 +61,32 @@ def analyse_driven(spectra: Spectra, kind: str, request: Request) -> Analysis:
 def _polished(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
     """Each pole's last fit. Where only noise is left, a wider window gives smaller errors."""
     entries = sorted(search.entries, key=lambda one: -one.strength)
-    if any(one.support > 1 and one.is_amid_noise for one in entries):
+    if any(one.is_amid_noise and not one.is_faint for one in entries):
         for entry in entries:  # so that no pole's last fit meets a rough neighbour
-            if not entry.is_faint:
-                search.refit(entry, moves=1)
+            if not entry.is_faint and not entry.is_amid_noise:
+                search.refit(entry, effort=GLANCE)
     described = {}
     for i, entry in enumerate(entries, 1):
         search.request.progress.show(f"refining pole {i} of {len(entries)}")
-        if entry.is_faint and not entry.is_asked:
-            fit = _unmoved(search, entry)
-        else:
-            fit = None
-            if entry.is_amid_noise:
-                fit = search.refit(entry, _WIDE_REACH, _PRECISION, moves=1)[1]
-            if fit is None or not entry.is_amid_noise:
-                group, fit = search.refit(entry, precision=10 * _PRECISION, moves=1)
-                fit = _with_richer_background(fit)
-                search.keep(group, fit)
-        described[entry] = _described(entry, fit)
+        described[entry] = _described(entry, _last_fit(search, entry))
     return described
 
 
-def _with_richer_background(fit: LocalFit) -> LocalFit:
-    """In very clean data, the misfit may be no more than the background's shape."""
+def _last_fit(search: Search, entry: Entry) -> LocalFit:
+    if entry.is_faint and not entry.is_asked:
+        return _unmoved(search, entry)
+    if entry.is_amid_noise:
+        fit = search.refit(entry, _WIDE_REACH, FINAL)[1]
+        if entry.is_amid_noise:
+            return fit
+    if entry.misfit > _CLEAN:
+        return search.refit(entry, effort=FINAL_WITH_MISFIT)[1]
+    group, fit = search.refit(entry, effort=FINAL)
     richer = LocalFit(dataclasses.replace(fit.window, terms=2 * TERMS), fit.poles)
-    return refined(richer, _PRECISION) if richer.loss < fit.loss / 10 else fit
+    if richer.loss < fit.loss / 10:  # the misfit was no more than the background's shape
+        fit = refined(richer, FINAL.precision)
+        search.keep(group, fit)
+    return fit
 
 
 def _unmoved(search: Search, entry: Entry) -> LocalFit:
@@ -163,10 +164,10 @@ def _is_tone(fit: LocalFit, may_be_undamped: bool) -> bool:
     spectra, root = fit.spectra, fit.poles.roots[0]
     if abs(root.real) > spectra.spacing(root.imag) / 2:
         return False
-    if spectra.has_records:
-        duration = max(one.duration for one in spectra.experiments if one.dt)
-        decay = 2 * np.pi * abs(root.real) * duration
-        return bool(decay < 1 and (may_be_undamped or decay < _STEADY) and not _is_driven(fit))
-    by_line = np.sort(np.abs(term(fit, 0)) ** 2, axis=1)
-    beside = by_line[:, :-_TONE_LINES].sum()
-    return may_be_undamped and beside < chance_gain(len(by_line), len(spectra.f))
+    beside = np.sort(np.abs(term(fit, 0)) ** 2, axis=1)[:, :-_TONE_LINES].sum()
+    is_spike = beside < chance_gain(len(spectra.y), len(spectra.f))
+    if not spectra.has_records:
+        return may_be_undamped and is_spike
+    decay = 2 * np.pi * abs(root.real) * max(one.duration for one in spectra.experiments if one.dt)
+    is_steady = decay < _STEADY or (decay < 1 and may_be_undamped)
+    return bool(is_steady and (is_spike or not _is_driven(fit)))

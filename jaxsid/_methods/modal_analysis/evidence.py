@@ -47,7 +47,7 @@ def _free_offsets(fit: LocalFit) -> float:
     if not fit.poles.scatter.any():
         return 0.0
     setups = fit.unknowns.offsets
-    shrinkage = fit.prior(fit.poles.scatter)[setups] * fit.undamped.variances[setups]
+    shrinkage = fit.prior[setups] * fit.undamped.variances[setups]
     return float(np.clip(1 - shrinkage, 0, 1).sum())
 
 
@@ -93,7 +93,8 @@ def at_peak(fit: LocalFit, pole: int) -> np.ndarray:
     centres = fit.poles.channel_roots(fit.spectra)[:, pole].imag.clip(*fit.window.lines.band)
     distances = np.abs(fit.window.lines.s.imag - centres[:, None])
     reach = max(abs(root.real), fit.spectra.spacing(root.imag))
-    spacings = np.abs(np.diff(fit.window.lines.s.imag[:, :2]))  # some axes may be coarser
+    rows = fit.window.causes.shape[1]
+    spacings = np.abs(fit.window.lines.s.imag[:, rows, None] - fit.window.lines.s.imag[:, :1]) / rows
     return (distances <= np.maximum(reach, spacings)) & (fit.window.weights > 0)
 
 
@@ -105,7 +106,7 @@ def prominence(fit: LocalFit, pole: int) -> float:
     rest = fit.model - own
     if not near.any():
         return 0.0
-    noise = np.sqrt(fit.window.floor) * fit.window.weights
+    noise = np.sqrt(fit.window.floor * fit.window.lines.pooled) * fit.window.weights
     peak, beside, noise = ((np.abs(each) ** 2 * near).sum(1) for each in (own, rest, noise))
     shares = np.sqrt(peak / (beside + noise + 1e-300))[near.any(1)]
     return float(np.quantile(shares, _MOST_CHANNELS, method="higher"))

@@ -12,6 +12,8 @@ from jaxsid._methods.modal_analysis.evidence import peak_misfit, support
 from jaxsid._methods.modal_analysis.fractions import Fractions, overlap
 from jaxsid._methods.modal_analysis.neighbourhoods import (
     FAINT,
+    GLANCE,
+    SEARCHING,
     MOST_MOVES,
     ONE_PEAK,
     REACH,
@@ -20,7 +22,7 @@ from jaxsid._methods.modal_analysis.neighbourhoods import (
 )
 from jaxsid._methods.modal_analysis.noise import reweighted
 from jaxsid._methods.modal_analysis.poles import WIDEST, Roots, mac
-from jaxsid._methods.modal_analysis.refining import descended, refined, with_scatter
+from jaxsid._methods.modal_analysis.refining import MOST_SCATTER, descended, refined, with_scatter
 from jaxsid._methods.modal_analysis.request import Request
 from jaxsid._methods.modal_analysis.scanning import NEGLIGIBLE, candidates, noise_floor
 from jaxsid._methods.modal_analysis.spectra import Spectra
@@ -61,7 +63,7 @@ class Search(Neighbourhoods):
             for entry in [
                 one
                 for one in self.entries
-                if one.misfit > 0.05 and one.trials_left > 0 and not one.is_faint
+                if self._may_be_two(one)
             ]:
                 self._try_halves(entry)
             for entry in splitting:
@@ -91,6 +93,7 @@ class Search(Neighbourhoods):
             ]
             if entry.prominence > FAINT and any(one.prominence > 1 for one in nearby):
                 entry.is_judged, entry.trials_left = False, max(entry.trials_left, 1)
+                entry.may_be_halved = True
 
     def _modes_so_far(self) -> int:
         return sum(not one.is_faint or one.prominence > 1 for one in self.entries)
@@ -150,6 +153,8 @@ class Search(Neighbourhoods):
         fit = self.start(entry)
         if entry.prominence < NEGLIGIBLE or self.is_astray(entry.root):
             return None
+        if abs(entry.root.real) > 0.1 * entry.root.imag and entry.prominence < FAINT:
+            return None  # each window's own background takes it up
         if self.sharing_its_peak(entry):
             return entry
         has_neighbours = len(self.neighbours(entry)) > 1  # which may hold a part of it
@@ -174,9 +179,17 @@ class Search(Neighbourhoods):
                 one.is_judged, one.trials_left = False, one.trials_left - 1
             return
         self.start(entry)
-        if entry.prominence < NEGLIGIBLE / 3:  # most of it is still in the host
+        # With one reference, most of a second mode is still in the host.
+        is_across = len(hosts) < min(len(self.spectra.outputs), len(self.spectra.inputs))
+        if entry.prominence < (2 * NEGLIGIBLE if is_across else NEGLIGIBLE / 3):
             return
         self._try_split(entry, hosts)
+
+    def _may_be_two(self, entry: Entry) -> bool:
+        """Two modes under one pole leave a misfit, or look like scatter of about its width."""
+        scatter = entry.pole.scatter[0] / self.width(entry)
+        is_odd = entry.misfit > 0.1 or (0.25 < scatter < 1.5)
+        return is_odd and entry.may_be_halved and not entry.is_faint and self.spectra.spacing(entry.root.imag) < abs(entry.root.real)
 
     def _try_halves(self, host: Entry) -> None:
         """Two modes with one pole between them need not leave any resonance in the residual."""
@@ -186,7 +199,7 @@ class Search(Neighbourhoods):
             whole._replace(roots=np.array([host.root.real / 2 + 1j * host.root.imag + side]))
             for side in (-shift, shift)
         )
-        host.misfit = 0.0
+        host.may_be_halved = False
         self._try_split(
             Entry(upper._replace(shapes=0.5 * upper.shapes), prominence=1.0),
             [host],
@@ -202,8 +215,11 @@ class Search(Neighbourhoods):
             elif one.pole.scatter[0] < self.width(one):  # its offsets may stand for the new pole
                 one.pole = with_scatter(one.pole, np.zeros(1))
         self.entries.append(entry)
-        group, fit = self.refit(entry, moves=1)
-        if all(self._is_sound(one) for one in (entry, *hosts)):
+        for effort in (GLANCE, SEARCHING._replace(moves=1)):
+            group, fit = self.refit(entry, effort=effort)
+            if not all(self._is_sound(one) for one in (entry, *hosts)):
+                break
+        else:
             unsplit = LocalFit(fit.window, self.poles([Entry(before[one][0]) for one in group[1:]]))
             smaller = min(unsplit, without_first(fit), key=lambda one: one.misfits.sum())
             entry.support = support(fit, refined(smaller, 0.3, holds_noise=True))
@@ -220,8 +236,11 @@ class Search(Neighbourhoods):
 
     def _judge(self, entry: Entry) -> None:
         """Refit it with its neighbours, and drop it unless it is borne out."""
-        group, fit = self.refit(entry)
-        smaller = refined(without_first(fit), 0.3, holds_noise=True)
+        is_slight = entry.prominence < 1 and entry.support > 0 and len(self.neighbours(entry)) == 1
+        group, fit = self.refit(entry, effort=GLANCE if is_slight else SEARCHING)
+        smaller = without_first(fit)
+        if entry.prominence < 3 or any(self._may_replace(one, entry) for one in group[1:]):
+            smaller = refined(smaller, 0.3, holds_noise=True)
         entry.support, entry.is_judged = support(fit, smaller), True
         entry.misfit, is_sound = peak_misfit(fit), self._is_sound(entry)
         if entry.is_asked or (is_sound and entry.is_borne_out and entry.prominence > NEGLIGIBLE):
@@ -235,6 +254,10 @@ class Search(Neighbourhoods):
             self.keep(group[1:], smaller)
             for one in group[1:]:
                 one.is_judged &= not one.is_faint
+
+    def _may_replace(self, other: Entry, entry: Entry) -> bool:
+        is_close = abs(entry.root - other.root) < MOST_SCATTER * abs(entry.root)
+        return is_close or self.overlap(entry, other) > ONE_PEAK / 2
 
     def _may_wait(self, entry: Entry) -> bool:
         """Modes that are not yet found look like misfit, and so take support from the others."""

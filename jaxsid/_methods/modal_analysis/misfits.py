@@ -21,7 +21,7 @@ _MISSHAPEN = 0.07  # of a peak, that misfit may be; its damping is then uncertai
 _ECHO = 0.1  # of the first blow, from which a second one spoils shapes and modal masses
 _EARLIEST_ECHO = 5  # cycles over the band; a slower ripple may be a part of the background
 _FINER = 4  # times the resolution, at which an echo is sought
-_SURE = 30  # times the median power, that noise reaches once in a billion values
+_SURE = 5.5  # times the median size, that noise reaches once in a billion values
 
 
 class PeakReport(NamedTuple):
@@ -85,9 +85,12 @@ def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
         length = next_fast_len(_FINER * len(one.f))
         sizes = np.abs(ifft(ratios[e, : len(one.f)], length, norm="forward")) / masses[e]
         first = _FINER * _EARLIEST_ECHO
-        later = sizes[first : length // 2]
-        if len(later) and later.max() > max(_ECHO, np.sqrt(_SURE) * np.median(sizes)):
-            found[e] = (first + later.argmax()) / (length * steps.mean()), later.max()
+        if length // 2 <= first:
+            continue
+        at = first + sizes[first : length // 2].argmax()
+        beside = np.median(sizes[at - 4 * _FINER : at + 4 * _FINER])  # a missing mode is no spike
+        if sizes[at] > max(_ECHO, _SURE * np.median(sizes), 2.5 * beside):
+            found[e] = at / (length * steps.mean()), sizes[at]
     return found
 
 

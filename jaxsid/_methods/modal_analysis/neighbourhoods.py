@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,26 @@ from jaxsid._methods.modal_analysis.window import ByLine, LocalFit, Unknowns, Wi
 REACH = 20  # half-widths on each side of a pole: its window then holds 97% of its energy
 _FEWEST_LINES = 20  # on each side, for each reference: enough to estimate the noise
 _COUPLED = 0.05  # the overlap under which fitting two poles in turn costs little accuracy
+_NARROWER = 8
 ONE_PEAK = 0.4  # the overlap from which two equal resonances show hardly any dip between them
-_HAS_STAYED = 0.9  # the overlap of a pole with its earlier self
+_HAS_STAYED = 0.8  # the overlap of a pole with its earlier self
 MOST_MOVES = 3  # of a window that follows its pole
 
 FAINT = 0.25  # the prominence under which a pole is never a mode
 _CONVINCING = 4  # support times squared prominence: the less a peak shows, the more it must repeat
+
+
+class Effort(NamedTuple):
+    precision: float  # in log likelihood, for each part of the test
+    resolution: float  # bins in a half-width; 1.2 lose a tenth of the information, and 2.5 lose 2%
+    rounds: int  # of estimating the noise and the scatter
+    moves: int  # of a window that follows its pole
+
+
+GLANCE = Effort(0.3, 1.2, 1, 1)
+SEARCHING = Effort(0.3, 1.2, 3, MOST_MOVES)
+FINAL = Effort(1e-3, 2.5, 3, 1)
+FINAL_WITH_MISFIT = Effort(0.03, 2.5, 1, 1)
 
 
 @dataclass(eq=False)
@@ -36,6 +51,7 @@ class Entry:
     is_asked: bool = False
     bounds: tuple[float, float] | None = None  # of its frequency, if nothing was found there
     is_amid_noise: bool = False  # whether its last fit left nothing but noise
+    may_be_halved: bool = True
     trials_left: int = 2  # of splitting its peak
 
     @property
@@ -95,7 +111,9 @@ class Neighbourhoods:
                 is_close = abs(entry.root - other.root) < MOST_SCATTER * abs(entry.root)
                 may_be_same = is_close and self.spectra.setups > 1 and entry.prominence > 0.5
                 is_coupled = may_be_same or self.overlap(entry, other) > _COUPLED
-            if other is not entry and is_coupled:
+            # A far narrower pole is as good as known to a broad one, and would only cost lines.
+            is_sharp = _NARROWER * self.width(other) < self.width(entry)
+            if other is not entry and is_coupled and not is_sharp:
                 found.append(other)
         return found
 
@@ -110,11 +128,14 @@ class Neighbourhoods:
             ends += [f[first], f[min(first + 2 * fewest, len(f) - 1)]]
         return min(ends), max(ends)
 
-    def window(self, group: Sequence[Entry], reach: float = REACH) -> Window:
+    def window(self, group: Sequence[Entry], reach: float = REACH, resolution: float = SEARCHING.resolution) -> Window:
         lines = self.spectra.lines(*self._band(group, reach))
         every = self.poles(list(dict.fromkeys([*self.entries, *group])))
         floor = self.spectra.cut(self.floor, lines.slices)
-        return Window.of(self.spectra, self.unknowns, lines, every, self.poles(group), floor)
+        widths = [abs(one.root.real) / self.spectra.spacing(one.root.imag) for one in group]
+        shortest = min(part.stop - part.start for part in lines.slices if part.stop > part.start)
+        pooled = int(min(min(widths) / resolution, shortest / (2 * _FEWEST_LINES)))
+        return Window.of(self.spectra, self.unknowns, lines, every, self.poles(group), floor, pooled)
 
     def keep(self, group: Sequence[Entry], fit: LocalFit) -> None:
         for i, entry in enumerate(group):
@@ -128,15 +149,17 @@ class Neighbourhoods:
         return not (0 < root.imag < 2 * high - low and abs(root.real) < root.imag)
 
     def refit(
-        self, entry: Entry, reach: float = REACH, precision: float = 0.3, moves: int = MOST_MOVES
+        self, entry: Entry, reach: float = REACH, effort: Effort = SEARCHING
     ) -> tuple[list[Entry], LocalFit]:
         """With its neighbours, in a window that follows it. It is the fit's first pole."""
-        for _ in range(moves):
+        for _ in range(effort.moves):
             group, before = self.neighbours(entry), entry.root
-            fit = refined(LocalFit(self.window(group, reach), self.poles(group)), precision)
+            start = LocalFit(self.window(group, reach, effort.resolution), self.poles(group))
+            fit = refined(start, effort.precision, effort.rounds)
             if not all(map(_is_within_bounds, group, fit.poles.roots)):
-                fit = reweighted(LocalFit(fit.window, self.poles(group)))
+                fit = reweighted(start)
             self.keep(group, fit)
-            if overlap(before, entry.root) > _HAS_STAYED or self.is_astray(entry.root):
+            is_lost = self.is_astray(entry.root) or entry.prominence < FAINT
+            if overlap(before, entry.root) > _HAS_STAYED or is_lost:
                 break
         return group, fit

@@ -62,17 +62,14 @@ def _likeliest_variance(fit: LocalFit) -> Float[np.ndarray, "channel line"]:
     profile = mixed if loss(floor) - loss(mixed) > _GAIN else floor
     fitted = (window.terms * window.causes.shape[1] + _VALUES_PER_POLE * fit.count) / counts
     variance = profile * level(profile) / np.maximum(1 - fitted, 0.2)
-    given = fit.spectra.cut(fit.spectra.sigma, window.lines.slices)
-    return np.maximum(variance, np.maximum(given, QUIETEST) ** 2)
+    return np.maximum(variance, np.maximum(window.lines.sigma, QUIETEST) ** 2)
 
 
 def _resonance_levels(fit: LocalFit, residual: ByLine) -> Float[np.ndarray, " channel"]:
     """What a resonance like the first would explain of the residual, on average over its places."""
-    sample = fit.basis[:: max(len(fit.basis) // _SAMPLED_CHANNELS, 1)]
-    envelopes = (
-        np.abs(in_time(sample[:, : fit.window.causes.shape[1] * fit.count : fit.count])) ** 2
-    )
-    envelopes = envelopes.sum(1)
+    own = fit.basis[:, : fit.window.causes.shape[1] * fit.count : fit.count]
+    own = fit.window.projected(own.sum(1, keepdims=True))
+    envelopes = np.abs(in_time(own[:: max(len(own) // _SAMPLED_CHANNELS, 1), 0])) ** 2
     envelope = (envelopes / (envelopes.sum(1, keepdims=True) + 1e-300)).mean(0)
     return np.abs(in_time(residual)) ** 2 @ envelope
 
@@ -92,7 +89,7 @@ def share_beyond_scatter(fit: LocalFit) -> Float[np.ndarray, " channel"]:
     Scatter that the fit does not yet allow for is taken as noise, and would so hide itself.
     """
     steps = damped_inverse(fit.gram, 1e-6) @ fit.pulls
-    free = fit.residual - (steps.swapaxes(1, 2) @ fit.basis)[:, 0]
+    free = fit.residual - fit.combined(steps.swapaxes(1, 2))
     white = np.vecdot(free, free).real / np.maximum((fit.window.weights > 0).sum(1), 1)
     return np.minimum(np.maximum(_DEPLETION * _resonance_levels(fit, free), white) + 1e-12, 1)
 

@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float, Int
 
 ByGroup = Complex[np.ndarray, "group pole"]
 
-_RIDGE = 1e-11  # of the diagonal: a shape's scale is free, so every matrix is singular
+RIDGE = 1e-11  # of the diagonal: a shape's scale is free, so every matrix is singular
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class Pattern:
         return values
 
 
-def damped_inverse(matrices: np.ndarray, damping: float = _RIDGE) -> np.ndarray:
+def damped_inverse(matrices: np.ndarray, damping: float = RIDGE) -> np.ndarray:
     """Marquardt's: `damping` is a share of the diagonal. Unknowns without any effect stay."""
     diagonal = np.diagonal(matrices, axis1=-2, axis2=-1).real
     scale = np.where(diagonal > 0, 1 / np.sqrt(np.abs(diagonal) + 1e-300), 0.0)
@@ -97,17 +97,17 @@ def damped_inverse(matrices: np.ndarray, damping: float = _RIDGE) -> np.ndarray:
 
 
 class NormalEquations:
-    """The sum of the channels' `matrices`, with the `prior` precisions on its diagonal."""
+    """The sum of the `blocks`, with the `prior` precisions on its diagonal."""
 
     def __init__(
         self,
         pattern: Pattern,
-        matrices: Complex[np.ndarray, "channel slot*pole slot*pole"],
+        blocks: Complex[np.ndarray, "block unknown unknown"],
         prior: Float[np.ndarray, "group pole"],
-        damping: float = _RIDGE,
+        damping: float = RIDGE,
     ) -> None:
         self.pattern, self.poles = pattern, prior.shape[1]
-        blocks, first = pattern.by_block(matrices), pattern.most_private * self.poles
+        first = pattern.most_private * self.poles
         of_private, of_shared = pattern.split(prior)
         private = blocks[:, :first, :first] + of_private[:, None] * np.eye(first)
         shared = blocks[:, first:, first:].sum(0) + np.diag(of_shared)

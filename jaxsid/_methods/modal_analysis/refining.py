@@ -14,9 +14,12 @@ from jaxsid._methods.modal_analysis.noise import (
 from jaxsid._methods.modal_analysis.window import LocalFit
 
 MOST_SCATTER = 0.015  # of a frequency; roving sensors move the modes of a light blade by up to 1%
-_SCATTER_GAIN = 5.0  # in log likelihood; chance gives that once in a thousand tests
+_SCATTER_GAIN = 3.0  # in log likelihood; chance gives that in under 1% of tests
 _LONGEST_STEP = 1.5  # half-widths, beyond which a resonance is far from linear in its root
-_TRIES = 4
+_MOST_STEPS, _TRIES = 4, 3
+_WORTH_RETRYING = 10  # times the gain at which a descent ends
+_STEADY_SCATTER = 0.4  # the share within which a new estimate of the scatter is not worth a refit
+_STEADY_LOSS = 3  # for each part: a descent that gains less has not changed the noise
 
 
 def _limited(steps: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -44,15 +47,16 @@ def descended(fit: LocalFit, steps: int, enough: float) -> LocalFit:
     damping = 0.0
     for _ in range(steps if fit.count else 0):
         step = fit.undamped.solve(fit.descent)
-        if not np.vdot(step, fit.descent).real > enough:
+        promised = np.vdot(step, fit.descent).real
+        if not promised > enough:
             break
-        for _ in range(_TRIES):
+        for _ in range(_TRIES if promised > _WORTH_RETRYING * enough else 1):
             if damping:
                 step = fit.equations(damping).solve(fit.descent)
             trial = LocalFit(fit.window, _moved(fit, step))
             if trial.loss < fit.loss:
                 break
-            damping = max(10 * damping, 1e-2)
+            damping = max(20 * damping, 3e-2)
         else:
             break
         gain, fit = fit.loss - trial.loss, trial
@@ -84,47 +88,52 @@ def _corrections(fit: LocalFit) -> Float[np.ndarray, " setup"]:
     return shares * (1 + input_noise_variances(fit, peak, setups) / own)
 
 
-def likeliest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
-    """Of each pole between setups, or zero if noise explains it.
-
-    It rests on how far each setup's root would lie from the others' if it were free.
-    """
+def _own_offsets(fit: LocalFit) -> tuple[np.ndarray, np.ndarray]:
+    """By setup and pole, the offset that its own data give, and the precision of that."""
     setups = fit.unknowns.offsets
-    if fit.spectra.setups < 2 or not fit.count:
-        return np.zeros(fit.count)
-    prior, posterior = fit.prior(fit.poles.scatter)[setups], fit.undamped.variances[setups]
-    offsets = fit.poles.offsets + fit.undamped.solve(fit.descent)[setups]
+    prior, equations = fit.prior[setups], fit.equations(holds_roots=True)
+    posterior = equations.variances[setups]
     share = 1 - prior * posterior  # of an offset, that its own data decide
     is_known = (share > 1e-9) & (posterior > 0)
-    share = np.where(is_known, share, 1.0)
-    squares, variances = np.abs(offsets / share) ** 2, np.where(is_known, posterior / share, 1.0)
-    variances = variances * _corrections(fit)[:, None]
-    ladder = _widest_scatter(fit) * 0.75 ** np.arange(30)[:, None]
-    widened = variances + ladder[:, None] ** 2
-    gains = np.log(variances / widened) + squares / variances - squares / widened
-    gains = (gains * is_known).sum(1)
-    best = ladder[gains.argmax(0), np.arange(fit.count)]
-    return np.where(gains.max(0) > _SCATTER_GAIN, best, 0.0)
+    offsets = fit.poles.offsets + equations.solve(fit.descent)[setups]
+    share = np.where(is_known, share, np.inf)
+    precisions = np.where(is_known, share, 0.0) / (posterior * _corrections(fit)[:, None] + 1e-300)
+    return offsets / share, precisions
+
+
+def likeliest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
+    """Of each pole between setups, by restricted maximum likelihood; zero if noise explains it."""
+    if fit.spectra.setups < 2 or not fit.count:
+        return np.zeros(fit.count)
+    offsets, precisions = _own_offsets(fit)
+    ladder = _widest_scatter(fit) * np.append(0, 0.75 ** np.arange(30))[:, None]
+    widening = 1 + precisions * ladder[:, None] ** 2
+    weights = precisions / widening
+    total = weights.sum(1) + 1e-300
+    deviations = offsets - ((weights * offsets).sum(1) / total)[:, None]
+    losses = (np.log(widening) + weights * np.abs(deviations) ** 2).sum(1) + np.log(total)
+    best = ladder[losses.argmin(0), np.arange(fit.count)]
+    return np.where(losses[0] - losses.min(0) > _SCATTER_GAIN, best, 0.0)
 
 
 def with_scatter(poles: Fractions, scatter: np.ndarray) -> Fractions:
     return poles._replace(scatter=scatter, offsets=_limited(poles.offsets, 5 * scatter))
 
 
-def refined(fit: LocalFit, precision: float, holds_noise: bool = False) -> LocalFit:
-    """Descents, with the noise and the scatter estimated between them.
+def refined(fit: LocalFit, precision: float, rounds: int = 3, holds_noise: bool = False) -> LocalFit:
+    """Descents, with the noise and the scatter estimated before each.
 
     A descent ends once it gains less than `precision` for each part of the test.
     """
-    enough = precision * fit.unknowns.every.blocks
-    for _ in range(3 if fit.count else 0):
+    parts = fit.unknowns.every.blocks
+    for _ in range(rounds if fit.count else 0):
         if not holds_noise:
             fit = reweighted(fit)
         scatter = likeliest_scatter(fit)
-        is_steady = np.allclose(scatter, fit.poles.scatter, rtol=0.3, atol=0)
+        is_steady = np.allclose(scatter, fit.poles.scatter, rtol=_STEADY_SCATTER, atol=0)
         if not is_steady:
-            fit = LocalFit(fit.window, with_scatter(fit.poles, scatter))
-        start, fit = fit, descended(fit, 4, enough)
-        if is_steady and start.loss - fit.loss < 5 * max(enough, 1):
+            fit = fit.with_poles(with_scatter(fit.poles, scatter))
+        start, fit = fit, descended(fit, _MOST_STEPS, precision * parts)
+        if start.loss - fit.loss < (_STEADY_LOSS if is_steady else 1) * parts:
             break
     return fit

@@ -32,6 +32,8 @@ class Lines(NamedTuple):
     u: Complex[np.ndarray, "channel reference line"]
     y: Complex[np.ndarray, "channel line"]
     seen: Bool[np.ndarray, "channel line"]
+    sigma: Float[np.ndarray, "channel line"]
+    pooled: int = 1  # the measured lines that each stands for
 
 
 def _numbered(keys: Iterable[Hashable]) -> Int[np.ndarray, " key"]:
@@ -164,4 +166,4 @@ class Spectra:
             count = part.stop - part.start
             s[axis.channels, :count] = axis.s[part]
             u[axis.channels, :, :count] = self.u[self.experiment_of[axis.channels], :, part]
-        return Lines(band, slices, s, u, y, seen)
+        return Lines(band, slices, s, u, y, seen, self.cut(self.sigma, slices))

@@ -23,7 +23,7 @@ def _influence(fit: LocalFit) -> ByLine:
     unit = np.zeros((fit.unknowns.count, fit.count), complex)
     unit[fit.unknowns.root, 0] = 1
     column = fit.undamped.solve(unit)[fit.unknowns.every.groups].reshape(len(fit.basis), -1, 1)
-    return ((fit.mapping @ column).swapaxes(1, 2) @ fit.basis)[:, 0]
+    return fit.combined((fit.mapping @ column).swapaxes(1, 2))
 
 
 def _shifted_variance(fit: LocalFit, influence: ByLine) -> float:

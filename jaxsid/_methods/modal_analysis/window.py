@@ -10,8 +10,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._methods.modal_analysis.binning import Binning
 from jaxsid._methods.modal_analysis.fractions import Fractions, synthesized
 from jaxsid._methods.modal_analysis.normal_equations import (
+    RIDGE,
     NormalEquations,
     Pattern,
     adjoint,
@@ -79,12 +81,19 @@ class Window:
         poles: Fractions,
         free: Fractions,
         floor: np.ndarray,
+        pooled: int = 1,
     ) -> "Window":
-        """The `free` poles are among `poles`. Their mirror images are subtracted too."""
+        """The `free` poles are among `poles`. Their mirror images are subtracted too.
+
+        It is the residual that is `pooled`, so a bin's curvature biases no converged fit.
+        """
+        residual = lines.y - synthesized(poles, spectra, lines)
+        if pooled > lines.u.shape[1]:
+            bins = Binning(lines, pooled)
+            lines, residual, floor = bins.lines, bins.reduced(residual), bins.mean(floor)
         kernels = 1 / (lines.s[:, None] - free.channel_roots(spectra)[..., None])
         own = (free.residues(spectra) @ kernels * lines.u).sum(1)
-        target = lines.y - synthesized(poles, spectra, lines) + own
-        return Window(spectra, unknowns, lines, target, floor, floor)
+        return Window(spectra, unknowns, lines, residual + own, floor, floor)
 
     @cached_property
     def weights(self) -> Float[np.ndarray, "channel line"]:
@@ -120,6 +129,10 @@ class Window:
         """Whitened and projected."""
         return self.projected((self.target * self.weights)[:, None])[:, 0]
 
+    @cached_property
+    def data_and_background(self) -> Complex[np.ndarray, "channel term+1 line"]:
+        return np.concatenate([self.data[:, None], self.background], axis=1)
+
 
 class LocalFit:
     """Poles in a window. The values that are linear in each part are at their best."""
@@ -133,13 +146,23 @@ class LocalFit:
         np.multiply(window.causes[:, :, None], kernels[:, None], out=rows[:, 0])
         np.multiply(rows[:, 0], kernels[:, None], out=rows[:, 1])
         # Each resonance and its derivative by the root, for each reference.
-        self.basis = window.projected(rows.reshape(channels, 2 * references * self.count, lines))
+        self.basis = rows.reshape(channels, 2 * references * self.count, lines)
         conjugate = self.basis.conj()
-        self.gram = conjugate @ self.basis.swapaxes(1, 2)
-        self.moments = (conjugate @ window.data[..., None])[..., 0]
+        products = conjugate @ window.data_and_background.swapaxes(1, 2)
+        self.moments, absorbed = products[..., 0], products[..., 1:]
+        self.gram = conjugate @ self.basis.swapaxes(1, 2) - absorbed @ adjoint(absorbed)
         self.poles = poles
         if self.count and solves:
             self.solve_linear()
+
+    def with_poles(self, poles: Fractions) -> "LocalFit":
+        """In the same window. If no root has moved, the sums over its lines are used again."""
+        if not np.array_equal(poles.channel_roots(self.spectra), self.poles.channel_roots(self.spectra)):
+            return LocalFit(self.window, poles)
+        fit = object.__new__(LocalFit)
+        kept = ("window", "spectra", "unknowns", "count", "basis", "gram", "moments")
+        vars(fit).update({name: vars(self)[name] for name in kept}, poles=poles)
+        return fit
 
     def _linear_map(self, of_shapes: bool) -> Complex[np.ndarray, "channel residue unknown"]:
         """From a channel's shapes, or its participations, to its residues."""
@@ -157,17 +180,21 @@ class LocalFit:
         size, back = mapping.shape[1], adjoint(mapping)
         matrices = back @ self.gram[:, :size, :size] @ mapping
         right = pattern.by_group(back @ self.moments[:, :size, None])
-        found = NormalEquations(pattern, matrices, np.zeros(right.shape)).solve(right)
+        found = NormalEquations(pattern, pattern.by_block(matrices), np.zeros(right.shape)).solve(right)
         if of_shapes:
             self.poles = self.poles._replace(shapes=found[unknowns.shapes])
         else:
             self.poles = self.poles._replace(participations=found[unknowns.participations])
 
+    def combined(self, coefficients: Complex[np.ndarray, "channel 1 row"]) -> ByLine:
+        """A sum of the first rows of the basis, without what the background can take up."""
+        return self.window.projected(coefficients @ self.basis[:, : coefficients.shape[2]])[:, 0]
+
     @cached_property
     def residual(self) -> ByLine:
         """Data less model, whitened."""
         residues = self.poles.residues(self.spectra).reshape(len(self.basis), 1, -1)
-        return self.window.data - (residues @ self.basis[:, : residues.shape[2]])[:, 0]
+        return self.window.data - self.combined(residues)
 
     @cached_property
     def model(self) -> ByLine:
@@ -203,9 +230,10 @@ class LocalFit:
         diagonals = np.diagonal(self._curvatures, axis1=1, axis2=2).real
         return self.unknowns.every.by_group(diagonals)
 
-    def prior(self, scatter: np.ndarray) -> Float[np.ndarray, "group pole"]:
+    @cached_property
+    def prior(self) -> Float[np.ndarray, "group pole"]:
         """Precisions. Each pole's best known value on the short side is held, to set its scale."""
-        unknowns, information = self.unknowns, self._information
+        unknowns, information, scatter = self.unknowns, self._information, self.poles.scatter
         prior = np.zeros(information.shape)
         held = _HELD * information[unknowns.offsets] + 1e-100
         prior[unknowns.offsets] = np.where(scatter > 0, 1 / (scatter**2 + 1e-300), held)
@@ -217,9 +245,15 @@ class LocalFit:
         prior[best, each] = _HELD * information[best, each]
         return prior
 
-    def equations(self, damping: float = 1e-11) -> NormalEquations:
-        prior = self.prior(self.poles.scatter)
-        return NormalEquations(self.unknowns.every, self._curvatures, prior, damping)
+    @cached_property
+    def _blocks(self) -> Complex[np.ndarray, "block unknown unknown"]:
+        return self.unknowns.every.by_block(self._curvatures)
+
+    def equations(self, damping: float = RIDGE, holds_roots: bool = False) -> NormalEquations:
+        prior, root = self.prior.copy(), self.unknowns.root
+        if holds_roots:
+            prior[root] = _HELD**2 * self._information[root]
+        return NormalEquations(self.unknowns.every, self._blocks, prior, damping)
 
     @cached_property
     def undamped(self) -> NormalEquations:
@@ -235,5 +269,5 @@ class LocalFit:
         """The negative gradient of the loss."""
         found = self.unknowns.every.by_group(adjoint(self.mapping) @ self.pulls)
         offsets = self.unknowns.offsets
-        found[offsets] -= self.prior(self.poles.scatter)[offsets] * self.poles.offsets
+        found[offsets] -= self.prior[offsets] * self.poles.offsets
         return found
