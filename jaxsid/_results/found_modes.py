@@ -16,11 +16,11 @@ from jaxsid._data.responses import FrequencyResponse, checked_frequencies
 from jaxsid._data.writing_modes import write_modes
 from jaxsid._errors import InputError
 from jaxsid._internal import internal
+from jaxsid._methods.modal_analysis.driven.synthesis import Synthesis
 from jaxsid._methods.modal_analysis.findings import Findings
 from jaxsid._methods.modal_analysis.kinds import stated_kinds, stated_orders
 from jaxsid._methods.modal_analysis.poles import Pole, mac
 from jaxsid._methods.modal_analysis.scaling import modal_masses
-from jaxsid._methods.modal_analysis.synthesis import Synthesis
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._threads import quiet_blas

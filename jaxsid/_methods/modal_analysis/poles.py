@@ -12,7 +12,7 @@ from jaxsid._residuals.correlation import chi_square_limit
 from jaxsid._views import Diagnostic
 
 if TYPE_CHECKING:
-    from jaxsid._methods.modal_analysis.responses import Responses
+    from jaxsid._methods.modal_analysis.driven.responses import Responses
 
 Roots = Complex[
     np.ndarray, " pole"

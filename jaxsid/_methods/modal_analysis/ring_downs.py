@@ -5,11 +5,12 @@ from jaxtyping import Float
 
 from jaxsid._data.record import Record
 from jaxsid._methods.modal_analysis.blows import free_stretches
-from jaxsid._methods.modal_analysis.experiments import Experiment, of_record
-from jaxsid._methods.modal_analysis.growing import Search
-from jaxsid._methods.modal_analysis.misfits import Overall
-from jaxsid._methods.modal_analysis.request import Band, Request
-from jaxsid._methods.modal_analysis.spectra import Spectra
+from jaxsid._methods.modal_analysis.driven.experiments import Experiment, of_record
+from jaxsid._methods.modal_analysis.driven.growing import Search
+from jaxsid._methods.modal_analysis.driven.misfits import Overall
+from jaxsid._methods.modal_analysis.driven.spectra import Spectra
+from jaxsid._methods.modal_analysis.request import Band
+from jaxsid._progress import Progress
 
 _BLOCKS = 8  # of a record, whose powers are compared
 _RISE = 1.5  # by which beats may raise a ring-down's power again
@@ -74,7 +75,7 @@ def _is_explained(experiment: Experiment) -> bool:
     distance = np.abs(np.arange(len(experiment.f)) - np.argmax(power))
     if np.sum(power * (distance <= 2)) < 0.7 * np.sum(power * (distance <= 10)):
         return False
-    search = Search(Spectra([experiment]), Request((0.0, np.inf)))
+    search = Search(Spectra([experiment]), Progress())
     search.run(rounds=2)
     overall = Overall.of(search)
     data, left = (np.linalg.norm(each, axis=0) for each in (search.spectra.y, overall.residual))

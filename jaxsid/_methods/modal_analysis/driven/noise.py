@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._methods.modal_analysis.normal_equations import damped_inverse
-from jaxsid._methods.modal_analysis.window import ByLine, LocalFit
+from jaxsid._methods.modal_analysis.driven.normal_equations import damped_inverse
+from jaxsid._methods.modal_analysis.driven.window import ByLine, LocalFit
 
 QUIETEST = 1e-6  # of a channel's RMS: the noise that data without any are taken to have
 COLOURED = 2.5  # times white noise's level, which chance reaches in under 1% of windows

@@ -3,18 +3,21 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.evidence import term
-from jaxsid._methods.modal_analysis.fractions import Fractions
-from jaxsid._methods.modal_analysis.noise import (
+from jaxsid._methods.modal_analysis.driven.evidence import term
+from jaxsid._methods.modal_analysis.driven.fractions import Fractions
+from jaxsid._methods.modal_analysis.driven.noise import (
     input_noise_variances,
-    share_beyond_scatter,
     reweighted,
+    share_beyond_scatter,
     summed,
 )
-from jaxsid._methods.modal_analysis.window import LocalFit
+from jaxsid._methods.modal_analysis.driven.window import LocalFit
 
 MOST_SCATTER = 0.015  # of a frequency; roving sensors move the modes of a light blade by up to 1%
 _SCATTER_GAIN = 3.0  # in log likelihood; chance gives that in under 1% of tests
+_HARMLESS = 0.25  # half-widths of scatter, within which a pole cannot leave its peak
+_CLEAR_PEAK = 8  # errors, at which a setup shows a peak well enough to move by a half-width
+_MORE_THAN_USUAL = 3  # the factor by which a roving mass moves some modes more than most
 _LONGEST_STEP = 1.5  # half-widths, beyond which a resonance is far from linear in its root
 _MOST_STEPS, _TRIES = 4, 3
 _WORTH_RETRYING = 10  # times the gain at which a descent ends
@@ -67,17 +70,21 @@ def descended(fit: LocalFit, steps: int, enough: float) -> LocalFit:
 
 
 def _widest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
-    """Setups may differ by more than a peak's width only if each shows that peak clearly."""
-    references = fit.window.causes.shape[1]
+    """Wide offsets would let each setup's pole wander to another mode, or to its own ripple.
+
+    So they may exceed a share of the peak's width only if each setup shows that peak clearly, and
+    if the test's other modes scatter too.
+    """
+    roots, references = fit.poles.roots, fit.window.causes.shape[1]
     sizes = np.diagonal(fit.gram, axis1=1, axis2=2).real[:, : references * fit.count]
-    energies = np.abs(fit.poles.residues(fit.spectra)) ** 2 * sizes.reshape(
-        -1, references, fit.count
-    )
-    clarity = np.median(energies.sum(1)[fit.window.weights.any(1)], axis=0)
-    widths = np.maximum(np.abs(fit.poles.roots.real), fit.spectra.spacing(fit.poles.roots.imag) / 2)
-    return np.minimum(
-        widths * np.maximum(np.sqrt(clarity) / 8, 0.3), MOST_SCATTER * np.abs(fit.poles.roots)
-    )
+    sizes = sizes.reshape(-1, references, fit.count)
+    energies = (np.abs(fit.poles.residues(fit.spectra)) ** 2 * sizes).sum(1)
+    is_used = fit.window.weights.any(1)
+    clarity = np.sqrt(np.median(energies[is_used], axis=0)) if is_used.any() else 0.0
+    widths = np.maximum(np.abs(roots.real), fit.spectra.spacing(roots.imag) / 2)
+    usual = _MORE_THAN_USUAL * fit.window.usual_scatter * np.abs(roots)
+    widest = np.maximum(np.minimum(widths * clarity / _CLEAR_PEAK, usual), _HARMLESS * widths)
+    return np.minimum(widest, MOST_SCATTER * np.abs(roots))
 
 
 def _corrections(fit: LocalFit) -> Float[np.ndarray, " setup"]:
@@ -120,7 +127,9 @@ def with_scatter(poles: Fractions, scatter: np.ndarray) -> Fractions:
     return poles._replace(scatter=scatter, offsets=_limited(poles.offsets, 5 * scatter))
 
 
-def refined(fit: LocalFit, precision: float, rounds: int = 3, holds_noise: bool = False) -> LocalFit:
+def refined(
+    fit: LocalFit, precision: float, rounds: int = 3, holds_noise: bool = False
+) -> LocalFit:
     """Descents, with the noise and the scatter estimated before each.
 
     A descent ends once it gains less than `precision` for each part of the test.

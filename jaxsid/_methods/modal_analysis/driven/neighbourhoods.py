@@ -1,27 +1,29 @@
 """The poles found so far, and the window in which each is fitted with its neighbours."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsid._methods.modal_analysis.evidence import prominence
-from jaxsid._methods.modal_analysis.fractions import Fractions, overlap, synthesized
-from jaxsid._methods.modal_analysis.noise import reweighted
+from jaxsid._methods.modal_analysis.driven.evidence import prominence
+from jaxsid._methods.modal_analysis.driven.fractions import Fractions, overlap, synthesized
+from jaxsid._methods.modal_analysis.driven.noise import reweighted
+from jaxsid._methods.modal_analysis.driven.refining import MOST_SCATTER, refined
+from jaxsid._methods.modal_analysis.driven.spectra import Spectra
+from jaxsid._methods.modal_analysis.driven.window import ByLine, LocalFit, Unknowns, Window
 from jaxsid._methods.modal_analysis.poles import WIDEST
-from jaxsid._methods.modal_analysis.refining import MOST_SCATTER, refined
-from jaxsid._methods.modal_analysis.spectra import Spectra
-from jaxsid._methods.modal_analysis.window import ByLine, LocalFit, Unknowns, Window
 
 REACH = 20  # half-widths on each side of a pole: its window then holds 97% of its energy
 _FEWEST_LINES = 20  # on each side, for each reference: enough to estimate the noise
 _COUPLED = 0.05  # the overlap under which fitting two poles in turn costs little accuracy
-_NARROWER = 8
+_NARROWER = 8  # the ratio of widths from which the background parts two poles anyway
 ONE_PEAK = 0.4  # the overlap from which two equal resonances show hardly any dip between them
-_HAS_STAYED = 0.8  # the overlap of a pole with its earlier self
+HAS_STAYED = 0.75  # the overlap of a pole with its earlier self: it moved by about a half-width
 MOST_MOVES = 3  # of a window that follows its pole
 
+_CLEAR = 5  # the prominence from which a lone pole shows its own scatter
+_MINOR = 0.5  # the prominence under which a pole is held while its neighbours are fitted
 FAINT = 0.25  # the prominence under which a pole is never a mode
 _CONVINCING = 4  # support times squared prominence: the less a peak shows, the more it must repeat
 
@@ -51,7 +53,7 @@ class Entry:
     is_asked: bool = False
     bounds: tuple[float, float] | None = None  # of its frequency, if nothing was found there
     is_amid_noise: bool = False  # whether its last fit left nothing but noise
-    may_be_halved: bool = True
+    may_be_halved: bool = True  # once, until its surroundings change
     trials_left: int = 2  # of splitting its peak
 
     @property
@@ -101,21 +103,28 @@ class Neighbourhoods:
     def overlap(self, first: Entry, second: Entry) -> float:
         return overlap(*(self.width(one) + 1j * one.root.imag for one in (first, second)))
 
+    def blank(self, root: complex) -> Entry:
+        return Entry(Fractions.at([root], self.spectra))
+
+    def sharing_its_peak(self, entry: Entry) -> list[Entry]:
+        others = (one for one in self.entries if one is not entry)
+        return [one for one in others if self.overlap(entry, one) > ONE_PEAK]
+
     def neighbours(self, entry: Entry) -> list[Entry]:
         """The entry, and those whose peaks overlap its own or could be the same in other setups."""
-        found = [entry]
-        for other in self.entries:
-            if other.prominence < 0.5:
-                is_coupled = self.overlap(entry, other) > ONE_PEAK
-            else:
-                is_close = abs(entry.root - other.root) < MOST_SCATTER * abs(entry.root)
-                may_be_same = is_close and self.spectra.setups > 1 and entry.prominence > 0.5
-                is_coupled = may_be_same or self.overlap(entry, other) > _COUPLED
-            # A far narrower pole is as good as known to a broad one, and would only cost lines.
-            is_sharp = _NARROWER * self.width(other) < self.width(entry)
-            if other is not entry and is_coupled and not is_sharp:
-                found.append(other)
-        return found
+        return [
+            entry,
+            *(one for one in self.entries if one is not entry and self._acts_on(one, entry)),
+        ]
+
+    def _acts_on(self, other: Entry, entry: Entry) -> bool:
+        if _NARROWER * self.width(other) < self.width(entry):
+            return False
+        if other.prominence < _MINOR:
+            return self.overlap(entry, other) > ONE_PEAK
+        is_close = abs(entry.root - other.root) < MOST_SCATTER * abs(entry.root)
+        may_be_same = is_close and self.spectra.setups > 1 and entry.prominence > _MINOR
+        return may_be_same or self.overlap(entry, other) > _COUPLED
 
     def _band(self, group: Sequence[Entry], reach: float) -> tuple[float, float]:
         f, fewest, ends = self.spectra.f, _FEWEST_LINES * self.spectra.u.shape[1], []
@@ -128,14 +137,25 @@ class Neighbourhoods:
             ends += [f[first], f[min(first + 2 * fewest, len(f) - 1)]]
         return min(ends), max(ends)
 
-    def window(self, group: Sequence[Entry], reach: float = REACH, resolution: float = SEARCHING.resolution) -> Window:
+    def window(
+        self, group: Sequence[Entry], reach: float = REACH, resolution: float = SEARCHING.resolution
+    ) -> Window:
         lines = self.spectra.lines(*self._band(group, reach))
         every = self.poles(list(dict.fromkeys([*self.entries, *group])))
         floor = self.spectra.cut(self.floor, lines.slices)
         widths = [abs(one.root.real) / self.spectra.spacing(one.root.imag) for one in group]
         shortest = min(part.stop - part.start for part in lines.slices if part.stop > part.start)
         pooled = int(min(min(widths) / resolution, shortest / (2 * _FEWEST_LINES)))
-        return Window.of(self.spectra, self.unknowns, lines, every, self.poles(group), floor, pooled)
+        window = Window.of(self.spectra, self.unknowns, lines, every, self.poles(group), floor, pooled)
+        if len(group) == 1 and group[0].prominence > _CLEAR:
+            return window
+        return replace(window, usual_scatter=self._usual_scatter(group))
+
+    def _usual_scatter(self, group: Sequence[Entry]) -> float:
+        """What moves one mode between setups moves the others too."""
+        clear = [one for one in self.entries if one.is_judged and one.prominence > _CLEAR]
+        shares = [one.pole.scatter[0] / abs(one.root) for one in clear if one not in group]
+        return float(np.median(shares)) if len(shares) > 1 else np.inf
 
     def keep(self, group: Sequence[Entry], fit: LocalFit) -> None:
         for i, entry in enumerate(group):
@@ -160,6 +180,6 @@ class Neighbourhoods:
                 fit = reweighted(start)
             self.keep(group, fit)
             is_lost = self.is_astray(entry.root) or entry.prominence < FAINT
-            if overlap(before, entry.root) > _HAS_STAYED or is_lost:
+            if overlap(before, entry.root) > HAS_STAYED or is_lost:
                 break
         return group, fit

@@ -4,31 +4,38 @@ Each channel's match is judged against its own matches nearby, and counts only u
 candidate needs many channels to agree, or few to be sure.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.fractions import overlap
-from jaxsid._methods.modal_analysis.noise import QUIETEST
-from jaxsid._methods.modal_analysis.normal_equations import adjoint, damped_inverse
-from jaxsid._methods.modal_analysis.spectra import Lines, Spectra
+from jaxsid._methods.modal_analysis.driven.evidence import WELL_SHOWN
+from jaxsid._methods.modal_analysis.driven.fractions import overlap
+from jaxsid._methods.modal_analysis.driven.noise import QUIETEST
+from jaxsid._methods.modal_analysis.driven.normal_equations import adjoint, damped_inverse
+from jaxsid._methods.modal_analysis.driven.spectra import Lines, Spectra
 
 _BLOCK = 16  # lines for each reference, from which one noise level is estimated
+_EVEN = 1.6  # the factor within which levels differ by chance, and so are taken as one
 _WIDTH = 0.8  # bins: the half-width of the filter
 _PEAK = 1 / (_WIDTH + 1j * np.arange(-5, 6))
 _SMOOTHING = 13  # bins, over which the background is averaged
-_NEARBY = 8  # bins in each of the nine stretches whose median match is the usual one
+_NEARBY = 8  # bins in each of the nine stretches whose third least match is the usual one
 _CAP = 4.0  # matches beyond this multiple of the usual one count by their logarithm
-_NULL_MEAN, _NULL_SPREAD = (0.6, 1.5), 0.55  # of that score, in white noise
+_NULL_MEAN, _NULL_SPREAD = (0.6, 1.5), 0.55  # of that score: in white noise, and at most
 _STANDS_OUT = 5.0  # deviations. It lets some noise through, for the fit to reject
-NEGLIGIBLE = 0.08  # of the response there: the least that a resonance must add
+_ABOVE_NOISE = 30  # times its variance, which noise reaches once in 1e13 matches
+_SAME = 0.35  # the overlap from which two candidates are one
+# Shares of the response's amplitude:
+NEGLIGIBLE = 0.08  # the least that a resonance must add; the ripple of good measured tests is less
+_LARGE = 0.1  # in half of the channels, at which it is tried even if it does not stand out
+_DOMINANT = 0.5  # at which one channel is enough
 
 
 class Candidate(NamedTuple):
     root: complex
-    energy: float  # in a typical channel, over that of the noise
+    energy: float  # that it explains, on average over the channels
 
 
 def noise_floor(spectra: Spectra, lines: Lines, residual: np.ndarray) -> np.ndarray:
@@ -52,7 +59,7 @@ def noise_floor(spectra: Spectra, lines: Lines, residual: np.ndarray) -> np.ndar
     levels[np.isnan(levels).all(1)] = 1.0
     usual = np.nanmedian(levels, axis=1, keepdims=True)
     levels = median_filter(np.where(np.isnan(levels), usual, levels), (1, 7), mode="mirror")
-    levels = np.where((levels > usual / 1.6) & (levels < 1.6 * usual), usual, levels)
+    levels = np.where((levels > usual / _EVEN) & (levels < _EVEN * usual), usual, levels)
     variance = levels[:, np.minimum(np.arange(count) // size, blocks - 1)]
     return np.maximum(np.where(spectra.sigma > 0, spectra.sigma**2, variance), QUIETEST**2)
 
@@ -147,50 +154,66 @@ def _usual(matches: Float[np.ndarray, "channel bin"], bins: Bins) -> np.ndarray:
     return usual.repeat(_NEARBY, axis=1)[:, :count]
 
 
-def _peaks(bins: Bins, signs: tuple[int, ...]) -> Iterator[Candidate]:
+def _standing(scores: Float[np.ndarray, " bin"], channels: np.ndarray) -> Float[np.ndarray, " bin"]:
+    """In deviations of mean scores, which spread more where channels share their noise."""
+    quartile, median = np.quantile(scores, [0.25, 0.5])
+    spread = (median - quartile) / 0.6745  # as in a normal distribution
+    spread = np.clip(spread, _NULL_SPREAD / np.sqrt(channels), _NULL_SPREAD)
+    return (scores - np.clip(median, *_NULL_MEAN)) / spread
+
+
+def _peaks(bins: Bins, signs: tuple[int, ...], least_share: float) -> Iterator[Candidate]:
+    """Those that stand out and matter; and large ones, which in a crowd may not stand out."""
     widths, is_live = _WIDTH * np.gradient(bins.f), bins.counts > 0
-    live = np.maximum(is_live.sum(0), 1)
+    channels = np.maximum(is_live.sum(0), 1)
+    power = _filtered(bins.power, np.ones(3)) + 1e-300
     for sign, matches in zip(signs, _matches(bins, signs), strict=True):
-        usual = _usual(matches, bins)
-        scores = (_CAP * np.log1p(matches / (_CAP * usual)) * is_live).sum(0) / live
-        quartile, median = np.quantile(scores, [0.25, 0.5])
-        spread = np.clip((median - quartile) / 0.6745, _NULL_SPREAD / np.sqrt(live), _NULL_SPREAD)
-        standing = (scores - np.clip(median, *_NULL_MEAN)) / spread
-        energies = (matches * is_live).sum(0) / live
+        ratios = matches / _usual(matches, bins)
+        scores = (_CAP * np.log1p(ratios / _CAP) * is_live).sum(0) / channels
+        stands_out, shares = _standing(scores, channels) > _STANDS_OUT, np.sqrt(matches / power)
+        is_sure = matches * bins.counts > _ABOVE_NOISE * bins.noise
+        is_large = (2 * (is_sure & (shares > _LARGE)).sum(0) >= channels) & (sign < 0)
         padded = np.pad(scores, 1)
-        every_share = matches / (_filtered(bins.power, np.ones(3)) + 1e-300)
-        is_sure = matches * bins.counts > 30 * bins.noise
-        is_large = 2 * (is_sure & (every_share > 0.1**2)).sum(0) >= live
-        for at in np.flatnonzero((scores >= padded[:-2]) & (scores > padded[2:])):
-            is_clear = standing[at] > _STANDS_OUT
-            if not is_clear and not (sign < 0 and is_large[at]):
-                continue
-            shares = (every_share[:, at] * (matches[:, at] > _CAP * usual[:, at]))[is_live[:, at]]
-            matters = np.quantile(shares, 0.85, method="higher") > (NEGLIGIBLE / 4) ** 2
-            if not is_clear or matters or shares.max() > 0.25:
-                yield Candidate(sign * widths[at] + 1j * bins.f[at], float(energies[at]))
+        is_peak = (scores >= padded[:-2]) & (scores > padded[2:])
+        for at in np.flatnonzero(is_peak & (stands_out | is_large)):
+            clear = (shares[:, at] * (ratios[:, at] > _CAP))[is_live[:, at]]
+            matters = np.quantile(clear, WELL_SHOWN, method="higher") > least_share
+            if is_large[at] or matters or clear.max() > _DOMINANT:
+                energy = matches[is_live[:, at], at].mean()
+                yield Candidate(sign * widths[at] + 1j * bins.f[at], float(energy))
 
 
 def _is_side_lobe(weak: Candidate, strong: Candidate) -> bool:
-    roots = np.array(weak.root), np.array(strong.root)
-    shared = float(overlap(*roots))
-    reach = _SMOOTHING * max(abs(root.real) for root in roots)
+    """Whether the strong resonance could cause the weak match, with a tenfold margin.
+
+    The filters are blind to what is smooth at their scale: to far tails, and to broader peaks.
+    """
+    shared = overlap(weak.root, strong.root)
+    reach = _SMOOTHING * max(abs(weak.root.real), abs(strong.root.real))
     fading = min(reach / (abs(weak.root.imag - strong.root.imag) + 1e-300), 1) ** 2
     blindness = min(abs(weak.root.real / strong.root.real), 1) ** 2
-    return shared > 0.3 or weak.energy < 10 * shared * fading * blindness * strong.energy
+    return shared > _SAME or weak.energy < 10 * shared * fading * blindness * strong.energy
 
 
 def candidates(
-    spectra: Spectra, lines: Lines, residual: np.ndarray, variance: np.ndarray, tried: np.ndarray
+    spectra: Spectra,
+    lines: Lines,
+    residual: np.ndarray,
+    variance: np.ndarray,
+    tried: Sequence[complex],
+    least_share: float,
 ) -> list[complex]:
-    """Roots, strongest first, but for those that are like one that was `tried`."""
+    """Roots, strongest first, but for those that are like one that was `tried`.
+
+    The first scan also looks for growing resonances, which a wrong sign of phase gives.
+    """
     bins, found = Bins.of(spectra, lines, residual, variance), []
-    while len(bins.f) >= 8:
-        found += _peaks(bins, (-1,) if len(tried) else (-1, 1))
+    while len(bins.f) >= _NEARBY:
+        found += _peaks(bins, (-1,) if tried else (-1, 1), least_share)
         bins = bins.halved()
     kept: list[Candidate] = []
     for one in sorted(found, key=lambda one: -one.energy):
-        is_new = not (overlap(np.array(one.root), tried) > 0.4).any()
+        is_new = not (overlap(one.root, np.array(tried, complex)) > _SAME).any()
         if is_new and not any(_is_side_lobe(one, other) for other in kept):
             kept.append(one)
     return [one.root for one in kept]

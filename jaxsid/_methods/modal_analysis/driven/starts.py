@@ -1,17 +1,61 @@
 """Starting values for a window's fit: with a new pole, without one, or with a setup's moved."""
 
+import dataclasses
+
 import numpy as np
 
-from jaxsid._methods.modal_analysis.fractions import Fractions
-from jaxsid._methods.modal_analysis.neighbourhoods import Entry, Neighbourhoods
-from jaxsid._methods.modal_analysis.noise import summed
-from jaxsid._methods.modal_analysis.refining import MOST_SCATTER
-from jaxsid._methods.modal_analysis.window import LocalFit, Window
+from jaxsid._methods.modal_analysis.driven.fractions import Fractions, overlap
+from jaxsid._methods.modal_analysis.driven.neighbourhoods import (
+    HAS_STAYED,
+    MOST_MOVES,
+    REACH,
+    Entry,
+    Neighbourhoods,
+)
+from jaxsid._methods.modal_analysis.driven.noise import summed
+from jaxsid._methods.modal_analysis.driven.refining import MOST_SCATTER, descended, with_scatter
+from jaxsid._methods.modal_analysis.driven.scanning import NEGLIGIBLE
+from jaxsid._methods.modal_analysis.driven.window import LocalFit, Window
 
-_SURE_PEAK = 100  # times the noise's variance
+_SURE_PEAK = 100  # times the noise's variance, which no line of noise reaches
+_ROUGHLY = 0.01  # of the misfit: a first descent ends once a step gains less
 
 
-def with_new_pole(window: Window, pole: Fractions, hosts: Fractions) -> LocalFit:
+def start_blank(found: Neighbourhoods, entry: Entry) -> LocalFit:
+    """Fit a new pole to what the others leave, in a window that follows it.
+
+    Its root stays if it was asked for, or lies in another's peak.
+    """
+    hosts = found.sharing_its_peak(entry)
+    for move in range(MOST_MOVES):
+        window, before = found.window([entry], REACH / 2), entry.root
+        # The floor is too high at a peak that is not yet fitted.
+        level = np.broadcast_to(window.floor.mean(1, keepdims=True), window.floor.shape)
+        window = dataclasses.replace(window, variance=level)
+        if move:
+            fit = LocalFit(window, entry.pole)
+        else:
+            fit = _with_new_pole(window, entry.pole, found.poles(hosts))
+        if not hosts and not entry.is_asked:
+            fit = descended(fit, 3, _ROUGHLY * fit.loss)
+        found.keep([entry], fit)
+        is_lost = found.is_astray(entry.root) or entry.prominence < NEGLIGIBLE / 2
+        if overlap(before, entry.root) > HAS_STAYED or is_lost or found.sharing_its_peak(entry):
+            break
+    return fit
+
+
+def halves(pole: Fractions) -> tuple[Fractions, Fractions]:
+    """Two narrower poles side by side, which add up to about this one."""
+    root, common = pole.roots[0], with_scatter(pole, np.zeros(1))
+    lower, upper = (
+        common._replace(roots=np.array([root - root.real * (0.5 + side)]), shapes=pole.shapes / 2)
+        for side in (-0.5j, 0.5j)
+    )
+    return lower, upper
+
+
+def _with_new_pole(window: Window, pole: Fractions, hosts: Fractions) -> LocalFit:
     """It gets the shape and participations that best match the window.
 
     Within the peak of `hosts`, it starts across their shapes or participations if there are
@@ -62,7 +106,10 @@ def without_first(fit: LocalFit) -> LocalFit:
 
 
 def with_strays_moved(found: Neighbourhoods, entry: Entry) -> Fractions | None:
-    """If some setups have their peak elsewhere nearby, the pole with their roots moved there."""
+    """If some setups have their peak elsewhere nearby, the pole with their roots moved there.
+
+    A descent cannot reach a narrow peak that lies many widths from the others.
+    """
     spectra, pole, f = found.spectra, entry.pole, entry.root.imag
     lines = spectra.lines(f * (1 - MOST_SCATTER), f * (1 + MOST_SCATTER))
     if spectra.setups < 2 or not lines.seen.any():

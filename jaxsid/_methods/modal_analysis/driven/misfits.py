@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._errors import listed
-from jaxsid._methods.modal_analysis.evidence import peak_misfit
-from jaxsid._methods.modal_analysis.neighbourhoods import Neighbourhoods
-from jaxsid._methods.modal_analysis.noise import summed
+from jaxsid._methods.modal_analysis.driven.evidence import peak_misfit
+from jaxsid._methods.modal_analysis.driven.neighbourhoods import Neighbourhoods
+from jaxsid._methods.modal_analysis.driven.noise import summed
+from jaxsid._methods.modal_analysis.driven.spectra import Spectra
+from jaxsid._methods.modal_analysis.driven.window import ByLine, LocalFit, Window
 from jaxsid._methods.modal_analysis.poles import WIDEST, Curve
-from jaxsid._methods.modal_analysis.spectra import Spectra
-from jaxsid._methods.modal_analysis.window import ByLine, LocalFit, Window
 from jaxsid._views import Diagnostic
 
 _TERMS = 6  # of the background over the whole band: enough for a lag of one cycle

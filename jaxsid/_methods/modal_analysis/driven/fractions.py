@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._methods.modal_analysis.driven.spectra import Axis, Lines, Spectra
 from jaxsid._methods.modal_analysis.poles import Roots
-from jaxsid._methods.modal_analysis.spectra import Axis, Lines, Spectra
 
 Residues = Complex[np.ndarray, "channel reference pole"]
 
@@ -82,7 +82,7 @@ def synthesized(
             poles.roots, residues[own], spectra.is_transient[own], axis, part
         )
     low, high = lines.band
-    is_near = np.abs(poles.roots.imag - (low + high) / 2) < high - low
+    is_near = np.abs(poles.roots.imag - (low + high) / 2) < 0.75 * (high - low)
     roots = poles.channel_roots(spectra)
     for r in np.flatnonzero(is_near & poles.offsets.any(0)):
         moved = 1 / ((lines.s - roots[:, r, None]) * (lines.s - poles.roots[r]))

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._data.modal_forms import ComplexForm, RealForm
+from jaxsid._methods.modal_analysis.driven.responses import Responses
 from jaxsid._methods.modal_analysis.poles import WIDEST, Roots
-from jaxsid._methods.modal_analysis.responses import Responses
 from jaxsid._residuals.lines import as_real
 
 Columns = Complex[np.ndarray, "bin term"]

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsid._methods.modal_analysis.growing import Search
-from jaxsid._methods.modal_analysis.neighbourhoods import Entry
+from jaxsid._methods.modal_analysis.driven.growing import Search
+from jaxsid._methods.modal_analysis.driven.neighbourhoods import Entry
+from jaxsid._methods.modal_analysis.driven.refining import with_scatter
+from jaxsid._methods.modal_analysis.driven.starts import start_blank
 from jaxsid._methods.modal_analysis.poles import WIDEST
-from jaxsid._methods.modal_analysis.refining import with_scatter
 
 _LEEWAY = 0.02  # of a frequency, or two lines: how well it is read from a plot
 _DAMPING_RATIOS = 0.1 / 3.0 ** np.arange(6)  # that are tried for a mode which the search passed by
@@ -65,7 +66,7 @@ def _add(search: Search, f: float) -> None:
     for width in np.unique(np.maximum(_DAMPING_RATIOS * f, spacing / 2)):
         entry = search.blank(-width + 1j * f)
         entry.is_asked, entry.bounds = True, (f - _leeway(search, f), f + _leeway(search, f))
-        fit = search.start(entry)
+        fit = start_blank(search, entry)
         if not search.is_astray(entry.root):
             trials.append(((np.abs(fit.window.data) ** 2).sum() - fit.misfits.sum(), entry))
     entry = max(trials, key=lambda trial: trial[0])[1] if trials else entry

@@ -5,20 +5,25 @@ import dataclasses
 import numpy as np
 from jaxtyping import Complex
 
-from jaxsid._methods.modal_analysis.asking import fit_asked, fit_unmerged
-from jaxsid._methods.modal_analysis.evidence import at_peak, term
-from jaxsid._methods.modal_analysis.growing import Search
-from jaxsid._methods.modal_analysis.misfits import Overall, PeakReport, misfit_diagnostics
-from jaxsid._methods.modal_analysis.neighbourhoods import FINAL, FINAL_WITH_MISFIT, GLANCE, Entry
-from jaxsid._methods.modal_analysis.noise import reweighted
+from jaxsid._methods.modal_analysis.driven.asking import fit_asked, fit_unmerged
+from jaxsid._methods.modal_analysis.driven.evidence import at_peak, term
+from jaxsid._methods.modal_analysis.driven.growing import Search
+from jaxsid._methods.modal_analysis.driven.misfits import Overall, PeakReport, misfit_diagnostics
+from jaxsid._methods.modal_analysis.driven.neighbourhoods import (
+    FINAL,
+    FINAL_WITH_MISFIT,
+    FAINT,
+    Entry,
+)
+from jaxsid._methods.modal_analysis.driven.noise import reweighted
+from jaxsid._methods.modal_analysis.driven.refining import refined
+from jaxsid._methods.modal_analysis.driven.responses import Responses
+from jaxsid._methods.modal_analysis.driven.spectra import Spectra
+from jaxsid._methods.modal_analysis.driven.uncertainty import root_errors, shape_sigma
+from jaxsid._methods.modal_analysis.driven.window import TERMS, LocalFit
 from jaxsid._methods.modal_analysis.poles import Analysis, Pole, chance_gain, frequency_and_damping
-from jaxsid._methods.modal_analysis.refining import refined
 from jaxsid._methods.modal_analysis.repeated import is_one_root
 from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
-from jaxsid._methods.modal_analysis.responses import Responses
-from jaxsid._methods.modal_analysis.spectra import Spectra
-from jaxsid._methods.modal_analysis.uncertainty import root_errors, shape_sigma
-from jaxsid._methods.modal_analysis.window import TERMS, LocalFit
 
 _WIDE_REACH = 60  # half-widths, at which the background costs under 8% of an error
 _CLEAN = 0.01  # of a peak: the misfit under which its last digits are worth refining
@@ -27,7 +32,7 @@ _STEADY = 0.02  # by how much a tone's amplitude may fall over a record
 
 
 def analyse_driven(spectra: Spectra, kind: str, request: Request) -> Analysis:
-    search, diagnostics = Search(spectra, request), []
+    search, diagnostics = Search(spectra, request.progress), []
     try:
         search.run()
         if request.near is not None:
@@ -60,14 +65,16 @@ def analyse_driven(spectra: Spectra, kind: str, request: Request) -> Analysis:
 
 def _polished(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
     """Each pole's last fit. Where only noise is left, a wider window gives smaller errors."""
-    entries = sorted(search.entries, key=lambda one: -one.strength)
-    if any(one.is_amid_noise and not one.is_faint for one in entries):
-        for entry in entries:  # so that no pole's last fit meets a rough neighbour
-            if not entry.is_faint and not entry.is_amid_noise:
-                search.refit(entry, effort=GLANCE)
-    described = {}
+    modes = sorted((one for one in search.entries if not one.is_faint), key=lambda one: -one.strength)
+    if any(one.is_amid_noise for one in modes):  # the others' misfit may be only rough neighbours
+        for entry in [one for one in modes if not one.is_amid_noise]:
+            search.refit(entry, effort=FINAL_WITH_MISFIT)
+        for entry in search.entries:
+            entry.is_judged = not (entry.is_faint and entry.prominence > FAINT)
+        search.settle()
+    entries, described = sorted(search.entries, key=lambda one: -one.strength), {}
     for i, entry in enumerate(entries, 1):
-        search.request.progress.show(f"refining pole {i} of {len(entries)}")
+        search.progress.show(f"refining pole {i} of {len(entries)}")
         described[entry] = _described(entry, _last_fit(search, entry))
     return described
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxsid._methods.modal_analysis.experiments import Experiment, Reference
+from jaxsid._methods.modal_analysis.driven.experiments import Experiment, Reference
 
 
 class Axis(NamedTuple):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.neighbourhoods import Entry, Neighbourhoods
-from jaxsid._methods.modal_analysis.normal_equations import damped_inverse
+from jaxsid._methods.modal_analysis.driven.neighbourhoods import Entry, Neighbourhoods
+from jaxsid._methods.modal_analysis.driven.normal_equations import damped_inverse
 from jaxsid._methods.modal_analysis.poles import Roots
 
 _BINS_PER_WIDTH = 3  # or per distance to the nearest pole

@@ -10,15 +10,15 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.binning import Binning
-from jaxsid._methods.modal_analysis.fractions import Fractions, synthesized
-from jaxsid._methods.modal_analysis.normal_equations import (
+from jaxsid._methods.modal_analysis.driven.binning import Binning
+from jaxsid._methods.modal_analysis.driven.fractions import Fractions, synthesized
+from jaxsid._methods.modal_analysis.driven.normal_equations import (
     RIDGE,
     NormalEquations,
     Pattern,
     adjoint,
 )
-from jaxsid._methods.modal_analysis.spectra import Lines, Spectra
+from jaxsid._methods.modal_analysis.driven.spectra import Lines, Spectra
 
 ByLine = Complex[np.ndarray, "channel line"]
 
@@ -72,6 +72,7 @@ class Window:
     variance: Float[np.ndarray, "channel line"]
     colour: Float[np.ndarray, " channel"] | float = 1.0  # the factor in `variance` for misfit
     terms: int = TERMS
+    usual_scatter: float = np.inf  # as a share of a frequency: that of the test's other modes
 
     @staticmethod
     def of(
@@ -157,7 +158,9 @@ class LocalFit:
 
     def with_poles(self, poles: Fractions) -> "LocalFit":
         """In the same window. If no root has moved, the sums over its lines are used again."""
-        if not np.array_equal(poles.channel_roots(self.spectra), self.poles.channel_roots(self.spectra)):
+        if not np.array_equal(
+            poles.channel_roots(self.spectra), self.poles.channel_roots(self.spectra)
+        ):
             return LocalFit(self.window, poles)
         fit = object.__new__(LocalFit)
         kept = ("window", "spectra", "unknowns", "count", "basis", "gram", "moments")
@@ -180,7 +183,9 @@ class LocalFit:
         size, back = mapping.shape[1], adjoint(mapping)
         matrices = back @ self.gram[:, :size, :size] @ mapping
         right = pattern.by_group(back @ self.moments[:, :size, None])
-        found = NormalEquations(pattern, pattern.by_block(matrices), np.zeros(right.shape)).solve(right)
+        found = NormalEquations(pattern, pattern.by_block(matrices), np.zeros(right.shape)).solve(
+            right
+        )
         if of_shapes:
             self.poles = self.poles._replace(shapes=found[unknowns.shapes])
         else:

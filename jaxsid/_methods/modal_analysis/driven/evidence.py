@@ -7,13 +7,14 @@ pattern. So it allows for noise that lines or channels share, and for the misfit
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.noise import in_time, summed
+from jaxsid._methods.modal_analysis.driven.noise import in_time, summed
+from jaxsid._methods.modal_analysis.driven.window import ByLine, LocalFit
 from jaxsid._methods.modal_analysis.poles import chance_gain
-from jaxsid._methods.modal_analysis.window import ByLine, LocalFit
 
 _PEAK = 3  # half-widths on each side, that hold four fifths of a peak's energy
+_FEWEST_DOF = 8  # of a level. With fewer, no gain could ever be enough
 _MOSTLY = 3.0  # what a pole explains over what is left, in half of the parts: it then needs no more
-_MOST_CHANNELS = 0.85  # the quantile of the channels, in which a pole's prominence is read
+WELL_SHOWN = 0.85  # the quantile of the channels, in which a pole's prominence is read
 
 
 def response_phases(fit: LocalFit) -> ByLine:
@@ -33,7 +34,9 @@ def _chance_levels(
     levels = np.maximum((np.abs(summed(products, groups)) ** 2).sum(1) / power_sum, 1)
     samples = 1 / ((power / power_sum[:, None]) ** 2).sum(1)
     # Satterthwaite's rule: only the excess over white noise is uncertain.
-    dof = np.maximum(samples, 8) * np.where(is_coloured, 1, (levels / (levels - 1 + 1e-9)) ** 2)
+    dof = np.maximum(samples, _FEWEST_DOF) * np.where(
+        is_coloured, 1, (levels / (levels - 1 + 1e-9)) ** 2
+    )
     return levels, dof
 
 
@@ -55,8 +58,7 @@ def support(larger: LocalFit, smaller: LocalFit) -> float:
     """Of the pole that only the `larger` fit has. Both are in one window."""
     spectra, parts = larger.spectra, larger.unknowns.part_of
     gains, difference = smaller.misfits - larger.misfits, smaller.residual - larger.residual
-    colour = np.broadcast_to(larger.window.colour, gains.shape)
-    is_coloured = np.bincount(parts, colour > 1) > 0
+    is_coloured = np.bincount(parts, larger.window.colour > np.ones(len(parts))) > 0
     is_used = larger.window.weights.any(1)
     values = len(set(spectra.output_of[is_used])) + len(np.unique(spectra.references_of[is_used]))
     values = max(values + _free_offsets(larger) - _free_offsets(smaller), 2)
@@ -75,9 +77,15 @@ def support(larger: LocalFit, smaller: LocalFit) -> float:
             together / chance_gain(2, len(spectra.f)),
         )
     # Misfit that a part's channels share can leave even a plain peak short of that.
-    is_live = np.bincount(parts, is_used) > 0
-    explained = summed(gains, parts)[is_live] / (summed(larger.misfits, parts)[is_live] + 1e-300)
-    return max(found, min(float(np.median(explained)) / _MOSTLY, 1.0))
+    return max(found, min(explained(larger, smaller) / _MOSTLY, 1.0))
+
+
+def explained(larger: LocalFit, smaller: LocalFit) -> float:
+    """What the further pole explains over what is still left, in the median part."""
+    parts = larger.unknowns.part_of
+    is_live = np.bincount(parts, larger.window.weights.any(1)) > 0
+    left, before = (np.bincount(parts, fit.misfits)[is_live] for fit in (larger, smaller))
+    return float(np.median(before / (left + 1e-300) - 1)) if is_live.any() else 0.0
 
 
 def term(fit: LocalFit, pole: int) -> ByLine:
@@ -94,7 +102,9 @@ def at_peak(fit: LocalFit, pole: int) -> np.ndarray:
     distances = np.abs(fit.window.lines.s.imag - centres[:, None])
     reach = max(abs(root.real), fit.spectra.spacing(root.imag))
     rows = fit.window.causes.shape[1]
-    spacings = np.abs(fit.window.lines.s.imag[:, rows, None] - fit.window.lines.s.imag[:, :1]) / rows
+    spacings = (
+        np.abs(fit.window.lines.s.imag[:, rows, None] - fit.window.lines.s.imag[:, :1]) / rows
+    )
     return (distances <= np.maximum(reach, spacings)) & (fit.window.weights > 0)
 
 
@@ -109,7 +119,7 @@ def prominence(fit: LocalFit, pole: int) -> float:
     noise = np.sqrt(fit.window.floor * fit.window.lines.pooled) * fit.window.weights
     peak, beside, noise = ((np.abs(each) ** 2 * near).sum(1) for each in (own, rest, noise))
     shares = np.sqrt(peak / (beside + noise + 1e-300))[near.any(1)]
-    return float(np.quantile(shares, _MOST_CHANNELS, method="higher"))
+    return float(np.quantile(shares, WELL_SHOWN, method="higher"))
 
 
 def peak_misfit(fit: LocalFit) -> float:

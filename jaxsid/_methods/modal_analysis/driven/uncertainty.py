@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.evidence import response_phases
-from jaxsid._methods.modal_analysis.noise import in_time, input_noise_variances
-from jaxsid._methods.modal_analysis.window import ByLine, LocalFit
+from jaxsid._methods.modal_analysis.driven.evidence import response_phases
+from jaxsid._methods.modal_analysis.driven.noise import in_time, input_noise_variances
+from jaxsid._methods.modal_analysis.driven.window import ByLine, LocalFit
 
 _GROUPS = 8  # of setups that follow one another, which may have been measured together
 _ABSORBED = 2.0  # of the residual's values in a pole's decay time, that the fit has taken up
