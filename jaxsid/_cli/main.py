@@ -274,6 +274,14 @@ def modes(
     ] = None,
     band: Annotated[str, typer.Option(metavar="LOW:HIGH", help="In Hz.", show_default=False)] = ":",
     count: Annotated[int | None, typer.Option(help="Keep this many modes.")] = None,
+    near: Annotated[
+        list[float] | None,
+        typer.Option(metavar="HZ", help="Fit one mode here, and only these. Repeat it for each."),
+    ] = None,
+    exponential_window: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="The time constant of the analyser's window."),
+    ] = None,
     frf: Annotated[
         bool, typer.Option("--frf", help="Take frequency responses from a file that has both.")
     ] = False,
@@ -306,7 +314,8 @@ def modes(
 
     inputs, outputs = settings.channels(input, "--input"), settings.channels(output, "--output")
     request = settings.request(inputs, outputs, (), context.params)
-    modes.run(files, request, frf, settings.ends(band, "--band"), count, export, report, json)
+    ends = settings.ends(band, "--band")
+    modes.run(files, request, frf, ends, count, near, exponential_window, export, report, json)
 
 
 @app.command()

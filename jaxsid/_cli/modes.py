@@ -13,12 +13,24 @@ from jaxsid._data.requests import FileRequest, requested_tests
 from jaxsid._data.writing_modes import checked_suffix
 
 
+def _with_window(data: object, time_constant: float) -> sid.FrequencyResponse:
+    if not isinstance(data, sid.FrequencyResponse):
+        raise sid.InputError(
+            "--exponential-window is for frequency responses, but this is a record. Give --frf if "
+            "the file has both, or leave the option out."
+        )
+    fields = {**data.saved_fields(), "exponential_window": time_constant}
+    return sid.FrequencyResponse.from_saved(fields)
+
+
 def run(
     files: Sequence[Path],
     request: FileRequest,
     responses: bool,
     band: Ends,
     count: int | None,
+    near: Sequence[float] | None,
+    window: float | None,
     export: Path | None,
     report: Path | None,
     as_json: bool,
@@ -26,7 +38,10 @@ def run(
     if export is not None:
         checked_suffix(export)
     data = [item for file in files for item in requested_tests(file, request, responses)]
-    modes = sid.find_modes(data, band=(band[0] or 0.0, band[1] or np.inf), count=count)
+    if window is not None:
+        data = [_with_window(item, window) for item in data]
+    ends = band[0] or 0.0, band[1] or np.inf
+    modes = sid.find_modes(data, band=ends, count=count, near=near or None)
     if as_json:
         names = (
             "frequencies",
@@ -35,6 +50,7 @@ def run(
             "damping_sigma",
             "shapes",
             "shape_sigma",
+            "modal_mass",
         )
         diagnostics = list(map(dataclasses.asdict, modes.diagnostics))
         print_json({name: getattr(modes, name) for name in names} | {"diagnostics": diagnostics})

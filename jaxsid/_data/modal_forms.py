@@ -59,6 +59,6 @@ class ComplexForm(NamedTuple):
         return np.nansum(self.weights * np.abs(values) ** 2, axis=(0, 2)) + 1e-300
 
     def shortfall(self, values: Response) -> float:
-        """The RMS over outputs of the share by which a response on `lines` differs from this one."""
+        """The share by which a response on `lines` differs from this one: the outputs' RMS."""
         own = self.response(self.lines)
         return float(np.sqrt(np.mean(self.power(values - own) / self.power(own))))

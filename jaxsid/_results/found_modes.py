@@ -77,13 +77,9 @@ class FoundModes(Summarized, Modes):
     @cached_property
     def _synthesis(self) -> Synthesis | None:
         responses = self._findings.analyses[0].responses
+        roots = np.array([pole.root for pole in self._findings.modes])
         with quiet_blas:
-            return None if responses is None else Synthesis(responses, self._roots)
-
-    @property
-    def _roots(self) -> np.ndarray:
-        damping = np.asarray(self.damping)
-        return self.frequencies * (-damping + 1j * np.sqrt(1 - damping**2))
+            return None if responses is None else Synthesis(responses, roots)
 
     def real_form(self, orders: Mapping[str, int]) -> RealForm | None:
         known = stated_orders(self._findings.data) | dict(orders)
@@ -95,7 +91,7 @@ class FoundModes(Summarized, Modes):
             return None if self._synthesis is None else self._synthesis.complex_form
 
     @cached_property
-    def modal_mass(self) -> Float[np.ndarray, " mode"] | None:  # type: ignore[override]
+    def modal_mass(self) -> Float[np.ndarray, " mode"] | None:
         """Of each shape as it is given, or None where no driving point sets the scale.
 
         A driving point is an input with the name of an output. A mode that has a node there gets

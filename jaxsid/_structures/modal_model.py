@@ -1,6 +1,7 @@
 """A structure in modal coordinates, from a set of modes."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -60,12 +61,13 @@ def modal_model(
     if real is None or whole is None:
         f, damping, shapes = _as_given(modes, more)
         return _real_model(f, damping, shapes, more, sensors, dict.fromkeys(shapes, 0))
-    shortfall = whole.shortfall(_with_rank_one(real).response(whole.lines))
+    needs_scale = any(isinstance(part, Link | Mass) for part in more)
+    scaled = _scaled(real, more, needs_scale)
+    shortfall = whole.shortfall(real._replace(constants=scaled.constants).response(whole.lines))
     if shortfall > _REPRODUCED and not more and sensors is None:
         model, params = complex_modal_model(whole, real.orders, real.inputs)
         return _lagged(model, params, dict(zip(real.orders, whole.lags, strict=True)))
-    needs_scale = any(isinstance(part, Link | Mass) for part in more)
-    shapes, forces = _scaled(real, more, needs_scale)
+    _check_signs(real, scaled, len(modes))
     if real.is_unsure and needs_scale:
         warn(
             f"The outputs are taken as {MOTIONS[max(real.orders.values())]}s, but the data hardly "
@@ -73,12 +75,12 @@ def modal_model(
         )
     if shortfall > _REPRODUCED:
         warn(
-            f"With `more` or `sensors` the modes must be real, and the model's response then "
+            "With `more` or `sensors` the modes must be real, and the model's response then "
             f"differs from the fit's by {shortfall:.0%} RMS. Use it as a start for `fit`, check "
             "the kinds of `sensors`, or give neither and get the whole fit."
         )
     model, params = _real_model(
-        real.frequencies, real.damping, shapes, [*forces, *more], sensors, real.orders
+        real.frequencies, real.damping, scaled.shapes, [*scaled.forces, *more], sensors, real.orders
     )
     return _lagged(model, params, dict(zip(real.orders, real.lags, strict=True)))
 
@@ -111,11 +113,6 @@ def _lagged(
     return model.delayed({name: f"lag.{name}" for name in late}), params | starts
 
 
-def _with_rank_one(form: RealForm) -> RealForm:
-    """A structure's mode has one shape, whichever input drives it."""
-    return form._replace(constants=np.array([np.outer(*_rank_one(c)) for c in form.constants]))
-
-
 def _as_given(modes: Modes, more: Sequence[Element]) -> tuple[np.ndarray, np.ndarray, Shapes]:
     """With shapes of unit modal mass, as far as that is known."""
     f, shapes = np.asarray(modes.frequencies), {k: np.asarray(v) for k, v in modes.shapes.items()}
@@ -138,10 +135,14 @@ def _as_given(modes: Modes, more: Sequence[Element]) -> tuple[np.ndarray, np.nda
     return f, np.where(np.isnan(damping), _USUAL_DAMPING, damping.clip(0)), shapes
 
 
-def _scaled(
-    measured: RealForm, more: Sequence[Element], needs_scale: bool
-) -> tuple[Shapes, list[Element]]:
-    """Shapes of unit modal mass, at the outputs and at each input whose point is not given."""
+class _Scaled(NamedTuple):
+    shapes: Shapes  # of unit modal mass, at the outputs and at each input whose point is not given
+    forces: list[Element]  # of those inputs
+    constants: Float[np.ndarray, "mode output input"]  # that these give
+    driving: dict[tuple[int, int], float]  # by output and input at one point, the force's gain
+
+
+def _scaled(measured: RealForm, more: Sequence[Element], needs_scale: bool) -> _Scaled:
     outputs, inputs = list(measured.orders), measured.inputs
     places = {name: name for name in inputs if name in outputs}
     gains = dict.fromkeys(inputs, 1.0)
@@ -151,9 +152,8 @@ def _scaled(
         gains[str(force.source)] = force.gain if isinstance(force.gain, float) else 1.0
     constants = measured.constants / np.array(list(gains.values()))
     driving = [(outputs.index(o), inputs.index(i)) for i, o in places.items() if o in outputs]
-    if driving:
-        _check_signs(measured, constants, driving)
-    else:
+    stated = {(o, i): gains[inputs[i]] for o, i in driving}
+    if not driving:
         driving = [_likeliest_driving_point(constants)]
         if needs_scale:
             output, force_name = outputs[driving[0][0]], inputs[driving[0][1]]
@@ -171,7 +171,9 @@ def _scaled(
     for name, shape in zip(inputs, at_inputs.T, strict=True):
         shapes.setdefault(places.get(name, name), shape)
     sources = {force.source for force in given}
-    return shapes, [Force(name, name) for name in inputs if name not in sources]
+    forces: list[Element] = [Force(name, name) for name in inputs if name not in sources]
+    pushes = np.array([gains[name] * shapes[places.get(name, name)] for name in inputs]).T
+    return _Scaled(shapes, forces, at_outputs[:, :, None] * pushes[:, None], stated)
 
 
 def _rank_one(matrix: Float[np.ndarray, "output input"]) -> tuple[np.ndarray, np.ndarray]:
@@ -193,11 +195,10 @@ def _likeliest_driving_point(constants: Float[np.ndarray, "mode output input"]) 
     return int(output), int(force)
 
 
-def _check_signs(
-    measured: RealForm, constants: np.ndarray, driving: Sequence[tuple[int, int]]
-) -> None:
-    for o, i in driving:
-        own = np.nan_to_num(constants[:, o, i])
+def _check_signs(measured: RealForm, scaled: _Scaled, modes: int) -> None:
+    """Of the first `modes`. Any others only stand for what lies outside the band."""
+    for (o, i), gain in scaled.driving.items():
+        own = np.nan_to_num(measured.constants[:modes, o, i]) / gain
         if -own.clip(max=0).sum() > 0.1 * np.abs(own).sum():
             output, force = list(measured.orders)[o], measured.inputs[i]
             raise InputError(

@@ -32,6 +32,11 @@ class Findings(NamedTuple):
         return min(one.band[0] for one in self.analyses), max(one.band[1] for one in self.analyses)
 
 
+def _is_joined(data: Sequence[object]) -> bool:
+    """Whether the shapes are put together from tests with different sensors."""
+    return len({frozenset(getattr(item, "outputs", ())) for item in data}) > 1
+
+
 def findings(data: Sequence[object], request: Request) -> Findings:
     analyses, count = analyse(data, request), request.count
     sizes = {n: s for one in analyses for n, s in zip(one.points, one.scales, strict=True)}
@@ -47,6 +52,6 @@ def findings(data: Sequence[object], request: Request) -> Findings:
     diagnostics = (
         *overloads(data),
         *(one for analysis in analyses for one in analysis.diagnostics),
-        *remarks(found, scales, count),
+        *remarks(found, scales, count, _is_joined(data)),
     )
     return Findings(data, analyses, points, scales, *found, diagnostics)

@@ -50,11 +50,16 @@ def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
         [{*one.outputs, *(key.input for key in one.causes if key.input)} for one in experiments]
     )
     kind = " and ".join(dict.fromkeys(kinds))
-    driven = [analyse_driven(Spectra(experiments), kind, request)] if experiments else []
-    analyses = driven
+    analyses = [analyse_driven(Spectra(experiments), kind, request)] if experiments else []
     for record, title in ambient:
-        if not any(INTERRUPTED in one.diagnostics for one in analyses):
+        if any(INTERRUPTED in one.diagnostics for one in analyses):
+            break
+        try:
             analyses.append(analyse_ambient(record, request, title))
+        except KeyboardInterrupt:
+            if not analyses:
+                raise
+            analyses[-1].diagnostics.append(INTERRUPTED)
     return [analyses[i] for i in _linked([set(one.points) for one in analyses])]
 
 

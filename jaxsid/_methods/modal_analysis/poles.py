@@ -20,6 +20,7 @@ Roots = Complex[
 
 MOST_POLES = 64
 WIDEST = 0.3  # the damping ratio above which a pole is part of the background
+UNKNOWN_SHAPE = 0.3  # of a shape's length, that its error may be: its MAC is then 0.9
 _CHANCE = 1e-4  # that noise passes for a pole, on one line
 
 
@@ -35,6 +36,12 @@ class Pole:
     is_faint: bool  # whether its peak hardly shows above everything else there
     is_tone: bool
     is_asked: bool = False  # whether it is the one at a frequency of `near`
+
+    @property
+    def root(self) -> complex:
+        """In Hz. Damping that came out negative counts as none."""
+        damping = max(self.damping, 0.0)
+        return self.frequency * complex(-damping, np.sqrt(1 - damping**2))
 
     @property
     def half_width(self) -> float:
@@ -89,26 +96,11 @@ def frequency_and_damping(
     return size, float(errors[0]), -root.real / size, float(errors[1])
 
 
-def shape_error(
-    shape: Complex[np.ndarray, " point"], covariance: Complex[np.ndarray, "point point"]
-) -> float:
-    """A shape's scale and phase are arbitrary, so its error along itself does not count."""
-    length = np.linalg.norm(shape) + 1e-300
-    along = np.vdot(shape / length, covariance @ shape / length).real
-    across = max(np.trace(covariance).real - along, 0.0)
-    return float(np.sqrt(across / (2 * max(len(shape) - 1, 1))) / length)
-
-
 def mac(a: Complex[np.ndarray, " point"], b: Complex[np.ndarray, " point"]) -> float:
     """The modal assurance criterion, over the points that both have."""
     both = ~np.isnan(a) & ~np.isnan(b)
     a, b = a[both], b[both]
     return float(abs(np.vdot(a, b)) ** 2 / (np.vdot(a, a).real * np.vdot(b, b).real + 1e-300))
-
-
-def places_for(count: int) -> int:
-    """Poles are padded to a few lengths, so that a new order seldom compiles."""
-    return next(places for places in (8, 12, 16, 24, 32, 48, MOST_POLES) if places >= count)
 
 
 def too_many(poles: int) -> Iterator[Diagnostic]:

@@ -47,8 +47,9 @@ def driving_residues(
     names = [name for name in responses.outputs if name in responses.inputs]
     rows = [responses.outputs.index(name) for name in names]
     columns = [responses.inputs.index(name) for name in names]
-    frequencies = np.abs(responses.roots)
-    own = list({np.abs(frequencies - pole.frequency).argmin() for pole in poles})
+    own = responses.places(np.array([pole.root for pole in poles]))
+    if (own < 0).any():
+        return [], np.zeros((0, 0), complex)
     return names, responses.residues[own].sum(0)[np.ix_(rows, columns)]
 
 

@@ -26,6 +26,8 @@ def modal_masses(
     for run in runs(modes):
         first = modes[run[0]]
         names, residues = driving_residues(analysis, [modes[i] for i in run])
+        if len(names) < len(run):
+            continue
         derivatives = (2j * np.pi * first.frequency) ** np.array([orders[name] for name in names])
         damped = first.frequency * np.sqrt(1 - first.damping**2)
         constants = 8j * np.pi**2 * damped * residues / derivatives[:, None]
@@ -33,6 +35,6 @@ def modal_masses(
         known = ~np.isnan(constants)
         products = (values[:, None] * values)[known]
         least = np.linalg.svd(values, compute_uv=False)[-1]
-        if len(names) >= len(run) and known.any() and least > _CLEAR * first.shape_sigma:
+        if known.any() and least > _CLEAR * first.shape_sigma:
             masses[run] = 1 / np.abs(np.linalg.lstsq(products + 0j, constants[known])[0])
     return masses

@@ -5,22 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsid._methods.modal_analysis.poles import WIDEST, Analysis, Pole
+from jaxsid._methods.modal_analysis.poles import UNKNOWN_SHAPE, WIDEST, Analysis, Pole
 from jaxsid._methods.modal_analysis.request import Request
 from jaxsid._views import Diagnostic
 
 _CLEAR = 3  # errors
 _VAGUE = 0.05  # the relative error of a frequency, from which its pole is no peak
 _COMPLEX = 0.3  # of a shape's length, that its imaginary part may be
-_UNKNOWN_SHAPE = 0.3  # of a shape's length, that its error may be: its MAC is then 0.9
 TONE, FAINT, GROWING, SPARE = "tone", "faint", "grows", "beyond count"
 NOT_ASKED = "not asked for"
 _REMARKS = {
-    FAINT: "barely stands out from the response around it. It may be a mode that these forces and "
-    "sensors hardly reach, or come from distortion or from the colour of the forces. `near` "
-    "or `count` takes it in",
+    FAINT: "barely stands out from the response around it, or shows in too little of the test. "
+    "It may be a mode that these forces and sensors hardly reach, or come from distortion or from "
+    "the colour of the forces. `near` or `count` takes it in",
     GROWING: "has negative damping. Either it is no mode, or the phase has the wrong sign: a "
     "receptance must fall to -90 degrees at resonance, and if it rises, conjugate the values",
+}
+_VAGUE_SHAPE = {
+    True: "The reference that joins the tests may be on a node of that mode. Keep a sensor in "
+    "place where the mode moves, under one name in all tests.",
+    False: "The mode is weak or overlaps another. Add a reference elsewhere, or average more.",
 }
 
 
@@ -38,7 +42,7 @@ def _doubt(pole: Pole) -> str:
 
 
 def sort_poles(analysis: Analysis, request: Request) -> Sorted:
-    """Poles that only describe the background, or lie outside the band, are not even listed."""
+    """Poles that only describe the background, or lie outside the band, are not listed."""
     (low, high), count = analysis.band, request.count
     inside = (pole for pole in analysis.poles if low <= pole.frequency <= high)
     poles = [pole for pole in inside if pole.support >= 1 and abs(pole.damping) < WIDEST]
@@ -64,12 +68,14 @@ def _at(poles: list[Pole], digits: int = 5) -> str:
     return ", ".join(f"{pole.frequency:.{digits}g}" for pole in poles) + " Hz"
 
 
-def remarks(found: Sorted, scales: np.ndarray, count: int | None) -> Iterator[Diagnostic]:
+def remarks(
+    found: Sorted, scales: np.ndarray, count: int | None, is_joined: bool
+) -> Iterator[Diagnostic]:
     """`scales` is the size of the response at each point."""
     if tones := [pole for pole, doubt in found.set_aside if doubt == TONE]:
         message = (
-            f"The peak at {_at(tones, 4)} is steady, like a machine's tone or mains hum, and is left "
-            "out. If it is a mode, its decay is too slow for this test: measure for longer."
+            f"The peak at {_at(tones, 4)} is steady, like a machine's tone or mains hum, and is "
+            "left out. If it is a mode, its decay is too slow for this test: measure longer."
         )
         yield Diagnostic("tone", (), message, "note")
     for reason, remark in _REMARKS.items():
@@ -94,12 +100,8 @@ def remarks(found: Sorted, scales: np.ndarray, count: int | None) -> Iterator[Di
             "known. Measure for longer."
         )
         yield Diagnostic("too_few_data", (), message, "note")
-    if vague := [pole for pole in found.modes if _shape_noise(pole) > _UNKNOWN_SHAPE]:
-        message = (
-            f"At {_at(vague)} the shape is hardly known. If tests were joined, the sensor that "
-            "they share may be on a node of that mode: keep one in place where the mode moves. "
-            "Otherwise measure for longer."
-        )
+    if vague := [pole for pole in found.modes if _shape_noise(pole) > UNKNOWN_SHAPE]:
+        message = f"At {_at(vague)} the shape is hardly known. {_VAGUE_SHAPE[is_joined]}"
         yield Diagnostic("too_few_data", (), message)
     if turning := [pole for pole in found.modes if _is_complex(pole, scales)]:
         message = (

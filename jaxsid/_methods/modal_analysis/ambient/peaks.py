@@ -120,7 +120,7 @@ class Peaks:
         return max(np.mean(state_power * force_power) / independent, 1)
 
     def _shape_error(self, i: int, of_principal: np.ndarray) -> float:
-        """As `poles.shape_error`, from the covariance of the shape's principal components."""
+        """Of each value at unit length, from the covariance of its principal components."""
         shapes, direct, left, variances = self.channels
         shape, direct = shapes[:, i] * self.zoom.scales, direct * self.zoom.scales[:, None]
         length = np.linalg.norm(shape) + 1e-300

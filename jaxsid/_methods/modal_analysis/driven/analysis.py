@@ -10,9 +10,9 @@ from jaxsid._methods.modal_analysis.driven.evidence import at_peak, term
 from jaxsid._methods.modal_analysis.driven.growing import Search
 from jaxsid._methods.modal_analysis.driven.misfits import Overall, PeakReport, misfit_diagnostics
 from jaxsid._methods.modal_analysis.driven.neighbourhoods import (
+    FAINT,
     FINAL,
     FINAL_WITH_MISFIT,
-    FAINT,
     Entry,
 )
 from jaxsid._methods.modal_analysis.driven.noise import reweighted
@@ -21,7 +21,13 @@ from jaxsid._methods.modal_analysis.driven.responses import Responses
 from jaxsid._methods.modal_analysis.driven.spectra import Spectra
 from jaxsid._methods.modal_analysis.driven.uncertainty import root_errors, shape_sigma
 from jaxsid._methods.modal_analysis.driven.window import TERMS, LocalFit
-from jaxsid._methods.modal_analysis.poles import Analysis, Pole, chance_gain, frequency_and_damping
+from jaxsid._methods.modal_analysis.poles import (
+    UNKNOWN_SHAPE,
+    Analysis,
+    Pole,
+    chance_gain,
+    frequency_and_damping,
+)
 from jaxsid._methods.modal_analysis.repeated import is_one_root
 from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
 
@@ -65,7 +71,9 @@ def analyse_driven(spectra: Spectra, kind: str, request: Request) -> Analysis:
 
 def _polished(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
     """Each pole's last fit. Where only noise is left, a wider window gives smaller errors."""
-    modes = sorted((one for one in search.entries if not one.is_faint), key=lambda one: -one.strength)
+    modes = sorted(
+        (one for one in search.entries if not one.is_faint), key=lambda one: -one.strength
+    )
     if any(one.is_amid_noise for one in modes):  # the others' misfit may be only rough neighbours
         for entry in [one for one in modes if not one.is_amid_noise]:
             search.refit(entry, effort=FINAL_WITH_MISFIT)
@@ -127,11 +135,15 @@ def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], 
         points, first = spectra.output_of, unknowns.shapes.start
     known = np.unique(points[at_peak(fit, 0).any(1)])
     shape = np.full(len(values), complex(np.nan))
-    shapes = (values * scales[:, None])[known]
-    shape[known], roots = shapes[:, 0], fit.poles.roots
+    shape[known], roots = (values[:, 0] * scales)[known], fit.poles.roots
     is_repeated = is_one_root(np.abs(roots - roots[0]), error, abs(roots[0].real))
     is_repeated[0] = True
-    return shape, shape_sigma(fit, first + known, shapes[:, is_repeated], scales[known])
+    groups, span = first + known, values[known][:, is_repeated]
+    # In the data's units, a setup whose scale is far too large would hide that error in itself.
+    balanced = np.sqrt(fit.information[groups, 0])
+    sigmas = [shape_sigma(fit, groups, span, each) for each in (scales[known], balanced)]
+    is_lost = sigmas[1] * np.sqrt(len(known)) > UNKNOWN_SHAPE
+    return shape, max(sigmas) if is_lost else sigmas[0]
 
 
 def _described(entry: Entry, fit: LocalFit) -> tuple[Pole, PeakReport]:
@@ -157,7 +169,7 @@ def _described(entry: Entry, fit: LocalFit) -> tuple[Pole, PeakReport]:
 
 
 def _is_driven(fit: LocalFit) -> bool:
-    """Whether lasting forces, and not a blow or a transient, make over a tenth of the first pole."""
+    """Whether lasting forces, not a blow or a transient, make over a tenth of the first pole."""
     own, spectra = term(fit, 0), fit.spectra
     roots = fit.poles.channel_roots(spectra)[:, :1]
     free = fit.window.weights / (fit.window.lines.s - roots)

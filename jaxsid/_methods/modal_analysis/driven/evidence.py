@@ -61,7 +61,7 @@ def support(larger: LocalFit, smaller: LocalFit) -> float:
     is_coloured = np.bincount(parts, larger.window.colour > np.ones(len(parts))) > 0
     is_used = larger.window.weights.any(1)
     values = len(set(spectra.output_of[is_used])) + len(np.unique(spectra.references_of[is_used]))
-    values = max(values + _free_offsets(larger) - _free_offsets(smaller), 2)
+    values = max(round(values + _free_offsets(larger) - _free_offsets(smaller)), 2)
     found, whole = np.inf, np.zeros(len(parts), int)
     for turn in (1.0, response_phases(larger).conj()):
         pattern = in_time(difference * turn)
@@ -70,10 +70,12 @@ def support(larger: LocalFit, smaller: LocalFit) -> float:
         by_parts = _score(
             summed(gains, parts), *_chance_levels(pattern, products, parts, is_coloured)
         )
-        together = _score(gains.sum(), *_chance_levels(pattern, products, whole, is_coloured.any()))
+        together = _score(
+            gains.sum(), *_chance_levels(pattern, products, whole, is_coloured.any(keepdims=True))
+        )
         found = min(
             found,
-            by_parts / chance_gain(round(values), len(spectra.f)),
+            by_parts / chance_gain(values, len(spectra.f)),
             together / chance_gain(2, len(spectra.f)),
         )
     # Misfit that a part's channels share can leave even a plain peak short of that.
@@ -91,8 +93,7 @@ def explained(larger: LocalFit, smaller: LocalFit) -> float:
 def term(fit: LocalFit, pole: int) -> ByLine:
     """What one pole adds to the whitened model."""
     residues = fit.poles.residues(fit.spectra)[:, None, :, pole]
-    roots = fit.poles.channel_roots(fit.spectra)[:, pole, None]
-    return (residues @ fit.window.causes)[:, 0] / (fit.window.lines.s - roots)
+    return (residues @ fit.basis[:, pole : residues.shape[2] * fit.count : fit.count])[:, 0]
 
 
 def at_peak(fit: LocalFit, pole: int) -> np.ndarray:
@@ -128,9 +129,12 @@ def peak_misfit(fit: LocalFit) -> float:
     centres = fit.poles.channel_roots(fit.spectra)[:, :1].imag
     reach = max(_PEAK * abs(root.real), 2 * fit.spectra.spacing(root.imag))
     near = (np.abs(window.lines.s.imag - centres) <= reach) & (window.weights > 0)
-    # Products of neighbouring lines leave out noise that is independent between them.
     residual = fit.residual * np.sqrt(window.variance) * near
-    left = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(1) - (window.floor * near).sum(1)
+    if window.lines.pooled > 1 and np.median(window.colour) > 1:
+        left = np.vecdot(residual, residual).real
+    else:  # products of neighbouring lines leave out noise that grows with the response
+        left = np.vecdot(residual[:, 1:], residual[:, :-1]).real
+    left -= (np.minimum(window.floor, np.median(window.floor, 1, keepdims=True)) * near).sum(1)
     own = (np.abs(term(fit, 0)) ** 2 * window.variance * near).sum(1)
     left, own = (summed(each, fit.unknowns.part_of) for each in (left, own))
     strong = own >= np.median(own)

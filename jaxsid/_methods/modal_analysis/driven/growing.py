@@ -65,9 +65,7 @@ class Search(Judge):
         self.by_round.append(self.poles().roots)
         self.settle()
         for entry in list(filter(self._may_be_two, self.entries)):
-            lower, upper = halves(entry.pole)
-            entry.may_be_halved = False
-            self.try_split(Entry(upper, prominence=1.0), {entry: lower})
+            self._try_as_two(entry)
         for root in within:
             self._try_within(root)
         self._unmask(older)
@@ -98,6 +96,18 @@ class Search(Judge):
         self.entries.append(entry)
         return None
 
+    def _has_spare_reference(self, poles: int) -> bool:
+        return poles < min(len(self.spectra.outputs), len(self.spectra.inputs))
+
+    def _try_as_two(self, entry: Entry) -> None:
+        """At one frequency, if a spare reference can show that; and else side by side."""
+        entry.may_be_halved, count = False, len(self.entries)
+        if self._has_spare_reference(1 + len(self.sharing_its_peak(entry))):
+            self._try_within(entry.root)
+        if len(self.entries) == count:
+            lower, upper = halves(entry.pole)
+            self.try_split(Entry(upper, prominence=1.0), {entry: lower})
+
     def _try_within(self, root: complex) -> None:
         self.show_progress()
         self.tried.append(root)
@@ -105,26 +115,28 @@ class Search(Judge):
         hosts = self.sharing_its_peak(entry)
         if not hosts or not all(one.trials_left > 0 for one in hosts):
             return
-        if all(one.is_faint for one in hosts):  # they were fitted only roughly
+        if all(
+            one.is_faint and one.prominence < 1 for one in hosts
+        ):  # they were fitted only roughly
             for one in hosts:
                 one.is_judged, one.trials_left = False, one.trials_left - 1
             return
         start_blank(self, entry)
         # Without a spare reference to show it, most of a second mode is still in the host.
-        has_spare = len(hosts) < min(len(self.spectra.outputs), len(self.spectra.inputs))
+        has_spare = self._has_spare_reference(len(hosts))
         if entry.prominence < (2 * NEGLIGIBLE if has_spare else NEGLIGIBLE / 3):
             return
         starts = {one: one.pole for one in hosts}
         for one in hosts:
-            if one.pole.scatter[0] < self.width(one):  # its offsets may stand for the new pole
+            if one.pole.scatter[0] < _LIKE_A_PAIR[1] * self.width(one):  # it may be a false scatter
                 starts[one] = with_scatter(one.pole, np.zeros(1))
         self.try_split(entry, starts)
 
     def _may_be_two(self, entry: Entry) -> bool:
-        """Two modes under one pole need leave no resonance, but only a misfit or a false scatter."""
+        """Two modes under one pole may leave only a misfit, or a false scatter."""
         width = abs(entry.root.real)
         if (
-            entry.is_faint
+            entry.prominence < 1
             or not entry.may_be_halved
             or width < self.spectra.spacing(entry.root.imag)
         ):

@@ -18,7 +18,8 @@ from jaxsid._views import Diagnostic
 _TERMS = 6  # of the background over the whole band: enough for a lag of one cycle
 _POOR = 0.2  # of the channels' RMS, that their residual may be beyond the noise
 _MISSHAPEN = 0.07  # of a peak, that misfit may be; its damping is then uncertain by about as much
-_ECHO = 0.1  # of the first blow, from which a second one spoils shapes and modal masses
+_BEYOND_NOISE = 0.65  # of their spread, that offsets keep once the scatter is twice their noise
+_ECHO = 0.05  # of the first blow, from which a second one spoils shapes and modal masses
 _EARLIEST_ECHO = 5  # cycles over the band; a slower ripple may be a part of the background
 _FINER = 4  # times the resolution, at which an echo is sought
 _SURE = 5.5  # times the median size, that noise reaches once in a billion values
@@ -34,7 +35,10 @@ class PeakReport(NamedTuple):
         root, (low, high) = fit.poles.roots[0], fit.spectra.band
         if not low <= frequency <= high or abs(root.real) > WIDEST * frequency:
             return PeakReport(frequency, 0.0, 0.0)
-        scatter = np.std(fit.poles.offsets[:, 0].imag, ddof=fit.spectra.setups > 1) / frequency
+        offsets, spread = fit.poles.offsets[:, 0], fit.poles.scatter[0]
+        if np.vdot(offsets, offsets).real <= _BEYOND_NOISE * (len(offsets) - 1) * spread**2:
+            return PeakReport(frequency, 0.0, peak_misfit(fit))
+        scatter = np.std(offsets.imag, ddof=1) / frequency
         return PeakReport(frequency, float(scatter), peak_misfit(fit))
 
 

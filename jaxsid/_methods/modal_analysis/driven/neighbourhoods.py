@@ -131,7 +131,7 @@ class Neighbourhoods:
         for one in group:
             side = (reach if one is group[0] else reach / 3) * abs(one.root.real)
             side += np.abs(one.pole.offsets.imag).max()
-            first = np.searchsorted(f, one.root.imag) - fewest
+            first = int(np.searchsorted(f, one.root.imag)) - fewest
             first = max(min(first, len(f) - 1 - 2 * fewest), 0)
             ends += [one.root.imag - side, one.root.imag + side]
             ends += [f[first], f[min(first + 2 * fewest, len(f) - 1)]]
@@ -146,7 +146,9 @@ class Neighbourhoods:
         widths = [abs(one.root.real) / self.spectra.spacing(one.root.imag) for one in group]
         shortest = min(part.stop - part.start for part in lines.slices if part.stop > part.start)
         pooled = int(min(min(widths) / resolution, shortest / (2 * _FEWEST_LINES)))
-        window = Window.of(self.spectra, self.unknowns, lines, every, self.poles(group), floor, pooled)
+        window = Window.of(
+            self.spectra, self.unknowns, lines, every, self.poles(group), floor, pooled
+        )
         if len(group) == 1 and group[0].prominence > _CLEAR:
             return window
         return replace(window, usual_scatter=self._usual_scatter(group))

@@ -13,6 +13,7 @@ from jaxsid._methods.modal_analysis.poles import Roots
 
 _BINS_PER_WIDTH = 3  # or per distance to the nearest pole
 _FEWEST_BINS = 200  # over the band
+_SAME = 0.03  # of a frequency, by which a mode may differ between tests that were pooled
 _EVEN = 0.1  # of an output's RMS: lines with less noise than this all count alike
 
 
@@ -39,6 +40,17 @@ class Responses:
             [self.inputs.index(key.input) if key.input else -1 for key in spectra.references] + [-1]
         )
         self.residues = self._residues()
+
+    def places(self, roots: Roots) -> np.ndarray:
+        """Of the pole that each of these modes is, or -1 if it is from another test."""
+        from scipy.optimize import linear_sum_assignment
+
+        distances = np.abs(roots[:, None] - self.roots)
+        modes, poles = linear_sum_assignment(distances)
+        is_same = distances[modes, poles] < _SAME * np.abs(roots[modes])
+        places = np.full(len(roots), -1)
+        places[modes[is_same]] = poles[is_same]
+        return places
 
     def _residues(self) -> Complex[np.ndarray, "pole output input"]:
         """Blows on one input are averaged. A decay that is cut short has less in its spectrum."""
@@ -79,15 +91,15 @@ class Responses:
         weights = spectra.seen / (self._found.floor + _EVEN**2)
         for e, one in enumerate(spectra.experiments):
             forces = {key.input: values for key, values in one.causes.items() if key.input}
-            columns, u = [self.inputs.index(name) for name in forces], np.array([*forces.values()])
+            columns = np.array([self.inputs.index(name) for name in forces], int)
+            u = np.array(list(forces.values()))
             bins, starts = np.unique(np.searchsorted(edges, one.f) - 1, return_index=True)
             for c in np.flatnonzero(spectra.experiment_of == e) if forces else ():
                 o, weighted = spectra.output_of[c], u.conj() * weights[c, : len(one.f)]
                 products = weighted * residual[c, : len(one.f)] * spectra.output_scales[o]
                 pull[bins[:, None], o, columns] += np.add.reduceat(products, starts, 1).T
                 squares = np.moveaxis(np.add.reduceat(weighted[:, None] * u, starts, 2), 2, 0)
-                places = np.ix_(bins, [o], columns, columns if is_joint else [0])
-                mass[places] += squares[:, None]
+                mass[:, o][np.ix_(bins, columns, columns if is_joint else 0 * columns)] += squares
         if is_joint:
             inverse = damped_inverse(mass, 1e-9)
             background = (inverse @ pull[..., None])[..., 0]

@@ -10,6 +10,7 @@ from jaxsid._methods.modal_analysis.poles import WIDEST, mac
 HIDDEN = 0.5  # the prominence under which a pole is only a shoulder on another's peak
 _ALIKE = 0.9  # the MAC from which two shapes count as one, as is usual in modal testing
 _SKIRT = 5  # times the sum of two half-widths, within which a pole may be a satellite
+_OUTSHINES = 3  # the ratio of prominences from which a pole is no satellite, however weak
 _TO_SPLIT = 2  # the support that a second mode in one peak needs, where setups differ
 _LIKE_WIDTHS = 0.1  # the overlap under which one pole is too narrow to be a part of the other
 
@@ -27,6 +28,8 @@ def _reshapes(found: Neighbourhoods, entry: Entry, host: Entry, is_slight: bool)
     widths = found.width(entry) + found.width(host)
     distance = abs(entry.root.imag - host.root.imag)
     if distance > _SKIRT * widths or -host.root.real > WIDEST * abs(host.root):
+        return False
+    if entry.prominence > _OUTSHINES * host.prominence:
         return False
     is_one_peak = distance < widths and found.overlap(entry, host) > _LIKE_WIDTHS
     is_weaker = entry.strength < host.strength

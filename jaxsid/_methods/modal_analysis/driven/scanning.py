@@ -207,7 +207,8 @@ def candidates(
 
     The first scan also looks for growing resonances, which a wrong sign of phase gives.
     """
-    bins, found = Bins.of(spectra, lines, residual, variance), []
+    bins = Bins.of(spectra, lines, residual, variance)
+    found: list[Candidate] = []
     while len(bins.f) >= _NEARBY:
         found += _peaks(bins, (-1,) if tried else (-1, 1), least_share)
         bins = bins.halved()

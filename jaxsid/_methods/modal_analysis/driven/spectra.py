@@ -128,10 +128,12 @@ class Spectra:
         self.y = np.zeros((len(channels), self.u.shape[2]), complex)
         self.seen = np.zeros(self.y.shape, bool)
         self.sigma = np.zeros(self.y.shape)  # zero where it is not known
+        self._ends = np.zeros((len(channels), 2))
         for c, (e, name) in enumerate(channels):
             one = self.experiments[e]
             values = one.outputs[name]
             self.seen[c, : len(values)] = ~np.isnan(values)
+            self._ends[c] = one.f[~np.isnan(values)][[0, -1]]
             self.y[c, : len(values)] = np.nan_to_num(values)
             self.sigma[c, : len(values)] = np.nan_to_num(one.sigma.get(name, 0.0))
         power = np.bincount(self.output_of, (np.abs(self.y) ** 2).sum(1))
@@ -142,6 +144,16 @@ class Spectra:
     def spacing(self, f: Any) -> Any:
         """Between the lines there."""
         return self._spacings[np.minimum(np.searchsorted(self.f, f), len(self.f) - 2)]
+
+    def reaches(self, roots: np.ndarray) -> Bool[np.ndarray, "channel pole"] | None:
+        """Whether each channel's lines reach each peak; None if all do.
+
+        A far tail would give any value to a shape, so it is left to the background.
+        """
+        f = roots.imag.clip(*self.band)
+        margins = np.abs(roots.real) + 2 * self.spacing(f)
+        found = (self._ends[:, :1] < f + margins) & (f - margins < self._ends[:, 1:])
+        return None if found.all() else found
 
     def cut(self, values: np.ndarray, slices: list[slice]) -> np.ndarray:
         """Those lines of an array whose first axis is the channel and whose last is the line."""

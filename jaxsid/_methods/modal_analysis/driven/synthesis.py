@@ -78,7 +78,7 @@ class Synthesis:
 
     def _advanced(self, lags: ByOutput, channels: np.ndarray) -> np.ndarray:
         turns = np.exp(2 * np.pi * self.s[:, None] * lags)[:, self.output_of[channels]]
-        return as_real(self.values[:, channels] * self.weights[:, channels] * turns)
+        return np.asarray(as_real(self.values[:, channels] * self.weights[:, channels] * turns))
 
     def fitted(self, columns: Columns, lags: ByOutput) -> tuple[np.ndarray, ByOutput]:
         """Coefficients by term, output and input; and the share of each output's power left."""
@@ -167,7 +167,7 @@ class Synthesis:
     def _likeliest_orders(
         self, modes: Roots, lags: np.ndarray, misfits: np.ndarray, stated: np.ndarray
     ) -> tuple[np.ndarray, bool]:
-        """Phase tells a velocity from the others, but only the shape of the tails tells those apart.
+        """Phase tells a velocity from the others, but only the tails tell those apart.
 
         The modes outside the band are left out for that, since they could mimic either.
         """
@@ -193,9 +193,9 @@ class Synthesis:
     @cached_property
     def complex_form(self) -> ComplexForm:
         """With every stable pole, complex residues, feedthrough, lags and background poles."""
-        others = self.responses.roots
-        is_mode = np.isclose(np.abs(others)[:, None], np.abs(self.modes), rtol=1e-4, atol=0).any(1)
-        roots = np.append(self.modes, others[~is_mode & (others.real < 0)])
+        places = self.responses.places(self.modes)
+        others = np.delete(self.responses.roots, places[places >= 0])
+        roots = np.append(self.modes, others[others.real < 0])
         lags = self.lagged(_complex_columns(self.s, np.append(roots, self._outside())))[0]
         left, spare = (
             self.fitted(_complex_columns(self.s, roots), lags)[1],

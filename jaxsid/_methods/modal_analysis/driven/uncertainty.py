@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._methods.modal_analysis.driven.evidence import response_phases
-from jaxsid._methods.modal_analysis.driven.noise import in_time, input_noise_variances
+from jaxsid._methods.modal_analysis.driven.noise import in_time, input_noise_variances, summed
 from jaxsid._methods.modal_analysis.driven.window import ByLine, LocalFit
 
 _GROUPS = 8  # of setups that follow one another, which may have been measured together
@@ -42,6 +42,14 @@ def _shifted_variance(fit: LocalFit, influence: ByLine) -> float:
     return float(max(found))
 
 
+def _line_by_line(fit: LocalFit, influence: ByLine) -> float:
+    """The sandwich estimate over lines, which needs no model of the noise's size or sharing."""
+    power = (np.abs(influence) ** 2).sum(0) + 1e-300
+    lines = 1 / np.sum((power / power.sum()) ** 2)
+    errors = summed(influence.conj() * fit.residual, fit.spectra.experiment_of)
+    return float(np.sum(np.abs(errors) ** 2) * (1 + _ABSORBED / lines))
+
+
 def _scatter_variances(fit: LocalFit) -> Float[np.ndarray, " 2"]:
     """Of the mean root's real and imaginary part, widened as Student's t is for few setups.
 
@@ -73,7 +81,7 @@ def root_errors(fit: LocalFit) -> RootErrors:
     if not fit.poles.scatter[0]:
         plain = max(plain, fit.undamped.variances[fit.unknowns.root][0, 0])
     shared = input_noise_variances(fit, influence, fit.spectra.experiment_of).sum()
-    noisy = max(plain + shared, _shifted_variance(fit, influence))
+    noisy = max(plain + shared, _line_by_line(fit, influence), _shifted_variance(fit, influence))
     variances = np.full(2, noisy / 2)
     if fit.poles.scatter[0]:  # the scatter holds the plain noise of each setup already
         variances = np.maximum(_scatter_variances(fit), plain / 2) + (noisy - plain) / 2
@@ -85,9 +93,10 @@ def shape_sigma(
 ) -> float:
     """Of the real part of each value of the first shape, at unit length.
 
-    The values are those of these `groups` of unknowns, times `scales`. Any mixture of the `shapes`
+    The `shapes` are these `groups` of unknowns, and count times `scales`. Any mixture of them
     is as good as another, so errors within their span do not count.
     """
+    shapes = shapes * scales[:, None]
     left = fit.undamped.variances[groups, 0] @ np.abs(scales) ** 2
     for vector in np.linalg.qr(shapes)[0].T:
         direction = np.zeros((fit.unknowns.count, fit.count), complex)

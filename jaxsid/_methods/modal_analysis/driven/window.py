@@ -142,6 +142,8 @@ class LocalFit:
         self.window, self.spectra, self.unknowns = window, window.spectra, window.unknowns
         self.count = len(poles.roots)
         kernels = 1 / (window.lines.s[:, None] - poles.channel_roots(self.spectra)[..., None])
+        if (reaches := self.spectra.reaches(poles.roots)) is not None:
+            kernels *= reaches[..., None]
         channels, references, lines = window.causes.shape
         rows = np.empty((channels, 2, references, self.count, lines), complex)
         np.multiply(window.causes[:, :, None], kernels[:, None], out=rows[:, 0])
@@ -230,7 +232,7 @@ class LocalFit:
         return adjoint(self.mapping) @ self.gram @ self.mapping
 
     @cached_property
-    def _information(self) -> Float[np.ndarray, "group pole"]:
+    def information(self) -> Float[np.ndarray, "group pole"]:
         """Of each unknown, if all others were known."""
         diagonals = np.diagonal(self._curvatures, axis1=1, axis2=2).real
         return self.unknowns.every.by_group(diagonals)
@@ -238,7 +240,7 @@ class LocalFit:
     @cached_property
     def prior(self) -> Float[np.ndarray, "group pole"]:
         """Precisions. Each pole's best known value on the short side is held, to set its scale."""
-        unknowns, information, scatter = self.unknowns, self._information, self.poles.scatter
+        unknowns, information, scatter = self.unknowns, self.information, self.poles.scatter
         prior = np.zeros(information.shape)
         held = _HELD * information[unknowns.offsets] + 1e-100
         prior[unknowns.offsets] = np.where(scatter > 0, 1 / (scatter**2 + 1e-300), held)
@@ -257,7 +259,7 @@ class LocalFit:
     def equations(self, damping: float = RIDGE, holds_roots: bool = False) -> NormalEquations:
         prior, root = self.prior.copy(), self.unknowns.root
         if holds_roots:
-            prior[root] = _HELD**2 * self._information[root]
+            prior[root] = _HELD**2 * self.information[root]
         return NormalEquations(self.unknowns.every, self._blocks, prior, damping)
 
     @cached_property
