@@ -36,5 +36,6 @@ def modal_masses(
         products = (values[:, None] * values)[known]
         least = np.linalg.svd(values, compute_uv=False)[-1]
         if known.any() and least > _CLEAR * first.shape_sigma:
-            masses[run] = 1 / np.abs(np.linalg.lstsq(products + 0j, constants[known])[0])
+            inverses = np.abs(np.linalg.lstsq(products + 0j, constants[known])[0])
+            masses[run] = 1 / np.where(inverses > 0, inverses, np.nan)
     return masses

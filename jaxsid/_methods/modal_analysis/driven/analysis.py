@@ -134,6 +134,10 @@ def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], 
         values, scales = fit.poles.shapes, spectra.output_scales
         points, first = spectra.output_of, unknowns.shapes.start
     known = np.unique(points[at_peak(fit, 0).any(1)])
+    if not values[known, 0].any():  # the peak is in a gap, or outside the band
+        known = np.flatnonzero(values[:, 0])
+    if not len(known):
+        return np.ones(len(values), complex), 1.0
     shape = np.full(len(values), complex(np.nan))
     shape[known], roots = (values[:, 0] * scales)[known], fit.poles.roots
     is_repeated = is_one_root(np.abs(roots - roots[0]), error, abs(roots[0].real))

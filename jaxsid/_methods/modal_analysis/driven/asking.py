@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.driven.growing import Search
 from jaxsid._methods.modal_analysis.driven.neighbourhoods import Entry
 from jaxsid._methods.modal_analysis.driven.refining import with_scatter
@@ -25,7 +26,7 @@ def fit_unmerged(search: Search, count: int) -> None:
         search.merges, search.tried = False, []
         for entry in search.entries:
             entry.trials_left = 1
-        search.run()
+        search.run(rounds=2)
 
 
 def _leeway(search: Search, f: float) -> float:
@@ -62,6 +63,11 @@ def fit_asked(search: Search, near: Sequence[float]) -> None:
 
 def _add(search: Search, f: float) -> None:
     """With the width that shows best there. It is held near that frequency."""
+    if not search.spectra.lines(f - _leeway(search, f), f + _leeway(search, f)).seen.any():
+        raise InputError(
+            f"`near` holds {f:g} Hz, but nothing was measured there. Leave it out, or add a test "
+            "that covers it."
+        )
     spacing, trials = search.spectra.spacing(f), []
     for width in np.unique(np.maximum(_DAMPING_RATIOS * f, spacing / 2)):
         entry = search.blank(-width + 1j * f)

@@ -67,7 +67,7 @@ class Responses:
                 values = values / (1e-9 - np.expm1(2 * np.pi * decays * duration))
             sums[o, self._input_of[j]] += values * spectra.output_scales[o] * scale
             totals[o, self._input_of[j]] += scale**2
-        return np.moveaxis(sums / np.where(totals > 0, totals, np.nan)[..., None], 2, 0)
+        return np.where(totals > 0, np.moveaxis(sums, 2, 0) / (totals + 1e-300), np.nan)
 
     def _edges(self) -> Float[np.ndarray, " edge"]:
         """Bins are narrow only at the peaks. Each has enough lines to tell the inputs apart."""

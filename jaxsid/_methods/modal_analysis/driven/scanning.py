@@ -150,7 +150,7 @@ def _usual(matches: Float[np.ndarray, "channel bin"], bins: Bins) -> np.ndarray:
     means = np.add.reduceat(matches, starts, axis=1) / np.diff(starts, append=count)
     noise, counts = (np.add.reduceat(each, starts, axis=1) for each in (bins.noise, bins.counts))
     quiet = rank_filter(means, 2, (1, 9), mode="mirror")
-    usual = np.maximum(quiet, noise / np.maximum(counts, 1)) + 1e-300
+    usual = np.maximum(quiet, noise / np.maximum(counts, 1)) + QUIETEST**4
     return usual.repeat(_NEARBY, axis=1)[:, :count]
 
 
@@ -166,7 +166,7 @@ def _peaks(bins: Bins, signs: tuple[int, ...], least_share: float) -> Iterator[C
     """Those that stand out and matter; and large ones, which in a crowd may not stand out."""
     widths, is_live = _WIDTH * np.gradient(bins.f), bins.counts > 0
     channels = np.maximum(is_live.sum(0), 1)
-    power = _filtered(bins.power, np.ones(3)) + 1e-300
+    power = _filtered(bins.power, np.ones(3)) + QUIETEST**4
     for sign, matches in zip(signs, _matches(bins, signs), strict=True):
         ratios = matches / _usual(matches, bins)
         scores = (_CAP * np.log1p(ratios / _CAP) * is_live).sum(0) / channels
