@@ -12,13 +12,14 @@ logging.disable(logging.INFO)
 HIGHEST_ORDER = 40
 
 
-def by_ema(f, values, band):
+def by_ema(f, values, band, highest_order=HIGHEST_ORDER):
     """Its least-squares complex frequency method, at each order, on channels of one size.
 
     It needs even lines from zero, so any that are missing are filled with zeros.
     """
     step = np.diff(f).min()
     lines = np.rint(f / step).astype(int)
+    values = values.reshape(len(f), -1)
     filled = np.zeros((lines[-1] + 1, values.shape[1]), complex)
     filled[lines] = values / np.linalg.norm(values, axis=0)
     model = EMA.Model(
@@ -26,7 +27,7 @@ def by_ema(f, values, band):
         step * np.arange(len(filled)),
         lower=band[0],
         upper=min(band[1], step * lines[-1]),
-        pol_order_high=HIGHEST_ORDER,
+        pol_order_high=highest_order,
     )
     model.get_poles(show_progress=False)
     poles = zip(model.pole_freq, model.pole_xi, strict=True)

@@ -1,10 +1,11 @@
-"""Monte Carlo studies of `find_modes`, on the chain in tests/response_rig.py."""
+"""Monte Carlo studies of `find_modes`, on the chains in tests/response_rig.py and roving_rig.py."""
 
 import sys
 
 import modal_peers as peers
 import numpy as np
 import response_rig as rig
+import roving_rig
 from error_studies import in_parallel
 from threadpoolctl import threadpool_limits
 
@@ -84,3 +85,28 @@ def found_modes():
 def rough_tests():
     """50 tests each, with noise or forces that are not as the fit first assumes"""
     return [_HEADER, *(_row(kind, ROUGH_TESTS) for kind in ROUGH)]
+
+
+def _roving_trial(kind, seed):
+    """Whether the count is right; each true mode's error over the stated one; any warning."""
+    responses, means = roving_rig.TESTS[kind](np.random.default_rng(seed))
+    modes = sid.find_modes(responses, band=roving_rig.BAND)
+    found, stated = peers.nearest((modes.frequencies, modes.frequency_sigma), means)
+    warned = any(one.level == "warning" for one in modes.diagnostics)
+    return len(modes) == len(means), (found - means) / stated, warned
+
+
+def _roving_trials(kind, first):
+    return [_roving_trial(kind, seed) for seed in range(first, first + _AT_ONCE)]
+
+
+def roving_tests():
+    """200 tests each; 95% intervals, with the least covered mode in brackets; in per cent"""
+    rows = [["test", "count right", "mean frequency covered", "warned"]]
+    for kind in roving_rig.TESTS:
+        parts = in_parallel(_roving_trials, [(kind, first) for first in range(0, TESTS, _AT_ONCE)])
+        right, scores, warned = zip(*(trial for part in parts for trial in part), strict=True)
+        covered = 100 * np.mean(np.abs(scores) < 1.96, axis=0)
+        cells = f"{100 * np.mean(right):.1f}", f"{covered.mean():.1f} ({covered.min():.0f})"
+        rows.append([kind, *cells, f"{100 * np.mean(warned):.0f}"])
+    return rows

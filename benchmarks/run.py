@@ -15,7 +15,7 @@ SPEED = {
     "large_models": "eight_modes steps_by_size four_records chain_of_ten validating",
     "scale_speed": "many_fits two_devices large_frame long_records",
     "model_updating": "footbridge frame_sizes",
-    "modal_speed": "finding_modes",
+    "modal_speed": "finding_modes modal_sizes",
     "nonlinear_speed": "response_curve f16_model",
     "reading_speed": "large_csv",
     "estimator_speed": "estimator_costs",
@@ -26,7 +26,8 @@ STUDIES = {
     "rig_studies": "disturbed_rigs repeats",
     "updating_studies": "bounded_errors",
     "response_studies": "response_fits",
-    "modal_studies": "found_modes rough_tests",
+    "modal_studies": "found_modes rough_tests roving_tests",
+    "ambient_studies": "ambient_faults",
     "nonlinear_studies": "backbone_bands stepped_sines",
     "studies": "twelve_parameters wide_starts term_selection spectral_duffing spectral_yielding",
 }

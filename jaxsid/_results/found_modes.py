@@ -90,13 +90,17 @@ class FoundModes(Summarized, Modes):
         with quiet_blas:
             return None if self._synthesis is None else self._synthesis.complex_form
 
-    @cached_property
+    @property
     def modal_mass(self) -> Float[np.ndarray, " mode"] | None:
         """Of each shape as it is given, or None where no driving point sets the scale.
 
         A driving point is an input with the name of an output. A mode that has a node there gets
         NaN. The unit is that of force over acceleration, with time in seconds.
         """
+        return self._modal_mass
+
+    @cached_property
+    def _modal_mass(self) -> Float[np.ndarray, " mode"] | None:
         responses = self._findings.analyses[0].responses
         if responses is None or not set(responses.inputs) & set(responses.outputs):
             return None

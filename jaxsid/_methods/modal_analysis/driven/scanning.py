@@ -61,7 +61,13 @@ def noise_floor(spectra: Spectra, lines: Lines, residual: np.ndarray) -> np.ndar
     levels = median_filter(np.where(np.isnan(levels), usual, levels), (1, 7), mode="mirror")
     levels = np.where((levels > usual / _EVEN) & (levels < _EVEN * usual), usual, levels)
     variance = levels[:, np.minimum(np.arange(count) // size, blocks - 1)]
-    return np.maximum(np.where(spectra.sigma > 0, spectra.sigma**2, variance), QUIETEST**2)
+    given = spectra.sigma**2
+    for c in np.flatnonzero(given.any(1)):  # it gives the shape, and the least level
+        known = given[c] > 0
+        variance[c, known] = given[c, known] * max(
+            np.median(variance[c, known] / given[c, known]), 1
+        )
+    return np.maximum(variance, QUIETEST**2)
 
 
 class Bins(NamedTuple):
