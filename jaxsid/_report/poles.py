@@ -58,7 +58,7 @@ def _stabilization(axes: Axes, evidence: Evidence) -> None:
     behind = axes.twinx()
     behind.semilogy(*evidence.overall[:2], color=COLOURS["data"], alpha=0.35, linewidth=0.8)
     behind.set_axis_off()
-    axes.set(xlim=evidence.band, xlabel="frequency [Hz]", ylabel="step of the search")
+    axes.set(xlim=evidence.band, xlabel="frequency [Hz]", ylabel="order, or step of the search")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_title("stabilisation", loc="left", fontsize="medium")
     axes.legend(fontsize="small", ncols=4, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
