@@ -55,7 +55,8 @@ def link_force(name, stretch, p):
 def build(modes):
     """The first link starts as the stretch between wing and payload. The others, such as those on
     the far wing, have no sensors, and start as that with other signs."""
-    linear = el.modal_model(modes, sensors=SENSORS)[1]
+    with warnings.catch_warnings(action="ignore"):  # that real modes are only a start
+        linear = el.modal_model(modes, sensors=SENSORS)[1]
     numbers = range(1, sum(name.startswith("zeta") for name in linear) + 1)
     stretch = np.array([linear[f"phi{i}.wing"] - linear[f"phi{i}.payload"] for i in numbers])
     stretch = 0.0016 * np.clip(stretch / abs(stretch[4]), -1, 1)  # the fifth mode slips first

@@ -51,6 +51,11 @@ def estimate_response(
             f"The window {window!r} distorts a hammer's blow and its decay, so damping and levels "
             'will be wrong. Give no window, or "exponential".'
         )
+    if hits and any(_has_bounced(force) for x in signals for force in x[: len(inputs)]):
+        warn(
+            "The hammer bounced, so the force has notches in its spectrum, and the response may "
+            "show false peaks there. Repeat that hit, or use the records themselves."
+        )
     if block is None:
         block = shortest if window is None or falls else max(64, shortest // 8)
     if whole_number(block, "block", 4) > shortest:
@@ -106,6 +111,13 @@ def _is_hit(inputs: Float[np.ndarray, "input sample"]) -> bool:
     energy = np.sort((inputs - np.median(inputs, axis=1, keepdims=True)) ** 2, axis=1)
     strongest = energy[:, -max(1, energy.shape[1] // 100) :]
     return bool((strongest.sum(1) >= 0.5 * energy.sum(1)).all())
+
+
+def _has_bounced(force: np.ndarray) -> bool:
+    """Whether a second blow has over half the size of the first."""
+    size = np.abs(force - np.median(force))
+    strong = np.flatnonzero(size > size.max() / 2)
+    return bool(len(strong) and np.ptp(strong) > 3 * len(strong))
 
 
 def _block_spectra(x: Float[np.ndarray, "channel sample"], taper: np.ndarray, hop: int) -> Spectra:

@@ -11,7 +11,7 @@ from jaxsid._data.units import motion_of
 from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.ambient import analyse_ambient
 from jaxsid._methods.modal_analysis.driven.analysis import analyse_driven
-from jaxsid._methods.modal_analysis.driven.experiments import of_record, of_response
+from jaxsid._methods.modal_analysis.driven.experiments import of_records, of_response
 from jaxsid._methods.modal_analysis.driven.spectra import Spectra
 from jaxsid._methods.modal_analysis.poles import Analysis
 from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
@@ -31,19 +31,21 @@ def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
         )
     experiments = [one for item in responses for one in of_response(item, band)]
     kinds, ambient = ["frequency responses"] * bool(responses), []
+    driven: dict[str, Record] = {}
     for i, record in records.items():
         require_complete(record, "Finding modes")
         if not any(map(np.ptp, record.outputs.values())):
             raise InputError("A record has no output that moves. Name its outputs when you read.")
         title = f" [{i}]" * (len(data) > 1)
         if any(map(np.ptp, record.inputs.values())):
-            experiments.append(of_record(record, band, title))
+            driven[title] = record
             kinds.append("forced records")
         elif (decay := free_decay(record, band)) is not None:
-            experiments.append(of_record(decay, band, title))
+            driven[title] = decay
             kinds.append("ring-downs")
         else:
             ambient.append((record, title))
+    experiments += of_records(driven, band)
     if responses and not experiments:
         raise InputError("Every value in the band is zero or NaN. Check the file, and `band`.")
     _linked(

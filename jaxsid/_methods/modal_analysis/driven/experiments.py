@@ -1,5 +1,6 @@
 """The spectra of one record, or of the responses to one input."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse, window_width
 from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.request import Band
-from jaxsid._types import Signal
+from jaxsid._types import Array, Signal
 
 _FEWEST_LINES = 12
 _UNEXCITED = 1e-3  # of the input's power on the strongest line nearby
 _NEARBY = 41  # lines
-_BRIEF = 0.1  # of a record: the longest that a blow lasts, with its bounces
+_BRIEF = 0.1  # of a record: the longest that a blow lasts, with any slight bounces
 _ABOVE_NOISE, _ABOVE_ZERO = 7, 1e-3  # a force acts beyond this many deviations, and of its peak
+_BOUNCE = 0.3  # of the peak, from which a second blow cuts deep notches into the spectrum
 _AT_REST = 0.2  # of the RMS just after a blow: the most that the outputs show before it
 
 
@@ -66,13 +68,16 @@ def of_response(data: FrequencyResponse, band: Band) -> list[Experiment]:
     return found
 
 
-def _blow(force: Signal, outputs: Float[np.ndarray, "output sample"]) -> slice | None:
+def _acting(force: Signal, outputs: Float[np.ndarray, "output sample"]) -> slice | None:
     """The samples in which a hammer acts, if that is brief and the structure was at rest."""
     size = np.abs(force - np.median(force))
     noise = np.median(size) / 0.6745  # the median size of a normal deviate
     acting = np.flatnonzero(size > max(_ABOVE_NOISE * noise, _ABOVE_ZERO * size.max()))
     if not len(acting) or np.ptp(acting) > _BRIEF * len(force):
         return None
+    strong = np.flatnonzero(size > _BOUNCE * size.max())
+    if np.ptp(strong) > 2 * len(strong):
+        return None  # its spectrum has notches, in which only a transient explains the response
     length = np.ptp(acting) + 1
     first, last = max(acting[0] - 2, 0), acting[-1] + length + 2  # with its faint flanks
     if len(force) - first < len(force) / 2:
@@ -83,38 +88,87 @@ def _blow(force: Signal, outputs: Float[np.ndarray, "output sample"]) -> slice |
     return slice(first, last)
 
 
-def of_record(record: Record, band: Band, title: str) -> Experiment:
-    """A blow needs no transient, and the noise that its force channel logs later is dropped."""
-    inputs, outputs = (
-        {name: np.asarray(x) for name, x in channels.items() if np.ptp(x)}
-        for channels in (record.inputs, record.outputs)
-    )
-    blow = None
-    if len(inputs) == 1:
+class Blow(NamedTuple):
+    """A record from a hammer's blow on. Its force is kept only while it acts."""
+
+    input: str
+    force: Signal
+    outputs: dict[str, Signal]
+    count: int  # of samples
+
+    @staticmethod
+    def of(record: Record) -> "Blow | None":
+        inputs, outputs = _moving(record.inputs), _moving(record.outputs)
+        if len(inputs) != 1:
+            return None
         [(name, force)] = inputs.items()
-        blow = _blow(force, np.array(list(outputs.values())))
-    if blow:
-        inputs = {name: (force - np.median(force))[blow]}
-        outputs = {output: y[blow.start :] for output, y in outputs.items()}
-    count = len(record) - (blow.start if blow else 0)
-    f = np.fft.rfftfreq(count, record.dt)[: (count + 1) // 2]
-    u, y = (
-        {name: np.fft.rfft(x, count)[: len(f)] for name, x in channels.items()}
-        for channels in (inputs, outputs)
-    )
+        if (acting := _acting(force, np.array(list(outputs.values())))) is None:
+            return None
+        outputs = {output: y[acting.start :] for output, y in outputs.items()}
+        return Blow(name, (force - np.median(force))[acting], outputs, len(force) - acting.start)
+
+
+def _moving(channels: Mapping[str, Array]) -> dict[str, Signal]:
+    return {name: np.asarray(x) for name, x in channels.items() if np.ptp(x)}
+
+
+def of_records(records: Mapping[str, Record], band: Band) -> list[Experiment]:
+    """Records by title.
+
+    A blow needs no transient. It gets a gain of its own if a sensor ties it to an earlier blow on
+    its input. Otherwise only the force joins the setups, so they share one gain; and they get one
+    length, since a decay that is cut short has less in its spectrum.
+    """
+    blows = {title: blow for title, record in records.items() if (blow := Blow.of(record))}
+    sensors: dict[str, set[str]] = {}
+    untied = []
+    for title, blow in blows.items():
+        earlier = sensors.setdefault(blow.input, set())
+        if not earlier & blow.outputs.keys():
+            untied.append(title)
+        earlier.update(blow.outputs)
+    found = []
+    for title, record in records.items():
+        if (hit := blows.get(title)) is None:
+            found.append(of_record(record, band, title))
+            continue
+        joined = [other for other in untied if blows[other].input == hit.input and title in untied]
+        durations = [blows[other].count * records[other].dt for other in joined or [title]]
+        count, key = round(min(durations) / record.dt), Reference(hit.input, (joined or [title])[0])
+        found.append(_transformed({key: hit.force}, hit.outputs, count, record.dt, band, title))
+    return found
+
+
+def of_record(record: Record, band: Band, title: str) -> Experiment:
+    """With any state at its start. Lines that a periodic input leaves out are dropped."""
+    causes = {Reference(name): x for name, x in _moving(record.inputs).items()}
+    causes[Reference(record=title)] = np.ones(1)  # an impulse, whose spectrum is flat
+    return _transformed(causes, _moving(record.outputs), len(record), record.dt, band, title)
+
+
+def _transformed(
+    causes: Mapping[Reference, Signal],
+    outputs: Mapping[str, Signal],
+    count: int,
+    dt: float,
+    band: Band,
+    title: str,
+) -> Experiment:
+    f = np.fft.rfftfreq(count, dt)[: (count + 1) // 2]
+    u = {key: np.fft.rfft(x, count)[: len(f)] for key, x in causes.items()}
     lines = _within(f, band)
-    if u and not blow and (excited := lines & _excited(u, f)).sum() >= _FEWEST_LINES:
+    lasting = [values for key, values in u.items() if key.record is None]
+    if lasting and (excited := lines & _excited(lasting, f)).sum() >= _FEWEST_LINES:
         lines = excited
-    causes = {Reference(name, title if blow else None): x[lines] for name, x in u.items()}
-    if not blow:
-        causes[Reference(record=title)] = np.ones(lines.sum(), complex)
-    y = {name: x[lines] for name, x in y.items()}
-    return Experiment(title, f[lines], causes, y, {}, record.dt, count * record.dt)
+    y = {name: np.fft.rfft(x, count)[: len(f)][lines] for name, x in outputs.items()}
+    return Experiment(
+        title, f[lines], {key: x[lines] for key, x in u.items()}, y, {}, dt, count * dt
+    )
 
 
-def _excited(u: dict[str, np.ndarray], f: np.ndarray) -> Bool[np.ndarray, " line"]:
+def _excited(u: list[np.ndarray], f: np.ndarray) -> Bool[np.ndarray, " line"]:
     """Lines that a periodic input leaves out hold only noise and distortion."""
     from scipy.ndimage import maximum_filter1d
 
-    power = np.abs(np.array(list(u.values()))) ** 2 * (f > 0)
+    power = np.abs(np.array(u)) ** 2 * (f > 0)
     return (power > _UNEXCITED * maximum_filter1d(power, _NEARBY, axis=1)).any(0)

@@ -21,6 +21,7 @@ _CLEARLY = 4  # the ratio of two misfits, from which one is clearly better
 _WORTH_IT = 2  # the ratio of two misfits, from which a lag or two more modes are taken
 _MOST_CYCLES, _LAGS_PER_CYCLE, _ZOOMS = 2, 16, 3  # of the band's top, in the search for lags
 _OUTSIDE_DAMPING = 0.05
+_BEYOND = 1 + 0.075 * 2.0 ** np.arange(5)  # the ratios of such a mode to the band's end
 _MOST_BACKGROUND_POLES = 8
 _NOTABLE = 0.03  # of the misfit, that a further background pole must remove
 _CLOSE_ENOUGH = 1e-3  # of a response's RMS
@@ -126,6 +127,11 @@ class Synthesis:
         ends = [below.max() if len(below) else low / 2, above.min() if len(above) else 1.5 * high]
         return _root(np.array(ends), _OUTSIDE_DAMPING)
 
+    def _outside_choices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies below the band and above it, which lie closer together near its ends."""
+        low, high = self.responses.spectra.band
+        return low / _BEYOND, high * _BEYOND
+
     def real_form(self, known: Mapping[str, int]) -> RealForm:
         """With only the modes, and real constants. `known` has outputs' orders of derivative."""
         outputs, s, modes = self.responses.outputs, self.s, self.modes
@@ -151,6 +157,11 @@ class Synthesis:
             return constants, left
 
         roots, (constants, left) = modes, fitted(modes)
+        for place, frequencies in zip((-2, -1), self._outside_choices(), strict=True):
+            trials = [wider.copy() for _ in frequencies]
+            for trial, frequency in zip(trials, frequencies, strict=True):
+                trial[place] = _root(frequency, _OUTSIDE_DAMPING)
+            wider = min([wider, *trials], key=lambda trial: fitted(trial)[1])
         with_outside = fitted(wider)
         if _WORTH_IT * with_outside[1] < left:
             roots, constants = wider, with_outside[0]
@@ -186,7 +197,7 @@ class Synthesis:
         """Those that may be added, for modes outside the band and for heavily damped ones."""
         low, high = self.responses.spectra.band
         broad = np.geomspace(max(low, high / 100), high, 12)
-        outside = np.array([low / 4, low / 2, 0.9 * low, 1.05 * high, 1.2 * high, 1.5 * high])
+        outside = np.concatenate(self._outside_choices())
         found = [_root(outside, _OUTSIDE_DAMPING), _root(broad, WIDEST)]
         return np.concatenate([*found, _root(np.linspace(low, high, 16)[1:], 0.08)])
 
