@@ -69,6 +69,8 @@ def build(modes):
     for i in numbers:
         params[f"f{i}"] = sid.Param(params[f"f{i}"], lower=0.3, upper=35)
         params[f"zeta{i}"] = sid.Param(params[f"zeta{i}"], lower=0.002)
+    # The mode below the band is the whole aircraft on its suspension, which stretches no mount.
+    suspension = min(numbers, key=lambda i: linear[f"f{i}"])
     draw = np.random.default_rng(0)
     for name, share in zip(LINKS, np.linspace(0, 1, len(LINKS)), strict=True):
         params[f"{name}.slip"] = sid.Param(8e-5 * 0.1**share, lower=1e-6, upper=4e-4)
@@ -79,6 +81,7 @@ def build(modes):
         )
         for i, value in zip(numbers, stretch * factors, strict=True):
             params[f"phi{i}.{name}"] = sid.Param(value, lower=-0.02, upper=0.02)
+        params[f"phi{suspension}.{name}"] = sid.Fixed(0.0)
     return model, params
 
 

@@ -85,7 +85,8 @@ def remarks(
     if doubtful := [pole for pole in found.modes if _doubt(pole) or pole.support < 1]:
         option = "near" if count is None else "count"
         message = (
-            f"The mode at {_at(doubtful)} is doubtful: only `{option}` made it one. See the plot."
+            f"The mode at {_at(doubtful)} is doubtful: only `{option}` made it one. See the plot, "
+            "and the poles that were left out."
         )
         yield Diagnostic("doubtful_pole", (), message)
     if count is not None and len(found.modes) < count:

@@ -8,6 +8,7 @@ from jaxsid._methods.modal_analysis.driven.neighbourhoods import (
     GLANCE,
     ONE_PEAK,
     SEARCHING,
+    SPLITTING,
     Entry,
     Neighbourhoods,
 )
@@ -99,14 +100,16 @@ class Judge(Neighbourhoods):
         for host, start in hosts.items():
             host.pole, host.trials_left = start, host.trials_left - 1
         self.entries.append(entry)
-        for effort in (GLANCE, SEARCHING._replace(moves=1)):
+        # Offsets could do the new pole's work, so it first has to find its place without more.
+        for effort in (SPLITTING, SEARCHING._replace(moves=1)):
             group, fit = self.refit(entry, effort=effort)
             if not all(map(self.is_sound, (entry, *hosts))):
                 break
+            whole = LocalFit(fit.window, self.poles([Entry(before[one][0]) for one in group[1:]]))
+            if fit.misfits.sum() > whole.misfits.sum():
+                break
         else:
-            whole = self.poles([Entry(before[other][0]) for other in group[1:]])
-            starts = LocalFit(fit.window, whole), without_first(fit)
-            smaller = min(starts, key=lambda start: start.misfits.sum())
+            smaller = min(whole, without_first(fit), key=lambda start: start.misfits.sum())
             smaller = refined(smaller, effort.precision, holds_noise=True)
             entry.support, entry.is_judged = support(fit, smaller), True
             if self._stays(entry, fit, smaller):

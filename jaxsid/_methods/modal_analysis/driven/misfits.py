@@ -18,6 +18,7 @@ from jaxsid._views import Diagnostic
 _TERMS = 6  # of the background over the whole band: enough for a lag of one cycle
 _POOR = 0.2  # of the channels' RMS, that their residual may be beyond the noise
 _MISSHAPEN = 0.07  # of a peak, that misfit may be; its damping is then uncertain by about as much
+_UNRESOLVED = 3  # lines in a half-power width, under which Hann's window adds 15% or more to it
 _BEYOND_NOISE = 0.65  # of their spread, that offsets keep once the scatter is twice their noise
 _ECHO = 0.05  # of the first blow, from which a second one spoils shapes and modal masses
 _EARLIEST_ECHO = 5  # cycles over the band; a slower ripple may be a part of the background
@@ -29,17 +30,23 @@ class PeakReport(NamedTuple):
     frequency: float
     scatter: float  # the RMS share by which the frequency differs between setups
     misfit: float  # what is left at the peak beyond noise, as a share of it, in a typical part
+    lines: float = np.inf  # within its half-power width
+
+    @property
+    def is_leaky(self) -> bool:
+        return self.lines < _UNRESOLVED and self.misfit > _MISSHAPEN / 2
 
     @staticmethod
     def of(fit: LocalFit, frequency: float) -> "PeakReport":
         root, (low, high) = fit.poles.roots[0], fit.spectra.band
         if not low <= frequency <= high or abs(root.real) > WIDEST * frequency:
             return PeakReport(frequency, 0.0, 0.0)
+        lines = 2 * abs(root.real) / fit.spectra.spacing(frequency)
         offsets, spread = fit.poles.offsets[:, 0], fit.poles.scatter[0]
         if np.vdot(offsets, offsets).real <= _BEYOND_NOISE * (len(offsets) - 1) * spread**2:
-            return PeakReport(frequency, 0.0, peak_misfit(fit))
+            return PeakReport(frequency, 0.0, peak_misfit(fit), lines)
         scatter = np.std(offsets.imag, ddof=1) / frequency
-        return PeakReport(frequency, float(scatter), peak_misfit(fit))
+        return PeakReport(frequency, float(scatter), peak_misfit(fit), lines)
 
 
 class Overall(NamedTuple):
@@ -93,7 +100,7 @@ def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
             continue
         at = first + sizes[first : length // 2].argmax()
         beside = np.median(sizes[at - 4 * _FINER : at + 4 * _FINER])  # a missing mode is no spike
-        if sizes[at] > max(_ECHO, _SURE * np.median(sizes), 2.5 * beside):
+        if at > first + _FINER and sizes[at] > max(_ECHO, _SURE * np.median(sizes), 2.5 * beside):
             found[e] = at / (length * steps.mean()), sizes[at]
     return found
 
@@ -128,15 +135,22 @@ def misfit_diagnostics(overall: Overall, peaks: Sequence[PeakReport]) -> Iterato
             "modes with `near`, or test at a lower level."
         )
         yield Diagnostic("poor_fit", (), message)
-    elif misshapen := [one for one in peaks if one.misfit > _MISSHAPEN]:
+    elif misshapen := [one for one in peaks if one.misfit > _MISSHAPEN and (spectra.has_records or not one.is_leaky)]:
         message = (
             f"At {_at(misshapen)}, one pole leaves up to "
-            f"{max(one.misfit for one in misshapen):.0%} of the peak. Either the mode is nonlinear "
+            f"{min(max(one.misfit for one in misshapen), 1):.0%} of the peak. Either the mode is nonlinear "
             "or changed during the test, so that its values hold only for this level; or there are "
             "two modes that these sensors cannot tell apart. Test at a lower level, add sensors, "
             "or give that frequency twice in `near`."
         )
         yield Diagnostic("split_peak", (), message)
+    if not spectra.has_records and (coarse := [one for one in peaks if one.is_leaky]):
+        message = (
+            f"At {_at(coarse)} the peak is under three lines wide, and has not the shape of one "
+            "mode. A window such as Hann's does that, and adds to the damping. Measure with a "
+            "finer resolution, or analyse the records themselves."
+        )
+        yield Diagnostic("unresolved", (), message)
     if scattered := [one for one in peaks if one.scatter > 0]:
         worst = max(scattered, key=lambda one: one.scatter)
         message = (

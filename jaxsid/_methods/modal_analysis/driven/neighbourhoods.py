@@ -33,9 +33,11 @@ class Effort(NamedTuple):
     resolution: float  # bins in a half-width; 1.2 lose a tenth of the information, and 2.5 lose 2%
     rounds: int  # of estimating the noise and the scatter
     moves: int  # of a window that follows its pole
+    holds_scatter: bool = False
 
 
 GLANCE = Effort(0.3, 1.2, 1, 1)
+SPLITTING = Effort(0.1, 1.2, 2, 1, holds_scatter=True)
 SEARCHING = Effort(0.3, 1.2, 3, MOST_MOVES)
 FINAL = Effort(1e-3, 2.5, 3, 1)
 FINAL_WITH_MISFIT = Effort(0.03, 2.5, 1, 1)
@@ -177,7 +179,7 @@ class Neighbourhoods:
         for _ in range(effort.moves):
             group, before = self.neighbours(entry), entry.root
             start = LocalFit(self.window(group, reach, effort.resolution), self.poles(group))
-            fit = refined(start, effort.precision, effort.rounds)
+            fit = refined(start, effort.precision, effort.rounds, holds_scatter=effort.holds_scatter)
             if not all(map(_is_within_bounds, group, fit.poles.roots)):
                 fit = reweighted(start)
             self.keep(group, fit)

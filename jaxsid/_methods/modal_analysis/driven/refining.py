@@ -15,11 +15,15 @@ from jaxsid._methods.modal_analysis.driven.window import LocalFit
 
 MOST_SCATTER = 0.015  # of a frequency; roving sensors move the modes of a light blade by up to 1%
 _SCATTER_GAIN = 3.0  # in log likelihood; chance gives that in under 1% of tests
+# In a broad peak, offsets can stand for a missing mode. Damped structures are heavy, and move less.
+_BROAD, _MOST_IF_BROAD = 0.025, 0.005
 _HARMLESS = 0.25  # half-widths of scatter, within which a pole cannot leave its peak
 _CLEAR_PEAK = 8  # errors, at which a setup shows a peak well enough to move by a half-width
 _MORE_THAN_USUAL = 3  # the factor by which a roving mass moves some modes more than most
 _LONGEST_STEP = 1.5  # half-widths, beyond which a resonance is far from linear in its root
 _MOST_STEPS, _TRIES = 4, 3
+_SLIGHT, _COLLAPSING = 0.02, 0.6  # of the loss: a gain that ends a descent, and a rest that renews it
+_MOST_ROUNDS = 8
 _WORTH_RETRYING = 10  # times the gain at which a descent ends
 _STEADY_SCATTER = 0.4  # the share within which a new estimate of the scatter is not worth a refit
 _STEADY_LOSS = 3  # for each part: a descent that gains less has not changed the noise
@@ -84,7 +88,8 @@ def _widest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
     widths = np.maximum(np.abs(roots.real), fit.spectra.spacing(roots.imag) / 2)
     usual = _MORE_THAN_USUAL * fit.window.usual_scatter * np.abs(roots)
     widest = np.maximum(np.minimum(widths * clarity / _CLEAR_PEAK, usual), _HARMLESS * widths)
-    return np.minimum(widest, MOST_SCATTER * np.abs(roots))
+    is_broad = widths > _BROAD * np.abs(roots)
+    return np.minimum(widest, np.where(is_broad, _MOST_IF_BROAD, MOST_SCATTER) * np.abs(roots))
 
 
 def _corrections(fit: LocalFit) -> Float[np.ndarray, " setup"]:
@@ -128,21 +133,24 @@ def with_scatter(poles: Fractions, scatter: np.ndarray) -> Fractions:
 
 
 def refined(
-    fit: LocalFit, precision: float, rounds: int = 3, holds_noise: bool = False
+    fit: LocalFit, precision: float, rounds: int = 3, holds_noise: bool = False, holds_scatter: bool = False
 ) -> LocalFit:
     """Descents, with the noise and the scatter estimated before each.
 
     A descent ends once it gains less than `precision` for each part of the test.
     """
-    parts = fit.unknowns.every.blocks
-    for _ in range(rounds if fit.count else 0):
+    parts, count = fit.unknowns.every.blocks, 0
+    while fit.count:
         if not holds_noise:
             fit = reweighted(fit)
-        scatter = likeliest_scatter(fit)
+        scatter = fit.poles.scatter if holds_scatter else likeliest_scatter(fit)
         is_steady = np.allclose(scatter, fit.poles.scatter, rtol=_STEADY_SCATTER, atol=0)
         if not is_steady:
             fit = fit.with_poles(with_scatter(fit.poles, scatter))
-        start, fit = fit, descended(fit, _MOST_STEPS, precision * parts)
-        if start.loss - fit.loss < (_STEADY_LOSS if is_steady else 1) * parts:
+        start, count = fit, count + 1
+        fit = descended(fit, _MOST_STEPS, min(precision * parts, _SLIGHT * fit.loss))
+        if fit.loss < _COLLAPSING * start.loss and count < _MOST_ROUNDS:
+            continue  # what was taken for noise was misfit, and more of it may go
+        if count >= rounds or start.loss - fit.loss < (_STEADY_LOSS if is_steady else 1) * parts:
             break
     return fit

@@ -11,6 +11,7 @@ HIDDEN = 0.5  # the prominence under which a pole is only a shoulder on another'
 _ALIKE = 0.9  # the MAC from which two shapes count as one, as is usual in modal testing
 _SKIRT = 5  # times the sum of two half-widths, within which a pole may be a satellite
 _OUTSHINES = 3  # the ratio of prominences from which a pole is no satellite, however weak
+_NOTABLE = 0.05  # of two half-widths: with less scatter, what offsets leave is under 1% of a peak
 _TO_SPLIT = 2  # the support that a second mode in one peak needs, where setups differ
 _LIKE_WIDTHS = 0.1  # the overlap under which one pole is too narrow to be a part of the other
 
@@ -36,7 +37,7 @@ def _reshapes(found: Neighbourhoods, entry: Entry, host: Entry, is_slight: bool)
     is_hidden = is_weaker and (entry.prominence < HIDDEN or entry.root.real > 0)
     if (is_hidden or is_one_peak) and _are_alike(found.spectra, entry.pole, host.pole):
         return True
-    has_scatter = host.pole.scatter[0] or entry.pole.scatter[0]
+    has_scatter = max(host.pole.scatter[0], entry.pole.scatter[0]) > _NOTABLE * widths
     # Where setups differ, a misfit has the host's shape times a factor for each setup. So its MAC
     # is low, but unlike another mode it does not stand out at the host's nodes.
     return bool(is_weaker and is_one_peak and is_slight and has_scatter)

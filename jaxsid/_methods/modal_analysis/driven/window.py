@@ -23,6 +23,8 @@ from jaxsid._methods.modal_analysis.driven.spectra import Lines, Spectra
 ByLine = Complex[np.ndarray, "channel line"]
 
 TERMS = 3  # of the background, for each reference
+# Of a window's RMS. A lower floor is the shape of what is not yet fitted, and would weigh lines badly.
+_INEXACT = 0.01
 _HELD = 1e6  # a prior this many times as precise as the data holds an unknown
 
 
@@ -92,6 +94,8 @@ class Window:
         if pooled > lines.u.shape[1]:
             bins = Binning(lines, pooled)
             lines, residual, floor = bins.lines, bins.reduced(residual), bins.mean(floor)
+        power = np.vecdot(lines.y, lines.y).real / np.maximum(lines.seen.sum(1), 1) / lines.pooled
+        floor = np.maximum(floor, _INEXACT**2 * power[:, None])
         kernels = 1 / (lines.s[:, None] - free.channel_roots(spectra)[..., None])
         own = (free.residues(spectra) @ kernels * lines.u).sum(1)
         return Window(spectra, unknowns, lines, residual + own, floor, floor)
