@@ -112,7 +112,8 @@ def at_peak(fit: LocalFit, pole: int) -> np.ndarray:
 def prominence(fit: LocalFit, pole: int) -> float:
     own, near = term(fit, pole), at_peak(fit, pole)
     # Of a broad pole, the background may cancel nearly all.
-    distinct = np.linalg.norm(fit.window.projected(own[:, None])) / (np.linalg.norm(own) + 1e-300)
+    kept = fit.window.projected(own[:, None])[:, 0]
+    distinct = np.linalg.norm(kept * near) / (np.linalg.norm(own * near) + 1e-300)
     own = own * min(2 * distinct, 1)
     rest = fit.model - own
     if not near.any():

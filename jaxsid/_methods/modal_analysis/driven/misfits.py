@@ -18,6 +18,7 @@ from jaxsid._views import Diagnostic
 _TERMS = 6  # of the background over the whole band: enough for a lag of one cycle
 _POOR = 0.2  # of the channels' RMS, that their residual may be beyond the noise
 _MISSHAPEN = 0.07  # of a peak, that misfit may be; its damping is then uncertain by about as much
+_LEAKY = 0.05  # of such a peak, from which its misfit is no noise
 _UNRESOLVED = 3  # lines in a half-power width, under which Hann's window adds 15% or more to it
 _BEYOND_NOISE = 0.65  # of their spread, that offsets keep once the scatter is twice their noise
 _ECHO = 0.05  # of the first blow, from which a second one spoils shapes and modal masses
@@ -34,7 +35,7 @@ class PeakReport(NamedTuple):
 
     @property
     def is_leaky(self) -> bool:
-        return self.lines < _UNRESOLVED and self.misfit > _MISSHAPEN / 2
+        return self.lines < _UNRESOLVED and self.misfit > _LEAKY
 
     @staticmethod
     def of(fit: LocalFit, frequency: float) -> "PeakReport":
@@ -135,7 +136,11 @@ def misfit_diagnostics(overall: Overall, peaks: Sequence[PeakReport]) -> Iterato
             "modes with `near`, or test at a lower level."
         )
         yield Diagnostic("poor_fit", (), message)
-    elif misshapen := [one for one in peaks if one.misfit > _MISSHAPEN and (spectra.has_records or not one.is_leaky)]:
+    elif misshapen := [
+        one
+        for one in peaks
+        if one.misfit > _MISSHAPEN and (spectra.has_records or not one.is_leaky)
+    ]:
         message = (
             f"At {_at(misshapen)}, one pole leaves up to "
             f"{min(max(one.misfit for one in misshapen), 1):.0%} of the peak. Either the mode is nonlinear "

@@ -179,7 +179,9 @@ class Neighbourhoods:
         for _ in range(effort.moves):
             group, before = self.neighbours(entry), entry.root
             start = LocalFit(self.window(group, reach, effort.resolution), self.poles(group))
-            fit = refined(start, effort.precision, effort.rounds, holds_scatter=effort.holds_scatter)
+            fit = refined(
+                start, effort.precision, effort.rounds, holds_scatter=effort.holds_scatter
+            )
             if not all(map(_is_within_bounds, group, fit.poles.roots)):
                 fit = reweighted(start)
             self.keep(group, fit)

@@ -12,6 +12,7 @@ QUIETEST = 1e-6  # of a channel's RMS: the noise that data without any are taken
 COLOURED = 2.5  # times white noise's level, which chance reaches in under 1% of windows
 _GAIN = 3.0  # in log likelihood, from which noise is taken to grow with the response
 _MOST_UPDATES, _SETTLED = 20, 0.1  # of that growth; and the share by which the last may change it
+_LEAST_RESPONSE = 0.01  # of its mean power, so that a few quiet lines far off cannot rule a fit
 _VALUES_PER_POLE = 1.5  # that a channel loses: its residue, and in part its root
 _DEPLETION = 2.0  # by which own roots lower the level of a misfit that is no scatter
 _SAMPLED_CHANNELS = 8  # that are enough for the mean envelope of a decay
@@ -40,6 +41,7 @@ def _likeliest_variance(fit: LocalFit) -> Float[np.ndarray, "channel line"]:
     used = window.weights > 0
     counts = np.maximum(used.sum(1, keepdims=True), 1)
     squares, response = (np.abs(each) ** 2 * window.variance for each in (fit.residual, fit.model))
+    response = response + _LEAST_RESPONSE * response.sum(1, keepdims=True) / counts * used
     floor = np.where(used, window.floor, 1.0)
 
     def level(profile: np.ndarray) -> np.ndarray:

@@ -22,7 +22,10 @@ _CLEAR_PEAK = 8  # errors, at which a setup shows a peak well enough to move by 
 _MORE_THAN_USUAL = 3  # the factor by which a roving mass moves some modes more than most
 _LONGEST_STEP = 1.5  # half-widths, beyond which a resonance is far from linear in its root
 _MOST_STEPS, _TRIES = 4, 3
-_SLIGHT, _COLLAPSING = 0.02, 0.6  # of the loss: a gain that ends a descent, and a rest that renews it
+_SLIGHT, _COLLAPSING = (
+    0.02,
+    0.6,
+)  # of the loss: a gain that ends a descent, and a rest that renews it
 _MOST_ROUNDS = 8
 _WORTH_RETRYING = 10  # times the gain at which a descent ends
 _STEADY_SCATTER = 0.4  # the share within which a new estimate of the scatter is not worth a refit
@@ -133,7 +136,11 @@ def with_scatter(poles: Fractions, scatter: np.ndarray) -> Fractions:
 
 
 def refined(
-    fit: LocalFit, precision: float, rounds: int = 3, holds_noise: bool = False, holds_scatter: bool = False
+    fit: LocalFit,
+    precision: float,
+    rounds: int = 3,
+    holds_noise: bool = False,
+    holds_scatter: bool = False,
 ) -> LocalFit:
     """Descents, with the noise and the scatter estimated before each.
 

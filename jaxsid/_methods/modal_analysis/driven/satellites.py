@@ -35,7 +35,8 @@ def _reshapes(found: Neighbourhoods, entry: Entry, host: Entry, is_slight: bool)
     is_one_peak = distance < widths and found.overlap(entry, host) > _LIKE_WIDTHS
     is_weaker = entry.strength < host.strength
     is_hidden = is_weaker and (entry.prominence < HIDDEN or entry.root.real > 0)
-    if (is_hidden or is_one_peak) and _are_alike(found.spectra, entry.pole, host.pole):
+    is_lesser = is_one_peak and entry.prominence <= host.prominence
+    if (is_hidden or is_lesser) and _are_alike(found.spectra, entry.pole, host.pole):
         return True
     has_scatter = max(host.pole.scatter[0], entry.pole.scatter[0]) > _NOTABLE * widths
     # Where setups differ, a misfit has the host's shape times a factor for each setup. So its MAC
