@@ -137,6 +137,15 @@ def test_two_modes_of_different_shapes_in_one_peak_are_not_taken_for_scatter():
 # Noise, gaps and pairs
 
 
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-2])
+def test_cleaner_data_lose_no_weak_or_broad_mode(noise):
+    rng, frequencies = np.random.default_rng(9), np.array([12.0, 31, 44, 53, 71, 80, 102])
+    damping, shapes = rng.uniform(0.02, 0.06, 7), rng.standard_normal((4, 7))
+    h = accelerance(frequencies=frequencies, damping=damping, shapes=shapes)[..., :2]
+    modes = sid.find_modes(measured(h, inputs=["f", "g"], noise=noise))
+    np.testing.assert_allclose(modes.frequencies, frequencies, rtol=2e-3)
+
+
 def test_shared_noise_with_a_generous_sigma_on_some_channels():
     rng, h = np.random.default_rng(6), accelerance()[..., :1]
     noisy = h + 0.02 * complex_noise(rng, len(F), 1, 1) + 0.005 * complex_noise(rng, *h.shape)
@@ -239,6 +248,26 @@ def test_a_bounce_does_no_harm_if_it_is_logged_and_is_named_if_not(prepare):
     np.testing.assert_allclose(cut.frequencies, FREQUENCIES, rtol=3e-3)
     assert warnings_of(cut) == {"disturbance"}
     assert "not measured" in note(cut, "disturbance").message
+
+
+def test_a_strong_bounce_gives_no_false_modes_from_records_and_warns_in_a_response():
+    bounced = hits(DAMPING / 3, bounce=0.8)
+    assert_true(sid.find_modes(bounced, band=(8, 110)), damping=DAMPING / 3)
+    with pytest.warns(UserWarning) as caught:
+        sid.FrequencyResponse.from_records(bounced)
+    assert any("The hammer bounced" in str(one.message) for one in caught)
+
+
+@pytest.mark.parametrize("damping", [DAMPING, DAMPING / 5])
+def test_hits_with_no_sensor_in_common_are_joined_by_their_force(damping):
+    first, second, third = hits(damping)
+    roving = [
+        record.replace(outputs={name: record.outputs[name]})
+        for record, name in ((first, "1.z"), (second[:1900], "2.z"), (third, "2.z"))
+    ]
+    modes = sid.find_modes(roving, band=(8, 110))
+    assert_true(modes, damping=damping)
+    assert macs(modes, SHAPES[:2], POINTS[:2]).min() > 0.999
 
 
 LIGHT = DAMPING / 5  # these still ring when the record ends

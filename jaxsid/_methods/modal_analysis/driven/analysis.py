@@ -33,6 +33,7 @@ from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
 
 _WIDE_REACH = 60  # half-widths, at which the background costs under 8% of an error
 _CLEAN = 0.01  # of a peak: the misfit under which its last digits are worth refining
+_MOSTLY_CLEAN = 0.2  # of the modes; a measured test leaves only noise at hardly any
 _TONE_LINES = 3  # that a window spreads a tone over
 _STEADY = 0.02  # by how much a tone's amplitude may fall over a record
 
@@ -74,7 +75,8 @@ def _polished(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
     modes = sorted(
         (one for one in search.entries if not one.is_faint), key=lambda one: -one.strength
     )
-    if any(one.is_amid_noise for one in modes):  # the others' misfit may be only rough neighbours
+    # In a test that is so clean, the others' misfit may be only that of rough neighbours.
+    if sum(one.is_amid_noise for one in modes) > _MOSTLY_CLEAN * len(modes):
         for entry in [one for one in modes if not one.is_amid_noise]:
             search.refit(entry, effort=FINAL_WITH_MISFIT)
         for entry in search.entries:

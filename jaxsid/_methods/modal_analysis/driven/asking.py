@@ -8,7 +8,7 @@ from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.driven.growing import Search
 from jaxsid._methods.modal_analysis.driven.neighbourhoods import Entry
 from jaxsid._methods.modal_analysis.driven.refining import with_scatter
-from jaxsid._methods.modal_analysis.driven.starts import start_blank
+from jaxsid._methods.modal_analysis.driven.starts import halves, start_blank
 from jaxsid._methods.modal_analysis.poles import WIDEST
 
 _LEEWAY = 0.02  # of a frequency, or two lines: how well it is read from a plot
@@ -68,6 +68,12 @@ def _add(search: Search, f: float) -> None:
             f"`near` holds {f:g} Hz, but nothing was measured there. Leave it out, or add a test "
             "that covers it."
         )
+    for twin in search.sharing_its_peak(search.blank(-_leeway(search, f) / 10 + 1j * f)):
+        if twin.is_asked and min(len(search.spectra.outputs), len(search.spectra.inputs)) < 2:
+            twin.pole, upper = halves(twin.pole)  # no spare reference could part them
+            twin.is_judged = False
+            search.entries.append(Entry(upper, prominence=1.0, is_asked=True))
+            return
     spacing, trials = search.spectra.spacing(f), []
     for width in np.unique(np.maximum(_DAMPING_RATIOS * f, spacing / 2)):
         entry = search.blank(-width + 1j * f)

@@ -18,7 +18,6 @@ from jaxsid._views import Diagnostic
 _TERMS = 6  # of the background over the whole band: enough for a lag of one cycle
 _POOR = 0.2  # of the channels' RMS, that their residual may be beyond the noise
 _MISSHAPEN = 0.07  # of a peak, that misfit may be; its damping is then uncertain by about as much
-_LEAKY = 0.05  # of such a peak, from which its misfit is no noise
 _UNRESOLVED = 3  # lines in a half-power width, under which Hann's window adds 15% or more to it
 _BEYOND_NOISE = 0.65  # of their spread, that offsets keep once the scatter is twice their noise
 _ECHO = 0.05  # of the first blow, from which a second one spoils shapes and modal masses
@@ -32,10 +31,6 @@ class PeakReport(NamedTuple):
     scatter: float  # the RMS share by which the frequency differs between setups
     misfit: float  # what is left at the peak beyond noise, as a share of it, in a typical part
     lines: float = np.inf  # within its half-power width
-
-    @property
-    def is_leaky(self) -> bool:
-        return self.lines < _UNRESOLVED and self.misfit > _LEAKY
 
     @staticmethod
     def of(fit: LocalFit, frequency: float) -> "PeakReport":
@@ -100,7 +95,7 @@ def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
         if length // 2 <= first:
             continue
         at = first + sizes[first : length // 2].argmax()
-        beside = np.median(sizes[at - 4 * _FINER : at + 4 * _FINER])  # a missing mode is no spike
+        beside = np.quantile(sizes[at - 4 * _FINER : at + 4 * _FINER], 0.25)  # a mode is no spike
         if at > first + _FINER and sizes[at] > max(_ECHO, _SURE * np.median(sizes), 2.5 * beside):
             found[e] = at / (length * steps.mean()), sizes[at]
     return found
@@ -136,31 +131,22 @@ def misfit_diagnostics(overall: Overall, peaks: Sequence[PeakReport]) -> Iterato
             "modes with `near`, or test at a lower level."
         )
         yield Diagnostic("poor_fit", (), message)
-    elif misshapen := [
-        one
-        for one in peaks
-        if one.misfit > _MISSHAPEN and (spectra.has_records or not one.is_leaky)
-    ]:
+    elif misshapen := [one for one in peaks if one.misfit > _MISSHAPEN]:
+        worst = min(max(one.misfit for one in misshapen), 1)
         message = (
-            f"At {_at(misshapen)}, one pole leaves up to "
-            f"{min(max(one.misfit for one in misshapen), 1):.0%} of the peak. Either the mode is nonlinear "
-            "or changed during the test, so that its values hold only for this level; or there are "
-            "two modes that these sensors cannot tell apart. Test at a lower level, add sensors, "
-            "or give that frequency twice in `near`."
+            f"At {_at(misshapen)}, one pole leaves up to {worst:.0%} of the peak. Either the mode "
+            "is nonlinear or changed during the test, so that its values hold only for this level; "
+            "or the peak hides another mode. Test at a lower level, add a reference, or give that "
+            "frequency twice in `near`."
         )
+        if not spectra.has_records and min(one.lines for one in misshapen) < _UNRESOLVED:
+            message += " The peak has few lines, so a window such as Hann's would do that too."
         yield Diagnostic("split_peak", (), message)
-    if not spectra.has_records and (coarse := [one for one in peaks if one.is_leaky]):
-        message = (
-            f"At {_at(coarse)} the peak is under three lines wide, and has not the shape of one "
-            "mode. A window such as Hann's does that, and adds to the damping. Measure with a "
-            "finer resolution, or analyse the records themselves."
-        )
-        yield Diagnostic("unresolved", (), message)
     if scattered := [one for one in peaks if one.scatter > 0]:
-        worst = max(scattered, key=lambda one: one.scatter)
+        most = max(scattered, key=lambda one: one.scatter)
         message = (
             f"The poles of {len(scattered)} mode(s) differ between the hits, points or records of "
-            f"this test: by {100 * worst.scatter:.2g}% RMS at {worst.frequency:.5g} Hz, and by "
+            f"this test: by {100 * most.scatter:.2g}% RMS at {most.frequency:.5g} Hz, and by "
             "less elsewhere. A roving sensor's mass, the force's level or the temperature can do "
             "that. The values are means, and their errors include this scatter."
         )

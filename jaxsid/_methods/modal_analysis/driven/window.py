@@ -23,7 +23,7 @@ from jaxsid._methods.modal_analysis.driven.spectra import Lines, Spectra
 ByLine = Complex[np.ndarray, "channel line"]
 
 TERMS = 3  # of the background, for each reference
-# Of a window's RMS. A lower floor is the shape of what is not yet fitted, and would weigh lines badly.
+# Of a window's RMS. A lower floor is only the shape of what is not yet fitted, and no weight.
 _INEXACT = 0.01
 _HELD = 1e6  # a prior this many times as precise as the data holds an unknown
 
