@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxsid as sid
 
-TESTS = 100
+TESTS = 50
 _AT_ONCE = 10
 RECORDS = {
     "clean, 10 minutes": rig.clean,
@@ -60,6 +60,6 @@ def _row(kind, count):
 
 
 def ambient_faults():
-    """100 records each; 95% intervals, with the least covered mode in brackets; in per cent"""
+    """50 records each; 95% intervals, with the least covered mode in brackets; in per cent"""
     header = ["record", "count right", "frequency covered", "damping covered", "warned"]
     return [[*header, "count wrong in silence"], *(_row(kind, TESTS) for kind in RECORDS)]

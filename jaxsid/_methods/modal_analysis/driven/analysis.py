@@ -32,7 +32,7 @@ from jaxsid._methods.modal_analysis.repeated import is_one_root
 from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
 
 _WIDE_REACH = 60  # half-widths, at which the background costs under 8% of an error
-_CLEAN = 0.01  # of a peak: the misfit under which its last digits are worth refining
+_CLEAN = 0.01  # of a response: the misfit under which its last digits are worth refining
 _MOSTLY_CLEAN = 0.2  # of the modes; a measured test leaves only noise at hardly any
 _TONE_LINES = 3  # that a window spreads a tone over
 _STEADY = 0.02  # by how much a tone's amplitude may fall over a record
@@ -96,8 +96,10 @@ def _last_fit(search: Search, entry: Entry) -> LocalFit:
         fit = search.refit(entry, _WIDE_REACH, FINAL)[1]
         if entry.is_amid_noise:
             return fit
-    if entry.misfit > _CLEAN:
-        return search.refit(entry, effort=FINAL_WITH_MISFIT)[1]
+    fit = search.refit(entry, effort=FINAL_WITH_MISFIT)[1]
+    left, whole = (np.abs(each) ** 2 * fit.window.variance for each in (fit.residual, fit.model))
+    if left.sum() > _CLEAN**2 * whole.sum():
+        return fit
     group, fit = search.refit(entry, effort=FINAL)
     richer = LocalFit(dataclasses.replace(fit.window, terms=2 * TERMS), fit.poles)
     if richer.loss < fit.loss / 10:  # the misfit was no more than the background's shape

@@ -71,7 +71,7 @@ def support(larger: LocalFit, smaller: LocalFit) -> float:
             summed(gains, parts), *_chance_levels(pattern, products, parts, is_coloured)
         )
         together = _score(
-            gains.sum(), *_chance_levels(pattern, products, whole, is_coloured.any(keepdims=True))
+            gains.sum(), *_chance_levels(pattern, products, whole, np.array([is_coloured.any()]))
         )
         found = min(
             found,

@@ -94,7 +94,7 @@ class Blow(NamedTuple):
     input: str
     force: Signal
     outputs: dict[str, Signal]
-    count: int  # of samples
+    samples: int
 
     @staticmethod
     def of(record: Record) -> "Blow | None":
@@ -133,7 +133,7 @@ def of_records(records: Mapping[str, Record], band: Band) -> list[Experiment]:
             found.append(of_record(record, band, title))
             continue
         joined = [other for other in untied if blows[other].input == hit.input and title in untied]
-        durations = [blows[other].count * records[other].dt for other in joined or [title]]
+        durations = [blows[other].samples * records[other].dt for other in joined or [title]]
         count, key = round(min(durations) / record.dt), Reference(hit.input, (joined or [title])[0])
         found.append(_transformed({key: hit.force}, hit.outputs, count, record.dt, band, title))
     return found

@@ -40,7 +40,7 @@ GLANCE = Effort(0.3, 1.2, 1, 1)
 SPLITTING = Effort(0.1, 1.2, 2, 1, holds_scatter=True)
 SEARCHING = Effort(0.3, 1.2, 3, MOST_MOVES)
 FINAL = Effort(1e-3, 2.5, 3, 1)
-FINAL_WITH_MISFIT = Effort(0.03, 2.5, 1, 1)
+FINAL_WITH_MISFIT = Effort(0.01, 1.8, 1, 1)
 
 
 @dataclass(eq=False)

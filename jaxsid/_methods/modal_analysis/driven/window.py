@@ -51,13 +51,15 @@ class Unknowns:
         self.only_participations = Pattern(of_participations, spectra.experiment_of, self.count)
 
 
-def background_basis(lines: Lines, terms: int) -> Float[np.ndarray, "channel term line"]:
+def background_basis(
+    lines: Lines, terms: int, is_shared: bool
+) -> Float[np.ndarray, "channel term line"]:
     """Polynomials in `f^2`, over `f^2`.
 
     Three terms hold the mass and stiffness lines of a receptance and of an accelerance exactly.
     """
     low, high = np.square(lines.band)
-    squares = lines.s.imag**2
+    squares = (lines.s[:1] if is_shared and lines.pooled == 1 else lines.s).imag ** 2
     x = (2 * squares - low - high) / (high - low)
     return np.polynomial.legendre.legvander(x, terms - 1).swapaxes(1, 2) * (low / squares)[:, None]
 
@@ -114,20 +116,18 @@ class Window:
     @cached_property
     def background(self) -> Complex[np.ndarray, "channel term line"]:
         """Orthonormal rows, or zero ones."""
-        rows = self.causes[:, :, None] * background_basis(self.lines, self.terms)[:, None]
+        basis = background_basis(self.lines, self.terms, is_shared=len(self.spectra.axes) == 1)
+        rows = self.causes[:, :, None] * basis[:, None]
         rows = rows.reshape(len(rows), -1, rows.shape[-1])
-        rows /= np.linalg.norm(rows, axis=2, keepdims=True) + 1e-300
-        values, vectors = np.linalg.eigh(rows @ adjoint(rows))
+        gram = np.vecdot(rows[:, None], rows[:, :, None])
+        lengths = np.sqrt(np.diagonal(gram, axis1=1, axis2=2).real) + 1e-150
+        values, vectors = np.linalg.eigh(gram / lengths[:, None] / lengths[:, :, None])
         scales = np.where(values > 1e-10, 1 / np.sqrt(np.abs(values) + 1e-300), 0.0)
-        return adjoint(vectors * scales[:, None]) @ rows
-
-    @cached_property
-    def _background_adjoint(self) -> Complex[np.ndarray, "channel line term"]:
-        return adjoint(self.background)
+        return adjoint(vectors * scales[:, None] / lengths[:, :, None]) @ rows
 
     def projected(self, rows: Complex[np.ndarray, "channel row line"]) -> np.ndarray:
         """Without what the background can take up."""
-        return rows - rows @ self._background_adjoint @ self.background
+        return rows - np.vecdot(self.background[:, None], rows[:, :, None]) @ self.background
 
     @cached_property
     def data(self) -> ByLine:
@@ -154,10 +154,10 @@ class LocalFit:
         np.multiply(rows[:, 0], kernels[:, None], out=rows[:, 1])
         # Each resonance and its derivative by the root, for each reference.
         self.basis = rows.reshape(channels, 2 * references * self.count, lines)
-        conjugate = self.basis.conj()
-        products = conjugate @ window.data_and_background.swapaxes(1, 2)
+        products = np.vecdot(self.basis[:, :, None], window.data_and_background[:, None])
         self.moments, absorbed = products[..., 0], products[..., 1:]
-        self.gram = conjugate @ self.basis.swapaxes(1, 2) - absorbed @ adjoint(absorbed)
+        self.gram = np.vecdot(self.basis[:, :, None], self.basis[:, None])
+        self.gram -= absorbed @ adjoint(absorbed)
         self.poles = poles
         if self.count and solves:
             self.solve_linear()
@@ -273,7 +273,7 @@ class LocalFit:
     @cached_property
     def pulls(self) -> Complex[np.ndarray, "channel basis 1"]:
         """The residual's inner products with the basis."""
-        return (self.basis @ self.residual.conj()[..., None]).conj()
+        return np.vecdot(self.basis, self.residual[:, None])[..., None]
 
     @cached_property
     def descent(self) -> Complex[np.ndarray, "group pole"]:
