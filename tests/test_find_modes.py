@@ -276,3 +276,11 @@ def test_the_hammer_response(data):
         assert modes.frequencies[i] == pytest.approx(frequency, rel=5e-4)
         assert modes.damping[i] == pytest.approx(damping, rel=0.1)
     assert "120" in note(modes, "tone").message
+
+
+@pytest.mark.parametrize("seed", [76, 78, 128])
+def test_a_pair_that_first_looks_like_one_scattered_pole_is_split(seed):
+    measured = rig.TESTS["frequency responses"](np.random.default_rng(seed))
+    modes = sid.find_modes(measured, band=rig.BAND)
+    assert len(modes) == 5
+    assert "poor_fit" not in {one.code for one in modes.diagnostics}

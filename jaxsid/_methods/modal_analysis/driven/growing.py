@@ -27,7 +27,7 @@ _MOST_ROUNDS = 16
 _PATIENCE = 2  # rounds that may find no mode, before the search ends
 _BROAD = 0.1  # the damping ratio from which a window's own background can take up a faint pole
 _POORLY_FITTED = 0.05  # the misfit of two modes that are about a half-width apart
-_LIKE_A_PAIR = (0.25, 1.5)  # half-widths: the scatter that two modes under one pole can mimic
+_LIKE_A_PAIR = (0.25, 3.0)  # half-widths: the scatter that two modes under one pole can mimic
 
 
 class Search(Judge):
