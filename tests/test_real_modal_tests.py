@@ -554,6 +554,11 @@ def test_narrow_bands_of_the_aeroplane(data, band, count):
     assert len(sid.find_modes(modal_tests.aeroplane(data), band=band)) == count
 
 
+def test_misfit_that_differs_between_sensors_is_not_called_a_second_blow(data):
+    modes = sid.find_modes(modal_tests.aeroplane(data), band=(13, 180))
+    assert "disturbance" not in warnings_of(modes)
+
+
 @pytest.mark.long
 def test_two_halves_of_the_aeroplanes_hits_agree_within_their_errors(data):
     whole = modal_tests.aeroplane(data)
@@ -575,6 +580,7 @@ def test_two_halves_of_the_aeroplanes_hits_agree_within_their_errors(data):
 
 @pytest.mark.long
 def test_the_mirrors_modal_model_predicts_other_records(data):
-    _, model, params = modal_tests.mirror_model(modal_tests.mirror_records(data))
+    modes, model, params = modal_tests.mirror_model(modal_tests.mirror_records(data))
+    assert "disturbance" not in warnings_of(modes)  # no hammer was used, so none bounced
     response = sid.frequency_response(model, params, modal_tests.MIRROR_LINES)
     assert modal_tests.mirror_score(response, modal_tests.mirror_records(data, "test")) < 0.13

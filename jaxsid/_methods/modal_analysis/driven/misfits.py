@@ -83,8 +83,9 @@ def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
     model = spectra.y - overall.residual
     power = np.abs(model) ** 2 * spectra.seen
     weights = 1 / (power + 10 * overall.floor + 0.01 * power.mean(1, keepdims=True) + 1e-300)
-    ratios = summed(overall.residual * model.conj() * weights, spectra.experiment_of)
-    masses = summed(power * weights, spectra.experiment_of).sum(1) + 1e-300
+    products, channel_masses = overall.residual * model.conj() * weights, (power * weights).sum(1)
+    ratios = summed(products, spectra.experiment_of)
+    masses = summed(channel_masses, spectra.experiment_of) + 1e-300
     for e, one in enumerate(spectra.experiments):
         steps = np.diff(one.f)
         if len(one.causes) > 1 or np.ptp(steps) > 0.1 * steps[0]:
@@ -96,9 +97,21 @@ def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
             continue
         at = first + sizes[first : length // 2].argmax()
         beside = np.quantile(sizes[at - 4 * _FINER : at + 4 * _FINER], 0.25)  # a mode is no spike
-        if at > first + _FINER and sizes[at] > max(_ECHO, _SURE * np.median(sizes), 2.5 * beside):
-            found[e] = at / (length * steps.mean()), sizes[at]
+        if at <= first + _FINER or sizes[at] <= max(_ECHO, _SURE * np.median(sizes), 2.5 * beside):
+            continue
+        delay, channels = at / (length * steps.mean()), spectra.experiment_of == e
+        spikes = products[channels, : len(one.f)] @ np.exp(2j * np.pi * one.f * delay)
+        turn = np.pi * one.f.mean() / (length * steps.mean())  # by half a step of the delay
+        if _is_one_blow(spikes, channel_masses[channels] + 1e-300, turn):
+            found[e] = delay, sizes[at]
     return found
+
+
+def _is_one_blow(spikes: np.ndarray, masses: np.ndarray, phase_error: float) -> bool:
+    """A second blow is the same share of the first in every channel, and pushes the same way."""
+    share = spikes.sum() / masses.sum()
+    spread = np.sqrt(np.average(np.abs(spikes / masses - share) ** 2, weights=masses))
+    return bool(spread < abs(share) / 2 and abs(np.angle(share)) < np.pi / 3 + phase_error)
 
 
 def _at(peaks: Sequence[PeakReport]) -> str:
