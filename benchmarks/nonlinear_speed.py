@@ -1,9 +1,8 @@
-"""A forced response curve beside SciPy's sweep, and the model of the F-16."""
+"""A forced response curve beside SciPy's sweep."""
 
-import f16
 import nonlinear_rigs as rigs
 import numpy as np
-from measure import DATA, compared, timed
+from measure import compared, timed
 
 import jaxsid as sid
 
@@ -22,18 +21,3 @@ def response_curve():
         ("SciPy, 120 cycles, tolerance 1e-9", *long, ""),
         ("SciPy, 60 cycles, tolerance 1e-7", *short, f"{within:.0%} of points within 1e-4"),
     )
-
-
-def f16_model():
-    """examples/f16.py: nine modes and six links"""
-
-    def trained():
-        levels = {level: f16.read(DATA / "f16", level) for level in f16.EXPECTED}
-        model, params = f16.build(f16.find_modes(levels[1]))
-        return model, f16.train(model, params, levels)
-
-    (model, fit), seconds, _ = timed(trained, 0)
-    scores = [f16.score(model, fit.params, f16.read(DATA / "f16", level)) for level in (2, 4, 6)]
-    cells = [f"{share:.1%}" for share in (*scores, np.mean(scores))]
-    header = ["parameters", "training [s]", "level 2", "level 4", "level 6", "score"]
-    return [header, [len(fit.names), f"{seconds:.0f}", *cells]]

@@ -16,7 +16,7 @@ SPEED = {
     "scale_speed": "many_fits two_devices large_frame long_records",
     "model_updating": "footbridge frame_sizes",
     "modal_speed": "finding_modes modal_sizes",
-    "nonlinear_speed": "response_curve f16_model",
+    "nonlinear_speed": "response_curve",
     "reading_speed": "large_csv",
     "estimator_speed": "estimator_costs",
     "bayes_speed": "nuts spectral_recipe",
