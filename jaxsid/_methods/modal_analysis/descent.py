@@ -48,3 +48,7 @@ def descend(point: Point, steps: int, is_small: Callable[[Point, Point], bool]) 
             return trial
         point, damping = trial, max(damping / 10, 1e-9)
     return point
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)

@@ -22,7 +22,7 @@ from jaxsid._methods.modal_analysis.ambient.bins import (
     lines_to_nearest,
 )
 from jaxsid._methods.modal_analysis.ambient.subspace import Realization, Series
-from jaxsid._methods.modal_analysis.descent import descend
+from jaxsid._methods.modal_analysis.descent import adjoint, descend
 
 Covariances = Complex[np.ndarray, "block channel channel"]
 
@@ -75,10 +75,6 @@ def _resolved(left: np.ndarray, s: np.ndarray, zeros: np.ndarray, right: np.ndar
     return np.tensordot(1 / (s[:, None] - zeros), residues, 1)
 
 
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def _kronecker_sum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The sum over bins of the Kronecker products of `a` and `b`."""
     sums = np.tensordot(a, b, (0, 0)).transpose(0, 2, 1, 3)
@@ -106,13 +102,13 @@ def _smooth(squares: Covariances, counts: np.ndarray, terms: int) -> Covariances
     roots = np.broadcast_to(np.linalg.cholesky(squares.sum(0) / counts.sum()), means.shape)
     for _ in range(_UPDATES):
         whiteners = np.linalg.inv(roots)
-        excess = whiteners @ means @ whiteners.conj().swapaxes(1, 2) - np.eye(means.shape[1])
+        excess = whiteners @ means @ adjoint(whiteners) - np.eye(means.shape[1])
         excess = np.tensordot(projection, excess, 1)
         values, vectors = np.linalg.eigh(excess / max(np.abs(excess).max(), 1))
-        roots = roots @ (vectors * np.exp(values / 2)[:, None]) @ vectors.conj().swapaxes(1, 2)
+        roots = roots @ (vectors * np.exp(values / 2)[:, None]) @ adjoint(vectors)
         if np.abs(values).max() < 1e-5:
             break
-    return roots @ roots.conj().swapaxes(1, 2)
+    return roots @ adjoint(roots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +192,7 @@ class Innovations:
     @cached_property
     def _by_block(self) -> tuple[Float[np.ndarray, " block"], Covariances, Covariances]:
         """The number of lines, their innovations' sum of squares, and the likeliest covariance."""
-        squares = self._to_innovations @ self.bins.products @ _adjoint(self._to_innovations)
+        squares = self._to_innovations @ self.bins.products @ adjoint(self._to_innovations)
         counts, squares = map(self.bins.sum_by_block, (self.bins.counts, squares))
         return counts, squares, _smooth(squares, counts, self.terms)
 
@@ -244,7 +240,7 @@ class Innovations:
         )
         to_one = np.broadcast_to(np.eye(channels + 1)[-1], (len(s), 1, channels + 1))
         to_signals = np.hstack([_resolved(vectors, s, zeros, into), to_innovations, to_one])
-        signals = (to_signals @ self.bins.products[chosen] @ _adjoint(to_signals)).conj()
+        signals = (to_signals @ self.bins.products[chosen] @ adjoint(to_signals)).conj()
         states, drives = slice(poles), slice(poles, None)
 
         residual = whiteners @ signals[:, poles:-1].conj()
@@ -252,9 +248,9 @@ class Innovations:
         of_poles = np.tensordot(by_pole.conj(), residual, ((0, 1), (0, 1)))
         gradient = [of_shapes.ravel(), of_poles[:, drives].ravel(), np.diag(of_poles[:, states])]
 
-        mixed, among_poles = _adjoint(by_channel) @ by_pole, _adjoint(by_pole) @ by_pole
+        mixed, among_poles = adjoint(by_channel) @ by_pole, adjoint(by_pole) @ by_pole
         among_states = signals[:, states, states]
-        shape_shape = _kronecker_sum(_adjoint(by_channel) @ by_channel, among_states)
+        shape_shape = _kronecker_sum(adjoint(by_channel) @ by_channel, among_states)
         shape_gain = _kronecker_sum(mixed, signals[:, states, drives])
         gain_gain = _kronecker_sum(among_poles, signals[:, drives, drives])
         shape_root = np.einsum("bcr,bpr->cpr", mixed, among_states, optimize=True)
@@ -264,8 +260,8 @@ class Innovations:
         shape_root, gain_root = shape_root.reshape(-1, poles), gain_root.reshape(-1, poles)
         curvature = [
             [shape_shape, shape_gain, shape_root],
-            [_adjoint(shape_gain), gain_gain, gain_root],
-            [_adjoint(shape_root), _adjoint(gain_root), (among_poles * among_states).sum(0)],
+            [adjoint(shape_gain), gain_gain, gain_root],
+            [adjoint(shape_root), adjoint(gain_root), (among_poles * among_states).sum(0)],
         ]
         return -np.concatenate(gradient), np.block(curvature)
 

@@ -7,7 +7,7 @@ explain. The rest of them is noise alone. So a window's cost does not grow with 
 import numpy as np
 from jaxtyping import Complex
 
-from jaxsid._methods.modal_analysis.driven.normal_equations import adjoint
+from jaxsid._methods.modal_analysis.descent import adjoint
 from jaxsid._methods.modal_analysis.driven.spectra import Lines
 
 _RIDGE = 1e-10  # of a bin's mass, for references that it cannot tell apart

@@ -15,10 +15,6 @@ ByGroup = Complex[np.ndarray, "group pole"]
 RIDGE = 1e-11  # of the diagonal: a shape's scale is free, so every matrix is singular
 
 
-def adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def _ranks(keys: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
     """Each item's place among those with its key."""
     order = np.argsort(keys, kind="stable")

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._methods.modal_analysis.descent import adjoint
 from jaxsid._methods.modal_analysis.driven.evidence import WELL_SHOWN
 from jaxsid._methods.modal_analysis.driven.fractions import overlap
 from jaxsid._methods.modal_analysis.driven.noise import QUIETEST
-from jaxsid._methods.modal_analysis.driven.normal_equations import adjoint, damped_inverse
+from jaxsid._methods.modal_analysis.driven.normal_equations import damped_inverse
 from jaxsid._methods.modal_analysis.driven.spectra import Lines, Spectra
 
 _BLOCK = 16  # lines for each reference, from which one noise level is estimated

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._methods.modal_analysis.descent import adjoint
 from jaxsid._methods.modal_analysis.driven.binning import Binning
 from jaxsid._methods.modal_analysis.driven.fractions import Fractions, synthesized
 from jaxsid._methods.modal_analysis.driven.normal_equations import (
     RIDGE,
     NormalEquations,
     Pattern,
-    adjoint,
 )
 from jaxsid._methods.modal_analysis.driven.spectra import Lines, Spectra
 
