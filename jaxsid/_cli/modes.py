@@ -9,18 +9,8 @@ import numpy as np
 
 import jaxsid as sid
 from jaxsid._cli.settings import Ends, print_json
-from jaxsid._data.requests import FileRequest, requested_tests
+from jaxsid._data.requests import FileRequest, requested_tests, with_window
 from jaxsid._data.writing_modes import checked_suffix
-
-
-def _with_window(data: object, time_constant: float) -> sid.FrequencyResponse:
-    if not isinstance(data, sid.FrequencyResponse):
-        raise sid.InputError(
-            "--exponential-window is for frequency responses, but this is a record. Give --frf if "
-            "the file has both, or leave the option out."
-        )
-    fields = {**data.saved_fields(), "exponential_window": time_constant}
-    return sid.FrequencyResponse.from_saved(fields)
 
 
 def run(
@@ -39,7 +29,7 @@ def run(
         checked_suffix(export)
     data = [item for file in files for item in requested_tests(file, request, responses)]
     if window is not None:
-        data = [_with_window(item, window) for item in data]
+        data = [with_window(item, window) for item in data]
     ends = band[0] or 0.0, band[1] or np.inf
     modes = sid.find_modes(data, band=ends, count=count, near=near or None)
     if as_json:

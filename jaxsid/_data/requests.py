@@ -92,6 +92,16 @@ def requested_tests(
     return [requested_response(file, request)]
 
 
+def with_window(data: object, time_constant: float) -> FrequencyResponse:
+    if not isinstance(data, FrequencyResponse):
+        raise InputError(
+            "--exponential-window is for frequency responses, but this is a record. Give --frf if "
+            "the file has both, or leave the option out."
+        )
+    fields = {**data.saved_fields(), "exponential_window": time_constant}
+    return FrequencyResponse.from_saved(fields)
+
+
 def _channels_beside(file: Path, request: FileRequest) -> list[str]:
     """Those that are no inputs."""
     names = channel_names(joined_files(file), request.options)

@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import concretely, require_concrete
-from jaxsid._data.checks import floats
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.spectra import checked_band
 from jaxsid._errors import InputError, whole_number
 from jaxsid._methods.modal_analysis.findings import findings
-from jaxsid._methods.modal_analysis.request import INTERRUPTED, Band, Request
+from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request, checked_near
 from jaxsid._results.found_modes import FoundModes
 from jaxsid._threads import quiet_blas
 
@@ -43,7 +42,7 @@ def find_modes(
     count = None if count is None else whole_number(count, "count")
     if near is not None and count is not None:
         raise InputError("`near` sets the number of modes, so leave `count` out.")
-    request = Request(band, count, None if near is None else _checked_near(near, band, items))
+    request = Request(band, count, None if near is None else checked_near(near, band, items))
     try:
         with quiet_blas, concretely(), jax.enable_x64(True):
             found = findings(items, request)
@@ -59,18 +58,3 @@ def find_modes(
             + " ".join(one.message for one in found.diagnostics)
         )
     return FoundModes.of(found)
-
-
-def _checked_near(near: ArrayLike, band: Band, items: Sequence[object]) -> tuple[float, ...]:
-    f = np.sort(floats(np.atleast_1d(near), "`near`"))
-    responses = [item.frequencies for item in items if isinstance(item, FrequencyResponse)]
-    ranges = [(lines[0], lines[-1]) for lines in responses]
-    ranges += [(0.0, item.fs / 2) for item in items if isinstance(item, Record)]
-    low = max(band[0], min((ends[0] for ends in ranges), default=0.0))
-    high = min(band[1], max((ends[1] for ends in ranges), default=np.inf))
-    if not len(f) or not ((f > low) & (f < high)).all():
-        raise InputError(
-            f"`near` is {near!r}, but the data and `band` reach from {low:.5g} to {high:.5g} Hz. "
-            "Give at least one frequency in Hz, and all within that range."
-        )
-    return tuple(f.tolist())

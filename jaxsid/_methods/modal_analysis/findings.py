@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsid._methods.modal_analysis.analysis import Analysis
 from jaxsid._methods.modal_analysis.kinds import analyse, overloads
-from jaxsid._methods.modal_analysis.poles import Analysis, Pole
+from jaxsid._methods.modal_analysis.poles import Pole
 from jaxsid._methods.modal_analysis.pooling import on_points, pool_modes
 from jaxsid._methods.modal_analysis.repeated import separated_pairs
 from jaxsid._methods.modal_analysis.request import Band, Request

@@ -10,10 +10,10 @@ from jaxsid._data.responses import KINDS, FrequencyResponse
 from jaxsid._data.units import motion_of
 from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.ambient import analyse_ambient
+from jaxsid._methods.modal_analysis.analysis import Analysis
 from jaxsid._methods.modal_analysis.driven.analysis import analyse_driven
 from jaxsid._methods.modal_analysis.driven.experiments import of_records, of_response
 from jaxsid._methods.modal_analysis.driven.spectra import Spectra
-from jaxsid._methods.modal_analysis.poles import Analysis
 from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request
 from jaxsid._methods.modal_analysis.ring_downs import free_decay
 from jaxsid._views import Diagnostic, merged

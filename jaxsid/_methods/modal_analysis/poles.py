@@ -1,18 +1,14 @@
-"""What a fit of poles to one test gives, whatever the kind of test."""
+"""A fitted pole, and the limits and measures that every kind of test shares."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._methods.modal_analysis.request import Band
 from jaxsid._residuals.correlation import chi_square_limit
 from jaxsid._views import Diagnostic
-
-if TYPE_CHECKING:
-    from jaxsid._methods.modal_analysis.driven.responses import Responses
 
 Roots = Complex[
     np.ndarray, " pole"
@@ -55,29 +51,6 @@ class Curve(NamedTuple):
     f: Float[np.ndarray, " line"]
     data: Float[np.ndarray, " line"]
     model: Float[np.ndarray, " line"]
-
-
-@dataclass(frozen=True, eq=False)
-class Analysis:
-    kind: str  # of test, in words
-    band: Band
-    points: tuple[str, ...]  # at which shapes have values
-    scales: Float[np.ndarray, " point"]  # the size of the response at each
-    poles: list[Pole]
-    by_order: list[tuple[int, Roots]]  # of fits with ever more poles
-    curves: list[Curve]
-    diagnostics: list[Diagnostic] = field(default_factory=list)
-    responses: "Responses | None" = None  # if forces were measured
-
-    def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Frequencies, and the RMS over channels of data and of model, each scaled to one size."""
-        f = self.curves[0].f
-        scaled = [
-            [np.interp(f, c.f, y) / np.sqrt(np.nanmean(c.data**2)) for y in (c.data, c.model)]
-            for c in self.curves
-        ]
-        data, model = np.sqrt(np.nanmean(np.square(scaled), axis=0))
-        return f, data, model
 
 
 def chance_gain(complex_values: int, lines: int) -> float:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from jaxsid._methods.modal_analysis.poles import Analysis, Pole
+from jaxsid._methods.modal_analysis.analysis import Analysis
+from jaxsid._methods.modal_analysis.poles import Pole
 
 _CLEAR = 3  # errors, by which two roots must differ
 _CLOSE = 0.3  # half-widths: poles further apart are two, however uncertain they are

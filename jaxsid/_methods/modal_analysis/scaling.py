@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._methods.modal_analysis.poles import Analysis, Pole
+from jaxsid._methods.modal_analysis.analysis import Analysis
+from jaxsid._methods.modal_analysis.poles import Pole
 from jaxsid._methods.modal_analysis.repeated import driving_residues, runs
 from jaxsid._types import Array
 

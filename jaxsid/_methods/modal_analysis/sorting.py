@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsid._methods.modal_analysis.poles import UNKNOWN_SHAPE, WIDEST, Analysis, Pole
+from jaxsid._methods.modal_analysis.analysis import Analysis
+from jaxsid._methods.modal_analysis.poles import UNKNOWN_SHAPE, WIDEST, Pole
 from jaxsid._methods.modal_analysis.request import Request
 from jaxsid._views import Diagnostic
 

@@ -11,7 +11,8 @@ from jaxsid._methods.modal_analysis.ambient.clocks import synchronise
 from jaxsid._methods.modal_analysis.ambient.roll_off import passband
 from jaxsid._methods.modal_analysis.ambient.search import Search
 from jaxsid._methods.modal_analysis.ambient.verdicts import Candidate, judged
-from jaxsid._methods.modal_analysis.poles import Analysis, Curve, too_many
+from jaxsid._methods.modal_analysis.analysis import Analysis
+from jaxsid._methods.modal_analysis.poles import Curve, too_many
 from jaxsid._methods.modal_analysis.request import INTERRUPTED, Band, Request
 from jaxsid._views import Diagnostic
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Complex
 
+from jaxsid._methods.modal_analysis.analysis import Analysis
 from jaxsid._methods.modal_analysis.driven.asking import fit_asked, fit_unmerged
 from jaxsid._methods.modal_analysis.driven.evidence import at_peak, term
 from jaxsid._methods.modal_analysis.driven.growing import Search
@@ -23,7 +24,6 @@ from jaxsid._methods.modal_analysis.driven.uncertainty import root_errors, shape
 from jaxsid._methods.modal_analysis.driven.window import TERMS, LocalFit
 from jaxsid._methods.modal_analysis.poles import (
     UNKNOWN_SHAPE,
-    Analysis,
     Pole,
     chance_gain,
     frequency_and_damping,
