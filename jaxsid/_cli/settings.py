@@ -71,7 +71,7 @@ def unused(path: Path) -> Path:
 
 def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force: bool) -> None:
     """Refuse, before any long work, to write where something would be lost or nothing can go."""
-    from jaxsid._files import joined_files  # it loads JAX, which --help can do without
+    from jaxsid._files import joined_files, require_writable  # --help can do without its JAX
 
     taken = [source.expanduser().resolve() for given in sources for source in joined_files(given)]
     for target in filter(None, targets):
@@ -91,6 +91,7 @@ def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force
             raise InputError(
                 f"{target} exists. Choose another name, or pass --force to replace it."
             )
+        require_writable(target)
         taken.append(place)
 
 

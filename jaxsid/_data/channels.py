@@ -18,6 +18,7 @@ from jaxsid._data.times import (
     beside_their_times,
     compare_rate,
     in_seconds,
+    is_counter,
     is_time,
     mended,
     plain,
@@ -92,7 +93,7 @@ class Timed:
             raise
 
     def signals(self) -> dict[str, Column]:
-        """All that are no times. Beside a single clock, arrays of another length are left out."""
+        """All but times and counters. Beside a single clock, other lengths are left out."""
         times = {time for clocks in self.clocks.values() for time in clocks}
         lengths, found = {len(time.values) for time in times}, {}
         for position, column in enumerate(self.clocks):
@@ -104,6 +105,7 @@ class Timed:
                 found[f"{column.name} ({position})" if column.name in found else column.name] = (
                     column
                 )
+        found = {name: column for name, column in found.items() if not is_counter(column)} or found
         if not found:
             names = listed(column.name for column in self.clocks)
             why = next((f" {c.problem}" for c in self.clocks if c.problem), "")

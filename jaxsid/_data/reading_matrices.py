@@ -10,12 +10,13 @@ import numpy as np
 from jaxsid._data.files import opened
 from jaxsid._data.formats import matrices as formats
 from jaxsid._data.formats.archives import OPENERS
+from jaxsid._data.formats.cells import is_cut_short
 from jaxsid._data.formats.lines import find_encoding
 from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._types import FilePath, Sparse
 
 # Columns, rows, form and type, and then a name; or the length of such a record in binary.
-_OP4 = rb"( *-?\d+){4} *[A-Za-z]\w*|[\x18\x30]\0\0\0|\0\0\0[\x18\x30]"
+_OP4 = rb" *-?\d+( +-?\d+){3} *[A-Za-z]\w*|[\x18\x30]\0\0\0|\0\0\0[\x18\x30]"
 
 
 class _Missing(InputError, KeyError):
@@ -50,10 +51,11 @@ class MatrixFile(Mapping[str, Sparse]):
 
 
 def read_matrices(path: FilePath) -> MatrixFile:
-    """Read the square matrices in a Matrix Market, MATLAB, Abaqus or Nastran OP4 file.
+    """Read the square matrices in a Matrix Market, MATLAB, Abaqus, CalculiX or Nastran file.
 
-    Abaqus's are called `"K"`, `"M"` and `"C"`, and its rows `"<node>.x"` to `"<node>.rz"`. A Matrix
-    Market file's has the file's name. Rows without names are called `"1"`, `"2"` and so on.
+    Abaqus's and CalculiX's are called `"K"`, `"M"` and `"C"`, and their rows `"<node>.x"` to
+    `"<node>.rz"`, as are those of Nastran's DMIG. A Matrix Market file's has the file's name. Rows
+    without names are called `"1"`, `"2"` and so on.
     """
     from scipy.sparse import csr_array
 
@@ -75,22 +77,33 @@ def _found(file: Path, kind: str) -> formats.Found:
         return formats.read_matlab(file)
     if kind != "text" and kind not in OPENERS:
         raise InputError(
-            f"Its format is {kind}. Give Matrix Market, MATLAB, Abaqus's matrix output or OP4."
+            f"Its format is {kind}. Give Matrix Market, MATLAB, or the matrices of Abaqus, "
+            "CalculiX or Nastran."
         )
-    with OPENERS.get(kind, open)(file, "rb") as stream:
-        head = stream.read(4096)
-        if kind == "text" and re.match(_OP4, head):
+    if file.suffix.lower() in (*formats.CALCULIX_KINDS, ".dof"):
+        return formats.read_calculix(file, _text)
+    with file.open("rb") as stream:
+        if kind == "text" and re.match(_OP4, stream.read(4096)):
             return formats.read_op4(file)
-        content = head + stream.read(formats.MOST_TEXT)
+    text = _text(file, kind)
+    if re.search(r"^DMIG\b", text, re.IGNORECASE | re.MULTILINE):
+        return formats.read_dmig(text)
+    is_market = text[:14].lower() == "%%matrixmarket"
+    return (formats.read_market if is_market else formats.read_abaqus)(file, text.lstrip())
+
+
+def _text(file: Path, kind: str = "text") -> str:
+    with OPENERS.get(kind, open)(file, "rb") as stream:
+        content = stream.read(formats.MOST_TEXT)
         if stream.read(1):
             raise InputError(f"It is over {formats.MOST_TEXT:,} bytes of text. Save it as MATLAB.")
-    text = re.sub(r"\r\n?", "\n", content.decode(find_encoding(head), "replace")).lstrip(
-        "\ufeff\n "
-    )
-    if not re.search(r"\n\s*\Z", text):
-        raise InputError(
-            "Its last line has no end, so it may be cut short. Copy it again; or if it is whole, "
-            "add a line break."
-        )
-    is_market = text[:14].lower() == "%%matrixmarket"
-    return (formats.read_market if is_market else formats.read_abaqus)(file, text)
+    text = content.decode(find_encoding(content[:4096]), "replace")
+    text = re.sub(r"\r\n?", "\n", text).lstrip("\ufeff\n ")
+    if not re.search(r"\n\s*\Z", text[-1000:]):
+        last_cells = [line.split()[-1] for line in text[-4000:].split("\n")[1:] if line.strip()]
+        if is_cut_short([cell for cell in last_cells if "." in cell or cell is last_cells[-1]]):
+            raise InputError(
+                f"It ends with {last_cells[-1]!r} and no line break, so it seems to be cut short. "
+                "Copy it again; or if it is whole, add a line break."
+            )
+    return text + "\n"

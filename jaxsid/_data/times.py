@@ -17,6 +17,11 @@ _TIME_WORDS = frozenset(
 )
 _BARE_UNITS = frozenset(word for word, scale in SECONDS.items() if 1e-7 < scale <= 1) - {"us"}
 COUNTERS = ("sequence", "sample", "samples", "index")
+_COUNTER_WORDS = {
+    *COUNTERS,
+    *"n i no nr num number idx id seq count counter row scan frame".split(),
+}
+_SHORTEST_COUNT = 30  # steps of exactly one, which no sensor gives
 _YEARS = (9e8, 4e9)  # 1998 to 2096, in seconds since 1970
 _LONGEST_STEP = 2.5  # seconds, of a vibration record
 _SHORTEST_RUN = 4  # samples
@@ -87,6 +92,14 @@ def is_time(column: Column) -> bool:
         return not re.search(r"\d", column.name) or _increases(column.values)
     named = bool(_TIME_WORDS & set(words)) or (len(words) == 1 and words[0] in _BARE_UNITS)
     return (named or plain(column.unit) in _BARE_UNITS) and _increases(column.values)
+
+
+def is_counter(column: Column) -> bool:
+    """Whether it numbers the samples. If its name says so, it may wrap around, or skip a few."""
+    steps = np.diff(column.values[:1000].astype(float))
+    if set(_words(column)) <= _COUNTER_WORDS and not column.name.isdigit():
+        return bool(len(steps) and np.mean(steps == 1) > 0.8)
+    return bool(len(steps) >= _SHORTEST_COUNT and not column.unit and (steps == 1).all())
 
 
 def time_columns(table: Sequence[Column], fs: float | None = None) -> list[Column]:

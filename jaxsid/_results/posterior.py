@@ -201,7 +201,10 @@ class Posterior(Summarized):
         )
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's inference data."""
+        """The draws as ArviZ's inference data.
+
+        A `/` in a name becomes the division slash U+2215, since netCDF keeps `/` for its groups.
+        """
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)
@@ -219,6 +222,7 @@ class Posterior(Summarized):
             draws |= {
                 f"{kind}[{i}][{k!r}]": v for i, group in enumerate(groups) for k, v in group.items()
             }
+        draws = {name.replace("/", "\u2215"): values for name, values in draws.items()}
         parts: dict[str, Any] = {"posterior": draws}
         if self._diverging is not None:
             parts["sample_stats"] = {"diverging": self._diverging}

@@ -9,7 +9,7 @@ from jaxsid._errors import InputError, listed
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.frames import Support
 from jaxsid._structures.elements.linear import Damper, Mass
-from jaxsid._structures.elements.loads import Force
+from jaxsid._structures.elements.loads import BaseAcceleration, Force
 from jaxsid._structures.elements.matrices import PENALTY, Matrices
 from jaxsid._structures.elements.nonlinear import Nonlinear
 from jaxsid._structures.elements.sensors import Sensor
@@ -34,6 +34,12 @@ def check_connections(layout: Layout, sensors: Mapping[str, Sensor], whole: bool
             raise InputError(
                 f"{part!r} acts on {listed(sorted(map(str, found)))}, which has no mass; only "
                 "springs, beams and forces can. Check the name, or add a Mass there."
+            )
+    for base in layout.each(BaseAcceleration):
+        if base.direction == "z" and not any(map(base.moves, layout.dofs)):
+            raise InputError(
+                f"{base!r} acts along z, and no degree of freedom does. A frame of beams lies in "
+                'the plane of x and y, so give direction="x" or "y".'
             )
     loaded = any(massless & layout.beneath([part.dof]) for part in layout.each(Force))
     for name, sensor in sensors.items():

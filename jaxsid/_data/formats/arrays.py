@@ -1,5 +1,6 @@
 """Named arrays as columns, whichever file held them; and NumPy's own files."""
 
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsid._data.formats.column import (
+    SECONDS,
     Column,
     Dialect,
     agreed_step,
@@ -19,6 +21,7 @@ from jaxsid._data.formats.column import (
     stated_start,
     stated_step,
 )
+from jaxsid._data.formats.table import TIME_NAME
 from jaxsid._errors import InputError, listed
 
 
@@ -73,6 +76,14 @@ def _unit(notes: Mapping[str, Any], of: str = "") -> str:
     return next((as_text(value) for key, value in notes.items() if key.casefold() in keys), "")
 
 
+def _own_unit(units: str, name: str) -> str:
+    """A group's unit may be that of its time and that of its signals, as in "s, m/s^2"."""
+    first, *others = (unit.strip() for unit in re.split("[,;]", units))
+    if len(others) != 1 or first.casefold() not in SECONDS:
+        return units
+    return first if TIME_NAME.fullmatch(name) else others[0]
+
+
 def _clock(notes: Mapping[str, Any]) -> tuple[float | None, float]:
     """The step and the start that some notes state."""
     stated = [(key, value, _unit(notes, key)) for key, value in notes.items()]
@@ -115,7 +126,7 @@ def as_columns(variables: list[Variable]) -> list[Column]:
         nearest = [_clock(notes), *(clock for g, clock in clocks.items() if group.startswith(g))]
         dt, t0 = next((clock for clock in nearest if clock[0]), (None, 0.0))
         unit = _unit(notes) or _unit(by_group.get(group, {}), name[len(group) :])
-        unit = unit or _unit(by_group.get(group, {}))
+        unit = unit or _own_unit(_unit(by_group.get(group, {})), name[len(group) :])
         if value.ndim == 1:
             is_time = name.endswith("]") and not dt and _rises_evenly(value)  # a cell has no name
             columns.append(Column(name or "0", value, unit, dt, t0, is_time=is_time))

@@ -98,3 +98,11 @@ def to_number(cell: str, decimal: str) -> float:
         raise ValueError(cell)
     text = text.replace(other, "").replace(",", ".").replace("d", "e")
     return float(re.sub(r"(?<=\d)([-+]\d{3})$", r"e\1", text))  # Fortran drops the E in 1.0-100
+
+
+def is_cut_short(cells: Sequence[str]) -> bool:
+    """Whether the last lacks its end. That shows only if the others all have one form."""
+    if len(cells) < 2 or not cells[-1]:
+        return False
+    *others, last = (re.sub(r"\d", "0", re.sub(r"^[-+]?\d*|[-+]", "", cell)) for cell in cells)
+    return len(set(others)) == 1 and len(last) < len(others[0]) and others[0].startswith(last)

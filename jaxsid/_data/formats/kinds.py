@@ -52,6 +52,21 @@ _OTHERS = {
     "a SEG-Y or SEG-2 file": (None, ".sgy .segy .sg2", _WITH_OBSPY),
     "a full SEED volume": (rb"\d{6}V 010", "", _WITH_OBSPY),
     "a Kinemetrics EVT file": (rb"KMI[^ -~]", ".evt", _WITH_OBSPY),
+    "a CSMIP V1 record": (
+        rb"(?i)[^\n]{0,40}uncorrected accelerogram",
+        "",
+        "Give the corrected V2 file of that record, or convert it with gmprocess.",
+    ),
+    "a COSMOS strong-motion record": (
+        rb"\s*[^\n]{0,40}\(Format v\d+\.\d+ with +\d+ text lines",
+        "",
+        "Convert it to miniSEED with gmprocess, or give the record in CSMIP's V2 format.",
+    ),
+    "an ANSYS binary file": (
+        None,
+        ".full .emat .sub .rst",
+        "Write its matrices in Matrix Market format, with *SMAT and then *EXPORT,...,MMF.",
+    ),
     "a classic netCDF file": (rb"CDF[\1\2\5]", "", "Convert it with: nccopy -k nc4 OLD NEW."),
     "an Arrow or Feather file": (
         rb"ARROW1",

@@ -21,8 +21,10 @@ def read_miniseed(path: Path, dialect: Dialect) -> list[Column]:
     check_size(sum(counts.values()), len(counts), max(counts.values(), default=0))
     if whole < path.stat().st_size:
         dialect.incomplete("It ends within a record.")
-    with path.open("rb") as file:
-        traces = pymseed.MS3TraceList.from_buffer(file.read(whole), unpack_data=True)
+        with path.open("rb") as file:
+            traces = pymseed.MS3TraceList.from_buffer(file.read(whole), unpack_data=True)
+    else:  # without blockette 1000, only the file's end gives its last record a length
+        traces = pymseed.MS3TraceList.from_file(str(path), unpack_data=True)
     columns = []
     for trace in traces:
         segments = [s for s in trace if s.samprate > 0 and s.sampletype != "t"]

@@ -31,6 +31,7 @@ _UNIT = re.compile(
     rf"|(?:1|{_BASE})(?:\^?-?\d|[\u00b2\u00b3]|[ ./*\u00b7]+{_BASE})*"
 )
 _LIST_OF_NAMES = re.compile(r"(headers?|fields?|columns?|names?|labels?)\s*(:\s*|$)", re.IGNORECASE)
+_UNITS_LABEL = re.compile(r"units?:?", re.IGNORECASE)
 _NOTE = re.compile(
     r"\W*(.*?[^\W\d].*?)[\s:=,;]+([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)[\s,;]*([^\s,;]*)[\s,;]*"
 )
@@ -172,8 +173,18 @@ def find_headings(above: Sequence[Row], core: Sequence[int], width: int, spaced:
             at = 0
     if not at:
         return Headings(near[-1] if near else ())
+    if _UNITS_LABEL.fullmatch(found[at][0]) and len(core) > 1:
+        return _labelled_headings(found[:at], found[at], core)
     aliases = found[at - 2] if at > 1 and _has_time(found[at - 2]) else ()
     return Headings(found[at - 1], [cell.strip("()[] ") for cell in found[at]], aliases)
+
+
+def _labelled_headings(rows: Sequence[Row], units: Row, core: Sequence[int]) -> Headings:
+    """Each row starts with its label, as "Offset" or "Unit". Those of numbers are not the names."""
+    worded = [row for row in rows if not any(is_value(cell_at(row, i)) for i in core)]
+    names = (worded or rows)[-1]
+    first = names[0] if _has_time(names[:1]) else ""
+    return Headings([first, *names[1:]], ["", *(cell.strip("()[] ") for cell in units[1:])])
 
 
 def _join_units(cells: list[str], width: int) -> list[str]:

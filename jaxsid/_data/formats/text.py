@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxsid._data.formats import column as limits
 from jaxsid._data.formats.body import Body
-from jaxsid._data.formats.cells import decimal_mark, is_blank, is_number, is_value
+from jaxsid._data.formats.cells import decimal_mark, is_blank, is_cut_short, is_number, is_value
 from jaxsid._data.formats.column import Column, Dialect, check_size
 from jaxsid._data.formats.lines import HEAD, count_lines, open_text, split, whole_lines
 from jaxsid._data.formats.table import COMMENT, Headings, Layout, Row, find_layout
@@ -151,20 +151,13 @@ def read_text(path: Path, dialect: Dialect) -> list[Column]:
 
 
 def _is_cut_within_a_number(path: Path, dialect: Dialect) -> bool:
-    """That shows only if the last column's other numbers all have one form."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 8192))
         tail = file.read().replace(b"\0", b"").decode("latin-1")
     if tail.endswith(("\n", "\r")) or len(lines := tail.splitlines()[1:][-40:]) < 10:
         return False
     cells = [row[-1].strip() for row in split(lines, dialect.delimiter or ",")]
-    *others, last = (re.sub(r"\d", "0", re.sub(r"^[-+]?\d*|[-+]", "", cell)) for cell in cells)
-    if (
-        len(set(others)) == 1
-        and cells[-1]
-        and len(last) < len(others[0])
-        and others[0].startswith(last)
-    ):
+    if is_cut_short(cells):
         dialect.incomplete(
             f"It ends with {cells[-1]!r}, where the lines before have numbers like {cells[-2]!r}."
         )

@@ -8,22 +8,38 @@ from pathlib import Path
 import numpy as np
 
 from jaxsid._data.formats.column import Column, Dialect, check_size
+from jaxsid._errors import InputError
+
+
+def _layout(path: Path) -> tuple[int, int, int, int | None]:
+    """Channels, bytes in a frame, the samples' place in the file, and their stated size in bytes.
+
+    The chunks are walked, since a note in one may hold the name of another.
+    """
+    with path.open("rb") as file:
+        kind, channels, frame = file.read(12)[:4], 0, 0
+        order = ">" if kind == b"RIFX" else "<"
+        while len(head := file.read(8)) == 8:
+            name, size = struct.unpack(order + "4sI", head)
+            start = file.tell()
+            if name == b"data" and frame:
+                return channels, frame, start, None if kind == b"RF64" else size
+            if name == b"fmt ":
+                _, channels, _, _, frame = struct.unpack(order + "HHIIH", file.read(14))
+            file.seek(start + size + size % 2)
+    raise InputError("It ends before its samples begin. Copy it again.")
 
 
 def read_wav(path: Path, dialect: Dialect) -> list[Column]:
     from scipy.io import wavfile
 
-    with path.open("rb") as file:
-        head = file.read(1 << 16)
-    order, size = ">" if head.startswith(b"RIFX") else "<", path.stat().st_size
-    channels, _, _, frame = struct.unpack_from(order + "HIIH", head, head.index(b"fmt ") + 10)
-    check_size(size // frame * channels, channels, size // frame)
+    channels, frame, start, stated = _layout(path)
+    there = path.stat().st_size - start
+    check_size(there // frame * channels, channels, there // frame)
     source: Path | io.BytesIO = path
-    if (at := head.find(b"data")) > 0 and not head.startswith(b"RF64"):
-        stated, there = struct.unpack_from(order + "I", head, at + 4)[0], size - at - 8
-        if stated > there:
-            dialect.incomplete(f"It has {there // frame} of its {stated // frame} samples.")
-            source = io.BytesIO(path.read_bytes()[: size - there % frame])
+    if stated is not None and stated > there:
+        dialect.incomplete(f"It has {there // frame} of its {stated // frame} samples.")
+        source = io.BytesIO(path.read_bytes()[: start + there - there % frame])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wavfile.WavFileWarning)  # of chunks with notes
         rate, samples = wavfile.read(source)

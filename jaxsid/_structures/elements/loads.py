@@ -1,5 +1,6 @@
 """Applied forces and base motion."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
@@ -9,6 +10,9 @@ from jaxsid._internal import internal
 from jaxsid._models.values import Value, evaluate, is_constant
 from jaxsid._structures.elements.base import Dof, DrivenElement, ForceElement, Motion
 from jaxsid._types import Params, Scalar
+
+# As `read_matrices` names Abaqus's internal nodes, and Nastran's scalar points.
+_INTERNAL = re.compile(r"-\d+\.\w+|\d+\.scalar")
 
 
 def scaled(signal: Scalar, gain: Value, offset: Value, p: Params) -> Scalar:
@@ -56,7 +60,8 @@ class Force(ForceElement, DrivenElement):
 class BaseAcceleration(DrivenElement):
     """The ground accelerates by `gain` times the input `source`; states are relative to it.
 
-    It moves a frame along `direction`, `"x"` or `"y"`, and all other degrees of freedom alike.
+    It moves rows that are named by their axis along `direction`, `"x"`, `"y"` or `"z"`, and all
+    other degrees of freedom alike. A finite-element program's internal ones stay as they are.
     """
 
     source: str
@@ -68,13 +73,15 @@ class BaseAcceleration(DrivenElement):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of(self.direction, "direction", ("x", "y"))
+        one_of(self.direction, "direction", ("x", "y", "z"))
 
     def input_names(self) -> Iterable[str]:
         return (self.source,)
 
     def moves(self, dof: Dof) -> float:
         """How far a degree of freedom moves with a unit shift of the ground."""
+        if _INTERNAL.fullmatch(dof or ""):
+            return 0.0
         axis = (dof or "").rpartition(".")[2] if "." in (dof or "") else ""
         return float(axis == self.direction or axis not in ("x", "y", "z", "rx", "ry", "rz"))
 
