@@ -16,7 +16,7 @@ START = {"k": 2.27e5, "c": 1.4, "kt": sid.Fixed(3e4), "slip": 5.0, "chi": -0.4}
 
 
 def read(path):
-    return sid.read(path, outputs={"a": "HIdata.acc3"}, fs=12800)
+    return sid.read(path, outputs={"a": "HIdata.acc3"})
 
 
 def backbone(record):

@@ -37,6 +37,15 @@ def read_responses(path, output, force, kind=None):
     )
 
 
+def on_points(prefix, places, directions):
+    """A geometry whose points are numbered from 1, with one numbered channel at each."""
+    numbers = range(1, len(places) + 1)
+    return sid.Geometry(
+        dict(zip(numbers, places, strict=True)),
+        channels={f"{prefix}{i}": (i, directions[i - 1]) for i in numbers},
+    )
+
+
 def aeroplane(folder):
     """A model aeroplane with three accelerometers, hit at 74 points.
 
@@ -44,6 +53,24 @@ def aeroplane(folder):
     """
     path = Path(folder, "aeroplane", "responses.npz")
     return read_responses(path, "a", "hit", kind="accelerance")
+
+
+def aeroplane_geometry(folder):
+    """Its points in mm, and the direction of the hit at each."""
+    with np.load(Path(folder, "aeroplane", "responses.npz")) as file:
+        return on_points("hit", file["points"], file["directions"])
+
+
+def aeroplane_model_shapes(folder):
+    """The shapes of its author's finite-element model. Their frequencies are not in the file."""
+    with np.load(Path(folder, "aeroplane", "responses.npz")) as file:
+        shapes = file["fe_shapes"]  # (mode, point, axis)
+    by_name = {
+        f"{point + 1}.{axis}": shapes[:, point, i]
+        for point in range(shapes.shape[1])
+        for i, axis in enumerate("xyz")
+    }
+    return sid.Modes(np.full(len(shapes), np.nan), by_name)
 
 
 def beam(folder):
@@ -62,6 +89,12 @@ def blade(folder):
     return read_responses(Path(folder, "modal_tests", "blade.npz"), "a", "f")
 
 
+def blade_geometry(folder):
+    """Its points in mm. Each sensor measures along the surface's normal."""
+    with np.load(Path(folder, "modal_tests", "blade.npz")) as file:
+        return on_points("a", *np.hsplit(file["points_and_normals"], 2))
+
+
 def actuated_beam(folder):
     """A beam with five sensors and three actuators. There is hum at 50 and 100 Hz.
 
@@ -74,14 +107,10 @@ def frame(folder):
     """One blow on a three-storey frame, as a record. The blow lasts about one sample.
 
     By Sidwrittenallover; github.com/Sidwrittenallover/Experimental_Modal_Analysis, under the MIT
-    licence. The file's columns are the time, CH2, CH3, CH5, CH6 and CH8.
+    licence.
     """
-    return sid.read(
-        Path(folder, "modal_tests", "imp_ham_set2_nomass.CSV"),
-        inputs={"CH8": 5},
-        outputs={"CH2": 1, "CH3": 2, "CH5": 3},
-        fs=50,
-    )
+    path = Path(folder, "modal_tests", "imp_ham_set2_nomass.CSV")
+    return sid.read(path, inputs=["CH8"], outputs=["CH2", "CH3", "CH5"], fs=50)
 
 
 def hammer(folder):

@@ -2,8 +2,10 @@
 # line: see _exports.py.
 from jaxsid import elements as elements
 from jaxsid import signal as signal
+from jaxsid._data.geometry import Geometry as Geometry
 from jaxsid._data.modes import Modes as Modes
 from jaxsid._data.reading import read as read
+from jaxsid._data.reading_geometry import read_geometry as read_geometry
 from jaxsid._data.reading_matrices import MatrixFile as MatrixFile
 from jaxsid._data.reading_matrices import read_matrices as read_matrices
 from jaxsid._data.reading_modes import read_modes as read_modes
@@ -39,6 +41,7 @@ from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt as Levenberg
 from jaxsid._optimize.levenberg_marquardt import Newton as Newton
 from jaxsid._report.modes import plot_modes as plot_modes
 from jaxsid._results.band import Band as Band
+from jaxsid._results.comparison import ModeComparison as ModeComparison
 from jaxsid._results.curves import Backbone as Backbone
 from jaxsid._results.curves import ForcedResponse as ForcedResponse
 from jaxsid._results.derived import Derived as Derived

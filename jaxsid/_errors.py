@@ -13,6 +13,14 @@ class InputError(ValueError):
     """Input that cannot be used. The message gives the symptom, the cause and a remedy."""
 
 
+class NoRecord(InputError):
+    """A file holds no time record at all, as against one that cannot be read."""
+
+
+class NoResponses(InputError):
+    """Likewise of frequency responses."""
+
+
 def warn(message: str) -> None:
     """A warning that points at the user's own line."""
     frame, level = sys._getframe(), 1  # noqa: SLF001

@@ -6,6 +6,7 @@ its own in either. Nothing here imports JAX.
 
 import ast
 import importlib
+import pkgutil
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,11 @@ def exported(name: str) -> Any:
     if MODULES[name] == "jaxsid":
         return importlib.import_module(f"jaxsid.{name}")
     return getattr(importlib.import_module(MODULES[name]), name)
+
+
+def view(name: str) -> Any:
+    """A function in `_report`, as "file:function". Data lie beneath it, and so cannot import it."""
+    return pkgutil.resolve_name(f"jaxsid._report.{name}")
 
 
 def method_names() -> list[str]:

@@ -69,12 +69,12 @@ class Table:
 @dataclass(frozen=True, eq=False)
 class Line:
     """A curve; NaN breaks it. Its role picks its style: "dotted" and "marks" are of a model, and
-    "cloud" is data in no order."""
+    "points" and the finer "cloud" are data in no order."""
 
     label: str
     x: Array
     y: Array
-    role: Literal["data", "model", "residual", "guide", "dotted", "marks", "cloud"]
+    role: Literal["data", "model", "residual", "guide", "dotted", "marks", "points", "cloud"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,7 @@ def test_every_form_gives_the_clean_numbers(tmp_path, form):
     )
     np.testing.assert_allclose(record.t, T, atol=1e-9)
     assert record.inputs["f"].tolist() == F.tolist() and record.outputs["q"].tolist() == Q.tolist()
-    assert len(read(tmp_path, FORMS[form]).outputs) == 2 + (form == "rate in a note")
+    assert len(read(tmp_path, FORMS[form]).outputs) == 2
 
 
 def test_names_units_and_empty_cells(tmp_path):
@@ -267,3 +267,18 @@ def test_a_spreadsheets_dates_are_not_taken_for_seconds(tmp_path):
 def test_spaces_between_numbers_with_decimal_commas(tmp_path):
     record = read(tmp_path, b"Time q\n0,000 920,04\n0,125 200,24\n")
     assert record.fs == 8 and record.outputs["q"].tolist() == [920.04, 200.24]
+
+
+@pytest.mark.parametrize("counter", ["Sample", "No.", "#", "Messwert"])
+def test_a_counter_is_no_sensor_unless_it_is_asked_for(counter, tmp_path):
+    lines = (f"{t},{i + 1},{q}\n" for i, (t, q) in enumerate(zip(T, Q, strict=True)))
+    text = f"time,{counter},Disp\n" + "".join(lines)
+    assert list(read(tmp_path, text).outputs) == ["Disp"]
+    assert read(tmp_path, text, outputs=[counter]).outputs[counter][-1] == len(T)
+
+
+def test_rows_that_start_with_their_labels_give_names_and_units(tmp_path):
+    above = '"CH No.","CH1","CH4"\n"Range",2000,5\n"Offset",-9.5,13.1\n"Unit","cm/s2","V"\n'
+    record = read(tmp_path, above + BODY)
+    assert record.units == {"CH1": "cm/s2", "CH4": "V"}
+    assert record.outputs["CH4"].tolist() == Q.tolist()

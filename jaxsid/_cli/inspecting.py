@@ -1,5 +1,7 @@
 """`jaxsid inspect`."""
 
+import dataclasses
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +9,10 @@ import numpy as np
 
 from jaxsid._cli.settings import as_flags, print_json
 from jaxsid._data.record import Record
-from jaxsid._data.spectra import peaks
-from jaxsid._data.survey import Finding, survey
-from jaxsid._files import joined_files
+from jaxsid._data.requests import FileRequest, inspected
+from jaxsid._data.responses import FrequencyResponse
+from jaxsid._data.spectra import peaks, response_peaks
+from jaxsid._data.survey import Finding, Survey
 from jaxsid._report.summary import Summary
 from jaxsid._report.text import format_summary
 from jaxsid._views import Table
@@ -17,8 +20,54 @@ from jaxsid._views import Table
 _MOST_IN_FULL = 6  # clocks; more get a row each
 
 
-def run(file: Path, channels: list[str] | None, reading: dict[str, Any], as_json: bool) -> None:
-    findings, runs, problems = survey(joined_files(file), channels or [], reading)
+def run(
+    file: Path, request: FileRequest, prefers_responses: bool, plot: Path | None, as_json: bool
+) -> None:
+    shown = inspected(file, request, prefers_responses)
+    if isinstance(shown, Survey):
+        _print_records(file, shown, as_json)
+    else:
+        _print_responses(file, shown, as_json)
+    if plot is not None:
+        (shown.findings[0].record if isinstance(shown, Survey) else shown).plot(plot)
+        print(f"\nThe plot is in {plot}", file=sys.stderr)
+
+
+def _print_responses(file: Path, data: FrequencyResponse, as_json: bool) -> None:
+    f, responses = data.frequencies, data.each()
+    channels: list[dict[str, Any]] = [
+        {
+            "output": one.output,
+            "input": one.input,
+            "kind": one.kind,
+            "unit": one.unit,
+            "coherence": one.coherence is not None,
+            "peaks": response_peaks(*one.within((0, np.inf))),
+        }
+        for one in responses
+    ]
+    if as_json:
+        whole: dict[str, Any] = {"lines": len(f), "start": f[0], "end": f[-1]}
+        whole |= {"exponential_window": data.exponential_window, "responses": channels}
+        print_json(whole | {"diagnostics": list(map(dataclasses.asdict, data.diagnostics))})
+        return
+    title = f"{file}: frequency responses on {len(f):,} lines from {f[0]:.6g} to {f[-1]:.6g} Hz"
+    if data.exponential_window:
+        title += f", under an exponential window of {data.exponential_window:.4g} s"
+    rows = tuple(
+        (
+            *(one[key] or "" for key in ("output", "input", "kind", "unit")),
+            "yes" if one["coherence"] else "no",
+            ", ".join(f"{peak:.4g}" for peak in one["peaks"]),
+        )
+        for one in channels
+    )
+    table = Table(("output", "input", "kind", "unit", "coherence", "peaks in Hz"), rows)
+    print(format_summary(Summary(title, [table], data.diagnostics)))
+
+
+def _print_records(file: Path, found: Survey, as_json: bool) -> None:
+    findings, runs, problems = found
     if as_json:
         parts = list(map(_describe, findings))
         print_json(parts[0] | {"runs": runs, "parts": parts, "problems": problems})

@@ -14,7 +14,9 @@ from jaxsid._cli.options import (
     Delimiter,
     Encoding,
     Force,
+    Frf,
     Fs,
+    Headings,
     Join,
     Json,
     Mend,
@@ -90,6 +92,11 @@ def inspect(
     context: typer.Context,
     file: Path,
     channel: Annotated[Names, repeated("NAME", "Show only this channel.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the record or the responses to this file.")
+    ] = None,
+    frf: Frf = False,
+    headings: Headings = None,
     backbone: Annotated[
         Path | None, typer.Option(help="Plot the first channel's backbone to this file.")
     ] = None,
@@ -122,17 +129,16 @@ def inspect(
     wrapped: Wrapped = None,
     json: Json = False,
 ) -> None:
-    """List a file's runs, channels, rates, gaps and spectral peaks, and plot a nonlinearity."""
+    """List a file's channels, rates, gaps and peaks, or its responses, and plot them."""
     from jaxsid._cli import inspecting, settings
 
-    reading = settings.reading(context.params)
-    settings.check_targets([backbone, restoring_force], [file], force)
-    inspecting.run(file, channel, reading, json)
+    settings.check_targets([plot, backbone, restoring_force], [file], force)
+    outputs, inputs = {name: name for name in channel or ()}, {"force": input} if input else {}
+    request = settings.request(inputs, outputs, (), context.params)
+    inspecting.run(file, request, frf, plot, json)
     if backbone or restoring_force:
         from jaxsid._cli import viewing
 
-        outputs, inputs = {name: name for name in channel or ()}, {"force": input} if input else {}
-        request = settings.request(inputs, outputs, (), context.params)
         viewing.run(file, request, backbone, restoring_force, kind, band)
 
 
@@ -282,12 +288,24 @@ def modes(
         float | None,
         typer.Option(metavar="SECONDS", help="The time constant of the analyser's window."),
     ] = None,
-    frf: Annotated[
-        bool, typer.Option("--frf", help="Take frequency responses from a file that has both.")
-    ] = False,
+    frf: Frf = False,
+    headings: Headings = None,
+    geometry: Annotated[
+        Path | None, typer.Option(help="A Universal File or a table of points, to draw shapes on.")
+    ] = None,
+    points: Annotated[
+        Path | None,
+        typer.Option(
+            help="A table with the point and direction of each file or channel; by default that "
+            "of --geometry."
+        ),
+    ] = None,
     span: Span = None,
     samples: Samples = None,
     export: Annotated[Path | None, typer.Option(help="Write a .csv table or a .uff file.")] = None,
+    shapes: Annotated[
+        Path | None, typer.Option(help="Draw the shapes to this picture. A .gif is animated.")
+    ] = None,
     report: Report = None,
     force: Force = False,
     json: Json = False,
@@ -307,15 +325,17 @@ def modes(
     """Find frequencies, damping ratios and shapes, with their errors."""
     from jaxsid._cli import settings
 
-    settings.check_targets([export, report], files, force)
+    sources = [*files, *filter(None, [geometry, points])]
+    settings.check_targets([export, report, shapes], sources, force)
     with settings.importing():
         settings.use_compilation_cache()
         from jaxsid._cli import modes
 
     inputs, outputs = settings.channels(input, "--input"), settings.channels(output, "--output")
     request = settings.request(inputs, outputs, (), context.params)
-    ends = settings.ends(band, "--band")
-    modes.run(files, request, frf, ends, count, near, exponential_window, export, report, json)
+    test = modes.Test(files, request, frf, exponential_window, geometry, points)
+    targets = modes.Targets(export, report, shapes)
+    modes.run(test, settings.ends(band, "--band"), count, near, targets, json)
 
 
 @app.command()

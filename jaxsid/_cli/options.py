@@ -38,6 +38,13 @@ Mend = Annotated[
 Wrapped = Annotated[
     bool | None, typer.Option(help="Whether one channel's values run on from line to line.")
 ]
+Frf = Annotated[
+    bool, typer.Option("--frf", help="Take frequency responses from a file that has both.")
+]
+Headings = Annotated[
+    str | None,
+    typer.Option(metavar="A,B,...", help="For a table of responses: a heading for each column."),
+]
 Span = Annotated[
     str | None, typer.Option(metavar="FROM:TO", help="Use only these times, in seconds.")
 ]

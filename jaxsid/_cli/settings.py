@@ -22,6 +22,7 @@ _READING = (
     "fs time time_unit delimiter decimal encoding skip_lines sheet run join mend wrapped".split()
 )
 _ALIKE = [*_READING, *"x0 band count kind exclude hold max_iterations draws parts".split()]
+_ALIKE += ["headings", "points", "geometry", "near", "exponential_window"]
 _FLAGS = {
     **{name: "--" + name.replace("_", "-") for name in _ALIKE},
     "inputs": "--input",
@@ -115,7 +116,8 @@ def request(
     from jaxsid._data.requests import FileRequest
 
     samples, span = (flags.get(key) and ends(flags[key], f"--{key}") for key in ("samples", "span"))
-    return FileRequest(inputs, outputs, names, reading(flags), samples, span, drop_clipped=False)
+    headings = flags["headings"].split(",") if flags.get("headings") else None
+    return FileRequest(inputs, outputs, names, reading(flags), samples, span, False, headings)
 
 
 def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxsid._data.estimates import Window, framing
+from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.record import Record, require_complete, require_record
+from jaxsid._data.units import KINDS, is_force, motion_of, quotient
 from jaxsid._errors import InputError, warn, whole_number
 
 Spectra = Complex[np.ndarray, "line block channel"]
@@ -16,6 +18,8 @@ _NOISE_VALUES = 30  # that an estimate of the noise's power should rest on, at l
 _UNEXCITED = 1e-3  # of the strongest line's power
 _RESOLVED = 6  # lines within a peak's half-power width; Hann's window then adds under 5% to it
 _WINDOW_END = 0.01  # of its start, at which an exponential window ends by default
+_BLOW = 0.01  # of a record, on each side of the peak; beyond that a hammer's channel is only noise
+_WEAK_BLOW = 0.3  # of the force's largest line, under which a single hit is too noisy to check
 _DIED_AWAY = 0.02  # of its RMS at the start
 
 
@@ -27,6 +31,8 @@ class Estimate(NamedTuple):
     inputs: list[str]
     units: dict[str, str]
     exponential_window: float | None
+    coherence: Float[np.ndarray, "line output input"] | None
+    source: str
 
 
 def estimate_response(
@@ -80,7 +86,52 @@ def estimate_response(
     elif hits:
         _check_decay([x[len(inputs) :, :block] * taper for x in signals])
     time_constant = records[0].dt / np.log(taper[0] / taper[1]) if falls else None
-    return Estimate(frequencies, values, sigma, outputs, inputs, records[0].units, time_constant)
+    return Estimate(
+        frequencies,
+        values,
+        sigma,
+        outputs,
+        inputs,
+        records[0].units,
+        time_constant,
+        None if sigma is None else _multiple_coherence(u, y, values),
+        " + ".join(dict.fromkeys(record.source for record in records if record.source)),
+    )
+
+
+def _multiple_coherence(u: Spectra, y: Spectra, values: np.ndarray) -> np.ndarray:
+    """The share of each output's power that the inputs explain together, for each input."""
+    explained = (np.abs(u @ values.swapaxes(1, 2)) ** 2).sum(1)
+    shares = explained / ((np.abs(y) ** 2).sum(1) + 1e-300)
+    return np.broadcast_to(shares.clip(max=1)[..., None], values.shape)
+
+
+def responses_to_a_hit(record: Record) -> list[MeasuredResponse]:
+    """For checks of a whole hammer record; none for any other."""
+    if len(record.inputs) != 1 or not record.clock.even:
+        return []
+    [(name, force)] = record.inputs.items()
+    if not np.ptp(force) or not _is_hit(np.array([force])):
+        return []
+    force = force - np.median(force)
+    is_near = np.abs(np.arange(len(force)) - np.abs(force).argmax()) <= _BLOW * len(force)
+    f, u = np.fft.rfftfreq(len(record), record.dt), np.fft.rfft(force * is_near)
+    strong = np.flatnonzero(np.abs(u[1:]) > _WEAK_BLOW * np.abs(u[1:]).max()) + 1
+    kept = (f >= f[strong[0]]) & (f <= f[strong[-1]]) & (u != 0)
+    found = []
+    for output, y in record.outputs.items():
+        motion, force_unit = motion_of(record.units.get(output)), record.units.get(name)
+        one = MeasuredResponse(
+            output,
+            name,
+            f[kept],
+            np.fft.rfft(y)[kept] / u[kept],
+            kind=motion and KINDS[motion[0]],
+            unit=quotient(record.units.get(output), force_unit if is_force(force_unit) else None),
+            source=record.source,
+        )
+        found.append(one)
+    return found
 
 
 def _is_falling(window: Window) -> bool:

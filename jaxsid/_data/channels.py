@@ -25,16 +25,12 @@ from jaxsid._data.times import (
     time_columns,
     times_of,
 )
-from jaxsid._errors import InputError, listed, positive_number, warn
+from jaxsid._errors import InputError, NoRecord, listed, positive_number, warn
 
 Channels = Mapping[str, str | int] | Sequence[str] | None
 
 _MARKER = 9e36  # and above: an instrument's 9.9e37, a fill value, or infinity
 _SAME_TIME = 0.01  # of a step
-
-
-class NoRate(InputError):
-    """The file does not say when its samples were taken."""
 
 
 class Sampling(NamedTuple):
@@ -238,10 +234,10 @@ def _settled_times(timed: Timed, used: Sequence[Column]) -> list[Times]:
     if unknown := [column for column, times in zip(used, found, strict=True) if times is None]:
         held = listed((f"{c.name} ({len(c.values)})" for c in unknown), 8)
         modal = any("freq" in column.name.lower() for column in used)
-        raise NoRate(
+        raise NoRecord(
             f"It may not hold a time record: it gives no time or sampling rate for {held}. If it "
             "does, give the rate in Hz as `fs`, or name or number the column of times as `time`."
-            + " For modes, use `read_modes`."
+            + " For modes, use `read_modes`, and for responses read_frequency_response."
             * modal
         )
     return [times for times in found if times is not None]

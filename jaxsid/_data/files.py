@@ -6,16 +6,18 @@ import io
 import os
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxsid._data.formats import column as limits
 from jaxsid._data.formats.archives import OPENERS, unpack
-from jaxsid._data.formats.column import Column, Dialect
+from jaxsid._data.formats.column import Column, Dialect, Variable
 from jaxsid._data.formats.kinds import find_kind
+from jaxsid._data.formats.table import Row
 from jaxsid._data.times import is_time
 from jaxsid._errors import InputError
 from jaxsid._types import FilePath
@@ -28,7 +30,7 @@ _READERS = {
     "HDF5": ("hdf5", "read_hdf5"),
     "NumPy": ("arrays", "read_numpy"),
     "Parquet": ("parquet", "read_parquet"),
-    "Universal File": ("uff", "read_uff"),
+    "Universal File": ("uff.functions", "read_uff"),
     "TDMS": ("tdms", "read_tdms"),
     "LVM": ("lvm", "read_lvm"),
     "MDF": ("mdf", "read_mdf"),
@@ -38,6 +40,15 @@ _READERS = {
     "K-NET": ("strong_motion", "read_knet"),
     "miniSEED": ("miniseed", "read_miniseed"),
 }
+_ARRAY_READERS = {
+    "MATLAB": ("matlab", "matlab_variables"),
+    "HDF5": ("hdf5", "hdf5_variables"),
+    "NumPy": ("arrays", "numpy_variables"),
+}
+
+
+def _reader(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(f"jaxsid._data.formats.{module}"), name)
 
 
 @contextlib.contextmanager
@@ -92,13 +103,27 @@ def file_columns(path: FilePath, dialect: Dialect) -> list[Column]:
         return _columns(file, kind, dialect, depth=0)
 
 
+def file_variables(file: Path, kind: str) -> list[Variable] | None:
+    """Its named arrays, if it is a file of those."""
+    return _reader(*_ARRAY_READERS[kind])(file) if kind in _ARRAY_READERS else None
+
+
+def table_cells(
+    file: Path, kind: str, decimal: str | None = None, sheet: str | int | None = None
+) -> tuple[list[Row], str | None]:
+    """All the cells of a small table, and their decimal mark if that is known."""
+    if kind == "spreadsheet":
+        return _reader("excel", "sheet_rows")(file, Dialect(decimal=decimal, sheet=sheet))
+    if kind != "text":
+        raise InputError(f"Its format is {kind}, from which this is not read. Give a table.")
+    return _reader("text", "text_rows")(file, decimal), decimal
+
+
 def _columns(file: Path, kind: str, dialect: Dialect, depth: int) -> list[Column]:
     if kind == "saved fit":
         raise InputError("It is a saved fit. Open it with jaxsid.load.")
     if kind in _READERS:
-        module, name = _READERS[kind]
-        reader = getattr(importlib.import_module(f"jaxsid._data.formats.{module}"), name)
-        return reader(file, dialect)
+        return _reader(*_READERS[kind])(file, dialect)
     if depth > 1:
         raise InputError("It is an archive within archives. Unpack it first.")
     tables, failures = {}, []
@@ -113,6 +138,14 @@ def _columns(file: Path, kind: str, dialect: Dialect, depth: int) -> list[Column
         where = f"It holds {first.name!r}. " if first and kind not in OPENERS else ""
         raise InputError(f"{where}{first.problem}" if first else "It holds no file.")
     return side_by_side(tables) + [replace(failure, table=failure.name) for failure in failures]
+
+
+def file_names(files: Sequence[Path]) -> list[str]:
+    """The shortest that tell them apart."""
+    for names in ([file.stem for file in files], [file.name for file in files]):
+        if len(set(names)) == len(set(files)):
+            return names
+    return list(map(str, files))
 
 
 def side_by_side(tables: Mapping[str, list[Column]]) -> list[Column]:

@@ -1,7 +1,7 @@
 """Modal data: natural frequencies and mode shapes."""
 
 from collections.abc import Mapping
-from typing import Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,26 @@ from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, require_concrete
 from jaxsid._data.dataset import DataSet
+from jaxsid._data.geometry import GeometryLike
 from jaxsid._data.modal_forms import ComplexForm, RealForm
 from jaxsid._errors import InputError, listed
-from jaxsid._exports import exported
+from jaxsid._exports import exported, view
 from jaxsid._internal import internal
-from jaxsid._types import Array
+from jaxsid._types import Array, FilePath
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @jax.tree_util.register_pytree_node_class
-@internal("real_form", "complex_form", "is_unscaled")
+@internal("real_form", "complex_form", "is_unscaled", "in_global_axes", "source")
 class Modes(DataSet):
     """Natural frequencies, with or without mode shapes. It is immutable, and a pytree.
 
     Args:
         frequencies: In Hz. Without shapes they stand for the lowest modes; then NaN holds the
-            place of a mode that was missed.
+            place of a mode that was missed. Shapes whose frequencies are NaN can only be drawn and
+            compared.
         shapes: By degree of freedom, one value per mode, in any scale and sign. NaN means "not
             measured". Complex ones are turned to their nearest real ones; `complex_shapes` has
             them as given.
@@ -43,7 +48,9 @@ class Modes(DataSet):
         "_mass",
         "_shapes",
         "_sigmas",
+        "in_global_axes",
         "is_unscaled",
+        "source",
     )
 
     def __init__(
@@ -70,12 +77,8 @@ class Modes(DataSet):
             self._shapes = {dof: jnp.asarray(shape, float) for dof, shape in shapes.items()}
         else:
             self._frequencies = f = _array(frequencies, "`frequencies`", float)
-            if (
-                f.ndim != 1
-                or not (f > 0).any() | (f == 0).any()
-                or (f < 0).any()
-                or np.isinf(f).any()
-            ):
+            is_empty = not len(f) or (np.isnan(f).all() and not shapes)
+            if f.ndim != 1 or is_empty or (f < 0).any() or np.isinf(f).any():
                 raise InputError(
                     f"`frequencies` is {frequencies!r}. Give a list of positive numbers in Hz."
                 )
@@ -85,6 +88,8 @@ class Modes(DataSet):
                 self._complex = dict(zip(shapes, given, strict=True))
         self._damping = _damping(damping, len(self))
         self.is_unscaled = False  # whether, without `modal_mass`, their shapes have no known scale
+        self.in_global_axes = False  # whether "12.z" is global even at a node with its own axes
+        self.source = ""
         self._mass = _modal_mass(modal_mass, len(self))
         if damping is None and damping_sigma is not None:
             raise InputError("`damping_sigma` is given without `damping`. Give the ratios too.")
@@ -134,6 +139,31 @@ class Modes(DataSet):
         """Of each shape as it is given, or None where no driving point sets the scale."""
         return self._mass
 
+    def compare(self, other: "Modes", *, geometry: GeometryLike | None = None) -> Any:
+        """Pair these modes with those of a model or another test, as a `ModeComparison`.
+
+        Args:
+            other: Its shapes are compared with these at the names that both have.
+            geometry: With it, channels are matched by point instead. Where one set has more
+                directions, as a model does, its motion is taken along the other's.
+        """
+        return exported("ModeComparison").of(self, other, geometry)
+
+    def plot_shapes(self, geometry: GeometryLike, path: FilePath | None = None) -> "Figure":
+        """Draw each shape on a `Geometry`, or on a `Structure` with nodes, in three dimensions.
+
+        The figure is saved to any `path` given. One that ends in `.gif` is animated.
+        """
+        return view("shapes:plot_shapes")(self, geometry, path)
+
+    def report(self, path: FilePath, geometry: GeometryLike | None = None) -> None:
+        """Write the modes as one HTML page that works offline.
+
+        With a `geometry` the shapes move, and can be turned with the mouse. Found modes also show
+        their files, their settings, and each response beside its synthesis.
+        """
+        view("modal_page:write_modal_page")(path, self, geometry)
+
     def __len__(self) -> int:
         return np.shape(self._frequencies)[-1]
 
@@ -164,6 +194,7 @@ class Modes(DataSet):
         self._frequencies, self._damping, self._sigmas = leaves[0], leaves[2], fixed[1]
         self._shapes, self._complex = dict(zip(fixed[0], leaves[1], strict=True)), {}
         self._mass, self.is_unscaled = None, False  # the shapes may have been scaled
+        self.in_global_axes, self.source = False, ""
 
     def real_form(self, orders: Mapping[str, int]) -> RealForm | None:
         """If the modes came from a test with measured forces; `orders` holds those known."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxsid._data.channels import Channels, Sampling, record_arguments
 from jaxsid._data.checks import KnownStates
-from jaxsid._data.files import file_columns, naming, side_by_side
+from jaxsid._data.files import file_columns, file_names, naming, side_by_side
 from jaxsid._data.formats.column import Column, Dialect
 from jaxsid._data.names import Unclear
 from jaxsid._data.record import Hold, Record
@@ -138,9 +138,7 @@ def contents(
             found.append(find_runs(columns, sampling.time, *cuts))
     if len(files) == 1:
         return source, files[0], found[0]
-    stems = [Path(each).stem for each in paths]
-    names = stems if len(set(stems)) == len(stems) else [Path(each).name for each in paths]
-    names = names if len(set(names)) == len(names) else list(map(str, paths))
+    names = file_names([Path(each) for each in paths])
     by_file = [runs.each if runs.certain else [c] for runs, c in zip(found, files, strict=True)]
     if len({len(each) for each in by_file}) > 1:
         counts = ", ".join(str(len(each)) for each in by_file)

@@ -94,10 +94,12 @@ def _found(file: Path, kind: str) -> formats.Found:
 
 def _text(file: Path, kind: str = "text") -> str:
     with OPENERS.get(kind, open)(file, "rb") as stream:
-        content = stream.read(formats.MOST_TEXT)
+        content = bytearray()
+        while len(content) < formats.MOST_TEXT and (piece := stream.read(1 << 20)):
+            content += piece
         if stream.read(1):
             raise InputError(f"It is over {formats.MOST_TEXT:,} bytes of text. Save it as MATLAB.")
-    text = content.decode(find_encoding(content[:4096]), "replace")
+    text = content.decode(find_encoding(bytes(content[:4096])), "replace")
     text = re.sub(r"\r\n?", "\n", text).lstrip("\ufeff\n ")
     if not re.search(r"\n\s*\Z", text[-1000:]):
         last_cells = [line.split()[-1] for line in text[-4000:].split("\n")[1:] if line.strip()]

@@ -5,15 +5,9 @@ from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
-from jaxsid._data.files import opened
-from jaxsid._data.formats import excel, modal
-from jaxsid._data.formats.arrays import numpy_variables
-from jaxsid._data.formats.column import Dialect
-from jaxsid._data.formats.hdf5 import hdf5_variables
-from jaxsid._data.formats.lines import read_lines, split
-from jaxsid._data.formats.matlab import matlab_variables
-from jaxsid._data.formats.text import find_delimiter
-from jaxsid._data.formats.uff import uff_modes
+from jaxsid._data.files import file_variables, opened, table_cells
+from jaxsid._data.formats import modal
+from jaxsid._data.formats.uff.modes import uff_modes
 from jaxsid._data.modes import Modes
 from jaxsid._errors import InputError, listed, one_of, unknown_name
 
@@ -43,12 +37,13 @@ def read_modes(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Modes:
-    """Read modal data from a table, a MATLAB, NumPy or HDF5 file, or Universal File 55.
+    """Read modal data from a table, a MATLAB, NumPy or HDF5 file, or a Universal File.
 
     A table has a frequency and the shape's values in each row, or in each column. A file of
     arrays has a vector of frequencies, and a matrix with a column per mode. Damping is read from
-    a Universal File, and with all errors from a table that `FoundModes.export` wrote. Modal
-    masses are read from either, or from any column `modal_mass`.
+    a Universal File's data sets 55 and 2414, and with all errors from a table that
+    `FoundModes.export` wrote. Modal masses are read from either, or from any column `modal_mass`.
+    Where a Universal File gives nodes axes of their own, shapes are turned into the global ones.
 
     Args:
         path: The file.
@@ -63,33 +58,25 @@ def read_modes(
         sheet: As for `read`.
     """
     one_of(decimal, "decimal", (None, ".", ","))
-    variables = {
-        "MATLAB": matlab_variables,
-        "HDF5": hdf5_variables,
-        "NumPy": numpy_variables,
-    }
     with opened(path) as (file, kind):
-        if kind in variables:
-            found, rows, more = modal.from_arrays(variables[kind](file), frequencies, shapes)
+        if (variables := file_variables(file, kind)) is not None:
+            found = modal.from_arrays(variables, frequencies, shapes)
         elif kind == "Universal File":
-            found, rows, more = uff_modes(file)
-        elif kind == "spreadsheet":
-            cells, mark = excel.sheet_rows(file, Dialect(decimal=decimal, sheet=sheet))
-            found, rows, more = modal.from_table(cells, frequencies, mark)
-        elif kind == "text":
-            lines = read_lines(file, None)
-            found, rows, more = modal.from_table(
-                split(lines, find_delimiter(lines, decimal)), frequencies, decimal
-            )
+            found = uff_modes(file)
         else:
-            raise InputError(f"It is a {kind} file, from which modes are not read. Give a table.")
+            cells, mark = table_cells(file, kind, decimal, sheet)
+            found = modal.from_table(cells, frequencies, mark)
+        rows, known = found.shapes, {**found.spare, **found.shapes}
         if dofs is not None and not isinstance(dofs, Mapping):
-            dofs = _named_rows(list(dofs), list(rows), numbered=kind in variables)
+            names = list(known if set(dofs) <= set(known) and variables is None else rows)
+            dofs = _named_rows(list(dofs), names, numbered=variables is not None)
         for name in (dofs or {}).values():
-            if name not in rows:
+            if name not in known:
                 raise unknown_name(name, rows, "degree of freedom", "It")
-        rows = rows if dofs is None else {ours: rows[theirs] for ours, theirs in dofs.items()}
+        rows = rows if dofs is None else {ours: known[theirs] for ours, theirs in dofs.items()}
         given = {"frequency_sigma": frequency_sigma, "shape_sigma": shape_sigma}
-        modes = Modes(found, rows, **more | {k: v for k, v in given.items() if v is not None})
+        sigmas = {name: sigma for name, sigma in given.items() if sigma is not None}
+        modes = Modes(found.frequencies, rows, **found.more | sigmas)
     modes.is_unscaled = True  # a file's shapes may have any scale
+    modes.source, modes.in_global_axes = str(path), found.in_global_axes
     return modes

@@ -1,46 +1,41 @@
-"""Read frequency responses from files."""
+"""Read frequency responses and stepped sines from files."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from jaxsid._data.files import file_columns, opened
-from jaxsid._data.formats.arrays import Variable, numpy_variables
-from jaxsid._data.formats.column import Column, Dialect, split_unit
-from jaxsid._data.formats.hdf5 import hdf5_variables
-from jaxsid._data.formats.matlab import matlab_variables
-from jaxsid._data.formats.uff import uff_responses
+from jaxsid._data.files import file_columns, file_names, file_variables, naming, opened
+from jaxsid._data.formats.column import Column, Dialect
+from jaxsid._data.formats.response_arrays import array_responses
+from jaxsid._data.formats.response_tables import (
+    frequency_column,
+    sine_amplitudes,
+    table_responses,
+    with_headings,
+)
+from jaxsid._data.formats.uff.functions import uff_responses
+from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.names import find_column
-from jaxsid._data.reading import checked_dialect
-from jaxsid._data.responses import KINDS, FrequencyResponse
+from jaxsid._data.placing import renamings, response_channels
+from jaxsid._data.reading import Paths, checked_dialect
+from jaxsid._data.reading_geometry import read_points
+from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.stepped_sine import SteppedSine
-from jaxsid._data.units import order_of_response
-from jaxsid._errors import InputError, listed
+from jaxsid._errors import InputError, positive_number
 from jaxsid._types import FilePath
 
-# By the names of its output and input, each response. The input's is empty if the file has none.
-Curves = dict[tuple[str, str], np.ndarray]
-# Frequencies, those, and by output the derivative of displacement that the file says it is.
-Found = tuple[np.ndarray, Curves, dict[str, int | None]]
-
-_ARRAYS = {"MATLAB": matlab_variables, "HDF5": hdf5_variables, "NumPy": numpy_variables}
-_FREQUENCY = re.compile(r"(?:.*[./])?(?:f|hz|fre?q.*)", re.IGNORECASE)
-_HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "rad/s": 0.5 / np.pi, "rpm": 1 / 60}
-_PARTS = {
-    "real": "real|re",
-    "imaginary": "imaginary|imag|im",
-    "magnitude": "magnitude|mag|amplitude|amp|abs|gain",
-    "phase": "phase|angle|arg",
-}
+_UNNAMED_INPUT = "f"
 
 
 def read_frequency_response(
-    path: FilePath,
+    path: Paths,
     *,
     outputs: Mapping[str, str] | None = None,
     inputs: Mapping[str, str] | str | None = None,
+    points: FilePath | None = None,
+    headings: Sequence[str] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -50,46 +45,51 @@ def read_frequency_response(
 ) -> FrequencyResponse:
     """Read Universal File 58, complex arrays, or a table of real and imaginary or polar parts.
 
+    Coherence, units and the kind of response come along, where the file has them.
+
     Args:
-        path: The file.
+        path: The file, or a list of files that each hold some channels of one test. An output's
+            name that is in several gets its file's before it, unless `points` places them.
         outputs: Maps the model's names to the file's; by default all, under their own names.
-        inputs: The same for a Universal File's references. Other files have one input, so give
-            just its name in the model; by default `"f"`.
+        inputs: The same for the references. If a file has only one, just its new name will do; by
+            default `"f"` where the file gives it none.
+        points: A table that gives the point and the direction of each file or channel, as for
+            `read_geometry`. Channels are then named as `"12.z"`, with their signs turned to suit.
+        headings: One for each column of a table, in place of its own. An empty one drops it.
         delimiter: As for `read`.
         decimal: As for `read`.
         encoding: As for `read`.
         skip_lines: As for `read`.
         sheet: As for `read`.
-        exponential_window: As for `FrequencyResponse`.
+        exponential_window: As for `FrequencyResponse`; by default any that the file shows.
     """
     dialect = checked_dialect(
         delimiter=delimiter, decimal=decimal, encoding=encoding, skip_lines=skip_lines, sheet=sheet
     )
-    with opened(path) as (file, kind):
-        found = _from_binary(file, kind, dialect)
-    columns = file_columns(path, dialect) if found is None else []
-    with opened(path):
-        f, curves, orders = found or _from_table(columns)
-        responses, references = (list(dict.fromkeys(names)) for names in zip(*curves, strict=True))
-        if references == [""]:
-            inputs = dict.fromkeys([inputs] if isinstance(inputs, str) else inputs or "f", "")
-        elif isinstance(inputs, str):
-            inputs = {inputs: references[0]} if len(references) == 1 else {inputs: inputs}
-        if references == [""] and len(inputs or ()) > 1:
-            raise InputError("It names no references. Read the responses to each input apart.")
-        rows, across = _chosen(outputs, responses), _chosen(inputs, references)
-        blank = np.full(len(f), np.nan, complex)
-        values = [[curves.get((o, i), blank) for i in across.values()] for o in rows.values()]
-        kinds = {name: KINDS[n] for name, own in rows.items() if (n := orders.get(own)) is not None}
-        by_line: np.ndarray = np.moveaxis(np.array(values), -1, 0)
-        return FrequencyResponse(
-            f,
-            by_line,
-            outputs=list(rows),
-            inputs=list(across),
-            kind=kinds,
-            exponential_window=exponential_window,
-        )
+    is_list = isinstance(path, list | tuple) and len(path) > 0
+    paths = cast(Sequence[FilePath], path if is_list else [path])
+    by_file = [_responses(each, dialect, headings, outputs is not None) for each in paths]
+    files = [Path(each) for each in paths]
+    source = str(paths[0]) + f" and {len(paths) - 1} more files" * (len(paths) > 1)
+    if points is None:
+        with naming(source):
+            found = _chosen(_side_by_side(files, by_file), outputs, inputs)
+    else:
+        if (table := read_points(points)) is None:
+            raise InputError(f"`points` is {points}, a Universal File. Give a table of points.")
+        for i, each in enumerate(paths):
+            with naming(each):
+                by_file[i] = _chosen(by_file[i], outputs, inputs)
+        channels = list(map(response_channels, files, by_file))
+        names = renamings(channels, [one for each in by_file for one in each], table)
+        found = [
+            one for new, each in zip(names, by_file, strict=True) for one in new.of_responses(each)
+        ]
+    if exponential_window is not None:
+        window = positive_number(exponential_window, "exponential_window")
+        found = [one._replace(window=window) for one in found]
+    with naming(source):
+        return FrequencyResponse.of(found)
 
 
 def read_stepped_sine(
@@ -97,142 +97,101 @@ def read_stepped_sine(
 ) -> SteppedSine:
     """From a table. A channel is one column of amplitudes, or a pair as for a response."""
     columns = file_columns(path, dialect)
-
-    def values(key: str) -> np.ndarray:
-        if (parts := _by_channel(columns).get(key)) and len(parts) > 1:
-            return _joined(key, parts)
-        column = next(iter(parts.values())) if parts else find_column(columns, key)
-        if column.problem:
-            raise InputError(column.problem)
-        return column.values
-
     with opened(path):
-        u, y = ({name: values(key) for name, key in keys.items()} for keys in (inputs, outputs))
-        return SteppedSine(_in_hertz(columns), inputs=u, outputs=y)
+        u, y = (
+            {name: sine_amplitudes(columns, key) for name, key in keys.items()}
+            for keys in (inputs, outputs)
+        )
+        return SteppedSine(frequency_column(columns)[1], inputs=u, outputs=y)
 
 
-def _chosen(wanted: Mapping[str, str] | None, names: Sequence[str]) -> dict[str, str]:
+def _responses(
+    path: FilePath, dialect: Dialect, headings: Sequence[str] | None, is_chosen: bool
+) -> list[MeasuredResponse]:
+    with opened(path) as (file, kind):
+        if kind == "Universal File":
+            found: list[MeasuredResponse] | None = uff_responses(file, dialect)
+        else:
+            variables = file_variables(file, kind)
+            found = None if variables is None else array_responses(variables)
+    columns = file_columns(path, dialect) if found is None else []
+    with opened(path):
+        found = found or table_responses(with_headings(columns, headings), is_chosen)
+        return [_tidied(one)._replace(source=str(path)) for one in found]
+
+
+def _tidied(response: MeasuredResponse) -> MeasuredResponse:
+    """With rising frequencies, and without any coherence that cannot be one."""
+    order = np.argsort(response.f)
+    f, coherence = np.asarray(response.f[order], float), response.coherence
+    if not np.isfinite(f).all() or f[0] < 0:
+        raise InputError("Some of its frequencies are missing or negative. Remove those rows.")
+    if len(again := f[1:][np.diff(f) == 0]):
+        raise InputError(
+            f"It has {again[0]:g} Hz twice, as a file of several sweeps would. Save each sweep to "
+            "a file of its own, and with enough digits to tell the lines apart."
+        )
+    if coherence is not None:
+        is_share = (coherence >= 0) & (coherence < 1.001)
+        coherence = np.where(is_share, coherence, np.nan)[order]
+    return response._replace(f=f, values=response.values[order], coherence=coherence)
+
+
+def _side_by_side(
+    files: Sequence[Path], by_file: Sequence[list[MeasuredResponse]]
+) -> list[MeasuredResponse]:
+    """As `read` joins files: a pair that is in more than one gets its file's name."""
+    pairs = [(one.output, one.input) for responses in by_file for one in responses]
+    shared = {pair for pair in pairs if pairs.count(pair) > 1} if len(files) > 1 else set()
+    found = []
+    for name, responses in zip(file_names(files), by_file, strict=True):
+        for one in responses:
+            whole = f"{name}/{one.output}"
+            output = whole if (one.output, one.input) in shared else one.output
+            found.append(one._replace(output=output, aliases=(*one.aliases, whole)))
+    return found
+
+
+def _chosen(
+    responses: Sequence[MeasuredResponse],
+    outputs: Mapping[str, str] | None,
+    inputs: Mapping[str, str] | str | None,
+) -> list[MeasuredResponse]:
+    references = list(dict.fromkeys(one.input for one in responses))
+    if references == [""]:
+        inputs = dict.fromkeys(
+            [inputs] if isinstance(inputs, str) else inputs or _UNNAMED_INPUT, ""
+        )
+        if len(inputs) > 1:
+            raise InputError("It names no references. Read the responses to each input apart.")
+    elif isinstance(inputs, str):
+        inputs = {inputs: references[0] if len(references) == 1 else inputs}
+    if outputs is None:
+        responses = [one for one in responses if one.is_default] or responses
+    aliases: dict[str, tuple[str, ...]] = {}
+    for one in responses:
+        aliases[one.output] = aliases.get(one.output, ()) + one.aliases
+    rows, columns = _mapped(outputs, aliases), _mapped(inputs, dict.fromkeys(references, ()))
+    by_pair = {(one.output, one.input): one for one in responses}
+    found = [
+        by_pair[theirs, reference]._replace(output=ours, input=force or _UNNAMED_INPUT)
+        for ours, theirs in rows.items()
+        for force, reference in columns.items()
+        if (theirs, reference) in by_pair
+    ]
+    if not found:
+        raise InputError("It has none of those outputs over those inputs. Choose others.")
+    return found
+
+
+def _mapped(
+    wanted: Mapping[str, str] | None, names: Mapping[str, tuple[str, ...]]
+) -> dict[str, str]:
+    """From the user's names to the file's, which may have aliases."""
     if wanted is None:
         return {name: name for name in names}
     if not isinstance(wanted, Mapping):
-        raise InputError(f"Map the model's names to the file's, as in {{'a': {names[0]!r}}}.")
-    columns = [Column(name, np.zeros(0)) for name in names]
+        example = {"a": next(iter(names))}
+        raise InputError(f"Map the model's names to the file's, as in {example}.")
+    columns = [Column(name, np.zeros(0), aliases=aliases) for name, aliases in names.items()]
     return {name: find_column(columns, key).name for name, key in wanted.items()}
-
-
-def _from_binary(file: Path, kind: str, dialect: Dialect) -> Found | None:
-    """None if it is to be read as a table."""
-    if kind == "Universal File":
-        return uff_responses(file, dialect)
-    return _from_arrays(_ARRAYS[kind](file)) if kind in _ARRAYS else None
-
-
-def _in_hertz(columns: Sequence[Column]) -> np.ndarray:
-    found = [c for c in columns if _FREQUENCY.fullmatch(split_unit(c.name)[0])]
-    if len(found) != 1:
-        raise InputError(
-            f"It needs one column or vector of frequencies, and has {listed(c.name for c in found)}"
-            f" among {listed(c.name for c in columns)}. Call it 'frequency'."
-        )
-    [column] = found
-    if column.problem:
-        raise InputError(column.problem)
-    if (scale := _HERTZ.get(column.unit.casefold())) is None:
-        raise InputError(f"Its frequencies are in {column.unit!r}. Convert them to Hz.")
-    return column.values * scale
-
-
-def _from_arrays(variables: Sequence[Variable]) -> Found | None:
-    arrays = {item.name: np.squeeze(item.value) for item in variables if item.value.size > 1}
-    spectra = {name: array for name, array in arrays.items() if array.dtype.kind == "c"}
-    if not spectra:
-        return None
-    lengths = {length for array in spectra.values() for length in array.shape}
-    vectors = [Column(n, a) for n, a in arrays.items() if a.ndim == 1 and n not in spectra]
-    f, curves = _in_hertz([vector for vector in vectors if len(vector.values) in lengths]), {}
-    for name, array in spectra.items():
-        if array.shape == f.shape:
-            curves[name, ""] = array
-        elif array.ndim == 2 and len(f) in array.shape:
-            for i, row in enumerate(array.T if len(array) == len(f) else array):
-                curves[f"{name}[{i}]", ""] = row
-    if not curves:
-        raise InputError(
-            "Its complex arrays have more than two axes. Load them yourself, and give them to "
-            "FrequencyResponse as (line, output, input)."
-        )
-    return f, curves, {name: order_of_response(name) for name, _ in curves}
-
-
-def _by_channel(columns: Sequence[Column]) -> dict[str, dict[str, Column]]:
-    """The columns of each one's parts."""
-    by_name: dict[str, dict[str, Column]] = {}
-    for column in columns:
-        for part, words in _PARTS.items():
-            pattern = rf"(?<![^\W_])(?:{words})(?![^\W\d_])"
-            rest, found = re.subn(pattern, "", _without_unit(column), flags=re.IGNORECASE)
-            if found:
-                name = rest.strip(" _-:.(){}") or "H"
-                if by_name.setdefault(name, {}).setdefault(part, column) is not column:
-                    raise InputError(f"Two columns hold the {part} part of {name!r}. Name them.")
-                break
-    return by_name
-
-
-def _from_table(columns: Sequence[Column]) -> Found:
-    by_name = _by_channel(columns)
-    curves = {(name, ""): _joined(name, parts) for name, parts in by_name.items()}
-    if not curves:
-        raise InputError(
-            f"It has no frequency response among {listed(c.name for c in columns)}. Head each pair "
-            "of columns as 'a1 real' and 'a1 imag', or as 'a1 magnitude' and 'a1 phase'."
-        )
-    units = {
-        name: next(c.unit for part, c in parts.items() if part != "phase")
-        for name, parts in by_name.items()
-    }
-    orders = {name: order_of_response(unit) for name, unit in units.items()}
-    return (
-        _in_hertz(columns),
-        curves,
-        {n: order_of_response(n) if o is None else o for n, o in orders.items()},
-    )
-
-
-def _without_unit(column: Column) -> str:
-    """In "Re(H1)" and "H1 (real)" the brackets hold no unit."""
-    name, unit = split_unit(column.name)
-    words = "|".join(_PARTS.values())
-    is_function = re.fullmatch(rf"(?:{words})\(.*", column.name, re.IGNORECASE) and not _stated(
-        unit
-    )
-    return column.name if is_function or re.fullmatch(words, unit, re.IGNORECASE) else name
-
-
-def _stated(unit: str) -> str | None:
-    """A unit that changes how a magnitude or a phase is read."""
-    found = re.match(r"db|deg|rad|\u00b0", unit.casefold())
-    return found and found[0].replace("\u00b0", "deg")
-
-
-def _joined(name: str, parts: Mapping[str, Column]) -> np.ndarray:
-    for column in parts.values():
-        if column.problem:
-            raise InputError(column.problem)
-    if {"real", "imaginary"} <= set(parts):
-        return parts["real"].values + 1j * parts["imaginary"].values
-    if not {"magnitude", "phase"} <= set(parts):
-        raise InputError(
-            f"{name!r} has only its {listed(parts)} part. Export the real and imaginary parts, or "
-            "the magnitude and phase, under one name."
-        )
-    size, phase = parts["magnitude"].values, parts["phase"].values
-    if _stated(parts["magnitude"].unit) == "db":
-        size = 10 ** (size / 20)
-    elif (size < 0).any():
-        raise InputError(f"The magnitude of {name!r} is negative. If it is in dB, head it '(dB)'.")
-    unit, largest = _stated(parts["phase"].unit), np.nanmax(np.abs(phase))
-    if unit is None and 2.01 * np.pi < largest < 45:
-        raise InputError(f"The phase of {name!r} has no unit. Head it '(deg)' or '(rad)'.")
-    in_degrees = unit == "deg" or (unit is None and largest >= 45)
-    return size * np.exp(1j * (np.radians(phase) if in_degrees else phase))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import is_traced, is_tracer
+from jaxsid._compile.tracing import is_traced, is_tracer, require_concrete
 from jaxsid._data.channels import Sampling, record_arguments
 from jaxsid._data.checks import (
     KnownStates,
@@ -23,12 +23,13 @@ from jaxsid._data.dataset import DataSet
 from jaxsid._data.formats.column import split_unit
 from jaxsid._data.formats.frame import frame_columns, frame_options
 from jaxsid._errors import InputError, listed, one_of, unknown_name
-from jaxsid._exports import exported
+from jaxsid._exports import exported, view
 from jaxsid._internal import internal
-from jaxsid._types import Array, Signal
+from jaxsid._types import Array, FilePath, Signal
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 Hold = Literal["cubic", "linear", "zoh"]
 
@@ -179,6 +180,11 @@ class Record(DataSet):
             "source": self._source,
         }
         return Record(**(kept | changes))
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Plot each channel's history and spectrum, and save the figure to any `path` given."""
+        require_concrete(self, "A record to plot")
+        return view("records:plot_record")(self, path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A table of all channels, indexed by time. Its `attrs` let `from_pandas` undo this."""

@@ -1,5 +1,6 @@
 """Reading a file as a command asks for it."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +16,9 @@ from jaxsid._data.reading_modes import read_modes
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.stepped_sine import SteppedSine
-from jaxsid._data.survey import channel_names
-from jaxsid._errors import InputError, listed
+from jaxsid._data.survey import Survey, channel_names, survey
+from jaxsid._data.units import is_force
+from jaxsid._errors import InputError, NoRecord, NoResponses, listed, warn
 from jaxsid._files import joined_files
 
 Ends = tuple[float | None, float | None]
@@ -33,6 +35,7 @@ class FileRequest(NamedTuple):
     samples: Ends | None
     span: Ends | None  # in seconds
     drop_clipped: bool
+    headings: Sequence[str] | None = None  # of a table of responses
 
 
 def requested_records(file: Path, request: FileRequest) -> list[Record]:
@@ -63,7 +66,9 @@ def requested_response(file: Path, request: FileRequest) -> FrequencyResponse:
 
     options = {name: request.options[name] for name in _OF_TABLES}
     outputs, inputs = request.outputs or None, request.inputs or None
-    return read_frequency_response(file, outputs=outputs, inputs=inputs, **options)
+    return read_frequency_response(
+        joined_files(file), outputs=outputs, inputs=inputs, headings=request.headings, **options
+    )
 
 
 def requested_sines(file: Path, request: FileRequest) -> SteppedSine:
@@ -77,29 +82,53 @@ def requested_sines(file: Path, request: FileRequest) -> SteppedSine:
 def requested_tests(
     file: Path, request: FileRequest, responses: bool
 ) -> Sequence[Record | FrequencyResponse]:
-    """Records, with all other channels as outputs by default; or else frequency responses."""
-    if not responses:
-        try:
-            others = [] if request.outputs else _channels_beside(file, request)
-            named = request._replace(outputs=request.outputs or {name: name for name in others})
-            records = requested_records(file, named)
-        except InputError as error:
-            try:
-                return [requested_response(file, request)]
-            except InputError:
-                raise error from None
+    """Records, with all other channels as outputs by default; or else frequency responses.
+
+    A file with both gives its responses if a force would otherwise be taken for an output.
+    """
+    if responses or request.headings:
+        return [requested_response(file, request)]
+    try:
+        others = [] if request.outputs else _channels_beside(file, request)
+        named = request._replace(outputs=request.outputs or {name: name for name in others})
+        records = requested_records(file, named)
+    except InputError as error:
+        return [_response_instead(file, request, error)]
+    forces = [name for name in others if is_force(records[0].units.get(name))]
+    if not forces or request.inputs or len(forces) == len(others):
         return records
-    return [requested_response(file, request)]
+    try:
+        return [requested_response(file, request)]
+    except InputError:
+        warn(f"{forces[0]!r} is a force, but is taken as a response. If it drove, give `inputs`.")
+        return records
 
 
-def with_window(data: object, time_constant: float) -> FrequencyResponse:
-    if not isinstance(data, FrequencyResponse):
-        raise InputError(
-            "--exponential-window is for frequency responses, but this is a record. Give --frf if "
-            "the file has both, or leave the option out."
-        )
-    fields = {**data.saved_fields(), "exponential_window": time_constant}
-    return FrequencyResponse.from_saved(fields)
+def inspected(file: Path, request: FileRequest, responses: bool) -> Survey | FrequencyResponse:
+    """All of a file's records; or its frequency responses, if it has no record with times."""
+    request = request._replace(inputs={})
+    if responses or request.headings:
+        return requested_response(file, request)
+    try:
+        found = survey(joined_files(file), list(request.outputs), request.options)
+    except InputError as error:
+        return _response_instead(file, request, error)
+    if not any(finding.timed for finding in found.findings):
+        with contextlib.suppress(NoResponses):
+            return requested_response(file, request)
+    return found
+
+
+def _response_instead(file: Path, request: FileRequest, as_record: InputError) -> FrequencyResponse:
+    """Of a file that gave no record. If it gives neither, the error is that of what it holds."""
+    try:
+        return requested_response(file, request)
+    except InputError as error:
+        if isinstance(error, NoResponses) or str(error) == str(as_record):
+            raise as_record from None
+        if isinstance(as_record, NoRecord):
+            raise
+        raise InputError(f"{as_record}\nAs frequency responses: {error}") from None
 
 
 def _channels_beside(file: Path, request: FileRequest) -> list[str]:

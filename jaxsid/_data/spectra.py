@@ -83,3 +83,13 @@ def peaks(t: Signal, y: np.ndarray, dt: float, most: int = 6) -> list[float]:
     )
     ranked = at[clear][np.argsort(-(found["prominences"] + level[at])[clear])]
     return sorted(f[ranked[:most]].tolist())
+
+
+def response_peaks(f: Frequencies, values: np.ndarray, most: int = 6) -> list[float]:
+    """The same of a frequency response: the highest that clear their flanks and the noise."""
+    from scipy.signal import find_peaks
+
+    noise = np.quantile(np.abs(np.diff(values, prepend=0)), 0.1) if len(values) else 0
+    sizes = np.abs(values) + 10 * noise + 1e-300
+    at, _ = find_peaks(np.log(sizes), prominence=np.log(1.5), distance=8)
+    return sorted(np.asarray(f)[at[np.argsort(-np.abs(values[at]))[:most]]].tolist())

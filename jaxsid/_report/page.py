@@ -1,7 +1,9 @@
 """Results as HTML: a fragment for a notebook, and a self-contained page."""
 
 import base64
+import hashlib
 import io
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
@@ -46,10 +48,14 @@ def _table(table: Table) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{inside}</table>'
 
 
+def _with_code(message: str) -> str:
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message))
+
+
 def _list(diagnostics: Sequence[Diagnostic]) -> str:
     items = "".join(
         f'<li class="{escape(one.level)}"><b>{escape(one.level.capitalize())}: '
-        f"{escape(one.code.replace('_', ' '))}.</b> {escape(one.message)}</li>"
+        f"{escape(one.code.replace('_', ' '))}.</b> {_with_code(one.message)}</li>"
         for one in diagnostics
     )
     return f"<ul>{items}</ul>" if items else ""
@@ -61,7 +67,7 @@ def fragment(summary: Summary, heading: str = "b") -> str:
     return title + _list(summary.at_level("warning")) + tables + _list(summary.at_level("note"))
 
 
-def _image(figure: "Figure", title: str) -> str:
+def image(figure: "Figure", title: str) -> str:
     from jaxsid._report.fonts import add_fallbacks
 
     add_fallbacks(figure)
@@ -83,11 +89,15 @@ def write_page(
     """`more` holds further sections: a title or a summary, and a figure. `about` comes last."""
     from jaxsid._report.plots import draw
 
-    figure = draw(panels, details=True, shown=False)
-    write_figure_page(path, summary, [("Data and model", figure), *more], about)
+    parts = [fragment(summary, "h1")]
+    for title, figure in [("Data and model", draw(panels, details=True, shown=False)), *more]:
+        section = title if isinstance(title, Summary) else Summary(title, (), ())
+        parts += [fragment(section, "h2"), image(figure, section.title)]
+    parts += [folded_section(*item) for item in (about or {}).items()]
+    write_html(path, summary.title, parts)
 
 
-def _section(heading: str, tables: Sequence[Table]) -> str:
+def folded_section(heading: str, tables: Sequence[Table]) -> str:
     """Long tables are folded."""
     parts = [
         f"<details><summary>{len(table.rows)} rows</summary>{_table(table)}</details>"
@@ -99,23 +109,20 @@ def _section(heading: str, tables: Sequence[Table]) -> str:
     return f'<h2>{escape(heading)}</h2><div class="about">{"".join(parts)}</div>' if parts else ""
 
 
-def write_figure_page(
-    path: FilePath,
-    summary: Summary,
-    sections: Iterable[tuple[str | Summary, "Figure"]],
-    about: Mapping[str, Sequence[Table]] | None = None,
+def write_html(
+    path: FilePath, title: str, parts: Sequence[str], style: str = "", script: str = ""
 ) -> None:
-    parts = [fragment(summary, "h1")]
-    for title, figure in sections:
-        section = title if isinstance(title, Summary) else Summary(title, (), ())
-        parts += [fragment(section, "h2"), _image(figure, section.title)]
-    parts += [_section(*item) for item in (about or {}).items()]
+    """Its policy lets it fetch nothing, and run nothing but `script`."""
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    if script:
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        policy += f"; script-src 'sha256-{digest}'"
+        parts = [*parts, f"<script>{script}</script>"]
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<meta http-equiv="Content-Security-Policy" '
-        """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
-        f"<title>{escape(summary.title)}</title><style>{_STYLE}</style></head>\n<body>\n"
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        f"<title>{escape(title)}</title><style>{_STYLE}{style}</style></head>\n<body>\n"
         + "\n".join(parts)
         + f"\n<footer>Made with jaxsid {__version__}.</footer></body></html>\n"
     )

@@ -23,7 +23,8 @@ from jaxsid._types import Array, FilePath
 from jaxsid._views import Line, Panel
 
 COLOURS = {"data": "#7f8c99", "model": "#d1495b", "residual": "#00798c", "guide": "#edae49"}
-COLOURS |= dict.fromkeys(("dotted", "marks"), COLOURS["model"]) | {"cloud": COLOURS["data"]}
+COLOURS |= dict.fromkeys(("dotted", "marks"), COLOURS["model"])
+COLOURS |= dict.fromkeys(("cloud", "points"), COLOURS["data"])
 _MOST_POINTS = 20_000  # per line
 _MOST_PANELS = 48
 _LABEL, _TITLE = 28, 42  # characters that fit beside a panel, and above it
@@ -63,6 +64,8 @@ def _draw_line(axes: Axes, line: Line, panel: Panel) -> Artist:
         style["linestyle"] = ":"
     elif line.role == "cloud":
         style |= {"marker": ".", "markersize": 2, "linestyle": ""}
+    elif line.role == "points":
+        style |= {"marker": "o", "markersize": 4, "linestyle": ""}
     elif line.role == "marks":
         style |= {"marker": "+", "markersize": 5, "linestyle": ""}
     return axes.plot(x, y, **style)[0]
@@ -99,12 +102,17 @@ def fill(axes: Axes, panel: Panel) -> None:
         axes.set_aspect("equal", adjustable="datalim")
 
 
+def blank_figure(width: float, height: float, shown: bool) -> Figure:
+    """In inches. Only one that is to be `shown` is handed to pyplot."""
+    make: Any = pyplot.figure if shown else Figure
+    return make(figsize=(width, height), layout="constrained")
+
+
 def grid(
     rows: int, columns: int, size: tuple[float, float], shown: bool
 ) -> tuple[Figure, np.ndarray]:
-    """A figure and its axes. Only one that is to be `shown` is handed to pyplot."""
-    make: Any = pyplot.figure if shown else Figure
-    figure = make(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    """A figure and its axes."""
+    figure = blank_figure(size[0] * columns, size[1] * rows, shown)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 

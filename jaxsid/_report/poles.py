@@ -35,7 +35,9 @@ def draw_poles(evidence: Evidence, shown: bool) -> Figure:
     lines = Line("data", f, data, "data"), Line("poles", f, model, "model")
     synthesis = Panel("synthesis", "frequency [Hz]", "RMS of scaled channels", lines, "log")
     fill(figure.add_subplot(places[1, :2]), synthesis)
-    _mac(figure.add_subplot(places[1, 2]), evidence.mac)
+    matrix = figure.add_subplot(places[1, 2])
+    draw_mac(matrix, evidence.mac)
+    matrix.set_title("MAC of scaled channels", loc="left", fontsize="medium")
     return figure
 
 
@@ -64,15 +66,19 @@ def _stabilization(axes: Axes, evidence: Evidence) -> None:
     axes.legend(fontsize="small", ncols=4, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
 
 
-def _mac(axes: Axes, values: Float[np.ndarray, "mode mode"]) -> None:
-    ends = (0.5, len(values) + 0.5)
-    image = axes.imshow(values, "Blues", vmin=0, vmax=1, extent=(*ends, *ends[::-1]))
-    if len(values) > _MOST_LABELLED:
+def draw_mac(axes: Axes, values: Float[np.ndarray, "mode other"]) -> None:
+    rows, columns = values.shape
+    image = axes.imshow(
+        values, "Blues", vmin=0, vmax=1, extent=(0.5, columns + 0.5, rows + 0.5, 0.5)
+    )
+    if max(values.shape) > _MOST_LABELLED:
         axes.figure.colorbar(image, ax=axes, shrink=0.7)
-    for (i, j), value in np.ndenumerate(values) if len(values) <= _MOST_LABELLED else ():
-        colour = "white" if value > 0.6 else "black"
-        axes.text(j + 1, i + 1, f"{value:.2f}", ha="center", va="center", color=colour, size=7)
+    else:
+        for i, j in np.argwhere(~np.isnan(values)):
+            colour = "white" if values[i, j] > 0.6 else "black"
+            axes.text(
+                j + 1, i + 1, f"{values[i, j]:.2f}", ha="center", va="center", color=colour, size=7
+            )
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="mode", ylabel="mode")
-    axes.set_title("MAC of scaled channels", loc="left", fontsize="medium")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsid._data.record import Record
 from jaxsid._report.display import Summarized
-from jaxsid._report.page import write_figure_page
+from jaxsid._report.page import fragment, image, write_html
 from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._types import FilePath, ParamDict, Vector
 from jaxsid._views import Panel, Table
@@ -54,11 +54,10 @@ class _Design(Summarized):
         """Write one self-contained HTML page."""
         from jaxsid._report.designs import draw_design
 
-        write_figure_page(
-            path,
-            self.as_summary(),
-            [("Before and after", draw_design(*self._comparison[1:], None, shown=False))],
-        )
+        summary, title = self.as_summary(), "Before and after"
+        figure = draw_design(*self._comparison[1:], None, shown=False)
+        parts = [fragment(summary, "h1"), f"<h2>{title}</h2>", image(figure, title)]
+        write_html(path, summary.title, parts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,9 +10,11 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import require_concrete
+from jaxsid._data.geometry import GeometryLike
 from jaxsid._data.modal_forms import ComplexForm, RealForm
 from jaxsid._data.modes import Modes
 from jaxsid._data.responses import FrequencyResponse, checked_frequencies
+from jaxsid._data.units import response_unit
 from jaxsid._data.writing_modes import write_modes
 from jaxsid._errors import InputError
 from jaxsid._internal import internal
@@ -22,10 +24,11 @@ from jaxsid._methods.modal_analysis.kinds import stated_kinds, stated_orders
 from jaxsid._methods.modal_analysis.poles import Pole, mac
 from jaxsid._methods.modal_analysis.scaling import modal_masses
 from jaxsid._report.display import Summarized
+from jaxsid._report.mode_tables import modes_table, shapes_table
 from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._threads import quiet_blas
 from jaxsid._types import FilePath
-from jaxsid._views import Diagnostic, Line, Panel, Table
+from jaxsid._views import Diagnostic, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,12 +129,14 @@ class FoundModes(Summarized, Modes):
             )
         require_concrete(frequencies, "`frequencies`")
         f = np.asarray(checked_frequencies(frequencies))
+        units = {one.output: one.unit for one in self._findings.responses}
         return FrequencyResponse(
             f,
             form.response(f),
             outputs=responses.outputs,
             inputs=responses.inputs,
             kind=stated_kinds(self._findings.data, responses.outputs),
+            units={name: unit for name, unit in units.items() if name in responses.outputs},
         )
 
     def export(self, path: FilePath) -> None:
@@ -144,18 +149,25 @@ class FoundModes(Summarized, Modes):
 
         return finish(self._overview(shown=path is None), path)
 
-    def report(self, path: FilePath) -> None:
-        """Write the tables and the plots, with each channel's, as one self-contained HTML page."""
-        from jaxsid._report.page import write_figure_page
-        from jaxsid._report.plots import draw
+    def report(self, path: FilePath, geometry: GeometryLike | None = None) -> None:
+        """Write one HTML page that works offline and stands alone.
 
-        channels = draw(self._channels(), shown=False)
-        sections = [("Poles", self._overview(shown=False)), ("Each channel", channels)]
-        rows = tuple((getattr(item, "source", ""), repr(item)) for item in self._findings.data)
-        about = {"Data": [Table(("file", "contents"), rows)]}
+        It has the table, the shapes, each response beside its synthesis, the settings and the
+        files. With a `geometry` the shapes move, and can be turned with the mouse.
+        """
+        from jaxsid._report.modal_page import Origin, write_modal_page
+        from jaxsid._results.modal_origin import about_the_test, response_cards
+
         summary = self.as_summary()
-        tables = [*summary.tables[:-1], self._shapes_table()]
-        write_figure_page(path, summary._replace(tables=tables), sections, about)
+        modes, left_out, _ = summary.tables
+        origin = Origin(
+            summary._replace(tables=[modes]),
+            self._overview(shown=False),
+            left_out,
+            response_cards(self._findings, self.complex_form),
+            about_the_test(self._findings, has_masses=self.modal_mass is not None),
+        )
+        write_modal_page(path, self, geometry, origin)
 
     def _overview(self, shown: bool) -> "Figure":
         from jaxsid._report.poles import Evidence, draw_poles
@@ -174,46 +186,13 @@ class FoundModes(Summarized, Modes):
         )
         return draw_poles(evidence, shown)
 
-    def _channels(self) -> list[Panel]:
-        return [
-            Panel(
-                curve.name,
-                "frequency [Hz]",
-                "magnitude",
-                (
-                    Line("data", curve.f, curve.data, "data"),
-                    Line("poles", curve.f, curve.model, "model"),
-                ),
-                "log",
-            )
-            for analysis in self._findings.analyses
-            for curve in analysis.curves
-        ]
-
-    def _shapes_table(self) -> Table:
-        rows = tuple(
-            (name, *("" if np.isnan(x) else f"{x:#.3g}" for x in shape))
-            for name, shape in self.shapes.items()
-        )
-        return Table(("shape at", *(f"mode {i + 1}" for i in range(len(self)))), rows)
-
     def as_summary(self) -> Summary:
-        found, shaped = self._findings, len(self.shapes) > 1
-        header = ("frequency [Hz]", "std. error", "damping [%]", "std. error")
-        columns = {"shape's error": [f"{pole.shape_sigma:#.2g}" for pole in found.modes]}
-        columns = columns if shaped else {}
-        if self.modal_mass is not None:
-            columns["modal mass"] = ["" if np.isnan(m) else f"{m:#.3g}" for m in self.modal_mass]
-        rows = tuple(
-            (str(i + 1), *_cells(pole), *(column[i] for column in columns.values()))
-            for i, pole in enumerate(found.modes)
-        )
-        doubtful = tuple((doubt, *_cells(pole)) for pole, doubt in found.set_aside)
-        shown = shaped and len(self.shapes) <= _MOST_SHOWN
+        found, units = self._findings, {response_unit(one.unit) for one in self._findings.responses}
+        header = ("left out", "frequency [Hz]", "std. error", "damping [%]", "std. error")
         tables = [
-            Table(("mode", *header, *columns), rows),
-            Table(("left out", *header), doubtful),
-            self._shapes_table() if shown else Table((), ()),
+            modes_table(self, units.pop() if len(units) == 1 else None),
+            Table(header, tuple((doubt, *_cells(pole)) for pole, doubt in found.set_aside)),
+            shapes_table(self) if 1 < len(self.shapes) <= _MOST_SHOWN else Table((), ()),
         ]
         low, high = found.band
         title = f"{len(self)} mode{'s' * (len(self) > 1)} from {low:.4g} to {high:.4g} Hz"

@@ -1,13 +1,15 @@
 """Signs of a mistake in a fit's set-up, which no residual need show."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from jaxsid._algebra import epsilon
+from jaxsid._data.dataset import DataSet
 from jaxsid._data.overload import clipping_diagnostics
 from jaxsid._data.record import Record, input_noise, time_records
-from jaxsid._data.units import MOTIONS, motion_of
+from jaxsid._data.responses import response_units
+from jaxsid._data.units import MOTIONS, motion_of, response_unit
 from jaxsid._errors import InputError, listed
 from jaxsid._integrate.delays import MOST_OUTPUT_DELAY
 from jaxsid._models.model import Model
@@ -38,7 +40,8 @@ def implausibilities(
             found += _values(model, binder(parameters.start[index]), binder(z[index]))
             found += _units(model, {} if record is None else record.units)
         by_record.append(found)
-    return tuple(merged(by_record))
+    of_responses = _response_units(model, setup.data) if isinstance(model, Structure) else ()
+    return (*merged(by_record), *of_responses)
 
 
 def _ignored_noise(model: Model, record: Record) -> Iterator[Diagnostic]:
@@ -122,3 +125,35 @@ def _units(structure: Structure, units: Mapping[str, str]) -> Iterator[Diagnosti
     if len(lengths) > 1:
         message = "Nothing is converted: scale the data, or give the sensor or base a `gain`."
         yield Diagnostic("units", (), f"{' and '.join(lengths.values())}. {message}")
+
+
+def _response_units(structure: Structure, data: Sequence[DataSet]) -> Iterator[Diagnostic]:
+    """Those of sensors without a gain must agree, also with the records', and may not be g."""
+
+    def is_unscaled(name: str) -> bool:
+        return name in structure.sensors and is_constant(structure.sensors[name].gain, 1)
+
+    stated = {}
+    for name, text in response_units(data):
+        if is_unscaled(name) and (unit := response_unit(text)) and unit.kilograms:
+            stated[unit.length, unit.force] = f"{name!r} is in {text}"
+    if not stated:
+        return
+    force = next(iter(stated))[1]
+    for record in time_records(data).values():
+        for name, text in record.units.items():
+            if (
+                is_unscaled(name)
+                and (motion := motion_of(text))
+                and motion[1] not in ("rad", "deg")
+            ):
+                stated.setdefault((motion[1], force), f"{name!r} is in {text}")
+    if len(stated) > 1:
+        remedy = "Nothing is converted: scale the data, or give the sensors a `gain`."
+        yield Diagnostic("units", (), f"{' and '.join(stated.values())}. {remedy}")
+    elif ("g", force) in stated:
+        message = (
+            f"{stated['g', force]}, and nothing is converted, so masses, stiffnesses and dampers "
+            "are off by the size of g. For metres, give the sensor gain=1 / 9.80665."
+        )
+        yield Diagnostic("units", (), message)

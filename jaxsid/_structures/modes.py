@@ -61,7 +61,9 @@ def modes_at(
     places = layout.index | {name: len(shapes) + i for i, name in enumerate(layout.points)}
     rows = np.array([places[name] for name in names], int)
     chosen = numpy_for(shapes).vstack([shapes, at_points])[rows]
-    return Modes(frequencies, dict(zip(names, chosen, strict=True)), modal_mass=1.0)
+    modes = Modes(frequencies, dict(zip(names, chosen, strict=True)), modal_mass=1.0)
+    modes.in_global_axes = True
+    return modes
 
 
 def _signed(vectors: Array, shapes: Array) -> Array:

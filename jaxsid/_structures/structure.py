@@ -7,6 +7,8 @@ from typing import Self
 import jax
 
 from jaxsid._compile.tracing import concretely, is_traced
+from jaxsid._data.directions import AXES, point_and_axis
+from jaxsid._data.geometry import Geometry
 from jaxsid._errors import InputError, listed, one_of, whole_number
 from jaxsid._internal import internal
 from jaxsid._models.model import Model
@@ -14,6 +16,7 @@ from jaxsid._models.parameters import Parameters
 from jaxsid._models.staging import explain
 from jaxsid._models.values import holds_function
 from jaxsid._structures.elements.base import Element
+from jaxsid._structures.elements.frames import Beam
 from jaxsid._structures.elements.hysteretic import Elastoplastic
 from jaxsid._structures.elements.linear import Mass
 from jaxsid._structures.elements.loads import Force
@@ -112,6 +115,21 @@ class Structure(Model):
             outputs=list(self.sensors),
             observe=lambda t, x, u, p: mechanics.at(p).sense(t, x, u, list(mechanics.sensors)),
         )
+
+    @property
+    def geometry(self) -> Geometry | None:
+        """Its nodes and beams, on which shapes can be drawn; None if it has no nodes."""
+        layout = self.mechanics.layout
+        if not layout.nodes:
+            return None
+        channels = {}
+        for name, sensor in self.sensors.items():
+            at = point_and_axis(sensor.dof)
+            if at and at[0] in layout.nodes and sensor.relative_to is None and name != sensor.dof:
+                is_turned = isinstance(sensor.gain, int | float) and sensor.gain < 0
+                channels[name] = at[0], "-" * is_turned + AXES[at[1]]
+        lines = [(beam.a, beam.b) for beam in layout.each(Beam)]
+        return Geometry(dict(layout.nodes.items()), lines=lines, channels=channels)
 
     def reduced(self, params: Params, *, count: int = 10) -> Self:
         """A small structure that stands for this one near these values, with the same outputs.

@@ -4,15 +4,17 @@ import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsid._data.formats.analyser import analyser_columns, traces
 from jaxsid._data.formats.column import (
     SECONDS,
     Column,
     Dialect,
+    Variable,
     agreed_step,
     check_shapes,
     check_size,
@@ -23,13 +25,6 @@ from jaxsid._data.formats.column import (
 )
 from jaxsid._data.formats.table import TIME_NAME
 from jaxsid._errors import InputError, listed
-
-
-class Variable(NamedTuple):
-    name: str  # with those of the structs or groups that hold it
-    value: np.ndarray
-    notes: Mapping[str, Any] = {}
-    problem: str | None = None  # for an object that cannot be read
 
 
 def nested(name: str, value: object) -> Iterator[Variable]:
@@ -70,7 +65,7 @@ def as_text(value: ArrayLike) -> str:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
-def _unit(notes: Mapping[str, Any], of: str = "") -> str:
+def stated_unit(notes: Mapping[str, Any], of: str = "") -> str:
     """That of the variable with these notes, or of one of the notes."""
     keys = {f"{of}{joint}unit{s}".casefold() for joint in ("", "_", " ") for s in ("", "s")}
     return next((as_text(value) for key, value in notes.items() if key.casefold() in keys), "")
@@ -86,7 +81,7 @@ def _own_unit(units: str, name: str) -> str:
 
 def _clock(notes: Mapping[str, Any]) -> tuple[float | None, float]:
     """The step and the start that some notes state."""
-    stated = [(key, value, _unit(notes, key)) for key, value in notes.items()]
+    stated = [(key, value, stated_unit(notes, key)) for key, value in notes.items()]
     starts = (stated_start(*note) for note in stated)
     return agreed_step([stated_step(*note) for note in stated]), next(filter(None, starts), 0.0)
 
@@ -98,7 +93,7 @@ def _group_notes(variables: list[Variable]) -> dict[str, dict[str, Any]]:
         if value.size == 1:
             group = group_of(name)
             notes.setdefault(group, {})[name[len(group) :]] = value
-            if unit := _unit(own):
+            if unit := stated_unit(own):
                 notes[group][f"{name[len(group) :]}_unit"] = unit
     return notes
 
@@ -109,6 +104,8 @@ def _rises_evenly(value: np.ndarray) -> bool:
 
 
 def as_columns(variables: list[Variable]) -> list[Column]:
+    if found := traces(variables):
+        return analyser_columns(variables, found)
     by_group = _group_notes(variables)
     clocks = {group: _clock(by_group[group]) for group in sorted(by_group, key=len, reverse=True)}
     columns: list[Column] = []
@@ -125,8 +122,8 @@ def as_columns(variables: list[Variable]) -> list[Column]:
             continue
         nearest = [_clock(notes), *(clock for g, clock in clocks.items() if group.startswith(g))]
         dt, t0 = next((clock for clock in nearest if clock[0]), (None, 0.0))
-        unit = _unit(notes) or _unit(by_group.get(group, {}), name[len(group) :])
-        unit = unit or _own_unit(_unit(by_group.get(group, {})), name[len(group) :])
+        unit = stated_unit(notes) or stated_unit(by_group.get(group, {}), name[len(group) :])
+        unit = unit or _own_unit(stated_unit(by_group.get(group, {})), name[len(group) :])
         if value.ndim == 1:
             is_time = name.endswith("]") and not dt and _rises_evenly(value)  # a cell has no name
             columns.append(Column(name or "0", value, unit, dt, t0, is_time=is_time))

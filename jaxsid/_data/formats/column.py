@@ -3,9 +3,9 @@
 import importlib
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Column:
     epoch: int | None = None  # the date at which its time is zero, in nanoseconds since 1970
     problem: str | None = None  # why it cannot be used, said only if it is asked for
     doubt: str | None = None  # about `dt`, said only if that is used
-    words: bool = False  # it holds no signal, but text or the like
+    words: bool = False  # it holds no signal of its own, but text or the like
     is_time: bool = False  # though its name does not say so
     aliases: tuple[str, ...] = ()
     table: str = ""  # the file or archive member, where there are several
@@ -66,6 +66,13 @@ class Column:
         """As a run of its own."""
         t = None if self.t is None else self.t[first:end]
         return replace(self, values=self.values[first:end], t=t, breaks=())
+
+
+class Variable(NamedTuple):
+    name: str  # with those of the structs or groups that hold it
+    value: np.ndarray
+    notes: Mapping[str, Any] = {}
+    problem: str | None = None  # for an object that cannot be read
 
 
 @dataclass(frozen=True)

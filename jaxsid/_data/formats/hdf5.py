@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsid._data.formats.arrays import Variable, as_columns, as_text, nested
-from jaxsid._data.formats.column import Column, Dialect, check_shapes, check_size, needs
+from jaxsid._data.formats.arrays import as_columns, as_text, nested
+from jaxsid._data.formats.column import Column, Dialect, Variable, check_shapes, check_size, needs
 from jaxsid._errors import InputError
 
 _DEEPEST = 16

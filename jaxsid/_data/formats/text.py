@@ -9,7 +9,7 @@ from jaxsid._data.formats import column as limits
 from jaxsid._data.formats.body import Body
 from jaxsid._data.formats.cells import decimal_mark, is_blank, is_cut_short, is_number, is_value
 from jaxsid._data.formats.column import Column, Dialect, check_size
-from jaxsid._data.formats.lines import HEAD, count_lines, open_text, split, whole_lines
+from jaxsid._data.formats.lines import HEAD, count_lines, open_text, read_lines, split, whole_lines
 from jaxsid._data.formats.table import COMMENT, Headings, Layout, Row, find_layout
 from jaxsid._data.formats.wrapped import looks_wrapped, read_wrapped
 from jaxsid._errors import InputError
@@ -53,6 +53,11 @@ def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
                 'Say which, with decimal="," or delimiter=",".'
             )
     return best
+
+
+def text_rows(path: Path, decimal: str | None) -> list[Row]:
+    lines = read_lines(path, None)
+    return split(lines, find_delimiter(lines, decimal))
 
 
 def _split_names(lines: Sequence[str], rows: list[Row]) -> None:

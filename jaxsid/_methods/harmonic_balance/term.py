@@ -249,7 +249,7 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
             }
             for part, (label, of) in list(parts.items())[: 1 + given.has_phase[c]]:
                 lines = (
-                    Line("data", f, of(data[:, c]), "data"),
+                    Line("data", f, of(data[:, c]), "points"),
                     Line("model", f, of(model[:, c]), "marks"),
                 )
                 found.append(

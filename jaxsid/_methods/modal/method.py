@@ -76,6 +76,8 @@ class Modal(Method):
     def _term(self, task: Task[Modes], structure: Structure, with_damping: bool) -> ModalTerm:
         data = task.data
         f = np.asarray(data.frequencies)
+        if np.isnan(f).all():
+            raise InputError("These modes have shapes, but no frequencies to fit. Give those too.")
         used = np.flatnonzero(f > 0)
         shapes = np.array(list(data.shapes.values())).reshape(-1, len(f))[:, used]
         seen = (

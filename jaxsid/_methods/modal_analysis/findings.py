@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsid._data.measured_response import MeasuredResponse
+from jaxsid._data.modal_test import measured_responses
+from jaxsid._data.response_checks import response_diagnostics
 from jaxsid._methods.modal_analysis.analysis import Analysis
 from jaxsid._methods.modal_analysis.kinds import analyse, overloads
 from jaxsid._methods.modal_analysis.poles import Pole
@@ -17,6 +20,8 @@ from jaxsid._views import Diagnostic
 
 class Findings(NamedTuple):
     data: Sequence[object]
+    request: Request
+    responses: list[MeasuredResponse]  # that the data hold
     analyses: list[Analysis]
     points: tuple[str, ...]
     scales: np.ndarray  # the size of the response at each point
@@ -50,9 +55,11 @@ def findings(data: Sequence[object], request: Request) -> Findings:
     modes = separated_pairs(pool_modes(tests, scales), analyses[0], points)
     spare = sorted(modes, key=lambda pole: -pole.support)[count or len(modes) :]
     found = Sorted([p for p in modes if p not in spare], set_aside + [(p, SPARE) for p in spare])
+    responses = measured_responses(data)
     diagnostics = (
         *overloads(data),
+        *response_diagnostics(responses, request.band),
         *(one for analysis in analyses for one in analysis.diagnostics),
         *remarks(found, scales, count, _is_joined(data)),
     )
-    return Findings(data, analyses, points, scales, *found, diagnostics)
+    return Findings(data, request, responses, analyses, points, scales, *found, diagnostics)

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsid._data.overload import clipping_diagnostics
 from jaxsid._data.record import Record, require_complete
-from jaxsid._data.responses import KINDS, FrequencyResponse
-from jaxsid._data.units import motion_of
+from jaxsid._data.responses import FrequencyResponse
+from jaxsid._data.units import KINDS, motion_of
 from jaxsid._errors import InputError
 from jaxsid._methods.modal_analysis.ambient import analyse_ambient
 from jaxsid._methods.modal_analysis.analysis import Analysis

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsid._algebra import column_products, epsilon
-from jaxsid._data.record import require_even
+from jaxsid._data.record import describe_channel, require_even
 from jaxsid._data.spectra import band_lines
 from jaxsid._errors import InputError
 from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
@@ -24,7 +24,7 @@ from jaxsid._residuals.lines import (
 )
 from jaxsid._residuals.resolution import unresolved_modes
 from jaxsid._residuals.sandwich import WhiteNoiseFit
-from jaxsid._types import Array, Matrix, SameArray, Unknowns, Vector
+from jaxsid._types import Array, Matrix, SameArray, Signals, Unknowns, Vector
 from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _FEWEST_LINES = 10
@@ -132,18 +132,35 @@ class BandTerm(SimulationTerm):
         )
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
+        """Each channel's history within the band, which shows a decay, and its spectrum there."""
         measurement, task = self.measurement, self.measurement.task
-        f = self.lines * task.data.fs / (len(task.data) - self.first)
+        outputs = np.asarray(self.outputs(unknowns, latent))
+        t, f = task.data.t[self.first :], self.lines * task.data.fs / (len(task.data) - self.first)
+        measured = _band_passed(measurement.y[self.first :], f[[0, -1]], task.data.fs)
+        simulated = self.run.grid.at_samples(outputs)[self.first :]
+        simulated = _band_passed(simulated, f[[0, -1]], task.data.fs)
         data = as_complex(self._in_band(measurement.y))
-        residual = as_complex(self.misfit(self.outputs(unknowns, latent)))
-        curves = {"residual": residual, "data": data, "model": data + residual}
-        return [
-            Panel(
-                f"{task.title}{name}: spectrum",
-                "frequency [Hz]",
-                name,
-                tuple(Line(role, f, np.abs(y[:, c]), role) for role, y in curves.items()),  # type: ignore[arg-type]
-                "log",
+        residual = as_complex(self.misfit(outputs))
+        panels = []
+        for c, name in enumerate(measurement.channels):
+            title, label = task.title + name, describe_channel(task.data, name)
+            histories = (
+                Line("data", t, measured[:, c], "data"),
+                Line("model", t, simulated[:, c], "model"),
             )
-            for c, name in enumerate(measurement.channels)
-        ]
+            spectra = (
+                Line("residual", f, np.abs(residual[:, c]), "residual"),
+                Line("data", f, np.abs(data[:, c]), "data"),
+                Line("model", f, np.abs(data[:, c] + residual[:, c]), "model"),
+            )
+            panels.append(Panel(f"{title}: within the band", "time [s]", label, histories))
+            panels.append(Panel(f"{title}: spectrum", "frequency [Hz]", label, spectra, "log"))
+        return panels
+
+
+def _band_passed(y: Signals, band: np.ndarray, fs: float) -> Signals:
+    """Only for the eye. The filter is causal, so that a ring-down's start stays where it is."""
+    from scipy.signal import butter, sosfilt
+
+    edges = np.clip(band, 1e-6 * fs, 0.499 * fs)
+    return sosfilt(butter(2, edges, "bandpass", fs=fs, output="sos"), y - np.mean(y, 0), axis=0)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxsid._algebra import column_products
-from jaxsid._data.responses import KINDS, window_width
-from jaxsid._data.units import MOTIONS
+from jaxsid._data.responses import window_width
+from jaxsid._data.units import KINDS, MOTIONS
 from jaxsid._errors import listed
 from jaxsid._methods.response_error.blurring import Blur
 from jaxsid._models.staging import Staged
@@ -247,9 +247,12 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         lines, models, found = self.lines, self._response(unknowns)[..., -1], []
+        data = self.task.data
         for c, name in enumerate(lines.names):
             y, model = np.where(lines.seen[:, c], lines.y[:, c], np.nan), models[:, c]
             title, f, axis = f"{self.task.title}{name}", lines.f, "frequency [Hz]"
+            stated = data.units.get(data.outputs[lines.columns[c] // len(data.inputs)])
+            unit = f" [{stated}]" if stated else ""
             sizes = (
                 Line("residual", f, np.abs(y - model), "residual"),
                 Line("data", f, np.abs(y), "data"),
@@ -260,6 +263,6 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
                 Line("data", f, phase + np.angle(y * model.conj(), deg=True), "data"),
                 Line("model", f, phase, "model"),
             )
-            found.append(Panel(f"{title}: magnitude", axis, name, sizes, "log"))
+            found.append(Panel(f"{title}: magnitude", axis, name + unit, sizes, "log"))
             found.append(Panel(f"{title}: phase", axis, "degrees", phases))
         return found

@@ -1,0 +1,1 @@
+"""Universal Files, by the definitions that the University of Cincinnati's SDRL publishes."""
