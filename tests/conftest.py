@@ -1,11 +1,14 @@
 import contextlib
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import jax
 import pytest
 
 import jaxsid  # noqa: F401 (64-bit floats, before any test makes an array)
+from jaxsid._cli.main import main
 
 os.environ["MPLBACKEND"] = "Agg"
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -32,6 +35,22 @@ def data():
         reason = "the public data sets are not in ../shared/data"
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     return DATA
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `jaxsid` in this process and in `tmp_path`. It gives the exit code and both outputs."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxsid._cli.settings.use_compilation_cache", lambda: None)
+    monkeypatch.setattr("warnings.formatwarning", warnings.formatwarning)
+
+    def run(line, *more):
+        monkeypatch.setattr(sys, "argv", ["jaxsid", *line.split(), *map(str, more)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        return end.value.code, *capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture

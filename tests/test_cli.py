@@ -10,7 +10,6 @@ import trials
 from cases import DUFFING, T, decay_record
 
 import jaxsid as sid
-from jaxsid._cli.main import main
 
 MODEL = """
 import jaxsid as sid
@@ -21,11 +20,8 @@ params = {"c": 1.0, "k": 3900.0, "k3": 0.0}
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, in a folder with a record and a model."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxsid._cli.settings.use_compilation_cache", lambda: None)
-    monkeypatch.setattr("warnings.formatwarning", None)
+def run(command, tmp_path):
+    """Runs the command in a folder with a record and a model."""
     kept = np.r_[:600, 700:1000]
     np.savetxt(
         "run.csv",
@@ -36,13 +32,6 @@ def run(tmp_path, monkeypatch, capsys):
         comments="",
     )
     (tmp_path / "rig.py").write_text(MODEL)
-
-    def command(line, *more):
-        monkeypatch.setattr(sys, "argv", ["jaxsid", *line.split(), *map(str, more)])
-        with pytest.raises(SystemExit) as end:
-            main()
-        return end.value.code, *capsys.readouterr()
-
     return command
 
 

@@ -142,3 +142,12 @@ def test_profiles_against_closed_forms(linear, tmp_path):
         np.log(stats.norm(slope, error).interval(0.95)), abs=0.005
     )
     assert skewed.mismatch > 0.1 and "does not hold" in str(skewed)
+
+
+def test_a_name_with_a_slash_reaches_arviz():
+    model = sid.Model(lambda t, x, u, p: (x[1], -p["k/m"] * x[0]), states=["q", "v"])
+    t = np.arange(60) / 10
+    noise = 0.01 * np.random.default_rng(0).standard_normal(60)
+    fit = sid.fit(model, sid.Record(t=t, outputs={"q": np.cos(2 * t) + noise}), {"k/m": 3.9})
+    draws = fit.laplace().to_arviz().posterior["k\u2215m"]
+    assert float(draws.mean()) == pytest.approx(4, abs=0.02)

@@ -1,10 +1,13 @@
 """Reading the matrices of finite-element programs."""
 
 import gzip
+import tracemalloc
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
+from instrument_files import rows
 from scipy import io, linalg, sparse
 
 import jaxsid as sid
@@ -138,3 +141,96 @@ def test_nastrans_own_file_gives_a_free_structure_with_a_singular_mass(data):
 def test_faulty_files_are_refused(tmp_path, text, message):
     with pytest.raises(sid.InputError, match=message):
         sid.read_matrices(written(tmp_path / "bad.mtx", text))
+
+
+def test_abaqus_internal_nodes_do_not_move_with_the_base(tmp_path):
+    """A steady unit acceleration bends it by K⁻¹ M r, where r is one at translations only."""
+    names = ["-1,1", "-1,2", "3,1"]
+    m = np.array([[0.2, -0.1, 0.3], [-0.1, 0.2, -0.4], [0.3, -0.4, 2.0]])
+    files = [
+        written(
+            tmp_path / f"job_{kind}1.mtx",
+            "".join(
+                f"{names[i]}, {names[j]}, {matrix[i, j]:.15e}\n"
+                for i, j in zip(*np.tril_indices(3), strict=True)
+            ),
+        )
+        for kind, matrix in (("STIF", K + 100 * np.eye(3)), ("MASS", m))
+    ]
+    stiffness, mass = map(sid.read_matrices, files)
+    matrices = el.Matrices(stiffness.dofs, K=stiffness["K"], M=mass["M"])
+    model = sid.Structure([matrices, el.BaseAcceleration("g")])
+    response = sid.frequency_response(model, {}, [1e-6]).select(outputs="3.x")
+    expected = -np.linalg.solve(K + 100 * np.eye(3), m @ [0, 0, 1])[2]
+    assert response.values[0, 0, 0] == pytest.approx(expected)
+
+
+def test_abaqus_internal_nodes_that_are_all_numbered_zero_get_distinct_names(tmp_path):
+    text = SUBSTRUCTURE.replace("NODES=         2", "NODES= 3").replace("7,         9", "7, 0, 0")
+    found = sid.read_matrices(
+        written(tmp_path / "a.mtx", text.replace("          2,          1,          6\n", ""))
+    )
+    assert found.dofs == ("7.x", "-1.x", "-2.x")
+    assert (found["K"].toarray() == K).all()
+
+
+def test_an_unsymmetric_substructure_is_read_whole(tmp_path):
+    text = SUBSTRUCTURE.replace("LINEAR", "LINEAR, UNSYM").partition("*MATRIX")[0]
+    text += "*MATRIX,TYPE=STIFFNESS\n" + rows(*K) + "*MATRIX,TYPE=MASS\n1.0,\n0.0, 2.0\n0, 0, 3\n"
+    found = sid.read_matrices(written(tmp_path / "a.mtx", text))
+    assert (found["K"].toarray() == K).all()
+    assert (found["M"].toarray() == np.diag([1, 2, 3])).all()
+
+
+def test_dmig_as_pyyeti_writes_it(tmp_path):
+    from pyyeti.nastran import bulk
+
+    labels = pd.MultiIndex.from_tuples([(7, 3), (9, 1), (9, 6)], names=["id", "dof"])
+    bulk.wtdmig(str(tmp_path / "k.pch"), {"kaax": pd.DataFrame(K, labels, labels)})
+    found = sid.read_matrices(tmp_path / "k.pch")
+    assert found.dofs == ("7.z", "9.x", "9.rz")
+    assert (found["kaax"].toarray() == K).all()
+
+
+@pytest.mark.parametrize("named", ["job.sti", "job.mas", "job.dof"])
+def test_calculix_gives_both_matrices_and_their_rows_and_can_be_shaken_along_z(tmp_path, named):
+    upper = list(zip(*np.triu_indices(3), strict=True))
+    for suffix, matrix in (("sti", K), ("mas", np.diag([1.0, 2, 3]))):
+        lines = (f"{i + 1} {j + 1}  {matrix[i, j]:.13e}\n" for i, j in upper)
+        written(tmp_path / f"job.{suffix}", "".join(lines))
+    written(tmp_path / "job.dof", "4.3\n8.3\n8.1\n")
+    found = sid.read_matrices(tmp_path / named)
+    assert found.dofs == ("4.z", "8.z", "8.x")
+    matrices = el.Matrices(found.dofs, K=found["K"], M=found["M"])
+    model = sid.Structure([matrices, el.BaseAcceleration("g", direction="z")])
+    steady = sid.frequency_response(model, {}, [1e-6]).values[0, :, 0]
+    np.testing.assert_allclose(steady, -np.linalg.solve(K, [1, 2, 0]), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 1 30e2\n2 1 -10e2\n2 2 20e2\n",  # which starts as an OP4 file does
+        "%%MatrixMarket matrix coordinate real symmetric\n2 2 3\n1 1 3e3\n2 1 -1e3\n2 2 2e3",
+    ],
+)
+def test_small_files_are_read(tmp_path, text):
+    [matrix] = sid.read_matrices(written(tmp_path / "a_STIF1.mtx", text)).values()
+    assert matrix.toarray().tolist() == [[3000, -1000], [-1000, 2000]]
+
+
+def test_a_huge_empty_matrix_is_refused_before_it_takes_memory(tmp_path):
+    text = "%%MatrixMarket matrix coordinate real general\n9000000 9000000 1\n1 1 1.0\n"
+    path = written(tmp_path / "a.mtx", text)
+    tracemalloc.start()
+    with pytest.raises(sid.InputError, match="9,000,000 rows, and the limit"):
+        sid.read_matrices(path)
+    largest = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert largest < 2e7
+
+
+def test_an_ansys_file_is_named_with_the_way_to_convert_it(tmp_path):
+    (tmp_path / "job.full").write_bytes(np.int32([100, 0, 4, -1, 120000, 20260304] * 20).tobytes())
+    with pytest.raises(sid.InputError, match=r"ANSYS.*EXPORT"):
+        sid.read_matrices(tmp_path / "job.full")

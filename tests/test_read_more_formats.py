@@ -4,6 +4,7 @@ import bz2
 import datetime
 import gzip
 import lzma
+import struct
 import tracemalloc
 import warnings
 import wave
@@ -252,3 +253,47 @@ def test_unpacking_and_records_have_their_limits_too(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MOST_BYTES", 100_000)
     with pytest.raises(sid.InputError, match="Unpacked, it is over"):
         sid.read(write(tmp_path, "a.gz", LARGE["a.csv.gz"]))
+
+
+def test_a_broadcast_wave_file_may_have_the_word_data_in_its_note(tmp_path):
+    counts = np.rint(1e4 * X).astype("<i2")
+    chunks = {
+        b"bext": b"raw data of the tower".ljust(602, b"\0"),
+        b"fmt ": struct.pack("<HHIIHH", 1, 1, 500, 1000, 2, 16),
+        b"data": counts.tobytes(),
+    }
+    body = b"WAVE" + b"".join(k + struct.pack("<I", len(v)) + v for k, v in chunks.items())
+    record = sid.read(write(tmp_path, "a.wav", b"RIFF" + struct.pack("<I", len(body)) + body))
+    assert record.fs == 500
+    np.testing.assert_allclose(*record.outputs.values(), counts / 2**15)
+
+
+def test_miniseed_without_blockette_1000_keeps_its_last_record(tmp_path):
+    def record(number, values):
+        """SEED's fixed header, and one Steim-1 frame of four one-byte differences."""
+        start = struct.pack(">HHBBBBH", 2026, 63, 10, 0, 4 * (number - 1), 0, 0)
+        head = (
+            b"%06dD RIG    HNZXX" % number
+            + start
+            + struct.pack(">Hhh4BiHH", 4, 1, 1, *[0] * 5, 64, 0)
+        )
+        steps = np.diff(values, prepend=values[0] - 3)
+        frame = struct.pack(">Iii4b", 1 << 24, values[0], values[-1], *steps)
+        return (head.ljust(64, b"\0") + frame).ljust(512, b"\0")
+
+    values = list(range(3, 37, 3))
+    content = b"".join(record(i + 1, values[4 * i : 4 * i + 4]) for i in range(3))
+    [found] = sid.read(write(tmp_path, "a.mseed", content)).outputs.values()
+    assert found.tolist() == values
+
+
+@pytest.mark.parametrize(
+    "first_line, message",
+    [
+        ("Uncorrected Accelerogram Data       Processed: 03/04/26", "CSMIP V1.*V2"),
+        ("Corrected acceleration   (Format v01.20 with  13 text lines)", "COSMOS.*gmprocess"),
+    ],
+)
+def test_other_strong_motion_formats_are_named_with_a_way_on(first_line, message, tmp_path):
+    with pytest.raises(sid.InputError, match=message):
+        sid.read(write(tmp_path, "a.v1", f"{first_line}\nA station\n{rows(X, F, delimiter=' ')}"))

@@ -30,7 +30,8 @@ def test_stepped_sines_with_jumps_are_covered_and_saved(tmp_path):
     assert_within(fit, rigs.TRUTH)
     fit.save(tmp_path / "fit")
     assert repr(sid.load(tmp_path / "fit", DUFFING)) == repr(fit)
-    assert len(fit.plot(tmp_path / "fit.png").axes) == 2
+    amplitudes, _ = fit.plot(tmp_path / "fit.png").axes
+    assert {line.get_linestyle() for line in amplitudes.lines} == {"None"}  # levels are not joined
     turned = sid.SteppedSine(
         test.frequencies, inputs=test.inputs, outputs={"q": test.outputs["q"].conj()}
     )
