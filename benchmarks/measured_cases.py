@@ -341,6 +341,20 @@ modal_case("hammer", "One hammer response", "by an independent fit")
 modal_case("f16", "F-16 at level 1", "by a fit with real residues; a faint one is near 12.37 Hz")
 modal_case("ambient_frame", "Ambient frame", "by its authors, from 15 records")
 
+
+@case(
+    "Aeroplane: the MAC of its first six shapes with those of its finite-element model",
+    "0.95 or more",
+)
+def aeroplane_shapes():
+    with untimed():
+        measured, geometry = modal_tests.aeroplane(DATA), modal_tests.aeroplane_geometry(DATA)
+        model = modal_tests.aeroplane_model_shapes(DATA)
+    modes = sid.find_modes(measured, band=modal_tests.TESTS["aeroplane"].band)
+    comparison = modes.compare(model, geometry=geometry)
+    return listed(comparison.mac.diagonal()[:6], ".3f"), comparison
+
+
 # The first mode in Hz, by the roller's position in V.
 ROLLER_MODES = {1.23: 26.3, 1.65: 28.2, 2.08: 30.9, 2.50: 33.9, 2.94: 37.5, 3.37: 42.0}
 

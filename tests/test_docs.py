@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FINDINGS = {
     "6_records_to_modes": r"right 1 has 8[45]\.\d%",
+    "8_modal_test": r"least MAC of the first six: 0\.9\d",
     "7_f16": r"even levels: (1\d|20)\.\d%",  # rounding steers this search, so it has some room
 }
 
@@ -74,6 +75,12 @@ def test_notebook_runs_and_plots(path, tmp_path, monkeypatch, request):
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 1
     assert "NOT CONVERGED" not in str(outputs)
     assert re.search(FINDINGS.get(path.stem, ""), str(outputs))
+
+
+def test_the_modal_tests_notebook_is_short():
+    notebook = nbformat.read(ROOT / "notebooks" / "8_modal_test.ipynb", 4)
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert len(code.splitlines()) < 25
 
 
 def test_the_reference_is_current():

@@ -122,3 +122,9 @@ def test_measures_of_a_modes_quality_are_no_shapes(table):
     assert not modes.shapes
     assert modes.modal_mass.tolist() == [3.2, 1.9]
     assert list(sid.read_modes(table(heading + ",x1", *columns, [1, -1])).shapes) == ["x1"]
+
+
+def test_a_part_with_cells_that_are_no_numbers_is_named(table):
+    cells = [f"({-x:.3f})" if x < 0 else f"{x:.3f}" for x in H.imag]
+    with pytest.raises(sid.InputError, match="'a im'"):
+        sid.read_frequency_response(table("f,a re,a im", F, H.real, cells))

@@ -108,7 +108,7 @@ def parse_heading(heading: str, unit: str = "") -> Heading:
     """As in "a1 real", "Re(a1)", "a1 phase (deg)" or "a1_mag_dB"."""
     text = _plain(heading)
     name, bracketed = split_unit(text)
-    apart = _plain(unit) if _plain(unit) != bracketed else ""
+    apart = _plain(unit) if _plain(unit) not in (bracketed, "-") else ""
     names_part = re.fullmatch(_PART_WORDS, bracketed, re.IGNORECASE)
     is_function = re.fullmatch(rf"(?:{_PART_WORDS})\(.*", text, re.IGNORECASE)
     if names_part or (is_function and not _is_unit(bracketed)):

@@ -25,6 +25,7 @@ _HEADINGS = {
     "note": r"notes?|remarks?|comments?|description",
 }
 _UNIT_AFTER = re.compile(r"(.+?)(?:_|\s+in\s+|\s*/\s*|\s+)([cmu\u03bc]?m|in|ft)")
+_BARE_UNIT = re.compile(r"\W?(-|[^\W\d]{1,4})\W?")
 _KNOWN = "point, x, y, z, direction (or nx, ny and nz), file, channel, line, face and note"
 
 
@@ -78,12 +79,8 @@ def _columns(rows: Sequence[Row]) -> tuple[dict[str, int], str, Sequence[Row]]:
     columns = {key: i for i, (key, _) in enumerate(headings) if key}
     lengths = [i for key, i in columns.items() if key in ("x", "y", "z")]
     units = {headings[i][1] for i in lengths}
-    if (
-        body
-        and lengths
-        and all(re.fullmatch(r"\W?[^\W\d]{1,4}\W?", cell_at(body[0], i)) for i in lengths)
-    ):
-        units, body = {cell_at(body[0], i).strip("()[]") for i in lengths}, body[1:]
+    if body and lengths and all(_BARE_UNIT.fullmatch(cell_at(body[0], i)) for i in lengths):
+        units, body = {cell_at(body[0], i).strip("()[]-") for i in lengths}, body[1:]
     if len(units - {""}) > 1:
         raise InputError(f"Its coordinates are in {listed(sorted(units))}. Convert them to one.")
     return columns, max(units, default=""), body

@@ -86,7 +86,7 @@ def _by_channel(columns: Sequence[Column]) -> dict[str, Parts]:
     spellings: dict[str, str] = {}
     name = _UNNAMED
     for column, heading in zip(columns, headings, strict=True):
-        if column.words:
+        if column.words and heading.part is None:
             continue
         follows = not has_unnamed and heading.part in ("phase", "coherence")
         name = heading.channel or (name if follows else _UNNAMED)
