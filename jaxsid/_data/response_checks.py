@@ -162,29 +162,27 @@ def _reciprocity_diagnostics(pairs: Sequence[ReciprocalPair]) -> Iterator[Diagno
     yield Diagnostic("not_reciprocal", (), message)
 
 
-def check_rows(responses: Sequence[MeasuredResponse], band: Band) -> Iterator[tuple[str, str]]:
+def check_results(responses: Sequence[MeasuredResponse], band: Band) -> dict[str, str]:
     """What was checked and how it came out, also where all is well."""
     if not responses:
-        return
+        return {}
     points, pairs = driving_points(responses, band), reciprocal_pairs(responses, band)
-    for point in points:
-        yield f"driving point {point.response.output}", point.verdict
+    results = {f"driving point {point.response.output}": point.verdict for point in points}
     if not points:
-        yield "driving point", "not checked: no input has the name of an output"
+        results["driving point"] = "not checked: no input has the name of an output"
     if pairs:
         passed, worst = sum(pair.passes for pair in pairs), pairs[0]
-        names = f"{worst.forward.output} and {worst.forward.input}"
-        words = (
-            f"{passed} of {len(pairs)} pairs pass; {names} differ most, by {worst.difference:.0%}"
+        results["reciprocity"] = (
+            f"{passed} of {len(pairs)} pairs pass; {worst.forward.output} and "
+            f"{worst.forward.input} differ most, by {worst.difference:.0%}"
         )
-        yield "reciprocity", words
     else:
-        yield "reciprocity", "not checked: no two points are both inputs and outputs"
-    if coherences := [
-        _weighted_coherence(one, band) for one in responses if one.coherence is not None
-    ]:
+        results["reciprocity"] = "not checked: no two points are both inputs and outputs"
+    coherences = [_weighted_coherence(one, band) for one in responses if one.coherence is not None]
+    if coherences:
         words = f"median {np.median(coherences):.2f}, least {min(coherences):.2f}"
-        yield "coherence of each response, weighted by its size", words
+        results["coherence of each response, weighted by its size"] = words
+    return results
 
 
 def _weighted_coherence(response: MeasuredResponse, band: Band) -> float:

@@ -1,12 +1,12 @@
 """What found modes came from, so that their report stands alone: files, settings and responses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxsid._data.modal_forms import ComplexForm
 from jaxsid._data.overview import channel_rows
-from jaxsid._data.response_checks import check_rows
+from jaxsid._data.response_checks import check_results
 from jaxsid._methods.modal_analysis.findings import Findings
 from jaxsid._report.cards import Card
 from jaxsid._views import Table
@@ -35,27 +35,25 @@ def response_cards(found: Findings, fitted_form: Callable[[], ComplexForm | None
 
 def about_the_test(found: Findings, has_masses: bool) -> dict[str, list[Table]]:
     files = Table(("file", "contents", "inputs", "outputs"), tuple(channel_rows(found.data)))
-    checks = Table(("check", "result"), tuple(check_rows(found.responses, found.band)))
-    settings = Table(("setting", "value"), tuple(_settings(found, has_masses)))
+    checks = Table(("check", "result"), tuple(check_results(found.responses, found.band).items()))
+    settings = Table(("setting", "value"), tuple(_settings(found, has_masses).items()))
     return {"Settings": [settings], "Checks of the data": [checks], "Files": [files]}
 
 
-def _settings(found: Findings, has_masses: bool) -> Iterator[tuple[str, str]]:
+def _settings(found: Findings, has_masses: bool) -> dict[str, str]:
     (low, high), request = found.band, found.request
-    yield "data", found.kind
-    yield "band", f"{low:.6g} to {high:.6g} Hz"
+    modes = "all on which independent parts of the test agree"
     if request.near is not None:
-        yield "modes", f"one near each of {', '.join(f'{f:g}' for f in request.near)} Hz"
+        modes = f"one near each of {', '.join(f'{f:g}' for f in request.near)} Hz"
     elif request.count is not None:
-        yield "modes", f"the {request.count} best supported"
-    else:
-        yield "modes", "all on which independent parts of the test agree"
+        modes = f"the {request.count} best supported"
+    settings = {"data": found.kind, "band": f"{low:.6g} to {high:.6g} Hz", "modes": modes}
     if windows := sorted({f"{one.window:.4g}" for one in found.responses if one.window}):
-        yield "exponential window", f"{', '.join(windows)} s; its damping is taken out"
-    yield "errors", "standard deviations, with the scatter between parts of the test"
-    yield "shapes", "real, and of unit length"
-    masses = "of those shapes, from the driving points"
-    yield (
-        "modal mass",
-        masses if has_masses else "not known: it needs a driving point of known kind",
-    )
+        settings["exponential window"] = f"{', '.join(windows)} s; its damping is taken out"
+    settings["errors"] = "standard deviations, with the scatter between parts of the test"
+    settings["shapes"] = "real, and of unit length"
+    if has_masses:
+        settings["modal mass"] = "of those shapes, from the driving points"
+    else:
+        settings["modal mass"] = "not known: it needs a driving point of known kind"
+    return settings
