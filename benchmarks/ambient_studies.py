@@ -1,11 +1,11 @@
-"""A Monte Carlo study of `find_modes` on the faulty ambient records of tests/ambient_rig.py."""
+"""A Monte Carlo study of `find_modes` on the faulty ambient records of rigs/ambient.py."""
 
 import sys
 from functools import partial
 
-import ambient_rig as rig
 import numpy as np
 from error_studies import in_parallel
+from rigs import ambient as rig
 from threadpoolctl import threadpool_limits
 
 import jaxsid as sid

@@ -2,7 +2,6 @@
 
 import time
 
-import cases
 import jax
 import numpy as np
 import peers
@@ -10,6 +9,7 @@ import scipy.linalg
 import scipy.optimize
 import yuen_beck
 from measure import compared, timed
+from rigs import cases
 
 import jaxsid as sid
 

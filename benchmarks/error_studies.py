@@ -1,4 +1,4 @@
-"""Monte Carlo studies of the error bars and of the warnings, on the trials in tests/trials.py."""
+"""Monte Carlo studies of the error bars and of the warnings, on the trials in rigs/trials.py."""
 
 import itertools
 import multiprocessing
@@ -7,8 +7,7 @@ from collections import Counter
 from functools import partial
 
 import numpy as np
-import rigs
-import trials
+from rigs import disturbed, trials
 
 import jaxsid as sid
 
@@ -30,7 +29,7 @@ METHODS = {
     "`Spectral`, exact": (partial(trials.spectral, "exact"), 400),
     "simulated": (partial(trials.spectral, "simulate"), 100),
     "linearised": (partial(trials.spectral, "linearize"), 400),
-    "`FilterError`": (rigs.in_time, 400),
+    "`FilterError`": (disturbed.in_time, 400),
 }
 LOWEST, HIGHEST = 90, 98  # per cent; a cell outside is run again
 MORE = 3  # times as many records, in that second run

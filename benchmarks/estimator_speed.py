@@ -2,8 +2,8 @@
 
 import jax
 import numpy as np
-import rigs
 from measure import timed
+from rigs import disturbed
 
 import jaxsid as sid
 
@@ -15,8 +15,8 @@ def _ready(function, *arguments):
 def estimator_costs():
     """A forced Duffing oscillator: 4 parameters, 4,000 samples"""
     rows = [["method", "call", "first run [s]", "repeated [ms]", "times `fit`'s"]]
-    [clean], [disturbed] = rigs.forced(1, 0), rigs.forced(1, 0, unmeasured=0.1)
-    for name, trial in (("output error", clean), ("filter error", rigs.filtered(disturbed))):
+    [clean], [shaken] = disturbed.forced(1, 0), disturbed.forced(1, 0, unmeasured=0.1)
+    for name, trial in (("output error", clean), ("filter error", disturbed.filtered(shaken))):
         estimate = sid.estimator(trial.model, trial.data, trial.params, **trial.options)
 
         def k(data, estimate=estimate):

@@ -2,11 +2,11 @@
 
 import os
 
-import cases
-import modal_rig
 import numpy as np
 import peers
 from measure import in_process, in_turns, timed
+from rigs import cases
+from rigs import many_modes as modal_rig
 from scale_speed import chain_case
 
 import jaxsid as sid

@@ -6,11 +6,13 @@ import re
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("JAXSID_DATA", ROOT.parent / "shared" / "data"))
-FOLDERS = [str(ROOT / folder) for folder in ("benchmarks", "tests", "examples")]
+RESULTS = ROOT / "benchmarks" / "results"
+FOLDERS = [str(ROOT / folder) for folder in ("benchmarks", "examples")]
 sys.path[:0] = FOLDERS
 
 
@@ -58,6 +60,14 @@ def compared(note, *entries):
         ["tool", "first run [s]", "repeated [s]", "times jaxsid's", note],
         *([name, f"{a:.2f}", f"{b:.3g}", f"{b / ours:.1f}", c] for name, a, b, c in entries),
     ]
+
+
+def keep_results(name, results):
+    """Write them to results/NAME.json, with the commit and the JAX that made them."""
+    describe = ["git", "describe", "--always", "--dirty", "--exclude=*"]
+    commit = subprocess.run(describe, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+    made = {"commit": commit, "jax": version("jax"), "cores": os.cpu_count(), "results": results}
+    (RESULTS / f"{name}.json").write_text(json.dumps(made, indent=1) + "\n")
 
 
 def markdown_row(cells):

@@ -3,9 +3,9 @@
 import modal_peers as peers
 import modal_tests
 import numpy as np
-import response_rig as rig
 import scipy.signal
 from measure import DATA, in_process, in_turns, peak_memory, timed
+from rigs import responses as rig
 
 import jaxsid as sid
 

@@ -1,12 +1,12 @@
-"""Monte Carlo studies of `find_modes`, on the chains in tests/response_rig.py and roving_rig.py."""
+"""Monte Carlo studies of `find_modes`, on the chains in rigs/responses.py and roving_rig.py."""
 
 import sys
 
 import modal_peers as peers
 import numpy as np
-import response_rig as rig
-import roving_rig
 from error_studies import in_parallel
+from rigs import responses as rig
+from rigs import roving as roving_rig
 from threadpoolctl import threadpool_limits
 
 import jaxsid as sid

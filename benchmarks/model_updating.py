@@ -5,10 +5,10 @@ import warnings
 
 import bridge
 import numpy as np
-from large_frames import Grid
 from measure import DATA, in_process, timed
+from rigs.large_frames import Grid
+from rigs.sparse_peer import bridge_residuals, lowest_modes
 from scipy.optimize import least_squares
-from sparse_peer import bridge_residuals, lowest_modes
 from threadpoolctl import threadpool_limits
 
 import jaxsid as sid

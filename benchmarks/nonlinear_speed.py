@@ -1,8 +1,8 @@
 """A forced response curve beside SciPy's sweep."""
 
-import nonlinear_rigs as rigs
 import numpy as np
 from measure import compared, timed
+from rigs import nonlinear as rigs
 
 import jaxsid as sid
 

@@ -1,10 +1,10 @@
-"""Monte Carlo studies of backbones and stepped sines, on the rigs in tests/nonlinear_rigs.py."""
+"""Monte Carlo studies of backbones and stepped sines, on the rigs in rigs/nonlinear.py."""
 
 import sys
 
-import nonlinear_rigs as rigs
 import numpy as np
 from error_studies import in_parallel
+from rigs import nonlinear as rigs
 
 import jaxsid as sid
 

@@ -1,10 +1,10 @@
-"""Monte Carlo studies of fits to frequency responses, on the chain in tests/response_rig.py."""
+"""Monte Carlo studies of fits to frequency responses, on the chain in rigs/responses.py."""
 
 import sys
 
 import numpy as np
-import response_rig as rig
 from error_studies import in_parallel
+from rigs import responses as rig
 
 TESTS, LONG_TESTS = 100, 40  # a random force gives five times as many lines
 NOISES = {

@@ -1,13 +1,12 @@
-"""Monte Carlo studies of disturbed rigs and of repeats, on the trials in tests/rigs.py."""
+"""Monte Carlo studies of disturbed rigs and of repeats, on the trials in rigs/disturbed.py."""
 
 import sys
 from functools import partial
 
 import numpy as np
-import rigs
-import trials
 from error_studies import in_parallel
 from filter_peers import plain_filter_fit
+from rigs import disturbed, trials
 
 RECORDS = 400
 FORCED = {
@@ -19,16 +18,16 @@ FORCED = {
     "an unmeasured force of 30%": {"unmeasured": 0.3},
 }
 OTHERS = {
-    "a ring-down under a random force": rigs.ring_down,
-    "the same, with a tenth of that force": partial(rigs.ring_down, force=0.1),
-    "feedback from the logged sensor": rigs.feedback,
-    "feedback from another sensor": partial(rigs.feedback, logged=False),
-    "an accelerometer; 5% noise on the force": partial(rigs.forced, noise=0.05, sensor="a"),
+    "a ring-down under a random force": disturbed.ring_down,
+    "the same, with a tenth of that force": partial(disturbed.ring_down, force=0.1),
+    "feedback from the logged sensor": disturbed.feedback,
+    "feedback from another sensor": partial(disturbed.feedback, logged=False),
+    "an accelerometer; 5% noise on the force": partial(disturbed.forced, noise=0.05, sensor="a"),
     "an accelerometer; an unmeasured force of 30%": partial(
-        rigs.forced, unmeasured=0.3, sensor="a"
+        disturbed.forced, unmeasured=0.3, sensor="a"
     ),
 }
-CASES = {name: partial(rigs.forced, **options) for name, options in FORCED.items()} | OTHERS
+CASES = {name: partial(disturbed.forced, **options) for name, options in FORCED.items()} | OTHERS
 
 
 def _span(shares):
@@ -50,7 +49,9 @@ def _case(name, seed):
     options = {"rescue": name == "exact force"}
     cases = [trial._replace(options=options) for trial in CASES[name](RECORDS, seed)]
     plain = list(zip(*(_judge(trial, trial.fit()) for trial in cases), strict=True))
-    ours = list(zip(*(_judge(trial, rigs.filtered(trial).fit()) for trial in cases), strict=True))
+    ours = list(
+        zip(*(_judge(trial, disturbed.filtered(trial).fit()) for trial in cases), strict=True)
+    )
     errors, reference = _rms(ours[1]), None
     if name in FORCED:
         reference = _rms([plain_filter_fit(trial) for trial in cases] if FORCED[name] else plain[1])
@@ -76,7 +77,7 @@ def disturbed_rigs():
 
 def _repeats(drift, noise, count):
     found = []
-    for trial in rigs.repeats(count, 100, drift=drift, noise=noise):
+    for trial in disturbed.repeats(count, 100, drift=drift, noise=noise):
         fit = trial._replace(options={"rescue": False}).fit()
         again, miss = fit.repeatability(), abs(fit.params["k"] - trial.truth["k"])
         warned = ["not_repeatable" in trials.warnings_of(result) for result in (fit, again)]

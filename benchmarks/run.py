@@ -8,7 +8,7 @@ studies. Each runs in a process of its own. Keep the machine otherwise idle whil
 
 import sys
 
-from measure import in_process, markdown_table, write_table
+from measure import in_process, keep_results, markdown_table, write_table
 
 SPEED = {
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
@@ -46,6 +46,7 @@ def main(names):
         )
     for name in names or modules(SPEED):
         (title, rows), _ = in_process(known[name], f"[{name}.__doc__, {name}()]")
+        keep_results(name, rows)
         table = markdown_table(title, rows)
         print(table, flush=True)
         page = "validation.md" if known[name] in STUDIES else "performance.md"

@@ -13,7 +13,15 @@ import time
 import traceback
 import warnings
 
-from measure import DATA, in_process, markdown_row, markdown_table, peak_memory, write_table
+from measure import (
+    DATA,
+    in_process,
+    keep_results,
+    markdown_row,
+    markdown_table,
+    peak_memory,
+    write_table,
+)
 from measured_cases import CASES, UNTIMED_SECONDS
 
 import jaxsid as sid
@@ -76,14 +84,15 @@ def main(names):
     if unknown := set(names) - set(CASES):
         sys.exit(f"No case is called {', '.join(unknown)}. Choose from: {', '.join(CASES)}")
     print(markdown_table(TITLE, [HEADINGS]), flush=True)
-    rows, failed = [], []
+    rows, failed, raw = [], [], {}
     for name in names or CASES:
-        cells = measure_in_process(name)
+        raw[name] = cells = measure_in_process(name)
         if "failure" in cells:
             failed.append(name)
         rows.append(table_row(CASES[name], cells))
         print(markdown_row(rows[-1]), flush=True)
     if not names:
+        keep_results("measured", raw)
         write_table("validation.md", "measured", markdown_table(TITLE, [HEADINGS, *rows]))
     if failed:
         sys.exit(f"These cases failed: {', '.join(failed)}")

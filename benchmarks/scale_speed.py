@@ -2,7 +2,6 @@
 
 import resource
 
-import cases
 import normann_systems
 import numpy as np
 import scipy.linalg
@@ -10,6 +9,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 from measure import compared, in_process, timed
+from rigs import cases
 from scipy.integrate import odeint
 
 import jaxsid as sid

@@ -1,12 +1,12 @@
 """Monte Carlo studies of the time-domain methods. The data come from SciPy."""
 
 import adams_systems
-import cases
 import jax
 import normann_study
 import normann_systems
 import numpy as np
 import yuen_beck
+from rigs import cases
 from scipy.optimize import least_squares
 
 import jaxsid as sid

@@ -1,9 +1,8 @@
 """Coverage where bounds limit the errors, and on a reduced model."""
 
-import measure  # noqa: F401 (it finds the tests' rigs)
 import numpy as np
-from large_frames import Grid
-from test_bounded_errors import covered
+from rigs.bounded import covered
+from rigs.large_frames import Grid
 
 import jaxsid as sid
 

@@ -21,8 +21,8 @@ if "PROCESSES" in os.environ and "RANK" not in os.environ:
 
 import jax
 import numpy as np
-from cases import DUFFING, FREE, decay_record, near
 from normann_systems import twelve
+from rigs.cases import DUFFING, FREE, decay_record, near
 
 import jaxsid as sid
 

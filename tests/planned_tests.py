@@ -1,7 +1,7 @@
 """Tests that are planned, and simulations of them by SciPy and NumPy."""
 
 import numpy as np
-from cases import FORCED, solve
+from rigs.cases import FORCED, solve
 from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh
 from scipy.signal import lsim

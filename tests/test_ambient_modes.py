@@ -3,11 +3,11 @@
 import re
 import tracemalloc
 
-import ambient_rig as rig
 import numpy as np
 import pytest
-import response_rig
-from cases import codes, note
+from rigs import ambient as rig
+from rigs import responses as response_rig
+from rigs.cases import codes, note
 from scipy import signal
 
 import jaxsid as sid

@@ -5,9 +5,8 @@ import sys
 
 import numpy as np
 import pytest
-import rigs
-import trials
-from cases import DUFFING, T, decay_record
+from rigs import disturbed, trials
+from rigs.cases import DUFFING, T, decay_record
 
 import jaxsid as sid
 
@@ -138,7 +137,7 @@ def test_a_tones_band_can_be_excluded(run):
 
 
 def test_filter_error_with_repeatability(run):
-    for i, trial in enumerate(rigs.ring_down(2, 0)):
+    for i, trial in enumerate(disturbed.ring_down(2, 0)):
         trial.data.to_pandas().to_csv(f"run{i}.csv")
     command = "fit linear run0.csv run1.csv --method filter-error --repeatability"
     found = json.loads(run(command, "--json")[1])

@@ -5,7 +5,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from cases import FREE, LINEAR, T, decay, solve
+from rigs.cases import FREE, LINEAR, T, decay, solve
 
 import jaxsid as sid
 from jaxsid._compile import kernel, lowering

@@ -3,11 +3,11 @@
 import json
 
 import jax
-import nonlinear_rigs as rigs
 import numpy as np
 import pytest
 import scipy.io
-from cases import codes
+from rigs import nonlinear as rigs
+from rigs.cases import codes
 from scipy.special import ellipk
 from test_cli import run  # noqa: F401 (a fixture)
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import DUFFING, FULL, decay, near, noisy
 from jax.flatten_util import ravel_pytree
+from rigs.cases import DUFFING, FULL, decay, near, noisy
 from scipy.stats import norm
 
 import jaxsid as sid

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import trials
-from cases import FORCED, FREE, noisy, solve
+from rigs import trials
+from rigs.cases import FORCED, FREE, noisy, solve
 from scipy.linalg import eigh
 
 import jaxsid as sid

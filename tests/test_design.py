@@ -7,8 +7,8 @@ import numpy as np
 import numpyro.distributions as dist
 import planned_tests as planned
 import pytest
-from cases import FORCED
 from planned_tests import BAND, DUFFING, PEAK, PLAN
+from rigs.cases import FORCED
 
 import jaxsid as sid
 from jaxsid import elements as el

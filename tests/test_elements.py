@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import solve
+from rigs.cases import solve
 from scipy.linalg import eigh
 from scipy.optimize import brentq
 from scipy.signal import lsim

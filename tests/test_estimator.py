@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-import rigs
 import shared_network
-import trials
-from cases import FORCED, FREE, noisy, solve
-from trials import Trial
+from rigs import disturbed, trials
+from rigs.cases import FORCED, FREE, noisy, solve
+from rigs.trials import Trial
 
 import jaxsid as sid
 
@@ -42,9 +41,9 @@ def forced(method, seed, model=FORCED, share=0.03, **params):
     return Trial(model, record, START | params, TRUTH, {"method": method})
 
 
-def disturbed(seed):
-    [trial] = rigs.forced(1, seed, noise=0.15, given=True, samples=600)
-    return rigs.filtered(trial._replace(params=trial.params | {"m": sid.Fixed(1.0)}))
+def disturbed_record(seed):
+    [trial] = disturbed.forced(1, seed, noise=0.15, given=True, samples=600)
+    return disturbed.filtered(trial._replace(params=trial.params | {"m": sid.Fixed(1.0)}))
 
 
 def modal(seed):
@@ -60,7 +59,7 @@ def spectral(seed):
 CASES = {
     "output error": lambda seed: forced(None, seed, FULL),
     "robust": lambda seed: forced(sid.OutputError(robust=True), seed),
-    "filter error": disturbed,
+    "filter error": disturbed_record,
     "single step": lambda seed: forced(sid.SingleStep("rk4"), seed, FULL, 0.002),
     "multistep": lambda seed: forced(sid.MultiStep(), seed, FORCED, 0.002),
     "modal": modal,
@@ -210,7 +209,7 @@ def test_a_failure_or_a_doubt_is_in_the_result():
 
 @pytest.mark.long
 def test_a_list_of_records_a_rescue_and_the_undetermined():
-    [trial] = rigs.repeats(1, 0, records=3)
+    [trial] = disturbed.repeats(1, 0, records=3)
     params = {"c": sid.Param(0.6, per_record=True), "k": 20.0, "k3": 0.0, "unused": 1.0}
     found, fit = (
         sid.estimator(FREE, trial.data, params)(trial.data),

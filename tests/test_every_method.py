@@ -12,8 +12,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-import trials
-from cases import DUFFING, FORCED, FREE, assert_close, assert_within, decay_record, near
+from rigs import trials
+from rigs.cases import DUFFING, FORCED, FREE, assert_close, assert_within, decay_record, near
 from scipy.signal import lsim
 
 import jaxsid as sid

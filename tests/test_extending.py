@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import DUFFING, FREE, decay_record, near
+from rigs.cases import DUFFING, FREE, decay_record, near
 from toy_data import StaticTest
 from toy_method import Thinned
 

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-import rigs
-import trials
-from cases import FORCED, FREE, assert_within, codes, noisy, note
+from rigs import disturbed, trials
+from rigs.cases import FORCED, FREE, assert_within, codes, noisy, note
 from scipy.linalg import block_diag, expm, solve_continuous_lyapunov
 from scipy.signal import lfilter, lsim
 from scipy.stats import multivariate_normal
@@ -148,13 +147,15 @@ def test_smoothed_states_are_the_dense_conditional_ones(name):
 def test_bands_hold_the_true_states_and_disturbance(sensor, tmp_path):
     draw = np.random.default_rng(0)
     tops = (30, 30 if sensor == "q" else 100)  # an accelerometer sees where the spectrum ends
-    known, other = (rigs.FORCE * rigs.band_limited(draw, 1, 2000, top) for top in tops)
-    q, v = rigs.respond(rigs.DUFFING, known + 0.3 * other)[..., 0]
+    known, other = (disturbed.FORCE * disturbed.band_limited(draw, 1, 2000, top) for top in tops)
+    q, v = disturbed.respond(disturbed.DUFFING, known + 0.3 * other)[..., 0]
     f, unmeasured = known[::16, 0], 0.3 * other[::16, 0]
-    a = f + unmeasured + FORCED.rhs(0, (q, v), np.zeros(1), rigs.DUFFING)[1]
-    model, y = (FORCED, q) if sensor == "q" else (rigs.ACCELEROMETER, a)
-    record = sid.Record(fs=rigs.RATE, inputs={"f": f}, outputs={sensor: noisy(y, 0.02, 1)})
-    band = sid.fit(model, record, rigs.DUFFING, method=sid.FilterError(), rescue=False).smooth()
+    a = f + unmeasured + FORCED.rhs(0, (q, v), np.zeros(1), disturbed.DUFFING)[1]
+    model, y = (FORCED, q) if sensor == "q" else (disturbed.ACCELEROMETER, a)
+    record = sid.Record(fs=disturbed.RATE, inputs={"f": f}, outputs={sensor: noisy(y, 0.02, 1)})
+    band = sid.fit(
+        model, record, disturbed.DUFFING, method=sid.FilterError(), rescue=False
+    ).smooth()
     lower, median, upper = (edge.outputs for edge in (band.lower, band.median, band.upper))
     for name, truth in {"q": q, "v": v, "disturbance of f": unmeasured}.items():
         assert np.mean((lower[name] <= truth) & (truth <= upper[name])) > 0.9
@@ -165,7 +166,7 @@ def test_bands_hold_the_true_states_and_disturbance(sensor, tmp_path):
 
 @pytest.mark.parametrize("k3", [sid.Fixed(0.0), pytest.param(1e6, marks=pytest.mark.long)])
 def test_without_a_disturbance_the_estimates_are_output_errors(k3):
-    [trial] = rigs.forced(1, 0, samples=1000)
+    [trial] = disturbed.forced(1, 0, samples=1000)
     record = (
         trial.data[100:] if k3 == 1e6 else trials.late_force(np.random.default_rng(0), True).data
     )
@@ -248,8 +249,8 @@ def test_a_spectrum_of_ones_own():
 @pytest.mark.parametrize("given", [True, False])
 def test_noise_on_the_force_leaves_no_bias(given):
     """A plain filter would make the mass 2.7% too large, which is six errors."""
-    [trial] = rigs.forced(1, 0, noise=0.3, given=given, samples=8000)
-    fit = rigs.filtered(trial).fit()
+    [trial] = disturbed.forced(1, 0, noise=0.3, given=given, samples=8000)
+    fit = disturbed.filtered(trial).fit()
     assert_within(fit, trial.truth, 2.5)
     assert fit.stderr["m"] < 0.006 and fit.noise[0]["f"] == pytest.approx(1.5, rel=0.05)
     assert ("assumed_noise" in codes(fit)) != given and not trials.warnings_of(fit)
@@ -277,14 +278,14 @@ def test_an_inputs_sigma_follows_its_record_and_is_not_ignored():
 @pytest.mark.long
 @pytest.mark.parametrize("factor", [0.2, 5.0])
 def test_a_poor_start(factor):
-    [trial] = rigs.forced(1, 0, unmeasured=0.1)
+    [trial] = disturbed.forced(1, 0, unmeasured=0.1)
     start = {"m": 1 / factor**0.5, "c": 1.2 / factor, "k": 3950 * factor**0.5, "k3": 0.0}
-    assert_within(rigs.filtered(trial._replace(params=start)).fit(), trial.truth)
+    assert_within(disturbed.filtered(trial._replace(params=start)).fit(), trial.truth)
 
 
 @pytest.mark.long
 def test_several_records_with_gaps_a_prior_and_levels_by_sample():
-    first, second, third = (trial.data for trial in rigs.ring_down(3, 0))
+    first, second, third = (trial.data for trial in disturbed.ring_down(3, 0))
     y, kept = (
         first.outputs["q"].copy(),
         np.flatnonzero(np.random.default_rng(0).uniform(size=1000) < 0.6),
@@ -304,7 +305,7 @@ def test_several_records_with_gaps_a_prior_and_levels_by_sample():
 
 @pytest.mark.long
 def test_nuts_the_laplace_draws_and_a_batch_agree_with_the_fit():
-    first, second = rigs.ring_down(2, 0)
+    first, second = disturbed.ring_down(2, 0)
     fits = sid.fit_many(
         FREE, [first.data[:400], second.data[:400]], first.params, method=sid.FilterError()
     )
@@ -352,7 +353,7 @@ SPECIAL = {
 @pytest.mark.parametrize("name", SPECIAL)
 def test_every_kind_of_model_and_solver(name):
     (model, params, solver), draw = SPECIAL[name], np.random.default_rng(0)
-    force = 5 * rigs.band_limited(draw, 1, 500)[:, 0]
+    force = 5 * disturbed.band_limited(draw, 1, 500)[:, 0]
     force = np.interp(np.arange(5000) * 1.6, np.arange(8000), force)
     y = shaken(draw, force + 0.5 * up_to_nyquist(draw, 500))
     record = sid.Record(fs=50, inputs={"f": force[::10]}, outputs={"q": y}, x0="rest")
@@ -419,7 +420,7 @@ def test_a_level_that_starts_far_too_high():
 
 
 def test_a_fit_without_an_input_runs_free_without_it():
-    [trial] = rigs.ring_down(1, 0)
+    [trial] = disturbed.ring_down(1, 0)
     fit = sid.fit(FORCED, trial.data, trial.params, method=sid.FilterError())
     assert fit.validate(trial.data).nrmse["q"] < 0.1 and len(fit.simulate()) == 1000
 
@@ -436,7 +437,7 @@ def test_an_absolute_accelerometer_does_not_feel_the_base_directly():
 
 @pytest.mark.long
 def test_terms_are_selected_under_a_disturbance():
-    [trial] = rigs.forced(1, 0, unmeasured=0.3)
+    [trial] = disturbed.forced(1, 0, unmeasured=0.3)
     model, params = el.oscillator("roll"), trial.params | {"c2": 0.0}
     found = sid.select_terms(
         model, trial.data, params, candidates=["k3", "c2"], method=sid.FilterError()

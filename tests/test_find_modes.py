@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 import pyuff
-import response_rig as rig
 import scipy.signal
-from cases import codes, note
+from rigs import responses as rig
+from rigs.cases import codes, note
 from test_cli import run  # noqa: F401 (a fixture)
 
 import jaxsid as sid

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import optax
 import pandas as pd
 import pytest
-from cases import (
+from rigs.cases import (
     DUFFING,
     FREE,
     FULL,

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import response_rig as rig
 import scipy.signal
+from rigs import responses as rig
 
 import jaxsid as sid
 from jaxsid import elements as el

@@ -3,7 +3,7 @@ import math
 import diffrax
 import numpy as np
 import pytest
-from cases import DUFFING, FORCED, FREE, decay_record
+from rigs.cases import DUFFING, FORCED, FREE, decay_record
 
 import jaxsid as sid
 

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import trials
-from cases import assert_within, noisy, note, solve
+from rigs import trials
+from rigs.cases import assert_within, noisy, note, solve
 
 import jaxsid as sid
 

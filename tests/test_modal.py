@@ -4,7 +4,7 @@ import kruchoski_tower
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from cases import assert_close, assert_within, codes, noisy
+from rigs.cases import assert_close, assert_within, codes, noisy
 from scipy.linalg import block_diag, eigh
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lsim

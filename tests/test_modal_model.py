@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from cases import assert_within, codes
+from rigs.cases import assert_within, codes
 
 import jaxsid as sid
 from jaxsid import elements as el

@@ -3,7 +3,18 @@
 import jax
 import numpy as np
 import pytest
-from cases import DUFFING, FREE, T, assert_within, codes, decay, decay_record, noisy, note, response
+from rigs.cases import (
+    DUFFING,
+    FREE,
+    T,
+    assert_within,
+    codes,
+    decay,
+    decay_record,
+    noisy,
+    note,
+    response,
+)
 from scipy.signal import lsim
 
 import jaxsid as sid

@@ -4,7 +4,7 @@ import nifo_noise
 import numpy as np
 import pytest
 from adams_systems import BETWEEN, GROUND, ONE, SETTINGS, TWO
-from cases import DUFFING, FREE, LINEAR, assert_close, codes, decay_record, near
+from rigs.cases import DUFFING, FREE, LINEAR, assert_close, codes, decay_record, near
 
 import jaxsid as sid
 from jaxsid import elements as el

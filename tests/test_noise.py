@@ -3,8 +3,8 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-import trials
-from cases import FREE, codes, note
+from rigs import trials
+from rigs.cases import FREE, codes, note
 from scipy import stats
 from scipy.linalg import eigh, toeplitz
 from scipy.signal import lfilter

@@ -3,7 +3,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from cases import DUFFING, FREE, T, decay_record, near
+from rigs.cases import DUFFING, FREE, T, decay_record, near
 from scipy import stats
 
 import jaxsid as sid

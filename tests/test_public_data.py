@@ -9,8 +9,8 @@ import roll_decay
 import silverbox
 import silverbox_circuit
 import silverbox_nifo
-import trials
-from cases import assert_close, codes
+from rigs import trials
+from rigs.cases import assert_close, codes
 
 import jaxsid as sid
 from jaxsid import elements as el

@@ -7,10 +7,10 @@ import modal_tests
 import numpy as np
 import pytest
 import pyuff
-import roving_rig
 import scipy.linalg
 import scipy.signal
-from cases import codes, note
+from rigs import roving as roving_rig
+from rigs.cases import codes, note
 
 import jaxsid as sid
 from jaxsid import elements as el

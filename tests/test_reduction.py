@@ -5,10 +5,10 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from large_frames import Grid
+from rigs.large_frames import Grid
+from rigs.sparse_peer import bridge_residuals
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from sparse_peer import bridge_residuals
 
 import jaxsid as sid
 from jaxsid import elements as el

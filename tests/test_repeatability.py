@@ -3,9 +3,8 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-import rigs
-import trials
-from cases import FREE, codes, note
+from rigs import disturbed, trials
+from rigs.cases import FREE, codes, note
 
 import jaxsid as sid
 
@@ -25,7 +24,7 @@ def test_the_ratio_and_the_wider_error_are_those_of_a_plain_mean():
 
 
 def test_a_rig_that_drifts_is_named_with_its_parameter(tmp_path):
-    [trial] = rigs.repeats(1, 0, drift=0.5)
+    [trial] = disturbed.repeats(1, 0, drift=0.5)
     fit = trial.fit()
     found = fit.repeatability()
     assert note(fit, "not_repeatable").params == note(found, "not_repeatable").params == ("k",)
@@ -39,14 +38,14 @@ def test_a_rig_that_drifts_is_named_with_its_parameter(tmp_path):
 
 @pytest.mark.parametrize("noise", ["white", pytest.param("correlated", marks=pytest.mark.long)])
 def test_records_that_agree_raise_no_alarm(noise):
-    fits = [trial.fit() for trial in rigs.repeats(10, 0, noise=noise)]
+    fits = [trial.fit() for trial in disturbed.repeats(10, 0, noise=noise)]
     found = [fit.repeatability() for fit in fits]
     assert not any("not_repeatable" in codes(one) for one in (*fits, *found))
     assert np.sqrt(np.mean([one.ratio["k"] ** 2 for one in found])) == pytest.approx(1, abs=0.3)
 
 
 def test_a_prior_does_not_hide_the_scatter():
-    [trial] = rigs.repeats(1, 0, drift=0.5)
+    [trial] = disturbed.repeats(1, 0, drift=0.5)
     held = trial.params | {"k": sid.Param(90.0, prior=dist.Normal(90.0, 0.05))}
     plain, narrow = (
         one.fit().repeatability().ratio["k"] for one in (trial, trial._replace(params=held))
@@ -55,7 +54,7 @@ def test_a_prior_does_not_hide_the_scatter():
 
 
 def test_parts_of_one_record():
-    [trial] = rigs.forced(1, 0)
+    [trial] = disturbed.forced(1, 0)
     fit = trial.fit()
     found = fit.repeatability()
     assert len(found.fits) == 4 and not found.diagnostics and "over 4 parts" in str(found)
@@ -70,7 +69,7 @@ def test_what_cannot_be_refitted_is_refused():
     [trial] = trials.modal("white", True, False, 1, 0)
     with pytest.raises(sid.InputError, match="Only time records"):
         trial.fit().repeatability()
-    [trial] = rigs.repeats(1, 0, records=2)
+    [trial] = disturbed.repeats(1, 0, records=2)
     params = {name: sid.Param(value, per_record=True) for name, value in trial.params.items()}
     with pytest.raises(sid.InputError, match="nothing to compare"):
         sid.fit(FREE, trial.data, params).repeatability()
@@ -78,8 +77,8 @@ def test_what_cannot_be_refitted_is_refused():
 
 @pytest.mark.long
 def test_a_combination_that_does_not_repeat_is_named():
-    first, second = (trial.data for trial in rigs.forced(2, 0, unmeasured=0.3))
-    records = [first, second.replace(fs=1.007 * rigs.RATE)]  # as if it were lighter
-    fit = sid.fit(rigs.FORCED, records, rigs.DUFFING, method=sid.FilterError())
+    first, second = (trial.data for trial in disturbed.forced(2, 0, unmeasured=0.3))
+    records = [first, second.replace(fs=1.007 * disturbed.RATE)]  # as if it were lighter
+    fit = sid.fit(disturbed.FORCED, records, disturbed.DUFFING, method=sid.FilterError())
     assert "combination" in note(fit.repeatability(), "not_repeatable").message
     assert "not_repeatable" in codes(fit)

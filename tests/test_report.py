@@ -4,10 +4,10 @@ import dataclasses
 import html
 import warnings
 
-import cases
 import numpy as np
 import pytest
 from matplotlib import font_manager
+from rigs import cases
 
 import jaxsid as sid
 from jaxsid._report import fonts, plots

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import normann_systems as normann
 import numpy as np
 import pytest
-from cases import (
+from rigs.cases import (
     DUFFING,
     FORCED,
     FREE,

@@ -9,7 +9,18 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from cases import DUFFING, FORCED, FREE, T, assert_close, codes, decay_record, near, noisy, response
+from rigs.cases import (
+    DUFFING,
+    FORCED,
+    FREE,
+    T,
+    assert_close,
+    codes,
+    decay_record,
+    near,
+    noisy,
+    response,
+)
 from test_every_method import RECORD, RUNS, STRUCTURE
 
 import jaxsid as sid

@@ -5,10 +5,10 @@ import dataclasses
 import diffrax
 import jax
 import jax.numpy as jnp
-import modal_rig
 import numpy as np
 import pytest
-from cases import solve
+from rigs import many_modes as modal_rig
+from rigs.cases import solve
 from scipy.interpolate import CubicSpline
 
 import jaxsid as sid

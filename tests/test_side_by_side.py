@@ -3,12 +3,12 @@
 import os
 import threading
 
-import cases
 import jax
 import numpy as np
 import pytest
 import threadpoolctl
-from cases import DUFFING, FORCED, near, noisy
+from rigs import cases
+from rigs.cases import DUFFING, FORCED, near, noisy
 from scipy.signal import lfilter
 
 import jaxsid as sid

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import DUFFING, FORCED, FREE, LINEAR, T, W, decay, response, solve
+from rigs.cases import DUFFING, FORCED, FREE, LINEAR, T, W, decay, response, solve
 from scipy.interpolate import CubicSpline
 from scipy.signal import lsim
 

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import yuen_beck
-from cases import assert_within, codes, note
+from rigs.cases import assert_within, codes, note
 from scipy.integrate import quad
 from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.signal import lsim

@@ -1,11 +1,11 @@
 """Fits to stepped sines and to periodic records."""
 
 import jax
-import nonlinear_rigs as rigs
 import numpy as np
 import pytest
 import sloshing
-from cases import assert_within, codes
+from rigs import nonlinear as rigs
+from rigs.cases import assert_within, codes
 from scipy.integrate import odeint
 from scipy.signal import resample
 

@@ -7,7 +7,8 @@ import normann_systems as normann
 import numpy as np
 import pytest
 import zupp
-from cases import (
+from numpyro.distributions import Normal
+from rigs.cases import (
     DUFFING,
     FORCED,
     FREE,
@@ -23,7 +24,6 @@ from cases import (
     note,
     response,
 )
-from numpyro.distributions import Normal
 
 import jaxsid as sid
 

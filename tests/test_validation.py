@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cases import near, noisy, solve
+from rigs.cases import near, noisy, solve
 
 import jaxsid as sid
 from jaxsid import _progress

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import trials
-from cases import (
+from rigs import trials
+from rigs.cases import (
     DUFFING,
     FORCED,
     FREE,

@@ -4,11 +4,11 @@ The tests run a few of each, and the studies in benchmarks/ many. NumPy and SciP
 """
 
 import numpy as np
-from cases import FORCED, FREE
 from scipy.signal import cont2discrete
-from trials import DECAY, TIMES, Trial, ring_downs, truths, unit_noise
 
 import jaxsid as sid
+from rigs.cases import FORCED, FREE
+from rigs.trials import DECAY, TIMES, Trial, ring_downs, truths, unit_noise
 
 DUFFING = {"m": 1.0, "c": 1.2, "k": 3950.0, "k3": 3e6}
 RATE, FORCE = 200, 5.0

@@ -11,12 +11,12 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from cases import FORCED, FREE, solve
 from scipy.linalg import eigh, expm, solve_continuous_lyapunov, toeplitz
 from scipy.signal import lfilter, lsim
 
 import jaxsid as sid
 from jaxsid import elements as el
+from rigs.cases import FORCED, FREE, solve
 
 CORRELATION = 0.8  # between neighbouring values of correlated noise
 

@@ -1,0 +1,1 @@
+"""Simulated tests, for the benchmarks and for the project's tests."""
