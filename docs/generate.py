@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 import jaxsid
-from jaxsid._internal import internal_names
+from jaxsid._core.internal import internal_names
 
 DOCS = Path(__file__).resolve().parent
 MODULES = (jaxsid, jaxsid.elements, jaxsid.signal)

@@ -7,7 +7,7 @@ first use, so that the command line starts without JAX.
 import os as _os
 import sys as _sys
 
-from jaxsid import _exports
+from jaxsid._core import exports as _exports
 from jaxsid._version import __version__ as __version__
 
 if "JAX_ENABLE_X64" not in _os.environ:

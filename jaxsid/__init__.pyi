@@ -2,23 +2,30 @@
 # line: see _exports.py.
 from jaxsid import elements as elements
 from jaxsid import signal as signal
+from jaxsid._core.errors import InputError as InputError
+from jaxsid._core.views import Diagnostic as Diagnostic
 from jaxsid._data.geometry import Geometry as Geometry
 from jaxsid._data.modes import Modes as Modes
-from jaxsid._data.reading import read as read
-from jaxsid._data.reading_geometry import read_geometry as read_geometry
-from jaxsid._data.reading_matrices import MatrixFile as MatrixFile
-from jaxsid._data.reading_matrices import read_matrices as read_matrices
-from jaxsid._data.reading_modes import read_modes as read_modes
-from jaxsid._data.reading_responses import read_frequency_response as read_frequency_response
 from jaxsid._data.record import Record as Record
 from jaxsid._data.responses import FrequencyResponse as FrequencyResponse
 from jaxsid._data.stepped_sine import SteppedSine as SteppedSine
-from jaxsid._errors import InputError as InputError
+from jaxsid._inference.optimizers.gauss_newton import GaussNewton as GaussNewton
+from jaxsid._inference.optimizers.levenberg_marquardt import (
+    LevenbergMarquardt as LevenbergMarquardt,
+)
+from jaxsid._inference.optimizers.levenberg_marquardt import Newton as Newton
 from jaxsid._integrate.newmark import Newmark as Newmark
 from jaxsid._integrate.newmark import WilsonTheta as WilsonTheta
 from jaxsid._integrate.simulate import choose_solver as choose_solver
 from jaxsid._integrate.simulate import simulate as simulate
 from jaxsid._integrate.solver import Solver as Solver
+from jaxsid._io.reading import read as read
+from jaxsid._io.reading_geometry import read_geometry as read_geometry
+from jaxsid._io.reading_matrices import MatrixFile as MatrixFile
+from jaxsid._io.reading_matrices import read_matrices as read_matrices
+from jaxsid._io.reading_modes import read_modes as read_modes
+from jaxsid._io.reading_responses import read_frequency_response as read_frequency_response
+from jaxsid._likelihood.objective import Objective as Objective
 from jaxsid._methods.filter_error.method import FilterError as FilterError
 from jaxsid._methods.harmonic_balance.method import HarmonicBalance as HarmonicBalance
 from jaxsid._methods.modal.method import Modal as Modal
@@ -35,10 +42,6 @@ from jaxsid._models.excitations import WhiteNoise as WhiteNoise
 from jaxsid._models.model import Model as Model
 from jaxsid._models.parameters import Fixed as Fixed
 from jaxsid._models.parameters import Param as Param
-from jaxsid._objective.objective import Objective as Objective
-from jaxsid._optimize.gauss_newton import GaussNewton as GaussNewton
-from jaxsid._optimize.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
-from jaxsid._optimize.levenberg_marquardt import Newton as Newton
 from jaxsid._report.modes import plot_modes as plot_modes
 from jaxsid._results.band import Band as Band
 from jaxsid._results.comparison import ModeComparison as ModeComparison
@@ -76,4 +79,3 @@ from jaxsid._verbs.place_sensors import place_sensors as place_sensors
 from jaxsid._verbs.predict_errors import predict_errors as predict_errors
 from jaxsid._verbs.select_terms import select_terms as select_terms
 from jaxsid._version import __version__ as __version__
-from jaxsid._views import Diagnostic as Diagnostic

@@ -5,13 +5,21 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from rigs.cases import T, decay_record
 
 import jaxsid  # noqa: F401 (64-bit floats, before any test makes an array)
 from jaxsid._cli.main import main
 
 os.environ["MPLBACKEND"] = "Agg"
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+MODEL = """
+import jaxsid as sid
+rhs = lambda t, x, u, p: (x[1], -p["c"] * x[1] - p["k"] * x[0] - p["k3"] * x[0] ** 3)
+model = sid.Model(rhs, states=["q", "v"])
+params = {"c": 1.0, "k": 3900.0, "k3": 0.0}
+"""
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -51,6 +59,22 @@ def command(tmp_path, monkeypatch, capsys):
         return end.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def run(command, tmp_path):
+    """Runs the command in a folder with a record and a model."""
+    kept = np.r_[:600, 700:1000]
+    np.savetxt(
+        "run.csv",
+        np.column_stack([T, decay_record().outputs["q"]])[kept],
+        "%.6f",
+        ",",
+        header="time,Disp [mm]",
+        comments="",
+    )
+    (tmp_path / "rig.py").write_text(MODEL)
+    return command
 
 
 @pytest.fixture

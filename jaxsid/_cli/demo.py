@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxsid as sid
-from jaxsid._types import Inputs, Params, Scalar, State
+from jaxsid._core.types import Inputs, Params, Scalar, State
 
 AIR_DENSITY = 0.00238  # slug/ft^3
 GRAVITY = 32.2  # ft/s^2

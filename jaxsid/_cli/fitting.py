@@ -11,12 +11,12 @@ import numpy as np
 
 import jaxsid as sid
 from jaxsid._cli.settings import ends, print_json
+from jaxsid._core.errors import InputError, listed, unknown_name
+from jaxsid._core.types import ParamDict, Params
 from jaxsid._data.dataset import DataSet
-from jaxsid._data.requests import FileRequest
-from jaxsid._errors import InputError, listed, unknown_name
+from jaxsid._io.requests import FileRequest
+from jaxsid._likelihood.method import Method
 from jaxsid._models.model import Model
-from jaxsid._objective.method import Method
-from jaxsid._types import ParamDict, Params
 
 
 def request(

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxsid._cli.settings import as_flags, print_json
+from jaxsid._core.views import Table
 from jaxsid._data.record import Record
-from jaxsid._data.requests import FileRequest, inspected
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.spectra import peaks, response_peaks
-from jaxsid._data.survey import Finding, Survey
+from jaxsid._io.requests import FileRequest, inspected
+from jaxsid._io.survey import Finding, Survey
 from jaxsid._report.summary import Summary
 from jaxsid._report.text import format_summary
-from jaxsid._views import Table
 
 _MOST_IN_FULL = 6  # clocks; more get a row each
 

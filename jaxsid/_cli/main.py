@@ -32,8 +32,8 @@ from jaxsid._cli.options import (
     Wrapped,
     repeated,
 )
-from jaxsid._errors import InputError
-from jaxsid._exports import exported, method_names
+from jaxsid._core.errors import InputError
+from jaxsid._core.exports import exported, method_names
 from jaxsid._version import __version__
 
 BAD_INPUT, NOT_CONVERGED = 2, 3

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 import jaxsid as sid
+from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.types import ParamDict
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import time_records
-from jaxsid._errors import InputError, unknown_name
-from jaxsid._objective.method import Method
+from jaxsid._likelihood.method import Method
 from jaxsid._structures.templates import OSCILLATORS
-from jaxsid._types import ParamDict
 
 Defaults = Callable[[DataSet], ParamDict]  # the parameters, given the first data set
 

@@ -10,11 +10,11 @@ import numpy as np
 
 import jaxsid as sid
 from jaxsid._cli.settings import Ends, print_json
-from jaxsid._data.modal_test import named_by_point, require_drawable, with_window
-from jaxsid._data.reading_geometry import read_points
-from jaxsid._data.requests import FileRequest, requested_tests
-from jaxsid._data.writing_modes import checked_suffix
-from jaxsid._errors import positive_number
+from jaxsid._core.errors import positive_number
+from jaxsid._io.modal_test import named_by_point, require_drawable, with_window
+from jaxsid._io.reading_geometry import read_points
+from jaxsid._io.requests import FileRequest, requested_tests
+from jaxsid._io.writing_modes import checked_suffix
 
 
 class Test(NamedTuple):

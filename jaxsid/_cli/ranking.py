@@ -10,12 +10,12 @@ import numpy as np
 import jaxsid as sid
 from jaxsid._cli import models
 from jaxsid._cli.settings import print_json
-from jaxsid._data.requests import FileRequest, requested_records
+from jaxsid._core.views import Table
+from jaxsid._inference.search.descent import NotFinite
+from jaxsid._io.requests import FileRequest, requested_records
 from jaxsid._report.summary import Summary
 from jaxsid._report.text import format_summary
-from jaxsid._search.descent import NotFinite
 from jaxsid._structures.templates import OSCILLATORS
-from jaxsid._views import Table
 
 
 def run(file: Path, request: FileRequest, names: Sequence[str], as_json: bool) -> None:

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxsid._data.requests import FileRequest
+    from jaxsid._io.requests import FileRequest
 
 Ends = tuple[float | None, float | None]
 
@@ -72,7 +72,7 @@ def unused(path: Path) -> Path:
 
 def check_targets(targets: Sequence[Path | None], sources: Sequence[Path], force: bool) -> None:
     """Refuse, before any long work, to write where something would be lost or nothing can go."""
-    from jaxsid._files import joined_files, require_writable  # --help can do without its JAX
+    from jaxsid._core.files import joined_files, require_writable  # --help can do without its JAX
 
     taken = [source.expanduser().resolve() for given in sources for source in joined_files(given)]
     for target in filter(None, targets):
@@ -113,7 +113,7 @@ def request(
     flags: Mapping[str, Any],
 ) -> "FileRequest":
     """Outputs that are not mapped are looked for under these `names`."""
-    from jaxsid._data.requests import FileRequest
+    from jaxsid._io.requests import FileRequest
 
     samples, span = (flags.get(key) and ends(flags[key], f"--{key}") for key in ("samples", "span"))
     headings = flags["headings"].split(",") if flags.get("headings") else None

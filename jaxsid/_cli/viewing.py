@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsid._cli.settings import ends
 from jaxsid._data.record import require_record
-from jaxsid._data.requests import FileRequest, requested_tests
+from jaxsid._io.requests import FileRequest, requested_tests
 from jaxsid._results.curves import Drawn
 from jaxsid._results.measured_curves import backbone, restoring_force
 

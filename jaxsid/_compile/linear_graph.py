@@ -16,7 +16,7 @@ from jaxtyping import Int
 
 from jaxsid._compile.program import Op, Program
 from jaxsid._compile.tracing import concretely
-from jaxsid._types import Array
+from jaxsid._core.types import Array
 
 Nodes = Int[np.ndarray, "..."]  # in place of a tangent: the node of each of its numbers
 ZERO = -1  # in place of a node

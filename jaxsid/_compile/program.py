@@ -11,7 +11,7 @@ from jax.extend import core
 from jaxsid._compile.keys import array_type, cache_key, equation_key
 from jaxsid._compile.rewrites import PARTIAL, bind, evaluate
 from jaxsid._compile.switches import Switch, switches_within
-from jaxsid._types import Array
+from jaxsid._core.types import Array
 
 _STEADY, _VARYING, _LOOP = range(3)  # depends on: fixed values; free ones; the arguments
 

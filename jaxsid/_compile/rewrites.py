@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 
-from jaxsid._types import Array
+from jaxsid._core.types import Array
 
 PARTIAL = frozenset({"pow", "sqrt"})  # not defined, or not differentiable, for every argument
 _LARGEST_PRODUCT = 1024

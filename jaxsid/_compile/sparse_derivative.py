@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from jaxsid._compile.linear_graph import ZERO, Entry, Factor, Gate, LinearGraph, NoGraph
 from jaxsid._compile.program import Program
-from jaxsid._types import Array, Scalar
+from jaxsid._core.types import Array, Scalar
 
 # Of some numbers, one after another. XLA's loops are fastest over one long axis.
 Tangents = Float[Array, " entry*direction"]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxsid._compile.keys import array_type
-from jaxsid._types import Array
+from jaxsid._core.types import Array
 
 _COMPARISONS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal}
 _ROUNDINGS: dict[str, Callable[[Array], jax.Array]] = {

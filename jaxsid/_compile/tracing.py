@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
 
 
 def is_tracer(value: object) -> bool:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._core.errors import InputError, warn, whole_number
 from jaxsid._data.estimates import Window, framing
 from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.units import KINDS, is_force, motion_of, quotient
-from jaxsid._errors import InputError, warn, whole_number
 
 Spectra = Complex[np.ndarray, "line block channel"]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsid._types import Array
+from jaxsid._core.types import Array
 
 _SEGMENT = 512  # samples
 _LEFT_OUT = 1e-4  # of the power that stands above the noise

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, is_tracer, require_concrete
+from jaxsid._core.errors import InputError, listed, one_of, positive_number
+from jaxsid._core.types import Array, Signal
 from jaxsid._data.clock import Clock
-from jaxsid._data.formats import column as limits
-from jaxsid._errors import InputError, listed, one_of, positive_number
-from jaxsid._types import Array, Signal
+
+MOST_SAMPLES = 200_000_000  # of a channel
 
 KnownStates = Mapping[str, ArrayLike] | Literal["rest"] | None
 
@@ -36,10 +37,8 @@ def distinct_names(names: Iterable[str], argument: str) -> tuple[str, ...]:
 
 def floats(values: ArrayLike, what: str) -> Signal:
     """A read-only float64 vector that no later change of `values` can reach."""
-    if getattr(values, "size", 0) > limits.MOST_SAMPLES:
-        raise InputError(
-            f"A record holds at most {limits.MOST_SAMPLES:,} samples. Split or decimate it."
-        )
+    if getattr(values, "size", 0) > MOST_SAMPLES:
+        raise InputError(f"A record holds at most {MOST_SAMPLES:,} samples. Split or decimate it.")
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")

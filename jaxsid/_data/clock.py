@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxsid._errors import InputError
-from jaxsid._types import Signal
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Signal
 
 _FEWEST_TO_SNAP = 16  # with fewer stamps, uneven ones can pass for rounded ones by chance
 _JITTER = 0.02  # share of a step by which evenly sampled stamps may stray

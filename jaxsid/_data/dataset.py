@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Self
 
-from jaxsid._internal import contract
+from jaxsid._core.internal import contract
 
 
 @contract

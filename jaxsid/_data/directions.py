@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
 
 AXES = ("x", "y", "z", "rx", "ry", "rz")
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._core.errors import InputError, whole_number
 from jaxsid._data.averaging import alike_records, excited
 from jaxsid._data.record import Record
-from jaxsid._errors import InputError, whole_number
 
 _POWERS = 3  # of the distance from a line, in a local fit's numerator
 _SPARE = 6  # values in a local fit, beyond its unknowns

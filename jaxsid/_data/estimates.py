@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from jaxsid._core.errors import InputError, one_of, whole_number
 from jaxsid._data.preparing import channel
 from jaxsid._data.record import Record, require_complete, require_record
-from jaxsid._errors import InputError, one_of, whole_number
 
 Window = str | tuple[str | float, ...] | None
 Estimate = tuple[np.ndarray, np.ndarray]

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxsid._core.errors import InputError, listed, unknown_name
+from jaxsid._core.internal import internal
 from jaxsid._data.directions import AXES, Direction, as_direction, point_and_axis
-from jaxsid._errors import InputError, listed, unknown_name
-from jaxsid._internal import internal
 
 Name = str | int
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxsid._errors import InputError, listed, warn
+from jaxsid._core.errors import InputError, listed, warn
 
 # Differences between two responses. In the public hammer tests, one blow differs from the mean of
 # several by up to 0.45, and two points typically by 1.5.

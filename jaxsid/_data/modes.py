@@ -10,13 +10,13 @@ from jaxtyping import Complex, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, require_concrete
+from jaxsid._core.errors import InputError, listed
+from jaxsid._core.exports import exported, imported
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, FilePath
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.geometry import GeometryLike
 from jaxsid._data.modal_forms import ComplexForm, RealForm
-from jaxsid._errors import InputError, listed
-from jaxsid._exports import exported, view
-from jaxsid._internal import internal
-from jaxsid._types import Array, FilePath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -154,7 +154,7 @@ class Modes(DataSet):
 
         The figure is saved to any `path` given. One that ends in `.gif` is animated.
         """
-        return view("shapes:plot_shapes")(self, geometry, path)
+        return imported("_report.shapes:plot_shapes")(self, geometry, path)
 
     def report(self, path: FilePath, geometry: GeometryLike | None = None) -> None:
         """Write the modes as one HTML page that works offline.
@@ -162,7 +162,7 @@ class Modes(DataSet):
         With a `geometry` the shapes move, and can be turned with the mouse. Found modes also show
         their files, their settings, and each response beside its synthesis.
         """
-        view("modal_page:write_modal_page")(path, self, geometry)
+        imported("_report.modal_page:write_modal_page")(path, self, geometry)
 
     def __len__(self) -> int:
         return np.shape(self._frequencies)[-1]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._types import Signal
+from jaxsid._core.types import Signal
 
 _EDGE_CYCLES = 3  # of the lowest frequency kept, at each end, where the taper and the filter act
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsid._core.errors import listed
+from jaxsid._core.types import Signal
+from jaxsid._core.views import Diagnostic
 from jaxsid._data.record import Record
-from jaxsid._errors import listed
-from jaxsid._types import Signal
-from jaxsid._views import Diagnostic
 
 _QUANTA = 10  # by which a signal must rise into its limit; a coarse encoder flattens peaks too
 _SHALLOW = 2e-3  # of a signal's span: a cut that is no deeper does no harm

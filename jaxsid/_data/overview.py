@@ -1,12 +1,24 @@
-"""The files and channels of a modal test, as rows of text."""
+"""What the data of a modal test hold: their responses, files and channels."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from jaxsid._data.averaging import responses_to_a_hit
 from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.record import Record, describe_channel
 from jaxsid._data.responses import FrequencyResponse
 
 _MOST_LISTED = 8  # names
+
+
+def measured_responses(data: Sequence[object]) -> list[MeasuredResponse]:
+    """Those of frequency responses, and of hammer records."""
+    found = []
+    for item in data:
+        if isinstance(item, FrequencyResponse):
+            found += item.each()
+        elif isinstance(item, Record):
+            found += responses_to_a_hit(item)
+    return found
 
 
 def channel_rows(data: Iterable[object]) -> Iterator[tuple[str, str, str, str]]:

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
+from jaxsid._core.errors import InputError, one_of, positive_number, unknown_name, whole_number
+from jaxsid._core.types import Signal
 from jaxsid._data.overload import clipped_samples
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.stencils import derivative
-from jaxsid._errors import InputError, one_of, positive_number, unknown_name, whole_number
-from jaxsid._types import Signal
 
 Names = Sequence[str] | None
 _STREAM = 0x4015E  # keeps added noise apart from a signal that was drawn with the same seed

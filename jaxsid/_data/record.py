@@ -9,7 +9,10 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, is_tracer, require_concrete
-from jaxsid._data.channels import Sampling, record_arguments
+from jaxsid._core.errors import InputError, listed, one_of, unknown_name
+from jaxsid._core.exports import exported, imported
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, FilePath, Signal
 from jaxsid._data.checks import (
     KnownStates,
     as_channel,
@@ -20,12 +23,7 @@ from jaxsid._data.checks import (
 )
 from jaxsid._data.clock import Clock
 from jaxsid._data.dataset import DataSet
-from jaxsid._data.formats.column import split_unit
-from jaxsid._data.formats.frame import frame_columns, frame_options
-from jaxsid._errors import InputError, listed, one_of, unknown_name
-from jaxsid._exports import exported, view
-from jaxsid._internal import internal
-from jaxsid._types import Array, FilePath, Signal
+from jaxsid._data.units import split_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,7 +182,7 @@ class Record(DataSet):
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot each channel's history and spectrum, and save the figure to any `path` given."""
         require_concrete(self, "A record to plot")
-        return view("records:plot_record")(self, path)
+        return imported("_report.records:plot_record")(self, path)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A table of all channels, indexed by time. Its `attrs` let `from_pandas` undo this."""
@@ -204,12 +202,7 @@ class Record(DataSet):
     @staticmethod
     def from_pandas(frame: "pd.DataFrame", **options: Any) -> "Record":
         """A record from a table, with the options of `read`. Time is a column or the index."""
-        columns, options = frame_columns(frame), frame_options(frame, options)
-        sampling = Sampling(**{key: options.pop(key) for key in Sampling._fields if key in options})
-        try:
-            return Record(**record_arguments(columns, sampling=sampling, **options))
-        except InputError as error:
-            raise InputError(f"The table cannot be used. {error}") from None
+        return Record(**imported("_io.frames:frame_arguments")(frame, options))
 
     def __len__(self) -> int:
         return len(self._clock)

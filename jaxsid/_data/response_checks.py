@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsid._core.errors import listed
+from jaxsid._core.views import Diagnostic
 from jaxsid._data.measured_response import (
     REPEATED,
     MeasuredResponse,
@@ -14,8 +16,6 @@ from jaxsid._data.measured_response import (
     smoothed_pair,
 )
 from jaxsid._data.units import KINDS, response_unit
-from jaxsid._errors import listed
-from jaxsid._views import Diagnostic
 
 Band = tuple[float, float]
 

@@ -11,6 +11,11 @@ from jaxtyping import Complex, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, require_concrete
+from jaxsid._core.errors import InputError, listed, one_of, positive_number, unknown_name, warn
+from jaxsid._core.exports import exported, imported
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, FilePath
+from jaxsid._core.views import Diagnostic
 from jaxsid._data.averaging import estimate_response
 from jaxsid._data.checks import distinct_names, floats, named
 from jaxsid._data.dataset import DataSet
@@ -20,11 +25,6 @@ from jaxsid._data.record import Record
 from jaxsid._data.response_checks import mixed_units, response_diagnostics
 from jaxsid._data.spectra import checked_band
 from jaxsid._data.units import KINDS, kind_of_response, motion_of, quotient
-from jaxsid._errors import InputError, listed, one_of, positive_number, unknown_name, warn
-from jaxsid._exports import exported, view
-from jaxsid._internal import internal
-from jaxsid._types import Array, FilePath
-from jaxsid._views import Diagnostic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -244,7 +244,7 @@ class FrequencyResponse(DataSet):
 
         Driving points and reciprocal pairs get panels of their own, with the checks' verdicts.
         """
-        return view("responses:plot_responses")(self, path)
+        return imported("_report.responses:plot_responses")(self, path)
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jaxsid._errors import InputError
-from jaxsid._types import Array, Frequencies, Signal, Signals
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Array, Frequencies, Signal, Signals
 
 
 def power_density(x: Array, fs: float) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxsid._types import SameArray
+from jaxsid._core.types import SameArray
 
 
 class Stencil(NamedTuple):

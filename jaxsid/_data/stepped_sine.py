@@ -9,10 +9,10 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import require_concrete
+from jaxsid._core.errors import InputError, listed, unknown_name
+from jaxsid._core.exports import exported
 from jaxsid._data.checks import floats, named
 from jaxsid._data.dataset import DataSet
-from jaxsid._errors import InputError, listed, unknown_name
-from jaxsid._exports import exported
 
 
 @jax.tree_util.register_pytree_node_class

@@ -19,6 +19,12 @@ NEWTONS = {
     "pdl": 0.138254954376,
 }
 
+# Programs that put runs side by side add these to each name.
+RUN_MARK = re.compile(
+    r"[\s,:]*\b(?:run|trial|data set|messung|messreihe)\s*#?\s*\d+\b[\s:]*|^latest:\s*",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(r"(.*?\S)\s*[(\[]\s*([^\[\]]*?)\s*[)\]]")
 _MOTION = re.compile(r"(g|gal)|([mcu\u00b5\u03bc]?m|in|ft|rad|deg)(/s(2)?)?")
 _PER_FORCE = re.compile(rf"\(?(.*?)\)?/\(?({'|'.join(NEWTONS)}|lb)\)?")
 
@@ -40,6 +46,14 @@ class ResponseUnit(NamedTuple):
         """In that unit, unless the motion is a rotation."""
         metres = (METRES | {"g": GRAVITY, "gal": 1e-2}).get(self.length)
         return metres and NEWTONS[self.force] / metres
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """ "Force [N]" as "Force" and "N"; an index in brackets is no unit, nor is a run's mark."""
+    if RUN_MARK.search(heading):
+        heading = RUN_MARK.sub(" ", heading).strip(" ./") or heading
+    match = _UNIT.fullmatch(heading.strip())
+    return (match[1], match[2]) if match and not match[2].isdigit() else (heading.strip(), "")
 
 
 def motion_of(unit: str | None) -> tuple[int, str] | None:

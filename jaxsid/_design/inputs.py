@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from jaxsid._core.progress import Progress
+from jaxsid._core.types import Array, Frequencies, Scalar
 from jaxsid._data.record import Record
 from jaxsid._design.plan import ACCURACY, Guess, record_information, with_priors
 from jaxsid._integrate.simulate import choose_solver, simulate
 from jaxsid._integrate.solver import Solver
 from jaxsid._models.model import Model
-from jaxsid._progress import Progress
-from jaxsid._types import Array, Frequencies, Scalar
 
 Lines = Float[Array, "2 line"]  # the amplitudes of the cosines and of the sines
 Samples = Float[Array, " sample"]

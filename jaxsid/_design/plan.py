@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsid._algebra import convex_part, pure_inverse
 from jaxsid._compile.tracing import concretely, is_traced, numpy_for
+from jaxsid._core.algebra import convex_part, pure_inverse
+from jaxsid._core.errors import InputError, listed, unknown_name
+from jaxsid._core.types import Array, ParamDict, Params, Unknowns
 from jaxsid._data.record import Record, input_noise, require_record
-from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._integrate.simulate import choose_solver, simulate
 from jaxsid._integrate.solver import Solver, SolverLike, as_solver
+from jaxsid._likelihood.pure import Square
 from jaxsid._models.dynamics import known_states
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters, Prior
 from jaxsid._models.priors import PurePriors
-from jaxsid._objective.pure import Square
-from jaxsid._types import Array, ParamDict, Params, Unknowns
 
 ACCURACY = 1e-4  # of a response, where it serves only to predict errors
 

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._algebra import invert
+from jaxsid._core.algebra import invert
+from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.types import Array, Matrix, Unknowns, Vector
 from jaxsid._data.modes import Modes
 from jaxsid._design.plan import Guess
-from jaxsid._errors import InputError, unknown_name
 from jaxsid._structures.modes import modes_at
 from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.structure import Structure
-from jaxsid._types import Array, Matrix, Unknowns, Vector
 
 Choice: TypeAlias = tuple[int, ...]
 Information: TypeAlias = Callable[[Choice], Matrix]  # Fisher's matrix, from some candidates

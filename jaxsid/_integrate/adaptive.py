@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxsid._algebra import epsilon
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Carry, Row, Scalar, State
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Row, Scalar, State
 
 _TINY = 1e-30
 _NUDGE = 1e-15

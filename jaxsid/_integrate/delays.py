@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from jaxsid._core.types import Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.record import Record, require_even
 from jaxsid._integrate.grid import input_at, make_grid, padded_length, split_row
 from jaxsid._integrate.runge_kutta import CLASSIC, explicit_step
 from jaxsid._models.dynamics import input_columns
 from jaxsid._models.model import Model
 from jaxsid._models.values import evaluate
-from jaxsid._types import Inputs, Outputs, Params, Scalar, State
 
 MOST_OUTPUT_DELAY = 4  # samples, within which `_STEPS` are accurate
 _STEPS = 8

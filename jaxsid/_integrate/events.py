@@ -17,10 +17,10 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxsid._compile.switches import Switch
+from jaxsid._core.types import Array, Count, Inputs, Scalar, State
 from jaxsid._integrate.grid import input_at
 from jaxsid._integrate.runge_kutta import CLASSIC, explicit_step
 from jaxsid._models.staging import Staged
-from jaxsid._types import Array, Count, Inputs, Scalar, State
 
 _HALVINGS = 30  # of a step, to find a switch
 _MOST_EVENTS = 6  # in a step; the rest of it then keeps its modes

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._core.trees import pytree
+from jaxsid._core.types import Array, Params, Scalar, State
 from jaxsid._integrate.newmark import Prepared
 from jaxsid._models.staging import Signature
 from jaxsid._structures.mechanics import Mechanics
-from jaxsid._trees import pytree
-from jaxsid._types import Array, Params, Scalar, State
 
 _DOUBLINGS = 40
 _THIRDS = np.linspace(0, 1, 4)

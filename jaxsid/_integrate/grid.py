@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced, numpy_for
+from jaxsid._core.types import Array, Inputs, Row, Rows, SameArray, Scalar
 from jaxsid._data.record import Record
-from jaxsid._types import Array, Inputs, Row, Rows, SameArray, Scalar
 
 _MOST_PIECES = 10_000  # per interval, so that one enormous gap cannot exhaust memory
 

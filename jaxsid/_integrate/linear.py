@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxsid._types import Array, Count, Scalar
+from jaxsid._core.types import Array, Count, Scalar
 
 _HALVINGS = 26  # of an interval, to reach a step on which a short series is exact
 _DOUBLINGS = 30  # of it, to reach the steady state

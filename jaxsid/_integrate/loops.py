@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Float, PyTree
 
 from jaxsid._compile.kernel import one_kernel
+from jaxsid._core.types import Array, Carry, Count, Row, Rows
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._types import Array, Carry, Count, Row, Rows
 
 
 def sweep(

@@ -7,14 +7,14 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
-from jaxsid._errors import InputError, positive_number
+from jaxsid._core.errors import InputError, positive_number
+from jaxsid._core.internal import internal
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Carry, Params, Row, Scalar, State, Unknowns
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.steppers import LoopCarry, Stepper
-from jaxsid._internal import internal
 from jaxsid._models.staging import Signature
 from jaxsid._structures.mechanics import Mechanics
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Params, Row, Scalar, State, Unknowns
 
 _ITERATIONS = 4  # on nonlinear forces; what they leave shrinks with the step
 

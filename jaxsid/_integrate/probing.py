@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsid._algebra import epsilon
 from jaxsid._compile.switches import Switch
 from jaxsid._compile.tracing import concretely, is_tracer
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.types import Array, Count, Inputs, Scalar, Signal, State, Unknowns, Vector
 from jaxsid._data.record import Record
 from jaxsid._integrate.grid import padded_length
 from jaxsid._models.model import Model
 from jaxsid._models.staging import Staged
-from jaxsid._types import Array, Count, Inputs, Scalar, Signal, State, Unknowns, Vector
 
 _PROBES = 32  # for each switch
 _NEWTON_STEPS = 12

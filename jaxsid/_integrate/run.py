@@ -14,6 +14,10 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsid._compile.tracing import concretely, is_traced
+from jaxsid._core.progress import Progress
+from jaxsid._core.threads import spare_cores
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Carry, Count, Row, Rows, State, Unknowns, Vector
 from jaxsid._integrate import loops
 from jaxsid._integrate.grid import Grid, input_at, padded_length, split_row
 from jaxsid._integrate.segments import ABREAST, Passes, abreast, memory, on_cores, runs_abreast
@@ -22,10 +26,6 @@ from jaxsid._integrate.sensitivities.rule import Moving, Slopes
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.dynamics import tangent_at_rest
 from jaxsid._models.slow_start import SHARES
-from jaxsid._progress import Progress
-from jaxsid._threads import spare_cores
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Count, Row, Rows, State, Unknowns, Vector
 
 _BLOCK_ROWS = 1 << 16
 _BLOCK_ENTRIES = 1 << 22  # of one block's Jacobian

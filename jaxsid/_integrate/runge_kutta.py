@@ -7,7 +7,7 @@ import diffrax
 import jax
 from jaxtyping import PyTree
 
-from jaxsid._types import Array, Scalar
+from jaxsid._core.types import Array, Scalar
 
 # The rows of a Butcher tableau below its diagonal, and its weights.
 Tableau = tuple[Sequence[Sequence[float]], Sequence[float]]

@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxsid._algebra import epsilon
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.threads import side_by_side, spare_cores
+from jaxsid._core.types import Array, Carry, Count, Rows
 from jaxsid._integrate import loops
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._threads import side_by_side, spare_cores
-from jaxsid._types import Array, Carry, Count, Rows
 
 Carries = Float[Array, "segment carried"]
 Outputs = Float[Array, "point channel"]

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._core.errors import InputError, positive_number
+from jaxsid._core.progress import Progress
+from jaxsid._core.types import Array, Params
 from jaxsid._data.bandwidth import bandwidth
 from jaxsid._data.record import Record, require_record, time_records
-from jaxsid._errors import InputError, positive_number
 from jaxsid._integrate.delays import on_record
 from jaxsid._integrate.grid import make_grid
 from jaxsid._integrate.newmark import Implicit, Newmark
@@ -21,12 +23,10 @@ from jaxsid._integrate.steppers import jump_advice
 from jaxsid._models.dynamics import input_columns, known_states
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Binder, Parameters
-from jaxsid._progress import Progress
 from jaxsid._structures.reduction.accuracy import on_enough_shapes
 from jaxsid._structures.reduction.basis import Reach
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure
-from jaxsid._types import Array, Params
 
 _NOTHING = np.zeros(0)
 _FAR_TOO_LARGE = 30  # times a harmless error

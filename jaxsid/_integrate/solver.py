@@ -9,9 +9,11 @@ from typing import TypeAlias, cast
 import diffrax
 import numpy as np
 
-from jaxsid._algebra import epsilon
 from jaxsid._compile.tracing import concretely
-from jaxsid._errors import InputError, positive_number, whole_number
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.errors import InputError, positive_number, whole_number
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Count, Params, Vector
 from jaxsid._integrate.adaptive import (
     Constant,
     Controlled,
@@ -24,7 +26,6 @@ from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.newmark import Implicit, Newmark, WilsonTheta, newmark_functions
 from jaxsid._integrate.probing import substeps_for_pulses, with_jumps
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._internal import internal
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
@@ -33,7 +34,6 @@ from jaxsid._structures.elements.loads import Force
 from jaxsid._structures.elements.waves import Morison
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure, reducible, require_structure
-from jaxsid._types import Count, Params, Vector
 
 _STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval
 _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much

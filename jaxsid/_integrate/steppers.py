@@ -12,13 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxsid._algebra import epsilon
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Carry, Count, Inputs, Outputs, Row, Scalar, State, Unknowns
 from jaxsid._integrate.events import Switched
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.runge_kutta import RK4
 from jaxsid._models.staging import Staged
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Count, Inputs, Outputs, Row, Scalar, State, Unknowns
 
 _FEW_STATES = 8
 

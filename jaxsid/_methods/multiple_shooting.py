@@ -16,18 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsid._algebra import epsilon
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.errors import InputError, whole_number
+from jaxsid._core.types import Array, ByChannel, Matrix, Rows, State, Unknowns, Vector
+from jaxsid._core.views import Diagnostic
 from jaxsid._data.spectra import shortest_period
-from jaxsid._errors import InputError, whole_number
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import Block, Launch, block_sensitivities, to_device
 from jaxsid._integrate.steppers import Stepper
+from jaxsid._likelihood.method import Method, Task
+from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic, StateEstimates, Term
 from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
 from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
-from jaxsid._objective.method import Method, Task
-from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic, StateEstimates, Term
-from jaxsid._types import Array, ByChannel, Matrix, Rows, State, Unknowns, Vector
-from jaxsid._views import Diagnostic
 
 _STIFFNESS = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e8)  # the gaps' weights, for states of unit size
 

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsid._errors import InputError, one_of, unknown_name
+from jaxsid._core.errors import InputError, one_of, unknown_name
+from jaxsid._core.types import Array, Matrix, Row, Rows, State, Unknowns, Vector
+from jaxsid._core.views import Panel
 from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import Launch
+from jaxsid._likelihood.method import Method, Task
+from jaxsid._likelihood.residuals.display import residual_panels
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic, Term
 from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
-from jaxsid._objective.method import Method, Task
-from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic, Term
-from jaxsid._residuals.display import residual_panels
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import Array, Matrix, Row, Rows, State, Unknowns, Vector
-from jaxsid._views import Panel
 
 _FEWEST_POINTS = 120  # that hold the trajectory, however few the observations
 

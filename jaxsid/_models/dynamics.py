@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsid._algebra import epsilon
 from jaxsid._compile.keys import cache_key
 from jaxsid._compile.tracing import concretely
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.errors import InputError, listed, unknown_name
+from jaxsid._core.types import Array, Inputs, Outputs, Scalar, State, Unknowns, Vector
 from jaxsid._data.record import Record
-from jaxsid._errors import InputError, listed, unknown_name
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.slow_start import SHARES, slow_start
 from jaxsid._models.staging import Signature, Staged, stage
-from jaxsid._types import Array, Inputs, Outputs, Scalar, State, Unknowns, Vector
 
 # A model without functions of the user's cannot change, so it need be traced only once.
 _TRACES: WeakKeyDictionary[Model, dict[Hashable, Staged]] = WeakKeyDictionary()

@@ -10,10 +10,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxsid._errors import InputError
-from jaxsid._internal import contract
+from jaxsid._core.errors import InputError
+from jaxsid._core.internal import contract
+from jaxsid._core.types import Array, Params
 from jaxsid._models.values import Parametrized, Value, evaluate
-from jaxsid._types import Array, Params
 
 
 @contract

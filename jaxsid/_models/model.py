@@ -10,11 +10,11 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
+from jaxsid._core.errors import InputError, listed, unknown_name
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.checks import distinct_names
-from jaxsid._errors import InputError, listed, unknown_name
-from jaxsid._internal import internal
 from jaxsid._models.values import Value
-from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, State
 
 Equations = Callable[[Scalar, State, Inputs, Params], PyTree]
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxsid._compile.tracing import numpy_for
-from jaxsid._errors import InputError, unknown_name
+from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
 from jaxsid._models.parameters import Binder, Entry, Fixed, Param, Parameters, bounds_of
 from jaxsid._models.priors import PurePriors
-from jaxsid._types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
 
 
 class Values(NamedTuple):

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
 from jaxsid._models.support import support_bounds
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
 
 RESERVED = ("x0", "noise", "nodes")
 

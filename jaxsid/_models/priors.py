@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
 from jaxsid._models.parameters import Entry, Parameters, Prior
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
 
 
 def _log_density(prior: Prior, shape: Sequence[int], entries: Float[Array, " entry"]) -> Scalar:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.types import Array, Params, Scalar, State
 from jaxsid._models.model import Model
-from jaxsid._types import Array, Params, Scalar, State
 
 SHARES = np.linspace(0, 1, 4)  # of the first interval, at which the inputs are taken
 # Turns values at those shares into a value and its first two derivatives at 0.

@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsid._compile.program import Program
-from jaxsid._errors import InputError, unknown_name
+from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Inputs, Scalar, State, Unknowns
 from jaxsid._models.parameters import Binder
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Inputs, Scalar, State, Unknowns
 
 
 @pytree

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._compile.tracing import concretely
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
 
 if TYPE_CHECKING:
     import numpyro.distributions as dist

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Complex, Float
 
+from jaxsid._core.types import Array, Count, Params, Scalar, State, Unknowns
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged, stage
 from jaxsid._models.values import evaluate
-from jaxsid._types import Array, Count, Params, Scalar, State, Unknowns
 
 Response = Complex[Array, "line output input"]
 

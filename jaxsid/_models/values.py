@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsid._errors import InputError
-from jaxsid._internal import contract
-from jaxsid._types import Array, Params
+from jaxsid._core.errors import InputError
+from jaxsid._core.internal import contract
+from jaxsid._core.types import Array, Params
 
 # A number, a parameter's name (or an entry of one, "k[2]"), or a function of `p`.
 Value = float | str | Callable[[Params], ArrayLike]

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxsid._core.views import Line, Panel
 from jaxsid._data.geometry import Geometry
 from jaxsid._data.matching import common_shapes
 from jaxsid._data.modes import Modes
@@ -14,7 +15,6 @@ from jaxsid._report.plots import COLOURS, blank_figure, fill
 from jaxsid._report.poles import draw_mac
 from jaxsid._report.shapes import draw_shape
 from jaxsid._report.wireframe import mode_title, wireframe
-from jaxsid._views import Line, Panel
 
 _MOST_PAIRS = 16
 _TOP, _ROW = 4.4, 2.2  # inches

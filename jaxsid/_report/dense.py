@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsid._views import Line, Panel
+from jaxsid._core.views import Line, Panel
 
 TIME = "time [s]"
 _MOST_CYCLES = 60  # that a panel can show

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from jaxsid._core.types import FilePath, Matrix
 from jaxsid._report.plots import COLOURS, finish, grid, literal
-from jaxsid._types import FilePath, Matrix
 
 
 def corner(

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxsid._core.types import FilePath, Vector
+from jaxsid._core.views import Panel
 from jaxsid._report.plots import COLOURS, fill, finish, grid, literal
-from jaxsid._types import FilePath, Vector
-from jaxsid._views import Panel
 
 _MOST_BARS = 30
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from jaxsid._internal import contract
+from jaxsid._core.internal import contract
 from jaxsid._report.page import fragment
 from jaxsid._report.summary import Summary
 from jaxsid._report.text import format_summary

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsid._views import Line, Panel, Table
+from jaxsid._core.views import Line, Panel, Table
 
 _MOST_IN_FULL = 6  # records
 _POSITION = re.compile(r"\[(\d+)\] (.*)", re.DOTALL)  # at the start of a title or a row

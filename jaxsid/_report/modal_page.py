@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxsid._compile.tracing import require_concrete
+from jaxsid._core.types import FilePath
+from jaxsid._core.views import Table
 from jaxsid._data.geometry import Geometry, GeometryLike, require_geometry
 from jaxsid._data.matching import mac_matrix, turned_shapes
 from jaxsid._data.modes import Modes
@@ -20,8 +22,6 @@ from jaxsid._report.shapes import draw_shapes
 from jaxsid._report.summary import Summary
 from jaxsid._report.wireframe import mode_title, wireframe
 from jaxsid._structures.drawing import sensor_panel
-from jaxsid._types import FilePath
-from jaxsid._views import Table
 
 _MOST_IN_MATRIX = 40  # modes
 _MOST_TABULATED = 2000  # channels

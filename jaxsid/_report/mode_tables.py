@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxsid._core.views import Table
 from jaxsid._data.modes import Modes
 from jaxsid._data.units import ResponseUnit
 from jaxsid._report.summary import estimate_cells
-from jaxsid._views import Table
 
 
 def _cells(values: np.ndarray, form: str = "#.3g") -> list[str]:

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxsid._core.types import FilePath, Params
 from jaxsid._models.parameters import Parameters
 from jaxsid._structures.drawing import is_shapeless, mode_panel, sensor_panel
 from jaxsid._structures.modes import modes_at
 from jaxsid._structures.structure import Structure, require_structure
-from jaxsid._types import FilePath, Params
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
-from jaxsid._files import replacing
+from jaxsid._core.files import replacing
+from jaxsid._core.types import FilePath
+from jaxsid._core.views import Diagnostic, Panel, Table
 from jaxsid._report.summary import Summary
-from jaxsid._types import FilePath
 from jaxsid._version import __version__
-from jaxsid._views import Diagnostic, Panel, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

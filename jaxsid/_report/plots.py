@@ -14,13 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxsid._errors import one_of
-from jaxsid._files import replacing
+from jaxsid._core.errors import one_of
+from jaxsid._core.files import replacing
+from jaxsid._core.types import Array, FilePath
+from jaxsid._core.views import Line, Panel
 from jaxsid._report.dense import envelope, is_dense, with_close_ups
 from jaxsid._report.fonts import add_fallbacks
 from jaxsid._report.many import select_panels
-from jaxsid._types import Array, FilePath
-from jaxsid._views import Line, Panel
 
 COLOURS = {"data": "#7f8c99", "model": "#d1495b", "residual": "#00798c", "guide": "#edae49"}
 COLOURS |= dict.fromkeys(("dotted", "marks"), COLOURS["model"])

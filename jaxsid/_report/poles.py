@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxsid._core.views import Line, Panel
 from jaxsid._report.plots import COLOURS, fill, grid
-from jaxsid._views import Line, Panel
 
 _SAME_FREQUENCY, _SAME_DAMPING = 0.01, 0.2  # shares, within which a pole is stable between orders
 _MOST_LABELLED = 10  # modes, whose MACs are written out

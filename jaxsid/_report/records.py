@@ -3,13 +3,13 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import FilePath
+from jaxsid._core.views import Line, Panel
 from jaxsid._data.record import Record, describe_channel
 from jaxsid._data.spectra import power_density
-from jaxsid._errors import InputError
 from jaxsid._report.dense import TIME
 from jaxsid._report.plots import draw
-from jaxsid._types import FilePath
-from jaxsid._views import Line, Panel
 
 
 def plot_record(record: Record, path: FilePath | None) -> Figure:

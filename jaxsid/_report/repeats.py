@@ -8,8 +8,8 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxsid._core.types import FilePath
 from jaxsid._report.plots import COLOURS, finish, grid, literal
-from jaxsid._types import FilePath
 
 _WIDTH = 1.96  # errors, of a 95% interval
 

@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import FilePath
 from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.response_checks import (
     DrivingPoint,
@@ -16,9 +18,7 @@ from jaxsid._data.response_checks import (
 )
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.units import KINDS
-from jaxsid._errors import InputError
 from jaxsid._report.plots import COLOURS, blank_figure, finish, literal
-from jaxsid._types import FilePath
 
 _MOST_NAMED = 6  # responses; of more, the strongest few stand out from the rest
 _NAMED_AMONG_MANY = 3

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from jaxsid._compile.tracing import require_concrete
+from jaxsid._core.files import replacing
+from jaxsid._core.types import FilePath
 from jaxsid._data.geometry import GeometryLike, require_geometry
 from jaxsid._data.modes import Modes
-from jaxsid._files import replacing
 from jaxsid._report.plots import COLOURS, blank_figure, finish, literal
 from jaxsid._report.wireframe import Wireframe, padded, wireframe
-from jaxsid._types import FilePath
 
 COLOUR_MAP = colormaps["viridis"]  # from no motion to the largest
 PANEL = (3.7, 2.7)  # inches

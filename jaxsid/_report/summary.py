@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Matrix
+from jaxsid._core.views import Diagnostic, Table
 from jaxsid._models.parameters import Parameters
-from jaxsid._types import Matrix
-from jaxsid._views import Diagnostic, Table
 
 _MOST_ENTRIES = 40  # a parameter with more, such as a network, gets one row
 _MOST_OWN = 12  # initial states and the like; more would crowd out the parameters

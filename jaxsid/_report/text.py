@@ -3,8 +3,8 @@
 import textwrap
 from collections.abc import Sequence
 
+from jaxsid._core.views import Diagnostic, Table
 from jaxsid._report.summary import Summary
-from jaxsid._views import Diagnostic, Table
 
 
 def _printable(text: str) -> str:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxsid._core.errors import InputError, listed, warn
 from jaxsid._data.geometry import Geometry, require_placed
 from jaxsid._data.matching import by_point
 from jaxsid._data.modes import Modes
-from jaxsid._errors import InputError, listed, warn
 
 Places = Float[np.ndarray, "vertex 3"]
 Edges = Int[np.ndarray, "edge 2"]

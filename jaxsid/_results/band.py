@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from jaxsid._core.types import FilePath
+from jaxsid._core.views import Line, Panel
 from jaxsid._data.record import Record, describe_channel
-from jaxsid._types import FilePath
-from jaxsid._views import Line, Panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._compile.tracing import require_concrete
+from jaxsid._core.errors import InputError, listed
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, FilePath
+from jaxsid._core.views import Diagnostic, Table
 from jaxsid._data.geometry import Geometry, GeometryLike, require_geometry
 from jaxsid._data.matching import common_shapes, mac_matrix, paired
 from jaxsid._data.modes import Modes
-from jaxsid._errors import InputError, listed
-from jaxsid._internal import internal
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary
-from jaxsid._types import Array, FilePath
-from jaxsid._views import Diagnostic, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

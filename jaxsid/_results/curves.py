@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsid._errors import InputError
-from jaxsid._internal import internal
+from jaxsid._core.errors import InputError
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, FilePath
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
-from jaxsid._types import Array, FilePath
-from jaxsid._views import Diagnostic, Line, Panel, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._errors import InputError, unknown_name
+from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.types import Array, Matrix, ParamDict, Params, ParamValue, Vector
+from jaxsid._core.views import Table
 from jaxsid._models.parameters import Parameters
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
-from jaxsid._types import Array, Matrix, ParamDict, Params, ParamValue, Vector
-from jaxsid._views import Table
 
 # Central values, and others with weights: a result's weighted changes add in squares to its error.
 Spread = tuple[ParamDict, list[tuple[ParamDict, float]]]

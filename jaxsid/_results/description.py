@@ -9,12 +9,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from jaxsid._core.views import Line, Panel, Table
 from jaxsid._data.record import describe_channel, time_records
+from jaxsid._likelihood.setup import Setup
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry
-from jaxsid._objective.setup import Setup
 from jaxsid._structures.structure import Structure
-from jaxsid._views import Line, Panel, Table
 
 Description = dict[str, tuple[Table, ...]]  # by heading
 

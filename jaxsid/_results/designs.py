@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxsid._core.types import FilePath, ParamDict, Vector
+from jaxsid._core.views import Panel, Table
 from jaxsid._data.record import Record
 from jaxsid._report.display import Summarized
 from jaxsid._report.page import fragment, image, write_html
 from jaxsid._report.summary import Summary, estimate_cells
-from jaxsid._types import FilePath, ParamDict, Vector
-from jaxsid._views import Panel, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,16 +16,16 @@ import diffrax
 import jax
 import numpy as np
 
-from jaxsid import _exports
+from jaxsid._core import exports
+from jaxsid._core.errors import InputError
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.dataset import DataSet
-from jaxsid._errors import InputError
 from jaxsid._integrate.newmark import Newmark, WilsonTheta
 from jaxsid._integrate.solver import Solver
+from jaxsid._likelihood.method import Method
 from jaxsid._models.excitations import KanaiTajimi, WhiteNoise
 from jaxsid._models.parameters import Absent, Fixed, Param, PerRecord
-from jaxsid._objective.method import Method
 from jaxsid._results.estimate import Estimate
-from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _CLASSES: dict[str, type] = {
     cls.__name__: cls
@@ -45,9 +45,9 @@ def register(cls: C) -> C:
 
 
 def _saved_class(name: str) -> type | None:
-    if name in _CLASSES or name not in _exports.MODULES:
+    if name in _CLASSES or name not in exports.MODULES:
         return _CLASSES.get(name)
-    cls = _exports.exported(name)
+    cls = exports.exported(name)
     return cls if isinstance(cls, type) and issubclass(cls, Method | DataSet) else None
 
 

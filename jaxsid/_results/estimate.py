@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.types import Matrix, ParamDict, Vector
+from jaxsid._core.views import Diagnostic, Table
+from jaxsid._inference.optimizers.base import Status
+from jaxsid._inference.search.descent import Solution
+from jaxsid._likelihood.problem import Problem
 from jaxsid._models.parameters import Parameters
-from jaxsid._objective.problem import Problem
-from jaxsid._optimize.base import Status
-from jaxsid._search.descent import Solution
-from jaxsid._types import Matrix, ParamDict, Vector
-from jaxsid._views import Diagnostic, Table
 
 _REMEDIES = {
     Status.LIMIT: "Fit again from them, from a better start, or with a higher `max_iterations`.",

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from jaxsid._data.record import time_records
+from jaxsid._likelihood.setup import Setup
 from jaxsid._models.model import Model
-from jaxsid._objective.setup import Setup
 from jaxsid._report.summary import Summary
 from jaxsid._results.estimate import Estimate
 from jaxsid._results.posterior import Posterior

@@ -10,17 +10,34 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxsid._core.errors import InputError, unknown_name, whole_number
+from jaxsid._core.internal import internal
+from jaxsid._core.types import (
+    FilePath,
+    Intervals,
+    Key,
+    Matrix,
+    ParamDict,
+    Params,
+    ParamValue,
+    Vector,
+)
+from jaxsid._core.views import Diagnostic, Panel, Table
 from jaxsid._data.modes import Modes
 from jaxsid._data.record import Record, time_records
-from jaxsid._errors import InputError, unknown_name, whole_number
-from jaxsid._internal import internal
+from jaxsid._inference.joints import unslipped_joints
+from jaxsid._inference.optimizers.base import Status
+from jaxsid._inference.plausibility import implausibilities
+from jaxsid._inference.replay import replay, undisturbed
+from jaxsid._inference.search.descent import Result, Search, Solution, Step
+from jaxsid._inference.searching import search_for
+from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._likelihood.problem import Problem, require_likelihood
+from jaxsid._likelihood.setup import Setup
+from jaxsid._likelihood.term import LatentValues, Smoothing
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
-from jaxsid._objective.problem import Problem, require_likelihood
-from jaxsid._objective.setup import Setup
-from jaxsid._objective.term import LatentValues, Smoothing
-from jaxsid._optimize.base import Status
 from jaxsid._report.display import Summarized
 from jaxsid._report.many import condensed
 from jaxsid._report.page import write_page
@@ -30,21 +47,13 @@ from jaxsid._results.derived import Derived, Spread, derive, spread_about
 from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
 from jaxsid._results.figures import further_figures
-from jaxsid._results.joints import unslipped_joints
 from jaxsid._results.linearized import Linearized, by_record, modes_table
-from jaxsid._results.plausibility import implausibilities
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
 from jaxsid._results.repeatability import Repeatability, repeatability
-from jaxsid._results.replay import replay, undisturbed
-from jaxsid._results.searching import search_for
 from jaxsid._results.smoothing import smoothed_band
 from jaxsid._results.validation import Validation, validate
-from jaxsid._search.descent import Result, Search, Solution, Step
 from jaxsid._structures.structure import reducible
-from jaxsid._types import FilePath, Intervals, Key, Matrix, ParamDict, Params, ParamValue, Vector
-from jaxsid._uncertainty.sampling import Optimum
-from jaxsid._views import Diagnostic, Panel, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,26 +9,26 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
+from jaxsid._analysis.modal.driven.synthesis import Synthesis
+from jaxsid._analysis.modal.findings import Findings
+from jaxsid._analysis.modal.kinds import stated_kinds, stated_orders
+from jaxsid._analysis.modal.poles import Pole, mac
+from jaxsid._analysis.modal.scaling import modal_masses
 from jaxsid._compile.tracing import require_concrete
+from jaxsid._core.errors import InputError
+from jaxsid._core.internal import internal
+from jaxsid._core.threads import quiet_blas
+from jaxsid._core.types import FilePath
+from jaxsid._core.views import Diagnostic, Table
 from jaxsid._data.geometry import GeometryLike
 from jaxsid._data.modal_forms import ComplexForm, RealForm
 from jaxsid._data.modes import Modes
 from jaxsid._data.responses import FrequencyResponse, checked_frequencies
 from jaxsid._data.units import response_unit
-from jaxsid._data.writing_modes import write_modes
-from jaxsid._errors import InputError
-from jaxsid._internal import internal
-from jaxsid._methods.modal_analysis.driven.synthesis import Synthesis
-from jaxsid._methods.modal_analysis.findings import Findings
-from jaxsid._methods.modal_analysis.kinds import stated_kinds, stated_orders
-from jaxsid._methods.modal_analysis.poles import Pole, mac
-from jaxsid._methods.modal_analysis.scaling import modal_masses
+from jaxsid._io.writing_modes import write_modes
 from jaxsid._report.display import Summarized
 from jaxsid._report.mode_tables import modes_table, shapes_table
 from jaxsid._report.summary import Summary, estimate_cells
-from jaxsid._threads import quiet_blas
-from jaxsid._types import FilePath
-from jaxsid._views import Diagnostic, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

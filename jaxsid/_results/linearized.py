@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import epsilon
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Array, Inputs, Matrix, Scalar, State, Unknowns, Vector
+from jaxsid._core.views import Table
 from jaxsid._data.modes import Modes
 from jaxsid._data.record import time_records
-from jaxsid._errors import InputError
+from jaxsid._likelihood.setup import Setup
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
-from jaxsid._objective.setup import Setup
 from jaxsid._report.summary import estimate_cells
 from jaxsid._results.derived import carried_errors
 from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure, reducible, without_friction
-from jaxsid._types import Array, Inputs, Matrix, Scalar, State, Unknowns, Vector
-from jaxsid._views import Table
 
 _NEWTON_STEPS = 30
 _MOST_ROWS = 10  # modes of a record, in a printed fit

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jaxsid._analysis.modal.decay import band_of_strongest, fit_decay
+from jaxsid._analysis.modal.ring_downs import release
+from jaxsid._core.errors import InputError, one_of, positive_number
+from jaxsid._core.threads import quiet_blas
+from jaxsid._core.types import Signal
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.motion import edge_of, filtered, motion_band, motions
 from jaxsid._data.preparing import channel
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.spectra import checked_band
 from jaxsid._data.units import MOTIONS, motion_of
-from jaxsid._errors import InputError, one_of, positive_number
-from jaxsid._methods.modal_analysis.decay import band_of_strongest, fit_decay
-from jaxsid._methods.modal_analysis.ring_downs import release
 from jaxsid._report.summary import Summary
 from jaxsid._results.curves import Backbone, Drawn
-from jaxsid._threads import quiet_blas
-from jaxsid._types import Signal
-from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _POINTS = 50
 _POOR = 0.05  # of the signal

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxsid._analysis.modal.findings import Findings
+from jaxsid._core.views import Table
 from jaxsid._data.modal_forms import ComplexForm
 from jaxsid._data.overview import channel_rows
 from jaxsid._data.response_checks import check_results
-from jaxsid._methods.modal_analysis.findings import Findings
 from jaxsid._report.cards import Card
-from jaxsid._views import Table
 
 
 def response_cards(found: Findings, fitted_form: Callable[[], ComplexForm | None]) -> list[Card]:

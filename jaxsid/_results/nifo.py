@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._analysis.nifo.feedback import Feedback
+from jaxsid._analysis.nifo.linear_part import linear_start
+from jaxsid._core.types import FilePath, Frequencies, ParamDict
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.record import Record, describe_channel
-from jaxsid._methods.nifo.feedback import Feedback
-from jaxsid._methods.nifo.linear_part import linear_start
 from jaxsid._models.parameters import Fixed
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._results.fit import Fit
-from jaxsid._types import FilePath, Frequencies, ParamDict
-from jaxsid._views import Diagnostic, Line, Panel, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

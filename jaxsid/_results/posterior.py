@@ -11,18 +11,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jaxsid._core.errors import InputError, listed, unknown_name, whole_number
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, FilePath, Intervals, Key, ParamDict
+from jaxsid._core.views import Diagnostic, Table
 from jaxsid._data.record import Record
-from jaxsid._errors import InputError, listed, unknown_name, whole_number
-from jaxsid._internal import internal
+from jaxsid._inference.uncertainty import sampling
+from jaxsid._inference.uncertainty.reduced import quickest_first, reduction_faults
 from jaxsid._models.parameters import Parameters
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells, require_level
 from jaxsid._results.band import Band
 from jaxsid._results.derived import Spread
-from jaxsid._types import Array, FilePath, Intervals, Key, ParamDict
-from jaxsid._uncertainty import sampling
-from jaxsid._uncertainty.reduced import quickest_first, reduction_faults
-from jaxsid._views import Diagnostic, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

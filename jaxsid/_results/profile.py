@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import invert
-from jaxsid._errors import InputError, positive_number, unknown_name, whole_number
-from jaxsid._objective.problem import require_likelihood
+from jaxsid._core.algebra import invert
+from jaxsid._core.errors import InputError, positive_number, unknown_name, whole_number
+from jaxsid._core.types import FilePath, Matrix
+from jaxsid._core.views import Line, Panel
+from jaxsid._inference.uncertainty import profile as losses
+from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._likelihood.problem import require_likelihood
 from jaxsid._report.summary import require_level
-from jaxsid._types import FilePath, Matrix
-from jaxsid._uncertainty import profile as losses
-from jaxsid._uncertainty.sampling import Optimum
-from jaxsid._views import Line, Panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

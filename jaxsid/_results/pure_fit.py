@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, ParamDict, Scalar
+from jaxsid._core.views import Table
 from jaxsid._report.summary import estimate_cells
 from jaxsid._report.text import format_table
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, ParamDict, Scalar
-from jaxsid._views import Table
 
 
 @pytree

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import invert
+from jaxsid._core.algebra import invert
+from jaxsid._core.errors import InputError, listed, whole_number
+from jaxsid._core.internal import internal
+from jaxsid._core.progress import Progress
+from jaxsid._core.types import FilePath, ParamDict, Vector
+from jaxsid._core.views import Diagnostic, Table, merged
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import time_records
-from jaxsid._errors import InputError, listed, whole_number
-from jaxsid._internal import internal
+from jaxsid._inference.uncertainty.agreement import Whitened, exceeds_errors, unexplained
+from jaxsid._likelihood.setup import Setup
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
 from jaxsid._models.priors import Priors
-from jaxsid._objective.setup import Setup
-from jaxsid._progress import Progress
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._results.estimate import Estimate
-from jaxsid._types import FilePath, ParamDict, Vector
-from jaxsid._uncertainty.agreement import Whitened, exceeds_errors, unexplained
-from jaxsid._views import Diagnostic, Table, merged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

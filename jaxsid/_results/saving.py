@@ -10,20 +10,20 @@ import jax
 import numpy as np
 
 from jaxsid._compile.tracing import has_custom_nodes
-from jaxsid._data.files import opened
-from jaxsid._data.formats.column import check_size
-from jaxsid._errors import InputError, listed
-from jaxsid._files import replacing
+from jaxsid._core.errors import InputError, listed
+from jaxsid._core.files import replacing
+from jaxsid._core.types import Array, FilePath, Params, ParamValue
+from jaxsid._core.views import Panel
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._io.files import opened
+from jaxsid._io.formats.column import check_size
+from jaxsid._likelihood.setup import MethodLike, Setup
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, PerRecord, is_number
-from jaxsid._objective.setup import MethodLike, Setup
 from jaxsid._results.description import Description
 from jaxsid._results.encoding import Encoder, decode, holds_absent
 from jaxsid._results.estimate import Estimate
-from jaxsid._types import Array, FilePath, Params, ParamValue
 from jaxsid._version import __version__
-from jaxsid._views import Panel
 
 VERSION = 2
 _FORMAT = "jaxsid fit"

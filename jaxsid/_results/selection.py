@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from jaxsid._core.views import Table
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
 from jaxsid._results.fit import Fit
 from jaxsid._results.nifo import Nifo
-from jaxsid._views import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,10 +4,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxsid._algebra import invert
+from jaxsid._core.algebra import invert
 from jaxsid._data.record import Record
-from jaxsid._objective.problem import Problem
-from jaxsid._objective.term import Smoothing
+from jaxsid._likelihood.problem import Problem
+from jaxsid._likelihood.term import Smoothing
 from jaxsid._report.summary import require_level
 from jaxsid._results.band import Band
 from jaxsid._results.estimate import Estimate

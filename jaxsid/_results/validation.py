@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxsid._core.errors import InputError, whole_number
+from jaxsid._core.types import FilePath, ParamDict, Vector
+from jaxsid._core.views import Table
 from jaxsid._data.record import Record, require_record
-from jaxsid._errors import InputError, whole_number
+from jaxsid._inference.search.descent import Search
+from jaxsid._inference.search.rescue import candidates
 from jaxsid._integrate.run import Allowed
 from jaxsid._integrate.simulate import simulate_record
+from jaxsid._likelihood.reduction import problem_for
+from jaxsid._likelihood.residuals.display import record_panels
+from jaxsid._likelihood.setup import Setup
 from jaxsid._models.dynamics import known_states, measured_channels
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
-from jaxsid._objective.reduction import problem_for
-from jaxsid._objective.setup import Setup
 from jaxsid._report.text import format_table
-from jaxsid._residuals.display import record_panels
-from jaxsid._search.descent import Search
-from jaxsid._search.rescue import candidates
-from jaxsid._types import FilePath, ParamDict, Vector
-from jaxsid._views import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

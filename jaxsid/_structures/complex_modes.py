@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.types import ParamDict, Params, Scalar
 from jaxsid._data.modal_forms import ComplexForm
 from jaxsid._models.parameters import Fixed
 from jaxsid._models.values import evaluate
@@ -20,7 +21,6 @@ from jaxsid._structures.elements.loads import Force
 from jaxsid._structures.elements.points import Point
 from jaxsid._structures.elements.sensors import Acceleration, Displacement, Sensor, Velocity
 from jaxsid._structures.structure import Structure
-from jaxsid._types import ParamDict, Params, Scalar
 
 _DROPPED = 0.01  # of the responses' RMS, that all oscillators which are left out may add up to
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.views import Line, Panel
 from jaxsid._structures.elements.frames import Beam
 from jaxsid._structures.layout import Layout
-from jaxsid._views import Line, Panel
 
 _SWING = 0.12  # of a frame's size
 _MOST_IN_A_ROW = 50

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from jaxsid._algebra import epsilon
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.types import Array, Scalar
 from jaxsid._structures.operators import Operator
-from jaxsid._types import Array, Scalar
 
 
 class Basis(NamedTuple):

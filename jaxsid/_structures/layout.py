@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from jaxsid._errors import InputError, listed, unknown_name
+from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._models.values import Value, is_constant
 from jaxsid._structures.elements.base import Dof, Element, MatrixElement, Piece
 from jaxsid._structures.elements.frames import AXES, Beam, Node, Support

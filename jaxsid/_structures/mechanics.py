@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, PyTree
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Array, Inputs, Outputs, Params, Scalar, State
 from jaxsid._models.values import evaluate, is_constant
 from jaxsid._structures import eigenproblem
 from jaxsid._structures.elements.base import Dof, DrivenElement, ForceElement, Motion, Piece
@@ -20,7 +21,6 @@ from jaxsid._structures.elements.sensors import Sensor
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.operators import Assemblers, Operator
 from jaxsid._structures.sparse import SparseMatrices
-from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, State
 
 _FEW = 24  # up to this many masses, summing forces link by link beats dense matrices
 

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._compile.tracing import require_concrete
+from jaxsid._core.errors import InputError, listed, warn
+from jaxsid._core.types import ParamDict
 from jaxsid._data.modal_forms import RealForm
 from jaxsid._data.modes import Modes
 from jaxsid._data.units import MOTIONS
-from jaxsid._errors import InputError, listed, warn
 from jaxsid._models.parameters import Fixed
 from jaxsid._structures.complex_modes import complex_modal_model, oscillator
 from jaxsid._structures.elements.base import Element, Link
@@ -19,7 +20,6 @@ from jaxsid._structures.elements.loads import BaseAcceleration, Force
 from jaxsid._structures.elements.points import Point
 from jaxsid._structures.elements.sensors import Acceleration, Displacement, Sensor, Velocity
 from jaxsid._structures.structure import Structure
-from jaxsid._types import ParamDict
 
 Shapes = dict[str, Float[np.ndarray, " mode"]]
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._compile.tracing import concretely, is_traced, numpy_for
+from jaxsid._core.errors import whole_number
+from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._data.modes import Modes
-from jaxsid._errors import whole_number
 from jaxsid._models.parameters import Binder, Parameters
 from jaxsid._models.staging import run_staged, stage
 from jaxsid._structures import eigenproblem
@@ -18,7 +19,6 @@ from jaxsid._structures.reduction.basis import MOST_MODES
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.sparse_modes import no_real_modes
 from jaxsid._structures.structure import Structure, require_structure
-from jaxsid._types import Array, Params, Scalar
 
 
 def modes(structure: Structure, params: Params, *, count: int | None = None) -> Modes:

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Array, Params
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Piece
 from jaxsid._structures.elements.hysteretic import Hysteretic
 from jaxsid._structures.elements.matrices import Matrices
 from jaxsid._structures.layout import Layout
-from jaxsid._types import Array, Params
 
 MOST_IN_FULL = 6000  # degrees of freedom; without reduction the matrices are dense
 

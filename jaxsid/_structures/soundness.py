@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxsid._errors import InputError, listed
+from jaxsid._core.errors import InputError, listed
+from jaxsid._core.types import Params, Sparse
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.frames import Support
 from jaxsid._structures.elements.linear import Damper, Mass
@@ -17,7 +18,6 @@ from jaxsid._structures.elements.waves import Morison
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.mechanics import Mechanics
 from jaxsid._structures.sparse_modes import factorize
-from jaxsid._types import Params, Sparse
 
 SINGULAR_MASS = "its mass matrix is singular"
 _SINGULAR = 2e-14  # an eigenvalue, of a matrix that is scaled to a unit diagonal

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import numpy_for
+from jaxsid._core.types import Array, Params, Scalar, Sparse
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.operators import Assembler, Assemblers
 from jaxsid._structures.reduction.span import gram
 from jaxsid._structures.sparse_modes import Columns, Pencil
-from jaxsid._types import Array, Params, Scalar, Sparse
 
 _AT_ONCE = 8192  # pieces
 

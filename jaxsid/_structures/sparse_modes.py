@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._errors import InputError
-from jaxsid._types import Sparse, Vector
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Sparse, Vector
 
 Columns = Float[np.ndarray, "dof column"]
 

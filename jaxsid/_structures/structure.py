@@ -7,10 +7,11 @@ from typing import Self
 import jax
 
 from jaxsid._compile.tracing import concretely, is_traced
+from jaxsid._core.errors import InputError, listed, one_of, whole_number
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.directions import AXES, point_and_axis
 from jaxsid._data.geometry import Geometry
-from jaxsid._errors import InputError, listed, one_of, whole_number
-from jaxsid._internal import internal
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.staging import explain
@@ -34,7 +35,6 @@ from jaxsid._structures.soundness import (
     check_parts,
     obstacle_to_condensing,
 )
-from jaxsid._types import Inputs, Outputs, Params, Scalar, State
 
 _LARGE = 200  # degrees of freedom, beyond which a structure is reduced by default
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from jaxsid._errors import InputError, one_of
+from jaxsid._core.errors import InputError, one_of
 from jaxsid._models.values import Value
 from jaxsid._structures.elements.base import Element
 from jaxsid._structures.elements.hysteretic import BoucWen, Elastoplastic

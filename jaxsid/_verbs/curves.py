@@ -9,8 +9,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import concretely, is_traced, values_of
+from jaxsid._core.errors import InputError, unknown_name, whole_number
+from jaxsid._core.types import Array, Params
+from jaxsid._core.views import Diagnostic
 from jaxsid._data.spectra import checked_band
-from jaxsid._errors import InputError, unknown_name, whole_number
 from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._integrate.periodic.curves import Motions, forced_curve, free_curve
 from jaxsid._models.model import Model, require_model
@@ -18,8 +20,6 @@ from jaxsid._models.parameters import Parameters
 from jaxsid._results.curves import Backbone, ForcedResponse
 from jaxsid._results.fit import Fit
 from jaxsid._results.posterior import Posterior
-from jaxsid._types import Array, Params
-from jaxsid._views import Diagnostic
 
 Solve = Callable[..., Motions]  # of a balance, and the arguments that may be traced
 

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._core.errors import InputError, listed, positive_number, unknown_name, whole_number
+from jaxsid._core.types import Array, Frequencies, Params, Signal
+from jaxsid._core.views import Line, Panel
 from jaxsid._data.record import Record, describe_channel
 from jaxsid._design.inputs import Shaping, best_input
 from jaxsid._design.plan import Guess, planned_channels
-from jaxsid._errors import InputError, listed, positive_number, unknown_name, whole_number
 from jaxsid._integrate.simulate import simulate
 from jaxsid._integrate.solver import SolverLike, as_solver
 from jaxsid._models.model import Model, require_in_step, require_model
 from jaxsid._results.designs import Comparison, InputDesign
-from jaxsid._types import Array, Frequencies, Params, Signal
-from jaxsid._views import Line, Panel
 
 
 def design_input(

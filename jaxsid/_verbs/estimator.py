@@ -11,24 +11,24 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsid._compile.tracing import concretely, is_traced
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Params, Unknowns
 from jaxsid._data.dataset import DataSet
-from jaxsid._errors import InputError
+from jaxsid._inference.optimizers.implicit import minimize
+from jaxsid._inference.optimizers.levenberg_marquardt import Limits
+from jaxsid._inference.search.descent import Result
+from jaxsid._inference.searching import search_for
+from jaxsid._inference.uncertainty.bounds import greatest_variances
+from jaxsid._inference.uncertainty.pure_covariance import pure_spread
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood.pure_problem import PureProblem, require_alike
+from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
 from jaxsid._models.overrides import by_name, overridden
 from jaxsid._models.parameters import Binder
 from jaxsid._models.priors import PurePriors
-from jaxsid._objective.pure_problem import PureProblem, require_alike
-from jaxsid._objective.setup import DataLike, MethodLike, Setup
-from jaxsid._optimize.implicit import minimize
-from jaxsid._optimize.levenberg_marquardt import Limits
 from jaxsid._results.pure_fit import PureFit
-from jaxsid._results.searching import search_for
-from jaxsid._search.descent import Result
 from jaxsid._structures.structure import in_full
-from jaxsid._types import Params, Unknowns
-from jaxsid._uncertainty.bounds import greatest_variances
-from jaxsid._uncertainty.pure_covariance import pure_spread
 
 
 class Estimator(Protocol):

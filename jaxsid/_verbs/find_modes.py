@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsid._analysis.modal.findings import findings
+from jaxsid._analysis.modal.request import INTERRUPTED, Request, checked_near
 from jaxsid._compile.tracing import concretely, require_concrete
+from jaxsid._core.errors import InputError, whole_number
+from jaxsid._core.threads import quiet_blas
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.spectra import checked_band
-from jaxsid._errors import InputError, whole_number
-from jaxsid._methods.modal_analysis.findings import findings
-from jaxsid._methods.modal_analysis.request import INTERRUPTED, Request, checked_near
 from jaxsid._results.found_modes import FoundModes
-from jaxsid._threads import quiet_blas
 
 
 def find_modes(

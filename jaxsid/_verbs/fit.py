@@ -1,12 +1,12 @@
 """The verb `fit`."""
 
+from jaxsid._core.types import Params
+from jaxsid._inference.optimizers.choice import OptimizerLike
+from jaxsid._inference.searching import search_for
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
-from jaxsid._objective.setup import DataLike, MethodLike, Setup
-from jaxsid._optimize.choice import OptimizerLike
 from jaxsid._results.fit import Fit, fit_of_result
-from jaxsid._results.searching import search_for
-from jaxsid._types import Params
 
 
 def fit(

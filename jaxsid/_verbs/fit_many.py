@@ -6,24 +6,24 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from jaxsid._core.errors import InputError
+from jaxsid._core.progress import Progress
+from jaxsid._core.types import Params, ParamValue
 from jaxsid._data.dataset import DataSet
-from jaxsid._errors import InputError
+from jaxsid._inference.optimizers.base import Status
+from jaxsid._inference.search.batch import BatchSearch
+from jaxsid._inference.search.descent import Solution
+from jaxsid._inference.searching import search_for
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood.batch import Batching
+from jaxsid._likelihood.problem import Problem
+from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Fixed, Param
-from jaxsid._objective.batch import Batching
-from jaxsid._objective.problem import Problem
-from jaxsid._objective.setup import DataLike, MethodLike, Setup
-from jaxsid._optimize.base import Status
-from jaxsid._progress import Progress
 from jaxsid._results.estimate import no_estimate
 from jaxsid._results.fit import Fit, Solved, fit_of_result, make_fit
-from jaxsid._results.searching import search_for
-from jaxsid._search.batch import BatchSearch
-from jaxsid._search.descent import Solution
 from jaxsid._structures.structure import reducible
-from jaxsid._types import Params, ParamValue
 
 
 def fit_many(

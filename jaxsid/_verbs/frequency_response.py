@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Params
 from jaxsid._data.responses import FrequencyResponse, checked_frequencies
-from jaxsid._errors import InputError
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.transfer import stage_state_space, transfer
 from jaxsid._structures.reduction.accuracy import on_enough_shapes
 from jaxsid._structures.reduction.basis import Reach
-from jaxsid._types import Params
 
 
 def frequency_response(model: Model, params: Params, frequencies: ArrayLike) -> FrequencyResponse:

@@ -2,17 +2,17 @@
 
 from functools import cache
 
-from jaxsid._errors import InputError, warn
+from jaxsid._core.errors import InputError, warn
+from jaxsid._core.types import FilePath, Params
+from jaxsid._inference.search.renewal import resettle
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood.reduction import problem_for
+from jaxsid._likelihood.setup import MethodLike
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
-from jaxsid._objective.reduction import problem_for
-from jaxsid._objective.setup import MethodLike
 from jaxsid._results import saving
 from jaxsid._results.description import changed_part
 from jaxsid._results.fit import Fit, Solved
-from jaxsid._search.renewal import resettle
-from jaxsid._types import FilePath, Params
 
 
 def load(

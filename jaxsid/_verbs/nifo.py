@@ -7,31 +7,31 @@ from typing import Literal
 import jax
 import numpy as np
 
-from jaxsid._data.estimates import Window, framing
-from jaxsid._data.overload import clipping_diagnostics
-from jaxsid._data.record import Record, require_complete, require_record
-from jaxsid._data.spectra import band_lines
-from jaxsid._errors import InputError, one_of
-from jaxsid._methods.nifo.coefficients import (
+from jaxsid._analysis.nifo.coefficients import (
     excited_lines,
     nifo_diagnostics,
     pooled_coefficients,
     require_independent,
 )
-from jaxsid._methods.nifo.feedback import Feedback
-from jaxsid._methods.nifo.lines import (
+from jaxsid._analysis.nifo.feedback import Feedback
+from jaxsid._analysis.nifo.lines import (
     redundancy,
     solve_lines,
     spectra,
 )
+from jaxsid._core.errors import InputError, one_of
+from jaxsid._core.types import Params
+from jaxsid._core.views import merged
+from jaxsid._data.estimates import Window, framing
+from jaxsid._data.overload import clipping_diagnostics
+from jaxsid._data.record import Record, require_complete, require_record
+from jaxsid._data.spectra import band_lines
 from jaxsid._models.dynamics import measured_channels
 from jaxsid._models.model import require_in_step
 from jaxsid._models.parameters import Parameters
 from jaxsid._results.nifo import Nifo
 from jaxsid._structures.structure import Structure, require_structure
-from jaxsid._types import Params
 from jaxsid._verbs.fit import fit
-from jaxsid._views import merged
 
 _SIGNIFICANT = 4.0  # errors from zero, for a term to be supported
 _MATERIAL = 0.01  # and its force as a share of the applied one; below that, leakage can mimic it

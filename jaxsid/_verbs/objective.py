@@ -3,13 +3,13 @@
 import dataclasses
 
 from jaxsid._compile.tracing import concretely, is_traced
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Params
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood.objective import Objective
+from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
 from jaxsid._models.priors import Priors
-from jaxsid._objective.objective import Objective
-from jaxsid._objective.setup import DataLike, MethodLike, Setup
-from jaxsid._types import Params
 
 
 def objective(

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsid._core.errors import InputError, listed, whole_number
+from jaxsid._core.types import Params
 from jaxsid._data.modes import Modes, require_modes
 from jaxsid._data.record import Record, time_records
 from jaxsid._design import sensors
 from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for
-from jaxsid._errors import InputError, listed, whole_number
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model, require_model
 from jaxsid._results.designs import Comparison, Placement
 from jaxsid._structures.structure import require_structure
-from jaxsid._types import Params
 
 
 def place_sensors(

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxsid._compile.tracing import is_traced
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Params
 from jaxsid._data.record import Record
 from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for, with_priors
-from jaxsid._errors import InputError
+from jaxsid._inference.uncertainty.pure_covariance import with_undetermined
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model, require_model
 from jaxsid._results.pure_fit import PredictedErrors
-from jaxsid._types import Params
-from jaxsid._uncertainty.pure_covariance import with_undetermined
 
 
 def predict_errors(

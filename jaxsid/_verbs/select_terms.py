@@ -8,18 +8,18 @@ from typing import Literal
 
 import numpy as np
 
-from jaxsid._errors import InputError, one_of, unknown_name
+from jaxsid._core.errors import InputError, one_of, unknown_name
+from jaxsid._core.types import ParamDict, Params
+from jaxsid._inference.searching import search_for
+from jaxsid._inference.uncertainty.profile import minimize_with
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood.problem import require_likelihood
+from jaxsid._likelihood.reduction import problem_for
+from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Fixed, Param
-from jaxsid._objective.problem import require_likelihood
-from jaxsid._objective.reduction import problem_for
-from jaxsid._objective.setup import DataLike, MethodLike, Setup
 from jaxsid._results.fit import fit_of_result
-from jaxsid._results.searching import search_for
 from jaxsid._results.selection import Selection
-from jaxsid._types import ParamDict, Params
-from jaxsid._uncertainty.profile import minimize_with
 from jaxsid._verbs.fit import fit
 from jaxsid._verbs.nifo import nifo
 

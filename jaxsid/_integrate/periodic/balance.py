@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Scalar, State, Unknowns
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model, require_in_step
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 from jaxsid._models.transfer import equilibrium
 from jaxsid._structures.structure import limited_states, without_friction
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Scalar, State, Unknowns
 
 Coefficients = Float[Array, "coefficient state"]
 Forces = Complex[Array, " input"]

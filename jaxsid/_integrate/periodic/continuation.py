@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsid._algebra import epsilon
-from jaxsid._types import Array, Scalar
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.types import Array, Scalar
 
 Point = Float[Array, " unknown"]
 Points = Float[Array, "point unknown"]

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxsid._algebra import epsilon
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.types import Array, Scalar
 from jaxsid._integrate.periodic.balance import Balance, Forces, fourier, fundamental
 from jaxsid._integrate.periodic.continuation import (
     Corrected,
@@ -19,7 +20,6 @@ from jaxsid._integrate.periodic.continuation import (
     evenly_spaced,
     follow,
 )
-from jaxsid._types import Array, Scalar
 
 _BAND_LENGTH = 6.0  # in the place, where a factor e in amplitude or a radian of phase is 1
 _EASINGS = 12  # steps from a linear problem to the first point

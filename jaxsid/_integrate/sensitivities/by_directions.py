@@ -10,6 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from jaxsid._core.threads import side_by_side, spare_cores
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Carry, Count, Row, Rows
 from jaxsid._integrate.run import Begun, Block
 from jaxsid._integrate.sensitivities.choice import forward_rule
 from jaxsid._integrate.sensitivities.pattern import Pattern
@@ -23,9 +26,6 @@ from jaxsid._integrate.sensitivities.rule import (
     with_leaves,
 )
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._threads import side_by_side, spare_cores
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Count, Row, Rows
 
 _PER_CORE = 8  # the fewest directions that are worth one
 _USUAL_SHARES, _WIDE = 4, 64  # and the directions that earn a further share

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.threads import side_by_side, spare_cores
+from jaxsid._core.trees import pytree
+from jaxsid._core.types import Array, Carry, Rows, Vector
 from jaxsid._integrate.run import Begun, Block, Run
 from jaxsid._integrate.sensitivities.piece import Both, Piece, Span, Sweeper, sweep_piece
 from jaxsid._integrate.sensitivities.rule import Measured, Moving, Swept, some_directions
-from jaxsid._threads import side_by_side, spare_cores
-from jaxsid._trees import pytree
-from jaxsid._types import Array, Carry, Rows, Vector
 
 
 @pytree

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxsid._core.threads import spare_cores
+from jaxsid._core.types import Row, Vector
 from jaxsid._integrate.run import Launch, Run, begin
 from jaxsid._integrate.segments import ABREAST
 from jaxsid._integrate.sensitivities.by_directions import by_directions
@@ -16,8 +18,6 @@ from jaxsid._integrate.sensitivities.pattern import Pattern, arbitrary_near
 from jaxsid._integrate.sensitivities.piece import Piece, Sweeper
 from jaxsid._integrate.sensitivities.reverse import reverse
 from jaxsid._integrate.sensitivities.rule import Measured
-from jaxsid._threads import spare_cores
-from jaxsid._types import Row, Vector
 
 _LARGE = 500_000  # points, times unknowns, times the size of the model
 _MANY_UNKNOWNS, _FEW_STATES = 16, 12

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsid._core.types import Array, Vector
 from jaxsid._integrate.run import Begun
-from jaxsid._types import Array, Vector
 
 Mask = Bool[np.ndarray, "..."]
 

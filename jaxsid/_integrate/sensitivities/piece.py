@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Count, Rows
 from jaxsid._integrate.run import Begun, Block
 from jaxsid._integrate.sensitivities.rule import Measured, Rule, Swept
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Count, Rows
 
 Both = Float[Array, "point channel unknown+1"]  # [Jacobian, residual]
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
 from jaxsid._compile.kernel import one_kernel
+from jaxsid._core.types import Array, Carry, Count, Rows, Scalar
 from jaxsid._integrate.loops import sweep
 from jaxsid._integrate.sensitivities.rule import (
     Measured,
@@ -22,7 +23,6 @@ from jaxsid._integrate.sensitivities.rule import (
     with_residual,
 )
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._types import Array, Carry, Count, Rows, Scalar
 
 
 def reverse(

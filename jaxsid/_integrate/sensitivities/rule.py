@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int, PyTree
 
+from jaxsid._core.types import Array, Carry, Count, Outputs, Rows
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._types import Array, Carry, Count, Outputs, Rows
 
 # The derivatives of `Staged.varying`, with the directions as a last axis.
 Slopes: TypeAlias = dict[str, list[Array]]

@@ -20,12 +20,12 @@ from jaxsid._compile.sparse_derivative import (
     Tangents,
     Weights,
 )
+from jaxsid._core.types import Array, Count, Row, Rows, Scalar, State
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.loops import sweep
 from jaxsid._integrate.sensitivities.rule import Measured, Moving, Slopes, Swept, with_residual
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.staging import Staged
-from jaxsid._types import Array, Count, Row, Rows, Scalar, State
 
 # The classic rule, by stage. Its rates, taken at _TIMES, lead from the step's start to the next
 # stage's state by _AHEAD. The step ends at the sum of the rates by _RATE_SHARES. That is also a

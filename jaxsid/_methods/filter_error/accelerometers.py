@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsid._algebra import epsilon
 from jaxsid._compile.tracing import concretely
+from jaxsid._core.algebra import epsilon
+from jaxsid._core.types import Array, Params, Scalar, Vector
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import run_staged, stage
-from jaxsid._types import Array, Params, Scalar, Vector
 
 _PROBES = 4
 

@@ -7,19 +7,19 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.types import Array, Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.record import Record
-from jaxsid._errors import InputError, unknown_name
 from jaxsid._integrate.delays import on_record, without_record
 from jaxsid._integrate.newmark import Newmark, WilsonTheta
+from jaxsid._likelihood.method import Task
 from jaxsid._methods.filter_error.accelerometers import find_accelerometers
 from jaxsid._models.dynamics import dynamics, find_links
 from jaxsid._models.excitations import CustomSpectrum, Excitation, KanaiTajimi, WhiteNoise
 from jaxsid._models.model import Model
 from jaxsid._models.staging import explain
 from jaxsid._models.values import evaluate
-from jaxsid._objective.method import Task
 from jaxsid._structures.structure import Structure
-from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, State
 
 SHAPING_STATES = 2  # of a Kanai-Tajimi filter
 

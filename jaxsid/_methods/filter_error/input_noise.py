@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._compile.tracing import is_traced, numpy_for
-from jaxsid._types import Array, Scalar, Signal, Signals
+from jaxsid._core.types import Array, Scalar, Signal, Signals
 
 _WIDTH = 33  # cosine coefficients, over which a spectrum is smoothed
 _BANDS = 16

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsid._algebra import product
 from jaxsid._compile.kernel import one_kernel
+from jaxsid._core.algebra import product
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Carry, Outputs, Row, Scalar, Unknowns
 from jaxsid._integrate.loops import sweep
 from jaxsid._integrate.run import Block, Launch
 from jaxsid._methods.filter_error.input_noise import noise_share
 from jaxsid._methods.filter_error.sources import Source, Statistics
 from jaxsid._methods.filter_error.transitions import Exact, Prediction, Stepped, Transition
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Outputs, Row, Scalar, Unknowns
 
 
 class Belief(NamedTuple):

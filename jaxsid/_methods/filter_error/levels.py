@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import invert, pure_inverse
 from jaxsid._compile.tracing import is_traced, numpy_for
+from jaxsid._core.algebra import invert, pure_inverse
+from jaxsid._core.types import Array, Unknowns
 from jaxsid._integrate.run import Launch
+from jaxsid._likelihood.pure import Square
+from jaxsid._likelihood.residuals.noise import level_bend
+from jaxsid._likelihood.term import Quadratic
 from jaxsid._methods.filter_error.kalman import Design
-from jaxsid._objective.pure import Square
-from jaxsid._objective.term import Quadratic
-from jaxsid._residuals.noise import level_bend
-from jaxsid._types import Array, Unknowns
 
 _KEPT = 0.03  # of a level, at least, by one step
 _WELL_KNOWN = 0.2  # a level's error, as a share of it

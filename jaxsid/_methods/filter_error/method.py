@@ -7,8 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxsid._core.errors import InputError
 from jaxsid._data.record import Record, input_noise
-from jaxsid._errors import InputError
+from jaxsid._likelihood.method import Method, Task, WithFallbacks
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.term import Term, Unknown
 from jaxsid._methods.filter_error.disturbances import (
     Disturbance,
     choose_disturbances,
@@ -20,9 +23,6 @@ from jaxsid._methods.filter_error.starts import own_starts
 from jaxsid._methods.filter_error.term import FilterTerm
 from jaxsid._methods.output_error.method import OutputError
 from jaxsid._models.excitations import Excitation
-from jaxsid._objective.method import Method, Task, WithFallbacks
-from jaxsid._objective.term import Term, Unknown
-from jaxsid._residuals.measurement import Measurement
 
 
 @dataclass(frozen=True)

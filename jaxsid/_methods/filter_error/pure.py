@@ -10,9 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Rows, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record, input_noise
 from jaxsid._integrate.run import Block, Launch
+from jaxsid._likelihood.pure import Precision, PureTerm, Square
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.pure_samples import ByPoint, Samples
+from jaxsid._likelihood.term import Given, LeastSquares, Quadratic, Scatter, Unknown
 from jaxsid._methods.filter_error import kalman
 from jaxsid._methods.filter_error.disturbances import Disturbance
 from jaxsid._methods.filter_error.input_noise import Spectrum
@@ -22,12 +28,6 @@ from jaxsid._methods.filter_error.run import FilterRun, unpadded
 from jaxsid._methods.output_error.accuracy import clearly_inaccurate
 from jaxsid._methods.output_error.loading import Loader
 from jaxsid._models.parameters import Binder
-from jaxsid._objective.pure import Precision, PureTerm, Square
-from jaxsid._objective.term import Given, LeastSquares, Quadratic, Scatter, Unknown
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.pure_samples import ByPoint, Samples
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Rows, Scalar, Unknowns
 
 _FRESH = Belief(np.zeros(()), np.zeros(()))  # a first block starts from its own
 

@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._compile.tracing import concretely
+from jaxsid._core.types import Array, Params, Scalar, Vector
 from jaxsid._integrate.grid import Grid, make_grid
 from jaxsid._integrate.run import Block, Launch, Run, to_device
 from jaxsid._integrate.solver import make_stepper
 from jaxsid._integrate.steppers import Stepper
+from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._methods.filter_error import kalman
 from jaxsid._methods.filter_error.disturbances import Disturbance
 from jaxsid._methods.filter_error.input_noise import Spectrum
@@ -32,8 +34,6 @@ from jaxsid._models.dynamics import (
     tangent_at_rest,
 )
 from jaxsid._models.staging import Signature, Staged
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import Array, Params, Scalar, Vector
 
 TINY = 1e-18  # a noise level that stands for none
 _TRIAL = 4096  # points

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsid._algebra import product
 from jaxsid._compile.kernel import one_kernel
+from jaxsid._core.algebra import product
+from jaxsid._core.types import Array, Unknowns, Vector
 from jaxsid._data.record import Record
 from jaxsid._integrate.run import Block, Launch
+from jaxsid._likelihood.method import Task
 from jaxsid._methods.filter_error.disturbances import SHAPING_STATES, Disturbance
 from jaxsid._methods.filter_error.kalman import Belief, Design, Filter, Measured, resumed
 from jaxsid._methods.filter_error.run import FilterRun, unpadded
 from jaxsid._methods.filter_error.sources import PRESENT_TAP
-from jaxsid._objective.method import Task
-from jaxsid._types import Array, Unknowns, Vector
 
 
 class Pull(NamedTuple):

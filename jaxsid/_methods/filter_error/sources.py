@@ -13,11 +13,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag, toeplitz
 from jaxtyping import Float
 
+from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._integrate.linear import steady_state
 from jaxsid._methods.filter_error.disturbances import Disturbance
 from jaxsid._models.excitations import CustomSpectrum, WhiteNoise
 from jaxsid._models.values import evaluate
-from jaxsid._types import Array, Params, Scalar
 
 # (power, tap): the Catmull-Rom cubic between the middle two of four samples, newest first.
 _CUBIC = np.array([[0, 0, 2, 0], [0, 1, 0, -1], [-1, 4, -5, 2], [1, -3, 3, -1]]) / 2

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import invert
+from jaxsid._core.algebra import invert
+from jaxsid._core.types import Vector
+from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._methods.filter_error.input_noise import quietest_level
 from jaxsid._methods.filter_error.run import TINY, FilterRun
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import Vector
 
 _BUILD_UP = 32  # points, over which a disturbance's response is taken
 _TRIAL = 1024  # points, on which starts are compared

@@ -10,18 +10,15 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._core.types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, Panel
 from jaxsid._data.record import input_noise
-from jaxsid._methods.filter_error.disturbances import Disturbance
-from jaxsid._methods.filter_error.input_noise import noise_share
-from jaxsid._methods.filter_error.kalman import Scores
-from jaxsid._methods.filter_error.levels import Levels
-from jaxsid._methods.filter_error.pure import PureFilterError
-from jaxsid._methods.filter_error.run import FilterRun
-from jaxsid._methods.filter_error.smoother import smoothed_by_name
-from jaxsid._methods.output_error.accuracy import ROUGH_SUBSTEPS, allowed_error, inaccuracy
-from jaxsid._methods.output_error.horizon import first_points, half_cycle
-from jaxsid._objective.pure import Traceable
-from jaxsid._objective.term import (
+from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.residuals.display import innovation_panels
+from jaxsid._likelihood.residuals.innovations import Innovations, assess_innovations
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.resolution import unresolved_modes
+from jaxsid._likelihood.term import (
     Assessment,
     Concurrent,
     Given,
@@ -36,12 +33,15 @@ from jaxsid._objective.term import (
     Term,
     Unknown,
 )
-from jaxsid._residuals.display import innovation_panels
-from jaxsid._residuals.innovations import Innovations, assess_innovations
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.resolution import unresolved_modes
-from jaxsid._types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
-from jaxsid._views import Diagnostic, Panel
+from jaxsid._methods.filter_error.disturbances import Disturbance
+from jaxsid._methods.filter_error.input_noise import noise_share
+from jaxsid._methods.filter_error.kalman import Scores
+from jaxsid._methods.filter_error.levels import Levels
+from jaxsid._methods.filter_error.pure import PureFilterError
+from jaxsid._methods.filter_error.run import FilterRun
+from jaxsid._methods.filter_error.smoother import smoothed_by_name
+from jaxsid._methods.output_error.accuracy import ROUGH_SUBSTEPS, allowed_error, inaccuracy
+from jaxsid._methods.output_error.horizon import first_points, half_cycle
 
 _LONG = 10_000  # points, from which it pays to take slopes on coarser steps
 _OVERSTATED = 0.25  # a disturbance below this share of what a `sigma` implies refutes it

@@ -15,13 +15,13 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from jaxsid._algebra import product
+from jaxsid._core.algebra import product
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Carry, Outputs, Row
 from jaxsid._integrate.exponential import phi_functions
 from jaxsid._integrate.linear import after_interval
 from jaxsid._integrate.steppers import Stepper, any_mode
 from jaxsid._methods.filter_error.sources import Source, Statistics, tap_cubics
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Carry, Outputs, Row
 
 _MOST_NODES = 32
 _NODE_ERROR = 1e-12

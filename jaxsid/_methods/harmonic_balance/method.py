@@ -6,16 +6,16 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from jaxsid._core.errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._data.dataset import DataSet
-from jaxsid._data.requests import FileRequest, requested_sines
 from jaxsid._data.stepped_sine import SteppedSine
-from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._integrate.periodic.balance import Balance
+from jaxsid._io.requests import FileRequest, requested_sines
+from jaxsid._likelihood.method import Method, Task
+from jaxsid._likelihood.residuals.noise import Noise, noise_floor
+from jaxsid._likelihood.term import Term
 from jaxsid._methods.harmonic_balance.points import Points
 from jaxsid._methods.harmonic_balance.term import Comparison, SineTerm
-from jaxsid._objective.method import Method, Task
-from jaxsid._objective.term import Term
-from jaxsid._residuals.noise import Noise, noise_floor
 from jaxsid._structures.reduction.basis import Reach
 
 _GIVE = 0.05  # the forces' relative error is taken to be this share of the first output's

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._core.types import Array, Scalar, Unknowns
 from jaxsid._integrate.periodic.balance import Balance, fundamental
 from jaxsid._integrate.periodic.continuation import Corrected, Curve, Point, correct
-from jaxsid._types import Array, Scalar, Unknowns
 
 _SEARCH_STEPS = 60
 _SIZE = np.array([0.0, 0, 0, 1])  # picks the amplitude from a place

@@ -10,11 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._integrate.periodic.balance import Balance
-from jaxsid._methods.harmonic_balance.points import Points, steady_motions
-from jaxsid._methods.output_error.accuracy import NEGLIGIBLE
-from jaxsid._objective.method import Task
-from jaxsid._objective.term import (
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
+from jaxsid._likelihood.residuals.verdicts import exceeds_noise
+from jaxsid._likelihood.term import (
     Assessment,
     Given,
     Latent,
@@ -27,12 +31,8 @@ from jaxsid._objective.term import (
     Scatter,
     Term,
 )
-from jaxsid._residuals.noise import Noise
-from jaxsid._residuals.sandwich import WhiteNoiseFit
-from jaxsid._residuals.verdicts import exceeds_noise
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
-from jaxsid._views import Diagnostic, Line, Panel, Table
+from jaxsid._methods.harmonic_balance.points import Points, steady_motions
+from jaxsid._methods.output_error.accuracy import NEGLIGIBLE
 
 _MORE_HARMONICS = {3: 7, 7: 15, 15: 31}
 _POOR, _LOST = 0.1, 0.4  # of a channel's RMS, that its residual may be with a pattern, and without

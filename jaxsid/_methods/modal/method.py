@@ -8,16 +8,22 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxsid._core.errors import InputError, unknown_name
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.modes import Modes
-from jaxsid._data.requests import FileRequest, requested_modes
-from jaxsid._errors import InputError, unknown_name
+from jaxsid._io.requests import FileRequest, requested_modes
+from jaxsid._likelihood.method import Method, Task
+from jaxsid._likelihood.residuals.noise import (
+    Noise,
+    as_covariance,
+    noise_floor,
+    too_few_spare,
+    whitener,
+)
+from jaxsid._likelihood.term import Term
 from jaxsid._methods.modal.pairing import MeasuredModes
 from jaxsid._methods.modal.pure import Groups, deviations, unit_shapes
 from jaxsid._methods.modal.term import ModalTerm
-from jaxsid._objective.method import Method, Task
-from jaxsid._objective.term import Term
-from jaxsid._residuals.noise import Noise, as_covariance, noise_floor, too_few_spare, whitener
 from jaxsid._structures.reduction.basis import Reach
 from jaxsid._structures.structure import Structure, require_structure
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsid._algebra import inverse_cholesky
+from jaxsid._core.algebra import inverse_cholesky
+from jaxsid._core.types import Array
 from jaxsid._structures import eigenproblem
-from jaxsid._types import Array
 
 _DETUNING = 0.3  # how much of a MAC a factor e in frequency is worth, when modes are paired
 _BARRED = 100.0  # the cost of a pair with a mode that is not elastic

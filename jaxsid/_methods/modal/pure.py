@@ -10,20 +10,20 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsid._compile.tracing import numpy_for
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Params, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.modes import Modes
+from jaxsid._likelihood.pure import Precision, PureTerm, Square
+from jaxsid._likelihood.residuals.correlation import chi_square_limit
+from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.term import Given, LeastSquares, Quadratic, Scatter
 from jaxsid._methods.modal.pairing import MeasuredModes, pair_modes
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
-from jaxsid._objective.pure import Precision, PureTerm, Square
-from jaxsid._objective.term import Given, LeastSquares, Quadratic, Scatter
-from jaxsid._residuals.correlation import chi_square_limit
-from jaxsid._residuals.noise import Noise
 from jaxsid._structures import eigenproblem
 from jaxsid._structures.reduction.condensation import condensed
 from jaxsid._structures.structure import Structure
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Params, Scalar, Unknowns
 
 FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give and show none
 SHAPE_SIGMA = 0.05

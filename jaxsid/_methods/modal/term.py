@@ -9,10 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import column_products
 from jaxsid._compile.quick import quick_jit
 from jaxsid._compile.tracing import concretely
-from jaxsid._errors import InputError
+from jaxsid._core.algebra import column_products
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Array, Matrix, Params, Scalar, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, Panel, Table
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
+from jaxsid._likelihood.residuals.verdicts import exceeds_noise
+from jaxsid._likelihood.term import (
+    Assessment,
+    Given,
+    LatentValues,
+    LeastSquares,
+    NoiseLevel,
+    ProfiledNoise,
+    Quadratic,
+    Scatter,
+    Term,
+)
 from jaxsid._methods.modal.misfit import misfit
 from jaxsid._methods.modal.pairing import MeasuredModes, better_guess
 from jaxsid._methods.modal.pure import (
@@ -27,26 +45,8 @@ from jaxsid._methods.modal.pure import (
     weighted,
 )
 from jaxsid._models.staging import Staged, stage
-from jaxsid._objective.method import Task
-from jaxsid._objective.pure import Traceable
-from jaxsid._objective.term import (
-    Assessment,
-    Given,
-    LatentValues,
-    LeastSquares,
-    NoiseLevel,
-    ProfiledNoise,
-    Quadratic,
-    Scatter,
-    Term,
-)
-from jaxsid._residuals.noise import Noise
-from jaxsid._residuals.sandwich import WhiteNoiseFit
-from jaxsid._residuals.verdicts import exceeds_noise
 from jaxsid._structures.drawing import is_shapeless, mode_panel, sensor_panel
 from jaxsid._structures.structure import Structure
-from jaxsid._types import Array, Matrix, Params, Scalar, Unknowns, Vector
-from jaxsid._views import Diagnostic, Panel, Table
 
 _FEW_SPARE = 9.5  # data beyond the unknowns
 

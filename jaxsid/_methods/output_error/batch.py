@@ -9,11 +9,28 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxsid._algebra import invert_each
+from jaxsid._core.algebra import invert_each
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Rows, Vector
 from jaxsid._data.clock import Clock
 from jaxsid._data.record import Record
-from jaxsid._errors import InputError
 from jaxsid._integrate.grid import make_grid, padded_length
+from jaxsid._likelihood.batch import Batch, BatchLoss, Judgement
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, clearly_white
+from jaxsid._likelihood.residuals.lag import find_lag, is_driven
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.resolution import oscillations
+from jaxsid._likelihood.residuals.sandwich import (
+    Grams,
+    assessment,
+    spare_values,
+    white_information,
+    white_scatter,
+)
+from jaxsid._likelihood.residuals.unevenness import is_uneven
+from jaxsid._likelihood.residuals.verdicts import Pattern, verdicts
+from jaxsid._likelihood.term import Term
 from jaxsid._methods.output_error.accuracy import (
     ROUGH_SUBSTEPS,
     allowed_error,
@@ -24,23 +41,6 @@ from jaxsid._methods.output_error.initial_states import guess_states, measured_l
 from jaxsid._methods.output_error.shared_run import Member, SharedRun
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._models.dynamics import Links, input_columns, known_states
-from jaxsid._objective.batch import Batch, BatchLoss, Judgement
-from jaxsid._objective.method import Task
-from jaxsid._objective.term import Term
-from jaxsid._residuals.correlation import FALSE_ALARM, clearly_white
-from jaxsid._residuals.lag import find_lag, is_driven
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.resolution import oscillations
-from jaxsid._residuals.sandwich import (
-    Grams,
-    assessment,
-    spare_values,
-    white_information,
-    white_scatter,
-)
-from jaxsid._residuals.unevenness import is_uneven
-from jaxsid._residuals.verdicts import Pattern, verdicts
-from jaxsid._types import Rows, Vector
 
 
 def record_batches(tasks: Mapping[int, Task[Record]]) -> Iterator[Batch]:

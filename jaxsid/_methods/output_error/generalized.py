@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.residuals.noise import whitener
+from jaxsid._likelihood.residuals.resolution import unresolved_modes
+from jaxsid._likelihood.residuals.sandwich import assessment
+from jaxsid._likelihood.residuals.verdicts import Pattern, verdicts
+from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic
 from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
-from jaxsid._objective.method import Task
-from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic
-from jaxsid._residuals.noise import whitener
-from jaxsid._residuals.resolution import unresolved_modes
-from jaxsid._residuals.sandwich import assessment
-from jaxsid._residuals.verdicts import Pattern, verdicts
-from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from jaxsid._data.spectra import shortest_period
 from jaxsid._integrate.grid import Grid
-from jaxsid._residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.measurement import Measurement
 
 
 def half_cycle(measurement: Measurement) -> float:

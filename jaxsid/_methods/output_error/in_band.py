@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsid._algebra import column_products, epsilon
+from jaxsid._core.algebra import column_products, epsilon
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Array, Matrix, SameArray, Signals, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.record import describe_channel, require_even
 from jaxsid._data.spectra import band_lines
-from jaxsid._errors import InputError
-from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
-from jaxsid._objective.method import Task
-from jaxsid._objective.term import Assessment, Given, LatentValues, Quadratic
-from jaxsid._residuals.lines import (
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.residuals.lines import (
     WINDOW_LAGS,
     as_complex,
     as_real,
@@ -22,10 +22,10 @@ from jaxsid._residuals.lines import (
     leakage_terms,
     local_scatter,
 )
-from jaxsid._residuals.resolution import unresolved_modes
-from jaxsid._residuals.sandwich import WhiteNoiseFit
-from jaxsid._types import Array, Matrix, SameArray, Signals, Unknowns, Vector
-from jaxsid._views import Diagnostic, Line, Panel, Table
+from jaxsid._likelihood.residuals.resolution import unresolved_modes
+from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
+from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic
+from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
 
 _FEWEST_LINES = 10
 _UNEVEN = 1.3  # the factor by which the local covariance must raise a variance, to be used

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._models.dynamics import Links, find_links, known_states
 from jaxsid._models.staging import Staged
-from jaxsid._residuals.measurement import Measurement
 
 EARLY = 5  # samples, from which a state is read
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxsid._core.threads import side_by_side
+from jaxsid._core.types import Array, ByChannel, Scalar, Unknowns, Vector
 from jaxsid._integrate.run import Block, Launch, Run, block_sensitivities
 from jaxsid._integrate.sensitivities.large import LargeJacobian
 from jaxsid._integrate.sensitivities.piece import Piece
-from jaxsid._residuals.noise import robust_penalty, robust_weight
-from jaxsid._threads import side_by_side
-from jaxsid._types import Array, ByChannel, Scalar, Unknowns, Vector
+from jaxsid._likelihood.residuals.noise import robust_penalty, robust_weight
 
 ByPoint = Float[Array, "point channel"]
 Columns = Float[np.ndarray, "channel point unknown+1"]

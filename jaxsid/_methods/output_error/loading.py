@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array
 from jaxsid._data.record import Record
 from jaxsid._integrate.grid import Grid, make_grid
 from jaxsid._integrate.run import Launch
+from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._methods.output_error.initial_states import EARLY, measured_links, state_readings
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array
 
 
 @pytree

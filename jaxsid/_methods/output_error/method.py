@@ -7,11 +7,15 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsid._core.errors import InputError, one_of, whole_number
 from jaxsid._data.bandwidth import bandwidth
 from jaxsid._data.record import Record
-from jaxsid._data.requests import Ends
 from jaxsid._data.spectra import checked_band
-from jaxsid._errors import InputError, one_of, whole_number
+from jaxsid._io.requests import Ends
+from jaxsid._likelihood.batch import Batch, Batching
+from jaxsid._likelihood.method import Method, Task, WithFallbacks, command_band
+from jaxsid._likelihood.residuals.noise import as_covariance
+from jaxsid._likelihood.term import Term
 from jaxsid._methods.multiple_shooting import MultipleShooting
 from jaxsid._methods.output_error.batch import record_batches
 from jaxsid._methods.output_error.generalized import GeneralizedTerm
@@ -19,10 +23,6 @@ from jaxsid._methods.output_error.in_band import BandTerm
 from jaxsid._methods.output_error.periodic import PeriodicTerm, averaged
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.step_residuals.method import MultiStep
-from jaxsid._objective.batch import Batch, Batching
-from jaxsid._objective.method import Method, Task, WithFallbacks, command_band
-from jaxsid._objective.term import Term
-from jaxsid._residuals.noise import as_covariance
 from jaxsid._structures.reduction.basis import Reach
 
 

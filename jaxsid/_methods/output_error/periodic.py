@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Vector
+from jaxsid._core.views import Diagnostic, Panel
 from jaxsid._data.record import Record, require_complete
-from jaxsid._errors import InputError
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.residuals.display import residual_panels
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.term import LatentValues, Quadratic
 from jaxsid._methods.output_error.simulation import SimulationTerm
-from jaxsid._objective.method import Task
-from jaxsid._objective.term import LatentValues, Quadratic
-from jaxsid._residuals.display import residual_panels
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import Vector
-from jaxsid._views import Diagnostic, Panel
 
 _REPEATS = 0.5  # of an input's RMS, by which its periods may differ
 _AFTER = 8  # samples after the period, so that the input's spline has no end within it

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Count, Outputs, Rows, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import Block, Launch
+from jaxsid._likelihood.pure import Precision, PureTerm, Square
+from jaxsid._likelihood.residuals.noise import robust_slope, robust_weight
+from jaxsid._likelihood.residuals.pure_samples import ByPoint, Samples
+from jaxsid._likelihood.term import Given, LeastSquares, Quadratic, Scatter
 from jaxsid._methods.output_error.accuracy import clearly_inaccurate
 from jaxsid._methods.output_error.linearizing import linearize_block
 from jaxsid._methods.output_error.loading import Loader
 from jaxsid._models.parameters import Binder
-from jaxsid._objective.pure import Precision, PureTerm, Square
-from jaxsid._objective.term import Given, LeastSquares, Quadratic, Scatter
-from jaxsid._residuals.noise import robust_slope, robust_weight
-from jaxsid._residuals.pure_samples import ByPoint, Samples
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Count, Outputs, Rows, Scalar, Unknowns
 
 
 class Linearization(NamedTuple):

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Count, Rows, State, Unknowns
 from jaxsid._integrate.grid import split_row
 from jaxsid._integrate.run import Launch
 from jaxsid._integrate.steppers import Stepper
+from jaxsid._likelihood.batch import BatchLoss
+from jaxsid._likelihood.residuals.lag import lag_sums
+from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.pure_samples import Samples
+from jaxsid._likelihood.term import Quadratic
 from jaxsid._methods.output_error.pure import FreeRun
 from jaxsid._models.dynamics import tangent_at_rest
-from jaxsid._objective.batch import BatchLoss
-from jaxsid._objective.term import Quadratic
-from jaxsid._residuals.lag import lag_sums
-from jaxsid._residuals.noise import Noise
-from jaxsid._residuals.pure_samples import Samples
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Count, Rows, State, Unknowns
 
 
 class Member(NamedTuple):

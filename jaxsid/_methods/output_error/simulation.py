@@ -10,6 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._core.types import (
+    Array,
+    ByChannel,
+    Matrix,
+    Rows,
+    SameArray,
+    Scalar,
+    State,
+    Unknowns,
+    Vector,
+)
+from jaxsid._core.views import Diagnostic, Panel
 from jaxsid._integrate.grid import Grid, make_grid
 from jaxsid._integrate.run import (
     Launch,
@@ -19,18 +31,12 @@ from jaxsid._integrate.run import (
 from jaxsid._integrate.sensitivities.large import LargeJacobian
 from jaxsid._integrate.solver import make_stepper
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._methods.output_error.accuracy import (
-    ROUGH_SUBSTEPS,
-    allowed_error,
-    inaccuracy,
-    missed_jumps,
-    rough_error,
-)
-from jaxsid._methods.output_error.initial_states import guess_states, measured_links
-from jaxsid._methods.output_error.linearizing import LinearizedBlock, linearized_blocks
-from jaxsid._models.dynamics import input_columns, known_states
-from jaxsid._objective.method import Task
-from jaxsid._objective.term import (
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.residuals.display import residual_panels
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.resolution import unresolved_modes
+from jaxsid._likelihood.residuals.sandwich import Grams, Stretch, assess_residual
+from jaxsid._likelihood.term import (
     Assessment,
     Concurrent,
     Given,
@@ -45,12 +51,16 @@ from jaxsid._objective.term import (
     Term,
     Unknown,
 )
-from jaxsid._residuals.display import residual_panels
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.resolution import unresolved_modes
-from jaxsid._residuals.sandwich import Grams, Stretch, assess_residual
-from jaxsid._types import Array, ByChannel, Matrix, Rows, SameArray, Scalar, State, Unknowns, Vector
-from jaxsid._views import Diagnostic, Panel
+from jaxsid._methods.output_error.accuracy import (
+    ROUGH_SUBSTEPS,
+    allowed_error,
+    inaccuracy,
+    missed_jumps,
+    rough_error,
+)
+from jaxsid._methods.output_error.initial_states import guess_states, measured_links
+from jaxsid._methods.output_error.linearizing import LinearizedBlock, linearized_blocks
+from jaxsid._models.dynamics import input_columns, known_states
 
 
 def point_weights(measurement: Measurement, grid: Grid) -> Float[np.ndarray, "point channel"]:

@@ -6,16 +6,16 @@ from typing import Self
 
 import numpy as np
 
+from jaxsid._core.types import Vector
+from jaxsid._likelihood.batch import Batchable
+from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.residuals.pure_samples import Samples
+from jaxsid._likelihood.term import Quadratic, Shortenable
 from jaxsid._methods.output_error.horizon import first_points, half_cycle
 from jaxsid._methods.output_error.loading import Loader
 from jaxsid._methods.output_error.pure import FreeRun, PureOutputError
 from jaxsid._methods.output_error.shared_run import Member, SharedRun
 from jaxsid._methods.output_error.simulation import SimulationTerm
-from jaxsid._objective.batch import Batchable
-from jaxsid._objective.pure import Traceable
-from jaxsid._objective.term import Quadratic, Shortenable
-from jaxsid._residuals.pure_samples import Samples
-from jaxsid._types import Vector
 
 _WORTH_FORESEEING = 10_000  # points
 

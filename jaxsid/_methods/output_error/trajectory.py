@@ -7,19 +7,19 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import invert
+from jaxsid._core.algebra import invert
+from jaxsid._core.types import Vector
+from jaxsid._core.views import Diagnostic
 from jaxsid._data.spectra import shortest_period
 from jaxsid._data.stencils import derivative
 from jaxsid._integrate.run import Run
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.sandwich import Stretch
+from jaxsid._likelihood.term import Constrained, Latent, LatentValues, Quadratic, Term
 from jaxsid._methods.output_error.accuracy import NEGLIGIBLE, inaccuracy
 from jaxsid._methods.output_error.simulation import SimulationTerm
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._models.dynamics import find_links
-from jaxsid._objective.term import Constrained, Latent, LatentValues, Quadratic, Term
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._residuals.sandwich import Stretch
-from jaxsid._types import Vector
-from jaxsid._views import Diagnostic
 
 
 def joined_states(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxsid._algebra import column_products
-from jaxsid._objective.term import Quadratic
+from jaxsid._core.algebra import column_products
+from jaxsid._likelihood.term import Quadratic
 
 _DECAY = 1.5  # line spacings
 _TOLERANCE = 0.02  # of a band's mean magnitude

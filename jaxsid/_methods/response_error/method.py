@@ -7,16 +7,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from jaxsid._core.errors import InputError, unknown_name
 from jaxsid._data.dataset import DataSet
-from jaxsid._data.requests import Ends, FileRequest, requested_response
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.spectra import checked_band
-from jaxsid._errors import InputError, unknown_name
+from jaxsid._io.requests import Ends, FileRequest, requested_response
+from jaxsid._likelihood.method import Method, Task, command_band
+from jaxsid._likelihood.residuals.noise import Noise, noise_floor
+from jaxsid._likelihood.term import Term
 from jaxsid._methods.response_error.term import Lines, ResponseTerm
 from jaxsid._models.transfer import stage_state_space
-from jaxsid._objective.method import Method, Task, command_band
-from jaxsid._objective.term import Term
-from jaxsid._residuals.noise import Noise, noise_floor
 from jaxsid._structures.reduction.basis import Reach
 
 

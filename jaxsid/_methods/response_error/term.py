@@ -9,15 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxsid._algebra import column_products
+from jaxsid._core.algebra import column_products
+from jaxsid._core.errors import listed
+from jaxsid._core.types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.responses import window_width
 from jaxsid._data.units import KINDS, MOTIONS
-from jaxsid._errors import listed
-from jaxsid._methods.response_error.blurring import Blur
-from jaxsid._models.staging import Staged
-from jaxsid._models.transfer import transfer, transfer_with_slopes
-from jaxsid._objective.method import Task
-from jaxsid._objective.term import (
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.residuals.lines import (
+    WINDOW_LAGS,
+    ByLine,
+    Residual,
+    correlated_scatter,
+    follows_itself,
+    likelier_profile,
+)
+from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
+from jaxsid._likelihood.residuals.verdicts import exceeds_noise
+from jaxsid._likelihood.term import (
     Assessment,
     Given,
     LatentValues,
@@ -29,20 +39,10 @@ from jaxsid._objective.term import (
     Shortenable,
     Term,
 )
-from jaxsid._residuals.lines import (
-    WINDOW_LAGS,
-    ByLine,
-    Residual,
-    correlated_scatter,
-    follows_itself,
-    likelier_profile,
-)
-from jaxsid._residuals.noise import Noise
-from jaxsid._residuals.sandwich import WhiteNoiseFit
-from jaxsid._residuals.verdicts import exceeds_noise
+from jaxsid._methods.response_error.blurring import Blur
+from jaxsid._models.staging import Staged
+from jaxsid._models.transfer import transfer, transfer_with_slopes
 from jaxsid._structures.structure import Structure
-from jaxsid._types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
-from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _FEWEST_BANDS, _MOST_BANDS = 8, 256
 _POOR = 0.1  # of a channel's RMS, that its residual may be if it has a pattern

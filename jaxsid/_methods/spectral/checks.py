@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.types import Signals
+from jaxsid._core.views import Diagnostic
+from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, chi_square_limit
 from jaxsid._methods.spectral.expected import Frame
-from jaxsid._residuals.correlation import FALSE_ALARM, chi_square_limit
-from jaxsid._types import Signals
-from jaxsid._views import Diagnostic
 
 _NEIGHBOURS = 20  # lines on each side, which give the level beside a tone
 _MOST_TONES = 6

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Int
 
-from jaxsid import _devices
+from jaxsid._core.devices import launch
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Frequencies, SameArray, Unknowns, Vector
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import to_device
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.spectral.linear import expected_periodogram, gaussian_records
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Frequencies, SameArray, Unknowns, Vector
 
 ABREAST = 16  # runs that are simulated at once
 _GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
@@ -310,7 +310,7 @@ class Ensemble:
         for i in range(0, len(self.batches), len(devices)):
             group = self.batches[i : i + len(devices)]
             noise = np.array([group[j % len(group)].noise for j in range(len(devices))])
-            found = _devices.launch(
+            found = launch(
                 _each_batch,
                 (dataclasses.replace(group[0], noise=np.zeros(0)), free),
                 noise,

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxsid._algebra import inverse_cholesky, invert
+from jaxsid._core.algebra import inverse_cholesky, invert
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
+from jaxsid._likelihood.pure import Calibration, Precision, PureTerm, Square
+from jaxsid._likelihood.residuals.measurement import given_noise
+from jaxsid._likelihood.residuals.noise import level_bend
+from jaxsid._likelihood.term import Assessment, Given, Quadratic
 from jaxsid._methods.spectral.expected import Analytic, Frame, Stack, periodogram
 from jaxsid._models.parameters import Binder
-from jaxsid._objective.pure import Calibration, Precision, PureTerm, Square
-from jaxsid._objective.term import Assessment, Given, Quadratic
-from jaxsid._residuals.measurement import given_noise
-from jaxsid._residuals.noise import level_bend
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Scalar, Unknowns
 
 _BANDS = 16  # over which a misfit is sought
 

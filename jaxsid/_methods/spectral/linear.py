@@ -10,9 +10,9 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Complex, Float
 
+from jaxsid._core.types import Array, Params
 from jaxsid._integrate.linear import steady_state
 from jaxsid._models.excitations import Excitation
-from jaxsid._types import Array, Params
 
 
 class System(NamedTuple):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Array, Count, Params, State
 from jaxsid._methods.spectral.linear import System, state_covariance
 from jaxsid._models.excitations import Excitation
 from jaxsid._models.model import Model
@@ -17,7 +18,6 @@ from jaxsid._models.values import evaluate, is_constant
 from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
 from jaxsid._structures.elements.linear import Damper, Spring
 from jaxsid._structures.structure import Structure
-from jaxsid._types import Array, Count, Params, State
 
 _RELAXATIONS = 30
 _NEWTON_STEPS = 20

@@ -10,12 +10,16 @@ from typing import ClassVar, Literal, Self
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._core.errors import InputError, listed, one_of, unknown_name, whole_number
+from jaxsid._core.types import Array, Params, Scalar, Signals
 from jaxsid._data.record import require_complete
-from jaxsid._data.requests import Ends
 from jaxsid._data.spectra import band_lines
-from jaxsid._errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.solver import make_stepper
+from jaxsid._io.requests import Ends
+from jaxsid._likelihood.method import Method, Task, WithFallbacks
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.term import Term, Unknown
 from jaxsid._methods.spectral.checks import without_tones
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
 from jaxsid._methods.spectral.likelihood import Measured
@@ -27,10 +31,6 @@ from jaxsid._models.excitations import Excitation, KanaiTajimi, WhiteNoise
 from jaxsid._models.model import require_in_step
 from jaxsid._models.staging import Staged, explain, stage
 from jaxsid._models.values import evaluate
-from jaxsid._objective.method import Method, Task, WithFallbacks
-from jaxsid._objective.term import Term, Unknown
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import Array, Params, Scalar, Signals
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,22 @@ from typing import Self, cast
 import jax
 import numpy as np
 
-from jaxsid._algebra import flatness
+from jaxsid._core.algebra import flatness
+from jaxsid._core.types import ByChannel, Matrix, SameArray, Scalar, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.record import describe_channel
+from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.term import (
+    Assessment,
+    Given,
+    Latent,
+    LatentValues,
+    Quadratic,
+    Refinable,
+    Term,
+    Unknown,
+)
 from jaxsid._methods.spectral.checks import (
     find_tones,
     misfit_diagnostics,
@@ -29,20 +43,6 @@ from jaxsid._methods.spectral.likelihood import (
     scoring,
     spectral_loss,
 )
-from jaxsid._objective.pure import Traceable
-from jaxsid._objective.term import (
-    Assessment,
-    Given,
-    Latent,
-    LatentValues,
-    Quadratic,
-    Refinable,
-    Term,
-    Unknown,
-)
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import ByChannel, Matrix, SameArray, Scalar, Unknowns, Vector
-from jaxsid._views import Diagnostic, Line, Panel, Table
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
 

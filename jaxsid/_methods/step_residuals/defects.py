@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsid._algebra import invert
 from jaxsid._compile.tracing import numpy_for
+from jaxsid._core.algebra import invert
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Rows, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
 from jaxsid._data.stencils import Stencil
 from jaxsid._integrate.grid import Grid, make_grid
+from jaxsid._likelihood.pure import Calibration, Precision, PureTerm, Square
+from jaxsid._likelihood.term import Assessment, Given, LeastSquares, Quadratic
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
-from jaxsid._objective.pure import Calibration, Precision, PureTerm, Square
-from jaxsid._objective.term import Assessment, Given, LeastSquares, Quadratic
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Rows, Scalar, Unknowns
 
 
 class Rule(Protocol):

@@ -8,17 +8,17 @@ import diffrax
 import jax
 import numpy as np
 
+from jaxsid._core.errors import InputError, one_of, whole_number
+from jaxsid._core.trees import pytree, static
+from jaxsid._core.types import Array, Row, Rows
 from jaxsid._data.record import require_even
 from jaxsid._data.stencils import quadrature
-from jaxsid._errors import InputError, one_of, whole_number
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.runge_kutta import CLASSIC, HEUN, Tableau, explicit_step
+from jaxsid._likelihood.method import Method, Task
+from jaxsid._likelihood.term import Term
 from jaxsid._methods.step_residuals.term import StepTerm
 from jaxsid._models.staging import Staged
-from jaxsid._objective.method import Method, Task
-from jaxsid._objective.term import Term
-from jaxsid._trees import pytree, static
-from jaxsid._types import Array, Row, Rows
 
 Weighting = Literal["normann", "equal"]
 _RULES: dict[str, Tableau] = {

@@ -10,12 +10,29 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._algebra import invert
+from jaxsid._core.algebra import invert
+from jaxsid._core.errors import InputError, listed
+from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, Panel, Table
 from jaxsid._data.spectra import shortest_period
 from jaxsid._data.stencils import Stencil, derivative
-from jaxsid._errors import InputError, listed
 from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import to_device
+from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.term import (
+    Assessment,
+    Given,
+    InitialStates,
+    LatentValues,
+    LeastSquares,
+    Quadratic,
+    Refinable,
+    Scatter,
+    StateEstimates,
+    Term,
+)
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.step_residuals.defects import (
     Defects,
@@ -28,23 +45,6 @@ from jaxsid._methods.step_residuals.defects import (
     weighted,
 )
 from jaxsid._models.dynamics import Links, dynamics, find_links, input_columns
-from jaxsid._objective.method import Task
-from jaxsid._objective.pure import Traceable
-from jaxsid._objective.term import (
-    Assessment,
-    Given,
-    InitialStates,
-    LatentValues,
-    LeastSquares,
-    Quadratic,
-    Refinable,
-    Scatter,
-    StateEstimates,
-    Term,
-)
-from jaxsid._residuals.measurement import Measurement
-from jaxsid._types import Array, Matrix, Scalar, Unknowns, Vector
-from jaxsid._views import Diagnostic, Panel, Table
 
 _PROBES = 8  # draws of unit noise per channel, to learn how it shows in the residuals
 

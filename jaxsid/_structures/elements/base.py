@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxsid._errors import InputError
-from jaxsid._internal import contract
+from jaxsid._core.errors import InputError
+from jaxsid._core.internal import contract
+from jaxsid._core.types import Params, Scalar
 from jaxsid._models.values import Parametrized, Value
-from jaxsid._types import Params, Scalar
 
 Dof = str | None  # None is the ground
 Nodes = Mapping[str, tuple[float, float]]

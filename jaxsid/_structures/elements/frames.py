@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._errors import InputError, one_of, unknown_name
-from jaxsid._internal import internal
+from jaxsid._core.errors import InputError, one_of, unknown_name
+from jaxsid._core.internal import internal
 from jaxsid._models.values import Value
 from jaxsid._structures.elements.base import Dof, Element, MatrixElement, Nodes, Piece
 

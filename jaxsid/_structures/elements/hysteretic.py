@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxsid._internal import contract
+from jaxsid._core.internal import contract
+from jaxsid._core.types import Params, Scalar
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Motion
 from jaxsid._structures.elements.nonlinear import Nonlinear
-from jaxsid._types import Params, Scalar
 
 
 @contract

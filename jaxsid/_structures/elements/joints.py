@@ -7,12 +7,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._errors import whole_number
-from jaxsid._internal import internal
+from jaxsid._core.errors import whole_number
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Params, Scalar
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Element, Link, Motion
 from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
-from jaxsid._types import Params, Scalar
 
 _SMALLEST = 0.01  # of the stretch at full slip: the range of the first of 16 Iwan sliders
 

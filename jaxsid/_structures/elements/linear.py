@@ -7,10 +7,10 @@ from typing import ClassVar, cast
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxsid._internal import internal
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, Params
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Dof, Element, Link, MatrixElement, Nodes, Piece
-from jaxsid._types import Array, Params
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
-from jaxsid._errors import InputError, one_of
-from jaxsid._internal import internal
+from jaxsid._core.errors import InputError, one_of
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Params, Scalar
 from jaxsid._models.values import Value, evaluate, is_constant
 from jaxsid._structures.elements.base import Dof, DrivenElement, ForceElement, Motion
-from jaxsid._types import Params, Scalar
 
 # As `read_matrices` names Abaqus's internal nodes, and Nastran's scalar points.
 _INTERNAL = re.compile(r"-\d+\.\w+|\d+\.scalar")

@@ -11,11 +11,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced, numpy_for
-from jaxsid._errors import InputError, listed
-from jaxsid._internal import internal
+from jaxsid._core.errors import InputError, listed
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, Params, Sparse
 from jaxsid._models.values import Value, evaluate, is_constant
 from jaxsid._structures.elements.base import Dof, Element
-from jaxsid._types import Array, Params, Sparse
 
 # An array, sparse or dense; a parameter's name; or a function of `p`.
 MatrixValue = ArrayLike | Callable[[Params], ArrayLike]

@@ -7,11 +7,11 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxsid._errors import InputError, whole_number
-from jaxsid._internal import contract
+from jaxsid._core.errors import InputError, whole_number
+from jaxsid._core.internal import contract
+from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._models.values import Value, evaluate, is_constant
 from jaxsid._structures.elements.base import Dof, ForceElement, Link, Motion
-from jaxsid._types import Array, Params, Scalar
 
 
 class Law(NamedTuple):

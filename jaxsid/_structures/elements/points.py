@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
 from jaxsid._models.values import Value
 from jaxsid._structures.elements.base import Dof, Element
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
-from jaxsid._internal import internal
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Scalar
 from jaxsid._models.values import Value
 from jaxsid._structures.elements.base import Dof, Element, Motion
-from jaxsid._types import Scalar
 
 
 @internal("order", "further_terms")

@@ -7,8 +7,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxsid._errors import InputError
-from jaxsid._internal import internal
+from jaxsid._core.errors import InputError
+from jaxsid._core.internal import internal
+from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import (
     Dof,
@@ -19,7 +20,6 @@ from jaxsid._structures.elements.base import (
     Nodes,
     Piece,
 )
-from jaxsid._types import Array, Params, Scalar
 
 
 @internal("flow")

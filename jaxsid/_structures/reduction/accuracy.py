@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxsid._compile.tracing import concretely
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Params, Scalar
 from jaxsid._models.model import Model
 from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.reduction.mechanics import motions_of
 from jaxsid._structures.structure import Structure, reducible
-from jaxsid._types import Params, Scalar
 
 Values = Inexact[np.ndarray, "row column"]
 

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._errors import InputError
+from jaxsid._core.errors import InputError
+from jaxsid._core.threads import quiet_blas
+from jaxsid._core.types import Params, Sparse, Vector
 from jaxsid._models.values import evaluate
 from jaxsid._structures.elements.base import ForceElement, Link
 from jaxsid._structures.mechanics import Mechanics
 from jaxsid._structures.reduction.span import Span, gram, turned
 from jaxsid._structures.sparse_modes import Columns, Pencil, SparseModes, factorize
-from jaxsid._threads import quiet_blas
-from jaxsid._types import Params, Sparse, Vector
 
 MOST_MODES = 200
 _MOST_SHAPES = {False: 640, True: 320}  # by whether it is driven; time steps cost more than modes

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Float
 
+from jaxsid._core.types import Array
 from jaxsid._structures.operators import Dense, Operator
-from jaxsid._types import Array
 
 
 def condensed(

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxsid._compile.tracing import concretely, is_traced, numpy_for
+from jaxsid._core.types import Array, Inputs, Outputs, Params, Scalar, Sparse, State
 from jaxsid._models.values import evaluate
 from jaxsid._structures.elements.base import Dof, Motion
 from jaxsid._structures.mechanics import Equations, Mechanics
@@ -19,7 +20,6 @@ from jaxsid._structures.operators import Dense
 from jaxsid._structures.reduction.basis import ReducedBasis
 from jaxsid._structures.sparse import Share, SparseSum
 from jaxsid._structures.sparse_modes import Columns
-from jaxsid._types import Array, Inputs, Outputs, Params, Scalar, Sparse, State
 
 
 class Projection:

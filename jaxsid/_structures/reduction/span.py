@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.types import Sparse
 from jaxsid._structures.sparse_modes import Columns
-from jaxsid._types import Sparse
 
 _DEPENDENT = 1e-6  # of its length, that must be left of a vector beside the others
 _AT_ONCE = 64  # columns; the vectors are the largest arrays of a reduction

@@ -1,0 +1,1 @@
+"""Analyses that need no likelihood of a model: modal analysis and NIFO."""

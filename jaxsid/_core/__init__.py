@@ -1,0 +1,1 @@
+"""What every layer shares: errors, types, linear algebra, threads and files."""

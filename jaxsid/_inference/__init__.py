@@ -1,0 +1,1 @@
+"""From a problem to estimates and their errors: optimisers, searches and uncertainty."""

@@ -1,0 +1,58 @@
+"""The contract of an optimiser."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar, NamedTuple
+
+from jaxsid._core.errors import InputError
+from jaxsid._core.internal import contract
+from jaxsid._core.types import Vector
+from jaxsid._likelihood.problem import Point, Problem
+
+Watch = Callable[[Vector, float], None]  # is told of each accepted point and its cost
+
+
+class Status(Enum):
+    """Why a search stopped. Each value completes "The search stopped because ..."."""
+
+    CONVERGED = "it reached a minimum"
+    LIMIT = "it reached the limit on iterations"
+    STALLED = "no step lowers the loss, though its slope is not zero"
+    INFEASIBLE = "the observations that must hold exactly cannot all hold"
+    NOT_FINITE = "every step leads to values that are not finite"
+    UNSTABLE = "the model blows up when it is integrated accurately"
+    INTERRUPTED = "it was interrupted"
+
+    @property
+    def failed(self) -> bool:
+        return self is not Status.CONVERGED
+
+
+class Outcome(NamedTuple):
+    point: Point
+    status: Status
+
+
+@contract
+@dataclass(frozen=True)
+class Optimizer(ABC):
+    default_iterations: ClassVar[int] = 200
+
+    @abstractmethod
+    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+        """Minimise from `point`, whose cost is finite, with at most `limit` trial steps."""
+
+    def resumed(self) -> "Optimizer":
+        """The optimiser for a start that is already the optimum of a very similar problem."""
+        return self
+
+
+def require_plain(point: Point, optimizer: str, *, latent: bool = True) -> None:
+    """Refuse a problem with constraints or, if `latent`, with latent unknowns."""
+    if len(point.constraint) or (latent and any(item is not None for item in point.latent)):
+        raise InputError(
+            f"{optimizer} cannot keep this method's constraints. Leave `optimizer` out, so that "
+            "the method uses its own iteration."
+        )

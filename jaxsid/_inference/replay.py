@@ -1,0 +1,38 @@
+"""Running a fitted model again, on a record of the fit or on another."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Vector
+from jaxsid._data.record import Record, require_record, same_data, time_records
+from jaxsid._integrate.simulate import simulate
+from jaxsid._likelihood.setup import Setup
+from jaxsid._models.model import Model
+
+
+def replay(
+    model: Model, setup: Setup, record: Record | None, z: Vector, x0: Sequence[Mapping[str, float]]
+) -> tuple[Record, Record]:
+    """The record, and its simulation for the free entries `z`. `x0` is by fitted record."""
+    parameters, fitted = setup.parameters(), time_records(setup.data).items()
+    for i, item in sorted(fitted, key=lambda pair: pair[1] is not record):
+        if record is None or same_data(item, record):
+            params = parameters.binder(i)(z[parameters.index(i)])
+            known = undisturbed(model, setup, item).replace(x0=x0[i] or item.x0)
+            return item, simulate(model, known, params, solver=setup.solver)
+    if record is None:
+        raise InputError("This fit has no records of its own. Give the record to simulate.")
+    other = undisturbed(model, setup, record)
+    return record, simulate(model, other, parameters.results(z), solver=setup.solver)
+
+
+def undisturbed(model: Model, setup: Setup, record: Record) -> Record:
+    """With zeros for the inputs that a filter took as nothing but their disturbance."""
+    filtered = [r for i, r in time_records(setup.data).items() if setup.methods[i].measures_inputs]
+    absent = [name for name in model.inputs if any(name not in one.inputs for one in filtered)]
+    if not absent:
+        return record
+    zeros = dict.fromkeys(absent, np.zeros(len(require_record(record))))
+    return record.replace(inputs=zeros | record.inputs)

@@ -1,0 +1,286 @@
+"""Descents, and the refinement of the numerics at their end."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsid._core.errors import InputError
+from jaxsid._core.progress import Progress
+from jaxsid._core.types import Vector
+from jaxsid._core.views import Diagnostic
+from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch
+from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
+from jaxsid._inference.search.alone import check_agreement
+from jaxsid._inference.uncertainty.covariance import Uncertainty, assess
+from jaxsid._inference.uncertainty.criteria import Allowance, allowance
+from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.term import LatentValues, StateEstimates
+
+_CORRECTIONS = 4  # rounds of descending on the corrected likelihood and correcting it anew
+_SMALL_MOVE = 2.0  # errors, over which a correction hardly changes
+_PER_STAGE = 30  # trial steps on each easier form of a problem
+
+
+class NotFinite(InputError):
+    """No descent could begin."""
+
+
+class Step(NamedTuple):
+    """An accepted point of a search."""
+
+    stage: str
+    z: Vector
+    cost: float
+
+
+class Solution(NamedTuple):
+    """The end of a search, as plain values."""
+
+    z: Vector
+    cost: float
+    status: Status
+    uncertainty: Uncertainty
+    initial_states: Sequence[StateEstimates]
+    measured: int  # values
+    noise_levels: int  # that were estimated outside `z`
+    allowance: Allowance
+    notes: tuple[Diagnostic, ...]  # beside those of `uncertainty`
+    steps: Sequence[Step]
+
+
+class Result(NamedTuple):
+    """The end of a descent."""
+
+    problem: Problem
+    point: Point
+    status: Status
+    uncertainty: Uncertainty
+    notes: tuple[Diagnostic, ...] = ()
+    accurate: bool = False  # whether its numerics have been checked
+
+    @property
+    def poor(self) -> bool:
+        return self.uncertainty.poor
+
+    @property
+    def unresolved(self) -> bool:
+        return self.uncertainty.has_warning("unresolved")
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it gives any reason to look for a better optimum."""
+        return self.poor or self.unresolved or self.uncertainty.patterned
+
+    @property
+    def cost(self) -> float:
+        return self.point.at.cost
+
+    def solution(self, steps: Sequence[Step]) -> Solution:
+        problem, point = self.problem, self.point
+        # A noise model holds on to the whole Jacobian.
+        brief = [part._replace(noise_model=None) for part in self.uncertainty.assessments]
+        return Solution(
+            point.z,
+            float(point.at.cost),
+            self.status,
+            self.uncertainty._replace(assessments=brief),
+            problem.initial_states(point, self.uncertainty.covariance),
+            problem.count,
+            len(problem.noise_levels),
+            allowance(problem, point, self.uncertainty) if problem.is_likelihood else Allowance(),
+            self.notes,
+            steps,
+        )
+
+
+@dataclass
+class Search:
+    optimizer: Optimizer = field(default_factory=LevenbergMarquardt)
+    limit: int = LevenbergMarquardt.default_iterations
+    steps: list[Step] = field(default_factory=list)
+    best: tuple[Problem, Vector, float] | None = None  # what Ctrl-C keeps
+    progress: Progress = field(default_factory=Progress)
+    needs_errors: bool = True  # if not, only gross inaccuracy of the numerics is mended
+
+    def descend(
+        self,
+        problem: Problem,
+        z: Vector,
+        stage: str,
+        limit: int,
+        *,
+        latent: tuple[LatentValues, ...] | None = None,
+        partial: bool = False,
+        near: bool = False,
+    ) -> Outcome | None:
+        """Minimise from `z`; None if the loss is not finite there.
+
+        The cost of a `partial` problem cannot be compared with that of the whole one. If `near`,
+        `z` is the optimum of a very similar problem.
+        """
+        optimizer = self.optimizer.resumed() if near else self.optimizer
+
+        watch = self._watch(problem, stage, partial)
+
+        outcome, ladder = None, problem.continuation(latent)
+        for eased in ladder:
+            point = eased.evaluate(z, latent)
+            if not np.isfinite(point.at.cost):
+                return None
+            watch(z, point.at.cost)
+            outcome = Outcome(point, Status.CONVERGED)
+            if len(z):
+                most = limit if eased is ladder[-1] else min(limit, _PER_STAGE)
+                outcome = optimizer.minimize(eased, point, most, watch)
+            z, latent = outcome.point.z, outcome.point.latent
+        return outcome
+
+    def _watch(self, problem: Problem, stage: str, partial: bool) -> Watch:
+        def watch(z: Vector, cost: float) -> None:
+            self.steps.append(Step(stage, z, cost))
+            if not partial and (self.best is None or cost < self.best[2]):
+                self.best = (problem, z, cost)
+            self.progress.show(f"{stage}, step {len(self.steps)}, loss {cost:.6g}")
+
+        return watch
+
+    def solve(
+        self,
+        problem: Problem,
+        z: Vector,
+        stage: str,
+        limit: int | None = None,
+        *,
+        latent: tuple[LatentValues, ...] | None = None,
+        near: bool = False,
+    ) -> Result | None:
+        """`descend` on a whole problem, and assess where it ends."""
+        limit = self.limit if limit is None else limit
+        outcome = self.descend(problem, z, stage, limit, latent=latent, near=near)
+        if outcome is None:
+            return None
+        return Result(problem, outcome.point, outcome.status, assess(problem, outcome.point))
+
+    def refine(self, result: Result) -> Result:
+        """Make the numerics as accurate as the residual demands, and descend again."""
+        while not result.accurate:
+            problem, point = result.problem, result.point
+            # A poor fit's errors mean little, so only gross inaccuracy is worth mending.
+            gross = result.poor or not self.needs_errors
+            inflation = np.inf if gross else result.uncertainty.inflation
+            self.progress.show("checking the accuracy")
+            finer, notes = problem.refined(point, inflation)
+            if finer is problem:
+                return result._replace(notes=notes, accurate=True)
+            self.best = (finer, point.z, np.inf)
+            lost = result.status.failed and result.poor  # then only its true cost is of use
+            again = None if result.poor else self._from_foreseen(finer, point)
+            again = again or self.solve(
+                finer, point.z, "refine", 0 if lost else None, latent=point.latent, near=True
+            )
+            if again is None:
+                return result._replace(status=Status.UNSTABLE, accurate=True)
+            result = again._replace(status=result.status) if lost else again
+        return result
+
+    def _from_foreseen(self, finer: Problem, coarse: Point) -> Result | None:
+        """Take the first step with the coarse slopes, which spares the finer ones once."""
+        point = finer.foreseen(coarse)
+        if point is None or not np.isfinite(point.at.cost):
+            return None
+        self.steps.append(Step("refine", point.z, point.at.cost))
+        watch = self._watch(finer, "refine", partial=False)
+        end, status = self.optimizer.resumed().minimize(finer, point, self.limit, watch)
+        if end.parts is point.parts:  # no step was taken, so the true slopes are still unknown
+            return None
+        return Result(finer, end, status, assess(finer, end))
+
+    def finish(self, result: Result) -> Result:
+        """Refine it, and let any priors meet the likelihood as that is corrected."""
+        result = self.refine(result)
+        problem = result.problem
+        for _ in range(_CORRECTIONS):
+            point, correction = result.point, result.uncertainty.correction
+            if correction is None or not problem.priors.count or result.status.failed:
+                break
+            corrected, stage = problem.corrected(correction), "corrected likelihood"
+            outcome = self.descend(
+                corrected, point.z, stage, self.limit, latent=point.latent, partial=True, near=True
+            )
+            if outcome is None:
+                break
+            variances = np.diag(result.uncertainty.covariance)
+            moved = (outcome.point.z - point.z) ** 2 > _SMALL_MOVE**2 * variances
+            point = problem.evaluate(outcome.point.z, outcome.point.latent)
+            result = result._replace(
+                point=point, status=outcome.status, uncertainty=assess(problem, point)
+            )
+            if not moved.any():
+                break
+        return result
+
+    def run(self, candidates: Iterator[Result]) -> Result:
+        """The best of the `candidates`, refined. Ctrl-C gives the best point so far."""
+        try:
+            result = self.finish(choose(list(candidates)))
+            if result.status.failed:
+                return result
+            notes = check_agreement(result.problem, result.point, result.uncertainty.assessments)
+            return result._replace(notes=(*result.notes, *notes))
+        except KeyboardInterrupt:
+            if self.best is None:
+                raise
+            warnings.warn(
+                "Interrupted; the fit holds the best point so far.", RuntimeWarning, stacklevel=4
+            )
+            problem, z, _ = self.best
+            point = problem.evaluate(z)
+            return Result(problem, point, Status.INTERRUPTED, assess(problem, point))
+        finally:
+            self.progress.clear()
+
+
+def best_of(results: Sequence[Result]) -> Result:
+    """The lowest. One that failed, or has a mode that may be an alias, must be clearly lower."""
+
+    def standing(result: Result) -> float:
+        if result.status is Status.UNSTABLE:
+            return np.inf
+        return result.cost + 0.01 * result.status.failed + 10 * result.unresolved
+
+    return min(results, key=standing)
+
+
+def choose(results: Sequence[Result]) -> Result:
+    """The best, with a warning if it gave up something that another optimum explains."""
+    if not results:
+        raise NotFinite(
+            "The model's response or its derivatives are not finite at the start. Either it "
+            "escapes to infinity (is a stiffness or damping negative, or a softening term too "
+            "strong?), a function is outside its domain (a zero mass, a log of zero), or it is "
+            "stiff. Start nearer the truth, or try solver=diffrax.Kvaerno5()."
+        )
+    best = best_of(results)
+    if best.poor or not any(_traded(best, rival) for rival in results):
+        return best
+    message = (
+        "The search found another optimum, which fits less well in all but explains a peak that "
+        "this one leaves in its residual. So the model cannot explain all of the data, and one of "
+        "its modes or terms may be standing in for a missing one. Look at the residual's spectrum "
+        "in the report, and add that term; rescue=False gives the optimum nearest your start."
+    )
+    return best._replace(notes=(Diagnostic("poor_fit", (), message), *best.notes))
+
+
+def _traded(best: Result, rival: Result) -> bool:
+    """Whether a rival that explains most of the signal also explains much of what is left."""
+    pairs = zip(best.uncertainty.assessments, rival.uncertainty.assessments, strict=True)
+    for ours, theirs in ((a.pattern, b.pattern) for a, b in pairs):
+        if ours is None or theirs is None or ours.shape != theirs.shape or theirs.sum() > 0.5:
+            continue
+        if ours[ours > 10 * theirs].sum() > 0.25 * ours.sum():
+            return True
+    return False

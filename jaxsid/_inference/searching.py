@@ -1,0 +1,62 @@
+"""The whole search of a fit, from its set-up and the user's options."""
+
+from jaxsid._core.errors import InputError, one_of, whole_number
+from jaxsid._inference.optimizers.choice import OptimizerLike, choose_optimizer
+from jaxsid._inference.search.descent import NotFinite, Result, Search, Step
+from jaxsid._inference.search.renewal import renewed, with_initial_states
+from jaxsid._inference.search.rescue import candidates
+from jaxsid._likelihood.problem import Problem
+from jaxsid._likelihood.reduction import problem_for
+from jaxsid._likelihood.setup import Setup
+from jaxsid._models.model import Model
+
+MOST_UNKNOWNS = 5000
+
+
+def search_for(
+    model: Model,
+    setup: Setup,
+    optimizer: OptimizerLike = None,
+    rescue: bool | None = None,
+    starts: int = 1,
+    max_iterations: int | None = None,
+) -> tuple[Result, list[Step]]:
+    """The search of `fit`: where it ends, and the steps that it took."""
+    chosen = choose_optimizer(optimizer, any(method.undamped for method in setup.methods))
+    one_of(rescue, "rescue", (None, False, True))
+    whole_number(starts, "starts")
+    limit = chosen.default_iterations if max_iterations is None else max_iterations
+    search = Search(chosen, whole_number(limit, "max_iterations"))
+    tries = max(method.rescue_starts for method in setup.methods)
+    if rescue is None:
+        rescue = optimizer is None and max_iterations is None and tries > 0
+    problem = problem_for(model, setup)
+    _require_enough_data(problem)
+    fallbacks = setup.fallbacks(model)
+    if problem.reduction:
+        problem, fallbacks = with_initial_states(problem), iter(())
+    found = candidates(search, problem, fallbacks, rescue * max(tries, 2), starts)
+    if problem.reduction and rescue and starts == 1:
+        found = renewed(search, candidates(search, problem, fallbacks, 0, 1), found)
+    elif problem.reduction:
+        found = renewed(search, found, None)
+    try:
+        with problem.sharing_cores():
+            result = search.run(found)
+    except NotFinite as error:
+        raise InputError(f"{error} {setup.solver.blame()}".rstrip()) from None
+    return result, search.steps
+
+
+def _require_enough_data(problem: Problem) -> None:
+    unknowns = len(problem.start)
+    if unknowns > MOST_UNKNOWNS:
+        raise InputError(
+            f"There are {unknowns:,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, since its "
+            "covariance is dense. Fix some, or minimise jaxsid.objective(...).loss yourself."
+        )
+    if problem.count + problem.priors.count < unknowns:
+        raise InputError(
+            f"There are {unknowns} unknowns but only {problem.count} measured values. Fix some "
+            "parameters or initial states, give them priors, or add data."
+        )

@@ -1,0 +1,114 @@
+"""Whether the data sets of one fit agree, judged by their gradients at the joint optimum."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxsid._core.algebra import invert
+from jaxsid._core.errors import listed
+from jaxsid._core.types import Matrix, Vector
+from jaxsid._core.views import Diagnostic
+from jaxsid._likelihood.problem import Problem
+from jaxsid._likelihood.term import Assessment
+
+FALSE_ALARM = 0.005  # the chance that data which agree are said not to
+
+# Independent residuals of unit variance, and their slopes by the shared entries.
+Whitened = tuple[np.ndarray, np.ndarray]
+
+
+class _Score(NamedTuple):
+    """What one data set says of the shared entries, once its other unknowns are refitted."""
+
+    gradient: Vector
+    information: Matrix
+    variance: Matrix
+
+    @staticmethod
+    def of(view: "View", shared: Bool[np.ndarray, " unknown"]) -> "_Score":
+        a, own = view.information, np.flatnonzero(~shared)
+        reduce = np.eye(len(a))[shared]
+        reduce[:, own] = -a[shared][:, own] @ invert(a[np.ix_(own, own)]).matrix
+        information, variance = (reduce @ matrix @ reduce.T for matrix in (a, view.variance))
+        # What its own unknowns can mimic leaves only rounding, which must not pass for data.
+        kept = np.diag(information) > 1e-9 * np.diag(a)[shared]
+        both = np.outer(kept, kept)
+        return _Score(reduce @ view.gradient * kept, information * both, variance * both)
+
+    def whitened(self) -> Whitened:
+        root = invert(self.variance).root
+        return self.gradient @ root, root.T @ self.information
+
+
+class View(NamedTuple):
+    """A data set's gradient at the joint optimum, and its A and B."""
+
+    gradient: Vector
+    information: Matrix
+    variance: Matrix
+    spare: float = np.inf  # the values that its errors rest on
+
+    @staticmethod
+    def of(gradient: Vector, part: Assessment) -> "View":
+        spare = sum(scatter.dof for scatter in part.estimated) if part.estimated else np.inf
+        return View(gradient, part.information, part.variance, spare)
+
+
+def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
+    """A warning if the data sets want different values of the parameters that they share."""
+    shared = functools.reduce(np.intersect1d, problem.indices)
+    if not len(shared) or not all(np.isfinite(view.variance).all() for view in views):
+        return []
+    pairs = zip(views, problem.indices, strict=True)
+    scores = [_Score.of(view, np.isin(index, shared)) for view, index in pairs]
+    squares, dof = unexplained([score.whitened() for score in scores])
+    spare = sum(view.spare for view in views)
+    if not exceeds_errors(squares, dof, spare):
+        return []
+    owners = problem.parameters.owners
+    params = tuple(dict.fromkeys(owners[i] for i in _culprits(scores, shared, spare)))
+    which = f", most of all on {listed(params, 8)}" * bool(params)
+    message = (
+        f"The data sets disagree by {np.sqrt(squares / dof):.2g} times their errors{which}, so the "
+        "errors are too small. The rig may have changed between them, a disturbance may act, or "
+        "the model may lack a term. `repeatability` gives errors that include the scatter, and "
+        "a parameter that is `per_record` may differ."
+    )
+    return [Diagnostic("not_repeatable", params, message)]
+
+
+def unexplained(parts: Sequence[Whitened]) -> tuple[float, int]:
+    """The sum of squares that no common values remove, and its degrees of freedom."""
+    residuals, slopes = map(np.concatenate, zip(*parts, strict=True))
+    root = invert(slopes.T @ slopes).root
+    squares = residuals @ residuals - ((residuals @ slopes @ root) ** 2).sum()
+    return float(squares), len(residuals) - root.shape[1]
+
+
+def exceeds_errors(squares: float, dof: float, spare: float, tests: int = 1) -> bool:
+    """Whether a sum of squares is beyond chance, if its errors rest on `spare` values."""
+    if not squares > 1.5 * dof > 0:  # a smaller excess hardly changes an interval
+        return False
+    from scipy.special import fdtrc
+
+    return bool(fdtrc(dof, np.clip(spare, 1, 1e6), squares / dof) < FALSE_ALARM / tests)
+
+
+def _culprits(
+    scores: Sequence[_Score], shared: Int[np.ndarray, " entry"], spare: float
+) -> list[int]:
+    """The entries whose estimates from each data set alone, by one step, scatter too widely."""
+    steps, weights = np.zeros((2, len(scores), len(shared)))
+    for i, score in enumerate(scores):
+        inverse = invert(score.information)
+        variances = np.diag(inverse.matrix @ score.variance @ inverse.matrix)
+        steps[i] = inverse.matrix @ score.gradient
+        weights[i] = ~inverse.undetermined / np.where(variances > 0, variances, np.inf)
+    mean = (weights * steps).sum(0) / (weights.sum(0) + 1e-300)
+    squares, dof = (weights * (steps - mean) ** 2).sum(0), (weights > 0).sum(0) - 1
+    return [
+        int(i) for i, s, n in zip(shared, squares, dof, strict=True) if exceeds_errors(s, n, spare)
+    ]

@@ -1,0 +1,1 @@
+"""The contracts of a likelihood and of a method, and the problem that sums them."""

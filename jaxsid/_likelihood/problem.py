@@ -1,0 +1,375 @@
+"""A problem: the sum of some terms and the priors, over one flat vector of unknowns, `z`."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeVar, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsid._core.errors import InputError
+from jaxsid._core.threads import quiet_blas, side_by_side
+from jaxsid._core.types import Array, Matrix, ParamDict, Params, SameArray, Scalar, Unknowns, Vector
+from jaxsid._core.views import Diagnostic, merged
+from jaxsid._likelihood.correction import Correction
+from jaxsid._likelihood.term import (
+    Concurrent,
+    Constrained,
+    Given,
+    InitialStates,
+    Latent,
+    LatentValues,
+    NoiseLevel,
+    ProfiledNoise,
+    Quadratic,
+    Refinable,
+    Shortenable,
+    StateEstimates,
+    Term,
+)
+from jaxsid._models.parameters import Parameters
+from jaxsid._models.priors import Priors
+
+Result = TypeVar("Result")
+
+_SMALL_MATRIX = 500  # rows
+
+
+class Point(NamedTuple):
+    """A problem's loss about `z`."""
+
+    z: Vector
+    latent: tuple[LatentValues, ...]  # by term
+    at: Quadratic  # of the whole problem
+    parts: tuple[Quadratic, ...]  # by term
+    constraint: Float[np.ndarray, " constraint"]  # of all terms
+    slope: Float[np.ndarray, "constraint unknown"]
+
+
+class Reduction(ABC):
+    """The reduced models on which a problem stands for that of a large structure."""
+
+    @property
+    @abstractmethod
+    def is_complete(self) -> bool:
+        """Whether larger ones would be no better, at the values for which these were built."""
+
+    @property
+    @abstractmethod
+    def shapes(self) -> int:
+        """The size of the largest."""
+
+    @abstractmethod
+    def problem(self) -> "Problem":
+        """As it is before any refinement."""
+
+    @abstractmethod
+    def lean(self) -> "Problem | None":
+        """The problem on models that are much quicker and a little less exact, if there are any."""
+
+    @abstractmethod
+    def renewed(
+        self, z: Vector, x0: Sequence[Mapping[str, float]], enlarged: bool
+    ) -> tuple["Problem", Vector]:
+        """The problem on models built at `z`; and its unknowns for `z` and these states."""
+
+    @abstractmethod
+    def expanded(
+        self, x0: Sequence[Mapping[str, float]], fitted: Sequence[Mapping[str, float]]
+    ) -> list[dict[str, float]]:
+        """The structure's `fitted` initial states, moved to these values of the unknown ones."""
+
+    @abstractmethod
+    def in_full(
+        self, position: int, states: StateEstimates, unknown: Sequence[str], covariance: Matrix
+    ) -> StateEstimates:
+        """The structure's own initial states. `covariance` is that of the `unknown` ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    parameters: Parameters
+    terms: tuple[Term, ...]
+    priors: Priors
+    indices: tuple[Int[np.ndarray, " unknown"], ...]  # of each term's unknowns in `z`
+    start: Vector
+    lower: Vector
+    upper: Vector
+    tether: tuple[Vector, Vector] | None = None  # a centre, and weights that hold `z` near it
+    correction: Correction | None = None
+    near_enough: float = 0.0  # errors from the optimum, if that is only the start of another search
+    reduction: Reduction | None = None
+
+    @staticmethod
+    def of(parameters: Parameters, terms: Sequence[Term]) -> "Problem":
+        indices, at = [], parameters.size
+        for i, term in enumerate(terms):
+            indices.append(np.append(parameters.index(i), np.arange(at, at + len(term.own))))
+            at += len(term.own)
+        own = [unknown for term in terms for unknown in term.own]
+        start, lower, upper = (
+            np.append(getattr(parameters, part), [getattr(unknown, part) for unknown in own])
+            for part in ("start", "lower", "upper")
+        )
+        return Problem(
+            parameters, tuple(terms), Priors(parameters), tuple(indices), start, lower, upper
+        )
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """A label for each entry of `z`."""
+        own = [
+            f"{unknown.kind}{f'[{i}]' * (len(self.terms) > 1)}[{unknown.name!r}]"
+            for i, term in enumerate(self.terms)
+            for unknown in term.own
+        ]
+        return (*self.parameters.names, *own)
+
+    @property
+    def count(self) -> int:
+        """The number of measured values."""
+        return sum(term.count for term in self.terms)
+
+    @property
+    def noise_levels(self) -> list[tuple[int, NoiseLevel]]:
+        """The unknown levels that are not in `z`, each with the position of its term."""
+        return [
+            (i, level)
+            for i, term in enumerate(self.terms)
+            if isinstance(term, ProfiledNoise)
+            for level in term.noise_levels()
+        ]
+
+    @property
+    def is_likelihood(self) -> bool:
+        return not any(term.not_a_likelihood for term in self.terms)
+
+    def with_terms(self, terms: Sequence[Term]) -> "Problem":
+        return dataclasses.replace(self, terms=tuple(terms))
+
+    def corrected(self, correction: Correction | None) -> "Problem":
+        return dataclasses.replace(self, correction=correction)
+
+    def at_bound(self, z: Vector) -> Bool[np.ndarray, " entry"]:
+        """For each free parameter entry."""
+        return ((z <= self.lower) | (z >= self.upper))[: self.parameters.size]
+
+    def parts(self, z: SameArray) -> list[tuple[Term, SameArray]]:
+        """Each term with its unknowns."""
+        pairs = zip(self.terms, self.indices, strict=True)
+        return [(term, cast(SameArray, z[index])) for term, index in pairs]
+
+    @property
+    def _laborious(self) -> list[int]:
+        terms = enumerate(self.terms)
+        return [i for i, term in terms if isinstance(term, Concurrent) and term.is_laborious]
+
+    def sharing_cores(self) -> AbstractContextManager[None]:
+        """The context for a search. Only with very many unknowns do BLAS's threads help."""
+        wanted = self._laborious and len(self.start) <= _SMALL_MATRIX
+        return quiet_blas if wanted else nullcontext()
+
+    def each(self, function: Callable[..., Result], z: Vector, *more: Iterable) -> list[Result]:
+        """`function(term, its unknowns, its item of each of more)`, for all terms.
+
+        Laborious terms run side by side. One that is alone has all the cores for itself.
+        """
+        calls = [(*part, *items) for part, *items in zip(self.parts(z), *more, strict=True)]
+        shared = self._laborious
+        found = dict(zip(shared, side_by_side(lambda i: function(*calls[i]), shared), strict=True))
+        return [found[i] if i in found else function(*call) for i, call in enumerate(calls)]
+
+    def prepared(self, z: Vector, rough: bool) -> "Problem":
+        """The problem with numerical settings that suit `z`."""
+
+        def prepare(term: Term, x: Vector) -> Term:
+            return term.prepared(x, rough) if isinstance(term, Refinable) else term
+
+        return self.with_terms(self.each(prepare, z))
+
+    def restored(self, z: Vector) -> "Problem":
+        """The problem with settings like those of a fit that ended at `z`."""
+
+        def restore(term: Term, x: Vector) -> Term:
+            return term.restored(x) if isinstance(term, Refinable) else term
+
+        return self.with_terms(self.each(restore, z))
+
+    def refined(self, point: Point, inflation: float) -> tuple["Problem", tuple[Diagnostic, ...]]:
+        """As for a `Refinable` term: a more accurate problem, or itself; and what is left."""
+
+        def refine(term: Term, x: Vector, latent: LatentValues, at: Quadratic) -> tuple:
+            if not isinstance(term, Refinable):
+                return term, ()
+            return term.refined(x, latent, at, inflation)
+
+        refinements = self.each(refine, point.z, point.latent, point.parts)
+        terms = [term for term, _ in refinements]
+        same = all(new is old for new, old in zip(terms, self.terms, strict=True))
+        notes = tuple(merged([notes for _, notes in refinements]))
+        return self if same else self.with_terms(terms), notes
+
+    def first_shares(self) -> Float[np.ndarray, " term"]:
+        """The share of each term that can be fitted from a poor start."""
+        return np.array([t.first_share() if isinstance(t, Shortenable) else 1 for t in self.terms])
+
+    def shortened(self, shares: Float[np.ndarray, " term"] | float) -> "Problem":
+        pairs = zip(self.terms, np.broadcast_to(shares, len(self.terms)), strict=True)
+        return self.with_terms(
+            [t.shortened(share) if isinstance(t, Shortenable) else t for t, share in pairs]
+        )
+
+    def continuation(self, latent: Sequence[LatentValues] | None) -> list["Problem"]:
+        """Ever harder problems to minimise in turn, ending with this one."""
+        pairs = zip(self.terms, latent or (None,) * len(self.terms), strict=True)
+        ladders = [t.continuation(item) if isinstance(t, Latent) else (t,) for t, item in pairs]
+        return [
+            self.with_terms([ladder[max(rung, -len(ladder))] for ladder in ladders])
+            for rung in range(-max(map(len, ladders)), 0)
+        ]
+
+    def unconstrained(self) -> "Problem":
+        """A problem with the same likelihood whose unknowns can all move freely; maybe itself."""
+        if not any(isinstance(term, Constrained) for term in self.terms):
+            return self
+        terms = [t.unconstrained() if isinstance(t, Constrained) else t for t in self.terms]
+        return Problem.of(self.parameters, terms)
+
+    def gather(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """The sum of the terms' vectors or matrices, over `z`."""
+        total = np.zeros((len(self.start),) * np.ndim(parts[0]))
+        for part, index in zip(parts, self.indices, strict=True):
+            total[index if total.ndim == 1 else np.ix_(index, index)] += part
+        return total
+
+    def start_latent(self, z: Vector) -> tuple[LatentValues, ...]:
+        return tuple(t.start_latent(x) if isinstance(t, Latent) else None for t, x in self.parts(z))
+
+    def evaluate(self, z: Vector, latent: tuple[LatentValues, ...] | None = None) -> Point:
+        latent = self.start_latent(z) if latent is None else latent
+        with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
+            parts = self.each(lambda term, x, item: term.quadratic(x, item), z, latent)
+        return self.point_of(z, latent, tuple(parts))
+
+    def foreseen(self, coarse: Point) -> Point | None:
+        """As for a `Refinable` term, at the optimum of the problem that this one refines."""
+        if not all(isinstance(term, Refinable) for term in self.terms):
+            return None
+        parts = self.each(lambda term, x, at: term.foreseen(x, at), coarse.z, coarse.parts)
+        if any(part is None for part in parts):
+            return None
+        return self.point_of(coarse.z, coarse.latent, tuple(parts))
+
+    def point_of(
+        self, z: Vector, latent: tuple[LatentValues, ...], parts: tuple[Quadratic, ...]
+    ) -> Point:
+        with np.errstate(all="ignore"):
+            data = self.total(parts)
+            data = data if self.correction is None else self.correction.quadratic(data, z)
+            cost, gradient, curvature = self._penalty(z)
+            cost += data.cost
+            gradient, curvature = gradient + data.gradient, curvature + data.curvature
+        finite = np.isfinite(cost) and np.isfinite(curvature).all() and np.isfinite(gradient).all()
+        at = data._replace(cost=cost if finite else np.inf, gradient=gradient, curvature=curvature)
+        return Point(z, latent, at, parts, *self._constraints(parts))
+
+    def total(self, parts: Sequence[Quadratic]) -> Quadratic:
+        """The sum of a quadratic for each term, over `z`."""
+        return Quadratic(
+            sum(float(part.cost) for part in parts),
+            self.gather([part.gradient for part in parts]),
+            self.gather([part.curvature for part in parts]),
+            squares=sum(float(part.squares) for part in parts),
+            size=max(sum(float(part.size) for part in parts), 1),
+            unsettled=sum(float(part.unsettled) for part in parts),
+            roughness=max(part.roughness for part in parts),
+        )
+
+    def _penalty(self, z: Vector) -> tuple[float, Vector, Matrix]:
+        """The cost, gradient and curvature of the priors and the tether."""
+        cost, gradient, curvature = self.priors.quadratic(z)
+        if self.tether is not None:
+            centre, weights = self.tether
+            cost += weights @ (z - centre) ** 2 / 2
+            gradient = gradient + weights * (z - centre)
+            curvature = curvature + np.diag(weights)
+        return cost, gradient, curvature
+
+    def _constraints(self, parts: Sequence[Quadratic]) -> tuple[np.ndarray, np.ndarray]:
+        constraint, slope = np.zeros(0), np.zeros((0, len(self.start)))
+        for part, index in zip(parts, self.indices, strict=True):
+            if part.constraint is not None:
+                rows = np.zeros((len(part.constraint), len(self.start)))
+                rows[:, index] = part.slope
+                constraint, slope = np.append(constraint, part.constraint), np.vstack([slope, rows])
+        return constraint, slope
+
+    def step(self, point: Point, z: Vector, share: float = 1.0) -> Point:
+        """Evaluate at `z`, with the latent unknowns of `point` carried along."""
+        moves = zip(self.parts(z - point.z), point.latent, point.parts, strict=True)
+        latent = tuple(
+            term.move_latent(item, at, step, share) if isinstance(term, Latent) else None
+            for (term, step), item, at in moves
+        )
+        return self.evaluate(z, latent)
+
+    def initial_states(
+        self, point: Point, covariance: Matrix | None = None
+    ) -> list[StateEstimates]:
+        covariance = np.zeros((len(point.z),) * 2) if covariance is None else covariance
+        found = []
+        for i, (term, unknowns) in enumerate(self.parts(point.z)):
+            block, states = covariance[np.ix_(self.indices[i], self.indices[i])], {}
+            if isinstance(term, InitialStates):
+                states = term.initial_states(unknowns, point.parts[i], block)
+            if self.reduction is not None:
+                own = slice(len(block) - len(term.own), None)
+                names = [unknown.name for unknown in term.own]
+                states = self.reduction.in_full(i, states, names, block[own, own])
+            found.append(states)
+        return found
+
+    def initial_values(self, point: Point) -> list[dict[str, float]]:
+        """The initial states without their errors."""
+        return [{name: x for name, (x, _) in x0.items()} for x0 in self.initial_states(point)]
+
+    def adopt(self, z: Vector, x0: Sequence[Mapping[str, float]]) -> Vector:
+        """This problem's unknowns, from the `z` and initial states of another method's fit."""
+        own = [x0[i].get(u.name, u.start) for i, term in enumerate(self.terms) for u in term.own]
+        return np.append(z[: self.parameters.size], own)
+
+    def loss(self, z: Unknowns, given: Sequence[Given | None] = ()) -> Scalar:
+        """In pure JAX. `given` has an item for each term."""
+        pairs = zip(self.parts(z), given or [None] * len(self.terms), strict=True)
+        data: Scalar = sum(term.loss(unknowns, values) for (term, unknowns), values in pairs)
+        data = data if self.correction is None else self.correction.loss(data, z)
+        return data - self.priors.log_density(z)
+
+    def named(self, z: Float[Array, "*draw unknown"]) -> ParamDict:
+        """The unknowns by name. Leading axes of `z` stay in front."""
+        theta, at = self.parameters.values(z), self.parameters.size
+        for i, term in enumerate(self.terms):
+            for unknown in term.own:
+                groups = theta.setdefault(unknown.kind, tuple({} for _ in self.terms))
+                groups[i][unknown.name] = z[..., at]
+                at += 1
+        return theta
+
+    def flat(self, theta: Params) -> Unknowns:
+        """The inverse of `named`."""
+        own = [theta[u.kind][i][u.name] for i, term in enumerate(self.terms) for u in term.own]
+        return jnp.concatenate([self.parameters.flatten(theta), jnp.asarray(own, float)])
+
+
+def require_likelihood(problem: Problem) -> None:
+    for term in problem.terms:
+        if term.not_a_likelihood:
+            raise InputError(
+                f"This method's objective is not a likelihood: {term.not_a_likelihood} Fit again "
+                "with the default method, starting from this result, and use that fit."
+            )

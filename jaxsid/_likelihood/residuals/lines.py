@@ -1,0 +1,173 @@
+"""What a residual by frequency shows of its noise: its size by line, and its correlation.
+
+Residuals are complex, as (line, channel), and zero where nothing was measured.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxsid._core.types import Array
+from jaxsid._likelihood.residuals.correlation import chi_square_limit
+from jaxsid._likelihood.term import Scatter
+
+Residual = Complex[np.ndarray, "line channel"]
+ByLine = Float[np.ndarray, "line channel"]
+
+_LINES_PER_KNOT, _MOST_KNOTS = 40, 16
+_UPDATES = 100
+_CHANCE = 1e-3  # of a false alarm
+_CLEAR = 4.0  # standard deviations
+_NEARBY = 15  # lines, over which a local covariance is averaged
+WINDOW_LAGS = 2  # lines over which a window correlates the noise
+
+
+def as_real(values: Array) -> Array:
+    """The real parts, and then the imaginary ones."""
+    join = np.concatenate if isinstance(values, np.ndarray) else jnp.concatenate
+    return join([values.real, values.imag])
+
+
+def as_complex(values: Array) -> np.ndarray:
+    real, imaginary = np.split(np.asarray(values), 2)
+    return real + 1j * imaginary
+
+
+def likelier_profile(
+    r: Residual,
+    signals: Sequence[np.ndarray],
+    seen: Bool[np.ndarray, "line channel"],
+    profile: ByLine,
+) -> ByLine | None:
+    """The noise's size by line, up to a factor; or None if `profile` is about as likely.
+
+    Its variance is a broken line over frequency, plus a multiple of each squared signal, as
+    (line, channel). Give a model's, since weights from measured ones would bias the fit.
+    """
+    knots = min(len(r) // _LINES_PER_KNOT + 1, _MOST_KNOTS)
+    places = np.linspace(0, knots - 1, len(r))
+    hats = np.maximum(1 - np.abs(places[:, None] - np.arange(knots)), 0)
+    better = profile.copy()
+    for c in np.flatnonzero(seen.sum(0) >= _LINES_PER_KNOT):
+        squares, *powers = (np.abs(x[:, c]) ** 2 for x in (r, *signals))
+        basis = np.column_stack([hats, *(power / (power.mean() + 1e-300) for power in powers)])
+        used = seen[:, c]
+        variance = basis @ _likeliest_weights(basis[used], squares[used])
+        gain = _loss(squares[used], profile[used, c] ** 2) - _loss(squares[used], variance[used])
+        if 2 * gain > chi_square_limit(basis.shape[1], _CHANCE):
+            better[:, c] = np.sqrt(variance / variance[used].mean())
+    return None if np.array_equal(better, profile) else better
+
+
+def _loss(squares: np.ndarray, variance: np.ndarray) -> float:
+    """The negative log likelihood at the best common factor, but for a constant."""
+    return float(len(squares) * np.log(np.mean(squares / variance)) + np.log(variance).sum())
+
+
+def _likeliest_weights(basis: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """By multiplicative updates, which keep them positive."""
+    weights = np.full(basis.shape[1], squares.mean())
+    for _ in range(_UPDATES):
+        variance = basis @ weights
+        ratios = (squares / variance**2) @ basis / ((1 / variance) @ basis + 1e-300)
+        weights = np.maximum(weights * np.sqrt(ratios), 1e-12 * squares.mean())
+    return weights
+
+
+def _phases(z: Residual) -> Residual:
+    return z / np.where(z == 0, 1, np.abs(z))
+
+
+def follows_itself(z: Residual, lag: int) -> Bool[np.ndarray, " channel"]:
+    """Whether phases agree between lines this far apart. Phases are blind to uneven noise."""
+    products = _phases(z[lag:] * z[:-lag].conj())
+    return products.real.sum(0) > _CLEAR * np.sqrt(np.abs(products).sum(0))
+
+
+class _Correlation(NamedTuple):
+    """The evidence for it, when residuals are turned by some phases."""
+
+    turn: Residual
+    lags: int  # lines over which there is some
+    across: bool  # whether there is some between channels
+    strength: float
+
+
+def _find_correlation(z: Residual, turn: Residual) -> _Correlation:
+    u, lags, strength = _phases(z * turn), 0, 0.0
+    while lags < len(z) // 10:
+        products = (u[lags + 1 :] * u[: -lags - 1].conj()).real.sum(1)
+        score = products.sum() ** 2 / ((products**2).sum() + 1e-300)
+        if score < _CLEAR**2:
+            break
+        lags, strength = lags + 1, strength + score
+    pairs = np.triu_indices(z.shape[1], 1)
+    counts = (np.abs(u).T @ np.abs(u))[pairs]
+    score = 2 * (np.abs(u.T @ u.conj())[pairs] ** 2 / np.maximum(counts, 1)).sum()
+    across = bool(len(counts) and score > chi_square_limit(2 * len(counts), _CHANCE))
+    return _Correlation(turn, lags, across, strength + across * score / 2)
+
+
+def correlated_scatter(
+    both: Complex[np.ndarray, "line channel unknown+1"], model: Residual, inverse: np.ndarray
+) -> Scatter | None:
+    """B, if the noise is correlated between lines or channels. `both` is whitened.
+
+    The covariance is taken as a product of one over lines and one over channels. Noise on an
+    output has that form as it is, and noise on an input once the response's phase is taken out.
+    """
+    from scipy.signal import fftconvolve
+
+    turns = np.ones(model.shape, complex), _phases(model).conj()
+    found = max(
+        (_find_correlation(both[..., -1], turn) for turn in turns), key=lambda c: c.strength
+    )
+    if not found.lags and not found.across:
+        return None
+    both = both * found.turn[..., None]
+    slopes, z = both[..., :-1], both[..., -1]
+    # The correlation is measured mostly on the lines that decide the estimates.
+    leverage = np.einsum("lci,lci->l", slopes.conj() @ inverse, slopes).real
+    weights = np.sqrt(leverage.clip(0)) + 1e-300
+    z = z * np.sqrt(weights)[:, None]
+    mass = np.sqrt(weights @ (z != 0)) + 1e-300
+    channels = z.T @ z.conj() / np.outer(mass, mass) / 2
+    channels = channels if found.across else np.diag(np.diag(channels))
+    channels += np.diag(np.maximum(1 - np.diag(channels).real, 0))  # a given level holds
+    lines = _autocorrelation(z, found.lags)
+    spread = fftconvolve(channels @ slopes, lines[:, None, None], "same", axes=0)
+    variance = np.tensordot(slopes.conj(), spread, ((0, 1), (0, 1))).real
+    dof = 2 * weights.sum() ** 2 / (weights**2).sum() / (lines**2).sum()
+    return Scatter((variance + variance.T) / 2, dof)
+
+
+def _autocorrelation(z: Residual, lags: int) -> Float[np.ndarray, " lag"]:
+    """From -2 `lags` to 2 `lags`, under a flat-topped taper, and with no negative power."""
+    shifts = np.arange(2 * lags + 1)
+    sums = np.array([np.vdot(z[: len(z) - shift], z[shift:]).real for shift in shifts])
+    half = sums / sums[0] * np.minimum(1, (2 * lags + 1 - shifts) / (lags + 1))
+    power = np.fft.fft(np.concatenate([half, half[:0:-1]])).real.clip(0.05)
+    return np.fft.fftshift(np.fft.ifft(power).real)
+
+
+def local_scatter(
+    both: Complex[np.ndarray, "line channel unknown+1"], inverse: np.ndarray
+) -> Scatter:
+    """B, if lines are independent and the residual's covariance changes slowly between them."""
+    from scipy.ndimage import uniform_filter1d
+
+    slopes, z = both[..., :-1], both[..., -1]
+    covariance = uniform_filter1d(z[:, :, None] * z[:, None].conj(), _NEARBY, axis=0) / 2
+    variance = np.tensordot(slopes.conj(), covariance @ slopes, ((0, 1), (0, 1))).real
+    leverage = np.einsum("lci,lci->l", slopes.conj() @ inverse, slopes).real
+    weights = uniform_filter1d(leverage, _NEARBY)
+    return Scatter(variance, 2 * weights.sum() ** 2 / ((weights**2).sum() + 1e-300))
+
+
+def leakage_terms(lines: np.ndarray) -> Float[np.ndarray, "value term"]:
+    """Orthonormal columns for what leaks into a band through a record's ends; real parts first."""
+    powers = (1j * lines[:, None] / lines.mean()) ** np.arange(-2, 3)
+    return np.linalg.qr(np.concatenate([powers.real, powers.imag]))[0]

@@ -1,0 +1,274 @@
+"""A time history's share of the sandwich covariance, A^-1 B A^-1."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._core.algebra import column_products, invert
+from jaxsid._core.types import Array, ByChannel, Matrix, Signals
+from jaxsid._core.views import Diagnostic
+from jaxsid._likelihood.residuals.bands import band_power, share_where_it_counts
+from jaxsid._likelihood.residuals.display import residual_table
+from jaxsid._likelihood.residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
+from jaxsid._likelihood.residuals.lag import Lag, find_lag, is_driven, lag_sums
+from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.noise import Noise, robust_slope, robust_weight
+from jaxsid._likelihood.residuals.noise_model import NoiseModel
+from jaxsid._likelihood.residuals.verdicts import POOR_WHERE_IT_COUNTS, Pattern, verdicts
+from jaxsid._likelihood.term import Assessment, Quadratic, Scatter
+
+# Of [Jacobian, residual] for each channel. A batch has further axes in front.
+Grams = Float[np.ndarray, "*batch channel unknown+1 unknown+1"]
+Levels = Float[np.ndarray, "*batch channel"]
+
+
+class Stretch(NamedTuple):
+    """Consecutive samples of a record."""
+
+    both: Float[np.ndarray, "channel sample unknown+1"]  # [Jacobian, residual], evened
+    y: Signals
+    weights: Signals | None  # that evened it
+
+
+def white_information(grams: Grams, level: Levels) -> Float[np.ndarray, "*batch unknown unknown"]:
+    """A, which for white Gaussian noise of this level is B too."""
+    return (grams[..., :-1, :-1] / level[..., None, None] ** 2).sum(-3)
+
+
+def spare_values(grams: Grams, level: Levels, counts: np.ndarray, inverse: np.ndarray) -> Levels:
+    """Each channel's degrees of freedom: its count, less its share of the fitted unknowns."""
+    return counts - np.einsum("...cij,...ij->...c", grams[..., :-1, :-1], inverse) / level**2
+
+
+def white_scatter(
+    noise: Noise, by_channel: Float[np.ndarray, "channel unknown unknown"], dof: ByChannel
+) -> list[Scatter]:
+    """The parts of B that rest on each estimated level. `dof` counts the spare values."""
+    return [
+        Scatter(by_channel[c], dof[c] + noise.held[c])
+        for c in np.flatnonzero(np.isnan(noise.known))
+    ]
+
+
+class WhiteNoiseFit(NamedTuple):
+    level: ByChannel
+    dof: ByChannel
+    information: Float[np.ndarray, "channel unknown unknown"]
+    estimated: list[Scatter]
+
+    @staticmethod
+    def of(noise: Noise, grams: Grams, counts: np.ndarray, inverse: Matrix) -> "WhiteNoiseFit":
+        """The noise levels after a fit, which allow for the unknowns that it used up."""
+        squares = grams[:, -1, -1]
+        dof = spare_values(grams, noise.level(squares, counts), counts, inverse).clip(0)
+        level = noise.level(squares, dof)
+        information = grams[:, :-1, :-1] / level[:, None, None] ** 2
+        return WhiteNoiseFit(level, dof, information, white_scatter(noise, information, dof))
+
+
+class _Share(NamedTuple):
+    """What one stretch adds."""
+
+    information: Matrix
+    white: Float[np.ndarray, "channel unknown unknown"]  # B by channel if the noise is plain, or 0
+    scatter: Scatter | None  # B otherwise
+    change: Callable[[], Quadratic] | None  # to the loss, under a model of the noise
+    squares: ByChannel  # of the residual as it is
+    residual: Float[np.ndarray, "channel sample"]  # its first samples
+    pattern: Pattern
+    bands: Float[np.ndarray, "channel band"] | None
+    lag_sums: Float[Array, "channel unknown+2"]
+
+
+def assess_residual(
+    measurement: Measurement,
+    grams: Grams,
+    level: ByChannel,
+    stretches: Iterable[Stretch],
+    inverse: Matrix,
+    hidden: float = 0,
+) -> Assessment:
+    """Judge a fit. `hidden` counts the fitted unknowns that the Jacobian has no column for."""
+    noise, counts, likeliest = measurement.noise, measurement.counts, level
+    dof = spare_values(grams, level, counts, inverse) - hidden * counts / max(counts.sum(), 1)
+    if not noise.robust:
+        level = noise.level(grams[:, -1, -1], dof)
+    elif np.isnan(noise.known).any():
+        level = noise.level(level**2 * counts, dof)
+    shares = [_share(measurement, level, stretch, inverse) for stretch in stretches]
+    information = np.sum([share.information for share in shares], axis=0)
+    white = np.sum([share.white for share in shares], axis=0)
+    irregular = [share.scatter for share in shares if share.scatter is not None]
+    variance = information
+    if irregular or noise.robust:
+        variance = np.sum([*white, *(scatter.variance for scatter in irregular)], axis=0)
+    estimated = irregular + (
+        white_scatter(noise, white, dof) if len(irregular) < len(shares) else []
+    )
+    estimated = estimated if counts.any() else []  # every observation may be exact
+
+    inflation = (inverse * variance).sum() / ((inverse * information).sum() + 1e-300)
+    pattern = Pattern.total([share.pattern for share in shares])
+    lag_sums = np.sum([share.lag_sums for share in shares], axis=0)
+    lag = _lag(measurement, lag_sums, likeliest, inverse, pattern.shaped, inflation, hidden)
+    if pattern.peak is not None:
+        residual = shares[0].residual[pattern.peak.channel]
+        pattern = pattern._replace(feedback=following_inputs(measurement.task, residual))
+    pattern = pattern._replace(widening=math.sqrt(max(inflation, 0)), lag=lag)
+    notes = verdicts(measurement, level, pattern, dof)
+    squares = np.sum([share.squares for share in shares], axis=0)
+    changes = [share.change for share in shares if share.change is not None]
+    return assessment(
+        measurement, information, variance, level, estimated, squares, notes
+    )._replace(
+        noise_model=None if variance is information else partial(_total, changes, len(inverse)),
+        pattern=_pattern_shares(measurement, pattern, shares),
+    )
+
+
+def _lag(
+    measurement: Measurement,
+    sums: Float[np.ndarray, "channel unknown+2"],
+    level: ByChannel,
+    inverse: Matrix,
+    shaped: ByChannel,
+    inflation: float,
+    hidden: float,
+) -> Lag | None:
+    task = measurement.task
+    if hidden or not task.data.clock.even:  # an initial state that it cannot see may mimic a lag
+        return None
+    return find_lag(sums, level, inverse, shaped, inflation, is_driven(task))
+
+
+def _total(functions: Sequence[Callable[[], Quadratic]], size: int) -> Quadratic:
+    return Quadratic.total([Quadratic.zero(size), *(function() for function in functions)])
+
+
+def _pattern_shares(
+    measurement: Measurement, pattern: Pattern, shares: Sequence[_Share]
+) -> Float[np.ndarray, " band"] | None:
+    """If a pattern outweighs the noise of any channel: the residual's power over the signal's."""
+    bands = [share.bands for share in shares if share.bands is not None]
+    if not bands or not (2 * pattern.shaped > pattern.squares).any():
+        return None
+    signal = np.maximum(measurement.counts, 1) * measurement.spread**2 * len(pattern.shaped)
+    return (np.hstack(bands) / signal[:, None]).ravel()
+
+
+def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse: Matrix) -> _Share:
+    noise, y = measurement.noise, stretch.y.T
+    measured, weights = ~np.isnan(y), 1.0 if stretch.weights is None else stretch.weights.T
+    residual = np.where(measured, stretch.both[..., -1], 0)
+    z, seen = residual / level[:, None], np.maximum(measured.sum(1), 1)
+    power, gain = np.ones(len(level)), np.ones(len(level))
+    if noise.robust:
+        slopes = robust_slope(z) * measured
+        gain = np.maximum(slopes.sum(1) / seen, 0.1)
+        z = z * robust_weight(z)
+        power = np.maximum((z**2).sum(1) / seen, 0.5)
+    squares = (z**2).sum(1)
+    # A residual far below the noise level is rounding or integration error, not noise.
+    material = np.where(np.isnan(noise.known), level > noise.floor, squares > 0.1 * seen)
+    tests = -(-len(measurement.y) // z.shape[1])
+    outputs = np.nan_to_num(y) + residual / weights
+    model = NoiseModel.of(z * material[:, None], outputs, measured, tests)
+    plain = np.array([column_products(x, x)[:-1, :-1] for x in stretch.both])
+    plain /= level[:, None, None] ** 2
+    shaped = squares * model.predictable
+    pattern = Pattern(squares, shaped, z.sum(1) * material, model.colour.correlated, model.uneven)
+    share = _Share(
+        information=np.tensordot(gain, plain, 1),
+        white=power[:, None, None] * plain,
+        scatter=None,
+        change=None,
+        squares=((residual / weights) ** 2).sum(1),
+        residual=residual[:, :LOOP_SAMPLES].copy(),
+        pattern=pattern,
+        bands=None,
+        lag_sums=lag_sums(stretch.both, y, weights),
+    )
+    if model.is_plain:
+        return share
+    # Each column is kept together in memory, where filters find it fastest.
+    both = np.divide(stretch.both.swapaxes(1, 2), level[:, None, None], order="C").swapaxes(1, 2)
+    if noise.robust and model.uneven.any():
+        share = share._replace(information=_robust_information(both, slopes, share.information))
+    # A level that was given holds, even if the residual is smaller.
+    both[..., -1] = (
+        z * np.sqrt(np.maximum(power * seen / (squares + 1e-300), 1))[:, None] * material[:, None]
+    )
+    scatter = model.gradient_variance(
+        both, np.maximum(power, squares / seen), plain.sum(0), inverse
+    )
+    if model.uneven.any() and not material.all():
+        scatter = scatter._replace(variance=scatter.variance + share.white[~material].sum(0))
+    both[..., -1] = z
+    if (np.sqrt(shaped / seen) * level > POOR_WHERE_IT_COUNTS * measurement.spread).any():
+        data = np.nan_to_num(y * weights) / level[:, None]
+        pattern = pattern._replace(where_it_counts=share_where_it_counts(both, data, inverse))
+    if model.colour.correlated.any():
+        inflation = (inverse * scatter.variance).sum() / ((inverse * plain.sum(0)).sum() + 1e-300)
+        share_of_signal = (np.sqrt(shaped / seen) * level / measurement.spread).max()
+        effects = inverse[:, : len(measurement.task.start)]
+        pattern = pattern._replace(peak=find_peak(both, effects, share_of_signal, inflation))
+    change = partial(_loss_change, model, both, plain.sum(0), outputs, tests)
+    if tests > 1:  # a long record's stretches must not stay in memory together
+        change = partial(Quadratic, *change())
+    return share._replace(
+        white=0 * plain,
+        scatter=scatter,
+        change=change,
+        pattern=pattern,
+        bands=band_power(residual) if model.colour.correlated.any() else None,
+    )
+
+
+def _robust_information(
+    both: Float[np.ndarray, "channel sample unknown+1"], slopes: Array, even: Matrix
+) -> Matrix:
+    """Where the noise is loud, the robust loss takes it for outliers, and is flat there.
+
+    So each sample counts by its own curvature. `even` is what their mean would give.
+    """
+    pairs = zip(both, np.asarray(slopes), strict=True)
+    observed = np.sum([column_products(x * w[:, None], x)[:-1, :-1] for x, w in pairs], axis=0)
+    root = invert(even).root
+    shares, turn = np.linalg.eigh(root.T @ observed @ root)
+    duals = even @ root @ turn
+    return duals * shares.clip(0.02) @ duals.T
+
+
+def _loss_change(
+    model: NoiseModel,
+    both: Float[np.ndarray, "channel sample unknown+1"],
+    information: Matrix,
+    outputs: Float[np.ndarray, "channel sample"],
+    tests: int,
+) -> Quadratic:
+    """Where noise is faint, the plain fit's own error outweighs it; so model it after a step."""
+    change = model.loss_change(both, np.zeros(len(information)))
+    if not model.very_uneven or not len(information):
+        return change
+    step = -invert(information + change.curvature).matrix @ change.gradient
+    residual = (both @ np.append(step, 1)) * model.measured
+    return NoiseModel.of(residual, outputs, model.measured, tests).loss_change(both, step)
+
+
+def assessment(
+    measurement: Measurement,
+    information: Matrix,
+    variance: Matrix,
+    level: ByChannel,
+    estimated: Sequence[Scatter],
+    squares: ByChannel,
+    notes: Sequence[Diagnostic],
+) -> Assessment:
+    """`squares` are the sums of the squared residuals, in the channels' own units."""
+    noise = dict(zip(measurement.channels, level.tolist(), strict=True))
+    table = residual_table(measurement, level, squares)
+    return Assessment(information, variance, noise, tuple(estimated), tuple(notes), table)

@@ -1,0 +1,216 @@
+"""What a residual says about a fit, as diagnostics."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxsid._core.errors import listed
+from jaxsid._core.types import ByChannel
+from jaxsid._core.views import Diagnostic
+from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, chi_square_limit
+from jaxsid._likelihood.residuals.disturbance import Peak
+from jaxsid._likelihood.residuals.lag import Lag
+from jaxsid._likelihood.residuals.measurement import ASSUMED, Measurement
+
+# A fit is poor if its residual exceeds these shares of the signal.
+POOR_WHERE_IT_COUNTS = 0.1  # its predictable part, at the frequencies that set an unknown
+_POOR_SHAPED = 0.5  # its predictable part, anywhere
+_POOR_ANY = 0.85  # all of it
+
+
+class Pattern(NamedTuple):
+    """What a residual shows. Sums are in units of its noise level."""
+
+    squares: ByChannel
+    shaped: ByChannel  # the part of `squares` that earlier samples predict
+    sums: ByChannel
+    correlated: Bool[np.ndarray, " channel"]
+    uneven: Bool[np.ndarray, " channel"]
+    where_it_counts: float = 0.0  # see bands.py; only found if the shaped part is large
+    widening: float = 1.0  # of the errors, over those of white noise
+    lag: Lag | None = None
+    peak: Peak | None = None
+    feedback: tuple[str, ...] = ()  # the inputs that follow it
+    filtered: bool = False  # whether it holds a filter's innovations, which may rightly be large
+
+    @staticmethod
+    def total(parts: Sequence["Pattern"]) -> "Pattern":
+        """That of a record, from those of its stretches."""
+        squares, shaped, sums, correlated, uneven = np.sum([part[:5] for part in parts], axis=0)
+        where_it_counts = max(part.where_it_counts for part in parts)
+        whole = Pattern(squares, shaped, sums, correlated > 0, uneven > 0, where_it_counts)
+        peak = next((part.peak for part in parts if part.peak), None)
+        return whole._replace(peak=peak)
+
+    @staticmethod
+    def white(squares: ByChannel) -> "Pattern":
+        nothing = np.zeros(len(squares))
+        return Pattern(squares, nothing, nothing, nothing > 0, nothing > 0)
+
+
+def share_of_signal(measurement: Measurement, squares: ByChannel, level: ByChannel) -> ByChannel:
+    return np.sqrt(squares / np.maximum(measurement.counts, 1)) * level / measurement.spread
+
+
+def exceeds_noise(squares: float, dof: float) -> bool:
+    """Whether a sum of squared weighted residuals is clearly more than its noise would give."""
+    return bool(squares > max(2 * dof, chi_square_limit(max(dof, 0.5), FALSE_ALARM)))
+
+
+def verdicts(
+    measurement: Measurement, level: ByChannel, pattern: Pattern, dof: ByChannel
+) -> list[Diagnostic]:
+    return [
+        *_poor_fits(measurement, level, pattern, dof),
+        *_lags(measurement, pattern.lag),
+        *_disturbances(measurement, pattern),
+        *_irregular_noise(measurement, level, pattern),
+        *_held_levels(measurement),
+        *_gaps(measurement),
+        *_offsets(measurement, level, pattern),
+    ]
+
+
+def _named(measurement: Measurement, which: Bool[np.ndarray, " channel"]) -> str:
+    return listed([measurement.channels[c] for c in np.flatnonzero(which)], 6)
+
+
+def _poor_fits(
+    measurement: Measurement, level: ByChannel, pattern: Pattern, dof: ByChannel
+) -> Iterator[Diagnostic]:
+    share, shaped = (share_of_signal(measurement, x, level) for x in pattern[:2])
+    # A short record cannot show a pattern, so there any large residual is suspect.
+    poor = (share > np.where(measurement.counts < 50, 0.3, _POOR_ANY)) & (not pattern.filtered)
+    counts = pattern.where_it_counts > POOR_WHERE_IT_COUNTS and pattern.lag is None
+    poor |= shaped > (POOR_WHERE_IT_COUNTS if counts else _POOR_SHAPED)
+    if poor.any():
+        effect = (
+            "The estimates may be off by more than their errors."
+            if counts or not pattern.where_it_counts
+            else "Most of it lies at other frequencies than the model's, so the estimates may "
+            "hold if a further mode is all that is missing."
+        )
+        message = (
+            f"The residual of {_named(measurement, poor)} is {'up to ' * int(poor.sum() > 1)}"
+            f"{100 * share[poor].max():.3g}% of the signal. The model may lack a term, the search "
+            "may be in a local minimum, or a channel's sign, unit or place may be wrong. "
+            f"{effect} Look at the plot, and add what it shows to be missing. "
+            "signal.backbone and signal.restoring_force show a nonlinearity."
+        )
+        yield Diagnostic("poor_fit", (), message)
+    pairs = zip(pattern.squares, dof, strict=True)
+    excess = ~poor & [spare > 0.5 and exceeds_noise(squares, spare) for squares, spare in pairs]
+    if excess.any():
+        ratio = np.sqrt(pattern.squares[excess] / dof[excess]).max()
+        message = (
+            f"The residual of {_named(measurement, excess)} is {ratio:.3g} times the "
+            "noise level given, so the errors may be too small. Check `sigma`, or leave "
+            "it out to have it estimated."
+        )
+        yield Diagnostic("poor_fit", (), message)
+
+
+def _lags(measurement: Measurement, lag: Lag | None) -> Iterator[Diagnostic]:
+    if lag is None:
+        return
+    task, seconds = measurement.task, lag.samples * measurement.task.data.dt
+    name, others = measurement.channels[lag.channels[0]], "the other channels"
+    if len(lag.channels) == len(measurement.channels):
+        name, seconds, others = task.model.inputs[0], -seconds, "the response"
+    message = (
+        f"{name!r} seems to be logged {abs(seconds):.2g} s ({abs(lag.samples):.2g} samples) "
+        f"{'later' if seconds > 0 else 'earlier'} than {others}, which biases the estimates. Fit "
+        f"model.delayed({{{name!r}: 'lag'}}) instead, with 'lag': {seconds:.2g} in `params`."
+    )
+    yield Diagnostic("delay", (), message)
+
+
+def _disturbances(measurement: Measurement, pattern: Pattern) -> Iterator[Diagnostic]:
+    if pattern.peak is None or pattern.lag is not None or pattern.filtered:
+        return
+    task, name = measurement.task, measurement.channels[pattern.peak.channel]
+    hertz = pattern.peak.frequency * task.data.fs
+    cause = (
+        f"An unmeasured force{' or noise on an input' * bool(task.model.inputs)} does that, as "
+        "does a missing term, and the errors are then too small."
+    )
+    if pattern.feedback:
+        cause = (
+            f"The input {listed(pattern.feedback)} follows that residual, as it does under "
+            "feedback from a controller or a shaker that yields, or with noise on it. Either "
+            "biases the estimates."
+        )
+    message = (
+        f"The residual of {name!r} peaks at {hertz:.3g} Hz, where the model itself responds. "
+        f"{cause} Fit with method=FilterError(), which allows for disturbances."
+    )
+    yield Diagnostic("disturbance", (), message)
+
+
+def _irregular_noise(
+    measurement: Measurement, level: ByChannel, pattern: Pattern
+) -> Iterator[Diagnostic]:
+    factor = f", by a factor of about {pattern.widening:.2g}" * (pattern.widening > 1.1)
+    allowed = f"The errors allow for that{factor}"
+    if pattern.correlated.any():
+        shaped = share_of_signal(measurement, pattern.shaped, level).max()
+        message = (
+            f"The residual of {_named(measurement, pattern.correlated)} is not independent noise: "
+            f"{100 * shaped:.2g}% of the signal is left as a pattern. {allowed}, but not for bias."
+        )
+        yield Diagnostic("correlated_residuals", (), message, "note")
+    elif pattern.uneven.any():
+        message = (
+            f"The noise of {_named(measurement, pattern.uneven)} varies along the record. "
+            f"{allowed}. Giving `sigma` by sample would make them smaller."
+        )
+        yield Diagnostic("nonstationary", (), message, "note")
+
+
+def _held_levels(measurement: Measurement) -> Iterator[Diagnostic]:
+    if (held := measurement.noise.held > 0).any():
+        message = (
+            f"{_named(measurement, held)} has too few values to show its noise, so a weak prior "
+            f"holds that near {ASSUMED:.0%} of its RMS. Give its level as `sigma`."
+        )
+        yield Diagnostic("assumed_noise", (), message)
+
+
+def _offsets(measurement: Measurement, level: ByChannel, pattern: Pattern) -> Iterator[Diagnostic]:
+    counts, sums = measurement.counts, pattern.sums
+    for c in np.flatnonzero(sums**2 > np.maximum(counts / 4, 16) * pattern.squares):
+        message = (
+            f"The model is off by {sums[c] / counts[c] * level[c]:.3g} on "
+            f"average in {measurement.channels[c]!r}, which biases the estimates. Add an offset "
+            "to the model, as in a sensor's offset='name'."
+        )
+        yield Diagnostic("offset", (), message)
+
+
+def _gaps(measurement: Measurement) -> Iterator[Diagnostic]:
+    task = measurement.task
+    if gaps := task.model.inputs and task.data.inputs and task.data.clock.gaps():
+        message = (
+            f"The record has {len(gaps)} gap(s), the first from t = {gaps[0][0]:.10g} "
+            f"to {gaps[0][1]:.10g}, and the input was interpolated across. Unless it was "
+            "smooth there, slice the record at the gaps and fit the parts as a list."
+        )
+        yield Diagnostic("gap", (), message)
+    elif silence := _long_silence(measurement):
+        message = (
+            f"Nothing was measured from t = {silence[0]:.10g} to {silence[1]:.10g}, "
+            "which is longer than all before it, so the fit may have slipped whole cycles there. "
+            "Slice the record at the gap and fit the parts as a list."
+        )
+        yield Diagnostic("gap", (), message)
+
+
+def _long_silence(measurement: Measurement) -> tuple[float, float] | None:
+    record, y = measurement.task.data, measurement.y
+    if record.clock.even and measurement.counts.max() == len(y):
+        return None
+    t = record.t[~np.isnan(y).all(1)]
+    long = np.flatnonzero(np.diff(t)[20:] > (t - t[:1])[20:-1]) + 20
+    return (t[long[0]], t[long[0] + 1]) if len(long) else None

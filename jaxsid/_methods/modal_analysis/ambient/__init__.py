@@ -1,5 +1,0 @@
-"""Operational modal analysis: the modes of a record whose forces are unknown and broadband."""
-
-from jaxsid._methods.modal_analysis.ambient.analysis import analyse_ambient
-
-__all__ = ["analyse_ambient"]

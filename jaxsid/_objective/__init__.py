@@ -1,1 +1,0 @@
-"""The contracts between the methods and the tools that optimise and assess them."""

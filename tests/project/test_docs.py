@@ -1,0 +1,106 @@
+"""The README, the docs and the notebooks run, and say what is so."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import generate
+import nbformat
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from nbclient import NotebookClient
+
+from jaxsid._cli.main import main
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FINDINGS = {
+    "6_records_to_modes": r"right 1 has 8[45]\.\d%",
+    "8_modal_test": r"least MAC of the first six: 0\.9\d",
+    "7_f16": r"even levels: (1\d|20)\.\d%",  # rounding steers this search, so it has some room
+}
+
+
+def named(paths):
+    return pytest.mark.parametrize("path", list(paths), ids=lambda path: path.stem)
+
+
+def estimates(text):
+    return np.array(re.findall(r"^(?:c|k|k3) +(\S+) +(\S+)", text, re.M), float)
+
+
+@pytest.mark.long
+@named(filter(generate.blocks, PAGES))
+def test_code_runs_and_prints_what_is_shown(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(generate.blocks(path)), {})
+    pyplot.close("all")
+    printed = capsys.readouterr().out
+    assert "NOT CONVERGED" not in printed and "poor_fit" not in printed
+    for shown in generate.blocks(path, "text"):
+        assert estimates(shown).shape == (3, 2)
+        np.testing.assert_allclose(estimates(printed), estimates(shown), rtol=1e-3)
+
+
+@pytest.mark.long
+def test_commands_run(data, tmp_path, monkeypatch):
+    page = ROOT / "docs" / "command-line.md"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxsid._cli.settings.use_compilation_cache", lambda: None)
+    monkeypatch.setattr("warnings.formatwarning", None)
+    Path("rig.py").write_text(generate.blocks(page)[0])
+    for file in [*data.glob("*/*.csv"), *data.glob("*/*.npy"), data / "formats" / "case1.mat"]:
+        Path(file.name).symlink_to(file)
+    for line in "".join(generate.blocks(page, "console")).splitlines():
+        monkeypatch.setattr(sys, "argv", shlex.split(line.removeprefix("$ ")))
+        with pytest.raises(SystemExit) as end:
+            main()
+        assert end.value.code == 0, line
+    assert "<td>k3</td><td>3.91" in Path("silverbox.html").read_text()
+    assert "<td>0.00038" in Path("roll.html").read_text() and Path("roll.jaxsid").exists()
+
+
+@pytest.mark.long
+@named(sorted((ROOT / "notebooks").glob("*.ipynb")))
+def test_notebook_runs_and_plots(path, tmp_path, monkeypatch, request):
+    if "JAXSID_DATA" in path.read_text("utf-8"):
+        monkeypatch.setenv("JAXSID_DATA", str(request.getfixturevalue("data")))
+        monkeypatch.setenv("PYTHONPATH", str(ROOT / "examples"))
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 1
+    assert "NOT CONVERGED" not in str(outputs)
+    assert re.search(FINDINGS.get(path.stem, ""), str(outputs))
+
+
+def test_the_modal_tests_notebook_is_short():
+    notebook = nbformat.read(ROOT / "notebooks" / "8_modal_test.ipynb", 4)
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert len(code.splitlines()) < 25
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs" / "reference.md").read_text("utf-8") == generate.reference(), "make docs"
+
+
+@named(PAGES)
+def test_links_lead_somewhere(path):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
+        target = path.parent / file if file else path
+        assert target.exists(), file
+        headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
+        assert not anchor or anchor in [
+            re.sub(r"[^\w-]", "", text.lower().replace(" ", "-")) for text in headings
+        ]
+
+
+def test_every_diagnostic_has_a_remedy():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "jaxsid").rglob("*.py"))
+    codes = set(re.findall(r'(?:Diagnostic\(|flag(?:ged)?\([^"]*?,|yield)\s*"([a-z_]+)",', source))
+    table = (ROOT / "docs" / "results.md").read_text("utf-8").split("## Diagnostics")[1]
+    rows = re.findall(r"^\| (`.*?`) \|", table.split("##")[0], re.M)
+    assert codes == set(re.findall(r"\w+", " ".join(rows)))
