@@ -19,6 +19,8 @@ from jaxsid._report.text import format_summary
 
 _MOST_IN_FULL = 6  # clocks; more get a row each
 
+Facts = dict[str, Any]  # as `--json` prints them
+
 
 def run(
     file: Path, request: FileRequest, prefers_responses: bool, plot: Path | None, as_json: bool
@@ -35,7 +37,7 @@ def run(
 
 def _print_responses(file: Path, data: FrequencyResponse, as_json: bool) -> None:
     f, responses = data.frequencies, data.each()
-    channels: list[dict[str, Any]] = [
+    channels: list[Facts] = [
         {
             "output": one.output,
             "input": one.input,
@@ -47,7 +49,7 @@ def _print_responses(file: Path, data: FrequencyResponse, as_json: bool) -> None
         for one in responses
     ]
     if as_json:
-        whole: dict[str, Any] = {"lines": len(f), "start": f[0], "end": f[-1]}
+        whole: Facts = {"lines": len(f), "start": f[0], "end": f[-1]}
         whole |= {"exponential_window": data.exponential_window, "responses": channels}
         print_json(whole | {"diagnostics": list(map(dataclasses.asdict, data.diagnostics))})
         return
@@ -85,7 +87,7 @@ def _print_records(file: Path, found: Survey, as_json: bool) -> None:
     print("\n\n".join([*texts, *map(as_flags, problems)]))
 
 
-def _channel(record: Record, name: str, timed: bool) -> dict[str, Any]:
+def _channel(record: Record, name: str, timed: bool) -> Facts:
     y = np.asarray(record.outputs[name])
     seen = ~np.isnan(y)
     values = y[seen] if seen.any() else np.array([np.nan])
@@ -100,7 +102,7 @@ def _channel(record: Record, name: str, timed: bool) -> dict[str, Any]:
     }
 
 
-def _describe(finding: Finding) -> dict[str, Any]:
+def _describe(finding: Finding) -> Facts:
     run, record, timed = finding
     times = {"fs": record.fs, "start": record.t[0], "end": record.t[-1]}
     return {

@@ -12,9 +12,11 @@ from jaxsid._core.types import Array
 PARTIAL = frozenset({"pow", "sqrt"})  # not defined, or not differentiable, for every argument
 _LARGEST_PRODUCT = 1024
 
+Settings = dict[str, Any]  # of a primitive, which JAX calls its params
+
 
 def evaluate(
-    primitive: Primitive, params: dict[str, Any], args: list[Array], strict: bool
+    primitive: Primitive, params: Settings, args: list[Array], strict: bool
 ) -> list[Array]:
     """The results of an operation. Unless `strict`, undefined powers are finite, not NaN."""
     if primitive.name in PARTIAL and jnp.issubdtype(jnp.result_type(args[0]), jnp.floating):
@@ -25,7 +27,7 @@ def evaluate(
     return bind(primitive, params, args)
 
 
-def bind(primitive: Primitive, params: dict[str, Any], args: list[Array]) -> list[Array]:
+def bind(primitive: Primitive, params: Settings, args: list[Array]) -> list[Array]:
     """The results of an operation, just as it was traced."""
     result = primitive.bind(*args, **primitive.get_bind_params(params))
     return result if primitive.multiple_results else [result]
@@ -62,7 +64,7 @@ def _root(x: Array, strict: bool) -> Array:
     return value + _pick(x < 0, jnp.nan, 0.0) if strict else value
 
 
-def _small_product(a: Array, b: Array, params: dict[str, Any]) -> Array | None:
+def _small_product(a: Array, b: Array, params: Settings) -> Array | None:
     """A small matrix product as a sum, which can go into one kernel; else None."""
     (left, right), (batch, _) = params["dimension_numbers"]
     if batch or len(left) != 1 or a.dtype != b.dtype or not a.shape[left[0]]:

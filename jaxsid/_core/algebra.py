@@ -1,15 +1,17 @@
 """Linear algebra that the libraries lack, such as inverting a singular curvature in any units."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float, PyTree
 
 from jaxsid._core.types import Array, Matrix
 
+MOST_WRITTEN_OUT = 4  # rows, up to which `small_inverses` is faster than LAPACK on a CPU
 _INVOLVED = 1e-4  # an unknown with a larger share in a flat direction is undetermined
 _SMALL_PRODUCT = 400  # multiplications
 
@@ -110,6 +112,38 @@ def _eigh_of_each(
         matrices, cpu=partial(jax.lax.map, eigh), default=lambda m: tuple(jnp.linalg.eigh(m))
     )
     return found, (True, True)
+
+
+def map_factorizations(function: Callable[[Array], PyTree], items: Array, at_once: int) -> PyTree:
+    """`function`, which factors a matrix, of each item.
+
+    On a CPU they run in turn, for the reason that `eigh` gives; elsewhere `at_once` together.
+    """
+    in_turn = partial(jax.lax.map, function)
+    return jax.lax.platform_dependent(
+        items, cpu=in_turn, default=partial(in_turn, batch_size=at_once)
+    )
+
+
+def small_inverses(matrices: Complex[Array, "line n n"]) -> Complex[Array, "line n n"]:
+    """By Gauss-Jordan elimination with partial pivoting, for all the matrices at once."""
+    size = matrices.shape[-1]
+    rows = np.arange(size)
+
+    def eliminate(column: Array, tableau: Array) -> Array:
+        entries = jax.lax.dynamic_index_in_dim(tableau, column, -1, keepdims=False)
+        sizes = jax.lax.stop_gradient(jnp.abs(entries.real) + jnp.abs(entries.imag))
+        is_pivot = rows == jnp.where(rows >= column, sizes, -1).argmax(-1, keepdims=True)
+        is_diagonal = (rows == column)[:, None]
+        pivot_row = jnp.where(is_pivot[..., None], tableau, 0).sum(-2, keepdims=True)
+        displaced = jnp.where(is_diagonal, tableau, 0).sum(-2, keepdims=True)
+        tableau = jnp.where(is_pivot[..., None], displaced, tableau)
+        pivot_row /= jax.lax.dynamic_index_in_dim(pivot_row, column, -1)
+        factors = jax.lax.dynamic_index_in_dim(tableau, column, -1)
+        return jnp.where(is_diagonal, pivot_row, tableau - factors * pivot_row)
+
+    start = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), matrices.shape)], axis=-1)
+    return jax.lax.fori_loop(0, size, eliminate, start)[..., size:]
 
 
 def inverse_cholesky(matrices: Array) -> Array:

@@ -331,6 +331,23 @@ class FrequencyResponse(DataSet):
     def default_method(self) -> object:
         return exported("ResponseError")()
 
+    def form(self) -> dict[str, object]:
+        return {
+            "kind": "FrequencyResponse",
+            "length": len(self),
+            "inputs": self._inputs,
+            "outputs": self._outputs,
+            "`sigma`": self._sigma is None,
+        }
+
+    def stand_in(self) -> Self:
+        if is_traced(self._frequencies):
+            raise InputError(
+                "The response's frequencies are traced, and its lines are chosen by them. Trace "
+                "only its values, or build from typical data beforehand."
+            )
+        return jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, self)
+
     def saved_fields(self) -> dict[str, object]:
         names = ("frequencies", "values", "outputs", "inputs", "sigma", "kind")
         fields = {name: getattr(self, name) for name in names}

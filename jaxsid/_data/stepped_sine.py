@@ -1,21 +1,24 @@
 """The steady responses of a stepped-sine test."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import require_concrete
+from jaxsid._compile.tracing import is_traced, require_concrete
 from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.exports import exported
+from jaxsid._core.internal import internal
 from jaxsid._data.checks import floats, named
 from jaxsid._data.dataset import DataSet
 
 
 @jax.tree_util.register_pytree_node_class
+@internal("with_values")
 class SteppedSine(DataSet):
     """Steady responses to sines, in any order and at any levels. It is immutable, and a pytree.
 
@@ -39,7 +42,7 @@ class SteppedSine(DataSet):
         outputs: Mapping[str, ArrayLike],
         sigma: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        require_concrete([frequencies, inputs, outputs, sigma], "A SteppedSine")
+        require_concrete(frequencies, "The frequencies of a SteppedSine")
         self._frequencies = f = floats(np.atleast_1d(frequencies), "`frequencies`")
         if not len(f) or not (np.isfinite(f) & (f > 0)).all():
             raise InputError("`frequencies` must be positive and finite. Give one for each point.")
@@ -49,6 +52,12 @@ class SteppedSine(DataSet):
         )
         if not self._inputs or not self._outputs:
             raise InputError("A SteppedSine needs an input and an output. Give each by name.")
+        for name in self._sigma.keys() - (channels := self._inputs | self._outputs).keys():
+            raise unknown_name(name, channels, "channel (named in `sigma`)", "The test")
+        if not is_traced(self):
+            self._check_values()
+
+    def _check_values(self) -> None:
         forces, lead = np.abs(list(self._inputs.values())), next(iter(self._outputs.values()))
         if not ((forces.sum(0) > 0) & (np.abs(lead) > 0)).all():
             raise InputError(
@@ -62,9 +71,6 @@ class SteppedSine(DataSet):
                     "amplitude * np.exp(1j * phase), with the phase in radians."
                 )
         for name, levels in self._sigma.items():
-            if name not in self._inputs | self._outputs:
-                channels = self._inputs | self._outputs
-                raise unknown_name(name, channels, "channel (named in `sigma`)", "The test")
             if np.iscomplexobj(levels) or not (levels > 0).all():
                 raise InputError(f"The `sigma` of {name!r} must be positive real numbers.")
 
@@ -116,11 +122,34 @@ class SteppedSine(DataSet):
     def default_method(self) -> object:
         return exported("HarmonicBalance")()
 
+    def with_values(self, values: Mapping[str, np.ndarray]) -> Self:
+        """The test with other values of some channels, unchecked, and without `sigma`."""
+        groups = [
+            [values.get(name, old) for name, old in group.items()]
+            for group in (self._inputs, self._outputs, {})
+        ]
+        names = tuple(self._inputs), tuple(self._outputs), ()
+        return self.tree_unflatten(names, (self._frequencies, groups))
+
+    def form(self) -> dict[str, object]:
+        return {
+            "kind": "SteppedSine",
+            "length": len(self),
+            "inputs": set(self._inputs),
+            "outputs": [(name, np.iscomplexobj(y)) for name, y in self._outputs.items()],
+            "`sigma`": set(self._sigma),
+        }
+
+    def stand_in(self) -> Self:
+        return jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, self)
+
     def saved_fields(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("frequencies", "inputs", "outputs", "sigma")}
 
 
 def _by_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
+    if is_traced(values):
+        return cast(np.ndarray, jnp.broadcast_to(jnp.squeeze(jnp.asarray(values)), (count,)))
     try:
         array = np.array(values, complex if np.iscomplexobj(values) else float)
         array = np.broadcast_to(array.squeeze(), count)

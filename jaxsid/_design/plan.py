@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsid._compile.tracing import concretely, is_traced, numpy_for
-from jaxsid._core.algebra import convex_part, pure_inverse
+from jaxsid._core.algebra import pure_inverse
 from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Array, ParamDict, Params, Unknowns
 from jaxsid._data.record import Record, input_noise, require_record
 from jaxsid._integrate.simulate import choose_solver, simulate
 from jaxsid._integrate.solver import Solver, SolverLike, as_solver
-from jaxsid._likelihood.pure import Square
+from jaxsid._likelihood.likelihood import Square
 from jaxsid._models.dynamics import known_states
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, Parameters, Prior
@@ -82,12 +82,10 @@ class Guess:
         return np.unique(np.concatenate([known[name] for name in wanted]))
 
     def prior_curvature(self, z: Unknowns) -> Square:
-        priors = PurePriors.of(
-            [(e, self.priors[e.name]) for e in self.free if e.name in self.priors]
-        )
-        if not priors.distributions:
-            return np.zeros((len(z), len(z)))
-        return convex_part(-jax.hessian(priors.log_density)(z))
+        pairs = [
+            (entry, self.priors[entry.name]) for entry in self.free if entry.name in self.priors
+        ]
+        return PurePriors.of(pairs).curvature(z)
 
     def draws(self, count: int, key: Array) -> Float[np.ndarray, "draw entry"]:
         """From the priors, with their values for the parameters that have none."""

@@ -30,12 +30,12 @@ def search_for(
     tries = max(method.rescue_starts for method in setup.methods)
     if rescue is None:
         rescue = optimizer is None and max_iterations is None and tries > 0
-    problem = problem_for(model, setup)
-    _require_enough_data(problem)
+    problem = checked_problem(model, setup)
     fallbacks = setup.fallbacks(model)
     if problem.reduction:
         problem, fallbacks = with_initial_states(problem), iter(())
-    found = candidates(search, problem, fallbacks, rescue * max(tries, 2), starts)
+    scattered_starts = max(tries, 2) if rescue else 0
+    found = candidates(search, problem, fallbacks, scattered_starts, starts)
     if problem.reduction and rescue and starts == 1:
         found = renewed(search, candidates(search, problem, fallbacks, 0, 1), found)
     elif problem.reduction:
@@ -48,7 +48,9 @@ def search_for(
     return result, search.steps
 
 
-def _require_enough_data(problem: Problem) -> None:
+def checked_problem(model: Model, setup: Setup) -> Problem:
+    """It has neither too many unknowns nor too few data."""
+    problem = problem_for(model, setup)
     unknowns = len(problem.start)
     if unknowns > MOST_UNKNOWNS:
         raise InputError(
@@ -60,3 +62,4 @@ def _require_enough_data(problem: Problem) -> None:
             f"There are {unknowns} unknowns but only {problem.count} measured values. Fix some "
             "parameters or initial states, give them priors, or add data."
         )
+    return problem

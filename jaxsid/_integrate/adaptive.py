@@ -27,7 +27,7 @@ _AT_WORST = 1e-4  # the relative error that an interval may keep when its steps 
 
 @pytree
 class Doubling(Stepper):
-    """The default solver, with the substeps of each interval doubled until they agree.
+    """An explicit rule, with the substeps of each interval doubled until they agree.
 
     The carry also holds each state's largest size so far, which makes the tolerance
     independent of units, and the last count of substeps. `substeps` is the least count.
@@ -51,6 +51,9 @@ class Doubling(Stepper):
     def describe(self) -> str:
         return f"adaptive steps at rtol={self.rtol:.1e}"
 
+    def same_accuracy(self, other: Stepper) -> bool:
+        return isinstance(other, Doubling) and math.isclose(self.rtol, other.rtol, rel_tol=0.05)
+
     def start(self, x: State, row: Row) -> Carry:
         return jnp.concatenate([x, lax.stop_gradient(jnp.abs(x)), jnp.ones(1)])
 
@@ -60,7 +63,7 @@ class Doubling(Stepper):
 
     def cross(self, carry: Carry, row: Row) -> Carry:
         x, peak = carry[: self.states], lax.stop_gradient(carry[self.states : -1])
-        substep = self.substep(row)
+        substep, gain = self.substep(row), 2**self.order - 1  # by Richardson's estimate
         # At rest any step is exact, but its derivatives are not. A nudge shows what they need.
         still = lax.stop_gradient(substep(0.0, 1.0, x) == x).all()
         given, x = x, jnp.where(still, lax.stop_gradient(1.001 * x + _NUDGE), x)
@@ -69,7 +72,11 @@ class Doubling(Stepper):
             count, coarse, _ = state
             fine = self.repeat(substep, x, 2 * count)
             allowed = ~still * self.atol + self.rtol * self.scale(jnp.maximum(peak, jnp.abs(fine)))
-            return 2 * count, fine, lax.stop_gradient((jnp.abs(fine - coarse) / allowed).max() / 15)
+            return (
+                2 * count,
+                fine,
+                lax.stop_gradient((jnp.abs(fine - coarse) / allowed).max() / gain),
+            )
 
         def unsettled(state: PyTree) -> Array:
             return ~(state[2] <= 1) & (state[0] < self.most) & jnp.isfinite(x).all()
@@ -81,14 +88,14 @@ class Doubling(Stepper):
         error = jnp.where(still, 0, error)
         # At a jump in the force the rule is of first order and may never meet the tolerance.
         end = end + jnp.where(error <= jnp.maximum(1, _AT_WORST / self.rtol), 0.0, jnp.nan)
-        count = jnp.maximum(1, jnp.where(error < 0.03, count // 8, count // 2))
+        count = jnp.maximum(1, jnp.where(error < 0.5 ** (self.order + 1), count // 8, count // 2))
         peak = jnp.maximum(peak, lax.stop_gradient(jnp.abs(end)))
         return jnp.concatenate([end, peak, count[None].astype(end.dtype)])
 
 
 @pytree
 class Controlled(Doubling):
-    """Any Diffrax solver with an error estimate, under Diffrax's step-size control."""
+    """Any other Diffrax solver with an error estimate, under Diffrax's step-size control."""
 
     method: diffrax.AbstractSolver = static()
 
@@ -129,10 +136,17 @@ class Controlled(Doubling):
 
 @pytree
 class Constant(Controlled):
-    """Any Diffrax solver in equal substeps."""
+    """Any other Diffrax solver in equal substeps."""
 
-    order: ClassVar[float] = 2  # a middling guess; only the speed of the search depends on it
     stability_by_steps: ClassVar[bool] = True
+
+    @property
+    def order(self) -> float:
+        """A middling guess; only the speed of the search depends on it."""
+        return 2
+
+    def same_accuracy(self, other: Stepper) -> bool:
+        return Stepper.same_accuracy(self, other)
 
     def finer(self, gain: float, most: float = math.inf) -> Self:
         return Stepper.finer(self, gain, most)

@@ -1,16 +1,20 @@
 """A model whose channels were logged out of step, as a plain model on one record."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsid._core.types import Inputs, Outputs, Params, Scalar, State
+from jaxsid._core.types import Array, Inputs, Outputs, Params, Rows, Scalar, State
 from jaxsid._data.record import Record, require_even
 from jaxsid._integrate.grid import input_at, make_grid, padded_length, split_row
 from jaxsid._integrate.runge_kutta import CLASSIC, explicit_step
 from jaxsid._models.dynamics import input_columns
 from jaxsid._models.model import Model
+from jaxsid._models.staging import Staged
 from jaxsid._models.values import evaluate
 
 MOST_OUTPUT_DELAY = 4  # samples, within which `_STEPS` are accurate
@@ -26,15 +30,46 @@ def without_record(model: Model) -> Model:
     return model.original if isinstance(model, _Aligned) else model
 
 
+def _input_rows(record: Record, inputs: Sequence[Array]) -> Rows:
+    return make_grid(record, inputs).rows(0, padded_length(len(record)))
+
+
+class LoggedInputs(NamedTuple):
+    """Where the staged functions of a model with delays hold their record's inputs."""
+
+    names: tuple[str, ...] = ()
+    places: tuple[tuple[str, int], ...] = ()  # a function, and the position among its constants
+
+    @staticmethod
+    def of(model: Model, system: Staged) -> "LoggedInputs":
+        if not isinstance(model, _Aligned):
+            return LoggedInputs()
+        places = tuple(
+            (name, i)
+            for name, constants in system.captured.items()
+            for i, constant in enumerate(constants)
+            if np.shape(constant) == model.rows.shape and np.allclose(constant, model.rows)
+        )
+        return LoggedInputs(model.inputs, places)
+
+    def replaced(self, system: Staged, record: Record) -> Staged:
+        """The functions with the inputs of another record, which may be traced."""
+        if not self.places:
+            return system
+        rows = _input_rows(record, [record.inputs[name] for name in self.names])
+        captured = {name: list(constants) for name, constants in system.captured.items()}
+        for name, i in self.places:
+            captured[name][i] = rows
+        return dataclasses.replace(system, captured=captured)
+
+
 class _Aligned(Model):
     """It reads its inputs from the record at shifted times, and steps to each output's time."""
 
     def __init__(self, model: Model, record: Record) -> None:
         require_even(record, "A model with delays")
         self.original, self._record = model, record
-        self._rows = make_grid(record, input_columns(model, record)).rows(
-            0, padded_length(len(record))
-        )
+        self.rows = _input_rows(record, input_columns(model, record))
         self.delays, self.has_limits = model.delays, model.has_limits
         super().__init__(
             self.state_rates,
@@ -46,9 +81,10 @@ class _Aligned(Model):
 
     def _logged(self, t: Scalar) -> Inputs:
         """The inputs as the record has them at `t`, or at its nearest end."""
-        samples = jnp.clip((t - self._record.t[0]) / self._record.dt, 0, len(self._record) - 1)
+        rows = jnp.asarray(self.rows)
+        samples = jnp.clip((t - rows[0, 0]) / self._record.dt, 0, len(self._record) - 1)
         whole = jnp.floor(samples)
-        return input_at(split_row(jnp.asarray(self._rows)[whole.astype(int)])[2], samples - whole)
+        return input_at(split_row(rows[whole.astype(int)])[2], samples - whole)
 
     def _inputs(self, t: Scalar, u: Inputs | None, p: Params) -> Inputs:
         """The true inputs. `u` holds the logged ones, if they are at hand."""

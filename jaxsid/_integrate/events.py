@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxsid._compile.switches import Switch
 from jaxsid._core.types import Array, Count, Inputs, Scalar, State
 from jaxsid._integrate.grid import input_at
-from jaxsid._integrate.runge_kutta import CLASSIC, explicit_step
+from jaxsid._integrate.runge_kutta import Tableau, explicit_step
 from jaxsid._models.staging import Staged
 
 _HALVINGS = 30  # of a step, to find a switch
@@ -46,6 +46,7 @@ class Switched(NamedTuple):
     system: Staged
     start: Scalar
     inputs: Callable[[Scalar], Inputs]
+    tableau: Tableau
 
     def _by_switch(self, flat: Array) -> Iterator[tuple[int, Switch, jax.Array]]:
         switches = [self.system.program(self.system.rates).switches[n] for n in self.system.jumps]
@@ -73,7 +74,7 @@ class Switched(NamedTuple):
         def piece(state: _Progress) -> _Progress:
             modes = self.modes(state.t, state.x)
             end = explicit_step(
-                CLASSIC, partial(self.rates, modes), state.t, last - state.t, state.x
+                self.tableau, partial(self.rates, modes), state.t, last - state.t, state.x
             )
             crossed = jnp.any(self.modes(last, end) != modes) & jnp.isfinite(end).all()
             return lax.cond(

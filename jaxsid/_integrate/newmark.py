@@ -127,9 +127,12 @@ class Implicit(Prepared):
 
     masses: int = static()
 
-    order: ClassVar[float] = 2
     floor: ClassVar[float] = 1e-5
     points: ClassVar = (0.0, 1.0)
+
+    @property
+    def order(self) -> float:
+        return 2
 
     @property
     def size(self) -> int:

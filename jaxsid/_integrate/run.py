@@ -24,7 +24,7 @@ from jaxsid._integrate.segments import ABREAST, Passes, abreast, memory, on_core
 from jaxsid._integrate.sensitivities.forward import forward
 from jaxsid._integrate.sensitivities.rule import Moving, Slopes
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._models.dynamics import tangent_at_rest
+from jaxsid._models.equilibrium import jacobian_at_rest
 from jaxsid._models.slow_start import SHARES
 
 _BLOCK_ROWS = 1 << 16
@@ -218,9 +218,8 @@ class Run:
         work = int(block.length) * int(self.stepper.substeps) * self.stepper.size
         if work < _LONG_SIMULATION or spare_cores() == 1 or type(self.stepper) is not Stepper:
             return math.inf
-        rest = np.float64(record.t[0]), *map(np.zeros, system.argument_shapes("rhs")[1:])
-        tangent = np.asarray(tangent_at_rest(system, unknowns[: system.binder.size], *rest))
-        return memory(tangent) * len(self.grid) / (record.t[-1] - record.t[0])
+        jacobian = jacobian_at_rest(system, unknowns[: system.binder.size], record.t[0])
+        return memory(jacobian) * len(self.grid) / (record.t[-1] - record.t[0])
 
     def starts(self, unknowns: Vector, carry: Carry, block: Block, length: int) -> Iterator[Carry]:
         """The carry at every `length` rows of a block, which starts from `carry`."""

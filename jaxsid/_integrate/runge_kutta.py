@@ -1,7 +1,10 @@
-"""Explicit Runge-Kutta steps with unrolled stages, and the default Diffrax solver."""
+"""Explicit Runge-Kutta steps with unrolled stages, for any Butcher tableau.
+
+Diffrax loops over a rule's stages, which in a small model costs many times their arithmetic.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -22,45 +25,39 @@ def explicit_step(
     """One step of length `h` on `dx/dt = f(t, x)`, for any pytree `x`."""
 
     def advanced(weights: Sequence[float]) -> PyTree:
-        used = [(w * h, k) for w, k in zip(weights, slopes, strict=True) if w]
+        used = [(w * h, k) for w, k in zip(weights, rates, strict=True) if w]
 
         def add(start: Array, *parts: Array) -> Array:
             return sum((a * k for (a, _), k in zip(used, parts, strict=True)), start)
 
         return jax.tree.map(add, x, *(k for _, k in used))
 
-    slopes = [f(t, x)]
+    rates = [f(t, x)]
     for row in tableau[0]:
-        slopes.append(f(t + sum(row) * h, advanced(row)))
+        rates.append(f(t + sum(row) * h, advanced(row)))
     return advanced(tableau[1])
 
 
-class RK4(diffrax.AbstractSolver):
-    """The classic fourth-order rule. Diffrax's own rules loop over their stages; this does not."""
+class ExplicitRule(NamedTuple):
+    name: str
+    tableau: Tableau
+    order: int
 
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    @staticmethod
+    def of(solver: diffrax.AbstractERK) -> "ExplicitRule":
+        """Without any last stages that serve only its estimate of the error."""
+        rows, weights = tableau_of(solver)
+        stages = 1 + max(i for i, weight in enumerate(weights) if weight)
+        order = solver.order(diffrax.ODETerm(lambda t, y, args: y))
+        return ExplicitRule(
+            type(solver).__name__, (rows[: stages - 1], weights[:stages]), order or 1
+        )
 
-    def order(self, terms: diffrax.AbstractTerm) -> int:
-        return 4
 
-    def init(
-        self, terms: diffrax.AbstractTerm, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree
-    ) -> None:
-        return None
+def tableau_of(solver: diffrax.AbstractERK) -> Tableau:
+    butcher: Any = solver.tableau
+    return tuple(tuple(row.tolist()) for row in butcher.a_lower), tuple(butcher.b_sol.tolist())
 
-    def func(self, terms: diffrax.AbstractTerm, t0: Scalar, y0: PyTree, args: PyTree) -> PyTree:
-        return terms.vf(t0, y0, args)
 
-    def step(
-        self,
-        terms: diffrax.AbstractTerm,
-        t0: Scalar,
-        t1: Scalar,
-        y0: PyTree,
-        args: PyTree,
-        solver_state: None,
-        made_jump: bool | Array,
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, PyTree]:
-        y1 = explicit_step(CLASSIC, lambda t, y: terms.vf(t, y, args), t0, terms.contr(t0, t1), y0)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+RK4 = ExplicitRule("RK4", CLASSIC, 4)
+TSIT5 = ExplicitRule.of(diffrax.Tsit5())

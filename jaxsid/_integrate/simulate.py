@@ -103,7 +103,8 @@ def _outputs(
     known, inputs = known_states(model, record), input_columns(model, record)
     grid = make_grid(record, inputs)
     traced = is_traced((binder, known, inputs))
-    stepper = make_stepper(model, binder, model.outputs, solver, grid, None if traced else _NOTHING)
+    start = None if traced else _NOTHING
+    stepper = make_stepper(model, binder, model.outputs, solver, grid, start, may_raise_order=True)
     if not traced and is_traced(stepper):  # the model's functions close over traced values
         traced, stepper = True, make_stepper(model, binder, model.outputs, solver, grid, None)
     if traced and stepper.system.jumps and not stepper.locates_jumps:

@@ -9,11 +9,12 @@ from typing import TypeAlias, cast
 import diffrax
 import numpy as np
 
-from jaxsid._compile.tracing import concretely
+from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.algebra import epsilon
 from jaxsid._core.errors import InputError, positive_number, whole_number
 from jaxsid._core.internal import internal
 from jaxsid._core.types import Count, Params, Vector
+from jaxsid._data.bandwidth import bandwidth
 from jaxsid._integrate.adaptive import (
     Constant,
     Controlled,
@@ -25,6 +26,7 @@ from jaxsid._integrate.exponential import Exponential, exponential_functions
 from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.newmark import Implicit, Newmark, WilsonTheta, newmark_functions
 from jaxsid._integrate.probing import substeps_for_pulses, with_jumps
+from jaxsid._integrate.runge_kutta import RK4, TSIT5, ExplicitRule
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
@@ -36,6 +38,9 @@ from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure, reducible, require_structure
 
 _STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval
+_LONG_RUN = 50_000  # points times states, from which running takes about as long as compiling
+_COARSE = 0.05  # cycles per sample, beyond which one step of RK4 seldom suffices for a long record
+_SHOWS_BANDWIDTH = 16_384  # samples
 _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
 
 
@@ -45,15 +50,18 @@ Integrator: TypeAlias = diffrax.AbstractSolver | Newmark | WilsonTheta
 @internal("blame", "is_adaptive")
 @dataclass(frozen=True)
 class Solver:
-    """How to integrate. By default, fourth-order Runge-Kutta with substeps chosen for you.
+    """How to integrate. By default an explicit Runge-Kutta rule, with substeps chosen for you.
+
+    That is Diffrax's Tsit5 for long, coarsely sampled records of smooth models, and else the
+    classic fourth-order rule, which is also the one that `substeps` or `rtol` alone get.
 
     Args:
-        method: Any Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model. It takes
-            adaptive steps if it has an error estimate and `substeps` is not set. For a structure
-            also `Newmark()` or `WilsonTheta()`.
+        method: Any Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model. An explicit
+            Runge-Kutta one runs like the default. Any other takes adaptive steps if it has an error
+            estimate and `substeps` is not set. For a structure also `Newmark()` or `WilsonTheta()`.
         substeps: A fixed number of equal steps per sample.
         rtol: The relative tolerance of adaptive steps (default 1e-9, and looser for rules of
-            first or second order). Setting it makes the default solver adaptive.
+            first or second order). Setting it makes an explicit rule adaptive.
         atol: The absolute tolerance (default: `rtol` times each state's largest size so far).
         max_steps: The most steps within one sample interval. Beyond it the result is NaN.
     """
@@ -95,8 +103,11 @@ class Solver:
 
     @property
     def is_adaptive(self) -> bool:
-        wanted = isinstance(self.method, diffrax.AbstractAdaptiveSolver) or self.rtol or self.atol
-        return bool(wanted) and self.substeps is None
+        has_estimate = isinstance(self.method, diffrax.AbstractAdaptiveSolver)
+        by_itself = has_estimate and (
+            self.max_steps or not isinstance(self.method, diffrax.AbstractERK)
+        )
+        return bool(by_itself or self.rtol or self.atol) and self.substeps is None
 
     def blame(self) -> str:
         """How these settings, and not the model, may be why a response is not finite."""
@@ -167,6 +178,17 @@ def _structural_method(
     return None
 
 
+def _gains_by_order(system: Staged, grid: Grid) -> bool:
+    """Whether Tsit5 is accurate sooner than RK4, though it has six stages to compile and to run."""
+    record, [states] = grid.record, system.argument_shapes("rhs")[1]
+    if is_traced(record):
+        return False
+    if system.has_corners or system.jumps or len(grid) * states < _LONG_RUN:
+        return False
+    measured = [y[:_SHOWS_BANDWIDTH] for y in record.outputs.values()]
+    return not measured or bandwidth(measured, record.dt, noisy=True) * record.dt > _COARSE
+
+
 def make_stepper(
     model: Model,
     binder: Binder,
@@ -175,10 +197,12 @@ def make_stepper(
     grid: Grid,
     start: Vector | None,
     more: Mapping[str, Signature] | None = None,
+    may_raise_order: bool = False,
 ) -> Stepper:
     """The stepper for `solver`. `more` are further functions to stage with the model's.
 
-    `start` holds the free entries, or is None if values are traced.
+    `start` holds the free entries, or is None if values are traced. With `may_raise_order`, the
+    default rule is the one that is soonest accurate along the whole grid.
     """
     fixed = solver.substeps is not None
 
@@ -221,12 +245,17 @@ def make_stepper(
             return Exponential(*common(exponential_functions(mechanics)), interval)
         functions = newmark_functions(mechanics, method, channels, grid.interval is not None)
         return Implicit(*common(functions), interval, mechanics.n)
-    if method is None and (fixed or not (tolerant or start is None)):
-        return Stepper(*common({}))
+    fields = common({})
     rtol = np.float64(solver.rtol or max(1e-9, 100 * epsilon(), 10 * least_tolerance(method)))
-    adaptive = (*common({}), rtol, np.float64(solver.atol or 0), solver.max_steps or 4096)
-    if method is None:
-        return Doubling(*adaptive)
+    adaptive = (*fields, rtol, np.float64(solver.atol or 0), solver.max_steps or 4096)
+    if method is None or isinstance(method, diffrax.AbstractERK):
+        rule = RK4 if method is None else ExplicitRule.of(method)
+        if not fixed and (solver.is_adaptive or start is None):
+            return Doubling(*adaptive, rule=rule)
+        if method is not None:
+            return Stepper(*fields, rule=rule, wanted=float(rtol))
+        is_open = may_raise_order and not fixed
+        return Stepper(*fields, rule=TSIT5 if is_open and _gains_by_order(fields[0], grid) else RK4)
     if not fixed and isinstance(method, diffrax.AbstractAdaptiveSolver):
         return Controlled(*adaptive, method)
     return Constant(*adaptive, with_root_tolerances(cast(diffrax.AbstractSolver, method)))

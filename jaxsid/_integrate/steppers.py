@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, Self, TypeAlias
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Carry, Count, Inputs, Outputs, Row, Scalar, State, Unknowns
 from jaxsid._integrate.events import Switched
 from jaxsid._integrate.grid import input_at, split_row
-from jaxsid._integrate.runge_kutta import RK4
+from jaxsid._integrate.runge_kutta import RK4, ExplicitRule, explicit_step
 from jaxsid._models.staging import Staged
 
 _FEW_STATES = 8
@@ -27,7 +26,7 @@ LoopCarry: TypeAlias = PyTree  # a `Carry`, or a tuple of its entries; see `Step
 
 @pytree
 class Stepper:
-    """Equal substeps of the default solver; the other steppers vary this one.
+    """Equal substeps of an explicit Runge-Kutta rule; the other steppers vary this one.
 
     The count of substeps is data, so that changing it compiles nothing. Reverse mode needs it
     to be static, which `reversible` arranges. The carry is a vector that starts with the state.
@@ -38,12 +37,18 @@ class Stepper:
     states: int = static()
     automatic: bool = static()  # whether its accuracy is ours to choose
     static_substeps: int | None = static(default=None, kw_only=True)
+    rule: ExplicitRule = static(default=RK4, kw_only=True)
+    wanted: float = static(default=math.inf, kw_only=True)  # a lower `floor`, if the user asked
 
-    order: ClassVar[float] = 4
     floor: ClassVar[float] = 1e-7  # the share of a channel's RMS below which error is not pursued
     equal_substeps: ClassVar[bool] = True  # whether `advance` is `substep` repeated
     locates_jumps: ClassVar[bool] = True  # whether its derivatives hold across them
     stability_by_steps: ClassVar[bool] = True  # whether finer steps may cure a blow-up
+
+    @property
+    def order(self) -> float:
+        """Of its error in the length of a step."""
+        return self.rule.order
 
     @property
     def size(self) -> int:
@@ -52,7 +57,8 @@ class Stepper:
     @property
     def tolerance(self) -> float:
         # Yielding puts kinks in the motion, at which any rule is of second order at best.
-        return max(self.floor, 1e-5 * ("admit" in self.system.captured), 300 * epsilon())
+        of_kinks = 1e-5 if "admit" in self.system.captured else 0.0
+        return max(min(self.floor, self.wanted), of_kinks, 300 * epsilon())
 
     @property
     def needs_any_mode(self) -> bool:
@@ -72,7 +78,7 @@ class Stepper:
         return f"{self.substeps} substep{'s' * (int(self.substeps) > 1)} per sample"
 
     def same_accuracy(self, other: "Stepper") -> bool:
-        return self.describe() == other.describe()
+        return int(self.substeps) == int(other.substeps)
 
     def bind(self, free: Unknowns) -> Self:
         return dataclasses.replace(self, system=self.system.bind(free))
@@ -104,16 +110,15 @@ class Stepper:
         def inputs(elapsed: Scalar) -> Inputs:
             return input_at(cubic, elapsed * inverse)
 
-        def rates(elapsed: Scalar, x: LoopCarry, _: None) -> LoopCarry:
+        def rates(elapsed: Scalar, x: LoopCarry) -> LoopCarry:
             found = self.system.call(self.system.rates, t + elapsed, x, inputs(elapsed))
             return tuple(found) if isinstance(x, tuple) else found
 
         def step(s0: Scalar, s1: Scalar, x: LoopCarry) -> LoopCarry:
             if self.system.jumps:
-                return self.admit(Switched(self.system, t, inputs).step(s0 * h, s1 * h, x))
-            return self.admit(
-                RK4().step(diffrax.ODETerm(rates), s0 * h, s1 * h, x, None, None, False)[0]
-            )
+                switched = Switched(self.system, t, inputs, self.rule.tableau)
+                return self.admit(switched.step(s0 * h, s1 * h, x))
+            return self.admit(explicit_step(self.rule.tableau, rates, s0 * h, s1 * h - s0 * h, x))
 
         return step
 

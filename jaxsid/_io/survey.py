@@ -15,6 +15,8 @@ from jaxsid._io.times import Times
 
 _DIALECT = "delimiter decimal encoding skip_lines sheet wrapped mend".split()
 
+Options = Mapping[str, Any]  # of `read`
+
 
 class Finding(NamedTuple):
     run: int
@@ -28,14 +30,14 @@ class Survey(NamedTuple):
     problems: list[str]  # of channels that cannot be read
 
 
-def _contents(path: Paths, options: Mapping[str, Any]) -> tuple[str, Runs, Sampling]:
+def _contents(path: Paths, options: Options) -> tuple[str, Runs, Sampling]:
     dialect = checked_dialect(**{key: options[key] for key in _DIALECT})
     sampling, wanted = Sampling(*(options[key] for key in Sampling._fields)), options["run"]
     source, columns, runs = contents(path, dialect, sampling, wanted is not None)
     return source, runs if runs.certain or wanted is not None else Runs([columns]), sampling
 
 
-def channel_names(path: Paths, options: Mapping[str, Any]) -> list[str]:
+def channel_names(path: Paths, options: Options) -> list[str]:
     """`options` are those of `read`."""
     source, runs, sampling = _contents(path, options)
     with naming(source):
@@ -44,7 +46,7 @@ def channel_names(path: Paths, options: Mapping[str, Any]) -> list[str]:
         )
 
 
-def survey(path: Paths, names: Sequence[str], options: Mapping[str, Any]) -> Survey:
+def survey(path: Paths, names: Sequence[str], options: Options) -> Survey:
     """Of the named channels, or else of all."""
     source, runs, sampling = _contents(path, options)
     findings, problems = [], []

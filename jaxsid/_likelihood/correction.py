@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxsid._core.algebra import invert
 from jaxsid._core.types import Matrix, Scalar, Unknowns, Vector
-from jaxsid._likelihood.term import Quadratic
+from jaxsid._likelihood.quadratic import Quadratic
 
 
 class Correction(NamedTuple):

@@ -47,6 +47,7 @@ class Method(ABC):
 
     takes: ClassVar[type[DataSet]] = Record
     undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
+    has_likelihood: ClassVar[bool] = True  # False if its terms have constraints instead
     rescue_starts: ClassVar[int] = 0  # the scattered starts that a poor fit is worth; 0: no rescue
     measures_inputs: ClassVar[bool] = True  # False if it takes the inputs as random
     exact_inputs: ClassVar[bool] = True  # False if noise on a measured input does it no harm

@@ -12,19 +12,11 @@ from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.errors import InputError, listed
 from jaxsid._core.types import Array, ParamDict, Params, Scalar, Unknowns, Vector
 from jaxsid._data.dataset import DataSet
+from jaxsid._likelihood.joint import require_alike, require_likelihoods
+from jaxsid._likelihood.likelihood import Given, LeastSquares, Likelihood
 from jaxsid._likelihood.problem import Problem, require_likelihood
-from jaxsid._likelihood.pure import PureTerm
-from jaxsid._likelihood.pure_problem import pure_form, require_alike, require_pure
 from jaxsid._likelihood.setup import DataLike, Setup
-from jaxsid._likelihood.term import (
-    Constrained,
-    Given,
-    Latent,
-    LatentValues,
-    LeastSquares,
-    ProfiledNoise,
-    Term,
-)
+from jaxsid._likelihood.term import Constrained, Latent, LatentValues, ProfiledNoise, Term
 from jaxsid._models.parameters import RESERVED, Binder
 from jaxsid._models.priors import PurePriors
 
@@ -39,12 +31,15 @@ class _Form:
     """What a problem's names and shapes are. Objectives of one form share compiled code."""
 
     def __init__(
-        self, problem: Problem, data: Sequence[DataSet], many: bool, pure: Sequence[bool]
+        self, problem: Problem, data: Sequence[DataSet], many: bool, has_likelihood: Sequence[bool]
     ) -> None:
         self.problem, self.data, self.many = problem, data, many
         self._key = (
             tuple((e.name, e.shape, e.free, e.index.shape) for e in problem.parameters.entries),
-            tuple(type(t) if ours else t for t, ours in zip(problem.terms, pure, strict=True)),
+            tuple(
+                type(t) if ours else t
+                for t, ours in zip(problem.terms, has_likelihood, strict=True)
+            ),
             problem.names,
             many,
         )
@@ -62,7 +57,7 @@ class _Form:
 
 
 class _Leaves(NamedTuple):
-    terms: tuple[PureTerm | None, ...]  # None for a term that has no pure form
+    terms: tuple[Likelihood | None, ...]  # None for a term that has none
     binders: tuple[Binder, ...]
     priors: PurePriors
     start: Unknowns
@@ -82,7 +77,8 @@ class Objective:
     """
 
     def __init__(self, problem: Problem, *, _setup: Setup | None = None) -> None:
-        terms, positions = tuple(map(pure_form, problem.terms)), range(len(problem.terms))
+        terms = tuple(term.likelihood for term in problem.terms)
+        positions = range(len(problem.terms))
         data, many = (_setup.data, _setup.many) if _setup else ((), False)
         self._form = _Form(problem, data, many, [term is not None for term in terms])
         pairs = zip(problem.parts(problem.start), problem.start_latent(problem.start), strict=True)
@@ -117,13 +113,13 @@ class Objective:
         """
         old, problem = self._leaves, self._problem
         items = require_alike(self._form.data, data, self._form.many)
-        each = zip(require_pure(old.terms), items, old.binders, strict=True)
-        terms = tuple(term.load(item, binder) for term, item, binder in each)
+        each = zip(require_likelihoods(old.terms), items, old.binders, strict=True)
+        terms = tuple(term.with_data(item, binder) for term, item, binder in each)
         start = jnp.concatenate(
             [old.start[: problem.parameters.size], *(t.own_starts() for t in terms)]
         )
         solved = tuple(
-            {"noise": term.best_noise(start[index])} if "noise" in kinds else {}
+            {"noise": term.best_noise(start[index])} if kinds.get("noise") else kinds
             for term, index, kinds in zip(terms, problem.indices, old.solved, strict=True)
         )
         return self.tree_unflatten(
@@ -157,7 +153,7 @@ class Objective:
             self._theta(self._leaves.upper, lambda *_: np.inf),
         )
 
-    def _parts(self, theta: Params) -> list[tuple[Term | PureTerm, Unknowns, Given]]:
+    def _parts(self, theta: Params) -> list[tuple[Term | Likelihood, Unknowns, Given]]:
         needed = {entry.name for entry in self._problem.parameters.free}
         needed |= {unknown.kind for term in self._problem.terms for unknown in term.own}
         needed |= {kind for one in self._leaves.solved for kind, values in one.items() if values}
@@ -168,8 +164,12 @@ class Objective:
             )
         pairs = zip(self._problem.parts(self._problem.flat(theta)), self._leaves.terms, strict=True)
         return [
-            (pure or term, unknowns, {kind: theta[kind][i] for kind in RESERVED if kind in theta})
-            for i, ((term, unknowns), pure) in enumerate(pairs)
+            (
+                likelihood or term,
+                unknowns,
+                {kind: theta[kind][i] for kind in RESERVED if kind in theta},
+            )
+            for i, ((term, unknowns), likelihood) in enumerate(pairs)
         ]
 
     def _data_loss(self, theta: Params) -> Scalar:

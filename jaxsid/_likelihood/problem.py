@@ -17,16 +17,17 @@ from jaxsid._core.threads import quiet_blas, side_by_side
 from jaxsid._core.types import Array, Matrix, ParamDict, Params, SameArray, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, merged
 from jaxsid._likelihood.correction import Correction
+from jaxsid._likelihood.likelihood import Given
+from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.term import (
     Concurrent,
     Constrained,
-    Given,
+    Continued,
     InitialStates,
     Latent,
     LatentValues,
     NoiseLevel,
     ProfiledNoise,
-    Quadratic,
     Refinable,
     Shortenable,
     StateEstimates,
@@ -224,10 +225,12 @@ class Problem:
             [t.shortened(share) if isinstance(t, Shortenable) else t for t, share in pairs]
         )
 
-    def continuation(self, latent: Sequence[LatentValues] | None) -> list["Problem"]:
+    def continuation(self, is_resumed: bool) -> list["Problem"]:
         """Ever harder problems to minimise in turn, ending with this one."""
-        pairs = zip(self.terms, latent or (None,) * len(self.terms), strict=True)
-        ladders = [t.continuation(item) if isinstance(t, Latent) else (t,) for t, item in pairs]
+        ladders = [
+            term.continuation(is_resumed) if isinstance(term, Continued) else (term,)
+            for term in self.terms
+        ]
         return [
             self.with_terms([ladder[max(rung, -len(ladder))] for ladder in ladders])
             for rung in range(-max(map(len, ladders)), 0)
@@ -256,11 +259,13 @@ class Problem:
             parts = self.each(lambda term, x, item: term.quadratic(x, item), z, latent)
         return self.point_of(z, latent, tuple(parts))
 
-    def foreseen(self, coarse: Point) -> Point | None:
+    def evaluate_reusing_jacobian(self, coarse: Point) -> Point | None:
         """As for a `Refinable` term, at the optimum of the problem that this one refines."""
         if not all(isinstance(term, Refinable) for term in self.terms):
             return None
-        parts = self.each(lambda term, x, at: term.foreseen(x, at), coarse.z, coarse.parts)
+        parts = self.each(
+            lambda term, x, at: term.quadratic_reusing_jacobian(x, at), coarse.z, coarse.parts
+        )
         if any(part is None for part in parts):
             return None
         return self.point_of(coarse.z, coarse.latent, tuple(parts))

@@ -17,6 +17,7 @@ from jaxsid._likelihood.method import Method, Task, WithFallbacks
 from jaxsid._likelihood.problem import Problem
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
+from jaxsid._models.priors import Priors
 
 DataLike: TypeAlias = DataSet | Sequence[DataSet]
 MethodLike: TypeAlias = Method | Sequence[Method | None] | None
@@ -79,6 +80,22 @@ class Setup:
         parameters = self.parameters()
         pairs = zip(self.methods, self._tasks(models, parameters), strict=True)
         return Problem.of(parameters, [method.term(task) for method, task in pairs])
+
+    def with_stand_ins(self) -> "Setup":
+        """For data that are traced: with arbitrary values, and steps that need no choosing."""
+        for method in self.methods:
+            reason = method.reads_values
+            if method.measures_states and (self.many or Priors(self.parameters()).count):
+                reason = "weighs its residuals against priors and other records by the data's noise"
+            if reason:
+                raise InputError(
+                    f"The data are traced, but {type(method).__name__} {reason}. Or build the "
+                    "objective from typical data beforehand, and call its `replace` on these."
+                )
+        solver = self.solver
+        if solver.substeps is None and not solver.is_adaptive:
+            solver = dataclasses.replace(solver, rtol=1e-9)
+        return dataclasses.replace(self, data=tuple(x.stand_in() for x in self.data), solver=solver)
 
     def fallbacks(self, model: Model) -> Iterator[tuple[str, Problem]]:
         """By name, the same fit by methods that need less of a start, where the data allow."""

@@ -1,6 +1,7 @@
-"""The contract of a term: one data set's share of the loss.
+"""The contract of a term: one data set's share of a fit, on the host.
 
-Every term is a `Term`. What only some can do is a further class, which the tools look for.
+A term holds a `Likelihood`, and adds what needs concrete values: the choice of numerical settings,
+diagnostics and plots. What only some terms can do is a further class, which the tools look for.
 
 A term is a function of its `unknowns`: the free parameter entries that its data set sees, then
 its `own`. It may keep two other kinds out of that vector, because it can solve for them itself:
@@ -8,19 +9,21 @@ noise levels (`ProfiledNoise`) and states along the record (`Latent`).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeAlias, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
-from jaxsid._core.views import Diagnostic, Panel, Table
+from jaxsid._core.views import Diagnostic, Panel
+from jaxsid._data.dataset import DataSet
+from jaxsid._likelihood.likelihood import Given, Likelihood
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 
 # Whatever a term carries from one step to the next; the optimisers pass it on unopened.
 LatentValues: TypeAlias = Any
-# Values for what a term otherwise solves for, by kind ("noise", "x0", "nodes") and then by name.
-Given: TypeAlias = Mapping[str, Mapping[str, Scalar]]
 # By state, its initial value and the error of that.
 StateEstimates: TypeAlias = dict[str, tuple[float, float]]
 
@@ -35,64 +38,14 @@ class Unknown(NamedTuple):
     upper: float = np.inf
 
 
-class Quadratic(NamedTuple):
-    """The loss about a point, with the Gauss-Newton or Fisher matrix as its curvature."""
-
-    cost: float
-    gradient: Vector
-    curvature: Matrix
-    squares: float  # the sum of squared weighted residuals
-    size: float  # the number of those residuals
-    constraint: Float[np.ndarray, " constraint"] | None = None  # values that must be zero
-    slope: Float[np.ndarray, "constraint unknown"] | None = None  # their Jacobian
-    unsettled: float = 0.0  # twice the fall in cost that the latent unknowns' own step promises
-    roughness: float = 0.0  # the size of the random wiggles in a simulated cost
-    cache: Any = None  # whatever the term wants back
-
-    @staticmethod
-    def of_gram(
-        gram: Float[np.ndarray, "unknown+1 unknown+1"], size: float, constant: float = 0.0
-    ) -> "Quadratic":
-        """For least squares, from the Gram matrix of the weighted [Jacobian, residual]."""
-        squares = gram[-1, -1]
-        return Quadratic(squares / 2 + constant, gram[-1, :-1], gram[:-1, :-1], squares, size)
-
-    def plus(self, constant: Scalar) -> "Quadratic":
-        return self._replace(cost=cast(float, self.cost + constant))
-
-    @staticmethod
-    def zero(size: int) -> "Quadratic":
-        return Quadratic(0.0, np.zeros(size), np.zeros((size, size)), 0.0, 0.0)
-
-    @staticmethod
-    def total(parts: Sequence["Quadratic"]) -> "Quadratic":
-        """The sum of some changes to a loss, over the same unknowns."""
-        gradient = np.sum([part.gradient for part in parts], axis=0)
-        curvature = np.sum([part.curvature for part in parts], axis=0)
-        return Quadratic(sum(part.cost for part in parts), gradient, curvature, 0.0, 0.0)
+@jax.jit
+def _quadratic(likelihood: Likelihood, unknowns: Unknowns) -> Quadratic:
+    return likelihood.quadratic(unknowns)
 
 
-class Scatter(NamedTuple):
-    """A part of the gradient's covariance whose size was estimated from the data."""
-
-    variance: Matrix
-    dof: float  # of that estimate
-
-
-class Assessment(NamedTuple):
-    """What one data set contributes to the covariance, which is A^-1 B A^-1; and its verdicts."""
-
-    information: Matrix  # A
-    variance: Matrix  # B, the covariance of the gradient
-    noise: dict[str, float]
-    estimated: tuple[Scatter, ...]  # the parts of B that rest on estimated noise
-    diagnostics: tuple[Diagnostic, ...]
-    table: Table
-    # Where B is not A: how the loss changes if the noise is taken to be as the residual shows it.
-    # It is a function, since only the last assessment of a search needs it.
-    noise_model: Callable[[], Quadratic] | None = None
-    # If the residual has a pattern well above its noise: its shares of the signal's power.
-    pattern: Float[np.ndarray, " band"] | None = None
+def on_host(at: Quadratic) -> Quadratic:
+    """All but its cache, as NumPy's arrays."""
+    return jax.device_get(at._replace(cache=None))._replace(cache=at.cache)
 
 
 class Term(ABC):
@@ -104,23 +57,25 @@ class Term(ABC):
     def count(self) -> int:
         """The number of measured values."""
 
-    @abstractmethod
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """None if the method has constraints. It must then define `quadratic` and `loss` itself."""
+        return None
+
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        """The loss, gradient and curvature for an optimiser. It is called outside `jit`.
+        """The likelihood's, for an optimiser on the host. A term may override it for speed.
+
+        Only its `cache`, which stays on the device, may grow with the data.
 
         Args:
             unknowns: Where. A loss that is not finite there rejects the point.
             latent: None, unless the term is `Latent`.
         """
+        return on_host(_quadratic(self.likelihood, unknowns))
 
-    @abstractmethod
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        """The same loss in pure JAX, for samplers, Optax and the user's own transformations.
-
-        Args:
-            unknowns: Where.
-            given: Without it, noise levels take their best values, held constant.
-        """
+        """As for a `Likelihood`."""
+        return cast(Likelihood, self.likelihood).loss(unknowns, given)
 
     @abstractmethod
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
@@ -135,14 +90,6 @@ class Term(ABC):
     @abstractmethod
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         """Plots of the data beside the model. The arguments are those of `quadratic`."""
-
-
-class LeastSquares(ABC):
-    """A term whose loss is made of residuals."""
-
-    @abstractmethod
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        """Model minus data over the noise level, in pure JAX."""
 
 
 class Constrained(ABC):
@@ -200,6 +147,21 @@ class Smoothing(ABC):
         """By name, the mean and variance of each, given the whole record and these unknowns."""
 
 
+class Prediction(NamedTuple):
+    """What a model gives for a data set."""
+
+    data: DataSet  # of the measured one's kind, with the model's values
+    compared: dict[str, tuple[np.ndarray, np.ndarray]]  # by channel: as measured, and as predicted
+
+
+class Predicting(ABC):
+    """A term that compares values one by one, so that a model can be scored on new data."""
+
+    @abstractmethod
+    def prediction(self, unknowns: Vector) -> Prediction:
+        """Values that were not measured are NaN."""
+
+
 class Refinable(ABC):
     """A term with numerical settings, such as substeps, that trade accuracy for time."""
 
@@ -221,8 +183,11 @@ class Refinable(ABC):
         """The term with settings like those of a fit that ended here."""
         return self.prepared(unknowns, rough=False)
 
-    def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
-        """Its quadratic with the true cost but a coarser term's slopes, where that saves time."""
+    def quadratic_reusing_jacobian(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
+        """Evaluate the loss with this term's finer steps, and reuse the coarse Jacobian.
+
+        It is None where that would save no time.
+        """
         return None
 
 
@@ -255,6 +220,13 @@ class Latent(ABC):
         """Those that `loss` needs to be `given`."""
         return {}
 
-    def continuation(self, latent: LatentValues) -> Sequence[Self]:
-        """Ever harder terms to minimise in turn, ending with this. `latent` is None at first."""
-        return (self,)
+
+class Continued(ABC):
+    """A term that is minimised by continuation: easier forms of it come first."""
+
+    @abstractmethod
+    def continuation(self, is_resumed: bool) -> Sequence[Self]:
+        """Ever harder terms to minimise in turn, ending with this one.
+
+        A descent `is_resumed` if it starts from the optimum of a very similar problem.
+        """

@@ -9,7 +9,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,10 @@ from jaxsid._data.spectra import shortest_period
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import Block, Launch, block_sensitivities, to_device
 from jaxsid._integrate.steppers import Stepper
+from jaxsid._likelihood.likelihood import Given
 from jaxsid._likelihood.method import Method, Task
-from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic, StateEstimates, Term
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
+from jaxsid._likelihood.term import Continued, LatentValues, StateEstimates, Term
 from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
 from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
 
@@ -43,6 +45,8 @@ class MultipleShooting(Method):
     """
 
     segments: int | None = None
+
+    has_likelihood: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.segments is not None:
@@ -161,7 +165,7 @@ class _Eliminated(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Shooting(TrajectoryTerm):
+class _Shooting(TrajectoryTerm, Continued):
     """Its latent unknowns are the segments' first states, the initial ones too."""
 
     _: KW_ONLY
@@ -218,8 +222,8 @@ class _Shooting(TrajectoryTerm):
             size = np.where(size > 0, size, 1 / np.sqrt(effect.mean((0, 1)).sum(0)))
         return dataclasses.replace(term, size=np.where(np.isfinite(size) & (size > 0), size, 1.0))
 
-    def continuation(self, latent: LatentValues) -> Sequence[Self]:
-        ladder = _STIFFNESS if latent is None else _STIFFNESS[2:]
+    def continuation(self, is_resumed: bool) -> Sequence[Self]:
+        ladder = _STIFFNESS[2:] if is_resumed else _STIFFNESS
         return [dataclasses.replace(self, stiffness=s) for s in ladder if s < 1e-3 / epsilon()]
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:

@@ -16,10 +16,12 @@ from jaxsid._core.types import Array, Matrix, Row, Rows, State, Unknowns, Vector
 from jaxsid._core.views import Panel
 from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import Launch
+from jaxsid._likelihood.likelihood import Given
 from jaxsid._likelihood.method import Method, Task
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.display import residual_panels
 from jaxsid._likelihood.residuals.measurement import Measurement
-from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic, Term
+from jaxsid._likelihood.term import LatentValues, Term
 from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
@@ -45,6 +47,7 @@ class Quasilinearization(Method):
     exact: Mapping[str, Sequence[float]] | None = field(default=None, hash=False)
 
     undamped: ClassVar[bool] = True
+    has_likelihood: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         one_of(self.start, "start", ("data", "simulation"))

@@ -17,7 +17,7 @@ from jaxsid._data.record import Record
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.slow_start import SHARES, slow_start
-from jaxsid._models.staging import Signature, Staged, stage
+from jaxsid._models.staging import Signature, Staged, stage, stage_once
 
 # A model without functions of the user's cannot change, so it need be traced only once.
 _TRACES: WeakKeyDictionary[Model, dict[Hashable, Staged]] = WeakKeyDictionary()
@@ -41,8 +41,10 @@ def dynamics(
     if model.fast_states:
         begin = [(), (), shapes[1], (len(SHARES), len(model.inputs))]
         functions["begin"] = (lambda p, _, *given: slow_start(model, p, *given), begin)
-    if more or model.has_functions:
-        return stage({**functions, **(more or {})}, binder)
+    if more:
+        return stage({**functions, **more}, binder)
+    if model.has_functions:
+        return stage_once((model, tuple(channels)), functions, binder)
     traces = _TRACES.setdefault(model, {})
     key = tuple(channels), binder.layout, epsilon()
     if key not in traces:
@@ -133,14 +135,6 @@ def find_links(model: Model, system: Staged, free: Vector, t: float, exact: bool
         {int(state): int(channel) for channel, state in np.argwhere(channels)},
         {int(state): int(rate) for state, rate in np.argwhere(rates) if state != rate},
     )
-
-
-@jax.jit
-def tangent_at_rest(
-    system: Staged, free: Unknowns, t: Scalar, x: State, u: Inputs
-) -> Float[Array, "state state"]:
-    bound = system.bind(free)
-    return jax.jacfwd(lambda x: bound.call("rhs", t, x, u))(x)
 
 
 @jax.jit

@@ -20,6 +20,7 @@ Equations = Callable[[Scalar, State, Inputs, Params], PyTree]
 
 
 @internal(
+    "may_be_preloaded",
     "delays",
     "has_limits",
     "fast_states",
@@ -89,6 +90,11 @@ class Model:
             f"{type(self).__name__}(states: {listed(self.states)}; "
             f"inputs: {listed(self.inputs)}; outputs: {listed(self.outputs)})"
         )
+
+    @property
+    def may_be_preloaded(self) -> bool:
+        """Whether constant loads may move it from zero to where it has another stiffness."""
+        return True
 
     def delayed(self, delays: Mapping[str, Value]) -> Self:
         """A copy for records in which some channels were logged out of step.

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.algebra import convex_part
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
@@ -53,6 +54,12 @@ class PurePriors:
             for prior, (at, shape) in pairs
         )
         return sum(parts, 0.0)
+
+    def curvature(self, z: Unknowns) -> Float[Array, "unknown unknown"]:
+        """The convex part of the negative log density's Hessian."""
+        if not self.distributions:
+            return np.zeros((len(z), len(z)))
+        return convex_part(-jax.hessian(self.log_density)(z))
 
 
 class Priors:

@@ -7,7 +7,9 @@ once, outside the time loop.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import cast
 
 import jax
@@ -103,6 +105,8 @@ class Staged:
         return jax.tree.unflatten(program.tree, results)
 
 
+_REUSED: ContextVar[dict[Hashable, Staged] | None] = ContextVar("traces", default=None)
+
 # A function of (p, step, *arguments), and the shapes of those arguments.
 Signature = tuple[Callable[..., PyTree], Sequence[tuple[int, ...]]]
 
@@ -137,6 +141,25 @@ def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
         programs.append((name, program))
         captured[name] = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Staged(tuple(programs), captured, binder, np.float64(1), {}, {})
+
+
+@contextmanager
+def reusing_traces() -> Iterator[None]:
+    """For a call that sets up many fits: none of the user's code runs between them to change."""
+    token = _REUSED.set({})
+    try:
+        yield
+    finally:
+        _REUSED.reset(token)
+
+
+def stage_once(key: Hashable, functions: Mapping[str, Signature], binder: Binder) -> Staged:
+    """As `stage`; but within `reusing_traces`, functions with the same `key` are traced once."""
+    if (traces := _REUSED.get()) is None:
+        return stage(functions, binder)
+    if (key, binder.layout) not in traces:
+        traces[key, binder.layout] = stage(functions, binder)
+    return traces[key, binder.layout].rebound(binder)
 
 
 def _blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:

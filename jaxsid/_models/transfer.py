@@ -1,21 +1,28 @@
 """A model's transfer function: its response to small inputs about rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Complex, Float
+import numpy as np
+from jaxtyping import Complex, Float, PyTree
 
-from jaxsid._core.types import Array, Count, Params, Scalar, State, Unknowns
+from jaxsid._core.algebra import MOST_WRITTEN_OUT, map_factorizations, small_inverses
+from jaxsid._core.types import Array, Params, Scalar, State, Unknowns
+from jaxsid._models.dynamics import dynamics
+from jaxsid._models.equilibrium import has_constant_loads, pure_equilibrium
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
-from jaxsid._models.staging import Staged, stage
+from jaxsid._models.staging import Staged, stage_once
 from jaxsid._models.values import evaluate
 
 Response = Complex[Array, "line output input"]
 
-_NEWTON_STEPS = 20
+# The columns of the responses' Jacobian, and after them the responses.
+Transfers = Complex[Array, "line output input unknown+1"]
+
 _LINES_AT_ONCE = 256
 
 
@@ -27,32 +34,20 @@ class StateSpace(NamedTuple):
     lags: Float[Array, "output input"]  # by which each output was logged later than each input
 
 
-def equilibrium(rates: Callable[[State], State], states: int) -> State:
-    """The one that Newton's method finds from zero; or else zero."""
-    zero = jnp.zeros(states)
-
-    def newton(_: Count, x: State) -> State:
-        slope, push = jax.jacfwd(rates)(x), rates(x)
-        # A singular slope must stay out of the solve that is differentiated.
-        solvable = jnp.isfinite(jnp.linalg.solve(*jax.lax.stop_gradient((slope, push)))).all()
-        slope = jnp.where(solvable, slope, jnp.eye(len(x)))
-        return x - jnp.linalg.solve(slope, jnp.where(solvable, push, 0))
-
-    x = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, zero)
-    return jnp.where(jnp.abs(rates(x)).max() <= 1e-4 * jnp.abs(rates(zero)).max(), x, zero)
-
-
 def stage_state_space(
     model: Model, outputs: Sequence[str], inputs: Sequence[str], binder: Binder
 ) -> Staged:
-    columns = jnp.array([model.inputs.index(name) for name in inputs])
+    columns = np.array([model.inputs.index(name) for name in inputs])
+    is_loaded = model.may_be_preloaded and has_constant_loads(dynamics(model, binder, outputs))
 
     def at_rest(p: Params, _: Scalar) -> StateSpace:
         def equations(x: State, u: Array) -> tuple[State, Array]:
             return model.state_rates(0.0, x, u, p), model.channel_values(0.0, x, u, p, outputs)
 
         unforced = jnp.zeros(len(model.inputs))
-        rest = equilibrium(lambda x: model.state_rates(0.0, x, unforced, p), len(model.states))
+        rest: State = jnp.zeros(len(model.states))
+        if is_loaded:
+            rest = pure_equilibrium(lambda x: model.state_rates(0.0, x, unforced, p), len(rest))
         (a, b), (c, d) = jax.jacfwd(equations, (0, 1))(rest, unforced)
         late, early = (
             jnp.array([evaluate(model.delays.get(name, 0.0), p) for name in names], float)
@@ -60,42 +55,53 @@ def stage_state_space(
         )
         return StateSpace(a, b[:, columns], c, d[:, columns], late[:, None] - early)
 
-    return stage({"value": (at_rest, [])}, binder)
+    return stage_once((model, tuple(outputs), tuple(inputs)), {"value": (at_rest, [])}, binder)
+
+
+def _resolvents(a: Array, s: Complex[Array, " line"], right: Array, left: Array | None) -> PyTree:
+    """For each line, `(s - a)^-1 right`; and with `left`, also `left (s - a)^-1`."""
+    eye = jnp.eye(len(a))
+
+    def by_lapack(s: Array) -> PyTree:
+        factors = jax.scipy.linalg.lu_factor(s * eye - a)
+        solve = partial(jax.scipy.linalg.lu_solve, factors)
+        return solve(right + 0j), None if left is None else solve(left.T + 0j, trans=1).T
+
+    if len(a) > MOST_WRITTEN_OUT:
+        return map_factorizations(by_lapack, s, _LINES_AT_ONCE)
+    inverses = small_inverses(s[:, None, None] * eye - a)
+    from_left = None if left is None else (left[:, :, None] * inverses[:, None]).sum(2)
+    return (inverses[..., None] * right).sum(2), from_left
 
 
 @jax.jit
 def transfer(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Response:
     """At these values of the Laplace variable."""
     a, b, c, d, lags = staged.bind(free).call("value")
-
-    def line(s: Array) -> Array:
-        return (c @ jnp.linalg.solve(s * jnp.eye(len(a)) - a, b + 0j) + d) * jnp.exp(-s * lags)
-
-    return jax.lax.map(line, s)  # in turn: see `_algebra.eigh`
+    return (c @ _resolvents(a, s, b, None)[0] + d) * jnp.exp(-s[:, None, None] * lags)
 
 
 @jax.jit
-def transfer_with_slopes(
-    staged: Staged, free: Unknowns, s: Complex[Array, " line"]
-) -> Complex[Array, "line output input unknown+1"]:
-    """[Jacobian, response]. One factorisation for each line serves all the unknowns."""
+def transfer_with_jacobian(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Transfers:
+    """One factorisation for each line serves all the unknowns."""
 
     def system(free: Unknowns) -> tuple[StateSpace, StateSpace]:
         return (staged.bind(free).call("value"),) * 2
 
-    slopes, (a, b, c, d, lags) = jax.jacfwd(system, has_aux=True)(free)
-
-    def solved(s: Array) -> tuple[Array, Array]:
-        factors = jax.scipy.linalg.lu_factor(s * jnp.eye(len(a)) - a)
-        right = jax.scipy.linalg.lu_solve(factors, b + 0j)
-        return jax.scipy.linalg.lu_solve(factors, c.T + 0j, trans=1).T, right
+    by_unknown, (a, b, c, d, lags) = jax.jacfwd(system, has_aux=True)(free)
 
     def line(given: tuple[Array, Array, Array]) -> Array:
-        s, left, right = given
+        s, right, left = given
         value = c @ right + d
-        pushed = jnp.einsum("xyk,yi->xik", slopes.a, right) + slopes.b
-        slope = jnp.einsum("ox,xik->oik", left, pushed) + jnp.einsum("oxk,xi->oik", slopes.c, right)
-        slope += slopes.d - s * slopes.lags * value[..., None]
-        return jnp.concatenate([slope, value[..., None]], axis=-1) * jnp.exp(-s * lags)[..., None]
+        forcing = jnp.einsum("xyk,yi->xik", by_unknown.a, right) + by_unknown.b
+        jacobian = jnp.einsum("ox,xik->oik", left, forcing)
+        jacobian += jnp.einsum("oxk,xi->oik", by_unknown.c, right)
+        jacobian += by_unknown.d - s * by_unknown.lags * value[..., None]
+        return (
+            jnp.concatenate([jacobian, value[..., None]], axis=-1) * jnp.exp(-s * lags)[..., None]
+        )
 
-    return jax.lax.map(line, (s, *jax.lax.map(solved, s)), batch_size=_LINES_AT_ONCE)
+    by_line = (s, *_resolvents(a, s, b, c))
+    if len(a) <= MOST_WRITTEN_OUT:
+        return jax.vmap(line)(by_line)
+    return jax.lax.map(line, by_line, batch_size=_LINES_AT_ONCE)

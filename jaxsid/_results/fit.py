@@ -28,10 +28,11 @@ from jaxsid._data.record import Record, time_records
 from jaxsid._inference.joints import unslipped_joints
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.plausibility import implausibilities
-from jaxsid._inference.replay import replay, undisturbed
+from jaxsid._inference.replay import replay
 from jaxsid._inference.search.descent import Result, Search, Solution, Step
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._likelihood.method import Method
 from jaxsid._likelihood.problem import Problem, require_likelihood
 from jaxsid._likelihood.setup import Setup
 from jaxsid._likelihood.term import LatentValues, Smoothing
@@ -210,14 +211,18 @@ class Fit(Summarized):
         states = [own | (x0[i] if x0 else {}) for i, own in enumerate(self._estimate.x0)]
         return replay(self._unchanged_model(), self._setup, record, z, states)
 
-    def validate(self, record: Record, *, skip: int = 0) -> Validation:
-        """Score the model, running free, on another record.
+    def validate(self, record: Any, *, skip: int = 0, method: Method | None = None) -> Validation:
+        """Score the model on other data of any kind. On a record it runs free.
 
-        Unknown initial states and per-record parameters are set from the first `skip` samples
-        (from all when 0), and the samples after those are scored.
+        Args:
+            record: A `Record`, a `FrequencyResponse`, a `SteppedSine` or `Modes`.
+            skip: Unknown initial states and per-record parameters are set from this many of a
+                record's first samples (from all when 0), and the samples after those are scored.
+            method: Score what this compares, such as `OutputError(band=...)` or
+                `OutputError(period=...)`. Other data than records get the fit's own by default.
         """
-        model, setup = self._unchanged_model(), self._setup
-        return validate(model, setup, self._estimate.z, undisturbed(model, setup, record), skip)
+        model = self._unchanged_model()
+        return validate(model, self._setup, self._estimate.z, record, skip, method)
 
     def derive(self, function: Callable[[Params], Mapping[str, ParamValue]]) -> Derived:
         """Values that follow from the parameters, with their errors.

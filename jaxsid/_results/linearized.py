@@ -1,8 +1,8 @@
 """The modes of a fitted model, linearised at rest, with their errors."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxsid._data.modes import Modes
 from jaxsid._data.record import time_records
 from jaxsid._likelihood.setup import Setup
 from jaxsid._models.dynamics import dynamics
+from jaxsid._models.equilibrium import equilibrium, has_constant_loads
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
@@ -26,7 +27,6 @@ from jaxsid._structures.reduction.basis import Anchor, Reach, build_basis
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure, reducible, without_friction
 
-_NEWTON_STEPS = 30
 _MOST_ROWS = 10  # modes of a record, in a printed fit
 
 
@@ -118,16 +118,17 @@ def _tangent(
 def linearize(
     model: Model, binder: Binder, free: Vector, covariance: Matrix, t: float
 ) -> Linearized:
-    """About the equilibrium without inputs that is nearest to zero, or else about zero."""
+    """About its rest; see `_models.equilibrium`."""
     system, rest = dynamics(model, binder, model.outputs), np.zeros(len(model.states))
 
     def at(x: Vector, dfree: Vector = 0 * free, dx: Vector = rest) -> list[np.ndarray]:
         found = _tangent(system, np.float64(t), np.zeros(len(model.inputs)), (free, x), (dfree, dx))
         return [np.nan_to_num(part, posinf=0, neginf=0) for part in jax.tree.leaves(found)]
 
-    # A force that is written into the model as a function of time is no constant load.
-    balanced = None if system.program("rhs").reads_argument(0) else _equilibrium(at, rest)
-    x = rest if balanced is None else balanced
+    is_loaded = model.may_be_preloaded and has_constant_loads(system)
+    x = rest
+    if is_loaded:
+        x = np.asarray(equilibrium(lambda x: cast(tuple, at(np.asarray(x))[:2]), len(rest)).x)
     a = at(x)[1]
     values, left, right = _ringing(a)
     if isinstance(model, Structure) and isinstance(model.mechanics, ReducedMechanics):
@@ -136,7 +137,7 @@ def linearize(
     shares = np.zeros((len(values), len(free)), complex)  # the slopes of their logarithms
     for j, move in enumerate(np.eye(len(free)) if len(values) else ()):
         _, _, push, change = at(x, move)
-        if balanced is not None and push.any():  # the equilibrium moves too
+        if is_loaded and push.any():  # the equilibrium moves too
             change = at(x, move, -np.linalg.lstsq(a, push)[0])[3]
         shares[:, j] = (left @ change * right.T).sum(1) / values
     # Rounding must not tie a value to an undetermined parameter.
@@ -155,17 +156,6 @@ def linearize(
 
 def _above_rounding(values: np.ndarray, size: np.ndarray | float) -> np.ndarray:
     return np.where(np.abs(values) > 1e4 * epsilon() * size, values, 0)
-
-
-def _equilibrium(at: Callable[[Vector], list[np.ndarray]], x: Vector) -> Vector | None:
-    """By Newton's method, on a function that gives the rates and their slopes."""
-    for _ in range(_NEWTON_STEPS):
-        rates, slopes, *_ = at(x)
-        step = np.linalg.lstsq(slopes, rates)[0] if rates.any() else 0 * x
-        x = x - step
-        if np.abs(step).max() <= epsilon() ** 0.6 * np.abs(x).max():
-            return x
-    return None
 
 
 def _ringing(a: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

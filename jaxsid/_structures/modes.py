@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._compile.tracing import concretely, is_traced, numpy_for
-from jaxsid._core.errors import whole_number
+from jaxsid._core.errors import warn, whole_number
 from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._data.modes import Modes
+from jaxsid._models.equilibrium import failure_to_rest
 from jaxsid._models.parameters import Binder, Parameters
 from jaxsid._models.staging import run_staged, stage
 from jaxsid._structures import eigenproblem
 from jaxsid._structures.mechanics import Mechanics
+from jaxsid._structures.preload import stiffening_links, stiffness_at_rest
 from jaxsid._structures.reduction.basis import MOST_MODES
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.sparse_modes import no_real_modes
@@ -26,7 +28,7 @@ def modes(structure: Structure, params: Params, *, count: int | None = None) -> 
 
     Args:
         structure: Its hysteretic links count with their initial stiffness, and its other
-            nonlinear ones not at all.
+            nonlinear ones with their stiffness at rest, under any constant load.
         params: Values by name.
         count: How many; by default all. A large structure gives up to 200 by a sparse solver.
 
@@ -54,10 +56,18 @@ def modes_at(
     found = None
     if not is_traced(binder):
         structure.check_values(binder(np.zeros(0)))
-        if structure.is_large and count <= MOST_MODES:
+        is_sparse = structure.is_large and count <= MOST_MODES
+        if is_sparse and stiffening_links(structure):
+            warn(
+                "A large structure's modes leave out any stiffness that its nonlinear links have "
+                "at rest. For that, use the modes of structure.reduced(params)."
+            )
+        for failure in () if is_sparse else failure_to_rest(structure, binder, np.zeros(0)):
+            warn(failure.message)
+        if is_sparse:
             with contextlib.suppress(jax.errors.JAXTypeError):  # a value closes over a traced one
                 found = _sparse_modes(mechanics, binder(np.zeros(0)), count)
-    frequencies, shapes, at_points = found or _dense_modes(mechanics, binder, count)
+    frequencies, shapes, at_points = found or _dense_modes(structure, binder, count)
     places = layout.index | {name: len(shapes) + i for i, name in enumerate(layout.points)}
     rows = np.array([places[name] for name in names], int)
     chosen = numpy_for(shapes).vstack([shapes, at_points])[rows]
@@ -82,9 +92,11 @@ def _sparse_modes(mechanics: Mechanics, p: Params, count: int) -> tuple[Array, A
     return np.sqrt(values) / (2 * np.pi), shapes, at_points
 
 
-def _dense_modes(mechanics: Mechanics, binder: Binder, count: int) -> tuple[Array, Array, Array]:
+def _dense_modes(structure: Structure, binder: Binder, count: int) -> tuple[Array, Array, Array]:
+    mechanics = structure.mechanics
+
     def solve(p: Params, _: Scalar) -> tuple[Array, Array, Array]:
-        mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
+        mass, stiffness = mechanics.mass(p), stiffness_at_rest(structure, p)
         basis = eigenproblem.solve(mass, stiffness, mechanics.n, mechanics.free)
         vectors, low = basis.vectors[:, :count], basis.values[:count]
         vectors = _signed(vectors, mechanics.in_full(vectors))
@@ -99,7 +111,7 @@ def _dense_modes(mechanics: Mechanics, binder: Binder, count: int) -> tuple[Arra
     with concretely():
         found = jax.device_get(run_staged(system, np.zeros(0)))
     lowest = (
-        np.linalg.eigvalsh(np.asarray(mechanics.stiffness_at_rest(binder(np.zeros(0))).dense()))
+        np.linalg.eigvalsh(np.asarray(stiffness_at_rest(structure, binder(np.zeros(0))).dense()))
         if (found[0] == 0).any()
         else [0]
     )

@@ -15,13 +15,13 @@ from jaxsid._data.geometry import Geometry
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.staging import explain
-from jaxsid._models.values import holds_function
+from jaxsid._models.values import holds_function, is_constant
 from jaxsid._structures.elements.base import Element
 from jaxsid._structures.elements.frames import Beam
 from jaxsid._structures.elements.hysteretic import Elastoplastic
 from jaxsid._structures.elements.linear import Mass
 from jaxsid._structures.elements.loads import Force
-from jaxsid._structures.elements.nonlinear import Friction, Nonlinear
+from jaxsid._structures.elements.nonlinear import Contact, ForceLaw, Friction, Nonlinear
 from jaxsid._structures.elements.sensors import Displacement, Sensor
 from jaxsid._structures.layout import Layout
 from jaxsid._structures.mechanics import Mechanics
@@ -114,6 +114,15 @@ class Structure(Model):
             inputs=mechanics.inputs,
             outputs=list(self.sensors),
             observe=lambda t, x, u, p: mechanics.at(p).sense(t, x, u, list(mechanics.sensors)),
+        )
+
+    @property
+    def may_be_preloaded(self) -> bool:
+        """Only an offset of a force, a contact or a law of the user's can act at zero."""
+        each = self.mechanics.layout.each
+        offsets = (not is_constant(force.offset, 0) for force in each(Force))
+        return not self.mechanics.is_linear and bool(
+            any(offsets) or each(Contact) or each(ForceLaw)
         )
 
     @property

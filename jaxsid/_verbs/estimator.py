@@ -21,7 +21,7 @@ from jaxsid._inference.searching import search_for
 from jaxsid._inference.uncertainty.bounds import greatest_variances
 from jaxsid._inference.uncertainty.pure_covariance import pure_spread
 from jaxsid._integrate.solver import SolverLike
-from jaxsid._likelihood.pure_problem import PureProblem, require_alike
+from jaxsid._likelihood.joint import JointLikelihood, require_alike
 from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
 from jaxsid._models.overrides import by_name, overridden
@@ -59,7 +59,7 @@ def estimator(
             "transformation, from typical data, and call it inside."
         )
     with concretely():
-        PureProblem.of(setup.problem(model))  # so that a refusal comes before the long work
+        JointLikelihood.of(setup.problem(model))  # so that a refusal comes before the long work
         result, steps = search_for(in_full(model), setup)
         problem = _calibrated(result)
     parameters, limits = result.problem.parameters, Limits.of(result.problem)
@@ -96,8 +96,8 @@ def estimator(
     return estimate
 
 
-def _calibrated(result: Result) -> PureProblem:
-    problem = PureProblem.of(result.problem)
+def _calibrated(result: Result) -> JointLikelihood:
+    problem = JointLikelihood.of(result.problem)
     each = zip(problem.terms, result.point.parts, result.uncertainty.assessments, strict=True)
     terms = tuple(term.calibrated(at, assessment) for term, at, assessment in each)
     return jax.device_put(dataclasses.replace(problem, terms=terms))
@@ -105,7 +105,7 @@ def _calibrated(result: Result) -> PureProblem:
 
 @partial(jax.jit, static_argnums=6)
 def _estimate(
-    problem: PureProblem,
+    problem: JointLikelihood,
     data: Sequence[DataSet],
     binders: Sequence[Binder],
     priors: PurePriors,
@@ -114,7 +114,7 @@ def _estimate(
     bounded: bool,
     greatest: Unknowns | None,
 ) -> PyTree:
-    problem = problem.load(data, binders, priors)
+    problem = problem.with_data(data, binders, priors)
     start = jnp.concatenate([free, *(term.own_starts() for term in problem.terms)])
     z, converged = minimize(problem, start, limits, bounded)
     spread = pure_spread(problem, z, greatest)

@@ -1,19 +1,22 @@
 """The verb `fit_many`."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-from jaxsid._core.errors import InputError
+import numpy as np
+
+from jaxsid._core.errors import InputError, listed, warn
 from jaxsid._core.progress import Progress
 from jaxsid._core.types import Params, ParamValue
-from jaxsid._data.dataset import DataSet
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.search.batch import BatchSearch
 from jaxsid._inference.search.descent import Solution
-from jaxsid._inference.searching import search_for
+from jaxsid._inference.search.stacked import FEWEST_STACKED, fit_together
+from jaxsid._inference.searching import checked_problem, search_for
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._likelihood.batch import Batching
 from jaxsid._likelihood.problem import Problem
@@ -21,9 +24,13 @@ from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Fixed, Param
+from jaxsid._models.priors import Priors
+from jaxsid._models.staging import reusing_traces
 from jaxsid._results.estimate import no_estimate
 from jaxsid._results.fit import Fit, Solved, fit_of_result, make_fit
 from jaxsid._structures.structure import reducible
+
+_SET_UP_AT_ONCE = 512  # fits, which limits the memory that their problems hold
 
 
 def fit_many(
@@ -37,10 +44,11 @@ def fit_many(
 ) -> list[Fit]:
     """Fit each record on its own, as a batch across all of JAX's devices.
 
-    The arguments are those of `fit`. The default method runs as a batch; any other method,
-    option, prior or per-record value runs one record after another. A record that cannot be
-    fitted gets NaN and the diagnostic `failed`, and leaves the others alone. Under
-    `jax.distributed`, every process must make the same call, and each gets all the results.
+    The arguments are those of `fit`, and a per-record value has an entry for each fit. A record
+    that cannot be fitted gets NaN and the diagnostic `failed`, and leaves the others alone. With
+    further options, a large structure, or a method that has no `estimator`, the fits run one after
+    another, with a warning. Under `jax.distributed`, every process must make the same call, and
+    each gets all the results.
     """
     require_model(model)
     if not isinstance(records, list | tuple):
@@ -50,22 +58,37 @@ def fit_many(
     fits: dict[int, Fit] = {}
     errors: dict[int, str] = {}
     progress, per_record = Progress(), _per_record(params, len(records))
-    setup = None  # of any fit, to give the failures their parameters' names
+    setups: dict[int, Setup] = {}
+    for i, data in enumerate(records):
+        own = {name: specs[i] for name, specs in per_record.items()}
+        try:
+            setups[i] = Setup.of(data, {**params, **own} if own else params, method, solver)
+        except InputError as error:
+            errors[i] = str(error)
+
+    def waiting() -> dict[int, Setup]:
+        return {i: setup for i, setup in setups.items() if i not in fits}
+
+    def batched() -> Iterator[tuple[int, Fit]]:
+        if not per_record:
+            yield from _judged_together(model, setups)
+        yield from _stacked(model, waiting())
+
     try:
-        plain = not (options or per_record or reducible(model))
-        batches = _in_batches(model, records, params, method, solver) if plain else ()
-        for i, alone, batched in batches:
-            fits[i], setup = batched, alone
-            progress.show(f"{len(fits)} of {len(records)} fits")
-        for i in sorted(set(range(len(records))) - set(fits)):
-            own = {name: specs[i] for name, specs in per_record.items()}
+        if obstacle := _obstacle(model, setups, options):
+            if len(setups) >= FEWEST_STACKED:
+                warn(f"The fits run one after another, which is slower than a batch: {obstacle}.")
+        else:
+            for i, fit in batched():
+                fits[i] = fit
+                progress.show(f"{len(fits)} of {len(records)} fits")
+        for i, setup in waiting().items():
             try:
-                alone = Setup.of(records[i], {**params, **own} if own else params, method, solver)
-                result, steps = search_for(model, alone, **options)
+                result, steps = search_for(model, setup, **options)
             except InputError as error:
                 errors[i] = str(error)
                 continue
-            fits[i], setup = fit_of_result(model, alone, result, steps), setup or alone
+            fits[i] = fit_of_result(model, setup, result, steps)
             if result.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
             progress.show(f"{len(fits)} of {len(records)} fits")
@@ -76,13 +99,13 @@ def fit_many(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     finally:
         progress.clear()
-    if setup is None:
+    if not fits:
         if errors:  # all failed, so the fault is likely not in the records
             raise InputError(errors[0])
         return []
-    unfinished = "The batch was interrupted first."
+    named_like, unfinished = setups[min(fits)], "The batch was interrupted first."
     return [
-        fits[i] if i in fits else _failed(model, setup, errors.get(i, unfinished))
+        fits[i] if i in fits else _failed(model, named_like, errors.get(i, unfinished))
         for i in range(len(records))
     ]
 
@@ -106,37 +129,55 @@ def _failed(model: Model, setup: Setup, reason: str) -> Fit:
     return Fit(estimate, setup, model, lambda: Solved(setup.problem(model), ()), None)
 
 
-def _in_batches(
-    model: Model,
-    records: Sequence[DataLike],
-    params: Params,
-    method: MethodLike,
-    solver: SolverLike,
-) -> Iterator[tuple[int, Setup, Fit]]:
-    """The fits of those data sets that can be batched, and that turn out well."""
-    single = {i: data for i, data in enumerate(records) if isinstance(data, DataSet)}
-    if not single or isinstance(method, list | tuple):
+def _obstacle(model: Model, setups: Mapping[int, Setup], options: Mapping[str, Any]) -> str | None:
+    """Why these fits cannot be a batch."""
+    if options:
+        return f"only a fit of its own takes {listed(options)}"
+    if reducible(model):
+        return "a large structure's reduced model is renewed for each"
+    methods = (method for setup in setups.values() for method in setup.methods)
+    if constrained := next((method for method in methods if not method.has_likelihood), None):
+        return f"{type(constrained).__name__} holds states along each record as unknowns"
+    return None
+
+
+def _judged_together(model: Model, setups: Mapping[int, Setup]) -> Iterator[tuple[int, Fit]]:
+    """The fits of single data sets whose method can make a `Batch`, if they turn out well."""
+    single = {
+        i: setup
+        for i, setup in setups.items()
+        if not setup.many and isinstance(setup.methods[0], Batching)
+    }
+    if not single:
         return
-    try:
-        setup = Setup.of(next(iter(single.values())), params, method, solver)
-    except InputError:
-        return  # each fit will say what is wrong
-    [chosen] = setup.methods
-    if not isinstance(chosen, Batching) or (task := setup.tasks(model)[0]).has_priors:
-        return
-    tasks = {i: task._replace(data=d) for i, d in single.items() if isinstance(d, chosen.takes)}
+    first = next(iter(single.values()))
+    parameters, [task] = first.parameters(), first.tasks(model)
+    tasks = {i: task._replace(data=setup.data[0]) for i, setup in single.items()}
     fitted = fingerprint(model, task.binder)
-    for batch in chosen.batches(tasks):
-        problem = Problem.of(setup.parameters(), [batch.template])
+    for batch in cast(Batching, first.methods[0]).batches(tasks, Priors(parameters).pure()):
+        problem = Problem.of(parameters, [batch.template])
         for i, solution, own_problem in BatchSearch(problem, batch).run():
-            own = dataclasses.replace(setup, data=(single[i],))
-            yield (
-                i,
-                own,
-                make_fit(
-                    model, own, problem, solution, partial(_solved, own_problem, solution), fitted
-                ),
-            )
+            solved = partial(_solved, own_problem, solution)
+            yield i, make_fit(model, single[i], problem, solution, solved, fitted)
+
+
+def _stacked(model: Model, setups: Mapping[int, Setup]) -> Iterator[tuple[int, Fit]]:
+    """The fits of any others that are alike, if they turn out well."""
+    positions = list(setups) if len(setups) >= FEWEST_STACKED else []
+    for part in np.array_split(positions, len(positions) // _SET_UP_AT_ONCE + 1):
+        problems = {}
+        with reusing_traces():
+            for i in part.tolist():
+                with contextlib.suppress(InputError):  # a fit of its own will say what is wrong
+                    problem = checked_problem(model, setups[i])
+                    problems[i] = problem.prepared(problem.start, rough=True)
+        if not problems:
+            continue
+        fitted = fingerprint(model, next(iter(problems.values())).parameters.binder(0))
+        for i, result, steps in fit_together(problems):
+            solution = result.solution(steps)
+            solved = partial(Solved, result.problem, result.point.latent, solution)
+            yield i, make_fit(model, setups[i], result.problem, solution, solved, fitted)
 
 
 def _solved(problem: Callable[[], Problem], solution: Solution) -> Solved:

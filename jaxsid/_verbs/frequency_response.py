@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import is_traced
-from jaxsid._core.errors import InputError
+from jaxsid._core.errors import InputError, warn
 from jaxsid._core.types import Params
 from jaxsid._data.responses import FrequencyResponse, checked_frequencies
+from jaxsid._models.equilibrium import failure_to_rest
 from jaxsid._models.model import Model, require_model
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.transfer import stage_state_space, transfer
 from jaxsid._structures.reduction.accuracy import on_enough_shapes
 from jaxsid._structures.reduction.basis import Reach
+from jaxsid._structures.structure import reducible, without_friction
 
 
 def frequency_response(model: Model, params: Params, frequencies: ArrayLike) -> FrequencyResponse:
@@ -32,12 +34,14 @@ def frequency_response(model: Model, params: Params, frequencies: ArrayLike) -> 
     f, binder = checked_frequencies(frequencies), Parameters(params, fix=True).binder(0)
 
     def by_channel(model: Model) -> Any:
-        staged = stage_state_space(model, model.outputs, model.inputs, binder)
+        staged = stage_state_space(without_friction(model), model.outputs, model.inputs, binder)
         return transfer(staged, np.zeros(0), 2j * np.pi * f).reshape(len(f), -1)
 
     values = None
     if not is_traced(binder):
         model.check_values(binder(np.zeros(0)))
+        for failure in () if reducible(model) else failure_to_rest(model, binder, np.zeros(0)):
+            warn(failure.message)
     if not is_traced((binder, f)):
         values = on_enough_shapes(model, binder(np.zeros(0)), Reach(float(f[-1])), by_channel)
     values = by_channel(model) if values is None else values

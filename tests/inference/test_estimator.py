@@ -256,7 +256,7 @@ def test_gradients_through_a_jump_and_an_absent_disturbance():
         (lambda estimate, data: estimate(data, {"k": sid.Param(90.0, upper=95)}), "bounds"),
         (
             lambda _, data: sid.estimator(FORCED, data, START, method=sid.MultipleShooting()),
-            "works for",
+            "hold states along the record",
         ),
         (lambda _, data: jax.jit(lambda x: sid.estimator(FORCED, x, START))(data), "outside"),
     ],

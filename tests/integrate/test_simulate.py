@@ -3,12 +3,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from rigs.cases import DUFFING, FORCED, FREE, LINEAR, T, W, decay, response, solve
+from rigs.cases import DUFFING, FORCED, FREE, LINEAR, T, W, decay, duffing, response, solve
 from scipy.interpolate import CubicSpline
 from scipy.signal import lsim
 
 import jaxsid as sid
-from jaxsid._integrate.runge_kutta import RK4
 
 RELEASE = sid.Record(t=T[:300], x0={"q": 1.0})
 
@@ -25,9 +24,18 @@ def test_default_solver_is_of_fourth_order():
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 4, atol=0.15)
 
 
-def test_default_solver_works_in_diffeqsolve():
-    term = diffrax.ODETerm(lambda t, y, _: -y)
-    assert diffrax.diffeqsolve(term, RK4(), 0, 1, 0.01, 1.0).ys[0] == pytest.approx(np.exp(-1))
+@pytest.mark.parametrize(
+    "rule", [diffrax.Heun(), diffrax.Bosh3(), diffrax.Tsit5(), diffrax.Dopri8()]
+)
+def test_explicit_rules_take_the_same_steps_as_in_diffrax(rule):
+    term = diffrax.ODETerm(lambda t, x, p: jnp.array(duffing(t, x, np.zeros(1), p)))
+    end = T[len(RELEASE) - 1]
+    steps = diffrax.StepTo(np.linspace(0, end, 2 * len(RELEASE) - 1))
+    theirs = diffrax.diffeqsolve(
+        term, rule, 0, end, None, jnp.array([1.0, 0]), DUFFING, stepsize_controller=steps
+    )
+    ours = sid.simulate(FREE, RELEASE, DUFFING, solver=sid.Solver(rule, substeps=2))
+    assert ours.outputs["q"][-1] == pytest.approx(float(theirs.ys[0, 0]), abs=1e-11)
 
 
 @pytest.mark.parametrize(

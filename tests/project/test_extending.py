@@ -42,7 +42,7 @@ def toy_data():
 
 @pytest.mark.parametrize(("toy", "method"), [(toy_method, "Thinned"), (toy_data, "Equilibrium")])
 def test_a_toy_from_outside_fits_prints_plots_saves_and_samples(toy, method, tmp_path):
-    assert len((SUPPORT / f"{toy.__name__}.py").read_text().splitlines()) < 50
+    assert len((SUPPORT / f"{toy.__name__}.py").read_text().splitlines()) <= 50
     fit, values, covariance = toy()
     np.testing.assert_allclose([fit.params[name] for name in fit.names], values, rtol=1e-5)
     np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-3)

@@ -8,7 +8,8 @@ import numpy as np
 import jaxsid as sid
 from jaxsid._core.views import Line, Panel, Table
 from jaxsid._likelihood.method import Method
-from jaxsid._likelihood.term import Assessment, Quadratic, Term
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
+from jaxsid._likelihood.term import Term
 from jaxsid._results.encoding import register
 
 
@@ -38,8 +39,8 @@ class Curve(Term):
         return (((self.predict(unknowns) - self.y) / self.sigma) ** 2).sum() / 2
 
     def quadratic(self, unknowns, latent):
-        both = np.c_[jax.jacfwd(self.predict)(unknowns), self.predict(unknowns) - self.y]
-        return Quadratic.of_gram(both.T @ both / self.sigma**2, self.count)
+        augmented = np.c_[jax.jacfwd(self.predict)(unknowns), self.predict(unknowns) - self.y]
+        return Quadratic.of_gram(augmented.T @ augmented / self.sigma**2, self.count)
 
     def assess(self, unknowns, at, inverse):
         return Assessment(at.curvature, at.curvature, {}, (), (), Table(("toy",), ()))

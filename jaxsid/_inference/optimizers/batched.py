@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsid._core.types import Array, Unknowns
+from jaxsid._core.types import Array, Count, Unknowns
 from jaxsid._inference.optimizers.levenberg_marquardt import (
     CONVERGED,
     FIRST_DAMPING,
@@ -19,7 +19,7 @@ from jaxsid._inference.optimizers.levenberg_marquardt import (
     initial_state,
     settled,
 )
-from jaxsid._likelihood.term import Quadratic
+from jaxsid._likelihood.quadratic import Quadratic
 
 STEPS = 30
 
@@ -72,3 +72,24 @@ def descend(
         running, step, (0, state, blank, jnp.full((steps + 1, len(z) + 1), jnp.nan))
     )
     return Descent(*settled(state), state.status == CONVERGED, cache, path)
+
+
+def descend_in_stages(
+    quadratic: Callable[[Array, Count], Quadratic],
+    stages: int,
+    z: Unknowns,
+    limits: Limits,
+    bounded: bool,
+    steps: int = STEPS,
+) -> Descent:
+    """Through easier forms of the loss first. `quadratic` takes the count of stages that remain."""
+
+    def stage(z: PyTree, remaining: Count) -> tuple[PyTree, Descent]:
+        found = descend(lambda z: quadratic(z, remaining), z, limits, bounded, steps)
+        return found.z, found
+
+    z = jnp.clip(z, limits.lower, limits.upper)
+    if stages == 1:
+        return stage(z, 0)[1]
+    _, by_stage = jax.lax.scan(stage, z, jnp.arange(stages)[::-1])
+    return jax.tree.map(lambda each: each[-1], by_stage)

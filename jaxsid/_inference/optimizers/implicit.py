@@ -9,10 +9,10 @@ from jaxtyping import Bool, PyTree
 
 from jaxsid._core.algebra import epsilon, pure_inverse
 from jaxsid._core.types import Array, Unknowns
-from jaxsid._inference.optimizers.batched import descend
+from jaxsid._inference.optimizers.batched import descend_in_stages
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt, Limits
-from jaxsid._likelihood.pure import Square
-from jaxsid._likelihood.pure_problem import PureProblem
+from jaxsid._likelihood.joint import JointLikelihood
+from jaxsid._likelihood.likelihood import Square
 
 _POLISHING_STEPS = 30
 
@@ -22,16 +22,16 @@ class Optimum(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def minimize(problem: PureProblem, start: Unknowns, limits: Limits, bounded: bool) -> Optimum:
+def minimize(problem: JointLikelihood, start: Unknowns, limits: Limits, bounded: bool) -> Optimum:
     """It has derivatives with respect to the problem's leaves, and none by the start."""
     fixed, start = jax.lax.stop_gradient((problem, start))
     steps = LevenbergMarquardt.default_iterations
-    found = descend(fixed.quadratic, jnp.clip(start, *limits[:2]), limits, bounded, steps)
+    found = descend_in_stages(fixed.quadratic, fixed.stages, start, limits, bounded, steps)
     z = _polished(fixed, found.z, found.converged)
     return Optimum(_follow(problem, z), found.converged & jnp.isfinite(z).all())
 
 
-def _free(problem: PureProblem, z: Unknowns, gradient: Unknowns) -> Bool[Array, " unknown"]:
+def _free(problem: JointLikelihood, z: Unknowns, gradient: Unknowns) -> Bool[Array, " unknown"]:
     """The unknowns that no bound holds."""
     return ~((z <= problem.lower) & (gradient > 0)) & ~((z >= problem.upper) & (gradient < 0))
 
@@ -41,7 +41,7 @@ def _newton_step(curvature: Square, gradient: Unknowns, free: Array) -> Unknowns
     return -(inverse * free * free[:, None]) @ gradient
 
 
-def _polished(problem: PureProblem, z: Unknowns, wanted: Array) -> Unknowns:
+def _polished(problem: JointLikelihood, z: Unknowns, wanted: Array) -> Unknowns:
     """Undamped steps for as long as they shrink, so that refits can be differenced.
 
     The descent cannot go so far, since it compares costs, which rounding blurs.
@@ -61,7 +61,7 @@ def _polished(problem: PureProblem, z: Unknowns, wanted: Array) -> Unknowns:
 
 
 @jax.custom_jvp
-def _follow(problem: PureProblem, z: Unknowns) -> Unknowns:
+def _follow(problem: JointLikelihood, z: Unknowns) -> Unknowns:
     """The optimum `z`, as a function of the problem."""
     return z
 

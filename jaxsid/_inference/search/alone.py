@@ -11,7 +11,7 @@ from jaxsid._core.views import Diagnostic
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.uncertainty.agreement import View, disagreement
 from jaxsid._likelihood.problem import Point, Problem
-from jaxsid._likelihood.term import Assessment
+from jaxsid._likelihood.quadratic import Assessment
 
 _STEPS = 10
 

@@ -17,15 +17,15 @@ from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.optimizers.batched import Descent
 from jaxsid._inference.optimizers.levenberg_marquardt import Limits
 from jaxsid._inference.search.descent import Search, Solution, Step
-from jaxsid._inference.search.parallel import Entrant, ParallelDescents, accepted_steps
+from jaxsid._inference.search.parallel import ParallelDescents, Start, accepted_steps
 from jaxsid._inference.uncertainty.bounds import greatest_variances
-from jaxsid._inference.uncertainty.covariance import Uncertainty, satterthwaite
+from jaxsid._inference.uncertainty.covariance import Uncertainty, degrees_of_freedom
 from jaxsid._inference.uncertainty.criteria import Allowance
-from jaxsid._likelihood.batch import Batch, BatchLoss, Judgement
+from jaxsid._likelihood.batch import Batch, Judgement, RefinableLoss
 from jaxsid._likelihood.problem import Problem
 
 # By effort: the loss, and the positions of the members that wait for it.
-Queues = dict[int, tuple[BatchLoss, list[int]]]
+Queues = dict[int, tuple[RefinableLoss, list[int]]]
 
 
 class Finished(NamedTuple):
@@ -34,7 +34,7 @@ class Finished(NamedTuple):
     problem: Callable[[], Problem]  # made when it is needed, which it seldom is
 
 
-def _enqueue(queues: Queues, loss: BatchLoss, position: int) -> None:
+def _enqueue(queues: Queues, loss: RefinableLoss, position: int) -> None:
     queues.setdefault(loss.effort, (loss, []))[1].append(position)
 
 
@@ -54,11 +54,11 @@ class BatchSearch:
         while queues:
             loss, positions = queues.pop(min(queues))
             for part, (descents, inspections) in self.parallel.descend(
-                loss, self._entrants(positions)
+                loss, self._starts(positions)
             ):
                 yield from self._judged(loss, positions[part], descents, inspections, queues)
 
-    def _entrants(self, positions: Sequence[int]) -> list[Entrant]:
+    def _starts(self, positions: Sequence[int]) -> list[Start]:
         return [(self.batch.members[position], self.points[position]) for position in positions]
 
     def _prepared(self, waiting: Queues) -> Queues:
@@ -66,7 +66,7 @@ class BatchSearch:
         prepared: Queues = {}
         while waiting:
             loss, positions = waiting.pop(next(iter(waiting)))
-            for part, inspections in self.parallel.inspect(loss, self._entrants(positions)):
+            for part, inspections in self.parallel.inspect(loss, self._starts(positions)):
                 choices = self.batch.prepared(loss, positions[part], inspections)
                 for position, choice in zip(positions[part], choices, strict=True):
                     if choice is not None:
@@ -75,7 +75,7 @@ class BatchSearch:
 
     def _judged(
         self,
-        loss: BatchLoss,
+        loss: RefinableLoss,
         positions: Sequence[int],
         descents: Descent,
         inspections: PyTree,
@@ -96,7 +96,7 @@ class BatchSearch:
                 continue
             if judgement is None or not inside[i]:
                 yield from self._finished_alone(position, loss, stage)
-            elif isinstance(judgement, BatchLoss):
+            elif isinstance(judgement, RefinableLoss):
                 _enqueue(queues, judgement, position)
             elif (np.diag(judgement.covariance) > greatest).any():
                 yield from self._finished_alone(position, loss, stage)
@@ -104,10 +104,10 @@ class BatchSearch:
                 solution = self._solution(position, float(descents.cost[i]), judgement)
                 yield Finished(position, solution, cache(partial(self._alone, position, loss)))
 
-    def _alone(self, position: int, loss: BatchLoss) -> Problem:
+    def _alone(self, position: int, loss: RefinableLoss) -> Problem:
         return Problem.of(self.problem.parameters, [self.batch.term(position, loss)])
 
-    def _finished_alone(self, position: int, loss: BatchLoss, stage: str) -> Iterator[Finished]:
+    def _finished_alone(self, position: int, loss: RefinableLoss, stage: str) -> Iterator[Finished]:
         """Nothing, if it may be stuck: the whole search of `fit` then looks further."""
         search = Search(steps=self.steps[position])
         descended = search.solve(self._alone(position, loss), self.points[position], stage)
@@ -117,9 +117,7 @@ class BatchSearch:
 
     def _solution(self, position: int, cost: float, judgement: Judgement) -> Solution:
         part, covariance = judgement.assessment, judgement.covariance
-        shares = [((covariance @ s.variance) * covariance).sum(1) for s in part.estimated]
-        shares_of_variance = np.reshape(shares, (-1, len(covariance))) / np.diag(covariance)
-        dof = satterthwaite(shares_of_variance, [scatter.dof for scatter in part.estimated])
+        dof = degrees_of_freedom(self.problem, [part], covariance, covariance, judgement.prior)
         return Solution(
             self.points[position],
             cost,

@@ -125,7 +125,7 @@ class Search:
 
         watch = self._watch(problem, stage, partial)
 
-        outcome, ladder = None, problem.continuation(latent)
+        outcome, ladder = None, problem.continuation(is_resumed=latent is not None)
         for eased in ladder:
             point = eased.evaluate(z, latent)
             if not np.isfinite(point.at.cost):
@@ -177,7 +177,7 @@ class Search:
                 return result._replace(notes=notes, accurate=True)
             self.best = (finer, point.z, np.inf)
             lost = result.status.failed and result.poor  # then only its true cost is of use
-            again = None if result.poor else self._from_foreseen(finer, point)
+            again = None if result.poor else self._descend_from_coarse(finer, point)
             again = again or self.solve(
                 finer, point.z, "refine", 0 if lost else None, latent=point.latent, near=True
             )
@@ -186,9 +186,9 @@ class Search:
             result = again._replace(status=result.status) if lost else again
         return result
 
-    def _from_foreseen(self, finer: Problem, coarse: Point) -> Result | None:
+    def _descend_from_coarse(self, finer: Problem, coarse: Point) -> Result | None:
         """Take the first step with the coarse slopes, which spares the finer ones once."""
-        point = finer.foreseen(coarse)
+        point = finer.evaluate_reusing_jacobian(coarse)
         if point is None or not np.isfinite(point.at.cost):
             return None
         self.steps.append(Step("refine", point.z, point.at.cost))

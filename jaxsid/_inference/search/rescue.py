@@ -7,13 +7,11 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jaxsid._core.types import Vector
-from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt, Limits
+from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.search.descent import Result, Search, best_of
-from jaxsid._inference.search.parallel import ParallelDescents, accepted_steps
-from jaxsid._likelihood.batch import Batchable, BatchLoss
+from jaxsid._inference.search.stacked import can_be_stacked, descend_together
 from jaxsid._likelihood.problem import Problem
 
 Fallbacks = Iterator[tuple[str, Problem]]
@@ -106,8 +104,10 @@ def candidates(
             break
     scattered = _scattered(problem)
     asked = list(itertools.islice(scattered, starts - 1))
-    if together := _batched(search, problem) if len(asked) > 1 else None:
-        routes.take("descent from the best start", _best_start(search, problem, together, asked))
+    is_plain = isinstance(search.optimizer, LevenbergMarquardt)
+    together = is_plain and len(asked) > 1 and can_be_stacked(problem)
+    if together:
+        routes.take("descent from the best start", _best_start(search, problem, asked))
     for i, z in enumerate(itertools.chain(asked, scattered), 2):
         needed = stuck() and i <= max(starts, 1 + rescue) and problem.parameters.size > 0
         if not needed and (together or i > starts):
@@ -123,24 +123,14 @@ def candidates(
     yield from routes.results
 
 
-def _batched(search: Search, problem: Problem) -> tuple[BatchLoss, PyTree] | None:
-    """The problem in a form that can descend from many starts at once, if it has one."""
-    term, *others = problem.terms
-    plain = isinstance(search.optimizer, LevenbergMarquardt) and not problem.priors.count
-    return term.batched() if plain and not others and isinstance(term, Batchable) else None
-
-
-def _best_start(
-    search: Search, problem: Problem, batched: tuple[BatchLoss, PyTree], starts: list[Vector]
-) -> Vector | None:
+def _best_start(search: Search, problem: Problem, starts: list[Vector]) -> Vector | None:
     """Descend from all the starts side by side, across this process's devices."""
-    loss, member = batched
-    parallel = ParallelDescents(Limits.of(problem), jax.local_devices())
-    parts = (part for _, (part, _) in parallel.descend(loss, [(member, z) for z in starts]))
-    descents = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-    for i, path in enumerate(descents.path, 2):
-        search.steps += accepted_steps(f"start {i}", path)
-    return descents.z[np.argmin(descents.cost)] if np.isfinite(descents.cost).any() else None
+    stages = [f"start {i + 2}" for i in range(len(starts))]
+    ends = list(descend_together([problem] * len(starts), starts, stages, jax.local_devices()))
+    for end in ends:
+        search.steps += end.steps
+    best = min(ends, key=lambda end: end.cost)
+    return best.z if np.isfinite(best.cost) else None
 
 
 def _head_start(search: Search, problem: Problem) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from jaxsid._core.errors import listed
 from jaxsid._core.types import Matrix, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.problem import Problem
-from jaxsid._likelihood.term import Assessment
+from jaxsid._likelihood.quadratic import Assessment
 
 FALSE_ALARM = 0.005  # the chance that data which agree are said not to
 

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._core.types import Array, Count, Unknowns
-from jaxsid._likelihood.pure import Square
+from jaxsid._likelihood.likelihood import Square
 
 _SWEEPS = 30
 _FAINT = 1e-2  # of the precision of half a range; it only makes a flat direction's variance finite

@@ -16,9 +16,7 @@ from jaxsid._core.views import Diagnostic, merged
 from jaxsid._inference.uncertainty.bounds import faint_precision, greatest_variances, within_bounds
 from jaxsid._likelihood.correction import Correction
 from jaxsid._likelihood.problem import Point, Problem
-from jaxsid._likelihood.term import Assessment, Scatter
-
-_AMPLE = 60  # values, from which the scatter of an estimated noise level is negligible
+from jaxsid._likelihood.quadratic import AMPLE_DOF, Assessment, Scatter
 
 
 class Uncertainty(NamedTuple):
@@ -79,7 +77,7 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
             problem.indices, [part.estimated for part in parts], plain
         )
     covariance = (covariance + covariance.T) / 2
-    dof = _degrees_of_freedom(problem, parts, plain, covariance, prior)
+    dof = degrees_of_freedom(problem, parts, plain, covariance, prior)
     diagnostics = merged([part.diagnostics for part in parts])
     limited = (np.diag(covariance) > greatest) & ~flat
     covariance, plain = (within_bounds(matrix, greatest) for matrix in (covariance, plain))
@@ -120,18 +118,18 @@ def for_estimated_weights(
     for scatters, index in zip(estimated, map(np.asarray, indices), strict=True):
         for information, dof in scatters:
             rivalled = information - information @ plain[np.ix_(index, index)] @ information
-            roughness = 1 / numpy_for(dof).clip(dof, 2, _AMPLE) - 1 / _AMPLE
+            roughness = 1 / numpy_for(dof).clip(dof, 2, AMPLE_DOF) - 1 / AMPLE_DOF
             added = added + 4 * roughness * plain[:, index] @ rivalled @ plain[index]
     return added
 
 
-def satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[float]) -> Vector:
+def _satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[float]) -> Vector:
     """The degrees of freedom of variances, from the shares of them that were estimated."""
     with np.errstate(all="ignore"):
         return 1 / (np.nan_to_num(parts).T ** 2 @ (1 / np.maximum(dofs, 0.5)))
 
 
-def _degrees_of_freedom(
+def degrees_of_freedom(
     problem: Problem, parts: Sequence[Assessment], plain: Matrix, covariance: Matrix, prior: Matrix
 ) -> Vector:
     def carried(variance: Matrix, index: np.ndarray) -> Vector:
@@ -145,7 +143,7 @@ def _degrees_of_freedom(
     with np.errstate(all="ignore"):
         from_data = 1 - ((covariance @ prior) * covariance).sum(1) / np.diag(covariance)
         shares = np.array([piece for piece, _ in pieces]) / whole * from_data
-    return satterthwaite(shares, [dof for _, dof in pieces])
+    return _satterthwaite(shares, [dof for _, dof in pieces])
 
 
 def _unidentifiable(problem: Problem, which: np.ndarray, information: Vector) -> list[Diagnostic]:

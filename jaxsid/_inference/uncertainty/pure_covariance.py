@@ -10,8 +10,8 @@ from jaxsid._core.algebra import pure_inverse
 from jaxsid._core.types import Array, Scalar, Unknowns
 from jaxsid._inference.uncertainty.bounds import faint_precision, within_bounds
 from jaxsid._inference.uncertainty.covariance import for_estimated_weights
-from jaxsid._likelihood.pure import Square
-from jaxsid._likelihood.pure_problem import PureProblem
+from jaxsid._likelihood.joint import JointLikelihood
+from jaxsid._likelihood.likelihood import Square
 
 
 class Spread(NamedTuple):
@@ -21,14 +21,14 @@ class Spread(NamedTuple):
     doubtful: Bool[Array, ""]
 
 
-def pure_spread(problem: PureProblem, z: Unknowns, greatest: Unknowns | None) -> Spread:
+def pure_spread(problem: JointLikelihood, z: Unknowns, greatest: Unknowns | None) -> Spread:
     """`greatest` holds the variances that bounds allow, if there are any."""
     quadratics = problem.each(lambda term, x: term.quadratic(x), z)
-    at, prior = problem.total(z, quadratics), problem.prior_curvature(z)
+    at, prior = problem.total(z, quadratics), problem.priors.curvature(z)
     inverse, _ = pure_inverse(at.curvature)
     blocks = [inverse[np.ix_(index, index)] for index in problem.indices]
-    parts = problem.each(lambda term, *more: term.precision(*more), z, quadratics, blocks)
-    information = problem.gather([part.information for part in parts])
+    parts = problem.each(lambda term, *more: term.information(*more), z, quadratics, blocks)
+    information = problem.gather([part.matrix for part in parts])
     plain, undetermined = pure_inverse(prior + information)
     flat = undetermined
     faint: Scalar = 0.0
@@ -39,9 +39,7 @@ def pure_spread(problem: PureProblem, z: Unknowns, greatest: Unknowns | None) ->
         estimated = [part.estimated for part in parts]
         covariance = plain + for_estimated_weights(problem.indices, estimated, plain)
     else:
-        variance = problem.gather(
-            [p.information if p.variance is None else p.variance for p in parts]
-        )
+        variance = problem.gather([p.matrix if p.variance is None else p.variance for p in parts])
         covariance = plain @ (variance + faint) @ plain
         if problem.priors.distributions:
             covariance, _ = pure_inverse(

@@ -16,10 +16,10 @@ from jaxtyping import Bool, Complex, Float
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Scalar, State, Unknowns
 from jaxsid._models.dynamics import dynamics
+from jaxsid._models.equilibrium import has_constant_loads, pure_equilibrium
 from jaxsid._models.model import Model, require_in_step
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
-from jaxsid._models.transfer import equilibrium
 from jaxsid._structures.structure import limited_states, without_friction
 
 Coefficients = Float[Array, "coefficient state"]
@@ -64,6 +64,11 @@ class Balance:
             self, system=self.system.bind(free), smooth=self.smooth.bind(free)
         )
 
+    def rebound(self, binder: Binder) -> Self:
+        """With other fixed values."""
+        system, smooth = self.system.rebound(binder), self.smooth.rebound(binder)
+        return dataclasses.replace(self, system=system, smooth=smooth)
+
     def using(self, harmonics: int) -> Self:
         return dataclasses.replace(self, harmonics=harmonics)
 
@@ -83,7 +88,8 @@ class Balance:
         def rates(x: State) -> State:
             return self.smooth.call("rhs", 0.0, x, np.zeros(self.smooth.argument_shapes("rhs")[2]))
 
-        x = equilibrium(rates, self.states)
+        is_loaded = has_constant_loads(self.smooth)
+        x = pure_equilibrium(rates, self.states) if is_loaded else jnp.zeros(self.states)
         return jnp.zeros((2 * self.harmonics + 1, self.states)).at[0].set(x), jax.jacfwd(rates)(x)
 
     def unpacked(self, z: Array) -> Coefficients:

@@ -15,6 +15,7 @@ from jaxsid._io.formats.column import (
     SECONDS,
     Column,
     Dialect,
+    Notes,
     Variable,
     agreed_step,
     check_shapes,
@@ -86,9 +87,9 @@ def _clock(notes: Mapping[str, Any]) -> tuple[float | None, float]:
     return agreed_step([stated_step(*note) for note in stated]), next(filter(None, starts), 0.0)
 
 
-def _group_notes(variables: list[Variable]) -> dict[str, dict[str, Any]]:
+def _group_notes(variables: list[Variable]) -> dict[str, Notes]:
     """By group, its single numbers and texts."""
-    notes: dict[str, dict[str, Any]] = {}
+    notes: dict[str, Notes] = {}
     for name, value, own, _ in variables:
         if value.size == 1:
             group = group_of(name)

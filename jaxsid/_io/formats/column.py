@@ -36,6 +36,8 @@ _SPELLINGS = {
 }
 SECONDS = {word: scale for scale, words in _SPELLINGS.items() for word in words.split()}
 
+Notes = dict[str, Any]  # a file's attributes of a channel or a group, as its library gives them
+
 
 @dataclass(frozen=True, eq=False)
 class Column:

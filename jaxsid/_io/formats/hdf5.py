@@ -7,7 +7,15 @@ import numpy as np
 
 from jaxsid._core.errors import InputError
 from jaxsid._io.formats.arrays import as_columns, as_text, nested
-from jaxsid._io.formats.column import Column, Dialect, Variable, check_shapes, check_size, needs
+from jaxsid._io.formats.column import (
+    Column,
+    Dialect,
+    Notes,
+    Variable,
+    check_shapes,
+    check_size,
+    needs,
+)
 
 _DEEPEST = 16
 
@@ -15,10 +23,10 @@ _DEEPEST = 16
 def hdf5_variables(path: Path, matlab: bool = False) -> list[Variable]:
     """A MATLAB object comes without a value, and with its class as its problem."""
     h5py = needs("h5py", "hdf5")
-    datasets: list[tuple[str, Any, dict[str, Any]]] = []
+    datasets: list[tuple[str, Any, Notes]] = []
     objects: list[Variable] = []
 
-    def visit(name: str, node: Any, notes: dict[str, Any], depth: int) -> None:
+    def visit(name: str, node: Any, notes: Notes, depth: int) -> None:
         notes = notes | _attributes(node)
         check_size(0, len(datasets))
         if depth > _DEEPEST:
@@ -58,7 +66,7 @@ def hdf5_variables(path: Path, matlab: bool = False) -> list[Variable]:
     return variables + objects
 
 
-def _attributes(node: Any) -> dict[str, Any]:
+def _attributes(node: Any) -> Notes:
     found = {}
     for key in node.attrs:
         try:
@@ -68,7 +76,7 @@ def _attributes(node: Any) -> dict[str, Any]:
     return found
 
 
-def _unpacked(value: np.ndarray, notes: dict[str, Any]) -> np.ndarray:
+def _unpacked(value: np.ndarray, notes: Notes) -> np.ndarray:
     """By the CF conventions, which netCDF and many loggers follow."""
     marks = [np.ravel(notes[key]) for key in ("_FillValue", "missing_value") if key in notes]
     missing = np.isin(value, np.concatenate(marks)) if marks else np.False_

@@ -8,6 +8,7 @@ from jaxsid._io.formats.column import (
     SECONDS,
     Column,
     Dialect,
+    Notes,
     check_shapes,
     from_dates,
     nanoseconds,
@@ -38,7 +39,7 @@ def read_tdms(path: Path, dialect: Dialect) -> list[Column]:
         log.removeFilter(quiet)
 
 
-def _column(name: str, values: Any, notes: dict[str, Any]) -> Column:
+def _column(name: str, values: Any, notes: Notes) -> Column:
     if values.dtype.kind == "M":
         return from_dates(name, values)
     if values.dtype.kind not in "iufb":

@@ -11,12 +11,12 @@ from jaxsid._core.algebra import invert
 from jaxsid._core.errors import listed
 from jaxsid._core.types import ByChannel, Matrix
 from jaxsid._core.views import Diagnostic
+from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
 from jaxsid._likelihood.residuals.display import residual_table
 from jaxsid._likelihood.residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise_model import NoiseModel
 from jaxsid._likelihood.residuals.verdicts import Pattern, verdicts
-from jaxsid._likelihood.term import Assessment, Quadratic, Scatter
 
 _BATCHES = 32  # of a stretch, whose means show a slow change of the innovations' size
 _SHIFT = 3.0  # errors, by which allowing for the innovations' colour may move an estimate

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.types import Array
+from jaxsid._likelihood.quadratic import Scatter
 from jaxsid._likelihood.residuals.correlation import chi_square_limit
-from jaxsid._likelihood.term import Scatter
 
 Residual = Complex[np.ndarray, "line channel"]
 ByLine = Float[np.ndarray, "line channel"]
@@ -171,3 +172,8 @@ def leakage_terms(lines: np.ndarray) -> Float[np.ndarray, "value term"]:
     """Orthonormal columns for what leaks into a band through a record's ends; real parts first."""
     powers = (1j * lines[:, None] / lines.mean()) ** np.arange(-2, 3)
     return np.linalg.qr(np.concatenate([powers.real, powers.imag]))[0]
+
+
+def rms_by_channel(values: Array, seen: Array) -> Float[Array, " channel"]:
+    xp = numpy_for(values, seen)
+    return xp.sqrt((xp.abs(values) ** 2 * seen).sum(0) / seen.sum(0))

@@ -15,7 +15,9 @@ from jaxsid._core.algebra import epsilon
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, ByChannel, Outputs, SameArray, Scalar
-from jaxsid._likelihood.term import Given, NoiseLevel, Quadratic
+from jaxsid._likelihood.likelihood import Given
+from jaxsid._likelihood.quadratic import Quadratic
+from jaxsid._likelihood.term import NoiseLevel
 
 PRIOR_VALUES = 2.0  # that a weak prior on a noise level is worth
 _NU = 4.0  # degrees of freedom of the robust loss
@@ -112,6 +114,11 @@ class Noise:
         level = self.level((r**2).sum(0), count)
         return jax.lax.fori_loop(0, 40, reweighted, level) if self.robust else level
 
+    @property
+    def estimated(self) -> tuple[int, ...]:
+        """The channels whose level is unknown. The levels must be concrete."""
+        return tuple(np.flatnonzero(np.isnan(self.known)).tolist())
+
     def unknown_levels(self, names: Sequence[str], counts: np.ndarray) -> list[NoiseLevel]:
         return [
             NoiseLevel(name, self.floor[c], counts[c] + self.held[c])
@@ -129,16 +136,6 @@ class Noise:
         """The negative log likelihood."""
         penalty = robust_penalty(r / level) if self.robust else 0.5 * (r / level) ** 2
         return penalty.sum() + self.normalizer(level, count)
-
-    def stated_loss(
-        self, r: Array, count: Array, channels: Sequence[str], given: Given | None
-    ) -> Scalar:
-        """The same with the levels that are `given`, and the best ones for the rest."""
-        level = self.best_level(r, count)
-        if given is not None:
-            stated = self.given_level(channels, given)
-            level = jnp.where(jnp.isnan(stated), level, stated)
-        return self.loss(r, count, level)
 
     def quadratic(
         self,

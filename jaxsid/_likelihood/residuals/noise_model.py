@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 from jaxsid._core.algebra import column_products
 from jaxsid._core.threads import side_by_side, spare_cores
 from jaxsid._core.types import ByChannel, Matrix, Signal, Vector
+from jaxsid._likelihood.quadratic import Quadratic, Scatter
 from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, Colour, fast_length, find_colour
 from jaxsid._likelihood.residuals.unevenness import envelope, is_uneven
-from jaxsid._likelihood.term import Quadratic, Scatter
 
 _LARGE = 100_000  # entries
 _SHORT = 16  # coefficients of a filter

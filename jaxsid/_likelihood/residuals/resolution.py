@@ -7,7 +7,7 @@ from jaxsid._core.types import Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._data.record import Record
 from jaxsid._likelihood.method import Task
-from jaxsid._models.dynamics import tangent_at_rest
+from jaxsid._models.equilibrium import jacobian_at_rest
 from jaxsid._models.staging import Staged
 
 _MOST_STATES = 120
@@ -30,10 +30,9 @@ def unresolved_modes(task: Task[Record], system: Staged, free: Vector) -> list[D
     model, record = task.model, task.data
     if not record.clock.even or not 1 < len(model.states) <= _MOST_STATES:
         return []
-    at_rest = (np.float64(record.t[0]), *map(np.zeros, system.argument_shapes("rhs")[1:]))
 
     def frequencies(free: Vector) -> np.ndarray:
-        return oscillations(np.asarray(tangent_at_rest(system, free, *at_rest)))
+        return oscillations(jacobian_at_rest(system, free, record.t[0]))
 
     found = frequencies(free)
     high = found > record.fs / 2

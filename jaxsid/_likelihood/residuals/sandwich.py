@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxsid._core.algebra import column_products, invert
 from jaxsid._core.types import Array, ByChannel, Matrix, Signals
 from jaxsid._core.views import Diagnostic
+from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
 from jaxsid._likelihood.residuals.bands import band_power, share_where_it_counts
 from jaxsid._likelihood.residuals.display import residual_table
 from jaxsid._likelihood.residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
@@ -19,7 +20,6 @@ from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise import Noise, robust_slope, robust_weight
 from jaxsid._likelihood.residuals.noise_model import NoiseModel
 from jaxsid._likelihood.residuals.verdicts import POOR_WHERE_IT_COUNTS, Pattern, verdicts
-from jaxsid._likelihood.term import Assessment, Quadratic, Scatter
 
 # Of [Jacobian, residual] for each channel. A batch has further axes in front.
 Grams = Float[np.ndarray, "*batch channel unknown+1 unknown+1"]

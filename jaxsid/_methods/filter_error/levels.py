@@ -13,9 +13,9 @@ from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._core.algebra import invert, pure_inverse
 from jaxsid._core.types import Array, Unknowns
 from jaxsid._integrate.run import Launch
-from jaxsid._likelihood.pure import Square
+from jaxsid._likelihood.likelihood import Square
+from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.residuals.noise import level_bend
-from jaxsid._likelihood.term import Quadratic
 from jaxsid._methods.filter_error.kalman import Design
 
 _KEPT = 0.03  # of a level, at least, by one step

@@ -31,8 +31,8 @@ from jaxsid._models.dynamics import (
     input_columns,
     is_linear,
     known_states,
-    tangent_at_rest,
 )
+from jaxsid._models.equilibrium import jacobian_at_rest
 from jaxsid._models.staging import Signature, Staged
 
 TINY = 1e-18  # a noise level that stands for none
@@ -186,9 +186,7 @@ def _exact_nodes(measurement: Measurement, system: Staged, grid: Grid) -> np.nda
         return None
     if grid.interval is not None:
         return np.array([grid.interval])
-    rest = np.float64(0), np.zeros(len(model.states)), np.zeros(len(model.inputs))
-    with concretely():
-        tangent = np.nan_to_num(tangent_at_rest(system, task.start, *rest), posinf=0, neginf=0)
+    tangent = jacobian_at_rest(system, task.start, record.t[0])
     rate = max(np.pi / record.dt, 2 * np.abs(np.linalg.eigvals(tangent)).max())
     return interval_nodes(np.asarray(grid.rows(0, len(grid) - 1))[:, 1], rate)
 

@@ -10,22 +10,18 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsid._core.types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.types import Array, ByChannel, Matrix, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Panel
 from jaxsid._data.record import input_noise
-from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.display import innovation_panels
 from jaxsid._likelihood.residuals.innovations import Innovations, assess_innovations
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
 from jaxsid._likelihood.term import (
-    Assessment,
     Concurrent,
-    Given,
     InitialStates,
     LatentValues,
-    LeastSquares,
-    Quadratic,
     Refinable,
     Shortenable,
     Smoothing,
@@ -37,7 +33,7 @@ from jaxsid._methods.filter_error.disturbances import Disturbance
 from jaxsid._methods.filter_error.input_noise import noise_share
 from jaxsid._methods.filter_error.kalman import Scores
 from jaxsid._methods.filter_error.levels import Levels
-from jaxsid._methods.filter_error.pure import PureFilterError
+from jaxsid._methods.filter_error.likelihood import FilterLikelihood
 from jaxsid._methods.filter_error.run import FilterRun
 from jaxsid._methods.filter_error.smoother import smoothed_by_name
 from jaxsid._methods.output_error.accuracy import ROUGH_SUBSTEPS, allowed_error, inaccuracy
@@ -55,9 +51,7 @@ class Filtered(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FilterTerm(
-    Term, LeastSquares, InitialStates, Refinable, Shortenable, Smoothing, Traceable, Concurrent
-):
+class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurrent):
     """Its own unknowns are initial states, disturbances' levels, and then the sensors' noise."""
 
     measurement: Measurement
@@ -96,7 +90,7 @@ class FilterTerm(
         at = self._sources(unknowns).guarded(at)
         return Levels.of_sensors(self.run.design, unknowns).guarded(at)
 
-    def foreseen(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
+    def quadratic_reusing_jacobian(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
         scores: Scores | None = coarse.cache.only_block
         if scores is None or len(self.run.grid) < _LONG:
             return None
@@ -109,18 +103,9 @@ class FilterTerm(
         at = Quadratic(cost, gradient, coarse.cache.fisher, (z**2).sum(), self.count)
         return self._guarded(unknowns, at)
 
-    def pure(self) -> PureFilterError | None:
-        return None if self.measurement.task.model.delays else self._pure
-
     @cached_property
-    def _pure(self) -> PureFilterError:
-        return PureFilterError.of(self.measurement, self.run, self.disturbances, self.own)
-
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return self._pure.loss(unknowns)
-
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        return self._pure.residuals(unknowns, given)
+    def likelihood(self) -> FilterLikelihood:
+        return FilterLikelihood.of(self.measurement, self.run, self.disturbances, self.own)
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         task, design = self.measurement.task, self.run.design

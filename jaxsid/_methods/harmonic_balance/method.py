@@ -12,13 +12,10 @@ from jaxsid._data.stepped_sine import SteppedSine
 from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._io.requests import FileRequest, requested_sines
 from jaxsid._likelihood.method import Method, Task
-from jaxsid._likelihood.residuals.noise import Noise, noise_floor
 from jaxsid._likelihood.term import Term
-from jaxsid._methods.harmonic_balance.points import Points
-from jaxsid._methods.harmonic_balance.term import Comparison, SineTerm
+from jaxsid._methods.harmonic_balance.likelihood import Channels, SineLikelihood
+from jaxsid._methods.harmonic_balance.term import SineTerm
 from jaxsid._structures.reduction.basis import Reach
-
-_GIVE = 0.05  # the forces' relative error is taken to be this share of the first output's
 
 
 @dataclass(frozen=True)
@@ -60,40 +57,19 @@ class HarmonicBalance(Method):
                 f"The test has the inputs {listed(data.inputs)}, and the model "
                 f"{listed(model.inputs)}. Give each of the model's an amplitude, which may be 0."
             )
-        outputs, by_force = data.outputs, self._by_force(data)
-        lead = next(iter(outputs.values()))
-        forces = np.column_stack([data.inputs[name] for name in model.inputs]) + 0j
-        channels = dict(outputs)
-        if not by_force:
-            force = forces[:, 0] if np.iscomplexobj(lead) else np.abs(forces[:, 0])
-            channels = {model.inputs[0]: force, **dict(list(outputs.items())[1:])}
-        measured = np.column_stack(list(channels.values())) + 0j
-        seen, has_phase = (
-            ~np.isnan(measured),
-            np.array(list(map(np.iscomplexobj, channels.values()))),
-        )
-        if not np.nan_to_num(measured).any(0).all():
-            raise InputError(f"One of {listed(channels)} is zero or NaN throughout. Leave it out.")
-        sigma = np.column_stack([data.sigma.get(name, np.ones(len(data))) for name in channels])
-        level, size = (np.sqrt((np.abs(x) ** 2).mean(0, where=seen)) for x in (sigma, measured))
-        comparison = Comparison(
-            Balance.of(model, task.binder, tuple(outputs), self.harmonics or 3),
-            Points(
-                2 * np.pi * data.frequencies,
-                forces,
-                np.abs(lead),
-                lead / np.abs(lead) + 0j,
-                has_phase[0],
-                np.float64(_GIVE),
-            ),
-            np.nan_to_num(measured),
-            seen * np.sqrt(1 + has_phase) * level / sigma,
-            has_phase,
-            by_force,
-        )
-        known = np.where([name in data.sigma for name in channels], level, np.nan)
-        noise = Noise(known, noise_floor() * size, np.full(len(size), np.nan), robust=False)
-        return SineTerm(task, comparison, tuple(channels), noise, forces, self.harmonics is None)
+        layout = Channels(model.inputs, tuple(data.outputs), self._by_force(data))
+        if not all(np.nan_to_num(y).any() for y in data.outputs.values()):
+            raise InputError(
+                f"One of {listed(data.outputs)} is zero or NaN throughout. Leave it out."
+            )
+        balance = Balance.of(model, task.binder, layout.outputs, self.harmonics or 3)
+        return SineTerm(task, SineLikelihood.of(balance, data, layout), self.harmonics is None)
+
+    @property
+    def reads_values(self) -> str | None:
+        if self.control is None or self.harmonics is None:
+            return "chooses its settings from the data, so give it `control` and `harmonics`"
+        return None
 
     def _by_force(self, data: SteppedSine) -> bool:
         if self.control is not None:

@@ -64,11 +64,11 @@ def _misfit(point: Points, place: Array) -> Float[Array, " 3"]:
 
 
 def _steady(balance: Balance, point: Points, searched: bool) -> Steady:
-    frozen = jax.lax.stop_gradient(balance)
-    curve = partial(_equations, frozen, point)
+    frozen, fixed_point = jax.lax.stop_gradient((balance, point))
+    curve = partial(_equations, frozen, fixed_point)
     found = correct(curve, jnp.append(frozen.at_rest()[0], jnp.array([1e-9, 0])), _SIZE, 1.0, 30)
     if searched:
-        found = _nearest(curve, found, point)
+        found = _nearest(curve, found, fixed_point)
     slopes, moves = jax.jacfwd(curve)(found.z)
     inverse, size = jnp.linalg.inv(jnp.vstack([slopes, moves[-1]])), found.place[-1]
 
@@ -86,7 +86,8 @@ def _steady(balance: Balance, point: Points, searched: bool) -> Steady:
 
     if searched:  # the nearest amplitude moves with the parameters
         slope = jax.jacfwd(cost, 1)
-        bend = jnp.where(jnp.isfinite(point.give), jax.jacfwd(slope, 1)(frozen, size), jnp.inf)
+        bend = jax.lax.stop_gradient(jax.jacfwd(slope, 1)(frozen, size))
+        bend = jnp.where(jnp.isfinite(point.give), bend, jnp.inf)
         pull = slope(balance, size)
         size -= (pull - jax.lax.stop_gradient(pull)) / bend
     z = held(balance, size)

@@ -1,37 +1,34 @@
-"""The residuals of a stepped-sine test."""
+"""The term of a stepped-sine test: its harmonics, its folds, its verdicts and its plots."""
 
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Float
 
-from jaxsid._core.trees import pytree, static
-from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.types import Matrix, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
-from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
+from jaxsid._likelihood.residuals.least_squares import Misfit
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
 from jaxsid._likelihood.residuals.verdicts import exceeds_noise
 from jaxsid._likelihood.term import (
-    Assessment,
-    Given,
-    Latent,
+    Continued,
     LatentValues,
-    LeastSquares,
     NoiseLevel,
+    Predicting,
+    Prediction,
     ProfiledNoise,
-    Quadratic,
     Refinable,
-    Scatter,
     Term,
 )
-from jaxsid._methods.harmonic_balance.points import Points, steady_motions
+from jaxsid._methods.harmonic_balance.likelihood import SineLikelihood
+from jaxsid._methods.harmonic_balance.points import steady_motions
 from jaxsid._methods.output_error.accuracy import NEGLIGIBLE
 
 _MORE_HARMONICS = {3: 7, 7: 15, 15: 31}
@@ -41,112 +38,60 @@ _MARGIN, _MOST_SHIFT = 1e-3, 0.03  # shares of a point's forces
 _CLEAR = 3.0  # standard deviations
 
 
-@pytree
-class Comparison:
-    """Under response control, the first channel is the first input in place of the first output."""
-
-    balance: Balance
-    points: Points
-    measured: Complex[Array, "point channel"]  # zero where it was not
-    weights: Float[Array, "point channel"]  # zero there too
-    has_phase: Bool[Array, " channel"]
-    by_force: bool = static()
-
-    def model(
-        self, free: Unknowns
-    ) -> tuple[Complex[Array, "point channel"], Float[Array, " point"]]:
-        """Also what the forces lack, as a misfit of the first output."""
-        y, factor = steady_motions(self.balance, free, self.points, self.by_force)
-        if self.by_force:
-            lack = self.points.sizes * (jnp.abs(factor) - 1) / self.points.give
-            y = y * (factor.conj() / jnp.abs(factor))[:, None]
-        else:
-            turn = jnp.where(self.has_phase[0], self.points.phases, jnp.abs(factor) / factor)
-            lack = jnp.zeros(len(y))
-            y = y.at[:, 0].set(factor * self.points.forces[:, 0]) * turn[:, None]
-        y = jnp.where(self.has_phase, y, jnp.abs(y))
-        # With the amplitudes held, the misfit of the forces is about linear in the parameters.
-        needed = jnp.where(self.has_phase[0], factor * self.points.phases, jnp.abs(factor))
-        return jnp.where(jnp.isfinite(self.points.give), y, self.measured * needed[:, None]), lack
-
-    def misfit(self, free: Unknowns) -> Float[Array, "part point channel"]:
-        y, lack = self.model(free)
-        r = y - self.measured
-        return jnp.stack([r.real, r.imag, jnp.zeros(r.shape).at[:, 0].set(lack)]) * self.weights
-
-
-_misfit = jax.jit(Comparison.misfit)
-
-
 @jax.jit
-def _linearized(
-    comparison: Comparison, free: Unknowns
-) -> Float[Array, "part point channel unknown+1"]:
-    slopes, misfit = jax.jacfwd(lambda free: (comparison.misfit(free),) * 2, has_aux=True)(free)
-    return jnp.concatenate([slopes, misfit[..., None]], axis=-1)
+def _misfit(likelihood: SineLikelihood, unknowns: Unknowns) -> Misfit:
+    return likelihood.misfit(unknowns)
 
 
 @dataclass(frozen=True, eq=False)
-class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
+class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
     task: Task
-    comparison: Comparison
-    names: tuple[str, ...]
-    noise: Noise
-    forces: Complex[np.ndarray, "point input"]  # as measured
+    sines: SineLikelihood
     automatic: bool  # whether the harmonics are ours to choose
     shifts_left: int = 4  # see `_within_folds`; two folds close together could call for no end
 
     @property
+    def likelihood(self) -> SineLikelihood:
+        return self.sines
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.sines.channels
+
+    @property
+    def noise(self) -> Noise:
+        return self.sines.noise
+
+    @property
     def counts(self) -> np.ndarray:
-        return np.asarray((self.comparison.weights > 0).sum(0) * (1 + self.comparison.has_phase))
+        return np.asarray(self.sines.counts, int)
 
     @property
     def count(self) -> int:
         return int(self.counts.sum())
 
-    @property
-    def _constant(self) -> float:
-        weights = np.where(self.comparison.weights > 0, self.comparison.weights, 1)
-        return float(-np.log(weights).sum(0) @ (1 + self.comparison.has_phase))
-
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.names, self.counts)
 
-    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        both = np.asarray(_linearized(self.comparison, unknowns))
-        with np.errstate(all="ignore"):
-            grams = np.einsum("apci,apcj->cij", both, both)
-            at = self.noise.quadratic(grams, self.counts, None)
-        return at.plus(self._constant)._replace(cache=(both, grams))
+    def _with(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, sines=dataclasses.replace(self.sines, **changes))
 
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        return (
-            _misfit(self.comparison, unknowns) / self.noise.given_level(self.names, given)
-        ).ravel()
+    def continuation(self, is_resumed: bool) -> list[Self]:
+        stages = range(0 if is_resumed else self.sines.stages - 1, 0, -1)
+        return [*(dataclasses.replace(self, sines=self.sines.at_stage(i)) for i in stages), self]
 
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        r = _misfit(self.comparison, unknowns).reshape(-1, len(self.names))
-        return self.noise.stated_loss(r, self.counts, self.names, given) + self._constant
-
-    def _with(self, **changes: object) -> Self:
-        return dataclasses.replace(self, comparison=dataclasses.replace(self.comparison, **changes))  # type: ignore[arg-type]
-
-    def start_latent(self, unknowns: Vector) -> bool:
-        """Each point finds its own amplitude anew, so this only marks that a descent has begun."""
-        return True
-
-    def move_latent(self, latent: bool, at: Quadratic, step: Vector, share: float) -> bool:
-        return latent
-
-    def continuation(self, latent: LatentValues) -> list[Self]:
-        """Every point is first held at its measured amplitude, and then let go in two steps."""
-        points = self.comparison.points
-        gives = (
-            (np.inf * points.give, 8 * points.give)
-            if latent is None and self.comparison.by_force
-            else ()
+    def prediction(self, unknowns: Vector) -> Prediction:
+        sines, test = self.sines, self.task.data
+        values = np.asarray(sines.model(unknowns)[0]), np.where(sines.weights > 0, sines.y, np.nan)
+        predicted, measured = (
+            [
+                y if has_phase else y.real
+                for y, has_phase in zip(each.T, sines.has_phase, strict=True)
+            ]
+            for each in values
         )
-        return [*(self._with(points=points._replace(give=give)) for give in gives), self]
+        compared = dict(zip(self.names, zip(measured, predicted, strict=True), strict=True))
+        return Prediction(test.with_values(dict(zip(self.names, predicted, strict=True))), compared)
 
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         return self
@@ -164,13 +109,13 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
         return self._within_folds(unknowns) if finer is self else finer, ()
 
     def _with_more_harmonics(self, unknowns: Vector, at: Quadratic, inflation: float) -> Self:
-        balance, grams = self.comparison.balance, at.cache[1]
+        balance, grams = self.sines.balance, np.asarray(at.cache.grams)
         if not self.automatic or balance.harmonics not in _MORE_HARMONICS:
             return self
         finer = self._with(balance=balance.using(_MORE_HARMONICS[balance.harmonics]))
         # With the amplitudes held, no point can change its branch.
         ours, theirs = (
-            _misfit(term.continuation(None)[0].comparison, unknowns) for term in (self, finer)
+            _misfit(term.continuation(False)[0].sines, unknowns) for term in (self, finer)
         )
         change = np.asarray(theirs - ours)
         level = np.maximum(self.noise.level(grams[:, -1, -1], self.counts), 100 * self.noise.floor)
@@ -181,29 +126,29 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
 
         Such a point's forces are shifted, until the fitted model reaches it with the true ones.
         """
-        given, points = self.comparison, self.comparison.points
-        if not given.by_force or not self.shifts_left:
+        sines = self.sines
+        if not sines.by_force or not self.shifts_left:
             return self
-        strict = points._replace(forces=self.forces, give=points.give / 100)
-        gaps = np.log(np.abs(steady_motions(given.balance, unknowns, strict, True).factor))
-        shifts = np.log(np.linalg.norm(points.forces, axis=1) / np.linalg.norm(self.forces, axis=1))
-        shifts -= 1.5 * gaps + np.sign(gaps) * _MARGIN
-        short = ((np.abs(gaps) > _MARGIN / 50) & (np.abs(shifts) < _MOST_SHIFT))[:, None]
-        forces = np.where(short, self.forces * np.exp(shifts)[:, None], points.forces)
-        shifted = self._with(points=points._replace(forces=forces))
-        return (
-            dataclasses.replace(shifted, shifts_left=self.shifts_left - 1) if short.any() else self
-        )
+        strict = sines.points._replace(give=sines.points.give / 100)
+        gaps = np.log(np.abs(steady_motions(sines.balance, unknowns, strict, True).factor))
+        shifts = sines.shifts - 1.5 * gaps - np.sign(gaps) * _MARGIN
+        is_short = (np.abs(gaps) > _MARGIN / 50) & (np.abs(shifts) < _MOST_SHIFT)
+        if not is_short.any():
+            return self
+        shifted = self._with(shifts=np.where(is_short, shifts, sines.shifts))
+        return dataclasses.replace(shifted, shifts_left=self.shifts_left - 1)
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        (both, grams), given = at.cache, self.comparison
+        given, grams = self.sines, np.asarray(at.cache.grams)
+        both = np.asarray(at.cache.augmented).swapaxes(0, 1)
+        both = both.reshape(3, *given.y.shape, len(unknowns) + 1)
         level, dof, by_channel, estimated = WhiteNoiseFit.of(
             self.noise, grams, self.counts, inverse
         )
         variance = information = by_channel.sum(0)
         both, notes = both / level[:, None], []
         z = both[..., -1] * (level > self.noise.floor) * (at.squares > 0.1 * dof.sum())
-        sizes = np.abs(given.measured * given.weights) / level
+        sizes = np.abs(given.y * given.weights) / level
         patterned = _scores((z[:, 1:] * z[:, :-1]).sum((0, 2))) > _CLEAR
         power = (z**2).sum((0, 2))
         by_size = (power - power.mean()) * ((sizes**2).sum(1) - (sizes**2).sum(1).mean())
@@ -239,9 +184,9 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
         )
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
-        given, f, found = self.comparison, self.task.data.frequencies, []
+        given, f, found = self.sines, self.task.data.frequencies, []
         model = np.asarray(given.model(unknowns)[0])
-        data = np.where(given.weights > 0, given.measured, np.nan)
+        data = np.where(given.weights > 0, given.y, np.nan)
         for c, name in enumerate(self.names):
             parts: dict[str, tuple[str, Callable]] = {
                 "amplitude": (name, np.abs),
@@ -259,7 +204,7 @@ class SineTerm(Term, LeastSquares, ProfiledNoise, Refinable, Latent):
 
     def _phase(self, values: np.ndarray) -> np.ndarray:
         """From the controlled channel's."""
-        given = self.comparison
+        given = self.sines
         return np.angle(
             values / (given.points.forces[:, 0] if given.by_force else given.points.phases),
             deg=True,

@@ -21,8 +21,8 @@ from jaxsid._likelihood.residuals.noise import (
     whitener,
 )
 from jaxsid._likelihood.term import Term
+from jaxsid._methods.modal.likelihood import Groups, deviations, unit_shapes
 from jaxsid._methods.modal.pairing import MeasuredModes
-from jaxsid._methods.modal.pure import Groups, deviations, unit_shapes
 from jaxsid._methods.modal.term import ModalTerm
 from jaxsid._structures.reduction.basis import Reach
 from jaxsid._structures.structure import Structure, require_structure

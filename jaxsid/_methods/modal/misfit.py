@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsid._core.errors import listed
 from jaxsid._core.views import Diagnostic
+from jaxsid._methods.modal.likelihood import WORST_FREQUENCY, WORST_MAC, Comparison
 from jaxsid._methods.modal.pairing import MeasuredModes
-from jaxsid._methods.modal.pure import WORST_FREQUENCY, WORST_MAC, Comparison
 
 _OTHER_UNITS = 3.0  # a factor on every frequency
 _MOST = 0.6  # of a misfit

@@ -15,35 +15,34 @@ from jaxsid._core.algebra import column_products
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Array, Matrix, Params, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Panel, Table
+from jaxsid._data.modes import Modes
 from jaxsid._likelihood.method import Task
-from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
 from jaxsid._likelihood.residuals.verdicts import exceeds_noise
 from jaxsid._likelihood.term import (
-    Assessment,
-    Given,
     LatentValues,
-    LeastSquares,
     NoiseLevel,
+    Predicting,
+    Prediction,
     ProfiledNoise,
-    Quadratic,
-    Scatter,
     Term,
 )
-from jaxsid._methods.modal.misfit import misfit
-from jaxsid._methods.modal.pairing import MeasuredModes, better_guess
-from jaxsid._methods.modal.pure import (
+from jaxsid._methods.modal.likelihood import (
     DAMPING_SHARE,
     FREQUENCY_SHARE,
     SHAPE_SIGMA,
     Comparison,
     Groups,
-    PureModal,
+    ModalLikelihood,
     compare_modes,
     uneven_shapes,
     weighted,
 )
+from jaxsid._methods.modal.misfit import misfit
+from jaxsid._methods.modal.pairing import MeasuredModes, better_guess
+from jaxsid._models.equilibrium import failure_to_rest
 from jaxsid._models.staging import Staged, stage
 from jaxsid._structures.drawing import is_shapeless, mode_panel, sensor_panel
 from jaxsid._structures.structure import Structure
@@ -70,7 +69,7 @@ def _grams(
 
 
 @dataclass(frozen=True, eq=False)
-class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
+class ModalTerm(Term, ProfiledNoise, Predicting):
     """Each kind of value has a noise level: the RMS of its standard deviations."""
 
     task: Task
@@ -130,7 +129,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
         return jax.device_get(_linearize_modes(self._thorough, unknowns, any_match))
 
     @cached_property
-    def _pure(self) -> PureModal:
+    def likelihood(self) -> ModalLikelihood:
         measured = self.measured
 
         def compare(
@@ -145,21 +144,17 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
         shapes = [measured.frequencies.shape, measured.shapes.shape, measured.damping.shape]
         with concretely():
             system = stage({"value": (compare, shapes)}, self.task.binder)
-        data, estimated = self.task.data, np.flatnonzero(np.isnan(self.noise.known))
-        return PureModal(
+        return ModalLikelihood(
             system,
             measured,
-            np.flatnonzero(data.frequencies > 0),
+            np.flatnonzero(self.task.data.frequencies > 0),
             self.weights,
             self.groups,
             self.noise,
             self._points,
-            tuple(estimated.tolist()),
+            self.noise.estimated,
             self.by_frequency,
         )
-
-    def pure(self) -> PureModal:
-        return self._pure
 
     @cached_property
     def _at_start(self) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
@@ -185,11 +180,28 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
         at = self.noise.quadratic(grams, self.groups.counts, None)
         return at.plus(self.groups.constant(self.weights))._replace(cache=(grams, both, comparison))
 
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        return self._pure.residuals(unknowns, given)
-
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return self._pure.loss(unknowns, given)
+    def prediction(self, unknowns: Vector) -> Prediction:
+        measured, found, weights = self.measured, self._at(unknowns)[1], self.weights
+        misfit = (
+            found.residuals / weights
+            if weights.ndim == 1
+            else np.linalg.solve(weights, found.residuals)
+        )
+        shapes, seen = np.where(measured.seen, measured.shapes, np.nan).T, measured.seen.T
+        predicted = shapes.copy()
+        predicted[seen] += misfit[len(shapes) : len(shapes) + seen.sum()]
+        compared = {
+            "frequency": (measured.frequencies, found.frequencies),
+            "shape": (shapes[seen], predicted[seen]),
+            "damping": (measured.damping, found.damping),
+        }
+        at_points = {
+            name: row for name, row in zip(self._points, predicted.T, strict=True) if seen.any()
+        }
+        return Prediction(
+            Modes(found.frequencies, at_points),
+            {name: (np.asarray(a), np.asarray(b)) for name, (a, b) in compared.items() if len(a)},
+        )
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         (grams, both, comparison), noise, counts = at.cache, self.noise, self.groups.counts
@@ -216,6 +228,7 @@ class ModalTerm(Term, LeastSquares, ProfiledNoise, Traceable):
             (
                 *misfit(self.measured, self._points, self._at_start[1], comparison, excess),
                 *self._rough_noise(dof),
+                *failure_to_rest(self.structure, self.task.binder, unknowns),
                 *notes,
             ),
             self._table(comparison),

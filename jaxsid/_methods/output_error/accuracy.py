@@ -10,9 +10,9 @@ from jaxsid._core.types import Array, ByChannel, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._integrate.run import Run
 from jaxsid._integrate.steppers import Stepper, jump_advice
+from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.residuals.measurement import Measurement
-from jaxsid._likelihood.residuals.pure_samples import ByPoint, Samples
-from jaxsid._likelihood.term import Quadratic
+from jaxsid._likelihood.residuals.samples import ByPoint, Samples
 
 NEGLIGIBLE = 0.4  # standard errors by which integration error may move an estimate, at most
 ROUGH_SUBSTEPS = 8  # the most, until there is an optimum to be accurate about

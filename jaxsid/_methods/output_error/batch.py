@@ -15,8 +15,9 @@ from jaxsid._core.types import Rows, Vector
 from jaxsid._data.clock import Clock
 from jaxsid._data.record import Record
 from jaxsid._integrate.grid import make_grid, padded_length
-from jaxsid._likelihood.batch import Batch, BatchLoss, Judgement
+from jaxsid._likelihood.batch import Batch, Judgement, RefinableLoss
 from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.quadratic import AMPLE_DOF
 from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, clearly_white
 from jaxsid._likelihood.residuals.lag import find_lag, is_driven
 from jaxsid._likelihood.residuals.measurement import Measurement
@@ -41,9 +42,10 @@ from jaxsid._methods.output_error.initial_states import guess_states, measured_l
 from jaxsid._methods.output_error.shared_run import Member, SharedRun
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._models.dynamics import Links, input_columns, known_states
+from jaxsid._models.priors import PurePriors
 
 
-def record_batches(tasks: Mapping[int, Task[Record]]) -> Iterator[Batch]:
+def record_batches(tasks: Mapping[int, Task[Record]], priors: PurePriors) -> Iterator[Batch]:
     groups: dict[Hashable, dict[int, Measurement]] = defaultdict(dict)
     for position, task in tasks.items():
         with contextlib.suppress(InputError):  # a fit of its own will say what is wrong
@@ -56,8 +58,16 @@ def record_batches(tasks: Mapping[int, Task[Record]]) -> Iterator[Batch]:
             template = OutputErrorTerm.of(next(iter(group.values())).task)
         except InputError:
             continue
-        if template.batched() is not None and (batch := _Records(template, group)).members:
+        if _can_share(template) and (batch := _Records(template, group, priors)).members:
             yield batch
+
+
+def _can_share(term: OutputErrorTerm) -> bool:
+    """Whether it is one plain run of equal steps, which other records can follow."""
+    run, stepper = term.run, term.run.stepper
+    is_plain = not (term.weights_by_block or term.measurement.task.model.delays)
+    is_one_block = len(run.blocks) == 1 and run.grid.samples is None
+    return is_plain and is_one_block and stepper.equal_substeps and not stepper.system.jumps
 
 
 def _form(measurement: Measurement) -> Hashable:
@@ -77,7 +87,9 @@ class _Records(Batch):
     members: dict[int, Member]
     starts: dict[int, Vector]
 
-    def __init__(self, template: OutputErrorTerm, measurements: Mapping[int, Measurement]) -> None:
+    def __init__(
+        self, template: OutputErrorTerm, measurements: Mapping[int, Measurement], priors: PurePriors
+    ) -> None:
         self.template, self.measurements = template, measurements
         self.members, self.starts = {}, {}
         run = template.run
@@ -93,7 +105,7 @@ class _Records(Batch):
                 with contextlib.suppress(InputError):
                     self._admit(position, measurement, links)
         longest = max((len(measurements[position].y) for position in self.members), default=0)
-        self.loss = SharedRun.of(run.launch, longest, template.y[0].size)
+        self.loss = SharedRun.of(run.launch, longest, priors, template.y[0].size)
         self.refinable = run.stepper.automatic
 
     def _admit(self, position: int, measurement: Measurement, links: Links) -> None:
@@ -108,7 +120,7 @@ class _Records(Batch):
         self.members[position] = Member(x0, rows, y, measurement.noise, measurement.counts)
         self.starts[position] = np.append(task.start, x0[list(self.template.run.launch.unknown)])
 
-    def _improved(self, loss: BatchLoss, excess: float, most: float = np.inf) -> BatchLoss:
+    def _improved(self, loss: RefinableLoss, excess: float, most: float = np.inf) -> RefinableLoss:
         if excess <= 1:
             return loss
         shared = cast(SharedRun, loss)
@@ -117,8 +129,8 @@ class _Records(Batch):
         return loss if finer is run else shared.using(finer.stepper)
 
     def prepared(
-        self, loss: BatchLoss, positions: Sequence[int], inspections: PyTree
-    ) -> Iterator[BatchLoss | None]:
+        self, loss: RefinableLoss, positions: Sequence[int], inspections: PyTree
+    ) -> Iterator[RefinableLoss | None]:
         errors, sizes = inspections.error, inspections.size
         for position, error, size in zip(positions, errors, sizes, strict=True):
             excess = (error / rough_error(self.measurements[position], size)).max()
@@ -126,13 +138,13 @@ class _Records(Batch):
 
     def judge(
         self,
-        loss: BatchLoss,
+        loss: RefinableLoss,
         positions: Sequence[int],
         optima: Float[np.ndarray, "member unknown"],
         caches: Grams,
         inspections: PyTree,
-    ) -> Iterator[Judgement | BatchLoss | None]:
-        errors = inspections.error
+    ) -> Iterator[Judgement | RefinableLoss | None]:
+        errors, priors = inspections.error, inspections.prior
         stepper, squares = cast(SharedRun, loss).launch.stepper, caches[..., -1, -1]
         members = [self.members[position] for position in positions]
         noise, counts = jax.tree.map(
@@ -140,12 +152,16 @@ class _Records(Batch):
         )
         with np.errstate(all="ignore"):
             likeliest = noise.level(squares, counts)
-            inverse, regular = invert_each(white_information(caches, likeliest))
+            inverse, regular = invert_each(white_information(caches, likeliest) + priors)
             dof = spare_values(caches, likeliest, counts, inverse)
             levels = noise.level(squares, dof)
             information = white_information(caches, levels)
-            covariances = invert_each(information)[0]
-            usual = regular & (dof > 1).all(1) & self._plain_noise(members, counts, inspections)
+            covariances = invert_each(information + priors)[0]
+            # A rough noise level would misweigh its channel against the others, or the priors.
+            fewest = AMPLE_DOF if priors.any() or dof.shape[1] > 1 else 1
+            usual = (
+                regular & (dof > fewest).all(1) & self._plain_noise(members, counts, inspections)
+            )
         highest = oscillations(inspections.tangent)[:, -1]
         for i, position in enumerate(positions):
             measurement, level = self.measurements[position], levels[i]
@@ -172,6 +188,7 @@ class _Records(Batch):
                     measurement, information[i], information[i], level, estimated, squares[i], notes
                 ),
                 covariances[i],
+                priors[i],
                 self.template.states_with_errors(members[i].x0, optima[i], covariances[i]),
                 int(counts[i].sum()),
                 int(np.isnan(measurement.noise.known).sum()),
@@ -187,6 +204,6 @@ class _Records(Batch):
         uneven = is_uneven(residuals, np.nan_to_num(y) + residuals, y == y, 5 * FALSE_ALARM)
         return clearly_white(residuals, counts) & ~uneven.any(1)
 
-    def term(self, position: int, loss: BatchLoss) -> Term:
+    def term(self, position: int, loss: RefinableLoss) -> Term:
         stepper = cast(SharedRun, loss).launch.stepper
         return OutputErrorTerm.of(self.measurements[position].task, like=stepper)

@@ -1,28 +1,27 @@
 """Output error with a full covariance of the data."""
 
 import dataclasses
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.types import Matrix, Vector
 from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.noise import whitener
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
 from jaxsid._likelihood.residuals.sandwich import assessment
 from jaxsid._likelihood.residuals.verdicts import Pattern, verdicts
-from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic
-from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
+from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
+from jaxsid._methods.output_error.projected import ProjectedTerm
+from jaxsid._methods.output_error.projections import Whitening
+from jaxsid._methods.output_error.simulation import SimulationTerm
 
 
 @dataclass(frozen=True, eq=False)
-class GeneralizedTerm(SimulationTerm):
+class GeneralizedTerm(ProjectedTerm):
     """Each channel's known level is the RMS of its standard deviations."""
-
-    _: KW_ONLY
-    weights: Float[np.ndarray, "value value"]  # whitens the measured values
 
     @classmethod
     def with_covariance(cls, task: Task, covariance: Matrix) -> Self:
@@ -35,31 +34,17 @@ class GeneralizedTerm(SimulationTerm):
             assumed=np.full(len(variances), np.nan),
         )
         measurement = dataclasses.replace(term.measurement, noise=noise)
-        return cls(measurement, term.run, term.y, term.counts, term.own, weights=weights)
+        places = np.flatnonzero(~np.isnan(term.run.grid.at_points(measurement.y)).T)
+        whitening = Whitening(np.repeat(noise.known, term.counts)[:, None] * weights, places)
+        return cls.extending(term, measurement=measurement, projection=whitening)
 
-    @property
-    def _constant(self) -> float:
-        return float(self.count * np.log(2 * np.pi) / 2 - np.log(np.diag(self.weights)).sum())
-
-    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        both = np.concatenate([block.both for block in self.blocks(unknowns)], axis=1)
-        white = self.weights @ both[~np.isnan(self.run.grid.at_points(self.measurement.y).T)]
-        gram, squares = white.T @ white, (both[..., -1] ** 2).sum(1)
-        cache = Linearized(unknowns, squares[:, None, None], self.measurement.noise.known, None)
-        return Quadratic.of_gram(gram, self.count, self._constant)._replace(cache=cache)
-
-    def residuals(self, unknowns: Unknowns, given: Given | None) -> Float[Array, " value"]:
-        return (
-            self.weights * np.repeat(self.measurement.noise.known, self.counts)
-        ) @ super().residuals(unknowns, {})
-
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return (self.residuals(unknowns, given) ** 2).sum() / 2 + self._constant
+    def adapted(self, plain: OutputErrorLikelihood) -> OutputErrorLikelihood:
+        return dataclasses.replace(super().adapted(plain), has_covariance=True)
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         measurement, shares = self.measurement, self.counts / self.count
         dof, level = shares * (self.count - (at.curvature * inverse).sum()), measurement.noise.known
-        squares = at.cache.grams[:, -1, -1]
+        squares = (self.misfit(self.run.outputs(unknowns)) ** 2).sum(0)
         notes = verdicts(measurement, level, Pattern.white(shares * at.squares), dof)
         task = measurement.task
         notes += unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)])

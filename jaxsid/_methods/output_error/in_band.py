@@ -3,29 +3,29 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Self, cast
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxsid._core.algebra import column_products, epsilon
 from jaxsid._core.errors import InputError
-from jaxsid._core.types import Array, Matrix, SameArray, Signals, Unknowns, Vector
+from jaxsid._core.types import Array, Matrix, SameArray, Signals, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.record import describe_channel, require_even
 from jaxsid._data.spectra import band_lines
 from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.lines import (
     WINDOW_LAGS,
     as_complex,
-    as_real,
     follows_itself,
     leakage_terms,
     local_scatter,
 )
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
-from jaxsid._likelihood.term import Assessment, Given, LatentValues, Quadratic
-from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
+from jaxsid._likelihood.term import LatentValues, Prediction
+from jaxsid._methods.output_error.projected import ProjectedTerm
+from jaxsid._methods.output_error.projections import BandProjection
+from jaxsid._methods.output_error.simulation import SimulationTerm
 
 _FEWEST_LINES = 10
 _UNEVEN = 1.3  # the factor by which the local covariance must raise a variance, to be used
@@ -33,13 +33,11 @@ _POOR = 0.1  # of a channel's RMS in the band, that its residual may be if it is
 
 
 @dataclass(frozen=True, eq=False)
-class BandTerm(SimulationTerm):
+class BandTerm(ProjectedTerm):
     """A noise level is that of white noise with the residual's density in the band."""
 
     _: KW_ONLY
-    first: int  # the first sample that is measured
-    lines: Int[np.ndarray, " line"]
-    leakage: Float[np.ndarray, "value term"]  # orthonormal
+    projection: BandProjection
 
     @classmethod
     def within(cls, task: Task, band: tuple[float, float]) -> Self:
@@ -56,41 +54,26 @@ class BandTerm(SimulationTerm):
         lines = band_lines(band, np.fft.rfftfreq(samples, record.dt), samples)
         if len(lines) < _FEWEST_LINES:
             raise InputError(f"The band holds only {len(lines)} lines of the record. Widen it.")
-        leakage = leakage_terms(lines)
-        counts = np.full(len(term.counts), 2 * len(lines) - leakage.shape[1])
-        return cls.extending(term, counts=counts, first=first, lines=lines, leakage=leakage)
+        projection = BandProjection(lines, leakage_terms(lines), first)
+        counts = projection.counts(term.measurement.y).astype(int)
+        return cls.extending(term, counts=counts, projection=projection)
 
-    def _in_band(self, x: SameArray) -> SameArray:
-        """From (sample, column) to the lines' real parts, and then their imaginary ones."""
-        xp = np if isinstance(x, np.ndarray) else jnp
-        spectrum = np.sqrt(2) * xp.fft.rfft(x[self.first :], axis=0, norm="ortho")[self.lines]
-        values = as_real(spectrum)
-        return cast(SameArray, values - self.leakage @ (self.leakage.T @ values))
+    def _in_band(self, x: Array) -> Float[np.ndarray, "value channel"]:
+        return np.asarray(self.projection(x.T[..., None]))[..., 0].T
 
     def misfit(self, outputs: SameArray) -> SameArray:
         """A run that stops early is judged by all its frequencies."""
         misfit = super().misfit(outputs)
-        return self._in_band(misfit) if len(outputs) == len(self.measurement.y) else misfit
+        is_whole = len(outputs) == len(self.measurement.y)
+        return cast(SameArray, self._in_band(misfit)) if is_whole else misfit
 
-    def _columns(self, unknowns: Vector) -> Float[np.ndarray, "channel value unknown+1"]:
-        both = np.concatenate([block.both for block in self.blocks(unknowns)], axis=1)
-        inside = np.array([self._in_band(channel) for channel in both])
-        # What acts only outside the band, as an offset does, leaves nothing but rounding in it.
-        kept, whole = (np.linalg.norm(part, axis=1, keepdims=True) for part in (inside, both))
-        inside[..., :-1] *= (kept > 1e3 * epsilon() * whole)[..., :-1]
-        return inside
-
-    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        noise = self.measurement.noise
-        with np.errstate(all="ignore"):
-            grams = np.array([column_products(both, both) for both in self._columns(unknowns)])
-        level = noise.level(grams[:, -1, -1], self.counts)
-        at = noise.quadratic(grams, self.counts, None)
-        return at._replace(cache=Linearized(unknowns, grams, level, None))
-
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        level = self.measurement.noise.given_level(self.measurement.channels, given)
-        return (self.traced_misfit(unknowns, given) / level).T.ravel()
+    def prediction(self, unknowns: Vector) -> Prediction:
+        """The whole run, but compared on the band's lines, which are scaled to keep its RMS."""
+        whole, measured = super().prediction(unknowns), self._in_band(self.measurement.y)
+        predicted = measured + self.misfit(self.outputs(unknowns, None))
+        scale = np.sqrt(len(measured) / (2 * (len(self.measurement.y) - self.projection.first)))
+        pairs = zip(scale * as_complex(measured).T, scale * as_complex(predicted).T, strict=True)
+        return whole._replace(compared=dict(zip(self.measurement.channels, pairs, strict=True)))
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         measurement, task = self.measurement, self.measurement.task
@@ -98,7 +81,7 @@ class BandTerm(SimulationTerm):
             measurement.noise, at.cache.grams, self.counts, inverse
         )
         information = by_channel.sum(0)
-        both = as_complex(self._columns(unknowns).swapaxes(0, 1))
+        both = as_complex(np.asarray(self.projected(unknowns)[0]).swapaxes(0, 1))
         data = as_complex(self._in_band(measurement.y))
         shares = np.linalg.norm(both[..., -1], axis=0) / np.linalg.norm(data, axis=0)
         notes = list(unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)]))
@@ -118,7 +101,7 @@ class BandTerm(SimulationTerm):
             )
             notes.insert(0, Diagnostic("poor_fit", (), message))
         rows = tuple(
-            (f"{task.title}{name}", f"{len(self.lines)}", f"{share:.2%}", f"{noise:.3g}")
+            (f"{task.title}{name}", f"{len(self.projection.lines)}", f"{share:.2%}", f"{noise:.3g}")
             for name, share, noise in zip(measurement.channels, shares, level, strict=True)
         )
         return Assessment(
@@ -135,9 +118,12 @@ class BandTerm(SimulationTerm):
         """Each channel's history within the band, which shows a decay, and its spectrum there."""
         measurement, task = self.measurement, self.measurement.task
         outputs = np.asarray(self.outputs(unknowns, latent))
-        t, f = task.data.t[self.first :], self.lines * task.data.fs / (len(task.data) - self.first)
-        measured = _band_passed(measurement.y[self.first :], f[[0, -1]], task.data.fs)
-        simulated = self.run.grid.at_samples(outputs)[self.first :]
+        t, f = (
+            task.data.t[self.projection.first :],
+            self.projection.lines * task.data.fs / (len(task.data) - self.projection.first),
+        )
+        measured = _band_passed(measurement.y[self.projection.first :], f[[0, -1]], task.data.fs)
+        simulated = self.run.grid.at_samples(outputs)[self.projection.first :]
         simulated = _band_passed(simulated, f[[0, -1]], task.data.fs)
         data = as_complex(self._in_band(measurement.y))
         residual = as_complex(self.misfit(outputs))
@@ -158,7 +144,7 @@ class BandTerm(SimulationTerm):
         return panels
 
 
-def _band_passed(y: Signals, band: np.ndarray, fs: float) -> Signals:
+def _band_passed(y: Signals, band: Array, fs: float) -> Signals:
     """Only for the eye. The filter is causal, so that a ring-down's start stays where it is."""
     from scipy.signal import butter, sosfilt
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -15,7 +14,7 @@ from jaxsid._core.types import Array, ByChannel, Scalar, Unknowns, Vector
 from jaxsid._integrate.run import Block, Launch, Run, block_sensitivities
 from jaxsid._integrate.sensitivities.large import LargeJacobian
 from jaxsid._integrate.sensitivities.piece import Piece
-from jaxsid._likelihood.residuals.noise import robust_penalty, robust_weight
+from jaxsid._likelihood.residuals.least_squares import Augmented, gram_matrices
 
 ByPoint = Float[Array, "point channel"]
 Columns = Float[np.ndarray, "channel point unknown+1"]
@@ -32,11 +31,7 @@ def _weighed(
 ) -> Weighed:
     """`level` is given only for the robust loss, and `weights` only for levels by sample."""
     both = (both if weights is None else both * weights[..., None]).transpose(1, 0, 2)
-    weighted, penalty = both, jnp.zeros(())
-    if level is not None:
-        z = both[..., -1:] / level[:, None, None]
-        weighted, penalty = both * robust_weight(z), jnp.sum(robust_penalty(z))
-    return Weighed(both, jnp.einsum("cni,cnj->cij", weighted, both), penalty)
+    return Weighed(both, *gram_matrices(both, level))
 
 
 @jax.jit
@@ -78,6 +73,7 @@ class LinearizedBlock:
     grams: Float[np.ndarray, "channel unknown+1 unknown+1"]
     penalty: float
     columns: Callable[[], Columns]
+    parts: Callable[[], list[tuple[Augmented, int]]]  # on the device, each with its count of points
 
     @cached_property
     def both(self) -> Columns:
@@ -100,14 +96,19 @@ class LinearizedBlock:
             side_by_side(fill, pieces)
             return both
 
-        return LinearizedBlock(grams, float(penalty), columns)
+        def parts() -> list[tuple[Augmented, int]]:
+            return [(_piece_columns(piece, weights), int(piece.span[1])) for piece in pieces]
+
+        return LinearizedBlock(grams, float(penalty), columns, parts)
 
     @staticmethod
     def of_whole(found: Weighed, points: int) -> "LinearizedBlock":
         def columns() -> Columns:
             return np.asarray(found.both, float)[:, :points]
 
-        return LinearizedBlock(np.asarray(found.grams), float(found.penalty), columns)
+        return LinearizedBlock(
+            np.asarray(found.grams), float(found.penalty), columns, lambda: [(found.both, points)]
+        )
 
 
 def linearized_blocks(

@@ -1,4 +1,4 @@
-"""How a pure term takes the inputs and initial states of another record."""
+"""How a likelihood takes the inputs and initial states of another record."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array
 from jaxsid._data.record import Record
+from jaxsid._integrate.delays import LoggedInputs
 from jaxsid._integrate.grid import Grid, make_grid
 from jaxsid._integrate.run import Launch
 from jaxsid._likelihood.residuals.measurement import Measurement
@@ -28,6 +29,7 @@ class Loader:
     states: tuple[str, ...] = static()
     inputs: tuple[str, ...] = static()
     channels: tuple[str, ...] = static()
+    logged: LoggedInputs = static()
 
     @staticmethod
     def of(measurement: Measurement, system: Staged) -> "Loader":
@@ -43,7 +45,8 @@ class Loader:
                 reading.samples * len(channels) + reading.channel
             )
             weights[state, : len(reading.samples)] = reading.weights
-        return Loader(places, weights, model.states, model.inputs, channels)
+        logged = LoggedInputs.of(model, system)
+        return Loader(places, weights, model.states, model.inputs, channels, logged)
 
     def grid(self, record: Record, inputs: Mapping[str, Array]) -> Grid:
         """Any of the model's inputs that is not given is zero."""
@@ -57,5 +60,6 @@ class Loader:
             guesses[i] if i in launch.unknown else 0.0 if known == "rest" else known.get(name, 0.0)
             for i, name in enumerate(self.states)
         ]
-        stepper = dataclasses.replace(launch.stepper, system=launch.stepper.system.rebound(binder))
+        system = self.logged.replaced(launch.stepper.system.rebound(binder), record)
+        stepper = dataclasses.replace(launch.stepper, system=system)
         return Launch(stepper, jnp.asarray(x0, float), launch.unknown)

@@ -20,9 +20,10 @@ from jaxsid._methods.multiple_shooting import MultipleShooting
 from jaxsid._methods.output_error.batch import record_batches
 from jaxsid._methods.output_error.generalized import GeneralizedTerm
 from jaxsid._methods.output_error.in_band import BandTerm
-from jaxsid._methods.output_error.periodic import PeriodicTerm, averaged
+from jaxsid._methods.output_error.periodic import PeriodicTerm
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.step_residuals.method import MultiStep
+from jaxsid._models.priors import PurePriors
 from jaxsid._structures.reduction.basis import Reach
 
 
@@ -70,9 +71,9 @@ class OutputError(Method, WithFallbacks, Batching):
     ) -> Self:
         return cls(band=command_band(band, exclude))
 
-    def batches(self, tasks: Mapping[int, Task]) -> Iterator[Batch]:
+    def batches(self, tasks: Mapping[int, Task], priors: PurePriors) -> Iterator[Batch]:
         is_plain = not self.robust and self.covariance is None and not (self.band or self.period)
-        return record_batches(tasks) if is_plain else iter(())
+        return record_batches(tasks, priors) if is_plain else iter(())
 
     def fallbacks(self) -> Mapping[str, Method]:
         if self.band is not None:  # the others would fit what lies outside it
@@ -91,7 +92,5 @@ class OutputError(Method, WithFallbacks, Batching):
         if self.band is not None:
             return BandTerm.within(task, self.band)
         if self.period is not None:
-            return PeriodicTerm.steady(
-                task, averaged(task.data, self.period), self.period, self.robust
-            )
+            return PeriodicTerm.of_record(task, self.period, self.robust)
         return OutputErrorTerm.of(task, self.robust)

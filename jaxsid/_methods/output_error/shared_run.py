@@ -13,13 +13,15 @@ from jaxsid._core.types import Array, Count, Rows, State, Unknowns
 from jaxsid._integrate.grid import split_row
 from jaxsid._integrate.run import Launch
 from jaxsid._integrate.steppers import Stepper
-from jaxsid._likelihood.batch import BatchLoss
+from jaxsid._likelihood.batch import RefinableLoss
+from jaxsid._likelihood.joint import with_priors
+from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.residuals.lag import lag_sums
 from jaxsid._likelihood.residuals.noise import Noise
-from jaxsid._likelihood.residuals.pure_samples import Samples
-from jaxsid._likelihood.term import Quadratic
-from jaxsid._methods.output_error.pure import FreeRun
-from jaxsid._models.dynamics import tangent_at_rest
+from jaxsid._likelihood.residuals.samples import Samples
+from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
+from jaxsid._models.equilibrium import linearized_rates
+from jaxsid._models.priors import PurePriors
 
 
 class Member(NamedTuple):
@@ -36,25 +38,27 @@ class Inspection(NamedTuple):
     residual: Float[Array, "*member point channel"]
     error: Float[Array, "*member channel"]  # the outputs' RMS change under finer steps
     size: Float[Array, "*member channel"]  # their mean size
-    tangent: Float[Array, "*member state state"]  # of the model at rest
+    tangent: Float[Array, "*member state state"]  # the Jacobian of the rates, at zero
     lag_sums: Float[Array, "*member channel unknown+2"] | None  # None if no lag could show
+    prior: Float[Array, "*member unknown unknown"]  # the priors' curvature
 
 
 @pytree
-class SharedRun(BatchLoss):
+class SharedRun(RefinableLoss):
     launch: Launch  # each member brings its own `x0`
     finer: Count  # the substeps against which the error is measured
     points: Count  # to step through
+    priors: PurePriors
     values: int = static()
 
     @staticmethod
-    def of(launch: Launch, points: Count, values: int) -> "SharedRun":
+    def of(launch: Launch, points: Count, priors: PurePriors, values: int) -> "SharedRun":
         finer = launch.stepper.finer(2**launch.stepper.order).substeps
-        return SharedRun(launch, finer, np.int32(points), values)
+        return SharedRun(launch, finer, np.int32(points), priors, values)
 
     def using(self, stepper: Stepper) -> "SharedRun":
         launch = dataclasses.replace(self.launch, stepper=stepper)
-        return SharedRun.of(launch, self.points, self.values)
+        return SharedRun.of(launch, self.points, self.priors, self.values)
 
     @property
     def effort(self) -> int:
@@ -65,21 +69,22 @@ class SharedRun(BatchLoss):
         return self.values
 
     @property
-    def calls_lapack(self) -> bool:
+    def factorizes(self) -> bool:
         return self.launch.stepper.system.factorizes
 
-    def _run(self, member: Member, substeps: Count) -> FreeRun:
+    def _run(self, member: Member, substeps: Count) -> OutputErrorLikelihood:
         """The member as an estimator runs it, but with counts of steps that compile nothing."""
         stepper = dataclasses.replace(self.launch.stepper, substeps=substeps)
         samples = Samples(member.y, None, member.noise, ())
-        return FreeRun(
-            Launch(stepper, member.x0, self.launch.unknown), member.rows, samples, self.points
+        launch = Launch(stepper, member.x0, self.launch.unknown)
+        return OutputErrorLikelihood(
+            np.zeros(0, int), (), (), launch, member.rows, samples, None, points=self.points
         )
 
-    def quadratic(self, member: Member, unknowns: Unknowns) -> Quadratic:
+    def quadratic(self, member: Member, unknowns: Unknowns, remaining: Count) -> Quadratic:
         """Its `cache` is the Gram matrices."""
         at = self._run(member, self.launch.stepper.substeps).quadratic(unknowns)
-        return at._replace(cache=at.cache.grams)
+        return with_priors(at, self.priors, unknowns)._replace(cache=at.cache.grams)
 
     def inspect(self, member: Member, unknowns: Unknowns) -> Inspection:
         def outputs(substeps: Count) -> Float[Array, "point channel"]:
@@ -94,9 +99,11 @@ class SharedRun(BatchLoss):
         residual = jnp.where(jnp.isnan(member.y), 0, usual - member.y)
         stepper, row = self.launch.stepper, member.rows[0]
         free, inputs = unknowns[: stepper.system.binder.size], 0 * split_row(row)[2][0]
-        tangent = tangent_at_rest(stepper.system, free, row[0], 0 * member.x0, inputs)
+        tangent = linearized_rates(stepper.system, free, row[0], 0 * member.x0)[1]
         sums = None
         if len(inputs) or member.y.shape[1] > 1:
-            both = self._run(member, stepper.substeps).quadratic(unknowns).cache.both
+            both = self._run(member, stepper.substeps).augmented(unknowns)
             sums = lag_sums(both, member.y.T)
-        return Inspection(residual, jnp.sqrt(error), size, tangent, sums)
+        return Inspection(
+            residual, jnp.sqrt(error), size, tangent, sums, self.priors.curvature(unknowns)
+        )

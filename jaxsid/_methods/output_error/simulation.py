@@ -3,25 +3,27 @@
 import dataclasses
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._compile.tracing import concretely
 from jaxsid._core.types import (
     Array,
     ByChannel,
     Matrix,
     Rows,
     SameArray,
-    Scalar,
+    Signals,
     State,
     Unknowns,
     Vector,
 )
 from jaxsid._core.views import Diagnostic, Panel
+from jaxsid._data.record import Record
 from jaxsid._integrate.grid import Grid, make_grid
 from jaxsid._integrate.run import (
     Launch,
@@ -32,20 +34,20 @@ from jaxsid._integrate.sensitivities.large import LargeJacobian
 from jaxsid._integrate.solver import make_stepper
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.display import residual_panels
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
+from jaxsid._likelihood.residuals.samples import Samples
 from jaxsid._likelihood.residuals.sandwich import Grams, Stretch, assess_residual
 from jaxsid._likelihood.term import (
-    Assessment,
     Concurrent,
-    Given,
     InitialStates,
     LatentValues,
-    LeastSquares,
     NoiseLevel,
+    Predicting,
+    Prediction,
     ProfiledNoise,
-    Quadratic,
     Refinable,
     StateEstimates,
     Term,
@@ -59,7 +61,9 @@ from jaxsid._methods.output_error.accuracy import (
     rough_error,
 )
 from jaxsid._methods.output_error.initial_states import guess_states, measured_links
+from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
 from jaxsid._methods.output_error.linearizing import LinearizedBlock, linearized_blocks
+from jaxsid._methods.output_error.loading import Loader
 from jaxsid._models.dynamics import input_columns, known_states
 
 
@@ -81,6 +85,12 @@ def by_stretch(
         yield Stretch(both, y[part], None if weights is None else weights[part])
 
 
+def predicted_record(record: Record, channels: tuple[str, ...], outputs: Signals) -> Prediction:
+    by_name = dict(zip(channels, outputs.T, strict=True))
+    compared = {name: (np.asarray(record.outputs[name]), y) for name, y in by_name.items()}
+    return Prediction(record.replace(outputs=by_name, sigma=None, source=""), compared)
+
+
 @jax.jit
 def _start_of(launch: Launch, unknowns: Unknowns, rows: Rows) -> State:
     return launch(unknowns, rows[0])[1][: len(launch.x0)]
@@ -94,7 +104,7 @@ class Linearized(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable, Concurrent):
+class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, Concurrent):
     """Its own unknowns are the initial states that the record does not give."""
 
     measurement: Measurement
@@ -120,7 +130,13 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
             like
             if like
             else make_stepper(
-                model, task.binder, measurement.channels, task.solver, grid, task.start
+                model,
+                task.binder,
+                measurement.channels,
+                task.solver,
+                grid,
+                task.start,
+                may_raise_order=True,
             )
         )
         x0, known = (
@@ -171,12 +187,8 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
 
     def misfit(self, outputs: SameArray) -> SameArray:
         """Outputs by point, as far as they go, less the data: evened, and zero where none are."""
-        grid, xp = self.run.grid, np if isinstance(outputs, np.ndarray) else jnp
-        y = grid.at_points(self.measurement.y)[: len(outputs)]
-        misfit = xp.where(np.isnan(y), 0.0, outputs - np.nan_to_num(y))
-        if self.measurement.profile is None:
-            return misfit
-        return misfit * point_weights(self.measurement, grid)[: len(outputs)]
+        samples = Samples.of(self.measurement, self.run.grid, len(outputs))
+        return samples.misfit(outputs)
 
     def blocks(self, unknowns: Vector, level: ByChannel | None = None) -> Iterator[LinearizedBlock]:
         weights = self.weights_by_block or [None] * len(self.y)
@@ -215,20 +227,25 @@ class SimulationTerm(Term, LeastSquares, ProfiledNoise, InitialStates, Refinable
         notes = unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)])
         return found._replace(diagnostics=(*notes, *found.diagnostics))
 
-    def traced_misfit(self, unknowns: Unknowns, given: Given | None) -> Array:
-        return self.misfit(self.run.traced_outputs(unknowns))
+    @cached_property
+    def likelihood(self) -> OutputErrorLikelihood | None:
+        measurement, rows = self.measurement, self.run.all_rows()
+        samples = Samples.of(measurement, self.run.grid, len(rows))
+        with concretely():
+            loader = Loader.of(measurement, self.run.stepper.system)
+        launch = self.run.using(self.run.stepper.reversible()).launch
+        names = measurement.channels, measurement.noise.estimated
+        return self.adapted(
+            OutputErrorLikelihood(samples.measured, *names, launch, rows, samples, loader)
+        )
 
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        noise, r = self.measurement.noise, self.traced_misfit(unknowns, given)
-        channels, counts = self.measurement.channels, self.counts
-        level = noise.best_level(r, counts) if given is None else noise.given_level(channels, given)
-        return noise.loss(r, counts, level) + self.measurement.log_profile
+    def adapted(self, plain: OutputErrorLikelihood) -> OutputErrorLikelihood | None:
+        """The likelihood of this term, from that of a plain run through its record."""
+        return plain
 
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        level = self.measurement.noise.given_level(self.measurement.channels, given)
-        weighted = self.run.grid.at_samples(self.traced_misfit(unknowns, given) / level).T.ravel()
-        measured = ~np.isnan(self.measurement.y.T.ravel())
-        return weighted if measured.all() else weighted[np.flatnonzero(measured)]
+    def prediction(self, unknowns: Vector) -> Prediction:
+        outputs = self.run.grid.at_samples(self.outputs(unknowns, None))
+        return predicted_record(self.measurement.task.data, self.measurement.channels, outputs)
 
     def outputs(self, unknowns: Vector, latent: LatentValues) -> np.ndarray:
         return self.run.outputs(unknowns)

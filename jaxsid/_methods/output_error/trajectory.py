@@ -8,15 +8,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._core.algebra import invert
-from jaxsid._core.types import Vector
+from jaxsid._core.types import Array, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._data.spectra import shortest_period
 from jaxsid._data.stencils import derivative
 from jaxsid._integrate.run import Run
+from jaxsid._likelihood.likelihood import Given, LeastSquares
+from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.sandwich import Stretch
-from jaxsid._likelihood.term import Constrained, Latent, LatentValues, Quadratic, Term
+from jaxsid._likelihood.term import Constrained, Latent, LatentValues, Term
 from jaxsid._methods.output_error.accuracy import NEGLIGIBLE, inaccuracy
+from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
 from jaxsid._methods.output_error.simulation import SimulationTerm
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._models.dynamics import find_links
@@ -48,7 +51,28 @@ def joined_states(
 
 
 @dataclass(frozen=True, eq=False)
-class TrajectoryTerm(SimulationTerm, Latent, Constrained):
+class TrajectoryTerm(SimulationTerm, LeastSquares, Latent, Constrained):
+    """It has constraints, and so no `Likelihood`."""
+
+    def adapted(self, plain: OutputErrorLikelihood) -> None:
+        return None
+
+    def traced_misfit(self, unknowns: Unknowns, given: Given | None) -> Array:
+        """`misfit` in pure JAX."""
+        return self.misfit(self.run.traced_outputs(unknowns))
+
+    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
+        noise, r = self.measurement.noise, self.traced_misfit(unknowns, given)
+        channels, counts = self.measurement.channels, self.counts
+        level = noise.best_level(r, counts) if given is None else noise.given_level(channels, given)
+        return noise.loss(r, counts, level) + self.measurement.log_profile
+
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        level = self.measurement.noise.given_level(self.measurement.channels, given)
+        weighted = self.run.grid.at_samples(self.traced_misfit(unknowns, given) / level).T.ravel()
+        measured = ~np.isnan(self.measurement.y.T.ravel())
+        return weighted if measured.all() else weighted[np.flatnonzero(measured)]
+
     def whole_stretch(self, both: Float[np.ndarray, "channel sample column"]) -> Stretch:
         profile = self.measurement.profile
         return Stretch(both, self.measurement.y, None if profile is None else 1 / profile)

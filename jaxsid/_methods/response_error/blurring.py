@@ -2,12 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxsid._core.algebra import column_products
-from jaxsid._likelihood.term import Quadratic
+from jaxsid._core.types import Array
+from jaxsid._likelihood.residuals.lines import as_real
+from jaxsid._methods.response_error.likelihood import ResponseLikelihood
+from jaxsid._models.transfer import Transfers
 
+FEWEST_BANDS, MOST_BANDS = 8, 256
 _DECAY = 1.5  # line spacings
 _TOLERANCE = 0.02  # of a band's mean magnitude
 
@@ -20,6 +25,7 @@ class Blur(NamedTuple):
     """
 
     decay: float  # in Hz
+    bands: int  # the arrays are padded to `MOST_BANDS`, so that all counts share compiled code
     kernel: Float[np.ndarray, "band line"]
     scale: Float[np.ndarray, "band channel"]  # what turns the kernel's sums into weighted means
     target: Complex[np.ndarray, "band channel"]
@@ -37,11 +43,18 @@ class Blur(NamedTuple):
         size = _TOLERANCE * (wide @ np.abs(y)) / (wide @ seen)
         size = np.where(narrow @ seen > 0.1, size, np.inf)  # a band without data has no weight
         target = wide @ y / (wide @ seen) / size
-        return Blur(decay, narrow, 1 / np.maximum(narrow @ seen, 0.1) / size, target, seen)
+        scale = 1 / np.maximum(narrow @ seen, 0.1) / size
+        padded = (np.pad(x, ((0, MOST_BANDS - bands), (0, 0))) for x in (narrow, scale, target))
+        kernel, scale, target = padded
+        return Blur(decay, bands, kernel, scale, target, seen)
 
-    def quadratic(self, both: Complex[np.ndarray, "line channel unknown+1"]) -> Quadratic:
-        """From the model's [Jacobian, response]."""
-        means = np.tensordot(self.kernel, both * self.seen[..., None], 1) * self.scale[..., None]
-        means[..., -1] -= self.target
-        rows = np.concatenate([means.real, means.imag]).reshape(-1, both.shape[-1])
-        return Quadratic.of_gram(column_products(rows, rows), len(rows))
+
+@jax.jit
+def blurred_gram(
+    blur: Blur, likelihood: ResponseLikelihood, transfers: Transfers
+) -> Float[Array, "unknown+1 unknown+1"]:
+    """Of the blurred Jacobian and misfit."""
+    measured = likelihood.by_channel(transfers) * blur.seen[..., None]
+    means = jnp.tensordot(blur.kernel, measured, 1) * blur.scale[..., None]
+    rows = as_real(means.at[..., -1].add(-blur.target)).reshape(-1, means.shape[-1])
+    return rows.T @ rows

@@ -18,6 +18,7 @@ from jaxsid._likelihood.term import Term
 from jaxsid._methods.response_error.term import Lines, ResponseTerm
 from jaxsid._models.transfer import stage_state_space
 from jaxsid._structures.reduction.basis import Reach
+from jaxsid._structures.structure import without_friction
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class ResponseError(Method):
             assumed=unknown,
             robust=False,
         )
-        staged = stage_state_space(model, data.outputs, data.inputs, task.binder)
+        staged = stage_state_space(without_friction(model), data.outputs, data.inputs, task.binder)
         return ResponseTerm(task, staged, lines, noise, sigma / level)
 
     def _lines(self, data: FrequencyResponse) -> Lines:

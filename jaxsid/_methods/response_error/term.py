@@ -1,50 +1,53 @@
-"""The residuals of a measured frequency response."""
+"""The term of a measured frequency response: its noise by line, its verdicts and its plots."""
 
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxsid._core.algebra import column_products
 from jaxsid._core.errors import listed
-from jaxsid._core.types import Array, ByChannel, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.types import Array, ByChannel, Matrix, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
-from jaxsid._data.responses import window_width
+from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.units import KINDS, MOTIONS
 from jaxsid._likelihood.method import Task
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.lines import (
     WINDOW_LAGS,
     ByLine,
     Residual,
+    as_complex,
     correlated_scatter,
     follows_itself,
     likelier_profile,
+    rms_by_channel,
 )
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
 from jaxsid._likelihood.residuals.verdicts import exceeds_noise
 from jaxsid._likelihood.term import (
-    Assessment,
-    Given,
     LatentValues,
-    LeastSquares,
     NoiseLevel,
+    Predicting,
+    Prediction,
     ProfiledNoise,
-    Quadratic,
     Refinable,
     Shortenable,
     Term,
+    on_host,
 )
-from jaxsid._methods.response_error.blurring import Blur
+from jaxsid._methods.response_error.blurring import FEWEST_BANDS, MOST_BANDS, Blur, blurred_gram
+from jaxsid._methods.response_error.likelihood import ResponseLikelihood, laplace_variable
+from jaxsid._models.equilibrium import failure_to_rest
 from jaxsid._models.staging import Staged
-from jaxsid._models.transfer import transfer, transfer_with_slopes
-from jaxsid._structures.structure import Structure
+from jaxsid._models.transfer import Transfers, transfer_with_jacobian
+from jaxsid._structures.structure import Structure, without_friction
 
-_FEWEST_BANDS, _MOST_BANDS = 8, 256
 _POOR = 0.1  # of a channel's RMS, that its residual may be if it has a pattern
 _LOST = 0.5  # and if it has none
 
@@ -70,17 +73,16 @@ class Lines(NamedTuple):
         return np.where(self.seen, flat[self.rows][:, self.columns], blank)
 
     def rms(self, values: np.ndarray) -> ByChannel:
-        return np.sqrt((np.abs(values) ** 2 * self.seen).sum(0) / self.seen.sum(0))
+        return np.asarray(rms_by_channel(values, self.seen))
 
 
-class _Linearization(NamedTuple):
-    model: Residual
-    both: Complex[np.ndarray, "line channel unknown+1"]  # [Jacobian, residual], evened
-    grams: Float[np.ndarray, "channel unknown+1 unknown+1"]
+@jax.jit
+def _quadratic(likelihood: ResponseLikelihood, transfers: Transfers) -> Quadratic:
+    return likelihood.quadratic_of(likelihood.compared(transfers))
 
 
 @dataclass(frozen=True, eq=False)
-class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
+class ResponseTerm(Term, ProfiledNoise, Predicting, Refinable, Shortenable):
     """A noise level is the RMS of a channel's complex errors, and `profile` their size by line."""
 
     task: Task
@@ -94,63 +96,63 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
     def count(self) -> int:
         return int(self.lines.counts.sum())
 
-    @property
-    def _weights(self) -> ByLine:
-        """They give a residual's real and imaginary parts each the variance of the level."""
-        return np.sqrt(2) * self.lines.seen / self.profile
-
-    @property
-    def _constant(self) -> float:
-        return float(-2 * np.log(self._weights[self.lines.seen]).sum())
-
-    @property
-    def _laplace(self) -> Complex[np.ndarray, " line"]:
-        """An exponential window moves the Laplace variable off the imaginary axis."""
-        return 2 * np.pi * (window_width(self.task.data) + 1j * self.lines.f)
+    @cached_property
+    def likelihood(self) -> ResponseLikelihood:
+        lines = self.lines
+        return ResponseLikelihood(
+            np.flatnonzero(np.tile(lines.seen, (2, 1)).T),
+            lines.names,
+            self.noise.estimated,
+            self.staged,
+            laplace_variable(self.task.data, lines.f),
+            lines.y,
+            np.sqrt(2) * lines.seen / self.profile,
+            self.noise,
+            lines.rows,
+            lines.columns,
+            len(self.task.model.states),
+        )
 
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.lines.names, self.lines.counts)
 
-    def _response(self, unknowns: Vector, decay: float = 0.0) -> np.ndarray:
-        """[Jacobian, response] by line and channel."""
-        s = self._laplace + 2 * np.pi * decay
-        both = np.asarray(transfer_with_slopes(self.staged, unknowns, s))
-        return both.reshape(len(s), -1, len(unknowns) + 1)[:, self.lines.columns]
+    def _transfers(self, unknowns: Vector, decay: float = 0.0) -> Transfers:
+        """It is compiled apart from the likelihood, so that the blurred problem can share it."""
+        return transfer_with_jacobian(self.staged, unknowns, self.likelihood.s + 2 * np.pi * decay)
+
+    def _model(self, transfers: Transfers) -> Residual:
+        return np.asarray(self.likelihood.by_channel(np.asarray(transfers)))[..., -1]
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         if self.blur is not None:
-            return self.blur.quadratic(self._response(unknowns, self.blur.decay))
-        both = self._response(unknowns)
-        model = both[..., -1].copy()
-        both[..., -1] -= self.lines.y
-        both *= self._weights[..., None]
-        parts = np.concatenate([both.real, both.imag]).swapaxes(0, 1)
-        grams = np.array([column_products(part, part) for part in parts])
-        at = self.noise.quadratic(grams, self.lines.counts, None)
-        return at.plus(self._constant)._replace(cache=_Linearization(model, both, grams))
+            transfers = self._transfers(unknowns, self.blur.decay)
+            gram = np.asarray(blurred_gram(self.blur, self.likelihood, transfers))
+            return Quadratic.of_gram(gram, 2 * self.blur.bands * len(self.lines.names))
+        transfers = self._transfers(unknowns)
+        at = on_host(_quadratic(self.likelihood, transfers))
+        return at._replace(cache=(transfers, at.cache))
 
-    def _evened(self, unknowns: Unknowns) -> Float[Array, "value channel"]:
-        lines = self.lines
-        model = transfer(self.staged, unknowns, self._laplace).reshape(len(lines.f), -1)
-        r = (model[:, lines.columns] - lines.y) * self._weights
-        return jnp.concatenate([r.real, r.imag])
-
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        z = self._evened(unknowns) / self.noise.given_level(self.lines.names, given)
-        return z[np.tile(self.lines.seen, (2, 1))]
-
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        r, counts = self._evened(unknowns), self.lines.counts
-        return self.noise.stated_loss(r, counts, self.lines.names, given) + self._constant
+    def prediction(self, unknowns: Vector) -> Prediction:
+        data, lines, transfers = self.task.data, self.lines, self._transfers(unknowns)
+        measured = np.where(lines.seen, lines.y, np.nan)
+        pairs = zip(measured.T, self._model(transfers).T, strict=True)
+        predicted = FrequencyResponse(
+            lines.f,
+            np.asarray(transfers)[..., -1],
+            outputs=data.outputs,
+            inputs=data.inputs,
+            exponential_window=data.exponential_window,
+        )
+        return Prediction(predicted, dict(zip(lines.names, pairs, strict=True)))
 
     def first_share(self) -> float:
-        return _FEWEST_BANDS / _MOST_BANDS if len(self.lines.f) > _FEWEST_BANDS else 1.0
+        return FEWEST_BANDS / MOST_BANDS if len(self.lines.f) > FEWEST_BANDS else 1.0
 
     def shortened(self, share: float) -> Self:
         """Blurring a response shortens its impulse response."""
         if share >= 1 or self.first_share() >= 1:
             return self
-        bands, lines = max(round(share * _MOST_BANDS), 2), self.lines
+        bands, lines = max(round(share * MOST_BANDS), 2), self.lines
         return dataclasses.replace(self, blur=Blur.of(lines.f, lines.y, lines.seen, bands))
 
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
@@ -163,7 +165,7 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
         self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         """Weigh the lines as the residual shows their noise, if that was not given."""
-        lines, model = self.lines, at.cache.model
+        lines, model = self.lines, self._model(at.cache[0])
         r = (model - lines.y) * lines.seen
         if self.task.data.sigma is not None or np.isinf(inflation):
             return self, ()
@@ -172,7 +174,9 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
         return self if profile is None else dataclasses.replace(self, profile=profile), ()
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        (model, both, grams), noise, lines = at.cache, self.noise, self.lines
+        (transfers, linearization), noise, lines = at.cache, self.noise, self.lines
+        model, grams = self._model(transfers), np.asarray(linearization.grams)
+        both = as_complex(np.asarray(linearization.augmented).swapaxes(0, 1))
         squares = grams[:, -1, -1]
         level, dof, by_channel, estimated = WhiteNoiseFit.of(noise, grams, lines.counts, inverse)
         variance = information = by_channel.sum(0)
@@ -194,12 +198,13 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
         excess = not np.isnan(noise.known).any() and exceeds_noise(at.squares, dof.sum())
         unexplained = patterned | np.isnan(noise.known)
         poor = unexplained & (shares > np.where(patterned, _POOR, _LOST))
+        unbalanced = failure_to_rest(without_friction(self.task.model), self.task.binder, unknowns)
         return Assessment(
             information,
             variance,
             dict(zip(lines.names, level.tolist(), strict=True)),
             tuple(estimated),
-            (*self._wrong_kinds(), *self._misfit(shares, poor, excess), *notes),
+            (*unbalanced, *self._wrong_kinds(), *self._misfit(shares, poor, excess), *notes),
             self._table(r, shares, level),
             pattern=shares**2 / len(shares) if patterned.any() else None,
         )
@@ -246,7 +251,7 @@ class ResponseTerm(Term, LeastSquares, ProfiledNoise, Refinable, Shortenable):
         return Table(("response", "lines", "residual RMS", "of signal", "noise level"), rows)
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
-        lines, models, found = self.lines, self._response(unknowns)[..., -1], []
+        lines, models, found = self.lines, self._model(self._transfers(unknowns)), []
         data = self.task.data
         for c, name in enumerate(lines.names):
             y, model = np.where(lines.seen[:, c], lines.y[:, c], np.nan), models[:, c]

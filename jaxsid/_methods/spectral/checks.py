@@ -12,10 +12,9 @@ from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, chi_square_limit
 from jaxsid._methods.spectral.expected import Frame
 
-_NEIGHBOURS = 20  # lines on each side, which give the level beside a tone
+NEIGHBOURS = 20  # lines on each side, which give the level beside a tone
 _MOST_TONES = 6
 _REACH = 2.5  # lines on each side of a tone that are best left out
-_PROMINENT = 12  # times the median of its neighbours, for a line in an excluded band to be a tone
 _UNSTEADY = 1.4  # the factor by which a changing level must widen variances, to be told of
 _BLOCKS = (4, 16, 64)  # the parts in which the level is compared
 
@@ -40,7 +39,7 @@ def find_tones(frame: Frame, y: Signals, expected: Densities) -> list[Tone]:
             amplitudes = 2 * segments @ turn.conj() / frame.length
             segments = segments - (amplitudes[:, None] * turn).real
             power = np.mean(np.abs(amplitudes) ** 2) / (2 * spacing)
-            near = np.abs(frame.lines - line) <= _NEIGHBOURS
+            near = np.abs(frame.lines - line) <= NEIGHBOURS
             left = np.abs(frame.transform(segments[..., None])[:, near, 0]) ** 2 / density[near]
             beside = left.sum() / max(left.size - frame.segments, 1)
             limit = fdtri(2 * frame.segments, 2 * max(left.size - frame.segments, 1), 1 - chance)
@@ -64,33 +63,6 @@ def _highest_line(
     before, at, after = np.log(power[peak - 1 : peak + 2] + 1e-300)
     shift = np.clip((after - before) / (2 * (2 * at - before - after) + 1e-300), -0.5, 0.5)
     return float(peak + shift) / fine, int(index)
-
-
-def without_tones(y: Signals, dt: float, bands: Sequence[tuple[float, float]]) -> Signals:
-    """Less the steady tone in each band that has one, whose leakage would reach every line."""
-    from scipy.optimize import minimize_scalar
-
-    def less(line: float) -> Signals:
-        angle = 2 * np.pi * line * np.arange(len(y)) / len(y)
-        waves = np.column_stack([np.cos(angle), np.sin(angle)])
-        return y - waves @ np.linalg.lstsq(waves, y, rcond=None)[0]
-
-    f, spread = np.fft.rfftfreq(len(y), dt), y.std(0)
-    for low, high in bands:
-        inside = np.flatnonzero((f >= low) & (f <= high) & (f > 0))
-        if not len(inside):
-            continue
-        power = (np.abs(np.fft.rfft(y / spread, axis=0)) ** 2).sum(1)
-        peak = inside[np.argmax(power[inside])]
-        beside = power[max(peak - _NEIGHBOURS, 0) : peak + _NEIGHBOURS + 1]
-        if power[peak] > _PROMINENT * np.median(beside):
-            best = minimize_scalar(
-                lambda shift, peak=peak: ((less(peak + shift) / spread) ** 2).sum(),
-                bounds=(-0.6, 0.6),
-                method="bounded",
-            )
-            y = less(peak + best.x)
-    return y
 
 
 def tone_diagnostics(tones: Sequence[Tone]) -> Iterator[Diagnostic]:

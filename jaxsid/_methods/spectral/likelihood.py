@@ -14,11 +14,12 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
-from jaxsid._likelihood.pure import Calibration, Precision, PureTerm, Square
+from jaxsid._likelihood.likelihood import Calibration, Given, Information, Likelihood, Square
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.measurement import given_noise
 from jaxsid._likelihood.residuals.noise import level_bend
-from jaxsid._likelihood.term import Assessment, Given, Quadratic
 from jaxsid._methods.spectral.expected import Analytic, Frame, Stack, periodogram
+from jaxsid._methods.spectral.tones import without_tones
 from jaxsid._models.parameters import Binder
 
 _BANDS = 16  # over which a misfit is sought
@@ -110,17 +111,19 @@ def scoring(
 
 
 @pytree
-class PureSpectral(PureTerm):
+class SpectralLikelihood(Likelihood):
     measured: Measured
     source: Analytic | Stack
     starts: Float[Array, " own"]
     calibration: Calibration | None
     channels: tuple[str, ...] = static()
+    excluded: tuple[tuple[float, float], ...] = static()  # the bands whose tones are taken out
 
-    def load(self, data: DataSet, binder: Binder) -> Self:
+    def with_data(self, data: DataSet, binder: Binder) -> Self:
         record, frame = cast(Record, data), self.measured.frame
-        y = jnp.stack([record.outputs[name] for name in self.channels], axis=1)
+        y: Array = jnp.stack([record.outputs[name] for name in self.channels], axis=1)
         known, _ = given_noise(record, self.channels, np.ones(y.shape))
+        y = without_tones(y - y.mean(0), frame.dt, self.excluded) if self.excluded else y
         found = periodogram(frame.transform(frame.cut(y)))
         measured = dataclasses.replace(self.measured, periodogram=found, known=known)
         return dataclasses.replace(self, measured=measured, source=self.source.rebound(binder))
@@ -143,11 +146,11 @@ class PureSpectral(PureTerm):
         plain = invert(assessment.information).matrix
         return dataclasses.replace(self, calibration=Calibration.of(assessment, plain))
 
-    def precision(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Precision:
+    def information(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Information:
         free = self.source.system.binder.size
         information = at.curvature + self.measured.bend(unknowns, at.curvature, free)
         variance = cast(Calibration, self.calibration).variance(information)
-        return Precision(information, variance, (), self._misfits(at.cache))
+        return Information(information, variance, (), self._misfits(at.cache))
 
     def _misfits(self, expected: Complex[Array, "line channel channel"]) -> Bool[Array, ""]:
         """Whether a line, as of a tone, or a whole band is far from what is expected."""

@@ -20,12 +20,12 @@ from jaxsid._io.requests import Ends
 from jaxsid._likelihood.method import Method, Task, WithFallbacks
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.term import Term, Unknown
-from jaxsid._methods.spectral.checks import without_tones
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
 from jaxsid._methods.spectral.likelihood import Measured
 from jaxsid._methods.spectral.linear import lagged_covariances
 from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
-from jaxsid._methods.spectral.wishart import Wishart
+from jaxsid._methods.spectral.term import SpectralTerm
+from jaxsid._methods.spectral.tones import without_tones
 from jaxsid._models.dynamics import dynamics, feedthrough, is_linear
 from jaxsid._models.excitations import Excitation, KanaiTajimi, WhiteNoise
 from jaxsid._models.model import require_in_step
@@ -182,14 +182,14 @@ class Spectral(Method, WithFallbacks):
             self.correlated_noise,
             walks,
         )
-        return Wishart(
+        return SpectralTerm(
             measurement,
             data,
             source,
             None if simulate else ensemble,
             self.errors == "hessian",
             tuple(own),
-            detoned=bool(self.exclude),
+            excluded=tuple(self.exclude),
         )
 
     def _excitations(self, task: Task) -> list[Excitation]:

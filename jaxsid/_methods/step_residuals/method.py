@@ -14,7 +14,7 @@ from jaxsid._core.types import Array, Row, Rows
 from jaxsid._data.record import require_even
 from jaxsid._data.stencils import quadrature
 from jaxsid._integrate.grid import input_at, split_row
-from jaxsid._integrate.runge_kutta import CLASSIC, HEUN, Tableau, explicit_step
+from jaxsid._integrate.runge_kutta import CLASSIC, HEUN, Tableau, explicit_step, tableau_of
 from jaxsid._likelihood.method import Method, Task
 from jaxsid._likelihood.term import Term
 from jaxsid._methods.step_residuals.term import StepTerm
@@ -100,8 +100,7 @@ class SingleStep(Method):
 
 def _tableau(rule: Any) -> Tableau:
     if isinstance(rule, diffrax.AbstractERK):
-        butcher: Any = rule.tableau
-        rule = (butcher.a_lower, butcher.b_sol)
+        rule = tableau_of(rule)
     try:
         rows, weights = (
             tuple(tuple(map(float, row)) for row in rule[0]),

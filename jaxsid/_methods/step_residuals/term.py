@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Self
 
@@ -12,32 +13,22 @@ from jaxtyping import Float
 
 from jaxsid._core.algebra import invert
 from jaxsid._core.errors import InputError, listed
-from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
+from jaxsid._core.types import Array, Matrix, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Panel, Table
 from jaxsid._data.spectra import shortest_period
 from jaxsid._data.stencils import Stencil, derivative
+from jaxsid._integrate.delays import LoggedInputs
 from jaxsid._integrate.grid import padded_length
 from jaxsid._integrate.run import to_device
 from jaxsid._likelihood.method import Task
-from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
 from jaxsid._likelihood.residuals.measurement import Measurement
-from jaxsid._likelihood.term import (
-    Assessment,
-    Given,
-    InitialStates,
-    LatentValues,
-    LeastSquares,
-    Quadratic,
-    Refinable,
-    Scatter,
-    StateEstimates,
-    Term,
-)
+from jaxsid._likelihood.term import InitialStates, LatentValues, Refinable, StateEstimates, Term
 from jaxsid._methods.output_error.term import OutputErrorTerm
-from jaxsid._methods.step_residuals.defects import (
+from jaxsid._methods.step_residuals.likelihood import (
     Defects,
-    PureSteps,
     Rule,
+    StepLikelihood,
     gram,
     measured_states,
     sample_rows,
@@ -60,7 +51,7 @@ def _noise_paths(defects: Defects, unknowns: Unknowns, probes: Array) -> tuple[A
 
 
 @dataclass(frozen=True, eq=False)
-class StepTerm(Term, LeastSquares, InitialStates, Refinable, Traceable):
+class StepTerm(Term, InitialStates, Refinable):
     measurement: Measurement
     defects: Defects
     # By state: its channel, and how often it is differentiated.
@@ -126,20 +117,11 @@ class StepTerm(Term, LeastSquares, InitialStates, Refinable, Traceable):
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         return Quadratic.of_gram(np.asarray(gram(self.defects, unknowns), float), self.count)
 
-    def pure(self) -> PureSteps | None:
-        return None if self.measurement.task.model.delays else self._pure
-
-    @property
-    def _pure(self) -> PureSteps:
-        arrays = (self.defects, self.stencil, self.sound, self.used, None)
-        names = (self.measurement.channels, self.measurement.task.model.inputs)
-        return PureSteps(*arrays, self.sources, self.sized_by, *names)
-
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
-        return self._pure.residuals(unknowns, given)
-
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return self._pure.loss(unknowns)
+    @cached_property
+    def likelihood(self) -> StepLikelihood:
+        model, arrays = self.measurement.task.model, (self.stencil, self.sound, self.used, None)
+        names = self.measurement.channels, model.inputs, LoggedInputs.of(model, self.defects.system)
+        return StepLikelihood(self.defects, *arrays, self.sources, self.sized_by, *names)
 
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         return self if rough else self._calibrated(unknowns)

@@ -1,4 +1,4 @@
-"""A problem as a pytree: its terms in their pure form, its priors and its bounds."""
+"""The likelihoods of a problem's data sets with its priors and bounds, as one pytree."""
 
 import dataclasses
 from collections import defaultdict
@@ -11,32 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsid._core.algebra import convex_part
 from jaxsid._core.devices import map_over_devices
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
-from jaxsid._core.types import Array, Unknowns
+from jaxsid._core.types import Array, Count, Unknowns
 from jaxsid._data.dataset import DataSet
+from jaxsid._likelihood.likelihood import Likelihood
 from jaxsid._likelihood.problem import Problem
-from jaxsid._likelihood.pure import PureTerm, Square, Traceable
-from jaxsid._likelihood.term import Quadratic, Term
+from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._models.parameters import Binder
 from jaxsid._models.priors import PurePriors
 
 
-def pure_form(term: Term) -> PureTerm | None:
-    return term.pure() if isinstance(term, Traceable) else None
-
-
-def require_pure(terms: Sequence[PureTerm | None]) -> tuple[PureTerm, ...]:
-    found = tuple(term for term in terms if term is not None)
-    if len(found) < len(terms):
+def require_likelihoods(found: Sequence[Likelihood | None]) -> tuple[Likelihood, ...]:
+    if any(likelihood is None for likelihood in found):
         raise InputError(
-            "This set-up cannot take other or traced data. That works for OutputError without "
-            "`covariance`, FilterError, SingleStep, MultiStep, Modal, and Spectral without "
-            "`exclude`; and for a model without delayed channels. Use one of those."
+            "MultipleShooting and Quasilinearization hold states along the record as unknowns, so "
+            "they cannot take other or traced data. Use OutputError, which has the same optimum."
         )
-    return found
+    return tuple(likelihood for likelihood in found if likelihood is not None)
 
 
 def require_alike(first: Sequence[DataSet], data: object, many: bool) -> tuple[DataSet, ...]:
@@ -46,7 +39,8 @@ def require_alike(first: Sequence[DataSet], data: object, many: bool) -> tuple[D
         wanted = f"a list of {len(first)} data sets" if many else f"one {type(first[0]).__name__}"
         raise InputError(f"The data must be shaped like the first: give {wanted}.")
     for old, new in zip(first, items, strict=True):
-        if any(np.ndim(leaf) > 1 for leaf in jax.tree.leaves(new)):
+        leaves = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=False)
+        if type(new) is type(old) and any(np.ndim(a) > max(np.ndim(b), 1) for a, b in leaves):
             raise InputError("The data are a stack of several. Map over them with jax.vmap.")
         form = new.form()
         if differs := [name for name, value in old.form().items() if form.get(name) != value]:
@@ -58,23 +52,30 @@ def require_alike(first: Sequence[DataSet], data: object, many: bool) -> tuple[D
 
 
 @pytree
-class PureProblem:
-    terms: tuple[PureTerm, ...]
+class JointLikelihood:
+    terms: tuple[Likelihood, ...]
     priors: PurePriors
     lower: Unknowns
     upper: Unknowns
     indices: tuple[tuple[int, ...], ...] = static()  # of each term's unknowns in `z`
 
     @staticmethod
-    def of(problem: Problem) -> "PureProblem":
-        terms = require_pure([pure_form(term) for term in problem.terms])
+    def of(problem: Problem) -> "JointLikelihood":
+        terms = require_likelihoods([term.likelihood for term in problem.terms])
         indices = tuple(tuple(index.tolist()) for index in problem.indices)
-        return PureProblem(terms, problem.priors.pure(), problem.lower, problem.upper, indices)
+        return JointLikelihood(terms, problem.priors.pure(), problem.lower, problem.upper, indices)
 
-    def load(self, data: Sequence[DataSet], binders: Sequence[Binder], priors: PurePriors) -> Self:
+    def with_data(
+        self, data: Sequence[DataSet], binders: Sequence[Binder], priors: PurePriors
+    ) -> Self:
         each = zip(self.terms, data, binders, strict=True)
-        terms = tuple(term.load(item, binder) for term, item, binder in each)
+        terms = tuple(term.with_data(item, binder) for term, item, binder in each)
         return dataclasses.replace(self, terms=terms, priors=priors)
+
+    @property
+    def stages(self) -> int:
+        """As for a `Likelihood`."""
+        return max(term.stages for term in self.terms)
 
     def each(
         self, function: Callable[..., PyTree], z: Unknowns, *more: Sequence[PyTree]
@@ -100,22 +101,33 @@ class PureProblem:
             total = total.at[index if total.ndim == 1 else np.ix_(index, index)].add(part)
         return total
 
-    def prior_curvature(self, z: Unknowns) -> Square:
-        if not self.priors.distributions:
-            return jnp.zeros((len(z), len(z)))
-        return convex_part(-jax.hessian(self.priors.log_density)(z))
-
     def total(self, z: Unknowns, parts: Sequence[Quadratic]) -> Quadratic:
         """With the priors."""
-        density, slope = jax.value_and_grad(self.priors.log_density)(z)
-        return Quadratic(
-            sum(part.cost for part in parts) - density,
-            self.gather([part.gradient for part in parts]) - slope,
-            self.gather([part.curvature for part in parts]) + self.prior_curvature(z),  # type: ignore[arg-type]
+        data = Quadratic(
+            sum(part.cost for part in parts),
+            self.gather([part.gradient for part in parts]),  # type: ignore[arg-type]
+            self.gather([part.curvature for part in parts]),  # type: ignore[arg-type]
             squares=sum(part.squares for part in parts),
             size=sum(part.size for part in parts),
             cache=jnp.zeros(0),
         )
+        return with_priors(data, self.priors, z)
 
-    def quadratic(self, z: Unknowns) -> Quadratic:
-        return self.total(z, self.each(lambda term, x: term.quadratic(x), z))
+    def quadratic(self, z: Unknowns, remaining: Count | None = None) -> Quadratic:
+        """With `remaining`, that of the easier form after which so many stages remain."""
+
+        def of_one(term: Likelihood, unknowns: Unknowns) -> Quadratic:
+            return (term if remaining is None else term.at_stage(remaining)).quadratic(unknowns)
+
+        return self.total(z, self.each(of_one, z))
+
+
+def with_priors(data: Quadratic, priors: PurePriors, z: Unknowns) -> Quadratic:
+    if not priors.distributions:
+        return data
+    density, gradient = jax.value_and_grad(priors.log_density)(z)
+    return data._replace(
+        cost=data.cost - density,
+        gradient=data.gradient - gradient,
+        curvature=data.curvature + priors.curvature(z),
+    )

@@ -5,28 +5,20 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Self, cast
 
 import jax
 import numpy as np
 
+from jaxsid._compile.tracing import concretely
 from jaxsid._core.algebra import flatness
-from jaxsid._core.types import ByChannel, Matrix, SameArray, Scalar, Unknowns, Vector
+from jaxsid._core.types import ByChannel, Matrix, SameArray, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.record import describe_channel
-from jaxsid._likelihood.pure import Traceable
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.measurement import Measurement
-from jaxsid._likelihood.term import (
-    Assessment,
-    Given,
-    Latent,
-    LatentValues,
-    Quadratic,
-    Refinable,
-    Term,
-    Unknown,
-)
+from jaxsid._likelihood.term import Latent, LatentValues, Refinable, Term, Unknown
 from jaxsid._methods.spectral.checks import (
     find_tones,
     misfit_diagnostics,
@@ -38,17 +30,16 @@ from jaxsid._methods.spectral.checks import (
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Pool, line_sizes
 from jaxsid._methods.spectral.likelihood import (
     Measured,
-    PureSpectral,
+    SpectralLikelihood,
     exact_hessian,
     scoring,
-    spectral_loss,
 )
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
 
 
 @dataclass(frozen=True, eq=False)
-class Wishart(Term, Refinable, Latent, Traceable):
+class SpectralTerm(Term, Refinable, Latent):
     """What it carries from step to step is the `Pool` of simulated slopes, if it simulates."""
 
     measurement: Measurement
@@ -57,7 +48,7 @@ class Wishart(Term, Refinable, Latent, Traceable):
     truth: Ensemble | None  # the model itself, where `source` only approximates it
     plain: bool
     own: tuple[Unknown, ...] = ()
-    detoned: bool = False  # whether tones were taken out of the record
+    excluded: tuple[tuple[float, float], ...] = ()  # the bands whose tones were taken out
 
     @property
     def count(self) -> int:
@@ -110,16 +101,12 @@ class Wishart(Term, Refinable, Latent, Traceable):
         pool = at.cache[-1]
         return pool and pool.after(self._split(step)[0])
 
-    def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
-        return spectral_loss(self.measured, self.source.pure(), unknowns)
-
-    def pure(self) -> PureSpectral | None:
-        if self.detoned:
-            return None
-        starts = np.array([unknown.start for unknown in self.own])
-        return PureSpectral(
-            self.measured, self.source.pure(), starts, None, self.measurement.channels
-        )
+    @cached_property
+    def likelihood(self) -> SpectralLikelihood:
+        starts, channels = np.array([one.start for one in self.own]), self.measurement.channels
+        with concretely():
+            source = self.source.pure()
+        return SpectralLikelihood(self.measured, source, starts, None, channels, self.excluded)
 
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         if not isinstance(self.source, Ensemble):

@@ -1,4 +1,4 @@
-"""Filter error on one record as a pytree."""
+"""The likelihood of filter error: that of a Kalman filter's innovations on one record."""
 
 import dataclasses
 import math
@@ -14,11 +14,14 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Rows, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record, input_noise
+from jaxsid._integrate.delays import LoggedInputs
 from jaxsid._integrate.run import Block, Launch
-from jaxsid._likelihood.pure import Precision, PureTerm, Square
+from jaxsid._likelihood.likelihood import Given, Information, LeastSquares, Likelihood, Square
+from jaxsid._likelihood.quadratic import Quadratic, Scatter
 from jaxsid._likelihood.residuals.measurement import Measurement
-from jaxsid._likelihood.residuals.pure_samples import ByPoint, Samples
-from jaxsid._likelihood.term import Given, LeastSquares, Quadratic, Scatter, Unknown
+from jaxsid._likelihood.residuals.samples import ByPoint, Samples
+from jaxsid._likelihood.residuals.screening import is_irregular
+from jaxsid._likelihood.term import Unknown
 from jaxsid._methods.filter_error import kalman
 from jaxsid._methods.filter_error.disturbances import Disturbance
 from jaxsid._methods.filter_error.input_noise import Spectrum
@@ -33,7 +36,7 @@ _FRESH = Belief(np.zeros(()), np.zeros(()))  # a first block starts from its own
 
 
 @pytree
-class PureFilterError(PureTerm, LeastSquares):
+class FilterLikelihood(Likelihood, LeastSquares):
     design: Design
     launch: Launch
     rows: Rows
@@ -50,30 +53,29 @@ class PureFilterError(PureTerm, LeastSquares):
         run: FilterRun,
         disturbances: Sequence[Disturbance],
         own: Sequence[Unknown],
-    ) -> "PureFilterError":
+    ) -> "FilterLikelihood":
         parts = [
             unpadded(*jax.device_get(pair)) for pair in zip(run.blocks, run.measured, strict=False)
         ]
         rows, measured = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-        whole, states = Samples.of(measurement, run.grid), list(run.launch.unknown)
-        profile = None if whole.profile is None else whole.profile[: len(rows)]
-        samples = dataclasses.replace(whole, y=measured.y, profile=profile)
+        samples, states = Samples.of(measurement, run.grid, len(rows)), list(run.launch.unknown)
         x0, starts = np.array(run.launch.x0), np.array([unknown.start for unknown in own])
         x0[states] = starts[: len(states)]
         floored = np.flatnonzero(np.asarray(run.design.floors).any(1)).tolist()
-        return PureFilterError(
+        logged = LoggedInputs.of(measurement.task.model, run.stepper.system)
+        return FilterLikelihood(
             run.design,
             Launch(run.stepper.reversible(), x0, run.launch.unknown),
             rows,
             samples,
             measured.input_noise,
-            run.loader,
+            dataclasses.replace(run.loader, logged=logged),
             starts[len(states) :],
-            np.flatnonzero(samples.seen.T),
+            samples.measured,
             tuple((j, disturbances[j].target) for j in floored),
         )
 
-    def load(self, data: DataSet, binder: Binder) -> Self:
+    def with_data(self, data: DataSet, binder: Binder) -> Self:
         """The floors of the inputs' spectra stay those of the first data."""
         record = cast(Record, data)
         inputs, parts = record.inputs, {}
@@ -84,7 +86,7 @@ class PureFilterError(PureTerm, LeastSquares):
             driven = self.loader.inputs[self.design.sources[j].column]
             parts[driven] = Spectrum.of(inputs[name]).expected_noise(floor)
         grid = self.loader.grid(record, inputs)
-        samples = self.samples.load(record, grid)
+        samples = self.samples.with_data(record, grid)
         known = jnp.where(samples.noise.held > 0, samples.noise.assumed, samples.noise.known)
         return dataclasses.replace(
             self,
@@ -138,7 +140,7 @@ class PureFilterError(PureTerm, LeastSquares):
         sources, _ = self._levels(unknowns)
         return sources.along(sources.barrier(gradient))
 
-    def precision(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Precision:
+    def information(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Information:
         scores, (sources, sensors) = at.cache, self._levels(unknowns)
         fisher, count = scores.grams.sum(0)[:-1, :-1], self.samples.counts.sum()
         bend = sensors.bend(fisher)
@@ -152,8 +154,8 @@ class PureFilterError(PureTerm, LeastSquares):
         information = information * jnp.where(estimated, dof / count, 1)
         scatter = Scatter(information * estimated, dof)  # type: ignore[arg-type]
         z = scores.mean[..., -1]
-        doubtful = self.samples.is_irregular(z)
+        doubtful = is_irregular(z, self.samples.seen)
         if self.design.nodes is None and self.launch.stepper.equal_substeps:
             finer, deviations = self._innovations(self.launch.with_halved_steps(), unknowns)
             doubtful |= clearly_inaccurate(finer - z, deviations.min(0), self.samples)
-        return Precision(information, None, (scatter,), doubtful)
+        return Information(information, None, (scatter,), doubtful)

@@ -1,4 +1,4 @@
-"""The residuals of measured frequencies and shapes, and their term as a pytree."""
+"""The residuals of measured frequencies and shapes, and their likelihood."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,14 +14,15 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Params, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.modes import Modes
-from jaxsid._likelihood.pure import Precision, PureTerm, Square
+from jaxsid._likelihood.likelihood import Given, Information, LeastSquares, Likelihood, Square
+from jaxsid._likelihood.quadratic import Quadratic, Scatter
 from jaxsid._likelihood.residuals.correlation import chi_square_limit
 from jaxsid._likelihood.residuals.noise import Noise
-from jaxsid._likelihood.term import Given, LeastSquares, Quadratic, Scatter
 from jaxsid._methods.modal.pairing import MeasuredModes, pair_modes
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 from jaxsid._structures import eigenproblem
+from jaxsid._structures.preload import stiffness_at_rest
 from jaxsid._structures.reduction.condensation import condensed
 from jaxsid._structures.structure import Structure
 
@@ -70,7 +71,7 @@ def compare_modes(
 ) -> Comparison:
     """With `order` exact derivatives, and not yet weighted. For `guess`, see `pair_modes`."""
     mechanics, seen = structure.mechanics, measured.seen
-    mass, stiffness = mechanics.mass(p), mechanics.stiffness_at_rest(p)
+    mass, stiffness = mechanics.mass(p), stiffness_at_rest(structure, p)
     readings, sizes, follow = mechanics.readings(points, p), (mechanics.n, mechanics.free), None
     if mechanics.kept:
         mass, stiffness, follow = condensed(mass, stiffness, mechanics.kept)
@@ -154,7 +155,7 @@ def _compare(system: Staged, unknowns: Unknowns, measured: MeasuredModes) -> Com
 
 
 @pytree
-class PureModal(PureTerm, LeastSquares):
+class ModalLikelihood(Likelihood, LeastSquares):
     system: Staged
     measured: MeasuredModes
     used: Int[Array, " mode"]  # the data's elastic modes
@@ -165,7 +166,7 @@ class PureModal(PureTerm, LeastSquares):
     estimated: tuple[int, ...] = static()  # the groups whose noise is
     by_frequency: bool = static()
 
-    def load(self, data: DataSet, binder: Binder) -> Self:
+    def with_data(self, data: DataSet, binder: Binder) -> Self:
         modes, groups, seen = cast(Modes, data), self.groups, self.measured.seen
         shapes = jnp.asarray([modes.shapes[dof] for dof in self.dofs]).reshape(-1, len(modes))
         measured = self.measured._replace(
@@ -197,7 +198,9 @@ class PureModal(PureTerm, LeastSquares):
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
         groups, noise, squares = self.groups, self.noise, self._squares(unknowns)
         level = noise.level(squares, groups.counts)
-        if given and given.get("noise"):
+        if given is None:
+            level = jax.lax.stop_gradient(level)
+        elif given.get("noise"):
             level = noise.given_level(groups.names, given)
         penalty = (squares / level**2).sum() / 2
         return penalty + noise.normalizer(level, groups.counts) + groups.constant(self.weights)
@@ -219,7 +222,7 @@ class PureModal(PureTerm, LeastSquares):
         at = self.noise.quadratic(grams, groups.counts, None)
         return at.plus(groups.constant(self.weights))._replace(cache=(grams, both, far.any()))
 
-    def precision(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Precision:
+    def information(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Information:
         (grams, both, far), noise, counts = at.cache, self.noise, self.groups.counts
         squares, slopes = grams[:, -1, -1], grams[:, :-1, :-1]
         fitted = jnp.einsum("gij,ij->g", slopes, inverse) / noise.level(squares, counts) ** 2
@@ -232,4 +235,4 @@ class PureModal(PureTerm, LeastSquares):
         if len(by_mode) > 1 and len(counts) - 1 in self.estimated:
             each = jnp.einsum("mv,vi,vj->mij", by_mode, both, both) / level[-1] ** 2
             doubtful |= uneven_shapes(each, by_mode.sum(1), inverse)[0]
-        return Precision(by_group.sum(0), None, scatters, doubtful)
+        return Information(by_group.sum(0), None, scatters, doubtful)

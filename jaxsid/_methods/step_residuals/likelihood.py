@@ -1,4 +1,4 @@
-"""A rule's errors on the measured states, as a pytree."""
+"""The loss of `SingleStep` and `MultiStep`: a rule's errors on the measured states."""
 
 import dataclasses
 from typing import Protocol, Self, cast
@@ -15,9 +15,17 @@ from jaxsid._core.types import Array, Rows, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
 from jaxsid._data.stencils import Stencil
+from jaxsid._integrate.delays import LoggedInputs
 from jaxsid._integrate.grid import Grid, make_grid
-from jaxsid._likelihood.pure import Calibration, Precision, PureTerm, Square
-from jaxsid._likelihood.term import Assessment, Given, LeastSquares, Quadratic
+from jaxsid._likelihood.likelihood import (
+    Calibration,
+    Given,
+    Information,
+    LeastSquares,
+    Likelihood,
+    Square,
+)
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 
@@ -85,7 +93,7 @@ def sample_rows(record: Record, inputs: list[Array], length: int) -> Rows:
 
 
 @pytree
-class PureSteps(PureTerm, LeastSquares):
+class StepLikelihood(Likelihood, LeastSquares):
     defects: Defects
     stencil: Stencil | None
     sound: Bool[Array, " sample"]  # which have every state
@@ -95,8 +103,9 @@ class PureSteps(PureTerm, LeastSquares):
     sized_by: tuple[int, ...] = static()
     channels: tuple[str, ...] = static()
     inputs: tuple[str, ...] = static()
+    logged: LoggedInputs = static()
 
-    def load(self, data: DataSet, binder: Binder) -> Self:
+    def with_data(self, data: DataSet, binder: Binder) -> Self:
         record, old = cast(Record, data), self.defects
         y = jnp.stack([record.outputs[name] for name in self.channels], axis=1)
         x = measured_states(y, self.sources, self.stencil)
@@ -104,7 +113,8 @@ class PureSteps(PureTerm, LeastSquares):
         change = state_sizes(old.x[: len(x)], self.sized_by) / state_sizes(x, self.sized_by)
         rows = sample_rows(record, [record.inputs[name] for name in self.inputs], len(old.x))
         x = jnp.pad(x, ((0, len(old.x) - len(x)), (0, 0)), "edge")
-        defects = Defects(old.system.rebound(binder), old.rule, rows, x, old.weights * change)
+        system = self.logged.replaced(old.system.rebound(binder), record)
+        defects = Defects(system, old.rule, rows, x, old.weights * change)
         return dataclasses.replace(self, defects=defects)
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
@@ -120,6 +130,6 @@ class PureSteps(PureTerm, LeastSquares):
         plain = at.squares * invert(at.curvature).matrix
         return dataclasses.replace(self, calibration=Calibration.of(assessment, plain))
 
-    def precision(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Precision:
+    def information(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Information:
         variance = cast(Calibration, self.calibration).variance(at.curvature, at.squares)
-        return Precision(at.curvature, variance, (), False)
+        return Information(at.curvature, variance, (), False)
