@@ -71,7 +71,7 @@ def spectral_recipe():
     structure, [data], _, start, options = yuen_beck.building(1)
     method = sid.Spectral(**options)
     fit, *ours = timed(lambda: sid.fit(structure, data, start, method=method), 1)
-    problem = fit._solved()[0]
+    problem = fit._fitted.solved().problem
     loss = jax.jit(lambda x: problem.loss(x * problem.start))
     began = time.perf_counter()
     found = scipy.optimize.minimize(

@@ -21,7 +21,7 @@ def _flat(values):
 
 def _step(fit):
     """A function that takes one step's evaluation: the loss, its gradient and its curvature."""
-    problem, z = fit._solved()[0], fit._estimate.z
+    problem, z = fit._fitted.solved().problem, fit._estimate.z
 
     def evaluate():
         with problem.sharing_cores():

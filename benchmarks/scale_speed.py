@@ -168,9 +168,9 @@ def long_record(samples):
     )
     record = sid.signal.add_noise(sid.simulate(chain, record, truth, solver=solver), 0.02)
     fit = sid.fit(chain, record, cases.near(truth, 1.001), solver=solver, max_iterations=2)
-    seconds = timed(lambda: fit._solved()[0].evaluate(fit._estimate.z), 3 if samples < 1e7 else 0)[
-        2
-    ]
+    seconds = timed(
+        lambda: fit._fitted.solved().problem.evaluate(fit._estimate.z), 3 if samples < 1e7 else 0
+    )[2]
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 

@@ -67,7 +67,10 @@ def silverbox_fit():
             result, first, _ = timed(tools[name], 0)
             results.append((result, building + first))
         fit, seconds = results[0][0], in_turns(tools, 15)
-        steps, (ours, *_) = int(fit._solved()[0].terms[0].run.stepper.substeps), seconds.values()
+        steps, (ours, *_) = (
+            int(fit._fitted.solved().problem.terms[0].run.stepper.substeps),
+            seconds.values(),
+        )
         assert steps == (substeps or CHOSEN)
         for (name, again), (result, first) in zip(seconds.items(), results, strict=True):
             k3 = fit.params["k3"] if result is fit else result[3]
@@ -90,7 +93,7 @@ def single_evaluations():
     rows = [header.split(" | ")]
     for substeps in (2, 7):
         fit = _ours(substeps)()
-        term, z = fit._solved()[0].terms[0], fit._estimate.z
+        term, z = fit._fitted.solved().problem.terms[0], fit._estimate.z
         simulation = timed(lambda term=term, z=z: term.run.outputs(z), 30)[2]
         ours, _, jacobian = timed(lambda term=term, z=z: next(term.blocks(z)).both, 30)
         theirs, _, limit = timed(
@@ -104,7 +107,7 @@ def single_evaluations():
         rows.append([f"{substeps} substeps", *times, f"{jacobian / limit:.2f}"])
 
     def traced(p):
-        return sid.simulate(fit._model, fit._setup.data[0], p).outputs["q"]
+        return sid.simulate(fit._fitted.model, fit._setup.data[0], p).outputs["q"]
 
     adaptive = (
         timed(lambda f=f: jax.block_until_ready(f(fit.params)))[2]
@@ -166,7 +169,7 @@ def silverbox_filter():
     (_, first, _), (fit, filter_first, _) = timed(default, 0), timed(filtered, 0)
     # They take turns, so that both meet the same load on the machine.
     usual, whole = np.min([[timed(f, 1)[2] for f in (default, filtered)] for _ in range(4)], axis=0)
-    term, z = fit._solved()[0].terms[0], fit._estimate.z
+    term, z = fit._fitted.solved().problem.terms[0], fit._estimate.z
     at, _, step = timed(lambda: term.quadratic(z, None))
     peer = jax.jit(jax.value_and_grad(cuthbert_loss(u, y, DT, int(term.run.stepper.substeps))))
     (loss, _), peer_first, gradient = timed(lambda: jax.device_get(peer(z)), 1)

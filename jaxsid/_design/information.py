@@ -12,6 +12,7 @@ from jaxsid._data.record import time_records
 from jaxsid._design.plan import Guess, planned_channels, solver_for
 from jaxsid._integrate.simulate import simulate
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.joint import JointLikelihood
 from jaxsid._likelihood.likelihood import Square
 from jaxsid._likelihood.method import Method
@@ -40,7 +41,7 @@ def method_information(
             setup = setup.with_stand_ins()
         problem = setup.problem(in_full(model))
         _require_known_noise(problem, setup.methods[0])
-        joint = JointLikelihood.of(problem.restored(problem.start))
+        joint = JointLikelihood.of(variants.restored(problem, problem.start))
     values = overridden(problem.parameters, problem.start, expected)
     is_simulated = bool(time_records([data])) and setup.methods[0].exact_inputs
     exact = _completed(model, data, guess, solver, noisy=False) if is_simulated else typical

@@ -15,21 +15,16 @@ from jaxtyping import Bool, Float, Int
 from jaxsid._core.errors import InputError
 from jaxsid._core.threads import quiet_blas, side_by_side
 from jaxsid._core.types import Array, Matrix, ParamDict, Params, SameArray, Scalar, Unknowns, Vector
-from jaxsid._core.views import Diagnostic, merged
 from jaxsid._likelihood.correction import Correction
 from jaxsid._likelihood.likelihood import Given
 from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.term import (
     Concurrent,
-    Constrained,
-    Continued,
-    InitialStates,
     Latent,
     LatentValues,
     NoiseLevel,
     ProfiledNoise,
     Refinable,
-    Shortenable,
     StateEstimates,
     Term,
 )
@@ -185,64 +180,6 @@ class Problem:
         found = dict(zip(shared, side_by_side(lambda i: function(*calls[i]), shared), strict=True))
         return [found[i] if i in found else function(*call) for i, call in enumerate(calls)]
 
-    def prepared(self, z: Vector, rough: bool) -> "Problem":
-        """The problem with numerical settings that suit `z`."""
-
-        def prepare(term: Term, x: Vector) -> Term:
-            return term.prepared(x, rough) if isinstance(term, Refinable) else term
-
-        return self.with_terms(self.each(prepare, z))
-
-    def restored(self, z: Vector) -> "Problem":
-        """The problem with settings like those of a fit that ended at `z`."""
-
-        def restore(term: Term, x: Vector) -> Term:
-            return term.restored(x) if isinstance(term, Refinable) else term
-
-        return self.with_terms(self.each(restore, z))
-
-    def refined(self, point: Point, inflation: float) -> tuple["Problem", tuple[Diagnostic, ...]]:
-        """As for a `Refinable` term: a more accurate problem, or itself; and what is left."""
-
-        def refine(term: Term, x: Vector, latent: LatentValues, at: Quadratic) -> tuple:
-            if not isinstance(term, Refinable):
-                return term, ()
-            return term.refined(x, latent, at, inflation)
-
-        refinements = self.each(refine, point.z, point.latent, point.parts)
-        terms = [term for term, _ in refinements]
-        same = all(new is old for new, old in zip(terms, self.terms, strict=True))
-        notes = tuple(merged([notes for _, notes in refinements]))
-        return self if same else self.with_terms(terms), notes
-
-    def first_shares(self) -> Float[np.ndarray, " term"]:
-        """The share of each term that can be fitted from a poor start."""
-        return np.array([t.first_share() if isinstance(t, Shortenable) else 1 for t in self.terms])
-
-    def shortened(self, shares: Float[np.ndarray, " term"] | float) -> "Problem":
-        pairs = zip(self.terms, np.broadcast_to(shares, len(self.terms)), strict=True)
-        return self.with_terms(
-            [t.shortened(share) if isinstance(t, Shortenable) else t for t, share in pairs]
-        )
-
-    def continuation(self, is_resumed: bool) -> list["Problem"]:
-        """Ever harder problems to minimise in turn, ending with this one."""
-        ladders = [
-            term.continuation(is_resumed) if isinstance(term, Continued) else (term,)
-            for term in self.terms
-        ]
-        return [
-            self.with_terms([ladder[max(rung, -len(ladder))] for ladder in ladders])
-            for rung in range(-max(map(len, ladders)), 0)
-        ]
-
-    def unconstrained(self) -> "Problem":
-        """A problem with the same likelihood whose unknowns can all move freely; maybe itself."""
-        if not any(isinstance(term, Constrained) for term in self.terms):
-            return self
-        terms = [t.unconstrained() if isinstance(t, Constrained) else t for t in self.terms]
-        return Problem.of(self.parameters, terms)
-
     def gather(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """The sum of the terms' vectors or matrices, over `z`."""
         total = np.zeros((len(self.start),) * np.ndim(parts[0]))
@@ -322,31 +259,6 @@ class Problem:
             for (term, step), item, at in moves
         )
         return self.evaluate(z, latent)
-
-    def initial_states(
-        self, point: Point, covariance: Matrix | None = None
-    ) -> list[StateEstimates]:
-        covariance = np.zeros((len(point.z),) * 2) if covariance is None else covariance
-        found = []
-        for i, (term, unknowns) in enumerate(self.parts(point.z)):
-            block, states = covariance[np.ix_(self.indices[i], self.indices[i])], {}
-            if isinstance(term, InitialStates):
-                states = term.initial_states(unknowns, point.parts[i], block)
-            if self.reduction is not None:
-                own = slice(len(block) - len(term.own), None)
-                names = [unknown.name for unknown in term.own]
-                states = self.reduction.in_full(i, states, names, block[own, own])
-            found.append(states)
-        return found
-
-    def initial_values(self, point: Point) -> list[dict[str, float]]:
-        """The initial states without their errors."""
-        return [{name: x for name, (x, _) in x0.items()} for x0 in self.initial_states(point)]
-
-    def adopt(self, z: Vector, x0: Sequence[Mapping[str, float]]) -> Vector:
-        """This problem's unknowns, from the `z` and initial states of another method's fit."""
-        own = [x0[i].get(u.name, u.start) for i, term in enumerate(self.terms) for u in term.own]
-        return np.append(z[: self.parameters.size], own)
 
     def loss(self, z: Unknowns, given: Sequence[Given | None] = ()) -> Scalar:
         """In pure JAX. `given` has an item for each term."""

@@ -12,6 +12,7 @@ from jaxsid._data.record import Record, time_records
 from jaxsid._integrate.solver import steps_reduced
 from jaxsid._likelihood.problem import Problem, Reduction
 from jaxsid._likelihood.setup import Setup
+from jaxsid._likelihood.states import adopted
 from jaxsid._likelihood.term import StateEstimates
 from jaxsid._models.dynamics import known_states
 from jaxsid._models.model import Model
@@ -80,7 +81,7 @@ class ReducedModels(Reduction):
         problem = renewed.problem()
         pairs = zip(models, x0, strict=True)
         own = [one.mechanics.projected_state(x) if one and x else x for one, x in pairs]
-        return problem, problem.adopt(z, own)
+        return problem, adopted(problem, z, own)
 
     def expanded(self, x0: States, fitted: States) -> list[dict[str, float]]:
         found = [dict(states) for states in x0]

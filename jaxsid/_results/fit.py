@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from jaxsid._core.types import (
     ParamDict,
     Params,
     ParamValue,
-    Vector,
 )
 from jaxsid._core.views import Diagnostic, Panel, Table
 from jaxsid._data.modes import Modes
@@ -28,14 +27,13 @@ from jaxsid._data.record import Record, time_records
 from jaxsid._inference.joints import unslipped_joints
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.plausibility import implausibilities
-from jaxsid._inference.replay import replay
-from jaxsid._inference.search.descent import Result, Search, Solution, Step
+from jaxsid._inference.search.descent import Result, Solution, Step
 from jaxsid._inference.searching import search_for
-from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._inference.solved import Solved
 from jaxsid._likelihood.method import Method
-from jaxsid._likelihood.problem import Problem, require_likelihood
+from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.setup import Setup
-from jaxsid._likelihood.term import LatentValues, Smoothing
+from jaxsid._likelihood.term import Smoothing
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
@@ -48,13 +46,13 @@ from jaxsid._results.derived import Derived, Spread, derive, spread_about
 from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
 from jaxsid._results.figures import further_figures
-from jaxsid._results.linearized import Linearized, by_record, modes_table
+from jaxsid._results.fitted_model import FittedModel
+from jaxsid._results.linearized import modes_table
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
 from jaxsid._results.repeatability import Repeatability, repeatability
 from jaxsid._results.smoothing import smoothed_band
 from jaxsid._results.validation import Validation, validate
-from jaxsid._structures.structure import reducible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,32 +60,25 @@ if TYPE_CHECKING:
 _MOST_STATES = 400  # of a model whose modes are printed
 
 
-class Solved(NamedTuple):
-    """What it takes to go on with a fit. A loaded or batched one makes it only when asked."""
-
-    problem: Problem
-    latent: tuple[LatentValues, ...]
-    solution: Solution | None = None
-
-
-SolvedProblem = Callable[[], Solved]
-
-
 @internal("as_panels", "as_estimate", "spread")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
 
-    _estimate: Estimate
-    _setup: Setup
-    _model: Model | None
-    _solved: SolvedProblem
-    _fingerprint: Hashable  # of the model as it was fitted or loaded
+    _fitted: FittedModel
     _saved: saving.Saved | None = None
 
-    @cached_property
+    @property
+    def _estimate(self) -> Estimate:
+        return self._fitted.estimate
+
+    @property
+    def _setup(self) -> Setup:
+        return self._fitted.setup
+
+    @property
     def _parameters(self) -> Parameters:
-        return self._setup.parameters()
+        return self._fitted.parameters
 
     @property
     def params(self) -> ParamDict:
@@ -195,21 +186,10 @@ class Fit(Summarized):
         """
         several = record is None and self._setup.many
         records = [*time_records(self._setup.data).values()] if several else [record]
-        results = [self._simulate(item, self._estimate.z, [])[1] for item in records or [None]]
+        results = [
+            self._fitted.simulate(item, self._estimate.z, [])[1] for item in records or [None]
+        ]
         return results if several else results[0]
-
-    def _simulate(
-        self, record: Record | None, z: Vector, x0: list[dict[str, float]]
-    ) -> tuple[Record, Record]:
-        """The record, and its simulation for the free entries `z` and any new initial states."""
-        if (
-            any(x0)
-            and reducible(self._require_model())
-            and (reduction := self._solved().problem.reduction)
-        ):
-            x0 = reduction.expanded(x0, self._estimate.x0)
-        states = [own | (x0[i] if x0 else {}) for i, own in enumerate(self._estimate.x0)]
-        return replay(self._unchanged_model(), self._setup, record, z, states)
 
     def validate(self, record: Any, *, skip: int = 0, method: Method | None = None) -> Validation:
         """Score the model on other data of any kind. On a record it runs free.
@@ -221,7 +201,7 @@ class Fit(Summarized):
             method: Score what this compares, such as `OutputError(band=...)` or
                 `OutputError(period=...)`. Other data than records get the fit's own by default.
         """
-        model = self._unchanged_model()
+        model = self._fitted.unchanged_model()
         return validate(model, self._setup, self._estimate.z, record, skip, method)
 
     def derive(self, function: Callable[[Params], Mapping[str, ParamValue]]) -> Derived:
@@ -251,7 +231,7 @@ class Fit(Summarized):
             raise InputError(
                 f"`record` is {record}, but the last data set is {len(self._setup.data) - 1}."
             )
-        found = self._linearized() if record is None else self._linearized([record])
+        found = self._fitted.linearized() if record is None else self._fitted.linearized([record])
         if len(found) > 1:
             raise InputError(
                 "The modes differ between the records, which have values of their own. Name one, "
@@ -259,18 +239,14 @@ class Fit(Summarized):
             )
         return found[0].as_modes()
 
-    def _linearized(self, positions: Sequence[int] = ()) -> list[Linearized]:
-        model, found = self._unchanged_model(), self._estimate
-        return by_record(model, self._setup, found.z, found.covariance, positions)
-
     def smooth(self, level: float = 0.95) -> Any:
         """The states and disturbances along the record of a `FilterError` fit, as a `Band`.
 
         Each is estimated from all the samples, before and after. A disturbance is called
         `"disturbance of <name>"`. A list of records gives a list, with None for other methods.
         """
-        self._unchanged_model()
-        problem, records = self._solved().problem, time_records(self._setup.data)
+        self._fitted.unchanged_model()
+        problem, records = self._fitted.solved().problem, time_records(self._setup.data)
         bands = [
             smoothed_band(problem, term, i, self._estimate, records[i], level)
             if isinstance(term, Smoothing)
@@ -290,7 +266,7 @@ class Fit(Summarized):
         Args:
             parts: Cut each record into this many, and refit those. A single one is cut into 4.
         """
-        model = self._unchanged_model()
+        model = self._fitted.unchanged_model()
 
         def refit(setup: Setup) -> Fit:
             result, steps = search_for(model, setup)
@@ -315,11 +291,13 @@ class Fit(Summarized):
             chains: They run side by side, shared among the devices.
             warmup: The draws per chain that tune the sampler, and are not kept.
         """
-        return posterior.sample(self._optimum, self._simulate, key, draws, chains, warmup)
+        return posterior.sample(
+            self._fitted.optimum, self._fitted.simulate, key, draws, chains, warmup
+        )
 
     def laplace(self, key: Key = None, *, draws: int = 4000) -> Posterior:
         """Draws from the Gaussian with the exact Hessian, and the model's `log_evidence`."""
-        return posterior.laplace(self._optimum, self._simulate, key, draws)
+        return posterior.laplace(self._fitted.optimum, self._fitted.simulate, key, draws)
 
     def profile(
         self, name: str, *, conditional: bool = False, width: float = 4.0, points: int = 17
@@ -332,38 +310,13 @@ class Fit(Summarized):
             width: How many standard errors to go each way.
             points: How many values to try.
         """
-        return profile(self._optimum, name, conditional, width, points)
+        return profile(self._fitted.optimum, name, conditional, width, points)
 
     def plot_contours(
         self, a: str, b: str, path: FilePath | None = None, *, points: int = 21
     ) -> "Figure":
         """Plot the true and the Gaussian conditional density of two parameters."""
-        return plot_contours(self._optimum, (a, b), path, points)
-
-    @cached_property
-    def _optimum(self) -> Optimum:
-        """The fit as that of a problem whose unknowns can all move freely."""
-        self._unchanged_model()
-        estimate, (fitted, _, solution) = self._estimate, self._solved()
-        require_likelihood(fitted)
-        problem, z = fitted.unconstrained(), estimate.z
-        if problem is fitted and solution is not None:
-            return Optimum.of(problem, solution.z, solution.uncertainty, solution.allowance)
-        # A file holds no correction, and an earlier release may have had another loss.
-        if problem is not fitted:
-            z = problem.adopt(z, estimate.x0)
-            problem = problem.prepared(z, rough=False)
-        search = Search()
-        result = search.solve(problem, z, "descent", near=True)
-        if result is None or (result.poor and problem is not fitted):
-            raise InputError(
-                "A free run does not follow this record, as with chaos, so its posterior cannot be "
-                "explored. Use the fit's covariance."
-            )
-        result = search.finish(result._replace(accurate=True))
-        return Optimum.of(
-            result.problem, result.point.z, result.uncertainty, result.solution([]).allowance
-        )
+        return plot_contours(self._fitted.optimum, (a, b), path, points)
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Plot data, model and residual, and save the figure to `path` if one is given."""
@@ -387,7 +340,9 @@ class Fit(Summarized):
                 "`posterior` and `repeatability` take results, as in "
                 "report(path, posterior=fit.sample(), repeatability=fit.repeatability())."
             )
-        more = further_figures(self._model, self._setup, self._estimate, posterior, repeatability)
+        more = further_figures(
+            self._fitted.model, self._setup, self._estimate, posterior, repeatability
+        )
         in_full = tuple(table for table in self._tables if condensed(table) is not table)
         about = {"Residuals by record": in_full} | self._description
         write_page(
@@ -398,7 +353,9 @@ class Fit(Summarized):
         """Save the fit with its data, for `load`. A failure leaves any older file as it was."""
         if self._saved is not None:
             return saving.write(path, self._saved)
-        names = {kind: getattr(self._model, kind) for kind in ("states", "inputs", "outputs")}
+        names = {
+            kind: getattr(self._fitted.model, kind) for kind in ("states", "inputs", "outputs")
+        }
         estimate = dataclasses.replace(self._estimate, tables=self._tables)
         saved = saving.Saved(
             estimate, self._setup, names, self.as_panels, self._method_names, self._description
@@ -415,7 +372,9 @@ class Fit(Summarized):
 
     @cached_property
     def _description(self) -> Description:
-        return (self._saved and self._saved.description) or describe(self._model, self._setup)
+        return (self._saved and self._saved.description) or describe(
+            self._fitted.model, self._setup
+        )
 
     @property
     def as_estimate(self) -> Estimate:
@@ -423,48 +382,15 @@ class Fit(Summarized):
 
     @cached_property
     def as_panels(self) -> tuple[Panel, ...]:
-        if self._saved is not None:
-            return self._saved.panels
-        self._require_model()
-        problem, latent, _ = self._solved()
-        parts = zip(problem.parts(self._estimate.z), latent, strict=True)
-        return tuple(
-            panel for (term, unknowns), item in parts for panel in term.panels(unknowns, item)
-        )
-
-    def _require_model(self) -> Model:
-        if self.diagnostics and self.diagnostics[0].code == "failed":
-            raise InputError(f"This record could not be fitted. {self.diagnostics[0].message}")
-        if self._model is None:
-            raise InputError(
-                "This fit was loaded without its model, which a file cannot hold. Load it as "
-                "jaxsid.load(path, model)."
-            )
-        saving.require_whole(self._setup)
-        return self._model
-
-    def _unchanged_model(self) -> Model:
-        """The model, for work that runs its functions again."""
-        model = self._require_model()
-        if fingerprint(model, self._parameters.binder(0)) != self._fingerprint:
-            raise InputError(
-                "The model is no longer the one that was fitted: a global variable or an array "
-                "that its functions read has changed since. Put that back, or fit again. To vary "
-                "such a value safely, pass it in `params` as Fixed(value)."
-            )
-        return model
+        return self._fitted.panels() if self._saved is None else self._saved.panels
 
     @cached_property
     def _tables(self) -> tuple[Table, ...]:
         """Those below the estimates. Modes are found only when shown; a file holds its own."""
-        tables = self._estimate.tables
-        if (
-            self._saved is None
-            and self._model is not None
-            and len(self._model.states) <= _MOST_STATES
-        ):
+        tables, model = self._estimate.tables, self._fitted.model
+        if self._saved is None and model is not None and len(model.states) <= _MOST_STATES:
             with contextlib.suppress(InputError):  # the fit failed, or the model has changed
-                return (modes_table(self._linearized()), *tables)
+                return (modes_table(self._fitted.linearized()), *tables)
         return tables
 
     def as_summary(self) -> Summary:
@@ -483,7 +409,7 @@ def make_fit(
     setup: Setup,
     problem: Problem,
     solution: Solution,
-    solved: SolvedProblem,
+    solved: Callable[[], Solved],
     fitted: Hashable,
 ) -> Fit:
     """Of `problem` it reads only what the members of a batch share."""
@@ -492,7 +418,7 @@ def make_fit(
     )
     notes += tuple(unslipped_joints(model, setup, problem.parameters, solution))
     estimate = summarize(problem, solution._replace(notes=notes + solution.notes))
-    return Fit(estimate, setup, model, solved, fitted)
+    return Fit(FittedModel(estimate, setup, model, solved, fitted))
 
 
 def fit_of_result(model: Model, setup: Setup, result: Result, steps: Sequence[Step]) -> Fit:

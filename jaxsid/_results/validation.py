@@ -16,11 +16,13 @@ from jaxsid._inference.search.descent import Result, Search
 from jaxsid._inference.search.rescue import candidates
 from jaxsid._integrate.run import Allowed
 from jaxsid._integrate.simulate import simulate_record
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.method import Method
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.reduction import problem_for
 from jaxsid._likelihood.residuals.display import record_panels
 from jaxsid._likelihood.setup import Setup
+from jaxsid._likelihood.states import initial_values
 from jaxsid._likelihood.term import Predicting
 from jaxsid._models.dynamics import known_states, measured_channels
 from jaxsid._models.model import Model
@@ -102,7 +104,7 @@ def _by_method(model: Model, setup: Setup) -> Validation:
             "so it cannot score them. Leave `method` out, for a free run."
         )
     z = _with_own_unknowns(problem).point.z if len(problem.start) else problem.start
-    [term] = problem.restored(z).terms
+    [term] = variants.restored(problem, z).terms
     prediction, rmse, nrmse = cast(Predicting, term).prediction(z), {}, {}
     for name, (measured, predicted) in prediction.compared.items():
         seen = ~np.isnan(measured)
@@ -133,7 +135,7 @@ def _by_free_run(
             )
         result = _with_own_unknowns(problem)
         params = problem.parameters.results(result.point.z)
-        x0 = result.problem.initial_values(result.point)[0]
+        x0 = initial_values(result.problem, result.point)[0]
     else:
         params = Parameters(params).results(np.zeros(0))
     binder, harmless = Parameters(params, fix=True).binder(0), _harmless(model, record, skip)

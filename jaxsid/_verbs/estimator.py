@@ -14,12 +14,12 @@ from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Params, Unknowns
 from jaxsid._data.dataset import DataSet
+from jaxsid._inference.optimizers.damped_step import Limits
 from jaxsid._inference.optimizers.implicit import minimize
-from jaxsid._inference.optimizers.levenberg_marquardt import Limits
 from jaxsid._inference.search.descent import Result
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.uncertainty.bounds import greatest_variances
-from jaxsid._inference.uncertainty.pure_covariance import pure_spread
+from jaxsid._inference.uncertainty.covariance import pure_errors
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._likelihood.joint import JointLikelihood, require_alike
 from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
@@ -73,7 +73,7 @@ def estimator(
         items = require_alike(setup.data, data, setup.many)
         values = overridden(parameters, start, params)
         binders = [values.binder(parameters, i) for i in range(len(items))]
-        z, converged, spread = _estimate(
+        z, converged, errors = _estimate(
             problem,
             items,
             binders,
@@ -85,11 +85,11 @@ def estimator(
         )
         return PureFit(
             params=by_name(parameters, z, values.fixed),
-            stderr=by_name(parameters, spread.stderr, zeros),
-            covariance=spread.covariance[: parameters.size, : parameters.size],
-            loss=spread.cost,
+            stderr=by_name(parameters, errors.stderr, zeros),
+            covariance=errors.covariance[: parameters.size, : parameters.size],
+            loss=errors.cost,
             converged=converged,
-            doubtful=spread.doubtful | ~converged,
+            doubtful=errors.doubtful | ~converged,
             names=tuple(parameters.names),
         )
 
@@ -117,5 +117,5 @@ def _estimate(
     problem = problem.with_data(data, binders, priors)
     start = jnp.concatenate([free, *(term.own_starts() for term in problem.terms)])
     z, converged = minimize(problem, start, limits, bounded)
-    spread = pure_spread(problem, z, greatest)
-    return z, converged & jnp.isfinite(spread.cost), spread
+    errors = pure_errors(problem, z, greatest)
+    return z, converged & jnp.isfinite(errors.cost), errors

@@ -17,7 +17,9 @@ from jaxsid._inference.search.batch import BatchSearch
 from jaxsid._inference.search.descent import Solution
 from jaxsid._inference.search.stacked import FEWEST_STACKED, fit_together
 from jaxsid._inference.searching import checked_problem, search_for
+from jaxsid._inference.solved import Solved
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.batch import Batching
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
@@ -27,7 +29,8 @@ from jaxsid._models.parameters import Fixed, Param
 from jaxsid._models.priors import Priors
 from jaxsid._models.staging import reusing_traces
 from jaxsid._results.estimate import no_estimate
-from jaxsid._results.fit import Fit, Solved, fit_of_result, make_fit
+from jaxsid._results.fit import Fit, fit_of_result, make_fit
+from jaxsid._results.fitted_model import FittedModel
 from jaxsid._structures.structure import reducible
 
 _SET_UP_AT_ONCE = 512  # fits, which limits the memory that their problems hold
@@ -126,7 +129,7 @@ def _per_record(params: Params, count: int) -> dict[str, list[Param | Fixed]]:
 
 def _failed(model: Model, setup: Setup, reason: str) -> Fit:
     estimate = no_estimate(setup.parameters(), reason)
-    return Fit(estimate, setup, model, lambda: Solved(setup.problem(model), ()), None)
+    return Fit(FittedModel(estimate, setup, model, lambda: Solved(setup.problem(model), ()), None))
 
 
 def _obstacle(model: Model, setups: Mapping[int, Setup], options: Mapping[str, Any]) -> str | None:
@@ -170,7 +173,7 @@ def _stacked(model: Model, setups: Mapping[int, Setup]) -> Iterator[tuple[int, F
             for i in part.tolist():
                 with contextlib.suppress(InputError):  # a fit of its own will say what is wrong
                     problem = checked_problem(model, setups[i])
-                    problems[i] = problem.prepared(problem.start, rough=True)
+                    problems[i] = variants.prepared(problem, problem.start, rough=True)
         if not problems:
             continue
         fitted = fingerprint(model, next(iter(problems.values())).parameters.binder(0))

@@ -5,14 +5,17 @@ from functools import cache
 from jaxsid._core.errors import InputError, warn
 from jaxsid._core.types import FilePath, Params
 from jaxsid._inference.search.renewal import resettle
+from jaxsid._inference.solved import Solved
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.reduction import problem_for
 from jaxsid._likelihood.setup import MethodLike
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
 from jaxsid._results import saving
 from jaxsid._results.description import changed_part
-from jaxsid._results.fit import Fit, Solved
+from jaxsid._results.fit import Fit
+from jaxsid._results.fitted_model import FittedModel
 
 
 def load(
@@ -48,7 +51,7 @@ def load(
     def solved() -> Solved:
         problem, estimate = problem_for(require_model(model), setup), saved.estimate
         if problem.reduction is None:
-            return Solved(problem.restored(estimate.z), ())
+            return Solved(variants.restored(problem, estimate.z), ())
         result = resettle(problem.reduction, estimate.z, estimate.x0)  # a file holds no basis
         return Solved(result.problem, result.point.latent, result.solution([]))
 
@@ -56,4 +59,4 @@ def load(
         loaded = None if model is None else fingerprint(model, setup.parameters().binder(0))
     except InputError:  # it lacks `params`, say; that is told to whoever goes on with it
         loaded = None
-    return Fit(saved.estimate, setup, model, solved, loaded, saved)
+    return Fit(FittedModel(saved.estimate, setup, model, solved, loaded), saved)

@@ -3,6 +3,7 @@
 from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.types import Params
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.objective import Objective
 from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
@@ -31,4 +32,4 @@ def objective(
 
 def _objective(model: Model, setup: Setup) -> Objective:
     problem = setup.problem(model)
-    return Objective(problem.prepared(problem.start, rough=False), _setup=setup)
+    return Objective(variants.prepared(problem, problem.start, rough=False), _setup=setup)

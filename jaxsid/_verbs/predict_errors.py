@@ -9,7 +9,7 @@ from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import time_records
 from jaxsid._design.information import method_information
 from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for, with_priors
-from jaxsid._inference.uncertainty.pure_covariance import with_undetermined
+from jaxsid._inference.uncertainty.covariance import with_undetermined
 from jaxsid._integrate.solver import SolverLike, as_solver
 from jaxsid._likelihood.method import Method
 from jaxsid._models.model import Model, require_model

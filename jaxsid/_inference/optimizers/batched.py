@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsid._core.types import Array, Count, Unknowns
-from jaxsid._inference.optimizers.levenberg_marquardt import (
+from jaxsid._inference.optimizers.damped_step import (
     CONVERGED,
     FIRST_DAMPING,
     RUNNING,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsid._core.algebra import epsilon, invert
 from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch
-from jaxsid._inference.optimizers.levenberg_marquardt import ROUGH_TOLERANCE, TOLERANCE
+from jaxsid._inference.optimizers.damped_step import ROUGH_TOLERANCE, TOLERANCE
 from jaxsid._likelihood.problem import Point, Problem
 
 

@@ -10,7 +10,8 @@ from jaxtyping import Bool, PyTree
 from jaxsid._core.algebra import epsilon, pure_inverse
 from jaxsid._core.types import Array, Unknowns
 from jaxsid._inference.optimizers.batched import descend_in_stages
-from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt, Limits
+from jaxsid._inference.optimizers.damped_step import Limits
+from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._likelihood.joint import JointLikelihood
 from jaxsid._likelihood.likelihood import Square
 

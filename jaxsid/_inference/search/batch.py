@@ -15,11 +15,11 @@ from jaxtyping import PyTree
 
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.optimizers.batched import Descent
-from jaxsid._inference.optimizers.levenberg_marquardt import Limits
+from jaxsid._inference.optimizers.damped_step import Limits
 from jaxsid._inference.search.descent import Search, Solution, Step
 from jaxsid._inference.search.parallel import ParallelDescents, Start, accepted_steps
+from jaxsid._inference.uncertainty.assessment import Uncertainty, degrees_of_freedom
 from jaxsid._inference.uncertainty.bounds import greatest_variances
-from jaxsid._inference.uncertainty.covariance import Uncertainty, degrees_of_freedom
 from jaxsid._inference.uncertainty.criteria import Allowance
 from jaxsid._likelihood.batch import Batch, Judgement, RefinableLoss
 from jaxsid._likelihood.problem import Problem

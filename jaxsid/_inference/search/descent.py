@@ -14,14 +14,19 @@ from jaxsid._core.views import Diagnostic
 from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.search.alone import check_agreement
-from jaxsid._inference.uncertainty.covariance import Uncertainty, assess
+from jaxsid._inference.uncertainty.assessment import Uncertainty, assess
 from jaxsid._inference.uncertainty.criteria import Allowance, allowance
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.states import initial_states
 from jaxsid._likelihood.term import LatentValues, StateEstimates
 
 _CORRECTIONS = 4  # rounds of descending on the corrected likelihood and correcting it anew
 _SMALL_MOVE = 2.0  # errors, over which a correction hardly changes
 _PER_STAGE = 30  # trial steps on each easier form of a problem
+# By how much a doubtful optimum's negative log likelihood must be lower, for it to be preferred.
+_FAILED_MARGIN = 0.01  # one that did not converge: more than two ends at one optimum differ by
+_ALIAS_MARGIN = 10.0  # one with a mode that may be an alias: odds of 20,000 to 1
 
 
 class NotFinite(InputError):
@@ -87,7 +92,7 @@ class Result(NamedTuple):
             float(point.at.cost),
             self.status,
             self.uncertainty._replace(assessments=brief),
-            problem.initial_states(point, self.uncertainty.covariance),
+            initial_states(problem, point, self.uncertainty.covariance),
             problem.count,
             len(problem.noise_levels),
             allowance(problem, point, self.uncertainty) if problem.is_likelihood else Allowance(),
@@ -125,15 +130,15 @@ class Search:
 
         watch = self._watch(problem, stage, partial)
 
-        outcome, ladder = None, problem.continuation(is_resumed=latent is not None)
-        for eased in ladder:
+        outcome, stages = None, variants.continuation(problem, is_resumed=latent is not None)
+        for eased in stages:
             point = eased.evaluate(z, latent)
             if not np.isfinite(point.at.cost):
                 return None
             watch(z, point.at.cost)
             outcome = Outcome(point, Status.CONVERGED)
             if len(z):
-                most = limit if eased is ladder[-1] else min(limit, _PER_STAGE)
+                most = limit if eased is stages[-1] else min(limit, _PER_STAGE)
                 outcome = optimizer.minimize(eased, point, most, watch)
             z, latent = outcome.point.z, outcome.point.latent
         return outcome
@@ -172,7 +177,7 @@ class Search:
             gross = result.poor or not self.needs_errors
             inflation = np.inf if gross else result.uncertainty.inflation
             self.progress.show("checking the accuracy")
-            finer, notes = problem.refined(point, inflation)
+            finer, notes = variants.refined(problem, point, inflation)
             if finer is problem:
                 return result._replace(notes=notes, accurate=True)
             self.best = (finer, point.z, np.inf)
@@ -249,7 +254,8 @@ def best_of(results: Sequence[Result]) -> Result:
     def standing(result: Result) -> float:
         if result.status is Status.UNSTABLE:
             return np.inf
-        return result.cost + 0.01 * result.status.failed + 10 * result.unresolved
+        margin = _FAILED_MARGIN if result.status.failed else 0.0
+        return result.cost + margin + (_ALIAS_MARGIN if result.unresolved else 0.0)
 
     return min(results, key=standing)
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, PyTree
 from jaxsid._core.devices import launch
 from jaxsid._core.types import Array, Unknowns
 from jaxsid._inference.optimizers.batched import Descent, descend_in_stages
-from jaxsid._inference.optimizers.levenberg_marquardt import Limits
+from jaxsid._inference.optimizers.damped_step import Limits
 from jaxsid._inference.search.descent import Step
 from jaxsid._likelihood.batch import BatchLoss
 

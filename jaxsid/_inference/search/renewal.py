@@ -11,7 +11,9 @@ from jaxsid._core.errors import InputError
 from jaxsid._core.types import Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.search.descent import Result, Search, best_of, choose
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem, Reduction
+from jaxsid._likelihood.states import initial_values
 
 _SETTLED = 0.05  # standard errors by which a better reduced model may move the estimates
 _NEARLY, _ALARMING = 0.2, 0.3
@@ -28,9 +30,13 @@ def with_initial_states(problem: Problem) -> Problem:
         return problem
     lower, upper = np.where(own, problem.lower, z), np.where(own, problem.upper, z)
     held = replace(
-        problem.shortened(_CYCLES * 2 * problem.first_shares()), lower=lower, upper=upper
+        variants.shortened(problem, _CYCLES * 2 * variants.first_shares(problem)),
+        lower=lower,
+        upper=upper,
     )
-    outcome = Search().descend(held.prepared(z, rough=True), z, "initial states", 5, partial=True)
+    outcome = Search().descend(
+        variants.prepared(held, z, rough=True), z, "initial states", 5, partial=True
+    )
     return problem if outcome is None else replace(problem, start=outcome.point.z)
 
 
@@ -100,7 +106,7 @@ def _reduction(result: Result) -> Reduction:
 
 
 def _renew(search: Search, result: Result, enlarged: bool) -> Result:
-    x0 = result.problem.initial_values(result.point)
+    x0 = initial_values(result.problem, result.point)
     return _descend_anew(search, _reduction(result), result.point.z, x0, enlarged)
 
 
@@ -114,7 +120,7 @@ def _descend_anew(
     stage = "larger basis" if enlarged else "renewed basis"
     search.progress.show(stage)
     problem, z = reduction.renewed(z, x0, enlarged)
-    problem = problem.prepared(z, rough=True)
+    problem = variants.prepared(problem, z, rough=True)
     search.best = (problem, z, np.inf)
     if (again := search.solve(problem, z, stage, near=True)) is None:
         raise InputError("A new one has no finite response there.")

@@ -12,7 +12,9 @@ from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.search.descent import Result, Search, best_of
 from jaxsid._inference.search.stacked import can_be_stacked, descend_together
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem
+from jaxsid._likelihood.states import adopted, initial_values
 
 Fallbacks = Iterator[tuple[str, Problem]]
 
@@ -35,7 +37,7 @@ class Routes:
     def take(self, stage: str, z: Vector | None, near: bool = False) -> None:
         if z is None:
             return
-        problem = self.problem.prepared(z, rough=True) if self.results else self.problem
+        problem = variants.prepared(self.problem, z, rough=True) if self.results else self.problem
         result = self.search.solve(problem, z, stage, self.limit, near=near)
         if result is not None:
             # Refining rescales a loss that is no likelihood, so that two could not be compared.
@@ -75,7 +77,7 @@ def candidates(
     Unless it is `particular`, only a poor fit is rescued.
     """
     limit = min(_TRIAL, search.limit) if rescue or starts > 1 else search.limit
-    routes = Routes(search, problem.prepared(problem.start, rough=True), limit)
+    routes = Routes(search, variants.prepared(problem, problem.start, rough=True), limit)
 
     def stuck() -> bool:
         return rescue > 0 and routes.stuck(particular)
@@ -86,7 +88,7 @@ def candidates(
     if not routes.results or stuck():
         routes.take("descent", problem.start)
     if not routes.results:  # the first samples may not have shown how small the steps must be
-        routes.problem = routes.problem.prepared(problem.start, rough=False)
+        routes.problem = variants.prepared(routes.problem, problem.start, rough=False)
         routes.take("descent", problem.start)
     problem = routes.problem
     if stuck() and routes.results:
@@ -137,7 +139,7 @@ def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
     """The optimum for the first part of long records, where the long early steps cost little."""
     if problem.count < _LONG:
         return None
-    short = problem.shortened(1 / 8)
+    short = variants.shortened(problem, 1 / 8)
     if 3 * short.count > problem.count:
         return None
     z = problem.start
@@ -149,14 +151,14 @@ def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
 
 def _grow(search: Search, problem: Problem, z: Vector, factor: float = 2) -> np.ndarray | None:
     """Fit the first cycle of each record, where a wrong frequency does little harm, then more."""
-    shares = problem.first_shares()
+    shares = variants.first_shares(problem)
     if shares.min() >= 1:
         return None
     retreats = 0
     while shares.min() < 1:
-        short = problem.shortened(shares)
+        short = variants.shortened(problem, shares)
         outcome = search.descend(
-            _tethered(short, z).prepared(z, rough=True),
+            variants.prepared(_tethered(short, z), z, rough=True),
             z,
             "growing horizon",
             _PER_HORIZON,
@@ -188,11 +190,11 @@ def _tethered(problem: Problem, z: Vector) -> Problem:
 
 def _assisted(search: Search, problem: Problem, fallback: Problem, name: str) -> np.ndarray | None:
     """The start that another method's estimates give."""
-    fallback = fallback.prepared(fallback.start, rough=True)
+    fallback = variants.prepared(fallback, fallback.start, rough=True)
     outcome = search.descend(fallback, fallback.start, name, _TRIAL, partial=True)
     if outcome is None:
         return None
-    return problem.adopt(outcome.point.z, fallback.initial_values(outcome.point))
+    return adopted(problem, outcome.point.z, initial_values(fallback, outcome.point))
 
 
 def _scattered(problem: Problem) -> Iterator[np.ndarray]:

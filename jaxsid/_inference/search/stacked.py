@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.base import Status
-from jaxsid._inference.optimizers.levenberg_marquardt import Limits
+from jaxsid._inference.optimizers.damped_step import Limits
 from jaxsid._inference.search.descent import Result, Search, Step
 from jaxsid._inference.search.parallel import ParallelDescents, accepted_steps
 from jaxsid._likelihood.batch import StackedLikelihoods

@@ -1,116 +1,68 @@
-"""The covariance of the estimates at an optimum, and what is wrong with them."""
+"""The covariance of the estimates, from what the data sets and the priors contribute.
 
-import math
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+A fit calls it with NumPy's arrays, and an estimator with traced ones. A is Fisher's information,
+and B the covariance of the gradient, which is A if the noise is as the likelihood assumes.
+"""
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, PyTree
 from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import numpy_for
-from jaxsid._core.algebra import invert
-from jaxsid._core.errors import listed
-from jaxsid._core.types import Matrix, Vector
-from jaxsid._core.views import Diagnostic, merged
-from jaxsid._inference.uncertainty.bounds import faint_precision, greatest_variances, within_bounds
-from jaxsid._likelihood.correction import Correction
-from jaxsid._likelihood.problem import Point, Problem
-from jaxsid._likelihood.quadratic import AMPLE_DOF, Assessment, Scatter
+from jaxsid._compile.tracing import is_traced, numpy_for
+from jaxsid._core.algebra import pure_inverse
+from jaxsid._core.types import Array, Scalar, Unknowns
+from jaxsid._inference.uncertainty.bounds import faint_precision, within_bounds
+from jaxsid._likelihood.joint import JointLikelihood
+from jaxsid._likelihood.likelihood import Square
+from jaxsid._likelihood.quadratic import AMPLE_DOF, Scatter
+
+Inverter = Callable[[PyTree], tuple[PyTree, PyTree]]  # also tells which unknowns are undetermined
 
 
-class Uncertainty(NamedTuple):
-    """Vectors and matrices are over all of `z`. Undetermined unknowns have infinite variance."""
+class Sources(NamedTuple):
+    """What goes into a covariance, summed over the data sets."""
 
-    covariance: Matrix
-    plain: Matrix  # what the likelihood would imply if the noise were white and even
-    dof: Vector  # of each variance; infinite if no estimated noise level goes into it
-    assessments: list[Assessment]
-    diagnostics: list[Diagnostic]
-    correction: Correction | None = None
-
-    def has_warning(self, code: str) -> bool:
-        return any(one.code == code and one.level == "warning" for one in self.diagnostics)
-
-    @property
-    def poor(self) -> bool:
-        return self.has_warning("poor_fit")
-
-    @property
-    def patterned(self) -> bool:
-        """Whether a residual has a pattern well above its noise."""
-        return any(part.pattern is not None for part in self.assessments)
-
-    @property
-    def inflation(self) -> float:
-        """The least factor by which an error is wider than its plain value; at least 1."""
-        with np.errstate(all="ignore"):
-            ratios = np.diag(self.covariance) / np.diag(self.plain)
-        return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
+    information: Square  # A
+    prior: Square  # the priors' curvature
+    indices: Sequence[ArrayLike]  # of each data set's unknowns
+    estimated: Sequence[Sequence[Scatter]]  # by data set, the parts of B from estimated noise
+    variance: Square | None = None  # B, where that is not A
+    corrected: Square | None = None  # A B^-1 A, where B is not A and there are priors
 
 
-def assess(problem: Problem, point: Point) -> Uncertainty:
-    """At a point of a problem that has no correction."""
-    inverse = invert(point.at.curvature, point.slope).matrix
-    inverses = [inverse[np.ix_(index, index)] for index in problem.indices]
-    parts = problem.each(lambda term, *given: term.assess(*given), point.z, point.parts, inverses)
-    information = problem.gather([part.information for part in parts])
-    variance = problem.gather([part.variance for part in parts])
-    prior = problem.priors.quadratic(point.z)[2]
-    plain, undetermined, *_ = invert(prior + information, point.slope)
-    greatest, flat = greatest_variances(problem.lower, problem.upper), undetermined
-    if (faint := faint_precision(flat, greatest)).any():
-        prior = prior + faint
-        plain, undetermined, *_ = invert(prior + information, point.slope)
-    covariance, correction = plain.copy(), None
-    if not np.array_equal(information, variance):
-        if np.isfinite(variance).all():
-            data = problem.total(point.parts)
-            correction = Correction.of(point.z, data, information, variance, point.slope)
-        if correction is not None and prior.any():
-            corrected = correction.weight * information + correction.curvature
-            covariance = invert(prior + corrected, point.slope).matrix
-        else:
-            covariance = plain @ variance @ plain
+class Covariances(NamedTuple):
+    """They hold on the directions that are determined, and are not yet `within_bounds`."""
+
+    covariance: PyTree
+    plain: PyTree  # as if B were A
+    prior: PyTree  # the priors' curvature, and that by which bounds settle a flat direction
+    flat: PyTree  # by unknown, whether the data and the priors leave it open
+    undetermined: PyTree  # and whether its bounds do too
+
+
+def covariance_from(sources: Sources, greatest: Unknowns | None, inverse: Inverter) -> Covariances:
+    """`greatest` holds the variances that bounds allow, if there are any."""
+    plain, flat = inverse(sources.prior + sources.information)
+    undetermined = flat
+    faint: Scalar = 0.0
+    if greatest is not None and (is_traced(flat) or flat.any()):
+        faint = faint_precision(flat, greatest)
+        plain, undetermined = inverse(sources.prior + faint + sources.information)
+    if sources.variance is None:
+        covariance = plain + _for_estimated_weights(sources.indices, sources.estimated, plain)
+    elif sources.corrected is None:
+        covariance = plain @ (sources.variance + faint) @ plain
     else:
-        covariance += for_estimated_weights(
-            problem.indices, [part.estimated for part in parts], plain
-        )
-    covariance = (covariance + covariance.T) / 2
-    dof = degrees_of_freedom(problem, parts, plain, covariance, prior)
-    diagnostics = merged([part.diagnostics for part in parts])
-    limited = (np.diag(covariance) > greatest) & ~flat
-    covariance, plain = (within_bounds(matrix, greatest) for matrix in (covariance, plain))
-    if any(part.estimated and sum(dof for _, dof in part.estimated) < 0.5 for part in parts):
-        covariance = np.full_like(covariance, np.nan)
-        message = (
-            "There are no more data than unknowns, so the noise level and the errors cannot be "
-            "estimated. Give the noise level as `sigma`, or more data."
-        )
-        diagnostics.append(Diagnostic("too_few_data", (), message))
-    for matrix in (covariance, plain) if undetermined.any() else ():
-        matrix[undetermined, :] = matrix[:, undetermined] = np.nan
-        matrix[undetermined, undetermined] = np.inf
-    diagnostics += _unidentifiable(problem, flat, np.diag(prior - faint + information))
-    diagnostics += _flagged(
-        problem,
-        problem.at_bound(point.z),
-        "at_bound",
-        "At a bound: {}. The data may prefer a value beyond it, and its error is not one-sided. "
-        "Widen the bound, fix the parameter there, or use `sample`.",
-    )
-    diagnostics += _flagged(
-        problem,
-        limited,
-        "bounded_error",
-        "The bounds say more than the data about {}, so errors that rest on these hold only if the "
-        "bounds do. `sample` shows the whole of what is known.",
-        "note",
-    )
-    return Uncertainty(covariance, plain, dof, parts, diagnostics, correction)
+        covariance, _ = inverse(sources.prior + faint + sources.corrected)
+    symmetric = (covariance + covariance.T) / 2
+    return Covariances(symmetric, plain, sources.prior + faint, flat, undetermined)
 
 
-def for_estimated_weights(
+def _for_estimated_weights(
     indices: Sequence[ArrayLike], estimated: Sequence[Sequence[Scatter]], plain: PyTree
 ) -> PyTree:
     """Rough noise levels misweigh data against other data or priors (Kenward and Roger, 1997)."""
@@ -123,53 +75,46 @@ def for_estimated_weights(
     return added
 
 
-def _satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[float]) -> Vector:
-    """The degrees of freedom of variances, from the shares of them that were estimated."""
-    with np.errstate(all="ignore"):
-        return 1 / (np.nan_to_num(parts).T ** 2 @ (1 / np.maximum(dofs, 0.5)))
+def marking(covariance: PyTree, undetermined: Bool[Array, " unknown"]) -> PyTree:
+    """With infinite variances for the `undetermined` unknowns, and NaN beside those."""
+    marks = np.where(np.eye(len(undetermined), dtype=bool), np.inf, np.nan)
+    involved = undetermined | undetermined[:, None]
+    return numpy_for(covariance, undetermined).where(involved, marks, covariance)
 
 
-def degrees_of_freedom(
-    problem: Problem, parts: Sequence[Assessment], plain: Matrix, covariance: Matrix, prior: Matrix
-) -> Vector:
-    def carried(variance: Matrix, index: np.ndarray) -> Vector:
-        return ((plain[:, index] @ variance) * plain[:, index]).sum(1)
-
-    pairs = list(zip(parts, problem.indices, strict=True))
-    whole = sum(carried(part.variance, index) for part, index in pairs)
-    pieces = [(carried(s.variance, index), s.dof) for part, index in pairs for s in part.estimated]
-    if not pieces:
-        return np.full(len(plain), np.inf)
-    with np.errstate(all="ignore"):
-        from_data = 1 - ((covariance @ prior) * covariance).sum(1) / np.diag(covariance)
-        shares = np.array([piece for piece, _ in pieces]) / whole * from_data
-    return _satterthwaite(shares, [dof for _, dof in pieces])
+def with_undetermined(
+    covariance: Square, undetermined: Bool[Array, " unknown"]
+) -> tuple[Square, Unknowns]:
+    """The marked covariance and the standard errors, with finite derivatives for the rest."""
+    variances = jnp.where(undetermined, 1, jnp.diag(covariance))
+    stderr = jnp.where(undetermined, jnp.inf, jnp.sqrt(variances))
+    return jnp.asarray(marking((covariance + covariance.T) / 2, undetermined)), stderr
 
 
-def _unidentifiable(problem: Problem, which: np.ndarray, information: Vector) -> list[Diagnostic]:
-    advice = (
-        "Fix one, give it a prior, or add a record that tells them apart."
-        if information[which].all()
-        else "Check that the model uses each name, and that the data excite its term."
-    )
-    return _flagged(
-        problem,
-        which,
-        "unidentifiable",
-        "The data do not determine {}: each has no effect, or acts only in combination with "
-        f"the others. {advice}",
-    )
+class PureErrors(NamedTuple):
+    covariance: Square
+    stderr: Unknowns
+    cost: Scalar
+    doubtful: Bool[Array, ""]
 
 
-def _flagged(
-    problem: Problem,
-    which: np.ndarray,
-    code: str,
-    message: str,
-    level: Literal["warning", "note"] = "warning",
-) -> list[Diagnostic]:
-    if not which.any():
-        return []
-    owners, names, at = problem.parameters.owners, problem.names, np.flatnonzero(which)
-    params = tuple(dict.fromkeys(owners[i] for i in at if i < len(owners)))
-    return [Diagnostic(code, params, message.format(listed((names[i] for i in at), 8)), level)]
+def pure_errors(joint: JointLikelihood, z: Unknowns, greatest: Unknowns | None) -> PureErrors:
+    """Of an estimator, at its optimum `z`."""
+    quadratics = joint.each(lambda term, x: term.quadratic(x), z)
+    at = joint.total(z, quadratics)
+    inverse, _ = pure_inverse(at.curvature)
+    blocks = [inverse[np.ix_(index, index)] for index in joint.indices]
+    parts = joint.each(lambda term, *more: term.information(*more), z, quadratics, blocks)
+    information = joint.gather([part.matrix for part in parts])
+    estimated = [part.estimated for part in parts]
+    sources = Sources(information, joint.priors.curvature(z), joint.indices, estimated)
+    if any(part.variance is not None for part in parts):
+        variance = joint.gather([p.matrix if p.variance is None else p.variance for p in parts])
+        sources = sources._replace(variance=variance)
+        if joint.priors.distributions:
+            corrected = information @ pure_inverse(variance)[0] @ information
+            sources = sources._replace(corrected=corrected)
+    found = covariance_from(sources, greatest, pure_inverse)
+    covariance = found.covariance if greatest is None else within_bounds(found.covariance, greatest)
+    doubtful = jnp.array([part.doubtful for part in parts]).any() | found.flat.any()
+    return PureErrors(*with_undetermined(covariance, found.undetermined), at.cost, doubtful)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsid._core.algebra import invert
 from jaxsid._inference.optimizers.gauss_newton import full_step
-from jaxsid._inference.uncertainty.covariance import Uncertainty
+from jaxsid._inference.uncertainty.assessment import Uncertainty
 from jaxsid._likelihood.problem import Point, Problem
 from jaxsid._likelihood.quadratic import Quadratic
 

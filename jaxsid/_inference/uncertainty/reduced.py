@@ -8,7 +8,9 @@ from jaxtyping import Float
 from jaxsid._core.errors import InputError
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem
+from jaxsid._likelihood.states import initial_values
 
 _CHECKED = 6  # draws
 _TOLERATED = 0.3  # the scatter of the loss's error; a mean is off by no more standard deviations
@@ -30,13 +32,13 @@ def reduction_faults(
         return ()
     sampled, errors = problem.reduction.problem(), []
     for z in draws[np.linspace(0, len(draws) - 1, _CHECKED).astype(int)]:
-        point = sampled.prepared(z, rough=False).evaluate(z)
+        point = variants.prepared(sampled, z, rough=False).evaluate(z)
         try:
             exact, there = problem.reduction.renewed(
-                z, sampled.initial_values(point), enlarged=False
+                z, initial_values(sampled, point), enlarged=False
             )
             errors.append(
-                exact.prepared(there, rough=False).evaluate(there).at.cost - point.at.cost
+                variants.prepared(exact, there, rough=False).evaluate(there).at.cost - point.at.cost
             )
         except InputError:
             errors.append(np.nan)

@@ -18,7 +18,7 @@ from jaxsid._core.errors import InputError, listed
 from jaxsid._core.progress import Progress
 from jaxsid._core.threads import quiet_blas, side_by_side, spare_cores
 from jaxsid._core.types import Array, Matrix, Scalar, Vector
-from jaxsid._inference.uncertainty.covariance import Uncertainty
+from jaxsid._inference.uncertainty.assessment import Uncertainty
 from jaxsid._inference.uncertainty.criteria import Allowance
 from jaxsid._likelihood.problem import Problem, require_likelihood
 from jaxsid._likelihood.term import NoiseLevel

@@ -1,0 +1,85 @@
+"""The model and the data behind a fit's numbers, for whatever must run the model again."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from jaxsid._core.errors import InputError
+from jaxsid._core.types import Vector
+from jaxsid._core.views import Panel
+from jaxsid._data.record import Record
+from jaxsid._inference.replay import replay
+from jaxsid._inference.solved import Solved
+from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._likelihood.setup import Setup
+from jaxsid._models.dynamics import fingerprint
+from jaxsid._models.model import Model
+from jaxsid._models.parameters import Parameters
+from jaxsid._results import saving
+from jaxsid._results.estimate import Estimate
+from jaxsid._results.linearized import Linearized, by_record
+from jaxsid._structures.structure import reducible
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    estimate: Estimate
+    setup: Setup
+    model: Model | None  # None if a fit was loaded without it
+    solved: Callable[[], Solved]  # a loaded or batched fit makes that only when it is asked
+    fingerprint: Hashable  # of the model as it was fitted or loaded
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return self.setup.parameters()
+
+    def require_model(self) -> Model:
+        diagnostics = self.estimate.diagnostics
+        if diagnostics and diagnostics[0].code == "failed":
+            raise InputError(f"This record could not be fitted. {diagnostics[0].message}")
+        if self.model is None:
+            raise InputError(
+                "This fit was loaded without its model, which a file cannot hold. Load it as "
+                "jaxsid.load(path, model)."
+            )
+        saving.require_whole(self.setup)
+        return self.model
+
+    def unchanged_model(self) -> Model:
+        """The model, for work that runs its functions again."""
+        model = self.require_model()
+        if fingerprint(model, self.parameters.binder(0)) != self.fingerprint:
+            raise InputError(
+                "The model is no longer the one that was fitted: a global variable or an array "
+                "that its functions read has changed since. Put that back, or fit again. To vary "
+                "such a value safely, pass it in `params` as Fixed(value)."
+            )
+        return model
+
+    def simulate(
+        self, record: Record | None, z: Vector, x0: list[dict[str, float]]
+    ) -> tuple[Record, Record]:
+        """The record, and its simulation for the free entries `z` and any new initial states."""
+        model, fitted = self.unchanged_model(), self.estimate.x0
+        if any(x0) and reducible(model) and (reduction := self.solved().problem.reduction):
+            x0 = reduction.expanded(x0, fitted)
+        states = [own | (x0[i] if x0 else {}) for i, own in enumerate(fitted)]
+        return replay(model, self.setup, record, z, states)
+
+    def linearized(self, positions: Sequence[int] = ()) -> list[Linearized]:
+        """Its modes for these data sets, or for all; once only if they share their values."""
+        model, found = self.unchanged_model(), self.estimate
+        return by_record(model, self.setup, found.z, found.covariance, positions)
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        self.unchanged_model()
+        return self.solved().optimum(self.estimate.z, self.estimate.x0)
+
+    def panels(self) -> tuple[Panel, ...]:
+        self.require_model()
+        problem, latent, _ = self.solved()
+        parts = zip(problem.parts(self.estimate.z), latent, strict=True)
+        return tuple(
+            panel for (term, unknowns), item in parts for panel in term.panels(unknowns, item)
+        )
