@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from peers import GCC, stage_inputs
+from peers import GCC, inputs_at
 from scipy.optimize import leastsq
 
 LONG = 30_000  # measured values, from which jaxsid starts on the first eighth
 LAST_STEP = 2  # standard errors; jaxsid may stop after a step of this length, and no longer one
+# A Butcher tableau: the rows below its diagonal, and its weights.
+RK4 = (((0.5,), (0, 0.5), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 
 
 class System(NamedTuple):
@@ -30,32 +32,40 @@ class System(NamedTuple):
     from_rest: bool  # if not, the initial states follow the parameters among the unknowns
 
 
-def _functions(system, dt, substeps, threads):
+def _stage_times(tableau, substeps):
+    """The distinct shares of a sample interval; and by substep and stage, which of them it is."""
+    nodes = [0, *map(sum, tableau[0])]
+    shares = np.round((np.arange(substeps)[:, None] + nodes) / substeps, 14)
+    distinct, places = np.unique(shares, return_inverse=True)
+    return distinct, places.reshape(shares.shape).tolist()
+
+
+def _functions(system, dt, substeps, tableau, threads):
     """One sample's step; the same with each thread's sensitivities; and their directions."""
     x, p = ca.SX.sym("x", system.states), ca.SX.sym("p", system.parameters)
-    u, h = ca.SX.sym("u", 2 * substeps + 1), dt / substeps
+    times, places = _stage_times(tableau, substeps)
+    u, h = ca.SX.sym("u", len(times)), dt / substeps
 
-    def rates(x, u):
-        return ca.vertcat(*system.rates(x, u, p))
+    def advanced(x, weights, stages):
+        return x + sum(h * weight * k for weight, k in zip(weights, stages, strict=True) if weight)
 
     end, y = x, ca.vertcat(*system.outputs(x, u[0], p))
-    for i in range(substeps):
-        k1 = rates(end, u[2 * i])
-        k2 = rates(end + h / 2 * k1, u[2 * i + 1])
-        k3 = rates(end + h / 2 * k2, u[2 * i + 1])
-        k4 = rates(end + h * k3, u[2 * i + 2])
-        end = end + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    for substep in places:
+        stages = []
+        for row, place in zip([(), *tableau[0]], substep, strict=True):
+            stages.append(ca.vertcat(*system.rates(advanced(end, row, stages), u[place], p)))
+        end = advanced(end, tableau[1], stages)
     moves = np.array(ca.which_depends(end, p, 1) + [True] * system.states * (not system.from_rest))
     functions, shares = [ca.Function("step", [x, u, p], [end, y])], []
     for i in range(threads):
         moving, still = (np.array_split(np.flatnonzero(m), threads)[i] for m in (moves, ~moves))
         seeds = ca.SX.eye(len(moves))[: system.parameters, :]
-        slopes = ca.SX.sym("s", system.states, len(moving))
-        along = ca.vertcat(slopes, seeds[:, moving.tolist()])
+        sensitivities = ca.SX.sym("s", system.states, len(moving))
+        along = ca.vertcat(sensitivities, seeds[:, moving.tolist()])
         moved = ca.jtimes(ca.vertcat(end, y), ca.vertcat(x, p), along)
         seen = ca.horzcat(moved[system.states :, :], ca.jacobian(y, p)[:, still.tolist()])
         carried = ca.vertcat(end, ca.vec(moved[: system.states, :]))
-        arguments = [ca.vertcat(x, ca.vec(slopes)), u, p]
+        arguments = [ca.vertcat(x, ca.vec(sensitivities)), u, p]
         functions.append(ca.Function(f"share{i}", arguments, [carried, ca.densify(seen.T)]))
         shares.append((moving, np.append(moving, still)))
     return functions, shares
@@ -134,12 +144,14 @@ def _solver(system, functions, shares, staged, y, levels):
     return solve
 
 
-def casadi_fit(system, u, y, dt, substeps, start, *, levels=1.0, threads=1, folder=None):
+def casadi_fit(
+    system, u, y, dt, substeps, start, *, tableau=RK4, levels=1.0, threads=1, folder=None
+):
     """A function that fits. `y` is (sample, channel); `folder` keeps the compiled libraries."""
-    functions, shares = _functions(system, dt, substeps, threads)
+    functions, shares = _functions(system, dt, substeps, tableau, threads)
     with tempfile.TemporaryDirectory() as temporary, ThreadPoolExecutor(2) as pool:
         functions = list(pool.map(lambda f: _compiled(f, folder or temporary), functions))
-    staged = stage_inputs(u, substeps)
+    staged = inputs_at(u, _stage_times(tableau, substeps)[0])
     staged = np.vstack([staged, np.full(staged.shape[1], u[-1])])
     lengths = [len(y) // 8] * (y.size >= LONG) + [len(y)]
     solvers = [_solver(system, functions, shares, staged[:n], y[:n], levels) for n in lengths]

@@ -33,8 +33,8 @@ def _innovations(logs, inputs, y, dt):
         error, variance = measured - x[0], covariance[0, 0] + p[5]
         gain = covariance[0] / variance
         x, covariance = x + gain * error, covariance - gain[:, None] * covariance[0]
-        slopes, push = jax.jacfwd(lambda x, w: advance(x, u + w, p, dt), (0, 1))(x, 0.0)
-        covariance = (slopes[:, None, :, None] * slopes[:, None] * covariance).sum((2, 3))
+        jacobian, push = jax.jacfwd(lambda x, w: advance(x, u + w, p, dt), (0, 1))(x, 0.0)
+        covariance = (jacobian[:, None, :, None] * jacobian[:, None] * covariance).sum((2, 3))
         return (advance(x, u, p, dt), covariance + p[4] * push[:, None] * push), (error, variance)
 
     return jax.lax.scan(step, (jnp.zeros(2), jnp.zeros((2, 2))), (inputs, y))[1]

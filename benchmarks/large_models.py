@@ -124,7 +124,10 @@ def steps_by_size():
             tools["C"] = peers.c_jacobian(
                 "modal_rig.c", record.inputs["u"], record.dt, 4, z, (3, 80)
             )
-            ours, theirs = tools[8]().parts[0].cache.only_block.both, tools["C"]().swapaxes(0, 1)
+            ours, theirs = (
+                tools[8]().parts[0].cache.only_block.augmented,
+                tools["C"]().swapaxes(0, 1),
+            )
             size = np.abs(theirs[..., :-1]).max((0, 1))
             np.testing.assert_allclose(ours[..., :-1] / size, theirs[..., :-1] / size, atol=1e-9)
     seconds = in_turns(tools, 15)

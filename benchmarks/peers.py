@@ -11,12 +11,15 @@ from scipy.interpolate import CubicSpline
 GCC = ["gcc", "-O3", "-march=native", "-shared", "-fPIC"]
 
 
-def stage_inputs(u, substeps):
-    """The natural spline of `u` at every half substep of each sample interval."""
+def inputs_at(u, shares):
+    """The natural spline of `u` at these shares of each sample interval."""
     samples = np.arange(len(u))
-    return CubicSpline(samples, u, bc_type="natural")(
-        samples[:-1, None] + np.linspace(0, 1, 2 * substeps + 1)
-    )
+    return CubicSpline(samples, u, bc_type="natural")(samples[:-1, None] + shares)
+
+
+def stage_inputs(u, substeps):
+    """At every half substep."""
+    return inputs_at(u, np.linspace(0, 1, 2 * substeps + 1))
 
 
 def diffrax_simulator(rhs, t, u=None, steps=1):

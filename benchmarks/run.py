@@ -12,8 +12,9 @@ from measure import in_process, keep_results, markdown_table, write_table
 
 SPEED = {
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
+    "release_speed": "beside_release",
     "large_models": "eight_modes steps_by_size four_records chain_of_ten validating",
-    "scale_speed": "many_fits two_devices large_frame long_records",
+    "scale_speed": "many_fits other_batches two_devices large_frame long_records",
     "model_updating": "footbridge frame_sizes",
     "modal_speed": "finding_modes modal_sizes",
     "nonlinear_speed": "response_curve",

@@ -1,15 +1,17 @@
 """Larger models, many records, long records, devices and files."""
 
 import resource
+from functools import partial
 
 import normann_systems
 import numpy as np
+import numpyro.distributions as dist
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
-from measure import compared, in_process, timed
-from rigs import cases
+from measure import compared, in_process, in_turns, timed
+from rigs import cases, every_method
 from scipy.integrate import odeint
 
 import jaxsid as sid
@@ -79,6 +81,35 @@ def many_fits():
         ("a loop of `fit`", *looped, gap(loop)),
         ("SciPy with `odeint` (100 fits, times 10)", *(10 * s for s in scipys), gap(theirs)),
     )
+
+
+def other_batches():
+    """200 fits with priors, and 200 fits to responses"""
+    model, records, start = _many(200)
+    priors = {name: sid.Param(x, prior=dist.Normal(x, abs(x) + 1)) for name, x in start.items()}
+    responses = [every_method.response(seed) for seed in range(200)]
+    jobs = {
+        "records of 335 samples, with 4 priors": (model, records, priors),
+        "responses of 200 lines": (every_method.STRUCTURE, responses, every_method.START),
+    }
+    header = "data | `fit_many`, first [s] | repeated [s] | a loop of `fit`, repeated [s] | ratio"
+    rows = [[*header.split(" | "), "largest difference, in standard errors"]]
+    for name, job in jobs.items():
+        tools = {"batch": partial(sid.fit_many, *job), "loop": partial(_in_a_loop, *job)}
+        (fits, first, _), alone = timed(tools["batch"], 0), tools["loop"]()
+        batch, loop = in_turns(tools, 3).values()
+        gap = max(
+            abs(a.params[one] - b.params[one]) / b.stderr[one]
+            for a, b in zip(fits, alone, strict=True)
+            for one in b.names
+        )
+        times = (f"{seconds:.2f}" for seconds in (first, batch, loop))
+        rows.append([name, *times, f"{loop / batch:.1f}", f"{gap:.3f}"])
+    return rows
+
+
+def _in_a_loop(model, data, params):
+    return [sid.fit(model, one, params) for one in data]
 
 
 def batch_seconds():

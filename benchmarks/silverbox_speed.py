@@ -11,7 +11,6 @@ from measure import DATA, in_process, in_turns, timed
 from scipy.io import loadmat
 
 DT = 2**14 / 1e7
-CHOSEN = 7  # substeps, by the default fit
 START = np.array([5e-6, 2e-4, 1, 0, 0])
 
 
@@ -34,16 +33,23 @@ def _ours(substeps=None):
     return lambda: sid.fit(model, record, silverbox.START, solver=sid.Solver(substeps=substeps))
 
 
-def _casadi(substeps, threads=1, folder=None):
+def _steps_of(fit):
+    """Its substeps, and its Runge-Kutta rule."""
+    stepper = fit._fitted.solved().problem.terms[0].run.stepper
+    return int(stepper.substeps), stepper.rule
+
+
+def _casadi(substeps, tableau, threads=1, folder=None):
     from casadi_peer import System, casadi_fit
 
     u, y = load()
     system, start = System(rhs, lambda x, u, p: [x[0]], 2, 5, False), np.append(START, [y[0], 0])
-    return casadi_fit(system, u, y[:, None], DT, substeps, start, threads=threads, folder=folder)
+    options = {"tableau": tableau, "threads": threads, "folder": folder}
+    return casadi_fit(system, u, y[:, None], DT, substeps, start, **options)
 
 
-def casadi_once(folder):
-    return _casadi(CHOSEN, folder=folder)().tolist()
+def casadi_once(substeps, tableau, folder):
+    return _casadi(substeps, tableau, folder=folder)().tolist()
 
 
 def _diffrax():
@@ -58,25 +64,24 @@ def silverbox_fit():
     """Silverbox: 65,062 samples, 7 unknowns, whole fit"""
     rows = [["tool", "steps per sample", "k3", "first run [s]", "repeated [s]", "times jaxsid's"]]
     for substeps in (None, 2):
-        makers = {"jaxsid" if substeps else "jaxsid, all defaults": partial(_ours, substeps)}
-        makers["CasADi, compiled, 1 thread"] = partial(_casadi, substeps or CHOSEN)
-        makers["CasADi, compiled, 2 threads"] = partial(_casadi, substeps or CHOSEN, 2)
-        tools, results = {}, []
-        for name, make in makers.items():
-            tools[name], building, _ = timed(make, 0)
+        name = "jaxsid" if substeps else "jaxsid, all defaults"
+        tools = {name: _ours(substeps)}
+        fit, first, _ = timed(tools[name], 0)
+        results, (steps, rule) = [(fit, first)], _steps_of(fit)
+        for threads, name in (
+            (1, "CasADi, compiled, 1 thread"),
+            (2, "CasADi, compiled, 2 threads"),
+        ):
+            tools[name], building, _ = timed(partial(_casadi, steps, rule.tableau, threads), 0)
             result, first, _ = timed(tools[name], 0)
             results.append((result, building + first))
-        fit, seconds = results[0][0], in_turns(tools, 15)
-        steps, (ours, *_) = (
-            int(fit._fitted.solved().problem.terms[0].run.stepper.substeps),
-            seconds.values(),
-        )
-        assert steps == (substeps or CHOSEN)
+        seconds = in_turns(tools, 15)
+        ours = next(iter(seconds.values()))
         for (name, again), (result, first) in zip(seconds.items(), results, strict=True):
             k3 = fit.params["k3"] if result is fit else result[3]
             assert abs(k3 - fit.params["k3"]) < 0.1 * fit.stderr["k3"]
             times = f"{first:.2f}", f"{again:.3f}", f"{again / ours:.1f}"
-            rows.append([name, f"{steps} of RK4", f"{k3:.4f}", *times])
+            rows.append([name, f"{steps} of {rule.name}", f"{k3:.4f}", *times])
     z, first, again = timed(_diffrax(), 1)
     times = f"{first:.2f}", f"{again:.1f}", ""
     return [*rows, ["Diffrax with Optimistix", "1 of Tsit5", f"{z[3]:.4f}", *times]]
@@ -95,7 +100,7 @@ def single_evaluations():
         fit = _ours(substeps)()
         term, z = fit._fitted.solved().problem.terms[0], fit._estimate.z
         simulation = timed(lambda term=term, z=z: term.run.outputs(z), 30)[2]
-        ours, _, jacobian = timed(lambda term=term, z=z: next(term.blocks(z)).both, 30)
+        ours, _, jacobian = timed(lambda term=term, z=z: next(term.blocks(z)).augmented, 30)
         theirs, _, limit = timed(
             peers.c_jacobian("duffing.c", next(load()), DT, substeps, z, (8,)), 30
         )
@@ -118,6 +123,7 @@ def single_evaluations():
 
 def silverbox_process():
     """Silverbox: a whole process, from starting Python to the estimates"""
+    steps, rule = _steps_of(_ours()())
     with tempfile.TemporaryDirectory() as folder:
         # An installed package has its byte code.
         kept = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folder}/byte_code"}
@@ -133,7 +139,9 @@ def silverbox_process():
             python("-m", "jaxsid", "fit", "duffing", path, *options, cache=cache)
 
         def casadi(libraries):
-            in_process("silverbox_speed", f"casadi_once({libraries!r})", **kept)
+            in_process(
+                "silverbox_speed", f"casadi_once({steps}, {rule.tableau}, {libraries!r})", **kept
+            )
 
         tools = {
             "only importing JAX and Diffrax": partial(python, "-c", "import jax, diffrax"),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsid._analysis.modal.decay import Curve, band_of_strongest, fit_decay
+from jaxsid._analysis.modal.decay import DecayCurve, band_of_strongest, fit_decay
 from jaxsid._analysis.modal.ring_downs import release
 from jaxsid._core.errors import InputError, one_of, positive_number
 from jaxsid._core.threads import quiet_blas
@@ -48,7 +48,7 @@ def _order(record: Record, output: str, kind: str | None) -> int | None:
 
 def measure_backbone(
     record: Record, output: str, band: Band | None, kind: str | None
-) -> tuple[Curve, list[Diagnostic]]:
+) -> tuple[DecayCurve, list[Diagnostic]]:
     """The arguments are those of `signal.backbone`."""
     y = _complete(record, output, "A backbone")
     y = y[release(y[:, None]) :]

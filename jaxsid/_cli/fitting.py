@@ -52,8 +52,8 @@ def parameters(
     bounds: Mapping[str, str],
     per_record: Sequence[str],
 ) -> ParamDict:
-    if both := starts.keys() & fixed.keys():
-        raise InputError(f"{listed(both)} has both --start and --fix. Give one.")
+    if twice := starts.keys() & fixed.keys():
+        raise InputError(f"{listed(twice)} has both --start and --fix. Give one.")
     params = {
         name: spec if isinstance(spec, sid.Param | sid.Fixed) else sid.Param(spec)
         for name, spec in defaults.items()

@@ -33,7 +33,7 @@ class NoGraph(Exception):
     """The derivative is too large for this, or holds a loop or an operation without a rule."""
 
 
-class Entry(NamedTuple):
+class Coefficient(NamedTuple):
     """One number of a value that is no tangent."""
 
     value: int
@@ -43,11 +43,11 @@ class Entry(NamedTuple):
 class Gate(NamedTuple):
     """Lets a tangent pass only while `entry` equals `case`."""
 
-    entry: Entry
+    entry: Coefficient
     case: int
 
 
-Factor = float | Entry | Gate
+Factor = float | Coefficient | Gate
 Edges = list[tuple[int, Factor]]  # the terms of a node: an earlier node, and its factor
 
 
@@ -148,7 +148,7 @@ class LinearGraph:
         factors = np.empty(math.prod(shape), object)
         nonzero = np.broadcast_to(self._nonzero.get(number, True), shape).ravel()
         for place in range(len(factors)):
-            factors[place] = Entry(number, place) if nonzero[place] else 0.0
+            factors[place] = Coefficient(number, place) if nonzero[place] else 0.0
         return factors.reshape(shape)
 
     def _constant(self, number: int) -> Array:
@@ -196,7 +196,7 @@ class LinearGraph:
         gates = np.empty((*choices.shape, len(cases)), object)
         for *at, case in np.ndindex(gates.shape):
             choice = choices[tuple(at)]
-            known = not isinstance(choice, Entry)
+            known = not isinstance(choice, Coefficient)
             gates[*at, case] = float(choice == case) if known else Gate(choice, case)
         return self._sums(np.stack(cases, -1), gates)
 

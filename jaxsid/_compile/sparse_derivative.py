@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxsid._compile.linear_graph import ZERO, Entry, Factor, Gate, LinearGraph, NoGraph
+from jaxsid._compile.linear_graph import ZERO, Coefficient, Factor, Gate, LinearGraph, NoGraph
 from jaxsid._compile.program import Program
 from jaxsid._core.types import Array, Scalar
 
@@ -74,16 +74,20 @@ class SparseDerivative:
         moving = [i for i, argument in enumerate(arguments) if np.any(argument.moving)]
         examples = [argument.example for argument in arguments]
 
-        def derivative(values: list[Array], both: Array, dx: Array, *slopes: Array) -> object:
+        def derivative(
+            values: list[Array], values_and_free: Array, dx: Array, *tangents: Array
+        ) -> object:
             pairs = zip(arguments, values, strict=True)
             values = [np.asarray(a.example) if a.known else value for a, value in pairs]
 
             def moved(x: Array, *changed: Array) -> Array:
                 new = dict(zip(moving, changed, strict=True))
-                return function([new.get(i, v) for i, v in enumerate(values)], both[: sizes[0]], x)
+                return function(
+                    [new.get(i, v) for i, v in enumerate(values)], values_and_free[: sizes[0]], x
+                )
 
-            primals = (both[sizes[0] :], *(values[i] for i in moving))
-            return jax.jvp(moved, primals, (dx, *slopes))
+            primals = (values_and_free[sizes[0] :], *(values[i] for i in moving))
+            return jax.jvp(moved, primals, (dx, *tangents))
 
         blanks = np.zeros(sum(sizes)), np.zeros(sizes[1]), *(examples[i] for i in moving)
         closed, shape = jax.make_jaxpr(derivative, return_shape=True)(examples, *blanks)
@@ -120,21 +124,21 @@ class SparseDerivative:
         self._steady = [value for value in read if self._program.is_steady(value)]
 
     def _run(
-        self, arguments: Sequence[Array], both: Array | None, wanted: list[int]
+        self, arguments: Sequence[Array], values_and_free: Array | None, wanted: list[int]
     ) -> list[Array]:
         program = self._program
         values = {**program.literals, **dict(enumerate([*self._captured, *arguments]))}
-        if both is not None:
-            values[program.free] = both
+        if values_and_free is not None:
+            values[program.free] = values_and_free
         for op in program.needed(program.setup, wanted):
             values.update(zip(op.writes, op.apply([values[i] for i in op.reads]), strict=True))
         return [values[number] for number in wanted]
 
     def along(
-        self, arguments: Sequence[Array], slopes: Sequence[Array | None], directions: int
+        self, arguments: Sequence[Array], tangents: Sequence[Array | None], directions: int
     ) -> Along:
-        """`slopes` are the tangents of the arguments, with the directions as a last axis."""
-        seeds = [jnp.asarray(slopes[i]).reshape(-1, directions) for i in self._moving]
+        """`tangents` are the tangents of the arguments, with the directions as a last axis."""
+        seeds = [jnp.asarray(tangents[i]).reshape(-1, directions) for i in self._moving]
         return Along(
             list(arguments),
             _joined(self._run(arguments, None, self._steady)),
@@ -183,7 +187,7 @@ class SparseDerivative:
             for node, count in _runs(self._graph.results, states)
         ]
 
-    def _reader(self, steady: Weights, changing: Weights) -> Callable[[Entry], Scalar]:
+    def _reader(self, steady: Weights, changing: Weights) -> Callable[[Coefficient], Scalar]:
         places = {}
         for weights, values in ((steady, self._steady), (changing, self._changing)):
             first = 0
@@ -192,7 +196,7 @@ class SparseDerivative:
                 first += self._program.types[value].size
 
         @cache
-        def number(entry: Entry) -> Scalar:
+        def number(entry: Coefficient) -> Scalar:
             weights, first = places[entry.value]
             return lax.index_in_dim(weights, first + entry.place, keepdims=False)
 
@@ -210,21 +214,21 @@ def _runs(nodes: list[int], states: int) -> list[tuple[int, int]]:
     return runs
 
 
-def _entry(factor: Factor) -> Entry | None:
+def _entry(factor: Factor) -> Coefficient | None:
     if isinstance(factor, Gate):
         return factor.entry
-    return factor if isinstance(factor, Entry) else None
+    return factor if isinstance(factor, Coefficient) else None
 
 
 def _is_one(weight: Weight) -> bool:
     return isinstance(weight, float) and weight == 1
 
 
-def _times(term: _Term, factor: Factor, number: Callable[[Entry], Scalar]) -> _Term:
+def _times(term: _Term, factor: Factor, number: Callable[[Coefficient], Scalar]) -> _Term:
     if isinstance(factor, Gate):
         passes = number(factor.entry) == factor.case
         return _Term(lax.select(passes, jnp.asarray(term.weight, float), jnp.zeros(())), True)
-    scale = number(factor) if isinstance(factor, Entry) else factor
+    scale = number(factor) if isinstance(factor, Coefficient) else factor
     if _is_one(scale):
         return term
     return term._replace(weight=scale if _is_one(term.weight) else scale * term.weight)

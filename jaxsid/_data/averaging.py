@@ -23,7 +23,7 @@ _WEAK_BLOW = 0.3  # of the force's largest line, under which a single hit is too
 _DIED_AWAY = 0.02  # of its RMS at the start
 
 
-class Estimate(NamedTuple):
+class AveragedResponse(NamedTuple):
     frequencies: Float[np.ndarray, " line"]
     values: Complex[np.ndarray, "line output input"]
     sigma: Float[np.ndarray, "line output input"] | None
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
 
 def estimate_response(
     given: Record | Sequence[Record], block: int | None, window: Window, period: int | None
-) -> Estimate:
+) -> AveragedResponse:
     records = alike_records(given)
     inputs, outputs = list(records[0].inputs), list(records[0].outputs)
     signals = [
@@ -86,7 +86,7 @@ def estimate_response(
     elif hits:
         _check_decay([x[len(inputs) :, :block] * taper for x in signals])
     time_constant = records[0].dt / np.log(taper[0] / taper[1]) if falls else None
-    return Estimate(
+    return AveragedResponse(
         frequencies,
         values,
         sigma,
@@ -201,10 +201,10 @@ def _least_squares(u: Spectra, y: Spectra, overlap: float) -> tuple[np.ndarray, 
     singular = np.where(singular > 1e-8, singular, np.nan)[..., None]  # NaN: not measured there
     solver = (left @ (right * (1 / singular))).conj().swapaxes(1, 2) / scale.swapaxes(1, 2)
     values = solver @ y
-    if not (spare := blocks - inputs):
+    if not (dof := blocks - inputs):
         return values.swapaxes(1, 2), None
-    power = np.nan_to_num(np.abs(y - u @ values) ** 2).sum(1) / spare
-    neighbours = _NOISE_VALUES // spare | 1  # with few blocks, nearby lines help
+    power = np.nan_to_num(np.abs(y - u @ values) ** 2).sum(1) / dof
+    neighbours = _NOISE_VALUES // dof | 1  # with few blocks, nearby lines help
     power = uniform_filter1d(power, neighbours, axis=0, mode="reflect")
     power = np.maximum(power, 1e-16 * np.mean(np.abs(y) ** 2, axis=(0, 1)) + 1e-300)
     variance = overlap * power[:, :, None] * (np.abs(solver) ** 2).sum(2)[:, None, :]

@@ -14,14 +14,14 @@ _POWERS = 3  # of the distance from a line, in a local fit's numerator
 _SPARE = 6  # values in a local fit, beyond its unknowns
 
 
-class Levels(NamedTuple):
+class DistortionLevels(NamedTuple):
     frequencies: Float[np.ndarray, " line"]
     response: Float[np.ndarray, "line output"]
     noise: Float[np.ndarray, "line output"]
     distortion: Float[np.ndarray, "line output"]
 
 
-def distortion(records: Record | Sequence[Record], period: int) -> Levels:
+def distortion(records: Record | Sequence[Record], period: int) -> DistortionLevels:
     """Tell noise from nonlinear distortion, in the steady state under a periodic, broadband input.
 
     Noise differs between periods. Distortion repeats, but is no linear response to the inputs.
@@ -49,7 +49,7 @@ def distortion(records: Record | Sequence[Record], period: int) -> Levels:
     left = _unexplained(lines, mean_u[lines], mean_y[lines])
     response = np.sqrt(np.mean(np.abs(mean_y[lines]) ** 2, axis=1))
     f = lines * records[0].fs / period
-    return Levels(f, response, np.sqrt(noise), np.sqrt(np.maximum(left - in_means, 0)))
+    return DistortionLevels(f, response, np.sqrt(noise), np.sqrt(np.maximum(left - in_means, 0)))
 
 
 def _periods(
@@ -77,9 +77,9 @@ def _unexplained(
     for k in range(count):
         near = slice(first := int(np.clip(k - width // 2, 0, count - width)), first + width)
         distance = np.repeat((lines[near] - lines[k]) / width, records)[:, None]
-        causes = np.hstack([u[near].reshape(-1, inputs) * distance**n for n in range(_POWERS)])
+        regressors = np.hstack([u[near].reshape(-1, inputs) * distance**n for n in range(_POWERS)])
         for o, effect in enumerate(y[near].reshape(len(distance), -1).T):
-            design = np.hstack([causes, -distance * effect[:, None]])
+            design = np.hstack([regressors, -distance * effect[:, None]])
             design /= (scale := np.linalg.norm(design, axis=0) + 1e-300)
             fitted = np.linalg.lstsq(design, effect)[0]
             denominator = 1 + fitted[-1] / scale[-1] * distance[:, 0]

@@ -47,14 +47,14 @@ def smoothed_pair(
     """On common lines, without their noise and the exact places of their peaks."""
     from scipy.ndimage import gaussian_filter1d
 
-    both = [one.within(band) for one in (a, b)]
-    if min(len(f) for f, _ in both) < 2:
+    pair = [one.within(band) for one in (a, b)]
+    if min(len(f) for f, _ in pair) < 2:
         return None
-    low, high = max(f[0] for f, _ in both), min(f[-1] for f, _ in both)
+    low, high = max(f[0] for f, _ in pair), min(f[-1] for f, _ in pair)
     if not low < high:
         return None
     edges, found = np.linspace(low, high, _COMPARED_LINES + 1), []
-    for f, values in both:
+    for f, values in pair:
         integral = np.append(0, np.cumsum(np.diff(f) * (values[1:] + values[:-1]) / 2))
         means = np.diff(np.interp(edges, f, integral))
         found.append(gaussian_filter1d(means, _SMOOTHING * _COMPARED_LINES))

@@ -32,12 +32,12 @@ class RealForm(NamedTuple):
 
 
 class ComplexForm(NamedTuple):
-    """The sum of `(constant + rising s) / ((s - root) (s - conj(root)))`, with `s = i f` in Hz.
+    """The sum of `(constant + rising s) / ((s - pole) (s - conj(pole)))`, with `s = i f` in Hz.
 
     The poles that are modes come first. Values are NaN for a pair that was not measured.
     """
 
-    roots: Complex[np.ndarray, " pole"]
+    eigenvalues: Complex[np.ndarray, " pole"]
     constant: Float[np.ndarray, "pole output input"]
     rising: Float[np.ndarray, "pole output input"]
     feedthrough: Float[np.ndarray, "output input"]
@@ -46,7 +46,9 @@ class ComplexForm(NamedTuple):
     weights: Float[np.ndarray, "line output input"]
 
     def kernels(self, f: np.ndarray) -> Complex[np.ndarray, "line pole"]:
-        return 1 / ((1j * f[:, None] - self.roots) * (1j * f[:, None] - self.roots.conj()))
+        return 1 / (
+            (1j * f[:, None] - self.eigenvalues) * (1j * f[:, None] - self.eigenvalues.conj())
+        )
 
     def response(self, f: np.ndarray) -> Response:
         kernels = self.kernels(f)

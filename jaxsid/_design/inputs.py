@@ -140,13 +140,13 @@ def _descend(shaping: Shaping, lines: Lines, gain: Scalar, solver: Solver, steps
 
     def step(state: PyTree, _: None) -> tuple[PyTree, None]:
         point, moments, best, least = state
-        value, slope = jax.value_and_grad(cost)(point)
+        value, gradient = jax.value_and_grad(cost)(point)
         best, least = jnp.where(value < least, point[0], best), jnp.fmin(value, least)
-        move, moments = optimizer.update(jax.tree.map(jnp.nan_to_num, slope), moments)
+        move, moments = optimizer.update(jax.tree.map(jnp.nan_to_num, gradient), moments)
         gain = jnp.minimum(point[1] + 0.3 * move[1], 0) if shaping.response else point[1]
         return ((point[0] + move[0], gain), moments, best, least), None
 
-    # A response near a bifurcation has huge slopes, which must not throw the descent off.
+    # A response near a bifurcation has huge gradients, which must not throw the descent off.
     schedule = optax.cosine_decay_schedule(0.15, steps, 0.02)
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
     state = ((lines, gain), optimizer.init((lines, gain)), lines, jnp.asarray(jnp.inf))

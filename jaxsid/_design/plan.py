@@ -143,7 +143,7 @@ def record_information(
         ).outputs
         return jnp.stack([outputs[name] for name in channels]), outputs
 
-    slopes, response = jax.jacfwd(respond, has_aux=True)(jnp.pad(z, (0, len(unknown))))
+    jacobian, response = jax.jacfwd(respond, has_aux=True)(jnp.pad(z, (0, len(unknown))))
     nothing = np.zeros(len(record))
     weights = jnp.stack(
         [
@@ -151,7 +151,7 @@ def record_information(
             for name in channels
         ]
     )
-    return jnp.einsum("cn,cni,cnj->cij", weights, slopes, slopes), response
+    return jnp.einsum("cn,cni,cnj->cij", weights, jacobian, jacobian), response
 
 
 def with_priors(

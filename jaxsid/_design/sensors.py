@@ -64,12 +64,12 @@ def modal_information(
     )
 
     def information(choice: Choice) -> Matrix:
-        part, slopes = shapes[list(choice)], of_shapes[list(choice)]
+        part, jacobian = shapes[list(choice)], of_shapes[list(choice)]
         # Sensors that all sit near nodes of a mode see mostly noise, whatever `shape_sigma` says.
         lengths = np.maximum(np.linalg.norm(part, axis=0), 0.3 * np.abs(shapes).max(0) + 1e-300)
         unit = part / (np.linalg.norm(part, axis=0) + 1e-300)
-        slopes = slopes - unit[..., None] * np.einsum("sm,smi->mi", unit, slopes)
-        rows = (slopes / (lengths * levels)[:, None]).reshape(-1, slopes.shape[-1])
+        jacobian = jacobian - unit[..., None] * np.einsum("sm,smi->mi", unit, jacobian)
+        rows = (jacobian / (lengths * levels)[:, None]).reshape(-1, jacobian.shape[-1])
         return of_frequencies.T @ of_frequencies + rows.T @ rows
 
     return information

@@ -24,7 +24,9 @@ class Solved(NamedTuple):
         problem, solution = variants.unconstrained(self.problem), self.solution
         had_constraints = problem is not self.problem
         if solution is not None and not had_constraints:
-            return Optimum.of(problem, solution.z, solution.uncertainty, solution.allowance)
+            return Optimum.of(
+                problem, solution.z, solution.uncertainty, solution.criteria_correction
+            )
         if had_constraints:
             z = adopted(problem, z, x0)
             problem = variants.prepared(problem, z, rough=False)
@@ -37,5 +39,5 @@ class Solved(NamedTuple):
                 "explored. Use the fit's covariance."
             )
         result = search.finish(result._replace(accurate=True))
-        allowance = result.solution([]).allowance
-        return Optimum.of(result.problem, result.point.z, result.uncertainty, allowance)
+        criteria_correction = result.solution([]).criteria_correction
+        return Optimum.of(result.problem, result.point.z, result.uncertainty, criteria_correction)

@@ -136,11 +136,11 @@ class Switched(NamedTuple):
         def argument(share: Scalar) -> jax.Array:
             return self.arguments(modes, *at(share))[entry]
 
-        threshold, slope = lax.stop_gradient(jax.jvp(argument, (share,), (jnp.ones(()),)))
+        threshold, rate = lax.stop_gradient(jax.jvp(argument, (share,), (jnp.ones(()),)))
         # Where the motion only grazes the switch, the time's derivative has no bound.
-        mean_slope = lax.stop_gradient(argument(1.0) - argument(0.0))
-        slope = jnp.where(jnp.abs(slope) > 1e-3 * jnp.abs(mean_slope), slope, mean_slope)
-        inverse = jnp.where(slope == 0, 0, 1 / slope)
+        mean_rate = lax.stop_gradient(argument(1.0) - argument(0.0))
+        rate = jnp.where(jnp.abs(rate) > 1e-3 * jnp.abs(mean_rate), rate, mean_rate)
+        inverse = jnp.where(rate == 0, 0, 1 / rate)
         for _ in range(2):  # these Newton steps change no value; each gives an order of derivative
             value = argument(share)
             share = share - (value - lax.stop_gradient(value)) * inverse

@@ -80,13 +80,13 @@ def _jumps_at(
             return (evaluate(point, {})[1] - thresholds)[entry]
 
         def newton(_: Count, point: Array) -> Array:
-            value, slope = jax.value_and_grad(distance)(point)
-            return point - value * slope / (slope @ slope + 1e-30)
+            value, gradient = jax.value_and_grad(distance)(point)
+            return point - value * gradient / (gradient @ gradient + 1e-30)
 
         point = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, point)
-        value, slope = jax.value_and_grad(distance)(point)
-        size = jnp.abs(slope) @ jnp.abs(point) + 1e-3 * jnp.abs(first[entry])
-        reached = jnp.any(slope != 0) & (jnp.abs(value) <= 100 * epsilon() * size)
+        value, gradient = jax.value_and_grad(distance)(point)
+        size = jnp.abs(gradient) @ jnp.abs(point) + 1e-3 * jnp.abs(first[entry])
+        reached = jnp.any(gradient != 0) & (jnp.abs(value) <= 100 * epsilon() * size)
         arguments = evaluate(point, {})[1]
 
         def side(offset: Scalar) -> State:

@@ -20,9 +20,16 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Carry, Count, Row, Rows, State, Unknowns, Vector
 from jaxsid._integrate import loops
 from jaxsid._integrate.grid import Grid, input_at, padded_length, split_row
-from jaxsid._integrate.segments import ABREAST, Passes, abreast, memory, on_cores, runs_abreast
+from jaxsid._integrate.segments import (
+    PARALLEL_SEGMENTS,
+    Passes,
+    in_parallel,
+    memory,
+    on_cores,
+    runs_in_parallel,
+)
 from jaxsid._integrate.sensitivities.forward import forward
-from jaxsid._integrate.sensitivities.rule import Moving, Slopes
+from jaxsid._integrate.sensitivities.rule import LeafTangents, Moving
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.equilibrium import jacobian_at_rest
 from jaxsid._models.slow_start import SHARES
@@ -80,7 +87,7 @@ class Begun(NamedTuple):
     """A bound stepper and its start, with their derivatives by the unknowns."""
 
     stepper: Stepper
-    slopes: Slopes
+    tangents: LeafTangents
     start: Moving
 
 
@@ -90,8 +97,8 @@ def begin(launch: Launch, unknowns: Unknowns, row: Row) -> Begun:
         stepper, carry = launch(unknowns, row)
         return (stepper.system.varying, carry), (stepper, carry)
 
-    (slopes, slope), (stepper, carry) = jax.jacfwd(values, has_aux=True)(unknowns)
-    return Begun(stepper, slopes, Moving(carry, slope))
+    (tangents, sensitivity), (stepper, carry) = jax.jacfwd(values, has_aux=True)(unknowns)
+    return Begun(stepper, tangents, Moving(carry, sensitivity))
 
 
 @jax.jit
@@ -105,9 +112,9 @@ def _outputs(
 
 
 @jax.jit
-def _outputs_abreast(launch: Launch, unknowns: Unknowns, carry: Carry, block: Block) -> Passes:
+def _outputs_in_parallel(launch: Launch, unknowns: Unknowns, carry: Carry, block: Block) -> Passes:
     stepper, start = launch(unknowns, block.rows[0])
-    return abreast(stepper, jnp.where(block.first, start, carry), block.rows, block.length)
+    return in_parallel(stepper, jnp.where(block.first, start, carry), block.rows, block.length)
 
 
 @jax.jit
@@ -123,9 +130,9 @@ def block_sensitivities(
     y: Float[Array, "point channel"],
 ) -> tuple[Moving, Float[Array, "point channel unknown+1"]]:
     """The state at a block's end, and [Jacobian, residual]. It works under any transformation."""
-    stepper, slopes, first = begin(launch, unknowns, block.rows[0])
+    stepper, tangents, first = begin(launch, unknowns, block.rows[0])
     start = Moving(*(jnp.where(block.first, a, b) for a, b in zip(first, state, strict=True)))
-    return forward(stepper, slopes, start, block.rows, y, block.length)[:2]
+    return forward(stepper, tangents, start, block.rows, y, block.length)[:2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +142,7 @@ class Run:
     launch: Launch
     grid: Grid
     blocks: tuple[Block, ...]
-    is_abreast: bool = field(default=False, kw_only=True)  # whether segments advance together
+    is_parallel: bool = field(default=False, kw_only=True)  # whether segments advance together
 
     @staticmethod
     def over(launch: Launch, grid: Grid, channels: int) -> "Run":
@@ -148,8 +155,8 @@ class Run:
             rows = to_device(grid.rows(start, padded_length(length)))
             blocks.append(Block(rows, np.int32(count), np.bool_(start == 0)))
         bare = dataclasses.replace(grid, inputs=(), bends=())
-        together = runs_abreast(launch.stepper, padded_length(length))
-        return Run(launch, bare, tuple(blocks), is_abreast=together)
+        together = runs_in_parallel(launch.stepper, padded_length(length))
+        return Run(launch, bare, tuple(blocks), is_parallel=together)
 
     @property
     def stepper(self) -> Stepper:
@@ -205,10 +212,10 @@ class Run:
         self, unknowns: Vector, carry: Carry, block: Block
     ) -> tuple[Carry, Float[Array, "point channel"]]:
         advance = partial(self._advance, unknowns, block)
-        if not self.is_abreast:
+        if not self.is_parallel:
             return on_cores(advance, carry, int(block.length), self._memory(unknowns, block))
-        passes = _outputs_abreast(self.launch, unknowns, carry, block)
-        length = len(block.rows) // ABREAST
+        passes = _outputs_in_parallel(self.launch, unknowns, carry, block)
+        length = len(block.rows) // PARALLEL_SEGMENTS
         last = (block.length - 1) // length  # the block may end within this segment
         return advance(passes.starts[last], last * length, block.length)[0], passes.outputs
 
@@ -224,8 +231,8 @@ class Run:
     def starts(self, unknowns: Vector, carry: Carry, block: Block, length: int) -> Iterator[Carry]:
         """The carry at every `length` rows of a block, which starts from `carry`."""
         firsts = range(0, block.length, length)
-        if self.is_abreast:  # its segments have that length
-            passes = _outputs_abreast(self.launch, unknowns, carry, block)
+        if self.is_parallel:  # its segments have that length
+            passes = _outputs_in_parallel(self.launch, unknowns, carry, block)
             yield from np.asarray(passes.starts)[: len(firsts)]
             return
         yield carry

@@ -23,7 +23,7 @@ from jaxsid._integrate.steppers import Stepper
 Carries = Float[Array, "segment carried"]
 Outputs = Float[Array, "point channel"]
 
-ABREAST = 128  # segments of a block, on an accelerator
+PARALLEL_SEGMENTS = 128  # segments of a block, on an accelerator
 _FEWEST_ROWS = 4096  # of such a block
 _JOINED = 4000  # rounding units of a state's size, by which a start may miss the end before it
 
@@ -32,7 +32,7 @@ def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def runs_abreast(stepper: Stepper, rows: int) -> bool:
+def runs_in_parallel(stepper: Stepper, rows: int) -> bool:
     """Segments that advance together need steps of even work, or they wait for each other."""
     even = stepper.equal_substeps and not stepper.system.jumps
     return on_accelerator() and even and rows >= _FEWEST_ROWS
@@ -46,14 +46,14 @@ class Passes(NamedTuple):
     joined: Bool[Array, ""] | bool
 
 
-def abreast(stepper: Stepper, carry: Carry, rows: Rows, length: Count) -> Passes:
+def in_parallel(stepper: Stepper, carry: Carry, rows: Rows, length: Count) -> Passes:
     """Segments that advance together, with Newton's method on their starts. Call it under `jit`.
 
     After `k` passes the first `k` are exact whatever the model, and most take only a few.
     Only the first `length` rows count.
     """
-    cut = rows.reshape(ABREAST, -1, rows.shape[1]).transpose(1, 2, 0)
-    in_use = (len(cut) * jnp.arange(ABREAST) < length)[:, None]
+    cut = rows.reshape(PARALLEL_SEGMENTS, -1, rows.shape[1]).transpose(1, 2, 0)
+    in_use = (len(cut) * jnp.arange(PARALLEL_SEGMENTS) < length)[:, None]
 
     def through(start: Carry, rows: Rows) -> tuple[Carry, tuple[Carry, Outputs]]:
         end, outputs = loops.outputs(stepper, start, rows, len(rows))
@@ -77,10 +77,12 @@ def abreast(stepper: Stepper, carry: Carry, rows: Rows, length: Count) -> Passes
             (close | lost | ~in_use).all(),
         )
 
-    starts = jnp.tile(carry, (ABREAST, 1))
+    starts = jnp.tile(carry, (PARALLEL_SEGMENTS, 1))
     channels = jax.eval_shape(stepper.observe, carry, rows[0]).shape
     first = Passes(starts, jnp.zeros((len(rows), *channels)), starts, 0, False)
-    return lax.while_loop(lambda last: ~last.joined & (last.taken <= ABREAST), one_pass, first)
+    return lax.while_loop(
+        lambda last: ~last.joined & (last.taken <= PARALLEL_SEGMENTS), one_pass, first
+    )
 
 
 def _corrected(

@@ -172,7 +172,7 @@ def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:
             if not isinstance(d, zero) and d.dtype != jax.dtypes.float0
         ]
 
-        def with_slopes(*arguments: PyTree) -> Array:
+        def with_jacobian(*arguments: PyTree) -> Array:
             given = jax.tree.leaves(arguments)
 
             def of_moving(values: list[Array]) -> tuple[Array, Array]:
@@ -180,13 +180,15 @@ def any_mode(function: Callable[..., Array]) -> Callable[..., Array]:
                 mixed = [changed.get(i, leaf) for i, leaf in enumerate(given)]
                 return (function(*jax.tree.unflatten(tree, mixed)),) * 2
 
-            slopes, value = jax.jacfwd(of_moving, has_aux=True)([given[i] for i in moving])
-            return jnp.column_stack([value, *(s.reshape(len(value), -1) for s in slopes)]).ravel()
+            jacobians, value = jax.jacfwd(of_moving, has_aux=True)([given[i] for i in moving])
+            return jnp.column_stack(
+                [value, *(s.reshape(len(value), -1) for s in jacobians)]
+            ).ravel()
 
         # The Jacobian holds such a loop too, and may be differentiated in turn.
         steps = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(directions[i]) for i in moving)])
-        both = any_mode(with_slopes)(*primals).reshape(-1, 1 + len(steps))
-        return both[:, 0], (both[:, 1:] * steps).sum(1)
+        columns = any_mode(with_jacobian)(*primals).reshape(-1, 1 + len(steps))
+        return columns[:, 0], (columns[:, 1:] * steps).sum(1)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

@@ -22,7 +22,7 @@ class Named(NamedTuple):
     sign: float = 1.0
 
 
-class Channels(NamedTuple):
+class FileChannels(NamedTuple):
     """Those of one file, each with the further names that it goes by."""
 
     file: Path
@@ -37,7 +37,7 @@ class Renaming(NamedTuple):
     inputs: dict[str, Named]
 
     @staticmethod
-    def none(channels: Channels) -> "Renaming":
+    def none(channels: FileChannels) -> "Renaming":
         return Renaming(*({name: Named(name) for name in names} for names in channels[1:]))
 
     def of_responses(self, responses: Sequence[MeasuredResponse]) -> list[MeasuredResponse]:
@@ -66,21 +66,21 @@ class Renaming(NamedTuple):
         )
 
 
-def response_channels(file: Path, responses: Sequence[MeasuredResponse]) -> Channels:
+def response_channels(file: Path, responses: Sequence[MeasuredResponse]) -> FileChannels:
     outputs = {one.output: one.aliases for one in responses}
-    return Channels(file, outputs, {one.input: () for one in responses})
+    return FileChannels(file, outputs, {one.input: () for one in responses})
 
 
-def record_channels(file: Path, record: Record) -> Channels:
+def record_channels(file: Path, record: Record) -> FileChannels:
     outputs, inputs = (
         {name: (record.labels.get(name, name),) for name in group}
         for group in (record.outputs, record.inputs)
     )
-    return Channels(file, outputs, inputs)
+    return FileChannels(file, outputs, inputs)
 
 
 def renamings(
-    files: Sequence[Channels],
+    files: Sequence[FileChannels],
     responses: Sequence[MeasuredResponse],
     table: PointTable | None,
     band: tuple[float, float] = (0, np.inf),
@@ -154,7 +154,7 @@ def _find(channels: Mapping[str, Sequence[str]], key: str) -> str | None:
         return None
 
 
-def _by_rows(channels: Channels, own: Sequence[PointRow], rows: Sequence[PointRow]) -> Renaming:
+def _by_rows(channels: FileChannels, own: Sequence[PointRow], rows: Sequence[PointRow]) -> Renaming:
     """A row without a file holds for all files, and one without a channel is the file's input."""
     found, is_input_placed = Renaming.none(channels), False
     roving: dict[str, bool] = {}  # by each output that is placed, whether for this file alone

@@ -72,7 +72,7 @@ def read_matrices(path: FilePath) -> MatrixFile:
     return MatrixFile(dofs or tuple(str(row + 1) for row in range(size)), floats)
 
 
-def _found(file: Path, kind: str) -> formats.Found:
+def _found(file: Path, kind: str) -> formats.MatrixFile:
     if kind == "MATLAB":
         return formats.read_matlab(file)
     if kind != "text" and kind not in OPENERS:

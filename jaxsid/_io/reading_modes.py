@@ -66,7 +66,7 @@ def read_modes(
         else:
             cells, mark = table_cells(file, kind, decimal, sheet)
             found = modal.from_table(cells, frequencies, mark)
-        rows, known = found.shapes, {**found.spare, **found.shapes}
+        rows, known = found.shapes, {**found.other_rows, **found.shapes}
         if dofs is not None and not isinstance(dofs, Mapping):
             names = list(known if set(dofs) <= set(known) and variables is None else rows)
             dofs = _named_rows(list(dofs), names, numbered=variables is not None)

@@ -121,11 +121,11 @@ class Batch(ABC):
     starts: Mapping[int, Vector]
     refinable: bool  # whether the effort is ours to choose
 
-    @abstractmethod
     def prepared(
         self, loss: RefinableLoss, positions: Sequence[int], inspections: PyTree
     ) -> Iterator[RefinableLoss | None]:
         """For each member, the loss that suits its start; None if no loss is finite there."""
+        return repeat(loss, len(positions))
 
     @abstractmethod
     def judge(

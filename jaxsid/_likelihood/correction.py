@@ -49,10 +49,10 @@ class Correction(NamedTuple):
         return self.weight * plain + added
 
     def quadratic(self, plain: Quadratic, z: Vector) -> Quadratic:
-        slope = self.gradient + self.curvature @ (z - self.centre)
+        added_gradient = self.gradient + self.curvature @ (z - self.centre)
         return plain._replace(
             cost=float(self.loss(plain.cost, z)),
-            gradient=self.weight * plain.gradient + slope,
+            gradient=self.weight * plain.gradient + added_gradient,
             curvature=self.weight * plain.curvature + self.curvature,
             unsettled=self.weight * plain.unsettled,
             roughness=self.weight * plain.roughness,

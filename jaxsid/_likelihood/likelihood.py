@@ -69,6 +69,10 @@ class Likelihood(ABC):
         """The easier form after which that many stages remain. With none, it is the true one."""
         return self
 
+    def for_stacking(self) -> Self:
+        """Without what only `with_data` needs, so that more data sets share one structure."""
+        return self
+
     def own_starts(self) -> Float[Array, " own"]:
         """Of the unknowns that follow the free parameters, such as initial states."""
         return jnp.zeros(0)

@@ -36,7 +36,7 @@ Result = TypeVar("Result")
 _SMALL_MATRIX = 500  # rows
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """A problem's loss about `z`."""
 
     z: Vector
@@ -44,7 +44,7 @@ class Point(NamedTuple):
     at: Quadratic  # of the whole problem
     parts: tuple[Quadratic, ...]  # by term
     constraint: Float[np.ndarray, " constraint"]  # of all terms
-    slope: Float[np.ndarray, "constraint unknown"]
+    constraint_jacobian: Float[np.ndarray, "constraint unknown"]
 
 
 class Reduction(ABC):
@@ -190,13 +190,13 @@ class Problem:
     def start_latent(self, z: Vector) -> tuple[LatentValues, ...]:
         return tuple(t.start_latent(x) if isinstance(t, Latent) else None for t, x in self.parts(z))
 
-    def evaluate(self, z: Vector, latent: tuple[LatentValues, ...] | None = None) -> Point:
+    def evaluate(self, z: Vector, latent: tuple[LatentValues, ...] | None = None) -> Evaluation:
         latent = self.start_latent(z) if latent is None else latent
         with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
             parts = self.each(lambda term, x, item: term.quadratic(x, item), z, latent)
         return self.point_of(z, latent, tuple(parts))
 
-    def evaluate_reusing_jacobian(self, coarse: Point) -> Point | None:
+    def evaluate_reusing_jacobian(self, coarse: Evaluation) -> Evaluation | None:
         """As for a `Refinable` term, at the optimum of the problem that this one refines."""
         if not all(isinstance(term, Refinable) for term in self.terms):
             return None
@@ -209,7 +209,7 @@ class Problem:
 
     def point_of(
         self, z: Vector, latent: tuple[LatentValues, ...], parts: tuple[Quadratic, ...]
-    ) -> Point:
+    ) -> Evaluation:
         with np.errstate(all="ignore"):
             data = self.total(parts)
             data = data if self.correction is None else self.correction.quadratic(data, z)
@@ -218,7 +218,7 @@ class Problem:
             gradient, curvature = gradient + data.gradient, curvature + data.curvature
         finite = np.isfinite(cost) and np.isfinite(curvature).all() and np.isfinite(gradient).all()
         at = data._replace(cost=cost if finite else np.inf, gradient=gradient, curvature=curvature)
-        return Point(z, latent, at, parts, *self._constraints(parts))
+        return Evaluation(z, latent, at, parts, *self._constraints(parts))
 
     def total(self, parts: Sequence[Quadratic]) -> Quadratic:
         """The sum of a quadratic for each term, over `z`."""
@@ -243,15 +243,18 @@ class Problem:
         return cost, gradient, curvature
 
     def _constraints(self, parts: Sequence[Quadratic]) -> tuple[np.ndarray, np.ndarray]:
-        constraint, slope = np.zeros(0), np.zeros((0, len(self.start)))
+        constraint, constraint_jacobian = np.zeros(0), np.zeros((0, len(self.start)))
         for part, index in zip(parts, self.indices, strict=True):
             if part.constraint is not None:
                 rows = np.zeros((len(part.constraint), len(self.start)))
-                rows[:, index] = part.slope
-                constraint, slope = np.append(constraint, part.constraint), np.vstack([slope, rows])
-        return constraint, slope
+                rows[:, index] = part.constraint_jacobian
+                constraint, constraint_jacobian = (
+                    np.append(constraint, part.constraint),
+                    np.vstack([constraint_jacobian, rows]),
+                )
+        return constraint, constraint_jacobian
 
-    def step(self, point: Point, z: Vector, share: float = 1.0) -> Point:
+    def step(self, point: Evaluation, z: Vector, share: float = 1.0) -> Evaluation:
         """Evaluate at `z`, with the latent unknowns of `point` carried along."""
         moves = zip(self.parts(z - point.z), point.latent, point.parts, strict=True)
         latent = tuple(

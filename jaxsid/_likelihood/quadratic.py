@@ -21,7 +21,7 @@ class Quadratic(NamedTuple):
     squares: float  # the sum of squared weighted residuals
     size: float  # the number of those residuals
     constraint: Float[np.ndarray, " constraint"] | None = None  # values that must be zero
-    slope: Float[np.ndarray, "constraint unknown"] | None = None  # their Jacobian
+    constraint_jacobian: Float[np.ndarray, "constraint unknown"] | None = None  # their Jacobian
     unsettled: float = 0.0  # twice the fall in cost that the latent unknowns' own step promises
     roughness: float = 0.0  # the size of the random wiggles in a simulated cost
     cache: Any = None  # whatever the term wants back

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxsid._core.types import Matrix, Vector
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.term import InitialStates, StateEstimates
 
 
-def initial_states(problem: Problem, point: Point, covariance: Matrix) -> list[StateEstimates]:
+def initial_states(problem: Problem, point: Evaluation, covariance: Matrix) -> list[StateEstimates]:
     """By data set, each initial state and its error. A reduced model gives its structure's."""
     found = []
     for i, (term, unknowns) in enumerate(problem.parts(point.z)):
@@ -24,7 +24,7 @@ def initial_states(problem: Problem, point: Point, covariance: Matrix) -> list[S
     return found
 
 
-def initial_values(problem: Problem, point: Point) -> list[dict[str, float]]:
+def initial_values(problem: Problem, point: Evaluation) -> list[dict[str, float]]:
     """The initial states without their errors."""
     found = initial_states(problem, point, np.zeros((len(point.z), len(point.z))))
     return [{name: value for name, (value, _) in x0.items()} for x0 in found]

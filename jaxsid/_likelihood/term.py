@@ -183,6 +183,10 @@ class Refinable(ABC):
         """The term with settings like those of a fit that ended here."""
         return self.prepared(unknowns, rough=False)
 
+    def rough_inflation(self, unknowns: Vector, at: Quadratic) -> float | None:
+        """A guess of `inflation` for `refined`; None unless that is much quicker than `assess`."""
+        return None
+
     def quadratic_reusing_jacobian(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
         """Evaluate the loss with this term's finer steps, and reuse the coarse Jacobian.
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxsid._core.types import Vector
 from jaxsid._core.views import Diagnostic, merged
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.term import (
     Constrained,
@@ -39,7 +39,7 @@ def restored(problem: Problem, z: Vector) -> Problem:
 
 
 def refined(
-    problem: Problem, point: Point, inflation: float
+    problem: Problem, point: Evaluation, inflation: float
 ) -> tuple[Problem, tuple[Diagnostic, ...]]:
     """A more accurate problem, or the same one; and warnings of any inaccuracy that remains."""
 
@@ -53,6 +53,16 @@ def refined(
     is_same = all(new is old for new, old in zip(terms, problem.terms, strict=True))
     notes = tuple(merged([notes for _, notes in refinements]))
     return problem if is_same else problem.with_terms(terms), notes
+
+
+def rough_inflation(problem: Problem, point: Evaluation) -> float | None:
+    """A quick guess of the `inflation` for `refined`, if every term has one."""
+
+    def guess(term: Term, unknowns: Vector, at: Quadratic) -> float | None:
+        return term.rough_inflation(unknowns, at) if isinstance(term, Refinable) else None
+
+    guesses = problem.each(guess, point.z, point.parts)
+    return None if None in guesses else min(filter(None, guesses))
 
 
 def first_shares(problem: Problem) -> Float[np.ndarray, " term"]:

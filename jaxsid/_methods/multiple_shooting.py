@@ -99,22 +99,22 @@ def _linearize(
     launch = Launch(stepper, jnp.zeros(n), tuple(range(n)))
 
     def segment(x: State, rows: Rows, y: Float[Array, "point channel"]) -> tuple[Array, Array]:
-        (end, slope), both = block_sensitivities(
+        (end, sensitivity), augmented = block_sensitivities(
             launch, jnp.append(free, x), (0.0, 0.0), Block(rows, None, True), y
         )
-        return both, jnp.column_stack([slope[:n], end[:n]])
+        return augmented, jnp.column_stack([sensitivity[:n], end[:n]])
 
-    both, ends = jax.vmap(segment)(nodes, rows, y)
+    augmented, ends = jax.vmap(segment)(nodes, rows, y)
     return (
-        both,
+        augmented,
         jnp.asarray(ends).at[:-1, :, -1].add(-nodes[1:]).at[-1].set(0),
-        (both[..., -1] ** 2).sum((0, 1)),
+        (augmented[..., -1] ** 2).sum((0, 1)),
     )
 
 
 @jax.jit
 def _eliminate(
-    both: Float[Array, "segment point channel column"],
+    augmented: Float[Array, "segment point channel column"],
     gaps: Float[Array, "segment state column"],
     level: Float[Array, " channel"],
     weights: State,
@@ -125,9 +125,9 @@ def _eliminate(
     Also gives the fall in the sum of squares that the nodes' own steps promise, and the factor
     of the first node. `held` weights the initial states that are known.
     """
-    n, k = len(weights), both.shape[-1] - len(weights) - 1
+    n, k = len(weights), augmented.shape[-1] - len(weights) - 1
     order = np.r_[k : k + n, :k, k + n]  # node, free, value
-    data = (both / level[:, None])[..., order].reshape(len(both), -1, n + k + 1)
+    data = (augmented / level[:, None])[..., order].reshape(len(augmented), -1, n + k + 1)
 
     def back(carry: jax.Array, item: PyTree) -> tuple[jax.Array, PyTree]:
         data, gap = item
@@ -159,7 +159,7 @@ def _eliminate(
 class _Eliminated(NamedTuple):
     nodes: np.ndarray
     steps: np.ndarray
-    both: Array
+    augmented: Array
     level: ByChannel
     first: np.ndarray
 
@@ -215,9 +215,9 @@ class _Shooting(TrajectoryTerm, Continued):
         run = dataclasses.replace(self, run=head).settled(whole, rough)
         term = dataclasses.replace(self, run=self.run.using(run.stepper))
         nodes = term.start_latent(unknowns)
-        both = np.asarray(_linearize(run.stepper, unknowns, nodes, self.rows, self.data)[0])
+        augmented = np.asarray(_linearize(run.stepper, unknowns, nodes, self.rows, self.data)[0])
         with np.errstate(all="ignore"):  # a state still at zero takes its size from its effect
-            effect = (both[..., len(unknowns) : -1] / self.measurement.spread[:, None]) ** 2
+            effect = (augmented[..., len(unknowns) : -1] / self.measurement.spread[:, None]) ** 2
             size = np.sqrt(np.mean(nodes**2, axis=0))
             size = np.where(size > 0, size, 1 / np.sqrt(effect.mean((0, 1)).sum(0)))
         return dataclasses.replace(term, size=np.where(np.isfinite(size) & (size > 0), size, 1.0))
@@ -227,23 +227,25 @@ class _Shooting(TrajectoryTerm, Continued):
         return [dataclasses.replace(self, stiffness=s) for s in ladder if s < 1e-3 / epsilon()]
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        both, gaps, squares = _linearize(self.run.stepper, unknowns, latent, self.rows, self.data)
+        augmented, gaps, squares = _linearize(
+            self.run.stepper, unknowns, latent, self.rows, self.data
+        )
         if self.measurement.profile is not None:
             even = point_weights(self.measurement, self.run.grid)
             even = np.pad(even, ((0, self.data[..., 0].size - len(even)), (0, 0)))
-            both = both * even.reshape(*self.data.shape, 1)
-            squares = (both[..., -1] ** 2).sum((0, 1))
+            augmented = augmented * even.reshape(*self.data.shape, 1)
+            squares = (augmented[..., -1] ** 2).sum((0, 1))
         squares, weights = np.asarray(squares, float), self.stiffness / self.size
         level = self.measurement.noise.level(squares, self.counts)
         factor, steps, owed, first = jax.device_get(
-            _eliminate(both, gaps, level, weights, self.held)
+            _eliminate(augmented, gaps, level, weights, self.held)
         )
         at = self.measurement.noise.quadratic(squares[:, None, None], self.counts, None)
         penalty = ((np.asarray(gaps)[..., -1] * weights) ** 2).sum()
         gram, cost = factor.T @ factor, at.cost + penalty / 2 + self.measurement.log_profile
         return Quadratic(
             cost, gram[-1, :-1], gram[:-1, :-1], at.squares + penalty, at.size,
-            unsettled=owed, cache=_Eliminated(latent, steps, both, level, first),
+            unsettled=owed, cache=_Eliminated(latent, steps, augmented, level, first),
         )  # fmt: skip
 
     def move_latent(
@@ -253,12 +255,16 @@ class _Shooting(TrajectoryTerm, Continued):
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         found, k = at.cache, len(unknowns)
-        both = np.array(found.both, float)
-        both[..., :k] += both[..., k:-1] @ found.steps[:, None, :, :k]  # the nodes follow along
-        both = np.delete(both, np.s_[k:-1], axis=-1).reshape(-1, both.shape[2], k + 1)
-        both = self.run.grid.at_samples(both).transpose(1, 0, 2)
-        grams = both.transpose(0, 2, 1) @ both
-        stretches, hidden = [self.whole_stretch(both)], (~self.held).sum()
+        augmented = np.array(found.augmented, float)
+        augmented[..., :k] += (
+            augmented[..., k:-1] @ found.steps[:, None, :, :k]
+        )  # the nodes follow along
+        augmented = np.delete(augmented, np.s_[k:-1], axis=-1).reshape(
+            -1, augmented.shape[2], k + 1
+        )
+        augmented = self.run.grid.at_samples(augmented).transpose(1, 0, 2)
+        grams = augmented.transpose(0, 2, 1) @ augmented
+        stretches, hidden = [self.whole_stretch(augmented)], (~self.held).sum()
         result = self.assess_stretches(unknowns, stretches, grams, found.level, inverse, hidden)
         ends = np.asarray(_simulate(self.run.stepper, unknowns, found.nodes, self.rows)[0])
         gap = np.abs((ends[:-1] - found.nodes[1:]) / self.size).max(initial=0)
@@ -274,10 +280,10 @@ class _Shooting(TrajectoryTerm, Continued):
         return result
 
     def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
-        slope = at.cache.steps[0, :, :-1]
+        sensitivity = at.cache.steps[0, :, :-1]
         with np.errstate(all="ignore"):
             variance = (np.linalg.inv(at.cache.first) ** 2).sum(1) + np.diag(
-                slope @ covariance @ slope.T
+                sensitivity @ covariance @ sensitivity.T
             )
         pairs = zip(
             at.cache.nodes[0].tolist(),

@@ -123,8 +123,8 @@ def _superpose(
 
     (dx0, dend, dy), ((x0, end, y), (a, c)) = jax.jacfwd(stepped, has_aux=True)(unknowns)
 
-    def affine(slope: Array, value: Array) -> Array:
-        return jnp.concatenate([slope, value[..., None]], axis=-1)
+    def affine(jacobian: Array, value: Array) -> Array:
+        return jnp.concatenate([jacobian, value[..., None]], axis=-1)
 
     forcing = affine(dend, end - jnp.roll(trajectory, -1, axis=0))
     change = jax.lax.scan(
@@ -180,19 +180,19 @@ class _Linearized(TrajectoryTerm):
         return [np.array(np.asarray(part)[: len(latent)], float) for part in found]
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        change, both = self._solutions(unknowns, latent)
+        change, augmented = self._solutions(unknowns, latent)
         points, channels, targets = self.exact
         scale = self.measurement.spread[channels]
-        constraint, slope = (
-            (both[points, channels, -1] - targets) / scale,
-            both[points, channels, :-1] / scale[:, None],
+        constraint, constraint_jacobian = (
+            (augmented[points, channels, -1] - targets) / scale,
+            augmented[points, channels, :-1] / scale[:, None],
         )
         y = self.run.grid.at_points(self.measurement.y)
-        both[..., -1] -= y
-        both[np.isnan(y)] = 0
-        both *= point_weights(self.measurement, self.run.grid)[..., None]
-        both = both.transpose(1, 0, 2)
-        grams = both.transpose(0, 2, 1) @ both
+        augmented[..., -1] -= y
+        augmented[np.isnan(y)] = 0
+        augmented *= point_weights(self.measurement, self.run.grid)[..., None]
+        augmented = augmented.transpose(1, 0, 2)
+        grams = augmented.transpose(0, 2, 1) @ augmented
         at = self.measurement.noise.quadratic(grams, self.counts, None)
         size = np.sqrt(np.mean(latent**2, axis=0)) + 1e-300
         unsettled = (
@@ -201,9 +201,9 @@ class _Linearized(TrajectoryTerm):
         return at._replace(
             cost=at.cost + self.measurement.log_profile,
             constraint=constraint,
-            slope=slope,
+            constraint_jacobian=constraint_jacobian,
             unsettled=unsettled,
-            cache=(change, both, grams),
+            cache=(change, augmented, grams),
         )
 
     def move_latent(
@@ -218,9 +218,9 @@ class _Linearized(TrajectoryTerm):
         return residual_panels(self.whole, self.run.grid.at_samples(self.outputs(unknowns, latent)))
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        _, both, grams = at.cache
+        _, augmented, grams = at.cache
         level = self.measurement.noise.level(grams[:, -1, -1], self.counts)
-        at_samples = self.run.grid.at_samples(both.transpose(1, 0, 2)).transpose(1, 0, 2)
+        at_samples = self.run.grid.at_samples(augmented.transpose(1, 0, 2)).transpose(1, 0, 2)
         return self.assess_stretches(
             unknowns, [self.whole_stretch(at_samples)], grams, level, inverse
         )

@@ -138,7 +138,7 @@ def find_links(model: Model, system: Staged, free: Vector, t: float, exact: bool
 
 
 @jax.jit
-def _slopes(system: Staged, free: Unknowns, x: State, u: Inputs) -> PyTree:
+def _jacobians(system: Staged, free: Unknowns, x: State, u: Inputs) -> PyTree:
     return jax.jacfwd(_probe, (3, 4))(system, free, 0.0, x, u)
 
 
@@ -153,7 +153,7 @@ def feedthrough(
     moved = free * 1.01 + 1e-3 * (free == 0)
     point = np.full(len(model.states), 1e-6), np.full(len(model.inputs), 1e-6)
     with concretely():
-        (a, b), (c, d) = jax.tree.map(np.abs, jax.device_get(_slopes(system, moved, *point)))
+        (a, b), (c, d) = jax.tree.map(np.abs, jax.device_get(_jacobians(system, moved, *point)))
     return d > epsilon() ** 0.6 * c @ (b + dt * a @ b) * dt
 
 

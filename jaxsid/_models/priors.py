@@ -84,13 +84,15 @@ class Priors:
         cost, gradient, curvature = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
         for entry, prior in self.entries:
             index = entry.index.ravel()
-            value, slope, hessian = jax.device_get(_derivatives(prior, _shape(entry), z[index]))
+            value, own_gradient, hessian = jax.device_get(
+                _derivatives(prior, _shape(entry), z[index])
+            )
             if not np.isfinite(value + hessian.sum()):
                 return np.inf, gradient, curvature
             scale = np.sqrt(np.abs(np.diag(hessian))) + (np.diag(hessian) == 0)
             values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
             vectors = vectors * scale[:, None]
             cost += float(value)
-            gradient[index] = slope
+            gradient[index] = own_gradient
             curvature[np.ix_(index, index)] = (vectors * values.clip(0)) @ vectors.T
         return cost, gradient, curvature

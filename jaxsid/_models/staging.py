@@ -145,7 +145,7 @@ def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
 
 @contextmanager
 def reusing_traces() -> Iterator[None]:
-    """For a call that sets up many fits: none of the user's code runs between them to change."""
+    """For the length of one call, in which none of the user's code can change a model."""
     token = _REUSED.set({})
     try:
         yield

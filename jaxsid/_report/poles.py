@@ -18,7 +18,7 @@ _MOST_LABELLED = 10  # modes, whose MACs are written out
 
 class Evidence(NamedTuple):
     band: tuple[float, float]
-    by_order: Sequence[tuple[int, Complex[np.ndarray, " pole"]]]  # roots in Hz
+    by_order: Sequence[tuple[int, Complex[np.ndarray, " pole"]]]  # eigenvalues in Hz
     frequencies: Float[np.ndarray, " mode"]
     set_aside: Sequence[tuple[float, str]]
     overall: tuple[np.ndarray, np.ndarray, np.ndarray]  # frequencies, data and synthesis
@@ -43,12 +43,12 @@ def draw_poles(evidence: Evidence, shown: bool) -> Figure:
 
 def _stabilization(axes: Axes, evidence: Evidence) -> None:
     points, before = [], np.zeros(0, complex)
-    for order, roots in evidence.by_order:
-        for root in roots:
-            same = np.abs(before.imag - root.imag) < _SAME_FREQUENCY * abs(root)
-            same &= np.abs(before.real - root.real) < _SAME_DAMPING * abs(root.real)
-            points.append((abs(root), order, order > 1 and same.any()))
-        before = roots
+    for order, eigenvalues in evidence.by_order:
+        for eigenvalue in eigenvalues:
+            same = np.abs(before.imag - eigenvalue.imag) < _SAME_FREQUENCY * abs(eigenvalue)
+            same &= np.abs(before.real - eigenvalue.real) < _SAME_DAMPING * abs(eigenvalue.real)
+            points.append((abs(eigenvalue), order, order > 1 and same.any()))
+        before = eigenvalues
     f, orders, stable = np.reshape(points, (-1, 3)).T
     for label, kept, marker in (("stable pole", stable > 0, "o"), ("new pole", stable == 0, "x")):
         colour = COLOURS["residual" if marker == "o" else "data"]

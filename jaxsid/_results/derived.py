@@ -48,11 +48,11 @@ class Derived(Summarized):
         return Summary("", [Table(("quantity", "value", "std. error", "relative"), rows)], ())
 
 
-def carried_errors(slopes: Float[np.ndarray, "*value entry"], covariance: Matrix) -> np.ndarray:
-    """The standard errors of values with these slopes by the free entries."""
+def carried_errors(jacobian: Float[np.ndarray, "*value entry"], covariance: Matrix) -> np.ndarray:
+    """The standard errors of values with this Jacobian by the free entries."""
     variances = np.diag(covariance)
-    known, reached = np.isfinite(variances), slopes != 0
-    part = slopes[..., known]
+    known, reached = np.isfinite(variances), jacobian != 0
+    part = jacobian[..., known]
     errors = np.sqrt(np.maximum((part @ covariance[np.ix_(known, known)] * part).sum(-1), 0))
     return errors + np.where(reached, variances, 0)[..., ~known].sum(-1)
 
@@ -99,10 +99,12 @@ def derive(
     except KeyError as error:
         raise unknown_name(error.args[0], estimates, "parameter", "The fit") from error
     try:
-        slopes = jax.device_get(jax.jacfwd(lambda z: numbers(estimates | parameters.values(z)))(z))
+        jacobian = jax.device_get(
+            jax.jacfwd(lambda z: numbers(estimates | parameters.values(z)))(z)
+        )
     except (TypeError, ValueError):  # it uses NumPy or `math`, which JAX cannot differentiate
-        slopes = _differences(lambda z: numbers(parameters.results(z)), z, covariance)
-    errors = {name: carried_errors(slopes[name], covariance) for name in values}
+        jacobian = _differences(lambda z: numbers(parameters.results(z)), z, covariance)
+    errors = {name: carried_errors(jacobian[name], covariance) for name in values}
     order = list(function(estimates))  # JAX sorts a dictionary's keys
     return Derived(*({name: _plain(part[name]) for name in order} for part in (values, errors)))
 

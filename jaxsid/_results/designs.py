@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Comparison(NamedTuple):
+class ErrorComparison(NamedTuple):
     """The errors of each free entry, before and after."""
 
     title: str
@@ -31,7 +31,7 @@ class Comparison(NamedTuple):
 
 
 class _Design(Summarized):
-    _comparison: Comparison
+    _comparison: ErrorComparison
 
     def as_summary(self) -> Summary:
         found = self._comparison
@@ -73,7 +73,7 @@ class InputDesign(_Design):
     record: Record
     stderr: ParamDict
     before: ParamDict
-    _comparison: Comparison
+    _comparison: ErrorComparison
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,4 +89,4 @@ class Placement(_Design):
     sensors: tuple[str, ...]
     stderr: ParamDict
     before: ParamDict
-    _comparison: Comparison
+    _comparison: ErrorComparison

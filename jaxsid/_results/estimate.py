@@ -80,7 +80,7 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
     for part in uncertainty.assessments:
         tables[part.table.header] = tables.get(part.table.header, ()) + part.table.rows
     plain_log_likelihood = problem.priors.quadratic(z)[0] - solution.cost
-    log_likelihood = plain_log_likelihood + solution.allowance.log_likelihood
+    log_likelihood = plain_log_likelihood + solution.criteria_correction.log_likelihood
     return Estimate(
         z=z,
         covariance=uncertainty.covariance,
@@ -93,7 +93,7 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
         loss=solution.cost,
         log_likelihood=log_likelihood if problem.is_likelihood else np.nan,
         count=solution.measured,
-        unknowns=len(z) + solution.noise_levels + solution.allowance.unknowns,
+        unknowns=len(z) + solution.noise_levels + solution.criteria_correction.unknowns,
         converged=not solution.status.failed,
         diagnostics=tuple(sorted(diagnostics, key=lambda one: one.level != "warning")),
         tables=tuple(Table(*item) for item in tables.items()),

@@ -17,7 +17,7 @@ from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
 from jaxsid._results import saving
 from jaxsid._results.estimate import Estimate
-from jaxsid._results.linearized import Linearized, by_record
+from jaxsid._results.linearized import LinearModes, by_record
 from jaxsid._structures.structure import reducible
 
 
@@ -66,7 +66,7 @@ class FittedModel:
         states = [own | (x0[i] if x0 else {}) for i, own in enumerate(fitted)]
         return replay(model, self.setup, record, z, states)
 
-    def linearized(self, positions: Sequence[int] = ()) -> list[Linearized]:
+    def linearized(self, positions: Sequence[int] = ()) -> list[LinearModes]:
         """Its modes for these data sets, or for all; once only if they share their values."""
         model, found = self.unchanged_model(), self.estimate
         return by_record(model, self.setup, found.z, found.covariance, positions)

@@ -80,9 +80,9 @@ class FoundModes(Summarized, Modes):
     @cached_property
     def _synthesis(self) -> Synthesis | None:
         responses = self._findings.analyses[0].responses
-        roots = np.array([pole.root for pole in self._findings.modes])
+        eigenvalues = np.array([pole.eigenvalue for pole in self._findings.modes])
         with quiet_blas:
-            return None if responses is None else Synthesis(responses, roots)
+            return None if responses is None else Synthesis(responses, eigenvalues)
 
     def real_form(self, orders: Mapping[str, int]) -> RealForm | None:
         known = stated_orders(self._findings.data) | dict(orders)

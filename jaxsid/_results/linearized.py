@@ -30,7 +30,7 @@ from jaxsid._structures.structure import Structure, reducible, without_friction
 _MOST_ROWS = 10  # modes of a record, in a printed fit
 
 
-class Linearized(NamedTuple):
+class LinearModes(NamedTuple):
     """The modes that oscillate, lowest first. Each array of two rows has values, then errors."""
 
     frequencies: Float[np.ndarray, "2 mode"]
@@ -59,7 +59,7 @@ class Linearized(NamedTuple):
 
 def by_record(
     model: Model, setup: Setup, z: Vector, covariance: Matrix, positions: Sequence[int] = ()
-) -> list[Linearized]:
+) -> list[LinearModes]:
     """For the data sets at those `positions`, or for all; only one if they are all the same."""
     parameters, records, found = setup.parameters(), time_records(setup.data), []
     varies = any(entry.stacked for entry in parameters.entries)
@@ -85,7 +85,7 @@ def _reduced(model: Model, reaches: Iterable[Reach | None], binder: Binder, free
     return model
 
 
-def modes_table(by_record: Sequence[Linearized]) -> Table:
+def modes_table(by_record: Sequence[LinearModes]) -> Table:
     rows = []
     for position, found in enumerate(by_record):
         title = f"[{position}] " * (len(by_record) > 1)
@@ -106,7 +106,7 @@ def _tangent(
     point: tuple[Unknowns, State],
     move: tuple[Unknowns, State],
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The rates and their slopes by the state; and the changes of both along a `move`."""
+    """The rates and their Jacobian by the state; and the changes of both along a `move`."""
 
     def rates(free: Unknowns, x: State) -> tuple[Array, Array]:
         bound = system.bind(free)
@@ -117,7 +117,7 @@ def _tangent(
 
 def linearize(
     model: Model, binder: Binder, free: Vector, covariance: Matrix, t: float
-) -> Linearized:
+) -> LinearModes:
     """About its rest; see `_models.equilibrium`."""
     system, rest = dynamics(model, binder, model.outputs), np.zeros(len(model.states))
 
@@ -134,7 +134,7 @@ def linearize(
     if isinstance(model, Structure) and isinstance(model.mechanics, ReducedMechanics):
         kept = np.abs(values) ** 2 < model.mechanics.basis.ceiling
         values, left, right = values[kept], left[kept], right[:, kept]
-    shares = np.zeros((len(values), len(free)), complex)  # the slopes of their logarithms
+    shares = np.zeros((len(values), len(free)), complex)  # the derivatives of their logarithms
     for j, move in enumerate(np.eye(len(free)) if len(values) else ()):
         _, _, push, change = at(x, move)
         if is_loaded and push.any():  # the equilibrium moves too
@@ -145,7 +145,7 @@ def linearize(
         _above_rounding(part, np.abs(shares)) for part in (shares.real, shares.imag)
     )
     hertz, turned = np.abs(values) / (2 * np.pi), values / np.abs(values)
-    return Linearized(
+    return LinearModes(
         np.array([hertz, hertz * carried_errors(of_speed, covariance)]),
         np.array(
             [_above_rounding(-turned.real, 1), turned.imag * carried_errors(of_angle, covariance)]

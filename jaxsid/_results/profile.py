@@ -49,11 +49,11 @@ class Profile:
 
         limit = stdtrit(min(self._dof, 1e12), (1 + require_level(level)) / 2)
         best = int(np.argmin(self.loss))
-        roots, ends = np.sqrt(2 * np.minimum(self.loss - self.loss[best], 1e6)), []
+        distances, ends = np.sqrt(2 * np.minimum(self.loss - self.loss[best], 1e6)), []
         for side, bound in zip(
             (slice(best, None, -1), slice(best, None)), self._bounds, strict=True
         ):
-            rising = np.maximum.accumulate(roots[side])
+            rising = np.maximum.accumulate(distances[side])
             ends.append(float(np.interp(limit, rising, self.values[side], right=bound)))
         return ends[0], ends[1]
 

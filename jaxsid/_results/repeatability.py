@@ -32,7 +32,7 @@ _FEWEST_SAMPLES = 10
 _MOST_SHOWN = 40  # entries
 
 
-class Scatter(NamedTuple):
+class RefitScatter(NamedTuple):
     """By free entry of the whole fit; NaN where a piece says nothing of one."""
 
     labels: Sequence[str]
@@ -98,7 +98,7 @@ class Repeatability(Summarized, Generic[F]):
     stderr: ParamDict
     fits: tuple[F, ...]
     diagnostics: tuple[Diagnostic, ...]
-    _scatter: Scatter
+    _scatter: RefitScatter
     _kind: str  # of the pieces
 
     def plot(self, path: FilePath | None = None) -> "Figure":
@@ -139,7 +139,7 @@ def repeatability(
     parameters, pieces = setup.parameters(), _pieces(setup, parts)
     kind, progress = "record" if len(pieces) == len(setup.data) else "part", Progress()
     fits, found = [], np.full((2, len(pieces), parameters.size), np.nan)
-    warned, spare, whitened = [], np.inf, []
+    warned, residual_dof, whitened = [], np.inf, []
     for n, (i, data) in enumerate(pieces):
         progress.show(f"refitting {kind} {n + 1} of {len(pieces)}")
         params = {entry.name: _for_record(entry, i, whole.z) for entry in parameters.entries}
@@ -157,16 +157,18 @@ def repeatability(
         if estimate.converged:
             found[:, n, parameters.index(i)] = _values_and_scatter(alone.parameters(), estimate)
             whitened.append(_whitened(estimate, whole.z, parameters.index(i), parameters.size))
-            spare = min(spare, estimate.dof.min(initial=np.inf))
+            residual_dof = min(residual_dof, estimate.dof.min(initial=np.inf))
     size = parameters.size
     errors = np.sqrt(np.diag(whole.covariance)[:size])
-    scatter = Scatter(parameters.names, np.array([whole.z[:size], errors]), found)
+    scatter = RefitScatter(parameters.names, np.array([whole.z[:size], errors]), found)
     if not (scatter.dof > 0).any():
         raise InputError(
             f"No parameter is determined by two {kind}s alone, so there is nothing to compare. "
             "Take fewer `parts`, or give records that each determine the shared parameters."
         )
-    verdict = _verdict(scatter, parameters, spare, kind) or _joint_verdict(whitened, spare, kind)
+    verdict = _verdict(scatter, parameters, residual_dof, kind) or _joint_verdict(
+        whitened, residual_dof, kind
+    )
     diagnostics = (*verdict, *merged(warned, kind))
     ratio, stderr = (
         parameters.results(scatter.ratio, np.nan),
@@ -218,9 +220,13 @@ def _values_and_scatter(parameters: Parameters, estimate: Estimate) -> Float[np.
     )
 
 
-def _verdict(scatter: Scatter, parameters: Parameters, spare: float, kind: str) -> list[Diagnostic]:
+def _verdict(
+    scatter: RefitScatter, parameters: Parameters, residual_dof: float, kind: str
+) -> list[Diagnostic]:
     tests, pairs = int((scatter.dof > 0).sum()), zip(scatter.squares, scatter.dof, strict=True)
-    wide = np.flatnonzero([exceeds_errors(squares, dof, spare, tests) for squares, dof in pairs])
+    wide = np.flatnonzero(
+        [exceeds_errors(squares, dof, residual_dof, tests) for squares, dof in pairs]
+    )
     if not len(wide):
         return []
     names = listed((scatter.labels[i] for i in wide.tolist()), 8)
@@ -240,9 +246,9 @@ def _whitened(estimate: Estimate, whole: Vector, index: np.ndarray, size: int) -
     return (estimate.z[: len(index)] - whole[index]) @ root, root.T @ np.eye(size)[index]
 
 
-def _joint_verdict(refits: Sequence[Whitened], spare: float, kind: str) -> list[Diagnostic]:
+def _joint_verdict(refits: Sequence[Whitened], residual_dof: float, kind: str) -> list[Diagnostic]:
     squares, dof = unexplained(refits)
-    if not exceeds_errors(squares, dof, spare):
+    if not exceeds_errors(squares, dof, residual_dof):
         return []
     message = (
         f"Each parameter alone repeats, but together they scatter by {np.sqrt(squares / dof):.2g} "

@@ -85,8 +85,8 @@ def _components(form: ComplexForm) -> list[Component]:
     """By the singular values of each numerator, without the least."""
     f, found = form.lines, []
     powers, kernels = form.power(form.response(f)), form.kernels(f)
-    for r, root in enumerate(form.roots):
-        scales = np.concatenate([powers**-0.5, abs(root) * powers**-0.5])
+    for r, eigenvalue in enumerate(form.eigenvalues):
+        scales = np.concatenate([powers**-0.5, abs(eigenvalue) * powers**-0.5])
         numerators = np.nan_to_num(np.vstack([form.constant[r], form.rising[r]]))
         left, values, right = np.linalg.svd(numerators * scales[:, None], full_matrices=False)
         for rank, drives in enumerate(right):
@@ -96,19 +96,19 @@ def _components(form: ComplexForm) -> list[Component]:
             own = (constant + 1j * f[:, None] * rising) * kernels[:, r, None]
             share = np.mean(form.power(own[..., None] * drives) / powers)
             found.append(Component(r + 1, rank, constant, rising, drives, float(share)))
-    spare = sorted((one for one in found if one.rank), key=lambda one: one.share)
-    dropped = np.searchsorted(np.cumsum([one.share for one in spare]), _DROPPED**2)
-    kept = [one for one in found if not one.rank] + spare[dropped:]
+    optional = sorted((one for one in found if one.rank), key=lambda one: one.share)
+    dropped = np.searchsorted(np.cumsum([one.share for one in optional]), _DROPPED**2)
+    kept = [one for one in found if not one.rank] + optional[dropped:]
     return sorted(kept, key=lambda one: (one.pole, one.rank))
 
 
-def _readings(one: Component, root: complex, orders: np.ndarray) -> tuple[np.ndarray, ...]:
+def _readings(one: Component, eigenvalue: complex, orders: np.ndarray) -> tuple[np.ndarray, ...]:
     """By output: what its sensor reads of the oscillator, in phase and in quadrature; and directly.
 
     An acceleration stands in for the displacement, through the equation of motion.
     """
     constant, rising = 4 * np.pi**2 * one.constant, 2 * np.pi * one.rising
-    stiffness, damping = abs(2 * np.pi * root) ** 2, -4 * np.pi * root.real
+    stiffness, damping = abs(2 * np.pi * eigenvalue) ** 2, -4 * np.pi * eigenvalue.real
     direct = constant / stiffness
     in_phase = np.choose(orders, [constant, rising, -direct])
     quadrature = np.choose(orders, [rising, constant, rising - damping * direct])
@@ -125,13 +125,16 @@ def complex_modal_model(
     points: dict[str, dict[str, str]] = {}
     feedthrough = np.nan_to_num(form.feedthrough)
     for one in _components(form):
-        root, label = (
-            form.roots[one.pole - 1],
+        eigenvalue, label = (
+            form.eigenvalues[one.pole - 1],
             f"{one.pole}{f'_{one.rank + 1}' if one.rank else ''}",
         )
-        params |= {f"f{one.pole}": abs(root), f"zeta{one.pole}": -root.real / abs(root)}
+        params |= {
+            f"f{one.pole}": abs(eigenvalue),
+            f"zeta{one.pole}": -eigenvalue.real / abs(eigenvalue),
+        }
         parts += oscillator(f"mode{label}", one.pole)
-        in_phase, quadrature, direct = _readings(one, root, np.array(list(orders.values())))
+        in_phase, quadrature, direct = _readings(one, eigenvalue, np.array(list(orders.values())))
         feedthrough = feedthrough + np.outer(direct, one.drives)
         weights: list[tuple[str, str, object]] = []
         for name, first, second in zip(orders, in_phase.tolist(), quadrature.tolist(), strict=True):

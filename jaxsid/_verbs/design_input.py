@@ -16,7 +16,7 @@ from jaxsid._design.plan import Guess, planned_channels
 from jaxsid._integrate.simulate import simulate
 from jaxsid._integrate.solver import SolverLike, as_solver
 from jaxsid._models.model import Model, require_in_step, require_model
-from jaxsid._results.designs import Comparison, InputDesign
+from jaxsid._results.designs import ErrorComparison, InputDesign
 
 
 def design_input(
@@ -97,7 +97,9 @@ def design_input(
         )
     panels = _panels(shaping, inputs, [*dict.fromkeys([*shaping.response, *channels])][:2], solver)
     title = f"The designed input {shaping.name!r}; before is a typical random multisine"
-    comparison = Comparison(title, guess.names, np.asarray(guess.values), before, after, panels)
+    comparison = ErrorComparison(
+        title, guess.names, np.asarray(guess.values), before, after, panels
+    )
     errors = (guess.results(values) for values in (after, before))
     return InputDesign(shaping.driven(inputs[1]), next(errors), next(errors), comparison)
 

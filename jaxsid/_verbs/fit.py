@@ -6,6 +6,7 @@ from jaxsid._inference.searching import search_for
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
+from jaxsid._models.staging import reusing_traces
 from jaxsid._results.fit import Fit, fit_of_result
 
 
@@ -42,5 +43,6 @@ def fit(
         A `Fit`. Print it, or look at its `diagnostics`, before you trust its numbers.
     """
     setup = Setup.of(data, params, method, solver)
-    result, steps = search_for(model, setup, optimizer, rescue, starts, max_iterations)
-    return fit_of_result(model, setup, result, steps)
+    with reusing_traces():
+        result, steps = search_for(model, setup, optimizer, rescue, starts, max_iterations)
+        return fit_of_result(model, setup, result, steps)

@@ -78,13 +78,12 @@ def fit_many(
         yield from _stacked(model, waiting())
 
     try:
-        if obstacle := _obstacle(model, setups, options):
-            if len(setups) >= FEWEST_STACKED:
-                warn(f"The fits run one after another, which is slower than a batch: {obstacle}.")
-        else:
-            for i, fit in batched():
-                fits[i] = fit
-                progress.show(f"{len(fits)} of {len(records)} fits")
+        obstacle = _obstacle(model, setups, options)
+        for i, fit in () if obstacle else batched():
+            fits[i] = fit
+            progress.show(f"{len(fits)} of {len(records)} fits")
+        if len(waiting()) >= FEWEST_STACKED:
+            _warn_of_loop(len(waiting()), len(records), obstacle)
         for i, setup in waiting().items():
             try:
                 result, steps = search_for(model, setup, **options)
@@ -142,6 +141,15 @@ def _obstacle(model: Model, setups: Mapping[int, Setup], options: Mapping[str, A
     if constrained := next((method for method in methods if not method.has_likelihood), None):
         return f"{type(constrained).__name__} holds states along each record as unknowns"
     return None
+
+
+def _warn_of_loop(left: int, count: int, obstacle: str | None) -> None:
+    which = "The fits" if left == count else f"{left} of the {count} fits"
+    reason = obstacle or (
+        "too few of their data sets share a length and a form, or a descent from the start did not "
+        "end at a good fit"
+    )
+    warn(f"{which} run one after another, which is slower than a batch: {reason}.")
 
 
 def _judged_together(model: Model, setups: Mapping[int, Setup]) -> Iterator[tuple[int, Fit]]:

@@ -13,7 +13,7 @@ from jaxsid._design import sensors
 from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model, require_model
-from jaxsid._results.designs import Comparison, Placement
+from jaxsid._results.designs import ErrorComparison, Placement
 from jaxsid._structures.structure import require_structure
 
 
@@ -67,7 +67,7 @@ def place_sensors(
         )
     chosen = tuple(names[i] for i in best)
     title = f"Sensors at {listed(chosen, 12)}; before is {listed((names[i] for i in even), 12)}"
-    comparison = Comparison(
+    comparison = ErrorComparison(
         title, guess.names, np.asarray(guess.values), before, after, (), (names, even, best)
     )
     return Placement(chosen, guess.results(after), guess.results(before), comparison)

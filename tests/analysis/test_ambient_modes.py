@@ -14,7 +14,7 @@ import jaxsid as sid
 from jaxsid._analysis.modal.ambient import analyse_ambient
 from jaxsid._analysis.modal.ambient.bands import Spectrum, Zoom
 from jaxsid._analysis.modal.ambient.bins import Bins
-from jaxsid._analysis.modal.ambient.innovations import Innovations, maximise_likelihood
+from jaxsid._analysis.modal.ambient.innovations import InnovationFit, maximise_likelihood
 from jaxsid._analysis.modal.ambient.subspace import realizations
 from jaxsid._analysis.modal.poles import mac
 from jaxsid._analysis.modal.pooling import pool_modes
@@ -288,7 +288,7 @@ def test_ctrl_c_before_any_pole_is_passed_on(stage, rng):
 def binned_fit(y):
     spectrum = Spectrum.of(y, 1 / rig.FS)
     lines = Zoom.of(spectrum, (2, 20), EVERYTHING).principal_components()
-    return maximise_likelihood(Innovations.of(lines, realizations(lines)[0]), lambda fit: None)
+    return maximise_likelihood(InnovationFit.of(lines, realizations(lines)[0]), lambda fit: None)
 
 
 @pytest.mark.parametrize("tone", [0, 10])
@@ -296,11 +296,11 @@ def test_bins_give_the_poles_that_single_lines_give(tone, rng):
     y = rig.noisy(rng, rig.motion(rng, 60_000)) + tone * np.sin(1.4 * np.arange(60_000))[:, None]
     fit = binned_fit(y)
     assert len(fit.bins.s) < fit.count / 4
-    by_line = Innovations(
+    by_line = InnovationFit(
         fit.y, Bins.of(fit.y, np.ones(fit.count)), fit.model, fit.anchors, fit.terms
     )
-    gradient, curvature = by_line.slopes()
-    error = gradient - fit.slopes()[0]
+    gradient, curvature = by_line.derivatives()
+    error = gradient - fit.derivatives()[0]
     gain = np.vdot(error, np.linalg.lstsq(curvature, error, rcond=1e-12)[0]).real
     assert gain < 0.01  # in log likelihood, so no parameter moves by a fifth of its error
 

@@ -100,7 +100,7 @@ def rules(monkeypatch):
 
 
 def columns(term, z):
-    return np.concatenate([block.both for block in term.blocks(z)], axis=1)
+    return np.concatenate([block.augmented for block in term.blocks(z)], axis=1)
 
 
 def assert_as_plain(term, z):

@@ -138,7 +138,7 @@ def as_on_an_accelerator(monkeypatch):
     def switch():
         calls = {}
         monkeypatch.setattr(segments, "on_accelerator", lambda: True)
-        for module, name in ((runs, "_outputs_abreast"), (by_segments, "_sweep_abreast")):
+        for module, name in ((runs, "_outputs_in_parallel"), (by_segments, "_sweep_in_parallel")):
 
             def spy(*arguments, name=name, function=getattr(module, name)):  # noqa: B008
                 calls.setdefault(name, []).append((function, arguments, function(*arguments)))
@@ -155,8 +155,8 @@ def test_65_000_samples_run_as_segments_that_advance_together(as_on_an_accelerat
     sequential = sid.fit(FORCED, record, near(DUFFING))
     calls = as_on_an_accelerator()
     assert_same_fit(sid.fit(FORCED, record, near(DUFFING)), sequential)
-    assert len(calls["_sweep_abreast"][-1][2].both) == 128
-    assert max(passes.taken for _, _, passes in calls["_outputs_abreast"]) < 16
+    assert len(calls["_sweep_in_parallel"][-1][2].augmented) == 128
+    assert max(passes.taken for _, _, passes in calls["_outputs_in_parallel"]) < 16
     for (function, arguments, _), *_ in calls.values():
         text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
         assert not [word for word in ("xla_cpu", "callback", "lapack") if word in text]

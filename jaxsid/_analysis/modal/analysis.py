@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._analysis.modal.driven.responses import Responses
-from jaxsid._analysis.modal.poles import Curve, Pole, Roots
+from jaxsid._analysis.modal.poles import ChannelCurve, Eigenvalues, Pole
 from jaxsid._analysis.modal.request import Band
 from jaxsid._core.views import Diagnostic
 
@@ -18,8 +18,8 @@ class Analysis:
     points: tuple[str, ...]  # at which shapes have values
     scales: Float[np.ndarray, " point"]  # the size of the response at each
     poles: list[Pole]
-    by_order: list[tuple[int, Roots]]  # of fits with ever more poles
-    curves: list[Curve]
+    by_order: list[tuple[int, Eigenvalues]]  # of fits with ever more poles
+    curves: list[ChannelCurve]
     diagnostics: list[Diagnostic] = field(default_factory=list)
     responses: Responses | None = None  # if forces were measured
 

@@ -40,27 +40,27 @@ def rates(coefficients: Coefficients, a: Array) -> Array:
 
 
 def _signal(coefficients: Coefficients, t: Float[Array, " sample"]) -> Float[Array, " sample"]:
-    def slope(state: Array) -> Array:
+    def equation(state: Array) -> Array:
         return rates(coefficients, jnp.exp(state[0]))
 
     def step(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        first = slope(state) / _STEPS
-        second = slope(state + first / 2) / _STEPS
-        third = slope(state + 3 * second / 4) / _STEPS
+        first = equation(state) / _STEPS
+        second = equation(state + first / 2) / _STEPS
+        third = equation(state + 3 * second / 4) / _STEPS
         return state + (2 * first + 3 * second + 4 * third) / 9, (state, first)
 
-    states, slopes = jax.lax.scan(step, coefficients[:, 0], length=_STEPS + 1)[1]
+    states, rates_at_steps = jax.lax.scan(step, coefficients[:, 0], length=_STEPS + 1)[1]
     i = jnp.minimum(t * _STEPS, _STEPS - 1).astype(int)
     s, change = (t * _STEPS - i)[:, None], states[i + 1] - states[i]
-    bend = (1 - s) * (slopes[i] - change) - s * (slopes[i + 1] - change)
+    bend = (1 - s) * (rates_at_steps[i] - change) - s * (rates_at_steps[i + 1] - change)
     log_a, phase = (states[i] + s * change + s * (1 - s) * bend).T
     return jnp.exp(log_a) * jnp.cos(phase)
 
 
 @jax.jit
-def _with_slopes(coefficients: Coefficients, t: Array) -> Float[Array, "sample unknown+1"]:
-    slopes, y = jax.jacfwd(lambda c: (_signal(c, t),) * 2, has_aux=True)(coefficients)
-    return jnp.column_stack([slopes.reshape(len(t), -1), y])
+def _with_jacobian(coefficients: Coefficients, t: Array) -> Float[Array, "sample unknown+1"]:
+    jacobian, y = jax.jacfwd(lambda c: (_signal(c, t),) * 2, has_aux=True)(coefficients)
+    return jnp.column_stack([jacobian.reshape(len(t), -1), y])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,31 +78,33 @@ class Decay:
         return np.tile(np.arange(_MOST_TERMS + 1) <= self.terms, 2)
 
     @cached_property
-    def both(self) -> Float[np.ndarray, "value unknown+1"]:
+    def augmented(self) -> Float[np.ndarray, "value unknown+1"]:
         """[Jacobian, residual] in the band."""
         count = len(self.y)
         t = np.minimum(np.arange(1 << (count - 1).bit_length()) / count, 1)  # few lengths compile
-        both = np.array(_with_slopes(self.coefficients, t))[:count, np.append(self.free, True)]
-        both[:, -1] -= self.y
+        augmented = np.array(_with_jacobian(self.coefficients, t))[
+            :count, np.append(self.free, True)
+        ]
+        augmented[:, -1] -= self.y
         with np.errstate(all="ignore"):
-            values = np.asarray(as_real(np.fft.rfft(both, axis=0, norm="ortho")[self.lines]))
+            values = np.asarray(as_real(np.fft.rfft(augmented, axis=0, norm="ortho")[self.lines]))
             return values - self.leakage @ (self.leakage.T @ values)
 
     @property
     def variance(self) -> float:
-        spare = len(self.both) - self.leakage.shape[1] - self.free.sum()
-        return float(self.both[:, -1] @ self.both[:, -1] / spare + 1e-14 * self.y.var())
+        dof = len(self.augmented) - self.leakage.shape[1] - self.free.sum()
+        return float(self.augmented[:, -1] @ self.augmented[:, -1] / dof + 1e-14 * self.y.var())
 
     @property
     def loss(self) -> float:
         return (
-            len(self.both)
+            len(self.augmented)
             / 2
-            * np.log(self.both[:, -1] @ self.both[:, -1] + 1e-14 * self.y @ self.y)
+            * np.log(self.augmented[:, -1] @ self.augmented[:, -1] + 1e-14 * self.y @ self.y)
         )
 
-    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        gram = self.both.T @ self.both / self.variance
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        gram = self.augmented.T @ self.augmented / self.variance
         return gram[-1, :-1], gram[:-1, :-1]
 
     def moved(self, step: np.ndarray) -> Self:
@@ -116,13 +118,13 @@ class Decay:
 
     def covariance(self) -> np.ndarray:
         """With the noise as it is near the mode, if that is more than in the whole band."""
-        plain = inverse(self.slopes()[1], 1e-14)
-        both = as_complex(self.both / np.sqrt(self.variance))[:, None]
-        local = plain @ local_scatter(both, plain).variance @ plain
+        plain = inverse(self.derivatives()[1], 1e-14)
+        augmented = as_complex(self.augmented / np.sqrt(self.variance))[:, None]
+        local = plain @ local_scatter(augmented, plain).variance @ plain
         return plain * max(np.mean(np.diag(local) / np.diag(plain)), 1)
 
 
-class Curve(NamedTuple):
+class DecayCurve(NamedTuple):
     amplitude: Float[np.ndarray, " point"]
     values: Float[np.ndarray, "2 point"]  # frequency and damping
     errors: Float[np.ndarray, "2 point"]
@@ -191,7 +193,7 @@ def _start(z: np.ndarray) -> np.ndarray:
     return coefficients
 
 
-def fit_decay(y: Signal, dt: float, band: Band, order: int, points: int) -> Curve:
+def fit_decay(y: Signal, dt: float, band: Band, order: int, points: int) -> DecayCurve:
     """`order` says which derivative of displacement `y` is."""
     z = _analytic(y, dt, band)
     count = _length(y, z, dt, band)
@@ -215,7 +217,7 @@ def fit_decay(y: Signal, dt: float, band: Band, order: int, points: int) -> Curv
 
 @partial(jax.jit, static_argnames="points")
 def _along(coefficients: Coefficients, order: int, points: int) -> tuple[Array, Array, Array]:
-    """Amplitudes from the last to the first; frequency and damping there; and their slopes."""
+    """Amplitudes from the last to the first; frequency and damping there; and their Jacobian."""
 
     def step(log_a: Array, _: None) -> tuple[Array, None]:
         return log_a + rates(coefficients, jnp.exp(log_a))[0] / _STEPS, None
@@ -235,13 +237,13 @@ def _along(coefficients: Coefficients, order: int, points: int) -> tuple[Array, 
     return a, values(coefficients), jax.jacfwd(values)(coefficients).reshape(2, points, -1)
 
 
-def _curve(fit: Decay, scale: float, duration: float, order: int, points: int) -> Curve:
-    a, values, slopes = map(np.asarray, _along(fit.coefficients, order, points))
-    slopes, units = slopes[..., fit.free], np.array([[1 / (2 * np.pi * duration)], [1]])
-    errors = np.sqrt(np.abs((slopes @ fit.covariance() * slopes).sum(-1)))
-    power = np.abs(as_complex(fit.both[:, -1])) ** 2
+def _curve(fit: Decay, scale: float, duration: float, order: int, points: int) -> DecayCurve:
+    a, values, jacobian = map(np.asarray, _along(fit.coefficients, order, points))
+    jacobian, units = jacobian[..., fit.free], np.array([[1 / (2 * np.pi * duration)], [1]])
+    errors = np.sqrt(np.abs((jacobian @ fit.covariance() * jacobian).sum(-1)))
+    power = np.abs(as_complex(fit.augmented[:, -1])) ** 2
     beyond_noise = max(power.sum() - 1.5 * len(power) * np.median(power) / np.log(2), 0)
     signal = np.abs(np.fft.rfft(fit.y, norm="ortho")[fit.lines]) ** 2
-    return Curve(
+    return DecayCurve(
         scale * a, units * values, units * errors, float(np.sqrt(beyond_noise / signal.sum()))
     )

@@ -12,7 +12,7 @@ class Local(Protocol):
     @property
     def loss(self) -> float: ...
 
-    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the Gauss-Newton curvature."""
 
     def moved(self, step: np.ndarray) -> Self: ...
@@ -34,7 +34,7 @@ def descend(point: Point, steps: int, is_small: Callable[[Point, Point], bool]) 
     """It stops after a step that `is_small`, given the points before and after it."""
     damping = 1e-5
     for _ in range(steps):
-        gradient, curvature = point.slopes()
+        gradient, curvature = point.derivatives()
         if not gradient.any() or not np.isfinite(curvature).all():
             break
         for _ in range(_TRIES):

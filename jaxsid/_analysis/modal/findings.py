@@ -53,8 +53,10 @@ def findings(data: Sequence[object], request: Request) -> Findings:
         tests.append([on_points(pole, analysis.points, points) for pole in own.modes])
         set_aside += own.set_aside
     modes = separated_pairs(pool_modes(tests, scales), analyses[0], points)
-    spare = sorted(modes, key=lambda pole: -pole.support)[count or len(modes) :]
-    found = Sorted([p for p in modes if p not in spare], set_aside + [(p, SPARE) for p in spare])
+    surplus = sorted(modes, key=lambda pole: -pole.support)[count or len(modes) :]
+    found = Sorted(
+        [p for p in modes if p not in surplus], set_aside + [(p, SPARE) for p in surplus]
+    )
     responses = measured_responses(data)
     diagnostics = (
         *overloads(data),

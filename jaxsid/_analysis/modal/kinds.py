@@ -20,7 +20,7 @@ from jaxsid._data.units import KINDS, motion_of
 
 
 def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
-    """Tests with known causes are fitted together, and ambient ones each alone."""
+    """Tests with known inputs are fitted together, and ambient ones each alone."""
     band = request.band
     responses = [item for item in data if isinstance(item, FrequencyResponse)]
     records = {i: item for i, item in enumerate(data) if isinstance(item, Record)}
@@ -49,7 +49,10 @@ def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
     if responses and not experiments:
         raise InputError("Every value in the band is zero or NaN. Check the file, and `band`.")
     _linked(
-        [{*one.outputs, *(key.input for key in one.causes if key.input)} for one in experiments]
+        [
+            {*one.outputs, *(key.input for key in one.excitations if key.input)}
+            for one in experiments
+        ]
     )
     kind = " and ".join(dict.fromkeys(kinds))
     analyses = [analyse_driven(Spectra(experiments), kind, request)] if experiments else []

@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.residuals.correlation import chi_square_limit
 
-Roots = Complex[
+Eigenvalues = Complex[
     np.ndarray, " pole"
 ]  # poles in Hz: the half-width, negated, and the damped frequency
 
@@ -34,7 +34,7 @@ class Pole:
     is_asked: bool = False  # whether it is the one at a frequency of `near`
 
     @property
-    def root(self) -> complex:
+    def eigenvalue(self) -> complex:
         """In Hz. Damping that came out negative counts as none."""
         damping = max(self.damping, 0.0)
         return self.frequency * complex(-damping, np.sqrt(1 - damping**2))
@@ -44,7 +44,7 @@ class Pole:
         return abs(self.damping) * self.frequency
 
 
-class Curve(NamedTuple):
+class ChannelCurve(NamedTuple):
     """The size of one channel by frequency: measured, and synthesised from the poles."""
 
     name: str
@@ -59,20 +59,25 @@ def chance_gain(complex_values: int, lines: int) -> float:
 
 
 def frequency_and_damping(
-    root: complex, covariance: Float[np.ndarray, "2 2"]
+    eigenvalue: complex, covariance: Float[np.ndarray, "2 2"]
 ) -> tuple[float, float, float, float]:
-    """Each with its error, from the covariance of the root's real and imaginary parts."""
-    size = abs(root)
-    slopes = np.array([[root.real, root.imag], [-(root.imag**2), root.real * root.imag]])
-    slopes /= [[size], [size**3]]
-    errors = np.sqrt(np.abs(np.diag(slopes @ covariance @ slopes.T)))
-    return size, float(errors[0]), -root.real / size, float(errors[1])
+    """Each with its error, from the covariance of the eigenvalue's real and imaginary parts."""
+    size = abs(eigenvalue)
+    jacobian = np.array(
+        [
+            [eigenvalue.real, eigenvalue.imag],
+            [-(eigenvalue.imag**2), eigenvalue.real * eigenvalue.imag],
+        ]
+    )
+    jacobian /= [[size], [size**3]]
+    errors = np.sqrt(np.abs(np.diag(jacobian @ covariance @ jacobian.T)))
+    return size, float(errors[0]), -eigenvalue.real / size, float(errors[1])
 
 
 def mac(a: Complex[np.ndarray, " point"], b: Complex[np.ndarray, " point"]) -> float:
     """The modal assurance criterion, over the points that both have."""
-    both = ~np.isnan(a) & ~np.isnan(b)
-    a, b = a[both], b[both]
+    shared = ~np.isnan(a) & ~np.isnan(b)
+    a, b = a[shared], b[shared]
     return float(abs(np.vdot(a, b)) ** 2 / (np.vdot(a, a).real * np.vdot(b, b).real + 1e-300))
 
 

@@ -10,12 +10,12 @@ from jaxtyping import Complex
 from jaxsid._analysis.modal.analysis import Analysis
 from jaxsid._analysis.modal.poles import Pole
 
-_CLEAR = 3  # errors, by which two roots must differ
+_CLEAR = 3  # errors, by which two eigenvalues must differ
 _CLOSE = 0.3  # half-widths: poles further apart are two, however uncertain they are
 
 
-def is_one_root(distance: Any, error: float, half_width: float) -> Any:
-    """Whether two roots that lie this far apart, within that error, cannot be told from one."""
+def is_one_eigenvalue(distance: Any, error: float, half_width: float) -> Any:
+    """Whether two poles that lie this far apart, within that error, cannot be told from one."""
     return distance < min(_CLEAR * error, _CLOSE * half_width)
 
 
@@ -24,7 +24,7 @@ def _are_repeated(first: Pole, second: Pole) -> bool:
     sigmas = [
         (pole.frequency_sigma, pole.frequency * pole.damping_sigma) for pole in (first, second)
     ]
-    return is_one_root(distance, float(np.linalg.norm(sigmas)), first.half_width)
+    return is_one_eigenvalue(distance, float(np.linalg.norm(sigmas)), first.half_width)
 
 
 def runs(modes: Sequence[Pole]) -> list[list[int]]:
@@ -43,12 +43,12 @@ def driving_residues(
 ) -> tuple[list[str], Complex[np.ndarray, "point point"]]:
     """The points that have both a force and a sensor, and these poles' summed residues there."""
     responses = analysis.responses
-    if responses is None or not len(responses.roots):
+    if responses is None or not len(responses.eigenvalues):
         return [], np.zeros((0, 0), complex)
     names = [name for name in responses.outputs if name in responses.inputs]
     rows = [responses.outputs.index(name) for name in names]
     columns = [responses.inputs.index(name) for name in names]
-    own = responses.places(np.array([pole.root for pole in poles]))
+    own = responses.places(np.array([pole.eigenvalue for pole in poles]))
     if (own < 0).any():
         return [], np.zeros((0, 0), complex)
     return names, responses.residues[own].sum(0)[np.ix_(rows, columns)]

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxsid._analysis.modal.blows import free_stretches
 from jaxsid._analysis.modal.driven.experiments import Experiment, of_record
-from jaxsid._analysis.modal.driven.growing import Search
+from jaxsid._analysis.modal.driven.growing import DrivenSearch
 from jaxsid._analysis.modal.driven.misfits import Overall
 from jaxsid._analysis.modal.driven.spectra import Spectra
 from jaxsid._analysis.modal.request import Band
@@ -75,7 +75,7 @@ def _is_explained(experiment: Experiment) -> bool:
     distance = np.abs(np.arange(len(experiment.f)) - np.argmax(power))
     if np.sum(power * (distance <= 2)) < 0.7 * np.sum(power * (distance <= 10)):
         return False
-    search = Search(Spectra([experiment]), Progress())
+    search = DrivenSearch(Spectra([experiment]), Progress())
     search.run(rounds=2)
     overall = Overall.of(search)
     data, left = (np.linalg.norm(each, axis=0) for each in (search.spectra.y, overall.residual))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsid._analysis.nifo.feedback import FeedbackTerm
 from jaxsid._analysis.nifo.lines import (
-    Lines,
+    LineEstimates,
     coefficient_by_line,
     pool,
     spectra,
@@ -38,7 +38,7 @@ def excited_lines(
     return kept
 
 
-def require_independent(lines: Lines, structure: Structure, periodic: bool) -> None:
+def require_independent(lines: LineEstimates, structure: Structure, periodic: bool) -> None:
     repeats = (
         " A periodic input repeats each block, so give records of several different inputs."
         * periodic
@@ -57,7 +57,7 @@ def require_independent(lines: Lines, structure: Structure, periodic: bool) -> N
 
 
 def pooled_coefficients(
-    lines: Lines,
+    lines: LineEstimates,
     to_displacement: np.ndarray,
     terms: Sequence[FeedbackTerm],
     equations: Sequence[tuple[np.ndarray, np.ndarray]],
@@ -87,7 +87,7 @@ def pooled_coefficients(
     return found
 
 
-def nifo_diagnostics(lines: Lines, supported: Mapping[str, bool]) -> tuple[Diagnostic, ...]:
+def nifo_diagnostics(lines: LineEstimates, supported: Mapping[str, bool]) -> tuple[Diagnostic, ...]:
     notes = []
     if weak := tuple(name for name, held in supported.items() if not held):
         message = (

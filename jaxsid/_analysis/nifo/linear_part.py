@@ -91,11 +91,11 @@ def linear_start(
         return parts((impedance @ jnp.linalg.pinv(sensors) @ measured - forces) * weights)
 
     def solver(function: Callable[[Array], Array]) -> Callable[[np.ndarray], OptimizeResult]:
-        value, slope = jax.jit(function), jax.jit(jax.jacfwd(function))
+        value, jacobian = jax.jit(function), jax.jit(jax.jacfwd(function))
         return lambda start: least_squares(
             lambda x: np.array(value(x)),
             start,
-            lambda x: np.array(slope(x)),
+            lambda x: np.array(jacobian(x)),
             x_scale="jac",
             loss="soft_l1",
             max_nfev=60,

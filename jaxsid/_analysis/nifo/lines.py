@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 from jaxsid._core.types import Array
 
 
-class Lines(NamedTuple):
+class LineEstimates(NamedTuple):
     """The first axis of each is the line. Regressors are the inputs, then the nonlinear terms."""
 
     transfer: Complex[Array, "*line regressor sensor"]  # (regressor, sensor)
@@ -39,11 +39,11 @@ def _condition(z: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames=("inputs", "reverse"))
-def solve_lines(z: Array, x: Array, inputs: int, reverse: bool) -> Lines:
+def solve_lines(z: Array, x: Array, inputs: int, reverse: bool) -> LineEstimates:
     return jax.lax.map(lambda line: _solve_line(*line, inputs, reverse), (z, x))  # type: ignore[call-arg]
 
 
-def _solve_line(z: Array, x: Array, inputs: int, reverse: bool) -> Lines:
+def _solve_line(z: Array, x: Array, inputs: int, reverse: bool) -> LineEstimates:
     """Regress `x` on `z`, each (block, window, channel); H2 if `reverse`, else H1.
 
     A second window, the first one's derivative, gives regressors that take up the leakage.
@@ -65,7 +65,7 @@ def _solve_line(z: Array, x: Array, inputs: int, reverse: bool) -> Lines:
     noise = residual.T @ residual.conj() / (blocks - windows * count)
     inverse = inverse[:count] / scale[:, None]
     q, r = jnp.linalg.qr(z[:, 0, :inputs])
-    return Lines(
+    return LineEstimates(
         transfer[:count] / scale[:, None],
         inverse @ inverse.conj().T,
         noise,
@@ -78,7 +78,7 @@ def _solve_line(z: Array, x: Array, inputs: int, reverse: bool) -> Lines:
 
 @jax.jit
 def coefficient_by_line(
-    lines: Lines, to_displacement: Array, own: Array, through: Array, guess: Array
+    lines: LineEstimates, to_displacement: Array, own: Array, through: Array, guess: Array
 ) -> tuple[Array, Array]:
     """A coefficient at each line, and its variance if the true one is near `guess`.
 

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 from jaxsid._core.errors import InputError
 from jaxsid._core.internal import contract
 from jaxsid._core.types import Vector
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 
 Watch = Callable[[Vector, float], None]  # is told of each accepted point and its cost
 
@@ -19,7 +19,7 @@ class Status(Enum):
 
     CONVERGED = "it reached a minimum"
     LIMIT = "it reached the limit on iterations"
-    STALLED = "no step lowers the loss, though its slope is not zero"
+    STALLED = "no step lowers the loss, though its gradient is not zero"
     INFEASIBLE = "the observations that must hold exactly cannot all hold"
     NOT_FINITE = "every step leads to values that are not finite"
     UNSTABLE = "the model blows up when it is integrated accurately"
@@ -31,7 +31,7 @@ class Status(Enum):
 
 
 class Outcome(NamedTuple):
-    point: Point
+    point: Evaluation
     status: Status
 
 
@@ -41,7 +41,7 @@ class Optimizer(ABC):
     default_iterations: ClassVar[int] = 200
 
     @abstractmethod
-    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
         """Minimise from `point`, whose cost is finite, with at most `limit` trial steps."""
 
     def resumed(self) -> "Optimizer":
@@ -49,7 +49,7 @@ class Optimizer(ABC):
         return self
 
 
-def require_plain(point: Point, optimizer: str, *, latent: bool = True) -> None:
+def require_plain(point: Evaluation, optimizer: str, *, latent: bool = True) -> None:
     """Refuse a problem with constraints or, if `latent`, with latent unknowns."""
     if len(point.constraint) or (latent and any(item is not None for item in point.latent)):
         raise InputError(

@@ -14,7 +14,7 @@ from jaxsid._core.errors import InputError
 from jaxsid._core.types import Array, ParamDict, Params, Scalar, Unknowns
 from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch, require_plain
 from jaxsid._inference.optimizers.gauss_newton import distance, full_step
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 
 if TYPE_CHECKING:
     import optax
@@ -33,7 +33,7 @@ class Transformation(Protocol):
     def update(self) -> Callable[..., object]: ...
 
 
-def _units(problem: Problem, point: Point) -> np.ndarray:
+def _units(problem: Problem, point: Evaluation) -> np.ndarray:
     """The size of each unknown, so that a learning rate is relative and free of units.
 
     It is the size of the start: of the whole leaf for a pytree such as a network. A start of
@@ -89,7 +89,7 @@ class FirstOrder(Optimizer):
     transformation: Transformation
     default_iterations: ClassVar[int] = 5000
 
-    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
         import optax
 
         require_plain(point, "An Optax optimiser")
@@ -104,12 +104,12 @@ class FirstOrder(Optimizer):
 
         def step(_: Array, carry: PyTree) -> PyTree:
             x, state, best, lowest, best_state, trust = carry
-            value, slope = jax.value_and_grad(loss)(named(x))
-            sound = jnp.isfinite(value) & jnp.isfinite(problem.flat(slope)).all()
+            value, gradient = jax.value_and_grad(loss)(named(x))
+            sound = jnp.isfinite(value) & jnp.isfinite(problem.flat(gradient)).all()
             better = sound & (value < lowest)
             best, lowest, best_state = _pick(better, (x, value, state), (best, lowest, best_state))
             update, state = transformation.update(
-                slope, state, named(x), value=value, grad=slope, value_fn=loss
+                gradient, state, named(x), value=value, grad=gradient, value_fn=loss
             )
             x = jnp.clip(
                 x + trust * problem.flat(update), problem.lower / units, problem.upper / units

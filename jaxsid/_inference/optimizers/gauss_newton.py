@@ -8,16 +8,16 @@ from jaxsid._core.algebra import epsilon, invert
 from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch
 from jaxsid._inference.optimizers.damped_step import ROUGH_TOLERANCE, TOLERANCE
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 
 
-def full_step(problem: Problem, point: Point) -> np.ndarray:
+def full_step(problem: Problem, point: Evaluation) -> np.ndarray:
     """The step to the minimum of the quadratic model, holding unknowns that press on a bound."""
     at, z = point.at, point.z
     free, step = np.ones(len(z), bool), np.zeros(len(z))
     for _ in range(len(z) + 1):
         curvature = at.curvature[np.ix_(free, free)]
-        inverse = invert(curvature, point.slope[:, free])
+        inverse = invert(curvature, point.constraint_jacobian[:, free])
         step[:] = 0
         step[free] = -inverse.reach @ point.constraint
         step[free] -= inverse.matrix @ (at.gradient[free] + curvature @ step[free])
@@ -28,14 +28,14 @@ def full_step(problem: Problem, point: Point) -> np.ndarray:
     return step
 
 
-def distance(point: Point, step: Vector) -> float:
+def distance(point: Evaluation, step: Vector) -> float:
     """The length of a step in standard errors; zero if it is lost in rounding."""
     at = point.at
-    weight = np.sqrt(np.diag(at.curvature) + (point.slope**2).sum(0))
+    weight = np.sqrt(np.diag(at.curvature) + (point.constraint_jacobian**2).sum(0))
     if np.linalg.norm(step * weight) <= 1e4 * epsilon() ** 0.85 * np.linalg.norm(point.z * weight):
         step = 0 * step
     squared = (abs(step @ at.curvature @ step) + at.unsettled) / (at.squares / at.size + 1e-30)
-    return float(np.sqrt(squared + ((point.slope @ step / 1e-5) ** 2).sum()))
+    return float(np.sqrt(squared + ((point.constraint_jacobian @ step / 1e-5) ** 2).sum()))
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,15 @@ class GaussNewton(Optimizer):
     A step is shortened only to stay within bounds, or if it leads to values that are not finite.
     """
 
-    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
         for count in range(limit + 1):
             step = full_step(problem, point)
             done = distance(point, step) <= (ROUGH_TOLERANCE if point.at.roughness else TOLERANCE)
-            if done and np.abs(point.constraint + point.slope @ step).max(initial=0) > 1e-6:
+            if (
+                done
+                and np.abs(point.constraint + point.constraint_jacobian @ step).max(initial=0)
+                > 1e-6
+            ):
                 return Outcome(point, Status.INFEASIBLE)
             if count == limit:
                 return Outcome(point, Status.CONVERGED if done else Status.LIMIT)

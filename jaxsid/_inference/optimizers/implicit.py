@@ -18,18 +18,20 @@ from jaxsid._likelihood.likelihood import Square
 _POLISHING_STEPS = 30
 
 
-class Optimum(NamedTuple):
+class PureOptimum(NamedTuple):
     z: Unknowns
     converged: Bool[Array, ""]
 
 
-def minimize(problem: JointLikelihood, start: Unknowns, limits: Limits, bounded: bool) -> Optimum:
+def minimize(
+    problem: JointLikelihood, start: Unknowns, limits: Limits, bounded: bool
+) -> PureOptimum:
     """It has derivatives with respect to the problem's leaves, and none by the start."""
     fixed, start = jax.lax.stop_gradient((problem, start))
     steps = LevenbergMarquardt.default_iterations
     found = descend_in_stages(fixed.quadratic, fixed.stages, start, limits, bounded, steps)
     z = _polished(fixed, found.z, found.converged)
-    return Optimum(_follow(problem, z), found.converged & jnp.isfinite(z).all())
+    return PureOptimum(_follow(problem, z), found.converged & jnp.isfinite(z).all())
 
 
 def _free(problem: JointLikelihood, z: Unknowns, gradient: Unknowns) -> Bool[Array, " unknown"]:
@@ -84,7 +86,9 @@ def _follow_rule(primals: PyTree, tangents: PyTree) -> tuple[Unknowns, Unknowns]
         return moved.quadratic(z).gradient
 
     gradient, change = jax.jvp(gradient_with, ({i: leaves[i] for i in changes},), (changes,))
-    slopes = [jax.lax.stop_gradient(gradient)[jnp.array(index, int)] for index in problem.indices]
-    barrier = problem.gather(problem.each(lambda term, x, g: term.barrier(x, g), z, slopes))
+    gradients = [
+        jax.lax.stop_gradient(gradient)[jnp.array(index, int)] for index in problem.indices
+    ]
+    barrier = problem.gather(problem.each(lambda term, x, g: term.barrier(x, g), z, gradients))
     hessian = jax.jacfwd(lambda z: problem.quadratic(z).gradient)(z) + barrier
     return z, _newton_step(hessian, change, _free(problem, z, gradient))

@@ -19,18 +19,18 @@ from jaxsid._inference.optimizers.damped_step import (
     initial_state,
     settled,
 )
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 
 
 def _descend(
     problem: Problem,
-    point: Point,
+    point: Evaluation,
     limit: int,
     watch: Watch,
     damping: float,
-    curvature: Callable[[Point], np.ndarray],
+    curvature: Callable[[Evaluation], np.ndarray],
 ) -> Outcome:
-    def about(point: Point, count: int) -> Expansion:
+    def about(point: Evaluation, count: int) -> Expansion:
         at = point.at
         leeway = at.roughness * min(1, 0.7 ** (count - 5))  # it fades, so that the search must end
         return Expansion(
@@ -66,7 +66,7 @@ class LevenbergMarquardt(Optimizer):
 
     _damping: ClassVar[float] = FIRST_DAMPING
 
-    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
         require_plain(point, "LevenbergMarquardt", latent=False)
         return _descend(problem, point, limit, watch, self._damping, lambda p: p.at.curvature)
 
@@ -82,11 +82,11 @@ class _Resumed(LevenbergMarquardt):
 class Newton(Optimizer):
     """Newton's method with the exact Hessian, within bounds, damped only after a step fails."""
 
-    def minimize(self, problem: Problem, point: Point, limit: int, watch: Watch) -> Outcome:
+    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
         require_plain(point, "Newton")
         hessian = jax.jit(jax.jacfwd(jax.jacfwd(problem.loss)))
 
-        def curvature(point: Point) -> np.ndarray:
+        def curvature(point: Evaluation) -> np.ndarray:
             exact = np.asarray(hessian(point.z))
             return exact if np.isfinite(exact).all() else point.at.curvature
 

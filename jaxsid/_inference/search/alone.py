@@ -10,14 +10,14 @@ from jaxsid._core.algebra import invert
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.uncertainty.agreement import View, disagreement
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.quadratic import Assessment
 
 _STEPS = 10
 
 
 def check_agreement(
-    problem: Problem, point: Point, parts: Sequence[Assessment]
+    problem: Problem, point: Evaluation, parts: Sequence[Assessment]
 ) -> list[Diagnostic]:
     """A disagreement leaves patterns that pass for correlated noise, and so hides itself.
 
@@ -33,7 +33,7 @@ def check_agreement(
     return disagreement(problem, [_from_own_optimum(problem, point, i) for i in range(len(parts))])
 
 
-def _from_own_optimum(problem: Problem, joint: Point, position: int) -> View:
+def _from_own_optimum(problem: Problem, joint: Evaluation, position: int) -> View:
     term, index = problem.terms[position], problem.indices[position]
     alone = dataclasses.replace(problem, terms=(term,), indices=(index,))
     start = alone.point_of(joint.z, (joint.latent[position],), (joint.parts[position],))

@@ -20,7 +20,7 @@ from jaxsid._inference.search.descent import Search, Solution, Step
 from jaxsid._inference.search.parallel import ParallelDescents, Start, accepted_steps
 from jaxsid._inference.uncertainty.assessment import Uncertainty, degrees_of_freedom
 from jaxsid._inference.uncertainty.bounds import greatest_variances
-from jaxsid._inference.uncertainty.criteria import Allowance
+from jaxsid._inference.uncertainty.criteria import CriteriaCorrection
 from jaxsid._likelihood.batch import Batch, Judgement, RefinableLoss
 from jaxsid._likelihood.problem import Problem
 
@@ -126,7 +126,7 @@ class BatchSearch:
             [judgement.initial_states],
             judgement.measured,
             judgement.noise_levels,
-            Allowance(),
+            CriteriaCorrection(),
             (),
             self.steps[position],
         )

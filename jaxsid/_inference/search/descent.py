@@ -15,14 +15,15 @@ from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.search.alone import check_agreement
 from jaxsid._inference.uncertainty.assessment import Uncertainty, assess
-from jaxsid._inference.uncertainty.criteria import Allowance, allowance
+from jaxsid._inference.uncertainty.criteria import CriteriaCorrection, criteria_correction
 from jaxsid._likelihood import variants
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.states import initial_states
 from jaxsid._likelihood.term import LatentValues, StateEstimates
 
 _CORRECTIONS = 4  # rounds of descending on the corrected likelihood and correcting it anew
 _SMALL_MOVE = 2.0  # errors, over which a correction hardly changes
+_GUESS_MARGIN = 0.8  # of a rough inflation, which scatters by about a tenth
 _PER_STAGE = 30  # trial steps on each easier form of a problem
 # By how much a doubtful optimum's negative log likelihood must be lower, for it to be preferred.
 _FAILED_MARGIN = 0.01  # one that did not converge: more than two ends at one optimum differ by
@@ -51,7 +52,7 @@ class Solution(NamedTuple):
     initial_states: Sequence[StateEstimates]
     measured: int  # values
     noise_levels: int  # that were estimated outside `z`
-    allowance: Allowance
+    criteria_correction: CriteriaCorrection
     notes: tuple[Diagnostic, ...]  # beside those of `uncertainty`
     steps: Sequence[Step]
 
@@ -60,7 +61,7 @@ class Result(NamedTuple):
     """The end of a descent."""
 
     problem: Problem
-    point: Point
+    point: Evaluation
     status: Status
     uncertainty: Uncertainty
     notes: tuple[Diagnostic, ...] = ()
@@ -95,7 +96,9 @@ class Result(NamedTuple):
             initial_states(problem, point, self.uncertainty.covariance),
             problem.count,
             len(problem.noise_levels),
-            allowance(problem, point, self.uncertainty) if problem.is_likelihood else Allowance(),
+            criteria_correction(problem, point, self.uncertainty)
+            if problem.is_likelihood
+            else CriteriaCorrection(),
             self.notes,
             steps,
         )
@@ -169,6 +172,30 @@ class Search:
             return None
         return Result(problem, outcome.point, outcome.status, assess(problem, outcome.point))
 
+    def solve_from_near(self, problem: Problem, z: Vector, stage: str, limit: int) -> Result | None:
+        """As `solve`, from near the optimum of long records.
+
+        Their assessment costs more than a step, so the numerics are checked before it.
+        """
+        outcome = self.descend(problem, z, stage, limit, near=True)
+        if outcome is None:
+            return None
+        point, status = outcome
+        guess = None if status.failed else variants.rough_inflation(problem, point)
+        if guess is None:
+            return Result(problem, point, status, assess(problem, point))
+        guess = max(1.0, _GUESS_MARGIN * guess)
+        finer, notes = variants.refined(problem, point, guess)
+        if finer is not problem:
+            self.best = (finer, point.z, np.inf)
+            again = self._descend_from_coarse(finer, point)
+            again = again or self.solve(finer, point.z, "refine", latent=point.latent, near=True)
+            if again is not None:
+                return again
+        uncertainty = assess(problem, point)
+        is_accurate = finer is problem and not notes and uncertainty.inflation >= guess
+        return Result(problem, point, status, uncertainty, accurate=is_accurate)
+
     def refine(self, result: Result) -> Result:
         """Make the numerics as accurate as the residual demands, and descend again."""
         while not result.accurate:
@@ -191,15 +218,15 @@ class Search:
             result = again._replace(status=result.status) if lost else again
         return result
 
-    def _descend_from_coarse(self, finer: Problem, coarse: Point) -> Result | None:
-        """Take the first step with the coarse slopes, which spares the finer ones once."""
+    def _descend_from_coarse(self, finer: Problem, coarse: Evaluation) -> Result | None:
+        """Take the first step with the coarse Jacobian, which saves one of the finer."""
         point = finer.evaluate_reusing_jacobian(coarse)
         if point is None or not np.isfinite(point.at.cost):
             return None
         self.steps.append(Step("refine", point.z, point.at.cost))
         watch = self._watch(finer, "refine", partial=False)
         end, status = self.optimizer.resumed().minimize(finer, point, self.limit, watch)
-        if end.parts is point.parts:  # no step was taken, so the true slopes are still unknown
+        if end.parts is point.parts:  # no step was taken, so the true Jacobian is still unknown
             return None
         return Result(finer, end, status, assess(finer, end))
 

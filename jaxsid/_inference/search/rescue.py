@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
+from jaxsid._core.errors import warn
 from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.search.descent import Result, Search, best_of
@@ -38,7 +39,8 @@ class Routes:
         if z is None:
             return
         problem = variants.prepared(self.problem, z, rough=True) if self.results else self.problem
-        result = self.search.solve(problem, z, stage, self.limit, near=near)
+        solve = self.search.solve_from_near if near else self.search.solve
+        result = solve(problem, z, stage, self.limit)
         if result is not None:
             # Refining rescales a loss that is no likelihood, so that two could not be compared.
             self.results.append(self.search.refine(result) if problem.is_likelihood else result)
@@ -108,6 +110,10 @@ def candidates(
     asked = list(itertools.islice(scattered, starts - 1))
     is_plain = isinstance(search.optimizer, LevenbergMarquardt)
     together = is_plain and len(asked) > 1 and can_be_stacked(problem)
+    if len(asked) > 1 and len(problem.start) and not together:
+        warn(
+            f"The starts run one after another, which is slower than a batch: {_obstacle(problem)}."
+        )
     if together:
         routes.take("descent from the best start", _best_start(search, problem, asked))
     for i, z in enumerate(itertools.chain(asked, scattered), 2):
@@ -123,6 +129,15 @@ def candidates(
                 search.refine(resumed) if one is best else one for one in routes.results
             ]
     yield from routes.results
+
+
+def _obstacle(problem: Problem) -> str:
+    """Why descents from several starts cannot be a batch."""
+    if problem.reduction is not None:
+        return "a large structure's reduced model follows each descent"
+    if not all(term.likelihood for term in problem.terms):
+        return "this method holds states along the record as unknowns"
+    return "a batch takes only the default optimiser"
 
 
 def _best_start(search: Search, problem: Problem, starts: list[Vector]) -> Vector | None:
@@ -174,7 +189,7 @@ def _grow(search: Search, problem: Problem, z: Vector, factor: float = 2) -> np.
 
 
 def _revived(problem: Problem, result: Result) -> Vector | None:
-    """Its point, with any noise level that has collapsed put back; at zero one has no slope."""
+    """Its point, with any collapsed noise level put back; at zero that has no gradient."""
     own = [unknown.kind == "noise" for term in problem.terms for unknown in term.own]
     is_level, z = np.append(np.zeros(problem.parameters.size, bool), own) > 0, result.point.z
     collapsed = is_level & (z < 1e-2 * problem.start) & (problem.lower > 0)

@@ -1,5 +1,6 @@
 """Descents of any problems that have likelihoods, side by side in one compiled loop."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -31,6 +32,11 @@ def can_be_stacked(problem: Problem) -> bool:
     return has_likelihoods and problem.reduction is None and len(problem.start) > 0
 
 
+def _stackable(problem: Problem) -> JointLikelihood:
+    joint = JointLikelihood.of(problem)
+    return dataclasses.replace(joint, terms=tuple(term.for_stacking() for term in joint.terms))
+
+
 def descend_together(
     problems: Sequence[Problem],
     starts: Sequence[Vector],
@@ -38,9 +44,7 @@ def descend_together(
     devices: Sequence[jax.Device],
 ) -> Iterator[Descended]:
     """The problems' likelihoods must have one structure. `stages` name their steps."""
-    loss, members = StackedLikelihoods.of(
-        list(map(JointLikelihood.of, problems)), problems[0].count
-    )
+    loss, members = StackedLikelihoods.of(list(map(_stackable, problems)), problems[0].count)
     lower = np.min([problem.lower for problem in problems], axis=0)
     upper = np.max([problem.upper for problem in problems], axis=0)
     limits = Limits.of(problems[0])._replace(lower=lower, upper=upper)
@@ -60,7 +64,7 @@ def fit_together(problems: Mapping[int, Problem]) -> Iterator[tuple[int, Result,
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for position, problem in problems.items():
         if can_be_stacked(problem):
-            leaves, structure = jax.tree.flatten(JointLikelihood.of(problem))
+            leaves, structure = jax.tree.flatten(_stackable(problem))
             groups[structure, tuple(map(np.shape, leaves))].append(position)
     for positions in (group for group in groups.values() if len(group) >= FEWEST_STACKED):
         alike = [problems[position] for position in positions]
@@ -75,7 +79,7 @@ def _finished(problem: Problem, end: Descended) -> tuple[Result, list[Step]] | N
     """None if it may be stuck: the whole search of `fit` then looks further."""
     search, latent = Search(steps=end.steps), problem.start_latent(end.z)
     result = search.solve(problem, end.z, "descent", latent=latent, near=True)
-    if result is None or result.status.failed or result.doubtful:
+    if result is None or result.status.failed:
         return None
     result = search.run(iter([result]))
     if result.status is Status.INTERRUPTED:

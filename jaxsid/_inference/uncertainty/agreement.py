@@ -16,7 +16,7 @@ from jaxsid._likelihood.quadratic import Assessment
 
 FALSE_ALARM = 0.005  # the chance that data which agree are said not to
 
-# Independent residuals of unit variance, and their slopes by the shared entries.
+# Independent residuals of unit variance, and their Jacobian by the shared entries.
 Whitened = tuple[np.ndarray, np.ndarray]
 
 
@@ -35,8 +35,8 @@ class _Score(NamedTuple):
         information, variance = (reduce @ matrix @ reduce.T for matrix in (a, view.variance))
         # What its own unknowns can mimic leaves only rounding, which must not pass for data.
         kept = np.diag(information) > 1e-9 * np.diag(a)[shared]
-        both = np.outer(kept, kept)
-        return _Score(reduce @ view.gradient * kept, information * both, variance * both)
+        mask = np.outer(kept, kept)
+        return _Score(reduce @ view.gradient * kept, information * mask, variance * mask)
 
     def whitened(self) -> Whitened:
         root = invert(self.variance).root
@@ -49,12 +49,12 @@ class View(NamedTuple):
     gradient: Vector
     information: Matrix
     variance: Matrix
-    spare: float = np.inf  # the values that its errors rest on
+    residual_dof: float = np.inf  # the values that its errors rest on
 
     @staticmethod
     def of(gradient: Vector, part: Assessment) -> "View":
-        spare = sum(scatter.dof for scatter in part.estimated) if part.estimated else np.inf
-        return View(gradient, part.information, part.variance, spare)
+        residual_dof = sum(scatter.dof for scatter in part.estimated) if part.estimated else np.inf
+        return View(gradient, part.information, part.variance, residual_dof)
 
 
 def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
@@ -65,11 +65,11 @@ def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
     pairs = zip(views, problem.indices, strict=True)
     scores = [_Score.of(view, np.isin(index, shared)) for view, index in pairs]
     squares, dof = unexplained([score.whitened() for score in scores])
-    spare = sum(view.spare for view in views)
-    if not exceeds_errors(squares, dof, spare):
+    residual_dof = sum(view.residual_dof for view in views)
+    if not exceeds_errors(squares, dof, residual_dof):
         return []
     owners = problem.parameters.owners
-    params = tuple(dict.fromkeys(owners[i] for i in _culprits(scores, shared, spare)))
+    params = tuple(dict.fromkeys(owners[i] for i in _culprits(scores, shared, residual_dof)))
     which = f", most of all on {listed(params, 8)}" * bool(params)
     message = (
         f"The data sets disagree by {np.sqrt(squares / dof):.2g} times their errors{which}, so the "
@@ -82,23 +82,23 @@ def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
 
 def unexplained(parts: Sequence[Whitened]) -> tuple[float, int]:
     """The sum of squares that no common values remove, and its degrees of freedom."""
-    residuals, slopes = map(np.concatenate, zip(*parts, strict=True))
-    root = invert(slopes.T @ slopes).root
-    squares = residuals @ residuals - ((residuals @ slopes @ root) ** 2).sum()
+    residuals, jacobian = map(np.concatenate, zip(*parts, strict=True))
+    root = invert(jacobian.T @ jacobian).root
+    squares = residuals @ residuals - ((residuals @ jacobian @ root) ** 2).sum()
     return float(squares), len(residuals) - root.shape[1]
 
 
-def exceeds_errors(squares: float, dof: float, spare: float, tests: int = 1) -> bool:
-    """Whether a sum of squares is beyond chance, if its errors rest on `spare` values."""
+def exceeds_errors(squares: float, dof: float, residual_dof: float, tests: int = 1) -> bool:
+    """Whether a sum of squares is beyond chance, if its errors rest on `residual_dof` values."""
     if not squares > 1.5 * dof > 0:  # a smaller excess hardly changes an interval
         return False
     from scipy.special import fdtrc
 
-    return bool(fdtrc(dof, np.clip(spare, 1, 1e6), squares / dof) < FALSE_ALARM / tests)
+    return bool(fdtrc(dof, np.clip(residual_dof, 1, 1e6), squares / dof) < FALSE_ALARM / tests)
 
 
 def _culprits(
-    scores: Sequence[_Score], shared: Int[np.ndarray, " entry"], spare: float
+    scores: Sequence[_Score], shared: Int[np.ndarray, " entry"], residual_dof: float
 ) -> list[int]:
     """The entries whose estimates from each data set alone, by one step, scatter too widely."""
     steps, weights = np.zeros((2, len(scores), len(shared)))
@@ -110,5 +110,7 @@ def _culprits(
     mean = (weights * steps).sum(0) / (weights.sum(0) + 1e-300)
     squares, dof = (weights * (steps - mean) ** 2).sum(0), (weights > 0).sum(0) - 1
     return [
-        int(i) for i, s, n in zip(shared, squares, dof, strict=True) if exceeds_errors(s, n, spare)
+        int(i)
+        for i, s, n in zip(shared, squares, dof, strict=True)
+        if exceeds_errors(s, n, residual_dof)
     ]

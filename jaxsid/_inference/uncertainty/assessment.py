@@ -14,7 +14,7 @@ from jaxsid._core.views import Diagnostic, merged
 from jaxsid._inference.uncertainty.bounds import greatest_variances, within_bounds
 from jaxsid._inference.uncertainty.covariance import Sources, covariance_from, marking
 from jaxsid._likelihood.correction import Correction
-from jaxsid._likelihood.problem import Point, Problem
+from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.quadratic import Assessment
 
 
@@ -48,11 +48,11 @@ class Uncertainty(NamedTuple):
         return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
 
 
-def assess(problem: Problem, point: Point) -> Uncertainty:
+def assess(problem: Problem, point: Evaluation) -> Uncertainty:
     """At a point of a problem that has no correction."""
 
     def inverse_of(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
-        return invert(matrix, point.slope)[:2]
+        return invert(matrix, point.constraint_jacobian)[:2]
 
     inverse, _ = inverse_of(point.at.curvature)
     blocks = [inverse[np.ix_(index, index)] for index in problem.indices]
@@ -67,7 +67,9 @@ def assess(problem: Problem, point: Point) -> Uncertainty:
         sources = sources._replace(variance=variance)
         if np.isfinite(variance).all():
             data = problem.total(point.parts)
-            correction = Correction.of(point.z, data, information, variance, point.slope)
+            correction = Correction.of(
+                point.z, data, information, variance, point.constraint_jacobian
+            )
         if correction is not None and prior.any():
             corrected = correction.weight * information + correction.curvature
             sources = sources._replace(corrected=corrected)

@@ -19,7 +19,7 @@ from jaxsid._core.progress import Progress
 from jaxsid._core.threads import quiet_blas, side_by_side, spare_cores
 from jaxsid._core.types import Array, Matrix, Scalar, Vector
 from jaxsid._inference.uncertainty.assessment import Uncertainty
-from jaxsid._inference.uncertainty.criteria import Allowance
+from jaxsid._inference.uncertainty.criteria import CriteriaCorrection
 from jaxsid._likelihood.problem import Problem, require_likelihood
 from jaxsid._likelihood.term import NoiseLevel
 
@@ -32,15 +32,20 @@ class Optimum(NamedTuple):
     covariance: Matrix
     dof: Vector
     noise: tuple[dict[str, float], ...]
-    allowance: Allowance
+    criteria_correction: CriteriaCorrection
 
     @staticmethod
     def of(
-        problem: Problem, z: Vector, uncertainty: Uncertainty, allowance: Allowance
+        problem: Problem,
+        z: Vector,
+        uncertainty: Uncertainty,
+        criteria_correction: CriteriaCorrection,
     ) -> "Optimum":
         noise = tuple(part.noise for part in uncertainty.assessments)
         corrected = problem.corrected(uncertainty.correction)
-        return Optimum(corrected, z, uncertainty.covariance, uncertainty.dof, noise, allowance)
+        return Optimum(
+            corrected, z, uncertainty.covariance, uncertainty.dof, noise, criteria_correction
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +103,7 @@ class Density:
         return loss + (1 - problem.correction.weight) * counts @ (logs + jnp.expm1(-2 * logs) / 2)
 
     def bounded(self, w: Array) -> tuple[Array, Array]:
-        """`x` within its bounds, and the logarithm of the slope of that map."""
+        """`x` within its bounds, and the log determinant of that map's Jacobian."""
         bend = np.minimum(0.5, (self.upper - self.lower) / 4)
         low, high = ((np.clip(bound, -1e6, 1e6) - w) / bend for bound in (self.lower, self.upper))
         x = w + bend * (jax.nn.softplus(low) - jax.nn.softplus(-high))
@@ -129,8 +134,8 @@ def nuts(
     root = _root(density.correlation)
 
     def potential(white: Array) -> Array:
-        x, log_slope = density.bounded(white @ root)
-        return density.loss(x) - log_slope
+        x, log_determinant = density.bounded(white @ root)
+        return density.loss(x) - log_determinant
 
     start_key, run_key = jax.random.split(key)
     starts = 0.7 * jax.random.normal(start_key, (chains, len(root)))
@@ -207,8 +212,10 @@ def laplace(
     if inside.sum() < draws:
         raise InputError("Most of the Gaussian approximation lies beyond the bounds. Use `sample`.")
     evidence = _log_volume(density, hessian) - loss + np.log(inside.mean())
-    allowance, count = density.optimum.allowance, density.optimum.problem.count
-    evidence += allowance.log_likelihood - allowance.unknowns * math.log(count) / 2
+    criteria_correction, count = density.optimum.criteria_correction, density.optimum.problem.count
+    evidence += (
+        criteria_correction.log_likelihood - criteria_correction.unknowns * math.log(count) / 2
+    )
     return x[inside][None, :draws], float(evidence)
 
 

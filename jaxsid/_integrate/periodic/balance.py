@@ -83,7 +83,7 @@ class Balance:
         return fourier(self.harmonics, self.samples)
 
     def at_rest(self) -> tuple[Coefficients, Float[Array, "state state"]]:
-        """The coefficients of the equilibrium, and the slopes of the rates there."""
+        """The coefficients of the equilibrium, and the Jacobian of the rates there."""
 
         def rates(x: State) -> State:
             return self.smooth.call("rhs", 0.0, x, np.zeros(self.smooth.argument_shapes("rhs")[2]))

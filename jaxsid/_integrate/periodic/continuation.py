@@ -31,9 +31,9 @@ def _tolerance() -> float:
     return epsilon() ** 0.55
 
 
-def _with_slopes(curve: Curve, z: Point) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    slopes, values = jax.jacfwd(lambda z: (curve(z),) * 2, has_aux=True)(z)
-    return values, slopes
+def _with_jacobians(curve: Curve, z: Point) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    jacobian, values = jax.jacfwd(lambda z: (curve(z),) * 2, has_aux=True)(z)
+    return values, jacobian
 
 
 class Corrected(NamedTuple):
@@ -56,10 +56,10 @@ def correct(
     """Newton's method for the point at which `normal @ place` has this level."""
 
     def step(now: Corrected) -> Corrected:
-        (equations, place), (slopes, moves) = _with_slopes(curve, now.z)
+        (equations, place), (jacobian, moves) = _with_jacobians(curve, now.z)
         last = np.arange(len(z)) == len(z) - 1
         sides = jnp.stack([-jnp.append(equations, normal @ place - level), 1.0 * last], axis=1)
-        change, tangent = jnp.linalg.solve(jnp.vstack([slopes, normal @ moves]), sides).T
+        change, tangent = jnp.linalg.solve(jnp.vstack([jacobian, normal @ moves]), sides).T
         moved, direction = moves @ change, moves @ tangent
         length = jnp.linalg.norm(direction)
         converged = jnp.linalg.norm(moved) < (_ROUGH if rough else _tolerance())
@@ -126,9 +126,9 @@ def _between(path: Path, measure: Array, levels: Array) -> Points:
 
 
 def _inverse(curve: Curve, z: Point, normal: Array) -> tuple[Array, Array]:
-    """Of the slopes of the equations and of `normal @ place`; and the place's slopes."""
-    _, (slopes, moves) = _with_slopes(curve, z)
-    return jnp.linalg.inv(jnp.vstack([slopes, normal @ moves])), moves
+    """The inverse Jacobian of the equations and `normal @ place`; and the place's Jacobian."""
+    _, (jacobian, moves) = _with_jacobians(curve, z)
+    return jnp.linalg.inv(jnp.vstack([jacobian, normal @ moves])), moves
 
 
 def at_levels(curve: Curve, frozen: Curve, path: Path, levels: Array) -> Points:
@@ -171,7 +171,7 @@ def evenly_spaced(curve: Curve, frozen: Curve, path: Path, ends: Array, count: i
         return jnp.append(jnp.diff(chords), places[np.array([0, -1]), -1] - ends)
 
     def newton(z: Points) -> Callable[[Curve, Points, Array, Array], tuple[Points, Array]]:
-        """A step with the slopes at `z`. It takes out `share` of the unevenness that it finds."""
+        """A step with the Jacobian at `z`. It takes out `share` of the unevenness that it finds."""
         places = jax.vmap(frozen)(z)[1]
         normals = jnp.asarray(jnp.gradient(places, axis=0))
         inverses, moves = jax.lax.map(lambda each: _inverse(frozen, *each), (z, normals))

@@ -118,7 +118,7 @@ def free_curve(
     """Its unknowns are the coefficients, the logarithm of the angular frequency, and the decay
     over that. The motion is periodic once the decay is made up for."""
     (bound, frozen), forces = _bound(balance), np.zeros(inputs, complex)
-    rest, slopes = frozen.at_rest()
+    rest, jacobian = frozen.at_rest()
     levels = jnp.log(amplitudes)
     low, high = jax.lax.stop_gradient((levels.min(), levels.max()))
 
@@ -130,7 +130,7 @@ def free_curve(
         residual, y = motion(balance, z)
         if share is not None:  # the rest is the linear model's
             x = balance.unpacked(z) - rest
-            linear = x @ slopes.T / jnp.exp(z[-2]) + z[-1] * x - balance.matrices[2] @ x
+            linear = x @ jacobian.T / jnp.exp(z[-2]) + z[-1] * x - balance.matrices[2] @ x
             residual = share * residual + (1 - share) * linear
         response = fundamental(y[:, 0])
         place = jnp.concatenate(
@@ -138,15 +138,20 @@ def free_curve(
         )
         return jnp.append(residual, response.imag), place
 
-    roots, vectors = jnp.linalg.eig(slopes)
-    rings = roots.imag > 10 * epsilon() ** 0.5 * jnp.abs(roots).max()
-    chosen = jnp.argsort(jnp.where(rings, jnp.abs(roots), jnp.inf))[mode - 1]
-    root, vector = jnp.where(mode <= rings.sum(), roots[chosen], jnp.nan), vectors[:, chosen]
+    eigenvalues, vectors = jnp.linalg.eig(jacobian)
+    rings = eigenvalues.imag > 10 * epsilon() ** 0.5 * jnp.abs(eigenvalues).max()
+    chosen = jnp.argsort(jnp.where(rings, jnp.abs(eigenvalues), jnp.inf))[mode - 1]
+    eigenvalue, vector = (
+        jnp.where(mode <= rings.sum(), eigenvalues[chosen], jnp.nan),
+        vectors[:, chosen],
+    )
 
     def along(size: Array) -> Point:
         shape = size * vector
         x = jnp.asarray(rest).at[1].set(shape.real).at[1 + balance.harmonics].set(shape.imag)
-        return jnp.append(x, jnp.stack([jnp.log(root.imag), -root.real / root.imag]))
+        return jnp.append(
+            x, jnp.stack([jnp.log(eigenvalue.imag), -eigenvalue.real / eigenvalue.imag])
+        )
 
     def reading(size: Array) -> Array:
         return fundamental(motion(frozen, along(size + 0j))[1][:, 0])

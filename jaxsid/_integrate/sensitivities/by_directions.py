@@ -15,8 +15,8 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Carry, Count, Row, Rows
 from jaxsid._integrate.run import Begun, Block
 from jaxsid._integrate.sensitivities.choice import forward_rule
-from jaxsid._integrate.sensitivities.pattern import Pattern
-from jaxsid._integrate.sensitivities.piece import Both, Piece, Sweeper, sweep_piece
+from jaxsid._integrate.sensitivities.pattern import Sparsity
+from jaxsid._integrate.sensitivities.piece import Augmented, JacobianPiece, Sweeper, sweep_piece
 from jaxsid._integrate.sensitivities.rule import (
     Directions,
     Measured,
@@ -37,7 +37,7 @@ class Direct:
     """The derivatives by unknowns that reach the outputs alone. They need no time loop."""
 
     stepper: Stepper
-    slopes: dict[int, Array]  # by place, of those leaves of `varying` that have any
+    tangents: dict[int, Array]  # by place, of those leaves of `varying` that have any
     carries: Float[Array, "point carried"]
     rows: Rows  # of the whole block, as is `y`
     y: Measured
@@ -49,23 +49,23 @@ class Direct:
             def observe(changed: dict[int, Array]) -> Array:
                 return with_leaves(self.stepper, changed).observe(carry, row)
 
-            return jax.jacrev(observe)({i: values[i] for i in self.slopes})
+            return jax.jacrev(observe)({i: values[i] for i in self.tangents})
 
         count = len(self.carries)
         rows, y = (lax.dynamic_slice_in_dim(x, first, count) for x in (self.rows, self.y))
         by_leaf = jax.vmap(at_point)(self.carries, rows)
-        found = sum(jnp.tensordot(by_leaf[i], s, s.ndim - 1) for i, s in self.slopes.items())
+        found = sum(jnp.tensordot(by_leaf[i], s, s.ndim - 1) for i, s in self.tangents.items())
         return jnp.where((y == y)[..., None], found, 0)
 
 
 @pytree
-class Shared(Piece):
+class Shared(JacobianPiece):
     parts: list[Float[Array, "point channel direction+1"]]
     direct: Direct | None
     # Each column's part and its place there. The direct columns, or zeros, follow the parts.
     order: tuple[tuple[int, int], ...] = static()
 
-    def joined(self) -> Both:
+    def joined(self) -> Augmented:
         unused = jnp.zeros((*self.parts[0].shape[:2], len(self.order)))
         parts = [*self.parts, self.direct.columns(self.span.first) if self.direct else unused]
         runs: list[list[int]] = []
@@ -84,8 +84,8 @@ def share_out(directions: Directions) -> list[Directions]:
 
 
 def by_directions(
-    length: int, begun: Begun, pattern: Pattern, blocks: Iterable[tuple[Block, Measured]]
-) -> Iterator[list[Piece]]:
+    length: int, begun: Begun, pattern: Sparsity, blocks: Iterable[tuple[Block, Measured]]
+) -> Iterator[list[JacobianPiece]]:
     reaches = pattern.reaches_states()
     shares, still = share_out(np.flatnonzero(reaches)), np.flatnonzero(~reaches)
     width = _LANES * max(1, -(-len(shares[0]) // _LANES))
@@ -95,24 +95,33 @@ def by_directions(
         for place, unknown in enumerate(share)
     }
     order = (*(places[unknown] for unknown in sorted(places)), (0, width))
-    leaves = zip(jax.tree.leaves(begun.slopes), jax.tree.leaves(pattern.slopes), strict=True)
-    direct_slopes = {
-        i: some_directions(slope, still, len(still))
-        for i, (slope, mask) in enumerate(leaves)
+    leaves = zip(jax.tree.leaves(begun.tangents), jax.tree.leaves(pattern.tangents), strict=True)
+    direct_tangents = {
+        i: some_directions(sensitivity, still, len(still))
+        for i, (sensitivity, mask) in enumerate(leaves)
         if mask[..., still].any()
     }
     jobs = []
     for share in shares:
-        sweeper = Sweeper(forward_rule(begun.stepper, pattern, share), length, bool(direct_slopes))
-        slopes, slope = some_directions((begun.slopes, begun.start.slope), share, width)
-        jobs.append(_Job(sweeper, Begun(begun.stepper, slopes, begun.start._replace(slope=slope))))
+        sweeper = Sweeper(
+            forward_rule(begun.stepper, pattern, share), length, bool(direct_tangents)
+        )
+        tangents, sensitivity = some_directions(
+            (begun.tangents, begun.start.sensitivity), share, width
+        )
+        jobs.append(
+            _Job(
+                sweeper,
+                Begun(begun.stepper, tangents, begun.start._replace(sensitivity=sensitivity)),
+            )
+        )
     for block, y in blocks:
         sweeps = side_by_side(partial(_Job.through, block=block, y=y), jobs)
-        pieces: list[Piece] = []
+        pieces: list[JacobianPiece] = []
         for span, *parts in zip(sweeper.spans(block), *sweeps, strict=True):
-            direct = Direct(begun.stepper, direct_slopes, parts[0].carries, block.rows, y)
-            boths = [part.both for part in parts]
-            pieces.append(Shared(span, boths, direct if direct_slopes else None, order))
+            direct = Direct(begun.stepper, direct_tangents, parts[0].carries, block.rows, y)
+            columns = [part.augmented for part in parts]
+            pieces.append(Shared(span, columns, direct if direct_tangents else None, order))
         yield pieces
 
 

@@ -16,32 +16,42 @@ from jaxsid._core.threads import side_by_side, spare_cores
 from jaxsid._core.trees import pytree
 from jaxsid._core.types import Array, Carry, Rows, Vector
 from jaxsid._integrate.run import Begun, Block, Run
-from jaxsid._integrate.sensitivities.piece import Both, Piece, Span, Sweeper, sweep_piece
+from jaxsid._integrate.sensitivities.piece import (
+    Augmented,
+    JacobianPiece,
+    RowSpan,
+    Sweeper,
+    sweep_piece,
+)
 from jaxsid._integrate.sensitivities.rule import Measured, Moving, Swept, some_directions
 
 
 @pytree
-class Chained(Piece):
+class Chained(JacobianPiece):
     own: Float[Array, "*segment point channel direction+1"]
     mixing: Float[Array, "*segment direction+1 unknown+1"]
 
-    def joined(self) -> Both:
-        both = jnp.einsum("...ncd,...du->...ncu", self.own, self.mixing)
-        return both.reshape(-1, *both.shape[-2:])
+    def joined(self) -> Augmented:
+        augmented = jnp.einsum("...ncd,...du->...ncu", self.own, self.mixing)
+        return augmented.reshape(-1, *augmented.shape[-2:])
 
 
 class _Chain:
     """The derivatives of the state by the unknowns, from one segment's start to the next."""
 
-    def __init__(self, free: int, slope: Float[Array, "carried unknown"]) -> None:
-        self.free, self.slope = free, np.asarray(slope)
+    def __init__(self, free: int, sensitivity: Float[Array, "carried unknown"]) -> None:
+        self.free, self.sensitivity = free, np.asarray(sensitivity)
 
     def mixing(self, end: Float[Array, "carried direction"]) -> np.ndarray:
         """That of the next segment, whose end has these derivatives."""
-        free, (size, unknowns) = self.free, self.slope.shape
+        free, (size, unknowns) = self.free, self.sensitivity.shape
         matrix = np.zeros((free + size + 1, unknowns + 1))
-        matrix[:free, :free], matrix[free:-1, :-1], matrix[-1, -1] = np.eye(free), self.slope, 1
-        self.slope = np.asarray(end) @ matrix[:-1, :-1]
+        matrix[:free, :free], matrix[free:-1, :-1], matrix[-1, -1] = (
+            np.eye(free),
+            self.sensitivity,
+            1,
+        )
+        self.sensitivity = np.asarray(end) @ matrix[:-1, :-1]
         return matrix
 
 
@@ -50,7 +60,7 @@ def _from(begun: Begun, carry: Carry) -> Begun:
 
 
 @jax.jit
-def _sweep_abreast(
+def _sweep_in_parallel(
     sweeper: Sweeper, begun: Begun, starts: Float[Array, "segment carried"], rows: Rows, y: Measured
 ) -> Swept:
     def sweep(carry: Carry, rows: Rows, y: Measured) -> Swept:
@@ -60,7 +70,7 @@ def _sweep_abreast(
 
 
 def _sweep_alone(
-    sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, segment: tuple[Span, Carry]
+    sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, segment: tuple[RowSpan, Carry]
 ) -> Swept:
     return sweep_piece(sweeper, _from(begun, segment[1]), rows, y, segment[0])
 
@@ -71,22 +81,26 @@ def by_segments(
     unknowns: Vector,
     begun: Begun,
     blocks: Iterable[tuple[Block, Measured]],
-) -> Iterator[list[Piece]]:
+) -> Iterator[list[JacobianPiece]]:
     """On an accelerator all whole segments go in one call. On a CPU each is a job for a core."""
     free, size = run.stepper.system.binder.size, run.stepper.size
-    chain, carry = _Chain(free, begun.start.slope), np.asarray(begun.start.carry)
-    slopes = some_directions(begun.slopes, np.arange(free), free + size)
-    begun = Begun(begun.stepper, slopes, Moving(carry, np.eye(size, free + size, free)))
+    chain, carry = _Chain(free, begun.start.sensitivity), np.asarray(begun.start.carry)
+    tangents = some_directions(begun.tangents, np.arange(free), free + size)
+    begun = Begun(begun.stepper, tangents, Moving(carry, np.eye(size, free + size, free)))
     for block, y in blocks:
-        pieces: list[Piece] = []
+        pieces: list[JacobianPiece] = []
         spans, starts = sweeper.spans(block), run.starts(unknowns, carry, block, sweeper.length)
-        if run.is_abreast and (whole := len(spans) - 1):
+        if run.is_parallel and (whole := len(spans) - 1):
             every, count = np.array(list(starts)), len(y) // sweeper.length
             padded = np.pad(every, ((0, count - len(every)), (0, 0)))
-            swept = _sweep_abreast(sweeper, begun, padded, block.rows, y)
-            mixing = np.array([chain.mixing(end) for end in np.asarray(swept.end.slope)[:whole]])
+            swept = _sweep_in_parallel(sweeper, begun, padded, block.rows, y)
+            mixing = np.array(
+                [chain.mixing(end) for end in np.asarray(swept.end.sensitivity)[:whole]]
+            )
             mixing = np.pad(mixing, ((0, count - whole), (0, 0), (0, 0)))
-            pieces.append(Chained(Span(spans[0].first, spans[-1].first), swept.both, mixing))
+            pieces.append(
+                Chained(RowSpan(spans[0].first, spans[-1].first), swept.augmented, mixing)
+            )
             spans, carry = spans[-1:], every[-1]
         sweep = partial(_sweep_alone, sweeper, begun, block.rows, y)
         if len(spans) > 1 and spare_cores() > 1:
@@ -96,6 +110,6 @@ def by_segments(
             for span in spans:
                 sweeps.append(sweep((span, np.asarray(sweeps[-1].end.carry) if sweeps else carry)))
         for span, swept in zip(spans, sweeps, strict=True):
-            pieces.append(Chained(span, swept.both, chain.mixing(swept.end.slope)))
+            pieces.append(Chained(span, swept.augmented, chain.mixing(swept.end.sensitivity)))
         carry = np.asarray(sweeps[-1].end.carry)
         yield pieces

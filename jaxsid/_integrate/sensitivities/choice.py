@@ -13,8 +13,8 @@ from jaxsid._compile.keys import cache_key
 from jaxsid._compile.linear_graph import NoGraph
 from jaxsid._compile.sparse_derivative import Argument
 from jaxsid._integrate.sensitivities.forward import forward
-from jaxsid._integrate.sensitivities.pattern import Pattern
-from jaxsid._integrate.sensitivities.rule import Directions, Rule
+from jaxsid._integrate.sensitivities.pattern import Sparsity
+from jaxsid._integrate.sensitivities.rule import Directions, SensitivityRule
 from jaxsid._integrate.sensitivities.sparse import Sparse, stepped_functions
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.staging import Staged
@@ -24,7 +24,7 @@ _FEW_STATES = 8  # up to which plain forward mode is as fast as the sparse rule
 _MOST_PRODUCTS = 3000  # beyond which the sparse rule takes too long to compile
 
 
-def prefers_reverse(stepper: Stepper, pattern: Pattern) -> bool:
+def prefers_reverse(stepper: Stepper, pattern: Sparsity) -> bool:
     """Its work goes with the varying values, so they must not far outnumber the unknowns."""
     reaches = pattern.reaches_states()
     entries = sum(value.size for value in jax.tree.leaves(stepper.system.varying))
@@ -32,7 +32,7 @@ def prefers_reverse(stepper: Stepper, pattern: Pattern) -> bool:
     return bool(many and entries <= 3 * len(reaches) and _is_plain(stepper))
 
 
-def forward_rule(stepper: Stepper, pattern: Pattern, directions: Directions) -> Rule:
+def forward_rule(stepper: Stepper, pattern: Sparsity, directions: Directions) -> SensitivityRule:
     """For these directions alone."""
     if stepper.size <= _FEW_STATES or not _is_plain(stepper):
         return forward
@@ -54,13 +54,13 @@ def _is_plain(stepper: Stepper) -> bool:
 
 
 def _arguments(
-    system: Staged, name: str, pattern: Pattern, directions: Directions
+    system: Staged, name: str, pattern: Sparsity, directions: Directions
 ) -> list[Argument]:
     """Whole numbers that do not depend on the unknowns may be indices, so they count as known."""
     steady, varying = system.steady[name], system.varying[name]
     known = [value.dtype.kind in "iu" for value in steady] + [False] * len(varying)
     moving = [np.array(False)] * len(steady)
-    moving += [np.asarray(mask[..., directions].any(-1)) for mask in pattern.slopes[name]]
+    moving += [np.asarray(mask[..., directions].any(-1)) for mask in pattern.tangents[name]]
     each = zip([*steady, *varying], known, pattern.values[name], moving, strict=True)
     return [Argument(*fields) for fields in each]
 
@@ -75,7 +75,7 @@ class _Known:
 
 
 @lru_cache(64)
-def _sparse_if_possible(known: _Known) -> Rule:
+def _sparse_if_possible(known: _Known) -> SensitivityRule:
     try:
         rule = Sparse(known.system, known.arguments)
     except NoGraph:

@@ -9,13 +9,13 @@ import numpy as np
 from jaxsid._core.threads import spare_cores
 from jaxsid._core.types import Row, Vector
 from jaxsid._integrate.run import Launch, Run, begin
-from jaxsid._integrate.segments import ABREAST
+from jaxsid._integrate.segments import PARALLEL_SEGMENTS
 from jaxsid._integrate.sensitivities.by_directions import by_directions
 from jaxsid._integrate.sensitivities.by_segments import by_segments
 from jaxsid._integrate.sensitivities.choice import prefers_reverse
 from jaxsid._integrate.sensitivities.forward import forward
-from jaxsid._integrate.sensitivities.pattern import Pattern, arbitrary_near
-from jaxsid._integrate.sensitivities.piece import Piece, Sweeper
+from jaxsid._integrate.sensitivities.pattern import Sparsity, arbitrary_near
+from jaxsid._integrate.sensitivities.piece import JacobianPiece, Sweeper
 from jaxsid._integrate.sensitivities.reverse import reverse
 from jaxsid._integrate.sensitivities.rule import Measured
 
@@ -39,24 +39,26 @@ class LargeJacobian:
         return LargeJacobian(run.launch, np.asarray(run.blocks[0].rows)[0], example)
 
     @cached_property
-    def _usual(self) -> Pattern:
-        return Pattern.of(begin(self.launch, arbitrary_near(self.example), self.row))
+    def _usual(self) -> Sparsity:
+        return Sparsity.of(begin(self.launch, arbitrary_near(self.example), self.row))
 
     def by_block(
         self, run: Run, unknowns: Vector, y: Sequence[Measured]
-    ) -> Iterator[list[Piece]] | None:
+    ) -> Iterator[list[JacobianPiece]] | None:
         """None where one compiled call for each block is as fast."""
         blocks, (rows, channels) = zip(run.blocks, y, strict=False), y[0].shape
-        if not len(unknowns) or not (run.is_abreast or _is_wide(run) or _is_long(run)):
+        if not len(unknowns) or not (run.is_parallel or _is_wide(run) or _is_long(run)):
             return None
         begun = begin(run.launch, unknowns, self.row)
-        if run.is_abreast:
-            return by_segments(Sweeper(forward, rows // ABREAST), run, unknowns, begun, blocks)
+        if run.is_parallel:
+            return by_segments(
+                Sweeper(forward, rows // PARALLEL_SEGMENTS), run, unknowns, begun, blocks
+            )
         length = 1 << max(_PIECE_ENTRIES // (channels * (len(unknowns) + 1)), 16).bit_length()
         length = min(length, rows // _FEWEST_PIECES)
         if not _is_wide(run):
             return by_segments(Sweeper(forward, length), run, unknowns, begun, blocks)
-        pattern = Pattern.of(begun).union(self._usual)
+        pattern = Sparsity.of(begun).union(self._usual)
         if prefers_reverse(begun.stepper, pattern):
             return by_segments(Sweeper(reverse, length), run, unknowns, begun, blocks)
         return by_directions(length, begun, pattern, blocks)

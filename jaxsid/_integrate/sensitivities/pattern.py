@@ -19,16 +19,16 @@ Mask = Bool[np.ndarray, "..."]
 _OBSERVING = ("observe", "sense")  # the staged functions that do not move the states
 
 
-class Pattern(NamedTuple):
+class Sparsity(NamedTuple):
     """Which entries may not be zero."""
 
     # By staged function, of its steady and varying values. Only in matrices are zeros sought.
     values: dict[str, list[Mask]]
-    slopes: dict[str, list[Mask]]
+    tangents: dict[str, list[Mask]]
     start: Bool[np.ndarray, "carried unknown"]  # of the start's derivatives
 
     @staticmethod
-    def of(begun: Begun) -> "Pattern":
+    def of(begun: Begun) -> "Sparsity":
         system = begun.stepper.system
         values = {
             name: [
@@ -37,14 +37,14 @@ class Pattern(NamedTuple):
             ]
             for name in system.varying
         }
-        return Pattern(values, *jax.tree.map(_nonzero, (begun.slopes, begun.start.slope)))
+        return Sparsity(values, *jax.tree.map(_nonzero, (begun.tangents, begun.start.sensitivity)))
 
     def reaches_states(self) -> Bool[np.ndarray, " unknown"]:
-        stepped = [masks for name, masks in self.slopes.items() if name not in _OBSERVING]
+        stepped = [masks for name, masks in self.tangents.items() if name not in _OBSERVING]
         masks = [self.start, *jax.tree.leaves(stepped)]
         return np.any([mask.any(tuple(range(mask.ndim - 1))) for mask in masks], axis=0)
 
-    def union(self, other: "Pattern") -> "Pattern":
+    def union(self, other: "Sparsity") -> "Sparsity":
         return jax.tree.map(np.logical_or, self, other)
 
 

@@ -12,29 +12,29 @@ from jaxtyping import Float
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Count, Rows
 from jaxsid._integrate.run import Begun, Block
-from jaxsid._integrate.sensitivities.rule import Measured, Rule, Swept
+from jaxsid._integrate.sensitivities.rule import Measured, SensitivityRule, Swept
 
-Both = Float[Array, "point channel unknown+1"]  # [Jacobian, residual]
+Augmented = Float[Array, "point channel unknown+1"]  # [Jacobian, residual]
 
 
-class Span(NamedTuple):
+class RowSpan(NamedTuple):
     first: Count  # row of the block
     rows: Count
 
 
 @pytree
 class Sweeper:
-    rule: Rule = static()
+    rule: SensitivityRule = static()
     length: int = static()  # of a piece
     keeps_carries: bool = static(default=False)
 
-    def spans(self, block: Block) -> list[Span]:
+    def spans(self, block: Block) -> list[RowSpan]:
         firsts = np.arange(0, block.length, self.length, dtype=np.int32)
-        return [Span(first, np.minimum(block.length - first, self.length)) for first in firsts]
+        return [RowSpan(first, np.minimum(block.length - first, self.length)) for first in firsts]
 
 
 @jax.jit
-def sweep_piece(sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, span: Span) -> Swept:
+def sweep_piece(sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, span: RowSpan) -> Swept:
     """`rows` and `y` are those of the whole block."""
     rows, y = (lax.dynamic_slice_in_dim(x, span.first, sweeper.length) for x in (rows, y))
     swept = sweeper.rule(*begun, rows, y, span.rows)
@@ -42,16 +42,16 @@ def sweep_piece(sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, span: S
 
 
 @pytree
-class Piece(ABC):
+class JacobianPiece(ABC):
     """As the sweeps left it."""
 
-    span: Span
+    span: RowSpan
 
     @abstractmethod
-    def joined(self) -> Both:
+    def joined(self) -> Augmented:
         """Its rows after the span's may hold anything."""
 
-    def both(self) -> Both:
+    def augmented(self) -> Augmented:
         """With zeros after the span's rows. Call it under `jit`."""
-        both = self.joined()
-        return jnp.where((jnp.arange(len(both)) < self.span.rows)[:, None, None], both, 0)
+        augmented = self.joined()
+        return jnp.where((jnp.arange(len(augmented)) < self.span.rows)[:, None, None], augmented, 0)

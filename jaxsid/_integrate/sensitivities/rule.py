@@ -14,7 +14,7 @@ from jaxsid._core.types import Array, Carry, Count, Outputs, Rows
 from jaxsid._integrate.steppers import Stepper
 
 # The derivatives of `Staged.varying`, with the directions as a last axis.
-Slopes: TypeAlias = dict[str, list[Array]]
+LeafTangents: TypeAlias = dict[str, list[Array]]
 Directions: TypeAlias = Int[np.ndarray, " direction"]  # some of the unknowns
 Measured: TypeAlias = Float[Array, "point channel"]  # NaN where nothing was
 
@@ -23,22 +23,23 @@ class Moving(NamedTuple):
     """A stepper's carry, and its derivatives."""
 
     carry: Carry
-    slope: Float[Array, "carried direction"]
+    sensitivity: Float[Array, "carried direction"]
 
 
 class Swept(NamedTuple):
     end: Moving
-    both: Float[Array, "point channel direction+1"]  # [Jacobian, residual]; zero if not measured
+    # [Jacobian, residual]; zero if not measured.
+    augmented: Float[Array, "point channel direction+1"]
     carries: Float[Array, "point carried"]
 
 
-class Rule(Hashable, Protocol):
+class SensitivityRule(Hashable, Protocol):
     """All give the same, to rounding."""
 
     def __call__(
         self,
         stepper: Stepper,
-        slopes: Slopes,
+        tangents: LeafTangents,
         start: Moving,
         rows: Rows,
         y: Measured,
@@ -47,7 +48,7 @@ class Rule(Hashable, Protocol):
         """Step a bound stepper through the first `count` rows, or all. Call it under `jit`."""
 
 
-def real_leaves(stepper: Stepper, like: Slopes | None = None) -> dict[int, Array]:
+def real_leaves(stepper: Stepper, like: LeafTangents | None = None) -> dict[int, Array]:
     """By place, the varying values that have derivatives; or those leaves of `like`."""
     values = jax.tree.leaves(stepper.system.varying)
     pairs = enumerate(zip(values, values if like is None else jax.tree.leaves(like), strict=True))
@@ -61,19 +62,21 @@ def with_leaves(stepper: Stepper, changed: Mapping[int, Array]) -> Stepper:
     return dataclasses.replace(stepper, system=dataclasses.replace(stepper.system, varying=varying))
 
 
-def some_directions(slopes: PyTree, directions: Directions, width: int) -> PyTree:
+def some_directions(tangents: PyTree, directions: Directions, width: int) -> PyTree:
     """Those entries of each array's last axis, and then zeros up to `width`."""
 
-    def narrowed(slope: Array) -> np.ndarray:
-        chosen = np.zeros((*slope.shape[:-1], width), slope.dtype)
-        chosen[..., : len(directions)] = np.asarray(slope)[..., directions]
+    def narrowed(sensitivity: Array) -> np.ndarray:
+        chosen = np.zeros((*sensitivity.shape[:-1], width), sensitivity.dtype)
+        chosen[..., : len(directions)] = np.asarray(sensitivity)[..., directions]
         return chosen
 
-    return jax.tree.map(narrowed, slopes)
+    return jax.tree.map(narrowed, tangents)
 
 
 def with_residual(
-    slope: Float[Array, "channel direction"], output: Outputs, y: Outputs
+    sensitivity: Float[Array, "channel direction"], output: Outputs, y: Outputs
 ) -> Float[Array, "channel direction+1"]:
-    both = jnp.concatenate([slope, (output - y)[:, None]], axis=1)
-    return lax.select(jnp.broadcast_to((y == y)[:, None], both.shape), both, jnp.zeros_like(both))
+    augmented = jnp.concatenate([sensitivity, (output - y)[:, None]], axis=1)
+    return lax.select(
+        jnp.broadcast_to((y == y)[:, None], augmented.shape), augmented, jnp.zeros_like(augmented)
+    )

@@ -23,7 +23,13 @@ from jaxsid._compile.sparse_derivative import (
 from jaxsid._core.types import Array, Count, Row, Rows, Scalar, State
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.loops import sweep
-from jaxsid._integrate.sensitivities.rule import Measured, Moving, Slopes, Swept, with_residual
+from jaxsid._integrate.sensitivities.rule import (
+    LeafTangents,
+    Measured,
+    Moving,
+    Swept,
+    with_residual,
+)
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.staging import Staged
 
@@ -73,17 +79,17 @@ class Sparse:
     def __call__(
         self,
         stepper: Stepper,
-        slopes: Slopes,
+        tangents: LeafTangents,
         start: Moving,
         rows: Rows,
         y: Measured,
         count: Count | None,
     ) -> Swept:
-        system, directions = stepper.system, start.slope.shape[1]
+        system, directions = stepper.system, start.sensitivity.shape[1]
         along = {
             name: derivative.along(
                 [*system.steady[name], *system.varying[name]],
-                [*(None for _ in system.steady[name]), *slopes[name]],
+                [*(None for _ in system.steady[name]), *tangents[name]],
                 directions,
             )
             for name, derivative in self._derivatives.items()
@@ -95,16 +101,16 @@ class Sparse:
             def step(state: PyTree, item: PyTree) -> PyTree:
                 row, y = item
                 t, _, cubic = split_row(row)
-                output, slope = self._push("observe", along, jnp.append(t, cubic[0]), *state)
-                both = with_residual(slope.reshape(-1, directions), output, y)
+                output, sensitivity = self._push("observe", along, jnp.append(t, cubic[0]), *state)
+                augmented = with_residual(sensitivity.reshape(-1, directions), output, y)
                 end = stepper.repeat(
                     lambda s0, s1, at: self._substep(along, row, s0, s1, *at), state
                 )
-                return end, (both, state[0])
+                return end, (augmented, state[0])
 
             return sweep(step, state, items, count)
 
-        state = start.carry, start.slope.ravel()
+        state = start.carry, start.sensitivity.ravel()
         (x, dx), seen = one_kernel(loop, along, state, (rows, y), count)
         return Swept(Moving(x, dx.reshape(-1, directions)), *seen)
 
@@ -144,7 +150,7 @@ class Sparse:
 
         (_, end), weights = lax.scan(stage, (x, x), (times, aheads, rate_shares))
         stages = weights, aheads, state_shares
-        (_, slope), _ = lax.scan(tangent_stage, (dx, (1 - state_shares.sum()) * dx), stages)
+        (_, sensitivity), _ = lax.scan(tangent_stage, (dx, (1 - state_shares.sum()) * dx), stages)
         if "admit" in along:
-            return self._push("admit", along, jnp.zeros(0), end, slope)
-        return end, slope
+            return self._push("admit", along, jnp.zeros(0), end, sensitivity)
+        return end, sensitivity

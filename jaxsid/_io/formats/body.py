@@ -18,8 +18,8 @@ from jaxsid._io.formats.stamps import LONGEST, STAMPS, parse_stamps, stamp_colum
 from jaxsid._io.formats.table import (
     TIME_NAME,
     Headings,
-    Layout,
     Row,
+    TableLayout,
     cell_at,
     find_headings,
     is_skipped,
@@ -30,7 +30,7 @@ _PARTS = 8  # into which longer text is cut, to find where pandas fails
 _LONGEST_FOOTER = 100  # rows
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     row: Row
 
@@ -49,13 +49,13 @@ class _Part:
 class Body:
     """Add all the rows from the first of data on, and then take the `columns`."""
 
-    def __init__(self, layout: Layout, dialect: Dialect, decimal: str) -> None:
+    def __init__(self, layout: TableLayout, dialect: Dialect, decimal: str) -> None:
         self._layout, self._dialect, self._decimal = layout, dialect, decimal
         self._spaced = dialect.delimiter == " "
         self._parts = [_Part(layout.headings)]
-        self._held: list[Line] = []  # rows of words: a footer, unless data follow
-        self._short: list[Line] = []  # the first few with too few cells; and too many
-        self._long: list[Line] = []
+        self._held: list[TextLine] = []  # rows of words: a footer, unless data follow
+        self._short: list[TextLine] = []  # the first few with too few cells; and too many
+        self._long: list[TextLine] = []
         self._long_count, self._last = 0, 0
 
     def add_text(self, text: str, first: int, quickly: bool = True) -> None:
@@ -107,16 +107,16 @@ class Body:
         return found | stamps
 
     def add_rows(self, rows: Sequence[Row], first: int) -> None:
-        data: list[Line] = []
+        data: list[TextLine] = []
         for number, row in enumerate(rows, first):
             if self._is_data(row):
                 if self._held:
                     self._convert(data)
                     data = []
                     self._end_headings()
-                data.append(Line(number, row))
+                data.append(TextLine(number, row))
             elif any(cell.strip() for cell in row):
-                self._held.append(Line(number, row))
+                self._held.append(TextLine(number, row))
         self._convert(data)
 
     def _is_data(self, row: Row) -> bool:
@@ -149,7 +149,7 @@ class Body:
             part.breaks += [part.length] * bool(notes)
             self._convert([line for line in uncommented if line not in notes])
 
-    def _convert(self, lines: list[Line]) -> None:
+    def _convert(self, lines: list[TextLine]) -> None:
         if not lines:
             return
         layout, part = self._layout, self._parts[-1]
@@ -260,7 +260,7 @@ def _counts_rows(column: Column) -> bool:
     return column.values[0] in (0, 1) and bool((np.diff(column.values) == 1).all())
 
 
-def _named(layout: Layout, part: _Part, found: dict[int, Column]) -> list[Column]:
+def _named(layout: TableLayout, part: _Part, found: dict[int, Column]) -> list[Column]:
     """Give the columns, by position, their names, units and step."""
     names, units, aliases = part.headings
     # R writes no name above its row numbers.

@@ -14,7 +14,7 @@ from jaxsid._io.formats.body import Body
 from jaxsid._io.formats.cells import decimal_mark, is_number, to_number
 from jaxsid._io.formats.column import Column, Dialect, check_size, nanoseconds
 from jaxsid._io.formats.lines import HEAD, count_lines, read_lines, split
-from jaxsid._io.formats.table import Headings, Layout, Row
+from jaxsid._io.formats.table import Headings, Row, TableLayout
 
 # Rates of common converters, which a step of six decimals cannot tell from their neighbours.
 _USUAL_RATES = np.append(np.outer([1, 5, 25, 125], 2.0 ** np.arange(4, 18)), [44100, 48000, 96000])
@@ -64,7 +64,7 @@ def _segment(lines: list[str], first: int, notes: dict[str, Row], dialect: Diale
     text = special.sub(lambda block: "\n" * block[0].count("\n"), text)
     width = max(core[-1] + 1, len(rows[0]) if rows else 0)
     positions = Headings([str(i) for i in range(len(names))])
-    body = Body(Layout(0, core, width, positions), dialect, decimal)
+    body = Body(TableLayout(0, core, width, positions), dialect, decimal)
     body.add_text(text, first + 1, quickly=len(text) > HEAD)
     found = {int(column.name): column for column in body.columns()}
 

@@ -22,7 +22,7 @@ _ABAQUS_KINDS = {"STIF": "K", "MASS": "M", "DMPV": "C", "VISC": "C"}
 CALCULIX_KINDS = {".sti": "K", ".mas": "M"}
 
 
-class Found(NamedTuple):
+class MatrixFile(NamedTuple):
     matrices: dict[str, Sparse]
     dofs: tuple[str, ...] = ()  # if the file names its rows
 
@@ -45,7 +45,7 @@ def _mirrored(matrix: Sparse) -> Sparse:
     return matrix if below.count_nonzero() and above.count_nonzero() else matrix + below.T + above.T
 
 
-def read_market(path: Path, text: str) -> Found:
+def read_market(path: Path, text: str) -> MatrixFile:
     from scipy.io import mminfo, mmread
 
     rows, columns, entries, _, field, _ = mminfo(io.StringIO(text))
@@ -53,10 +53,10 @@ def read_market(path: Path, text: str) -> Found:
     check_size(entries)
     if field == "pattern":
         raise InputError("It holds only the places of a matrix's entries. Export their values too.")
-    return Found({path.name.partition(".")[0]: mmread(io.StringIO(text))})
+    return MatrixFile({path.name.partition(".")[0]: mmread(io.StringIO(text))})
 
 
-def read_op4(path: Path) -> Found:
+def read_op4(path: Path) -> MatrixFile:
     op4 = needs("pyyeti.nastran.op4", "nastran", "pyyeti")
     _require_rows(max((max(size) for size in op4.dir(str(path), verbose=False)[1]), default=0))
     names, matrices, _, _ = op4.load(str(path), into="list", sparse=True)
@@ -64,10 +64,10 @@ def read_op4(path: Path) -> Found:
     numbered = [
         f"{n}[{names[:i].count(n)}]" if names.count(n) > 1 else n for i, n in enumerate(names)
     ]
-    return Found(dict(zip(numbered, matrices, strict=True)))
+    return MatrixFile(dict(zip(numbered, matrices, strict=True)))
 
 
-def read_dmig(text: str) -> Found:
+def read_dmig(text: str) -> MatrixFile:
     """Nastran's direct matrix input. All its square matrices get the same rows, by grid point."""
     from scipy.sparse import csr_array
 
@@ -97,10 +97,10 @@ def read_dmig(text: str) -> Found:
         values = np.array(list(given.values()))
         values = values if values.imag.any() else values.real
         found[name] = csr_array((values, (rows, columns)), shape=(len(dofs),) * 2)
-    return Found(found, tuple(_label(*dof) for dof in dofs))
+    return MatrixFile(found, tuple(_label(*dof) for dof in dofs))
 
 
-def read_calculix(path: Path, read_text: Callable[[Path], str]) -> Found:
+def read_calculix(path: Path, read_text: Callable[[Path], str]) -> MatrixFile:
     """The files of SOLVER=MATRIXSTORAGE, of which `path` is any one."""
     from scipy.sparse import csr_array
 
@@ -122,18 +122,18 @@ def read_calculix(path: Path, read_text: Callable[[Path], str]) -> Found:
                 f"names {len(dofs)}. Copy the files of one whole run."
             )
         found[name] = _mirrored(csr_array((table[:, 2], (rows, columns)), shape=(len(dofs),) * 2))
-    return Found(found, dofs)
+    return MatrixFile(found, dofs)
 
 
-def read_matlab(path: Path) -> Found:
+def read_matlab(path: Path) -> MatrixFile:
     from scipy.io import loadmat, matlab
 
     with path.open("rb") as file:
         is_hdf5 = matlab.matfile_version(file)[0] == 2
     if not is_hdf5:
-        return Found(dict(_nested("", loadmat(path, simplify_cells=True))))
+        return MatrixFile(dict(_nested("", loadmat(path, simplify_cells=True))))
     with needs("h5py", "matlab").File(path, "r") as file:
-        return Found(dict(_in_hdf5("", file)))
+        return MatrixFile(dict(_in_hdf5("", file)))
 
 
 def _nested(name: str, value: Any) -> Iterator[tuple[str, Sparse]]:
@@ -171,7 +171,7 @@ def _in_hdf5(name: str, node: Any) -> Iterator[tuple[str, Sparse]]:
         yield name, node[()].T
 
 
-def read_abaqus(path: Path, text: str) -> Found:
+def read_abaqus(path: Path, text: str) -> MatrixFile:
     """Lines of `row node, dof, column node, dof, value`; or of `row, column, value`."""
     from scipy.sparse import csr_array
 
@@ -197,7 +197,7 @@ def read_abaqus(path: Path, text: str) -> Found:
             "It gives some entries twice, as a file of several matrices would. Write each matrix, "
             "assembled, to a file of its own."
         )
-    return Found({name: _mirrored(matrix)}, dofs)
+    return MatrixFile({name: _mirrored(matrix)}, dofs)
 
 
 def _table(text: str) -> np.ndarray:
@@ -220,7 +220,7 @@ def _label(node: int, dof: int) -> str:
     return f"{node}.{_AXES.get(dof, dof)}"
 
 
-def _substructure(text: str) -> Found:
+def _substructure(text: str) -> MatrixFile:
     """A user element: its nodes in comments, their degrees of freedom, and matrices by column.
 
     Its modal degrees of freedom are all at node 0. They get negative nodes, as internal ones do.
@@ -255,7 +255,7 @@ def _substructure(text: str) -> Found:
                 f"{size**2 if is_unsymmetric else len(triangle[0])}. Write or copy the file again."
             )
         found[_ABAQUS_KINDS.get(kind, kind)] = matrix
-    return Found(found, tuple(dofs))
+    return MatrixFile(found, tuple(dofs))
 
 
 def _integers(text: str) -> list[int]:

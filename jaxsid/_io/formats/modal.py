@@ -32,11 +32,11 @@ _UNSAFE = re.compile(r"^[-=+@\s]|[;\t\"\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udf
 _ESCAPED = re.compile(r"[%;,\"\x00-\x1f\x7f-\x9f\u2028\u2029]|\s+$")
 
 
-class Found(NamedTuple):
+class ModalFile(NamedTuple):
     frequencies: np.ndarray
     shapes: dict[str, np.ndarray]
     more: dict[str, np.ndarray]  # further arguments of `Modes`
-    spare: Mapping[
+    other_rows: Mapping[
         str, np.ndarray
     ] = {}  # further shapes, which are read only if they are asked for
     in_global_axes: bool = False  # although the file gives nodes axes of their own
@@ -83,7 +83,7 @@ def _frequency_name(names: list[str], wanted: str | None, bare: list[str]) -> in
     return found[0]
 
 
-def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Found:
+def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> ModalFile:
     """A row per mode under a line of names, or a column per mode beside a column of names."""
     rows = [[cell.strip() for cell in row] for row in rows if any(cell.strip() for cell in row)]
     exported = [*FIRST_COLUMNS, *WRITTEN_COLUMNS]
@@ -134,7 +134,7 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
     # Other tables may give damping in per cent, or errors of another kind, without saying so.
     words = [name.lower().replace(" ", "_") for name in bare]
     is_ours = set(WRITTEN_COLUMNS) <= set(words)
-    shapes, spare = {}, {}
+    shapes, other_rows = {}, {}
     for i, name in enumerate(names if is_ours else bare):
         if i == at or _is_remarks(cells[i]) or words[i] == MASS_COLUMN:
             continue
@@ -149,12 +149,12 @@ def from_table(rows: list[Row], wanted: str | None, decimal: str | None) -> Foun
         if is_shape:
             shapes[name] = numbers(i)
         elif all(is_number(cell) or is_blank(cell) for cell in cells[i]):
-            spare[name] = numbers(i)
+            other_rows[name] = numbers(i)
     if not is_ours and "Q" in shapes and _is_quality_factor(shapes["Q"], shapes):
-        spare["Q"] = shapes.pop("Q")
+        other_rows["Q"] = shapes.pop("Q")
     read = (*WRITTEN_COLUMNS, MASS_COLUMN) if is_ours else (MASS_COLUMN,)
     more = {name: numbers(words.index(name)) for name in read if name in words}
-    return Found(in_hertz(numbers(at), names[at], units[at]), shapes, more, spare)
+    return ModalFile(in_hertz(numbers(at), names[at], units[at]), shapes, more, other_rows)
 
 
 def _is_quality_factor(values: np.ndarray, shapes: Mapping[str, np.ndarray]) -> bool:
@@ -172,7 +172,7 @@ def _numbers(name: str, cells: Sequence[str], decimal: str) -> np.ndarray:
         ) from None
 
 
-def _from_export(headings: Row, rows: Sequence[Row], decimal: str | None) -> Found:
+def _from_export(headings: Row, rows: Sequence[Row], decimal: str | None) -> ModalFile:
     """What `FoundModes.export` wrote. Its columns go by position, so a point may have any name."""
     body = [row for row in rows if is_number(cell_at(row, 1)) and not COMMENT.match(row[0])]
     if not body:
@@ -188,14 +188,14 @@ def _from_export(headings: Row, rows: Sequence[Row], decimal: str | None) -> Fou
     frequencies, *values = (_numbers(name, cells, mark) for name, cells in columns[1:])
     named = list(zip((name for name, _ in columns[2:]), values, strict=True))
     shapes = {_from_heading(name): shape for name, shape in named[first - 2 :]}
-    return Found(frequencies, shapes, dict(named[: first - 2]))
+    return ModalFile(frequencies, shapes, dict(named[: first - 2]))
 
 
 def _is_remarks(cells: Sequence[str]) -> bool:
     return not any(map(is_number, cells)) and not all(map(is_blank, cells))
 
 
-def from_arrays(variables: list[Variable], wanted: str | None, matrix: str | None) -> Found:
+def from_arrays(variables: list[Variable], wanted: str | None, matrix: str | None) -> ModalFile:
     """A vector of frequencies, and a matrix with a column per mode."""
     arrays = {
         name: np.squeeze(value)
@@ -217,7 +217,7 @@ def from_arrays(variables: list[Variable], wanted: str | None, matrix: str | Non
     if matrix is None and len(fitting) > 1:
         raise InputError(f"Any of {listed(fitting)} may hold the shapes. Name it with `shapes`.")
     if not fitting:
-        return Found(frequencies, {}, {})
+        return ModalFile(frequencies, {}, {})
     rows = arrays[matrix or fitting[0]]
     rows = rows if rows.shape[1] == len(frequencies) else rows.T
-    return Found(frequencies, {f"x{i}": row for i, row in enumerate(rows, 1)}, {})
+    return ModalFile(frequencies, {f"x{i}": row for i, row in enumerate(rows, 1)}, {})

@@ -53,7 +53,7 @@ class Headings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     start: int  # the first row of data
     core: tuple[int, ...]  # the columns that hold data in most rows
     width: int  # the usual count of cells
@@ -64,7 +64,7 @@ class Layout:
     t0: float = 0.0
 
 
-def find_layout(rows: Sequence[Row], spaced: bool = False) -> Layout:
+def find_layout(rows: Sequence[Row], spaced: bool = False) -> TableLayout:
     """`rows` are the first of the table. If `spaced`, names may have been split at spaces."""
     filled = [row for row in rows if not is_skipped(row) and any(map(is_value, row))]
     if not filled:
@@ -117,7 +117,7 @@ def find_layout(rows: Sequence[Row], spaced: bool = False) -> Layout:
     width = sorted(map(len, body))[len(body) // 2]
     headings = find_headings(above, core, widest, spaced)
     dt, t0 = _stated_clock(above, rows[start : start + 30], core)
-    return Layout(start, core, width, headings, frozenset(stamped), frozenset(worded), dt, t0)
+    return TableLayout(start, core, width, headings, frozenset(stamped), frozenset(worded), dt, t0)
 
 
 def _as_names(row: Row, core: Sequence[int], width: int, spaced: bool) -> list[str] | None:

@@ -11,7 +11,7 @@ from jaxsid._io.formats.body import Body
 from jaxsid._io.formats.cells import decimal_mark, is_blank, is_cut_short, is_number, is_value
 from jaxsid._io.formats.column import Column, Dialect, check_size
 from jaxsid._io.formats.lines import HEAD, count_lines, open_text, read_lines, split, whole_lines
-from jaxsid._io.formats.table import COMMENT, Headings, Layout, Row, find_layout
+from jaxsid._io.formats.table import COMMENT, Headings, Row, TableLayout, find_layout
 from jaxsid._io.formats.wrapped import looks_wrapped, read_wrapped
 
 _HEAD_ROWS = 3000
@@ -94,7 +94,7 @@ def _plainer(head: Sequence[str]) -> tuple[Rewrite, list[str]]:
     return lambda text: text, []
 
 
-def _layout(head: Sequence[str], dialect: Dialect) -> tuple[Layout, str]:
+def _layout(head: Sequence[str], dialect: Dialect) -> tuple[TableLayout, str]:
     """And the decimal mark."""
     spaced, rows = dialect.delimiter == " ", split(head, dialect.delimiter or ",")
     if spaced:

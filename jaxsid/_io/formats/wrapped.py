@@ -9,7 +9,7 @@ from jaxsid._core.errors import InputError
 from jaxsid._io.formats.cells import is_number, to_number
 from jaxsid._io.formats.column import Column, Dialect
 from jaxsid._io.formats.lines import split
-from jaxsid._io.formats.table import Layout, Row, is_skipped
+from jaxsid._io.formats.table import Row, TableLayout, is_skipped
 
 _FEWEST_VALUES = 48
 _CLOSER = 0.7  # than values one row apart, for those that follow each other
@@ -59,7 +59,7 @@ def fields(lines: Sequence[str], width: int | None = None) -> list[Row]:
 
 
 def read_wrapped(
-    text: str, first: int, layout: Layout, dialect: Dialect, decimal: str
+    text: str, first: int, layout: TableLayout, dialect: Dialect, decimal: str
 ) -> list[Column]:
     values = numbers(split(text.split("\n"), dialect.delimiter or " "), first, decimal)
     return [Column("0", values, dt=layout.dt, t0=layout.t0)]

@@ -24,7 +24,7 @@ def band_power(residual: Float[np.ndarray, "channel sample"]) -> Float[np.ndarra
 
 
 def share_where_it_counts(
-    both: Float[np.ndarray, "channel sample unknown+1"],
+    augmented: Float[np.ndarray, "channel sample unknown+1"],
     data: Float[np.ndarray, "channel sample"],
     inverse: Matrix,
 ) -> float:
@@ -33,8 +33,8 @@ def share_where_it_counts(
     A mode that the model leaves out is large, but lies where it hardly moves the other modes'
     estimates. A model that is wrong where it acts has a large share here.
     """
-    weights = _power((both[..., :-1] @ inverse).transpose(2, 0, 1))
-    residual, signal = _power(both[..., -1]), _power(data)
+    weights = _power((augmented[..., :-1] @ inverse).transpose(2, 0, 1))
+    residual, signal = _power(augmented[..., -1]), _power(data)
     residual -= np.median(residual, axis=1, keepdims=True) / math.log(2)  # less its white noise
     # An offset is set at zero frequency, where the data need have nothing.
     moving = weights[..., 2:].sum((1, 2)) > 0.5 * weights.sum((1, 2))

@@ -32,7 +32,7 @@ class Peak(NamedTuple):
 
 
 def find_peak(
-    both: Float[np.ndarray, "channel sample unknown+1"],
+    augmented: Float[np.ndarray, "channel sample unknown+1"],
     effects: Float[np.ndarray, "unknown entry"],
     share: float,
     inflation: float,
@@ -45,13 +45,13 @@ def find_peak(
         share: The residual's pattern, as a share of the signal.
         inflation: The factor by which its correlation has widened the variances.
     """
-    samples = both.shape[1]
+    samples = augmented.shape[1]
     lines_at_most = samples / (2 * max(inflation, 1))
     if samples > _LONG and lines_at_most > 5 * _FEW_LINES and not _biased(share, lines_at_most):
         return None
     length = fast_length(samples)
-    power = np.abs(np.fft.rfft(both[..., -1], length)) ** 2
-    weights = np.abs(np.fft.rfft((both[..., :-1] @ effects).transpose(2, 0, 1), length)) ** 2
+    power = np.abs(np.fft.rfft(augmented[..., -1], length)) ** 2
+    weights = np.abs(np.fft.rfft((augmented[..., :-1] @ effects).transpose(2, 0, 1), length)) ** 2
     background = np.array([_background(channel) for channel in power])
     best, found = _PEAK, None
     for weight in weights:

@@ -33,7 +33,7 @@ class Innovations(NamedTuple):
     grams: Float[np.ndarray, "2 unknown+1 unknown+1"]  # of [J, z] and of [K, w]
 
 
-class _Share(NamedTuple):
+class _InnovationShare(NamedTuple):
     scatter: Scatter  # its B
     plain: bool  # whether that is A
     change: Quadratic  # to the loss, if the innovations' own colour and level are modelled
@@ -92,7 +92,7 @@ def assess_innovations(
     )
 
 
-def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _Share:
+def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _InnovationShare:
     measured, z = ~np.isnan(stretch.y), stretch.mean[..., -1]
     squares, seen = (z**2).sum(1), np.maximum(measured.sum(1), 1)
     material = squares > 0.1 * seen  # else they are rounding or integration error, not noise
@@ -114,7 +114,7 @@ def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _
     pairs = zip(stretch.sizes[material], measured[material], strict=True)
     excess = max((_excess(w[kept], model.is_plain) for w, kept in pairs), default=1.0)
     scatter = scatter._replace(variance=scatter.variance + excess * of_variance)
-    return _Share(
+    return _InnovationShare(
         scatter,
         model.is_plain and excess == 1,
         change,

@@ -20,20 +20,20 @@ class Lag(NamedTuple):
 
 
 def lag_sums(
-    both: Float[Array, "channel sample unknown+1"],
+    augmented: Float[Array, "channel sample unknown+1"],
     y: Float[Array, "channel sample"],
     weights: Float[Array, "channel sample"] | float = 1.0,
 ) -> Float[Array, "channel unknown+2"]:
-    """The products of the outputs' slope with [Jacobian, residual] and with itself.
+    """The products of the outputs' rate with [Jacobian, residual] and with itself.
 
-    Delaying an output by a sample lowers it by that slope. `weights` have evened `both`.
+    Delaying an output by a sample lowers it by that rate. `weights` have whitened `augmented`.
     """
-    xp = jnp if is_traced(both) else np
-    model = y + both[..., -1] / weights
-    slope = xp.nan_to_num(xp.pad(model[:, 2:] - model[:, :-2], ((0, 0), (1, 1))) / 2) * weights
-    slope = xp.where(y == y, slope, 0)
-    products = xp.einsum("cn,cni->ci", slope, both)
-    return xp.concatenate([products, (slope**2).sum(1)[:, None]], axis=1)
+    xp = jnp if is_traced(augmented) else np
+    model = y + augmented[..., -1] / weights
+    rate = xp.nan_to_num(xp.pad(model[:, 2:] - model[:, :-2], ((0, 0), (1, 1))) / 2) * weights
+    rate = xp.where(y == y, rate, 0)
+    products = xp.einsum("cn,cni->ci", rate, augmented)
+    return xp.concatenate([products, (rate**2).sum(1)[:, None]], axis=1)
 
 
 def is_driven(task: Task) -> bool:

@@ -11,7 +11,12 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Outputs, Scalar, Unknowns
 from jaxsid._likelihood.likelihood import Given, Information, LeastSquares, Likelihood, Square
 from jaxsid._likelihood.quadratic import Quadratic, Scatter
-from jaxsid._likelihood.residuals.noise import Noise, robust_penalty, robust_slope, robust_weight
+from jaxsid._likelihood.residuals.noise import (
+    Noise,
+    robust_curvature,
+    robust_penalty,
+    robust_weight,
+)
 from jaxsid._likelihood.residuals.screening import is_irregular
 
 Misfit = Float[Array, "value channel"]
@@ -124,7 +129,7 @@ class LeastSquaresLikelihood(Likelihood, LeastSquares):
             doubtful = is_irregular(z, self.seen) | is_inaccurate
             return Information(by_channel.sum(0), None, scatters, doubtful)
         # Huber's covariance of an M-estimate, from the mean slope and power of its score.
-        gain = jnp.maximum((robust_slope(z) * self.seen).sum(0) / counts, 0.1)
+        gain = jnp.maximum((robust_curvature(z) * self.seen).sum(0) / counts, 0.1)
         score = z * robust_weight(z)
         power = jnp.maximum((score**2).sum(0) / counts, 0.5)
         plain = jnp.einsum("cni,cnj,c->cij", jacobian, jacobian, level**-2)

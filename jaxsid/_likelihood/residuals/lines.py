@@ -17,6 +17,7 @@ from jaxsid._likelihood.residuals.correlation import chi_square_limit
 
 Residual = Complex[np.ndarray, "line channel"]
 ByLine = Float[np.ndarray, "line channel"]
+ByChannelAndLine = Float[np.ndarray, "channel line"]
 
 _LINES_PER_KNOT, _MOST_KNOTS = 40, 16
 _UPDATES = 100
@@ -51,31 +52,48 @@ def likelier_profile(
     knots = min(len(r) // _LINES_PER_KNOT + 1, _MOST_KNOTS)
     places = np.linspace(0, knots - 1, len(r))
     hats = np.maximum(1 - np.abs(places[:, None] - np.arange(knots)), 0)
-    better = profile.copy()
-    for c in np.flatnonzero(seen.sum(0) >= _LINES_PER_KNOT):
-        squares, *powers = (np.abs(x[:, c]) ** 2 for x in (r, *signals))
-        basis = np.column_stack([hats, *(power / (power.mean() + 1e-300) for power in powers)])
-        used = seen[:, c]
-        variance = basis @ _likeliest_weights(basis[used], squares[used])
-        gain = _loss(squares[used], profile[used, c] ** 2) - _loss(squares[used], variance[used])
-        if 2 * gain > chi_square_limit(basis.shape[1], _CHANCE):
-            better[:, c] = np.sqrt(variance / variance[used].mean())
-    return None if np.array_equal(better, profile) else better
+    chosen = np.flatnonzero(seen.sum(0) >= _LINES_PER_KNOT)
+    used = seen[:, chosen].T
+    squares, *powers = (np.abs(x[:, chosen].T) ** 2 for x in (r, *signals))
+    shapes = [power / (power.mean(1, keepdims=True) + 1e-300) for power in powers]
+    variance = _likeliest_variance(hats, shapes, squares * used, used)
+    gain = _loss(squares, profile[:, chosen].T ** 2, used) - _loss(squares, variance, used)
+    is_likelier = 2 * gain > chi_square_limit(knots + len(shapes), _CHANCE)
+    if not is_likelier.any():
+        return None
+    better, sizes = profile.copy(), np.sqrt(variance / variance.mean(1, where=used, keepdims=True))
+    better[:, chosen[is_likelier]] = sizes[is_likelier].T
+    return better
 
 
-def _loss(squares: np.ndarray, variance: np.ndarray) -> float:
-    """The negative log likelihood at the best common factor, but for a constant."""
-    return float(len(squares) * np.log(np.mean(squares / variance)) + np.log(variance).sum())
+def _loss(squares: ByChannelAndLine, variance: ByChannelAndLine, used: np.ndarray) -> np.ndarray:
+    """By channel, the negative log likelihood at the best common factor, but for a constant."""
+    level = np.mean(squares / variance, axis=1, where=used)
+    return used.sum(1) * np.log(level) + np.log(variance).sum(1, where=used)
 
 
-def _likeliest_weights(basis: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """By multiplicative updates, which keep them positive."""
-    weights = np.full(basis.shape[1], squares.mean())
+def _likeliest_variance(
+    hats: Float[np.ndarray, "line knot"],
+    shapes: Sequence[ByChannelAndLine],
+    squares: ByChannelAndLine,
+    used: Bool[np.ndarray, "channel line"],
+) -> ByChannelAndLine:
+    """A weighted sum of the hats and the shapes. Multiplicative updates keep weights positive."""
+    knots, mean = hats.shape[1], squares.mean(1, where=used, keepdims=True)
+
+    def combined(weights: Float[np.ndarray, "channel term"]) -> ByChannelAndLine:
+        of_shapes = (weights[:, [i]] * shape for i, shape in enumerate(shapes, knots))
+        return sum(of_shapes, weights[:, :knots] @ hats.T)
+
+    def sums_by_term(values: ByChannelAndLine) -> Float[np.ndarray, "channel term"]:
+        return np.column_stack([values @ hats, *(np.vecdot(values, shape) for shape in shapes)])
+
+    weights = mean * np.ones(knots + len(shapes))
     for _ in range(_UPDATES):
-        variance = basis @ weights
-        ratios = (squares / variance**2) @ basis / ((1 / variance) @ basis + 1e-300)
-        weights = np.maximum(weights * np.sqrt(ratios), 1e-12 * squares.mean())
-    return weights
+        precision = used / combined(weights)
+        ratios = sums_by_term(squares * precision**2) / (sums_by_term(precision) + 1e-300)
+        weights = np.maximum(weights * np.sqrt(ratios), 1e-12 * mean)
+    return combined(weights)
 
 
 def _phases(z: Residual) -> Residual:
@@ -113,9 +131,9 @@ def _find_correlation(z: Residual, turn: Residual) -> _Correlation:
 
 
 def correlated_scatter(
-    both: Complex[np.ndarray, "line channel unknown+1"], model: Residual, inverse: np.ndarray
+    augmented: Complex[np.ndarray, "line channel unknown+1"], model: Residual, inverse: np.ndarray
 ) -> Scatter | None:
-    """B, if the noise is correlated between lines or channels. `both` is whitened.
+    """B, if the noise is correlated between lines or channels. `augmented` is whitened.
 
     The covariance is taken as a product of one over lines and one over channels. Noise on an
     output has that form as it is, and noise on an input once the response's phase is taken out.
@@ -124,14 +142,14 @@ def correlated_scatter(
 
     turns = np.ones(model.shape, complex), _phases(model).conj()
     found = max(
-        (_find_correlation(both[..., -1], turn) for turn in turns), key=lambda c: c.strength
+        (_find_correlation(augmented[..., -1], turn) for turn in turns), key=lambda c: c.strength
     )
     if not found.lags and not found.across:
         return None
-    both = both * found.turn[..., None]
-    slopes, z = both[..., :-1], both[..., -1]
+    augmented = augmented * found.turn[..., None]
+    jacobian, z = augmented[..., :-1], augmented[..., -1]
     # The correlation is measured mostly on the lines that decide the estimates.
-    leverage = np.einsum("lci,lci->l", slopes.conj() @ inverse, slopes).real
+    leverage = np.einsum("lci,lci->l", jacobian.conj() @ inverse, jacobian).real
     weights = np.sqrt(leverage.clip(0)) + 1e-300
     z = z * np.sqrt(weights)[:, None]
     mass = np.sqrt(weights @ (z != 0)) + 1e-300
@@ -139,8 +157,8 @@ def correlated_scatter(
     channels = channels if found.across else np.diag(np.diag(channels))
     channels += np.diag(np.maximum(1 - np.diag(channels).real, 0))  # a given level holds
     lines = _autocorrelation(z, found.lags)
-    spread = fftconvolve(channels @ slopes, lines[:, None, None], "same", axes=0)
-    variance = np.tensordot(slopes.conj(), spread, ((0, 1), (0, 1))).real
+    spread = fftconvolve(channels @ jacobian, lines[:, None, None], "same", axes=0)
+    variance = np.tensordot(jacobian.conj(), spread, ((0, 1), (0, 1))).real
     dof = 2 * weights.sum() ** 2 / (weights**2).sum() / (lines**2).sum()
     return Scatter((variance + variance.T) / 2, dof)
 
@@ -155,15 +173,15 @@ def _autocorrelation(z: Residual, lags: int) -> Float[np.ndarray, " lag"]:
 
 
 def local_scatter(
-    both: Complex[np.ndarray, "line channel unknown+1"], inverse: np.ndarray
+    augmented: Complex[np.ndarray, "line channel unknown+1"], inverse: np.ndarray
 ) -> Scatter:
     """B, if lines are independent and the residual's covariance changes slowly between them."""
     from scipy.ndimage import uniform_filter1d
 
-    slopes, z = both[..., :-1], both[..., -1]
+    jacobian, z = augmented[..., :-1], augmented[..., -1]
     covariance = uniform_filter1d(z[:, :, None] * z[:, None].conj(), _NEARBY, axis=0) / 2
-    variance = np.tensordot(slopes.conj(), covariance @ slopes, ((0, 1), (0, 1))).real
-    leverage = np.einsum("lci,lci->l", slopes.conj() @ inverse, slopes).real
+    variance = np.tensordot(jacobian.conj(), covariance @ jacobian, ((0, 1), (0, 1))).real
+    leverage = np.einsum("lci,lci->l", jacobian.conj() @ inverse, jacobian).real
     weights = uniform_filter1d(leverage, _NEARBY)
     return Scatter(variance, 2 * weights.sum() ** 2 / ((weights**2).sum() + 1e-300))
 

@@ -53,7 +53,7 @@ class Measurement:
         noise = Noise(known, noise_floor() * size, np.where(held, ASSUMED * size, np.nan), robust)
         return Measurement(task, channels, y, noise, profile)
 
-    def evened(self, values: SameArray) -> SameArray:
+    def whitened(self, values: SameArray) -> SameArray:
         """Values (sample, channel, ...), scaled so that each channel's noise has one level."""
         if self.profile is None:
             return values
@@ -63,7 +63,7 @@ class Measurement:
 
     @cached_property
     def log_profile(self) -> float:
-        """What `evened` takes out of the negative log likelihood."""
+        """What `whitened` takes out of the negative log likelihood."""
         return 0.0 if self.profile is None else float(np.log(self.profile[self.y == self.y]).sum())
 
     @cached_property

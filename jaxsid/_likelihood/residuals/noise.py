@@ -40,7 +40,7 @@ def robust_penalty(z: Array) -> Array:
     return (_NU + 1) / 2 * jnp.log1p(z**2 / _WIDTH)
 
 
-def robust_slope(z: Array) -> Array:
+def robust_curvature(z: Array) -> Array:
     """The second derivative of the penalty."""
     return robust_weight(z) * (_WIDTH - z**2) / (_WIDTH + z**2)
 
@@ -48,7 +48,7 @@ def robust_slope(z: Array) -> Array:
 def level_bend(information: Array, level: Array) -> Array:
     """What to add to Fisher's information on noise levels.
 
-    A level acts through its square, so near zero it has a curvature but no slope.
+    A level acts through its square, so near zero it has a curvature but no gradient.
     """
     xp = numpy_for(information, level)
     return xp.fmax(xp.sqrt(information + 1e-300) / level - information, 0)

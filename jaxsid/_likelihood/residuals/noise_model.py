@@ -63,14 +63,14 @@ class NoiseModel(NamedTuple):
 
     def gradient_variance(
         self,
-        both: Float[np.ndarray, "channel sample unknown+1"],
+        augmented: Float[np.ndarray, "channel sample unknown+1"],
         power: ByChannel,
         plain: Matrix,
         inverse: Matrix,
     ) -> Scatter:
         """The covariance of J'z, from [J, z] and `plain` J'J. Even noise has this `power`."""
         count, order = self.measured.sum(1).min(), max(map(len, self.colour.filters)) - 1
-        jacobian, z = both[..., :-1], both[..., -1]
+        jacobian, z = augmented[..., :-1], augmented[..., -1]
         # A long memory spreads each innovation's effect, so that only a slow change matters.
         if self.very_uneven if order > _SHORT else self.uneven.any():
             variance, dof = self._by_sample(jacobian, z, inverse)
@@ -126,7 +126,7 @@ class NoiseModel(NamedTuple):
         return variance * (1 + len(inverse) / max(dof, len(inverse), 1)), dof
 
     def loss_change(
-        self, both: Float[np.ndarray, "channel sample unknown+1"], step: Vector
+        self, augmented: Float[np.ndarray, "channel sample unknown+1"], step: Vector
     ) -> Quadratic:
         """From the loss of white noise of unit level to that of this noise, given [J, z].
 
@@ -135,9 +135,9 @@ class NoiseModel(NamedTuple):
         where the order of an autoregression does.
         """
         counts, cost = self.measured.sum(1), self.envelope_size
-        plain = sum(column_products(x, x) for x in both)
+        plain = sum(column_products(x, x) for x in augmented)
         white, moved = [], np.append(step, 1)
-        for c, (x, seen) in enumerate(zip(both, self.measured, strict=True)):
+        for c, (x, seen) in enumerate(zip(augmented, self.measured, strict=True)):
             scale = self.envelopes[c]
             columns, log_scale = _whitened(
                 _filled(x.T / scale, seen), self.colour.filters[c], self.colour.lagged[c]

@@ -17,7 +17,7 @@ from jaxsid._likelihood.residuals.display import residual_table
 from jaxsid._likelihood.residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
 from jaxsid._likelihood.residuals.lag import Lag, find_lag, is_driven, lag_sums
 from jaxsid._likelihood.residuals.measurement import Measurement
-from jaxsid._likelihood.residuals.noise import Noise, robust_slope, robust_weight
+from jaxsid._likelihood.residuals.noise import Noise, robust_curvature, robust_weight
 from jaxsid._likelihood.residuals.noise_model import NoiseModel
 from jaxsid._likelihood.residuals.verdicts import POOR_WHERE_IT_COUNTS, Pattern, verdicts
 
@@ -29,9 +29,9 @@ Levels = Float[np.ndarray, "*batch channel"]
 class Stretch(NamedTuple):
     """Consecutive samples of a record."""
 
-    both: Float[np.ndarray, "channel sample unknown+1"]  # [Jacobian, residual], evened
+    augmented: Float[np.ndarray, "channel sample unknown+1"]  # [Jacobian, residual], whitened
     y: Signals
-    weights: Signals | None  # that evened it
+    weights: Signals | None  # that whitened it
 
 
 def white_information(grams: Grams, level: Levels) -> Float[np.ndarray, "*batch unknown unknown"]:
@@ -39,7 +39,7 @@ def white_information(grams: Grams, level: Levels) -> Float[np.ndarray, "*batch 
     return (grams[..., :-1, :-1] / level[..., None, None] ** 2).sum(-3)
 
 
-def spare_values(grams: Grams, level: Levels, counts: np.ndarray, inverse: np.ndarray) -> Levels:
+def residual_dof(grams: Grams, level: Levels, counts: np.ndarray, inverse: np.ndarray) -> Levels:
     """Each channel's degrees of freedom: its count, less its share of the fitted unknowns."""
     return counts - np.einsum("...cij,...ij->...c", grams[..., :-1, :-1], inverse) / level**2
 
@@ -47,7 +47,7 @@ def spare_values(grams: Grams, level: Levels, counts: np.ndarray, inverse: np.nd
 def white_scatter(
     noise: Noise, by_channel: Float[np.ndarray, "channel unknown unknown"], dof: ByChannel
 ) -> list[Scatter]:
-    """The parts of B that rest on each estimated level. `dof` counts the spare values."""
+    """The parts of B that rest on each estimated level. `dof` are its degrees of freedom."""
     return [
         Scatter(by_channel[c], dof[c] + noise.held[c])
         for c in np.flatnonzero(np.isnan(noise.known))
@@ -64,7 +64,7 @@ class WhiteNoiseFit(NamedTuple):
     def of(noise: Noise, grams: Grams, counts: np.ndarray, inverse: Matrix) -> "WhiteNoiseFit":
         """The noise levels after a fit, which allow for the unknowns that it used up."""
         squares = grams[:, -1, -1]
-        dof = spare_values(grams, noise.level(squares, counts), counts, inverse).clip(0)
+        dof = residual_dof(grams, noise.level(squares, counts), counts, inverse).clip(0)
         level = noise.level(squares, dof)
         information = grams[:, :-1, :-1] / level[:, None, None] ** 2
         return WhiteNoiseFit(level, dof, information, white_scatter(noise, information, dof))
@@ -94,7 +94,7 @@ def assess_residual(
 ) -> Assessment:
     """Judge a fit. `hidden` counts the fitted unknowns that the Jacobian has no column for."""
     noise, counts, likeliest = measurement.noise, measurement.counts, level
-    dof = spare_values(grams, level, counts, inverse) - hidden * counts / max(counts.sum(), 1)
+    dof = residual_dof(grams, level, counts, inverse) - hidden * counts / max(counts.sum(), 1)
     if not noise.robust:
         level = noise.level(grams[:, -1, -1], dof)
     elif np.isnan(noise.known).any():
@@ -130,6 +130,18 @@ def assess_residual(
     )
 
 
+def inflation_in(measurement: Measurement, level: ByChannel, stretch: Stretch) -> float:
+    """The least factor by which its noise widens an error, for a fit to this stretch alone."""
+    columns = stretch.augmented[..., :-1] / level[:, None, None]
+    inverse = invert(np.sum([column_products(x, x) for x in columns], axis=0)).matrix
+    scatter = _share(measurement, level, stretch, inverse).scatter
+    if scatter is None:
+        return 1.0
+    with np.errstate(all="ignore"):
+        ratios = np.diag(inverse @ scatter.variance @ inverse) / np.diag(inverse)
+    return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
+
+
 def _lag(
     measurement: Measurement,
     sums: Float[np.ndarray, "channel unknown+2"],
@@ -163,12 +175,12 @@ def _pattern_shares(
 def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse: Matrix) -> _Share:
     noise, y = measurement.noise, stretch.y.T
     measured, weights = ~np.isnan(y), 1.0 if stretch.weights is None else stretch.weights.T
-    residual = np.where(measured, stretch.both[..., -1], 0)
+    residual = np.where(measured, stretch.augmented[..., -1], 0)
     z, seen = residual / level[:, None], np.maximum(measured.sum(1), 1)
     power, gain = np.ones(len(level)), np.ones(len(level))
     if noise.robust:
-        slopes = robust_slope(z) * measured
-        gain = np.maximum(slopes.sum(1) / seen, 0.1)
+        curvatures = robust_curvature(z) * measured
+        gain = np.maximum(curvatures.sum(1) / seen, 0.1)
         z = z * robust_weight(z)
         power = np.maximum((z**2).sum(1) / seen, 0.5)
     squares = (z**2).sum(1)
@@ -177,7 +189,7 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
     tests = -(-len(measurement.y) // z.shape[1])
     outputs = np.nan_to_num(y) + residual / weights
     model = NoiseModel.of(z * material[:, None], outputs, measured, tests)
-    plain = np.array([column_products(x, x)[:-1, :-1] for x in stretch.both])
+    plain = np.array([column_products(x, x)[:-1, :-1] for x in stretch.augmented])
     plain /= level[:, None, None] ** 2
     shaped = squares * model.predictable
     pattern = Pattern(squares, shaped, z.sum(1) * material, model.colour.correlated, model.uneven)
@@ -190,33 +202,37 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
         residual=residual[:, :LOOP_SAMPLES].copy(),
         pattern=pattern,
         bands=None,
-        lag_sums=lag_sums(stretch.both, y, weights),
+        lag_sums=lag_sums(stretch.augmented, y, weights),
     )
     if model.is_plain:
         return share
     # Each column is kept together in memory, where filters find it fastest.
-    both = np.divide(stretch.both.swapaxes(1, 2), level[:, None, None], order="C").swapaxes(1, 2)
+    augmented = np.divide(
+        stretch.augmented.swapaxes(1, 2), level[:, None, None], order="C"
+    ).swapaxes(1, 2)
     if noise.robust and model.uneven.any():
-        share = share._replace(information=_robust_information(both, slopes, share.information))
+        share = share._replace(
+            information=_robust_information(augmented, curvatures, share.information)
+        )
     # A level that was given holds, even if the residual is smaller.
-    both[..., -1] = (
+    augmented[..., -1] = (
         z * np.sqrt(np.maximum(power * seen / (squares + 1e-300), 1))[:, None] * material[:, None]
     )
     scatter = model.gradient_variance(
-        both, np.maximum(power, squares / seen), plain.sum(0), inverse
+        augmented, np.maximum(power, squares / seen), plain.sum(0), inverse
     )
     if model.uneven.any() and not material.all():
         scatter = scatter._replace(variance=scatter.variance + share.white[~material].sum(0))
-    both[..., -1] = z
+    augmented[..., -1] = z
     if (np.sqrt(shaped / seen) * level > POOR_WHERE_IT_COUNTS * measurement.spread).any():
         data = np.nan_to_num(y * weights) / level[:, None]
-        pattern = pattern._replace(where_it_counts=share_where_it_counts(both, data, inverse))
+        pattern = pattern._replace(where_it_counts=share_where_it_counts(augmented, data, inverse))
     if model.colour.correlated.any():
         inflation = (inverse * scatter.variance).sum() / ((inverse * plain.sum(0)).sum() + 1e-300)
         share_of_signal = (np.sqrt(shaped / seen) * level / measurement.spread).max()
         effects = inverse[:, : len(measurement.task.start)]
-        pattern = pattern._replace(peak=find_peak(both, effects, share_of_signal, inflation))
-    change = partial(_loss_change, model, both, plain.sum(0), outputs, tests)
+        pattern = pattern._replace(peak=find_peak(augmented, effects, share_of_signal, inflation))
+    change = partial(_loss_change, model, augmented, plain.sum(0), outputs, tests)
     if tests > 1:  # a long record's stretches must not stay in memory together
         change = partial(Quadratic, *change())
     return share._replace(
@@ -229,13 +245,13 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
 
 
 def _robust_information(
-    both: Float[np.ndarray, "channel sample unknown+1"], slopes: Array, even: Matrix
+    augmented: Float[np.ndarray, "channel sample unknown+1"], curvatures: Array, even: Matrix
 ) -> Matrix:
     """Where the noise is loud, the robust loss takes it for outliers, and is flat there.
 
     So each sample counts by its own curvature. `even` is what their mean would give.
     """
-    pairs = zip(both, np.asarray(slopes), strict=True)
+    pairs = zip(augmented, np.asarray(curvatures), strict=True)
     observed = np.sum([column_products(x * w[:, None], x)[:-1, :-1] for x, w in pairs], axis=0)
     root = invert(even).root
     shares, turn = np.linalg.eigh(root.T @ observed @ root)
@@ -245,18 +261,18 @@ def _robust_information(
 
 def _loss_change(
     model: NoiseModel,
-    both: Float[np.ndarray, "channel sample unknown+1"],
+    augmented: Float[np.ndarray, "channel sample unknown+1"],
     information: Matrix,
     outputs: Float[np.ndarray, "channel sample"],
     tests: int,
 ) -> Quadratic:
     """Where noise is faint, the plain fit's own error outweighs it; so model it after a step."""
-    change = model.loss_change(both, np.zeros(len(information)))
+    change = model.loss_change(augmented, np.zeros(len(information)))
     if not model.very_uneven or not len(information):
         return change
     step = -invert(information + change.curvature).matrix @ change.gradient
-    residual = (both @ np.append(step, 1)) * model.measured
-    return NoiseModel.of(residual, outputs, model.measured, tests).loss_change(both, step)
+    residual = (augmented @ np.append(step, 1)) * model.measured
+    return NoiseModel.of(residual, outputs, model.measured, tests).loss_change(augmented, step)
 
 
 def assessment(

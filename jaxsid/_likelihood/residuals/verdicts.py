@@ -101,7 +101,9 @@ def _poor_fits(
         )
         yield Diagnostic("poor_fit", (), message)
     pairs = zip(pattern.squares, dof, strict=True)
-    excess = ~poor & [spare > 0.5 and exceeds_noise(squares, spare) for squares, spare in pairs]
+    excess = ~poor & [
+        dof_left > 0.5 and exceeds_noise(squares, dof_left) for squares, dof_left in pairs
+    ]
     if excess.any():
         ratio = np.sqrt(pattern.squares[excess] / dof[excess]).max()
         message = (

@@ -30,17 +30,19 @@ def _transforms(values: Array) -> ModuleType:
     return importlib.import_module("jax.scipy.fft" if is_traced(values) else "scipy.fft")
 
 
-class Spectrum(NamedTuple):
+class InputSpectrum(NamedTuple):
     """Of a signal, in units in which white noise has its variance."""
 
     coefficients: Float[Array, " sample"]  # of its cosine transform
     power: Float[Array, " sample"]  # smoothed
 
     @staticmethod
-    def of(u: Array) -> "Spectrum":
+    def of(u: Array) -> "InputSpectrum":
         xp, coefficients = numpy_for(u), _transforms(u).dct(u - u.mean(), norm="ortho")
         padded = xp.pad(coefficients**2, _WIDTH // 2, "reflect")
-        return Spectrum(coefficients, xp.convolve(padded, np.full(_WIDTH, 1 / _WIDTH), "valid"))
+        return InputSpectrum(
+            coefficients, xp.convolve(padded, np.full(_WIDTH, 1 / _WIDTH), "valid")
+        )
 
     def expected_noise(self, level: Scalar) -> Array:
         """Of white noise at this level. The factor is James and Stein's, for a rough spectrum."""
@@ -55,7 +57,7 @@ class Spectrum(NamedTuple):
 
 
 def _lines(x: Signal) -> np.ndarray:
-    """(band, group, line) of the tapered Fourier transform, scaled as `Spectrum` is."""
+    """(band, group, line) of the tapered Fourier transform, scaled as `InputSpectrum` is."""
     shares = np.linspace(0, 1, len(x))
     taper = np.sin(np.pi / 2 * np.minimum(10 * np.minimum(shares, 1 - shares), 1)) ** 2
     lines = np.fft.rfft(np.nan_to_num(x - np.nanmean(x)) * taper)[1:] / np.linalg.norm(taper)
@@ -86,7 +88,7 @@ def noise_floor_of(u: Signal, outputs: Signals) -> float:
         return 0.0
     within = np.abs(logs - flat.mean(1).min()) < 4 * scatter
     floor = float(np.exp(logs[within]).mean())
-    share = floor / (Spectrum.of(u).typical + 1e-300)
+    share = floor / (InputSpectrum.of(u).typical + 1e-300)
     if not _NEGLIGIBLE / len(u) < share < _CLEAR:
         return 0.0
     responds = any(_coherent(lines[within], _lines(y)[within]) for y in outputs.T)

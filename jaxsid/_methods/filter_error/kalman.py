@@ -17,7 +17,7 @@ from jaxsid._integrate.loops import sweep
 from jaxsid._integrate.run import Block, Launch
 from jaxsid._methods.filter_error.input_noise import noise_share
 from jaxsid._methods.filter_error.sources import Source, Statistics
-from jaxsid._methods.filter_error.transitions import Exact, Prediction, Stepped, Transition
+from jaxsid._methods.filter_error.transitions import Exact, PredictedState, Stepped, Transition
 
 
 class Belief(NamedTuple):
@@ -25,7 +25,7 @@ class Belief(NamedTuple):
     covariance: Float[Array, "carried carried"]
 
 
-class Measured(NamedTuple):
+class FilterData(NamedTuple):
     """What a record adds to the rows of its grid."""
 
     y: Float[Array, "*point channel"]  # NaN where nothing was measured
@@ -38,12 +38,12 @@ class Update(NamedTuple):
 
     predicted: Outputs
     variance: Outputs  # of the innovation
-    slopes: Float[Array, "channel carried"]
+    jacobian: Float[Array, "channel carried"]
     gains: Float[Array, "channel carried"]  # zero where nothing was measured
 
 
 @pytree
-class Filter:
+class KalmanFilter:
     """A filter for one set of values."""
 
     transition: Transition
@@ -51,29 +51,29 @@ class Filter:
     noise_shares: Float[Array, " coefficient"] | None  # of `Measured.input_noise`, to take out
 
     def step(
-        self, belief: Belief, row: Row, measured: Measured
-    ) -> tuple[Belief, Update, Prediction]:
+        self, belief: Belief, row: Row, measured: FilterData
+    ) -> tuple[Belief, Update, PredictedState]:
         """From before a point's measurements to before the next one's."""
         if measured.input_noise is not None and self.noise_shares is not None:
             row = jnp.concatenate([row[:2], row[2:] - self.noise_shares * measured.input_noise])
         (mean, covariance), update = self._update(belief, row, measured)
         ahead = self.transition.predict(mean, row)
-        covariance = product(product(ahead.slopes, covariance), ahead.slopes.T) + ahead.added
+        covariance = product(product(ahead.jacobian, covariance), ahead.jacobian.T) + ahead.added
         return Belief(ahead.mean, (covariance + covariance.T) / 2), update, ahead
 
-    def _update(self, prior: Belief, row: Row, measured: Measured) -> tuple[Belief, Update]:
+    def _update(self, prior: Belief, row: Row, measured: FilterData) -> tuple[Belief, Update]:
         """Channels are taken in turn, so that any may be missing and nothing is inverted."""
-        outputs, slopes = self.transition.observe(prior.mean, row)
+        outputs, jacobian = self.transition.observe(prior.mean, row)
         noise = self.variances if measured.profile is None else self.variances * measured.profile
         (mean, covariance), updates = prior, []
         for c, y in enumerate(measured.y):
-            predicted = outputs[c] + product(slopes[c], mean - prior.mean) if c else outputs[c]
-            shared = product(covariance, slopes[c])
-            variance = product(slopes[c], shared) + noise[c]
+            predicted = outputs[c] + product(jacobian[c], mean - prior.mean) if c else outputs[c]
+            shared = product(covariance, jacobian[c])
+            variance = product(jacobian[c], shared) + noise[c]
             gain = shared * (jnp.where(y == y, 1.0, 0.0) / variance)
             mean = mean + gain * (jnp.where(y == y, y, 0.0) - predicted)
             covariance = covariance - gain[:, None] * shared
-            updates.append(Update(predicted, variance, slopes[c], gain))
+            updates.append(Update(predicted, variance, jacobian[c], gain))
         return Belief(mean, covariance), Update(*map(jnp.stack, zip(*updates, strict=True)))
 
 
@@ -90,7 +90,7 @@ class Design:
     floors: Float[Array, "source input"]  # the density of an estimated input noise, by its source
     sources: tuple[Source, ...] = static()
     unknown_noise: tuple[int, ...] = static()
-    slope_substeps: int | None = static(default=None)  # as in `Stepped`
+    jacobian_substeps: int | None = static(default=None)  # as in `Stepped`
 
     def levels(self, launch: Launch, unknowns: Unknowns) -> Float[Array, " source"]:
         system = launch.stepper.system
@@ -102,12 +102,12 @@ class Design:
         places = np.flatnonzero([source.estimated for source in self.sources])
         return jnp.asarray(noise.levels).at[places].set(unknowns[first : first + len(places)])
 
-    def __call__(self, launch: Launch, unknowns: Unknowns, row: Row) -> tuple[Filter, Belief]:
+    def __call__(self, launch: Launch, unknowns: Unknowns, row: Row) -> tuple[KalmanFilter, Belief]:
         stepper, carry = launch(unknowns, row)
         noise: Statistics = stepper.system.call("sources")
         levels, inputs = self._levels(launch, unknowns, noise), self.floors.shape[1]
         transition: Transition = (
-            Stepped.of(stepper, self.sources, noise, levels, self.slope_substeps)
+            Stepped.of(stepper, self.sources, noise, levels, self.jacobian_substeps)
             if self.nodes is None
             else Exact.of(stepper, self.sources, noise, levels, self.nodes, inputs)
         )
@@ -119,7 +119,7 @@ class Design:
         before, after = stepper.states - len(shaping), stepper.size - stepper.states
         covariance = jnp.pad(shaping, (before, after + len(taps))) + jnp.pad(taps, (len(carry), 0))
         mean = jnp.pad(carry, (0, len(taps)))
-        return Filter(transition, sensors**2, shares), Belief(mean, covariance)
+        return KalmanFilter(transition, sensors**2, shares), Belief(mean, covariance)
 
 
 def resumed(block: Block, start: PyTree, state: PyTree) -> PyTree:
@@ -133,11 +133,11 @@ def predictions(
     unknowns: Unknowns,
     belief: Belief,
     block: Block,
-    measured: Measured,
+    measured: FilterData,
 ) -> tuple[Belief, Float[Array, "point 2 channel"]]:
     """The belief at a block's end; and each sample's prediction and its innovation's variance."""
 
-    def loop(kalman: Filter, belief: Belief, items: PyTree, count: PyTree) -> PyTree:
+    def loop(kalman: KalmanFilter, belief: Belief, items: PyTree, count: PyTree) -> PyTree:
         def step(belief: Belief, item: PyTree) -> tuple[Belief, Array]:
             belief, update, _ = kalman.step(belief, *item)
             return belief, jnp.stack([update.predicted, update.variance])
@@ -149,7 +149,7 @@ def predictions(
     return one_kernel(loop, kalman, belief, (block.rows, measured), block.length)
 
 
-def _moving_parts(kalman: Filter) -> PyTree:
+def _moving_parts(kalman: KalmanFilter) -> PyTree:
     """All of it that depends on the unknowns."""
     transition = kalman.transition
     if not isinstance(transition, Stepped):
@@ -158,15 +158,15 @@ def _moving_parts(kalman: Filter) -> PyTree:
     return (*parts, transition.kicks), kalman.variances, kalman.noise_shares
 
 
-def _with_moving_parts(kalman: Filter, parts: PyTree) -> Filter:
+def _with_moving_parts(kalman: KalmanFilter, parts: PyTree) -> KalmanFilter:
     transition = kalman.transition
     if not isinstance(transition, Stepped):
-        return Filter(*parts)
+        return KalmanFilter(*parts)
     varying, levels, recursion, kicks = parts[0]
     system = dataclasses.replace(transition.stepper.system, varying=varying)
     stepper = dataclasses.replace(transition.stepper, system=system)
     changes = {"stepper": stepper, "levels": levels, "recursion": recursion, "kicks": kicks}
-    return Filter(dataclasses.replace(transition, **changes), *parts[1:])
+    return KalmanFilter(dataclasses.replace(transition, **changes), *parts[1:])
 
 
 def _sensitivities(
@@ -175,7 +175,7 @@ def _sensitivities(
     unknowns: Unknowns,
     state: tuple[Belief, Belief],
     block: Block,
-    measured: Measured,
+    measured: FilterData,
 ) -> tuple[tuple[Belief, Belief], Float[Array, "point 2 channel unknown+1"]]:
     """As `predictions`, with the derivatives of each number before it, on a last axis."""
 
@@ -183,9 +183,9 @@ def _sensitivities(
         kalman, start = design(launch, unknowns, block.rows[0])
         return (_moving_parts(kalman), start), (kalman, start)
 
-    (slopes, start_slopes), (kalman, start) = jax.jacfwd(begin, has_aux=True)(unknowns)
+    (seeds, start_seeds), (kalman, start) = jax.jacfwd(begin, has_aux=True)(unknowns)
 
-    def loop(parts: PyTree, slopes: PyTree, state: PyTree, items: PyTree, count: PyTree) -> PyTree:
+    def loop(parts: PyTree, seeds: PyTree, state: PyTree, items: PyTree, count: PyTree) -> PyTree:
         def step(state: PyTree, item: PyTree) -> PyTree:
             def moved(parts: PyTree, belief: Belief) -> tuple[Belief, Array]:
                 belief, update, _ = _with_moving_parts(kalman, parts).step(belief, *item)
@@ -194,15 +194,15 @@ def _sensitivities(
             def along(*tangents: PyTree) -> PyTree:
                 return jax.jvp(moved, (parts, state[0]), tangents)
 
-            values, tangents = jax.vmap(along, in_axes=-1, out_axes=(None, -1))(slopes, state[1])
-            both = jnp.concatenate([tangents[1], values[1][..., None]], axis=-1)
-            return (values[0], tangents[0]), both
+            values, tangents = jax.vmap(along, in_axes=-1, out_axes=(None, -1))(seeds, state[1])
+            augmented = jnp.concatenate([tangents[1], values[1][..., None]], axis=-1)
+            return (values[0], tangents[0]), augmented
 
         return sweep(step, state, items, count)
 
-    state = resumed(block, (start, start_slopes), state)
+    state = resumed(block, (start, start_seeds), state)
     items = (block.rows, measured)
-    return one_kernel(loop, _moving_parts(kalman), slopes, state, items, block.length)
+    return one_kernel(loop, _moving_parts(kalman), seeds, state, items, block.length)
 
 
 class Scores(NamedTuple):
@@ -225,19 +225,19 @@ def scores(
     unknowns: Unknowns,
     state: tuple[Belief, Belief],
     block: Block,
-    measured: Measured,
+    measured: FilterData,
 ) -> tuple[tuple[Belief, Belief], Scores]:
-    state, both = _sensitivities(design, launch, unknowns, state, block, measured)
+    state, augmented = _sensitivities(design, launch, unknowns, state, block, measured)
     seen = measured.y == measured.y
     if block.length is not None:
-        seen &= (jnp.arange(len(both)) < block.length)[:, None]
-    variances = jnp.where(seen, both[:, 1, :, -1], 1)
-    last = np.arange(both.shape[-1]) == len(unknowns)
-    mean = (both[:, 0] - jnp.where(last & seen[..., None], measured.y[..., None], 0)) / jnp.sqrt(
-        variances
-    )[..., None]
+        seen &= (jnp.arange(len(augmented)) < block.length)[:, None]
+    variances = jnp.where(seen, augmented[:, 1, :, -1], 1)
+    last = np.arange(augmented.shape[-1]) == len(unknowns)
+    mean = (
+        augmented[:, 0] - jnp.where(last & seen[..., None], measured.y[..., None], 0)
+    ) / jnp.sqrt(variances)[..., None]
     mean = jnp.where(seen[..., None], mean, 0)
-    variance = jnp.where(last, 1 - mean[..., -1:] ** 2, both[:, 1] / variances[..., None])
+    variance = jnp.where(last, 1 - mean[..., -1:] ** 2, augmented[:, 1] / variances[..., None])
     variance = jnp.where(seen[..., None], variance / math.sqrt(2), 0)
     grams = jnp.stack([jnp.einsum("nci,ncj->ij", part, part) for part in (mean, variance)])
     cost = (grams[0, -1, -1] + jnp.log(variances).sum() + math.log(2 * math.pi) * seen.sum()) / 2

@@ -23,42 +23,42 @@ _WELL_KNOWN = 0.2  # a level's error, as a share of it
 
 
 @jax.jit
-def _with_slopes(
+def _with_jacobian(
     design: Design, launch: Launch, unknowns: Unknowns
 ) -> tuple[Float[Array, " source"], Float[Array, "source unknown"]]:
     return design.levels(launch, unknowns), jax.jacfwd(design.levels, 1)(launch, unknowns)
 
 
-class Levels(NamedTuple):
+class SourceLevels(NamedTuple):
     """Its methods take traced values too."""
 
     values: Float[Array, " level"]
-    slopes: Float[Array, "level unknown"]
+    jacobian: Float[Array, "level unknown"]
 
     @staticmethod
-    def of_sources(design: Design, launch: Launch, unknowns: Unknowns) -> "Levels":
+    def of_sources(design: Design, launch: Launch, unknowns: Unknowns) -> "SourceLevels":
         """The disturbances' densities."""
-        found = _with_slopes(design, launch, unknowns)
-        return Levels(*(found if is_traced(found) else jax.device_get(found)))
+        found = _with_jacobian(design, launch, unknowns)
+        return SourceLevels(*(found if is_traced(found) else jax.device_get(found)))
 
     @staticmethod
-    def of_sensors(design: Design, unknowns: Unknowns) -> "Levels":
+    def of_sensors(design: Design, unknowns: Unknowns) -> "SourceLevels":
         """The unknown deviations of the sensors' noise."""
         first = len(unknowns) - len(design.unknown_noise)
-        return Levels(unknowns[first:], np.eye(len(unknowns))[first:])
+        return SourceLevels(unknowns[first:], np.eye(len(unknowns))[first:])
 
     @property
     def moves(self) -> Float[Array, "level unknown"]:
         """The steps that raise each by 1."""
-        lengths = (self.slopes**2).sum(1, keepdims=True)
-        return self.slopes / (lengths + (lengths == 0))
+        lengths = (self.jacobian**2).sum(1, keepdims=True)
+        return self.jacobian / (lengths + (lengths == 0))
 
     def information(self, fisher: Square) -> Float[Array, " level"]:
         return (self.moves @ fisher * self.moves).sum(1)
 
     def along(self, curvatures: Float[Array, " level"]) -> Square:
         """Those curvatures by the levels, as one by the unknowns."""
-        return self.slopes.T * curvatures @ self.slopes
+        return self.jacobian.T * curvatures @ self.jacobian
 
     def bend(self, fisher: Square) -> Square:
         """For levels that act through their squares."""
@@ -94,7 +94,7 @@ class Levels(NamedTuple):
         xp, errors = numpy_for(self, fisher), self.rough(fisher)
         if xp is np and not errors.any():
             return fisher
-        others, move = xp.all(self.slopes == 0, axis=0), errors @ self.moves
+        others, move = xp.all(self.jacobian == 0, axis=0), errors @ self.moves
         part, raised = (matrix * others * others[:, None] for matrix in (fisher, after(move)))
         inverse = invert(np.asarray(part)).matrix if xp is np else pure_inverse(part)[0]
         gain = -xp.linalg.slogdet(np.eye(len(part)) + inverse @ (raised - part))[1] / 2

@@ -24,9 +24,9 @@ from jaxsid._likelihood.residuals.screening import is_irregular
 from jaxsid._likelihood.term import Unknown
 from jaxsid._methods.filter_error import kalman
 from jaxsid._methods.filter_error.disturbances import Disturbance
-from jaxsid._methods.filter_error.input_noise import Spectrum
-from jaxsid._methods.filter_error.kalman import Belief, Design, Measured, Scores
-from jaxsid._methods.filter_error.levels import Levels
+from jaxsid._methods.filter_error.input_noise import InputSpectrum
+from jaxsid._methods.filter_error.kalman import Belief, Design, FilterData, Scores
+from jaxsid._methods.filter_error.levels import SourceLevels
 from jaxsid._methods.filter_error.run import FilterRun, unpadded
 from jaxsid._methods.output_error.accuracy import clearly_inaccurate
 from jaxsid._methods.output_error.loading import Loader
@@ -80,11 +80,11 @@ class FilterLikelihood(Likelihood, LeastSquares):
         record = cast(Record, data)
         inputs, parts = record.inputs, {}
         for name, level in input_noise(record).items():
-            inputs[name] = inputs[name] - Spectrum.of(inputs[name]).expected_noise(level)
+            inputs[name] = inputs[name] - InputSpectrum.of(inputs[name]).expected_noise(level)
         for j, name in self.floored:
             floor = jnp.sqrt(self.design.floors[j].sum() / (2 * record.dt))
             driven = self.loader.inputs[self.design.sources[j].column]
-            parts[driven] = Spectrum.of(inputs[name]).expected_noise(floor)
+            parts[driven] = InputSpectrum.of(inputs[name]).expected_noise(floor)
         grid = self.loader.grid(record, inputs)
         samples = self.samples.with_data(record, grid)
         known = jnp.where(samples.noise.held > 0, samples.noise.assumed, samples.noise.known)
@@ -103,9 +103,9 @@ class FilterLikelihood(Likelihood, LeastSquares):
         return jnp.append(self.launch.x0[np.array(self.launch.unknown, int)], self.levels)
 
     @property
-    def _record(self) -> tuple[Block, Measured]:
+    def _record(self) -> tuple[Block, FilterData]:
         profile = None if self.samples.profile is None else self.samples.profile**2
-        return Block(self.rows, None, True), Measured(self.samples.y, profile, self.input_noise)
+        return Block(self.rows, None, True), FilterData(self.samples.y, profile, self.input_noise)
 
     def _innovations(self, launch: Launch, unknowns: Unknowns) -> tuple[ByPoint, ByPoint]:
         """Predictions less the data, in their deviations, or zero; and those deviations, or 1."""
@@ -126,9 +126,9 @@ class FilterLikelihood(Likelihood, LeastSquares):
     def _scores(self, unknowns: Unknowns) -> Scores:
         return kalman.scores(self.design, self.launch, unknowns, (_FRESH, _FRESH), *self._record)[1]
 
-    def _levels(self, unknowns: Unknowns) -> tuple[Levels, Levels]:
-        sources = Levels.of_sources(self.design, self.launch, unknowns)
-        return sources, Levels.of_sensors(self.design, unknowns)
+    def _levels(self, unknowns: Unknowns) -> tuple[SourceLevels, SourceLevels]:
+        sources = SourceLevels.of_sources(self.design, self.launch, unknowns)
+        return sources, SourceLevels.of_sensors(self.design, unknowns)
 
     def quadratic(self, unknowns: Unknowns) -> Quadratic:
         scores, (sources, sensors) = self._scores(unknowns), self._levels(unknowns)
@@ -149,7 +149,7 @@ class FilterLikelihood(Likelihood, LeastSquares):
             return self._scores(unknowns + step).grams.sum(0)[:-1, :-1] + bend
 
         dof = jnp.maximum(count - ((fisher + bend) * inverse).sum(), 0.5)
-        estimated = bool(len(sensors.values)) | sources.slopes.any()
+        estimated = bool(len(sensors.values)) | sources.jacobian.any()
         information = sources.restricted(at.gradient, fisher + bend, after)
         information = information * jnp.where(estimated, dof / count, 1)
         scatter = Scatter(information * estimated, dof)  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ from jaxsid._methods.filter_error.disturbances import (
     choose_disturbances,
     disturbed_task,
 )
-from jaxsid._methods.filter_error.input_noise import Spectrum, noise_floor_of
+from jaxsid._methods.filter_error.input_noise import InputSpectrum, noise_floor_of
 from jaxsid._methods.filter_error.run import FilterRun
 from jaxsid._methods.filter_error.starts import own_starts
 from jaxsid._methods.filter_error.term import FilterTerm
@@ -61,7 +61,7 @@ class FilterError(Method, WithFallbacks):
     def term(self, task: Task) -> Term:
         measurement, record = Measurement.of(task), task.data
         measured = {name: u for name, u in record.inputs.items() if name in task.model.inputs}
-        spectra = {name: Spectrum.of(u) for name, u in measured.items() if np.ptp(u) > 0}
+        spectra = {name: InputSpectrum.of(u) for name, u in measured.items() if np.ptp(u) > 0}
         given = {name: level for name, level in input_noise(record).items() if name in spectra}
         for name in (name for name, level in given.items() if level >= measured[name].std()):
             raise InputError(

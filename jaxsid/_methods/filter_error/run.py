@@ -19,8 +19,8 @@ from jaxsid._integrate.steppers import Stepper
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._methods.filter_error import kalman
 from jaxsid._methods.filter_error.disturbances import Disturbance
-from jaxsid._methods.filter_error.input_noise import Spectrum
-from jaxsid._methods.filter_error.kalman import Belief, Design, Measured
+from jaxsid._methods.filter_error.input_noise import InputSpectrum
+from jaxsid._methods.filter_error.kalman import Belief, Design, FilterData
 from jaxsid._methods.filter_error.sources import Source, Statistics, statistics
 from jaxsid._methods.filter_error.transitions import interval_nodes
 from jaxsid._methods.output_error.initial_states import guess_states, measured_links
@@ -45,7 +45,7 @@ class FilterRun(Run):
     """Its outputs are the predictions of each sample from those before."""
 
     design: Design
-    measured: tuple[Measured, ...]  # by block
+    measured: tuple[FilterData, ...]  # by block
     loader: Loader
 
     @staticmethod
@@ -53,7 +53,7 @@ class FilterRun(Run):
         measurement: Measurement,
         disturbances: Sequence[Disturbance],
         columns: Sequence[int],
-        floors: Mapping[int, tuple[float, Spectrum]],
+        floors: Mapping[int, tuple[float, InputSpectrum]],
     ) -> "FilterRun":
         """`floors` has, by disturbance, the noise level and spectrum of an input that has one."""
         task, noise = measurement.task, measurement.noise
@@ -79,7 +79,7 @@ class FilterRun(Run):
         levels = np.where(noise.held > 0, noise.assumed, noise.known)
         unknown_noise = tuple(np.flatnonzero(np.isnan(levels)).tolist())
         design = Design(np.nan_to_num(levels), nodes, densities, sources, unknown_noise)
-        by_point = Measured(
+        by_point = FilterData(
             grid.at_points(measurement.y),
             None if measurement.profile is None else grid.at_points(measurement.profile**2),
             make_grid(record, list(input_noise)).rows(0, len(grid))[:, 2:] if floors else None,
@@ -93,7 +93,7 @@ class FilterRun(Run):
             Loader.of(measurement, system),
         )
 
-    def _items(self) -> Iterator[tuple[Block, Measured]]:
+    def _items(self) -> Iterator[tuple[Block, FilterData]]:
         return zip(self.blocks, self.measured, strict=False)
 
     def _nothing(self, *more: int) -> Belief:
@@ -129,14 +129,14 @@ class FilterRun(Run):
                 )
             yield found
 
-    def with_coarse_slopes(self, unknowns: Vector) -> "FilterRun":
+    def with_coarse_jacobian(self, unknowns: Vector) -> "FilterRun":
         """The run that carries its covariance on the fewest substeps that hardly change it.
 
-        The slopes of a step cost most, and an error in them only mistunes the filter's gains.
+        The Jacobian of a step costs most, and an error in it only mistunes the filter's gains.
         """
 
         def on(substeps: int | None) -> "FilterRun":
-            design = dataclasses.replace(self.design, slope_substeps=substeps)
+            design = dataclasses.replace(self.design, jacobian_substeps=substeps)
             return dataclasses.replace(self, design=design)
 
         if type(self.stepper) is not Stepper:  # the others' steps are prepared, or adapt
@@ -159,18 +159,18 @@ class FilterRun(Run):
         return dataclasses.replace(self, design=design, measured=nothing)
 
 
-def unpadded(block: Block, measured: Measured) -> tuple[Array, Measured]:
+def unpadded(block: Block, measured: FilterData) -> tuple[Array, FilterData]:
     return jax.tree.map(lambda x: x[: int(block.length)], (block.rows, measured))
 
 
-def _by_block(run: Run, by_point: Measured) -> tuple[Measured, ...]:
+def _by_block(run: Run, by_point: FilterData) -> tuple[FilterData, ...]:
     def cut(values: Array | None, padding: float) -> list[Array | None]:
         if values is None:
             return [None] * len(run.blocks)
         parts = run.by_block(np.asarray(values))
         return [to_device(np.nan_to_num(part, nan=padding)) for part in parts]
 
-    return tuple(map(Measured, *map(cut, by_point, (np.nan, 1.0, 0.0))))
+    return tuple(map(FilterData, *map(cut, by_point, (np.nan, 1.0, 0.0))))
 
 
 def _exact_nodes(measurement: Measurement, system: Staged, grid: Grid) -> np.ndarray | None:

@@ -15,7 +15,7 @@ from jaxsid._data.record import Record
 from jaxsid._integrate.run import Block, Launch
 from jaxsid._likelihood.method import Task
 from jaxsid._methods.filter_error.disturbances import SHAPING_STATES, Disturbance
-from jaxsid._methods.filter_error.kalman import Belief, Design, Filter, Measured, resumed
+from jaxsid._methods.filter_error.kalman import Belief, Design, FilterData, KalmanFilter, resumed
 from jaxsid._methods.filter_error.run import FilterRun, unpadded
 from jaxsid._methods.filter_error.sources import PRESENT_TAP
 
@@ -26,9 +26,9 @@ class Pull(NamedTuple):
     gradient: Float[Array, " carried"]
     curvature: Float[Array, "carried carried"]
 
-    def through(self, slopes: Array) -> "Pull":
-        curvature = product(slopes.T, product(self.curvature, slopes))
-        return Pull(product(self.gradient, slopes), curvature)
+    def through(self, jacobian: Array) -> "Pull":
+        curvature = product(jacobian.T, product(self.curvature, jacobian))
+        return Pull(product(self.gradient, jacobian), curvature)
 
     def on(self, covariance: Float[Array, "carried quantity"]) -> Float[Array, "2 quantity"]:
         """What it adds to the means and variances of quantities with this covariance with it."""
@@ -44,28 +44,36 @@ def _smooth_block(
     belief: Belief,
     pull: Pull,
     block: Block,
-    measured: Measured,
+    measured: FilterData,
     readout: Float[Array, "quantity carried"],
     levels: Float[Array, " white"],
 ) -> tuple[Pull, Float[Array, "point 2 quantity+white"]]:
-    def loop(kalman: Filter, belief: Belief, pull: Pull, items: PyTree, *readers: Array) -> PyTree:
+    def loop(
+        kalman: KalmanFilter, belief: Belief, pull: Pull, items: PyTree, *readers: Array
+    ) -> PyTree:
         readout, levels = readers
 
         def forward(belief: Belief, item: PyTree) -> PyTree:
             after, update, ahead = kalman.step(belief, *item)
-            return after, (belief, update, ahead.slopes, ahead.pushes)
+            return after, (belief, update, ahead.jacobian, ahead.pushes)
 
         def backward(pull: Pull, item: PyTree) -> tuple[Pull, Array]:
-            (row, measured), (belief, update, slopes, pushes) = item
+            (row, measured), (belief, update, jacobian, pushes) = item
             variances = levels / (2 * row[1])  # of each white source's mean over the interval
             white = pull.on(pushes * variances) + jnp.stack([0 * variances, variances])
-            pull = pull.through(slopes)
+            pull = pull.through(jacobian)
             for c, y in reversed(list(enumerate(measured.y))):
-                slope, weight = update.slopes[c], jnp.where(y == y, 1 / update.variance[c], 0)
-                pull = pull.through(np.eye(len(slope)) - update.gains[c][:, None] * slope)
+                sensitivity, weight = (
+                    update.jacobian[c],
+                    jnp.where(y == y, 1 / update.variance[c], 0),
+                )
+                pull = pull.through(
+                    np.eye(len(sensitivity)) - update.gains[c][:, None] * sensitivity
+                )
                 pull = Pull(
-                    pull.gradient + slope * weight * (jnp.nan_to_num(y) - update.predicted[c]),
-                    pull.curvature + weight * slope[:, None] * slope,
+                    pull.gradient
+                    + sensitivity * weight * (jnp.nan_to_num(y) - update.predicted[c]),
+                    pull.curvature + weight * sensitivity[:, None] * sensitivity,
                 )
             shared = product(belief.covariance, readout.T)
             before = jnp.stack([product(readout, belief.mean), (readout.T * shared).sum(0)])

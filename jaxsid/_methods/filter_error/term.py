@@ -32,14 +32,14 @@ from jaxsid._likelihood.term import (
 from jaxsid._methods.filter_error.disturbances import Disturbance
 from jaxsid._methods.filter_error.input_noise import noise_share
 from jaxsid._methods.filter_error.kalman import Scores
-from jaxsid._methods.filter_error.levels import Levels
+from jaxsid._methods.filter_error.levels import SourceLevels
 from jaxsid._methods.filter_error.likelihood import FilterLikelihood
 from jaxsid._methods.filter_error.run import FilterRun
 from jaxsid._methods.filter_error.smoother import smoothed_by_name
 from jaxsid._methods.output_error.accuracy import ROUGH_SUBSTEPS, allowed_error, inaccuracy
 from jaxsid._methods.output_error.horizon import first_points, half_cycle
 
-_LONG = 10_000  # points, from which it pays to take slopes on coarser steps
+_LONG = 10_000  # points, from which it pays to take Jacobians on coarser steps
 _OVERSTATED = 0.25  # a disturbance below this share of what a `sigma` implies refutes it
 _ROUGH = 0.1  # of the innovations: the integration error that will do to start a search
 
@@ -83,12 +83,12 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
         at = Quadratic(cost, gram[-1, :-1], gram[:-1, :-1], squares, self.count)
         return self._guarded(unknowns, at._replace(cache=Filtered(unknowns, at.curvature, kept)))
 
-    def _sources(self, unknowns: Vector) -> Levels:
-        return Levels.of_sources(self.run.design, self.run.launch, unknowns)
+    def _sources(self, unknowns: Vector) -> SourceLevels:
+        return SourceLevels.of_sources(self.run.design, self.run.launch, unknowns)
 
     def _guarded(self, unknowns: Vector, at: Quadratic) -> Quadratic:
         at = self._sources(unknowns).guarded(at)
-        return Levels.of_sensors(self.run.design, unknowns).guarded(at)
+        return SourceLevels.of_sensors(self.run.design, unknowns).guarded(at)
 
     def quadratic_reusing_jacobian(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
         scores: Scores | None = coarse.cache.only_block
@@ -109,7 +109,7 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         task, design = self.measurement.task, self.run.design
-        sources, sensors = self._sources(unknowns), Levels.of_sensors(design, unknowns)
+        sources, sensors = self._sources(unknowns), SourceLevels.of_sensors(design, unknowns)
         noise, bend = np.array(design.noise), np.asarray(sensors.bend(at.cache.fisher))
         noise[list(design.unknown_noise)] = sensors.values
 
@@ -124,7 +124,7 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
             lambda information: np.asarray(sources.restricted(at.gradient, information, after)),
             inverse,
             noise,
-            estimated=bool(len(sensors.values) or sources.slopes.any()),
+            estimated=bool(len(sensors.values) or sources.jacobian.any()),
             noisy_inputs=bool(given or floors),
         )
         notes = (
@@ -168,7 +168,7 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
                 )
                 yield Diagnostic("poor_fit", (), message)
 
-    def _overstated_noise(self, sources: Levels, fisher: Matrix) -> Iterator[Diagnostic]:
+    def _overstated_noise(self, sources: SourceLevels, fisher: Matrix) -> Iterator[Diagnostic]:
         highest = sources.values + 3 * (sources.information(fisher) + 1e-300) ** -0.5
         for name, implied in self.implied.items():
             level = highest[
@@ -232,7 +232,7 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
         run, excess = self.run.refined(unknowns, lambda x: self._allowed(x, inflation))
         if run is not self.run:
             if len(run.grid) >= _LONG:
-                run = run.with_coarse_slopes(unknowns)
+                run = run.with_coarse_jacobian(unknowns)
             return dataclasses.replace(self, run=run), ()
         return self, () if self.run.design.nodes is not None else inaccuracy(run.stepper, excess)
 

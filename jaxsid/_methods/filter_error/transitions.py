@@ -27,11 +27,11 @@ _MOST_NODES = 32
 _NODE_ERROR = 1e-12
 
 
-class Prediction(NamedTuple):
+class PredictedState(NamedTuple):
     """The state at the end of an interval."""
 
     mean: Carry
-    slopes: Float[Array, "carried carried"]  # with respect to the state at its start
+    jacobian: Float[Array, "carried carried"]  # with respect to the state at its start
     added: Float[Array, "carried carried"]  # the covariance that the sources add
     pushes: Float[Array, "carried white"]  # its response to each white source, held at 1
 
@@ -41,10 +41,10 @@ class Transition(ABC):
 
     @abstractmethod
     def observe(self, mean: Carry, row: Row) -> tuple[Outputs, Float[Array, "channel carried"]]:
-        """The outputs at the start of the row's interval, and their slopes."""
+        """The outputs at the start of the row's interval, and their Jacobian."""
 
     @abstractmethod
-    def predict(self, mean: Carry, row: Row) -> Prediction:
+    def predict(self, mean: Carry, row: Row) -> PredictedState:
         """Across the row's interval."""
 
 
@@ -67,7 +67,7 @@ class Stepped(Transition):
     recursion: Float[Array, "tap tap"]
     kicks: Float[Array, " tap"]
     sources: tuple[Source, ...] = static()
-    slope_substeps: int | None = static()  # if the slopes take fewer than the mean does
+    jacobian_substeps: int | None = static()  # if the Jacobian takes fewer than the mean does
 
     @staticmethod
     def of(
@@ -75,10 +75,10 @@ class Stepped(Transition):
         sources: tuple[Source, ...],
         noise: Statistics,
         levels: Array,
-        slope_substeps: int | None,
+        jacobian_substeps: int | None,
     ) -> "Stepped":
         white, kicks = levels[_white(sources)[0]], levels @ noise.kicks
-        return Stepped(stepper, white, noise.recursion, kicks, sources, slope_substeps)
+        return Stepped(stepper, white, noise.recursion, kicks, sources, jacobian_substeps)
 
     def _split(self, mean: Carry, row: Row) -> tuple[Carry, Row]:
         """The stepper's carry, and the row with the sampled sources in its inputs."""
@@ -92,24 +92,24 @@ class Stepped(Transition):
         def outputs(mean: Carry) -> tuple[Outputs, Outputs]:
             return (self.stepper.observe(*self._split(mean, row)),) * 2
 
-        slopes, values = jax.jacfwd(outputs, has_aux=True)(mean)
-        return values, slopes
+        jacobian, values = jax.jacfwd(outputs, has_aux=True)(mean)
+        return values, jacobian
 
-    def predict(self, mean: Carry, row: Row) -> Prediction:
+    def predict(self, mean: Carry, row: Row) -> PredictedState:
         stepper, size, white = self.stepper, len(mean), len(self.levels)
         if stepper.needs_any_mode:
             forward = dataclasses.replace(stepper, static_substeps=None)
-            transition = dataclasses.replace(self, stepper=forward, slope_substeps=None)
+            transition = dataclasses.replace(self, stepper=forward, jacobian_substeps=None)
             found = any_mode(Stepped._linearized)(transition, mean, row)
         else:
             found = self._linearized(mean, row)
         found = found.reshape(size, -1)
-        moved, slopes, responses = found[:, 0], found[:, 1 : 1 + size], found[:, 1 + size :]
+        moved, jacobian, responses = found[:, 0], found[:, 1 : 1 + size], found[:, 1 + size :]
         variances = jnp.tile(self.levels, 2) / (2 * jnp.where(row[1] > 0, row[1], jnp.inf))
         added = product(responses * variances, responses.T)
         if len(self.kicks):
             added += np.eye(size) * jnp.pad(self.kicks, (stepper.size, 0))
-        return Prediction(moved, slopes, added, responses[:, :white])
+        return PredictedState(moved, jacobian, added, responses[:, :white])
 
     def _advance(self, stepper: Stepper, mean: Carry, row: Row) -> Carry:
         carry, row = self._split(mean, row)
@@ -119,10 +119,10 @@ class Stepped(Transition):
         return jnp.concatenate([moved, product(self.recursion, mean[len(moved) :])])
 
     def _linearized(self, mean: Carry, row: Row) -> Array:
-        """The next mean, its slopes, and its responses to the white sources, as one vector."""
+        """The next mean, its Jacobian, and its responses to the white sources, as one vector."""
         inputs, columns, stepper = len(row) // 4, _white(self.sources)[1], self.stepper
-        if self.slope_substeps:
-            stepper = dataclasses.replace(stepper, static_substeps=self.slope_substeps)
+        if self.jacobian_substeps:
+            stepper = dataclasses.replace(stepper, static_substeps=self.jacobian_substeps)
 
         def advance(mean: Carry, cubic: Array) -> Carry:
             return self._advance(stepper, mean, jnp.concatenate([row[:2], cubic]))
@@ -135,10 +135,10 @@ class Stepped(Transition):
         shapes = np.vstack([constant, math.sqrt(3) * (2 * rising - constant)])
         of_mean = np.eye(len(mean) + len(shapes), len(mean))
         of_inputs = np.pad(shapes, ((len(mean), 0), (0, 0)))
-        moved, slopes = jax.vmap(along, out_axes=(None, -1))(of_mean, of_inputs)
-        if self.slope_substeps:
+        moved, jacobian = jax.vmap(along, out_axes=(None, -1))(of_mean, of_inputs)
+        if self.jacobian_substeps:
             moved = self._advance(self.stepper, mean, row)
-        return jnp.concatenate([moved[:, None], slopes], axis=1).ravel()
+        return jnp.concatenate([moved[:, None], jacobian], axis=1).ravel()
 
 
 def interval_nodes(lengths: np.ndarray, rate: float) -> Float[np.ndarray, " node"] | None:
@@ -215,8 +215,8 @@ class Exact(Transition):
         columns = jnp.concatenate([mean, row[2:], jnp.ones(1)])
         return product(self.reading, columns), self.reading[:, : len(mean)]
 
-    def predict(self, mean: Carry, row: Row) -> Prediction:
+    def predict(self, mean: Carry, row: Row) -> PredictedState:
         advance, size = self._at(self.advance, row[1]), len(mean)
         moved = product(advance, jnp.concatenate([mean, row[2:], jnp.ones(1)]))
         pushes = advance[:, size + _white(self.sources)[1]]
-        return Prediction(moved, advance[:, :size], self._at(self.added, row[1]), pushes)
+        return PredictedState(moved, advance[:, :size], self._at(self.added, row[1]), pushes)

@@ -25,7 +25,7 @@ GIVE = 0.05  # the forces' relative error is taken to be this share of the first
 _EASINGS = np.array([1.0, 8.0, np.inf])
 
 
-class Channels(NamedTuple):
+class SineChannels(NamedTuple):
     """Which of a test's channels are the model's inputs and outputs, and which one the rig held."""
 
     inputs: tuple[str, ...]
@@ -48,7 +48,7 @@ class Readings(NamedTuple):
     has_phase: tuple[bool, ...]
 
     @staticmethod
-    def of(test: SteppedSine, channels: Channels) -> "Readings":
+    def of(test: SteppedSine, channels: SineChannels) -> "Readings":
         """The test may be traced."""
         xp, lead = numpy_for(test), test.outputs[channels.outputs[0]]
         forces = xp.stack([test.inputs[name] for name in channels.inputs], axis=1) + 0j
@@ -82,10 +82,10 @@ class SineLikelihood(LeastSquaresLikelihood):
     noise: Noise
     shifts: Float[Array, " point"]  # the logarithms of factors on the forces; see `SineTerm`
     has_phase: tuple[bool, ...] = static()
-    layout: Channels = static()
+    layout: SineChannels = static()
 
     @staticmethod
-    def of(balance: Balance, test: SteppedSine, layout: Channels) -> "SineLikelihood":
+    def of(balance: Balance, test: SteppedSine, layout: SineChannels) -> "SineLikelihood":
         points, y, weights, noise, has_phase = Readings.of(test, layout)
         return SineLikelihood(
             np.arange(3 * y.size),

@@ -13,7 +13,7 @@ from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._io.requests import FileRequest, requested_sines
 from jaxsid._likelihood.method import Method, Task
 from jaxsid._likelihood.term import Term
-from jaxsid._methods.harmonic_balance.likelihood import Channels, SineLikelihood
+from jaxsid._methods.harmonic_balance.likelihood import SineChannels, SineLikelihood
 from jaxsid._methods.harmonic_balance.term import SineTerm
 from jaxsid._structures.reduction.basis import Reach
 
@@ -57,7 +57,7 @@ class HarmonicBalance(Method):
                 f"The test has the inputs {listed(data.inputs)}, and the model "
                 f"{listed(model.inputs)}. Give each of the model's an amplitude, which may be 0."
             )
-        layout = Channels(model.inputs, tuple(data.outputs), self._by_force(data))
+        layout = SineChannels(model.inputs, tuple(data.outputs), self._by_force(data))
         if not all(np.nan_to_num(y).any() for y in data.outputs.values()):
             raise InputError(
                 f"One of {listed(data.outputs)} is zero or NaN throughout. Leave it out."

@@ -69,8 +69,8 @@ def _steady(balance: Balance, point: Points, searched: bool) -> Steady:
     found = correct(curve, jnp.append(frozen.at_rest()[0], jnp.array([1e-9, 0])), _SIZE, 1.0, 30)
     if searched:
         found = _nearest(curve, found, fixed_point)
-    slopes, moves = jax.jacfwd(curve)(found.z)
-    inverse, size = jnp.linalg.inv(jnp.vstack([slopes, moves[-1]])), found.place[-1]
+    jacobian, moves = jax.jacfwd(curve)(found.z)
+    inverse, size = jnp.linalg.inv(jnp.vstack([jacobian, moves[-1]])), found.place[-1]
 
     def held(balance: Balance, size: Scalar) -> Point:
         """Each step from the solution makes one more order of derivatives exact."""
@@ -85,10 +85,10 @@ def _steady(balance: Balance, point: Points, searched: bool) -> Steady:
         return jnp.sum(_misfit(point, _equations(balance, point, held(balance, size))[1]) ** 2)
 
     if searched:  # the nearest amplitude moves with the parameters
-        slope = jax.jacfwd(cost, 1)
-        bend = jax.lax.stop_gradient(jax.jacfwd(slope, 1)(frozen, size))
+        gradient = jax.jacfwd(cost, 1)
+        bend = jax.lax.stop_gradient(jax.jacfwd(gradient, 1)(frozen, size))
         bend = jnp.where(jnp.isfinite(point.give), bend, jnp.inf)
-        pull = slope(balance, size)
+        pull = gradient(balance, size)
         size -= (pull - jax.lax.stop_gradient(pull)) / bend
     z = held(balance, size)
     factor = z[-2] + 1j * z[-1]
@@ -106,8 +106,8 @@ def _nearest(curve: Curve, first: Corrected, point: Points) -> Corrected:
     def step(search: _Search) -> _Search:
         now, size = search.found, search.found.place[-1]
         by_size = now.direction / now.direction[-1]
-        misfit, slope = jax.jvp(partial(_misfit, point), (now.place,), (by_size,))
-        move = -(slope @ misfit) / (slope @ slope) / size
+        misfit, tangent = jax.jvp(partial(_misfit, point), (now.place,), (by_size,))
+        move = -(tangent @ misfit) / (tangent @ tangent) / size
         reach = jnp.where(
             (move * search.move < 0) & (search.steps > 0), jnp.abs(search.move) / 2, search.reach
         )

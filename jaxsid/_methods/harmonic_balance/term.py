@@ -140,25 +140,25 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         given, grams = self.sines, np.asarray(at.cache.grams)
-        both = np.asarray(at.cache.augmented).swapaxes(0, 1)
-        both = both.reshape(3, *given.y.shape, len(unknowns) + 1)
+        augmented = np.asarray(at.cache.augmented).swapaxes(0, 1)
+        augmented = augmented.reshape(3, *given.y.shape, len(unknowns) + 1)
         level, dof, by_channel, estimated = WhiteNoiseFit.of(
             self.noise, grams, self.counts, inverse
         )
         variance = information = by_channel.sum(0)
-        both, notes = both / level[:, None], []
-        z = both[..., -1] * (level > self.noise.floor) * (at.squares > 0.1 * dof.sum())
+        augmented, notes = augmented / level[:, None], []
+        z = augmented[..., -1] * (level > self.noise.floor) * (at.squares > 0.1 * dof.sum())
         sizes = np.abs(given.y * given.weights) / level
         patterned = _scores((z[:, 1:] * z[:, :-1]).sum((0, 2))) > _CLEAR
         power = (z**2).sum((0, 2))
         by_size = (power - power.mean()) * ((sizes**2).sum(1) - (sizes**2).sum(1).mean())
         if patterned or abs(_scores(by_size)) > _CLEAR / 2:
-            scatter = _by_point(both, inverse, _LAGS * patterned)
+            scatter = _by_point(augmented, inverse, _LAGS * patterned)
             variance, estimated = scatter.variance, [scatter]
         if patterned:
             message = "The residual is alike at neighbouring points. The errors allow for that."
             notes.append(Diagnostic("correlated_residuals", (), message, "note"))
-        shares = np.sqrt((both[..., -1] ** 2).sum((0, 1)) / (sizes**2).sum(0))
+        shares = np.sqrt((augmented[..., -1] ** 2).sum((0, 1)) / (sizes**2).sum(0))
         excess = not np.isnan(self.noise.known).any() and exceeds_noise(at.squares, dof.sum())
         if excess or shares.max() > (_POOR if patterned else _LOST):
             message = (
@@ -217,13 +217,13 @@ def _scores(terms: np.ndarray) -> float:
 
 
 def _by_point(
-    both: Float[np.ndarray, "part point channel unknown+1"], inverse: Matrix, lags: int
+    augmented: Float[np.ndarray, "part point channel unknown+1"], inverse: Matrix, lags: int
 ) -> Scatter:
     """B from each point's own gradient and its neighbours' (Newey and West, 1987)."""
-    slopes = both[..., :-1]
-    leverage = np.einsum("apci,ij,apcj->p", slopes, inverse, slopes)
+    jacobian = augmented[..., :-1]
+    leverage = np.einsum("apci,ij,apcj->p", jacobian, inverse, jacobian)
     scores = (
-        np.einsum("apci,apc->pi", slopes, both[..., -1])
+        np.einsum("apci,apc->pi", jacobian, augmented[..., -1])
         / np.maximum(1 - leverage / 2, 0.2)[:, None]
     )
     apart = np.abs(np.arange(len(scores))[:, None] - np.arange(len(scores)))

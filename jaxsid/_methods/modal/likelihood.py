@@ -33,7 +33,7 @@ _UNEVEN = 0.01  # the chance that even noise on shapes is called uneven
 WORST_FREQUENCY, WORST_MAC = 0.05, 0.8  # beyond which a fit is poor
 
 
-class Comparison(NamedTuple):
+class PairedModes(NamedTuple):
     """The structure's modes that are paired with the measured ones."""
 
     residuals: Float[Array, " value"]
@@ -68,7 +68,7 @@ def compare_modes(
     p: Params,
     order: int,
     guess: Array | None = None,
-) -> Comparison:
+) -> PairedModes:
     """With `order` exact derivatives, and not yet weighted. For `guess`, see `pair_modes`."""
     mechanics, seen = structure.mechanics, measured.seen
     mass, stiffness = mechanics.mass(p), stiffness_at_rest(structure, p)
@@ -95,7 +95,7 @@ def compare_modes(
     misfit = (part * scale - measured.shapes).T[seen.T]
     residuals = jnp.append((squares - measured.frequencies**2) / (2 * measured.frequencies), misfit)
     residuals = jnp.append(residuals, damping - measured.damping)
-    return Comparison(
+    return PairedModes(
         residuals, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale, damping, ranks, costs
     )
 
@@ -137,18 +137,18 @@ def uneven_shapes(
 ) -> tuple[Bool[Array, ""], Float[Array, " mode"], Float[Array, " mode"]]:
     """Bartlett's test on shapes of unit noise; and each one's variance and degrees of freedom."""
     xp = numpy_for(grams, inverse)
-    spare = sensors - 1 - xp.einsum("mij,ij->m", grams[:, :-1, :-1], inverse)
-    dof = xp.maximum(spare, 1)
+    residual_dof = sensors - 1 - xp.einsum("mij,ij->m", grams[:, :-1, :-1], inverse)
+    dof = xp.maximum(residual_dof, 1)
     variances = grams[:, -1, -1] / dof + 1e-30
     pooled = variances @ dof / dof.sum()
     statistic = dof @ xp.log(pooled / variances)
     statistic /= 1 + ((1 / dof).sum() - 1 / dof.sum()) / (3 * (len(dof) - 1))
-    testable = (spare.min() >= 1) & (pooled > 0.1)  # or they have no noise
+    testable = (residual_dof.min() >= 1) & (pooled > 0.1)  # or they have no noise
     return testable & (statistic > chi_square_limit(len(dof) - 1, _UNEVEN)), variances, dof
 
 
 @jax.jit
-def _compare(system: Staged, unknowns: Unknowns, measured: MeasuredModes) -> Comparison:
+def _compare(system: Staged, unknowns: Unknowns, measured: MeasuredModes) -> PairedModes:
     return system.bind(unknowns).call(
         "value", measured.frequencies, measured.shapes, measured.damping
     )
@@ -208,31 +208,31 @@ class ModalLikelihood(Likelihood, LeastSquares):
     def quadratic(self, unknowns: Unknowns) -> Quadratic:
         """Its `cache` is each group's Gram matrix, [Jacobian, residual], and any misfit."""
 
-        def residuals(unknowns: Unknowns) -> tuple[Array, tuple[Array, Comparison]]:
+        def residuals(unknowns: Unknowns) -> tuple[Array, tuple[Array, PairedModes]]:
             found = _compare(self.system, unknowns, self.measured)
             values = weighted(self.weights, found.residuals) * (groups.nominal @ groups.members)
             return values, (values, found)
 
         groups = self.groups
         jacobian, (values, found) = jax.jacfwd(residuals, has_aux=True)(unknowns)
-        both = jnp.column_stack([jacobian, values])
-        grams = jnp.einsum("gv,vi,vj->gij", groups.members, both, both)
+        augmented = jnp.column_stack([jacobian, values])
+        grams = jnp.einsum("gv,vi,vj->gij", groups.members, augmented, augmented)
         far = jnp.abs(found.frequencies / self.measured.frequencies - 1) > WORST_FREQUENCY
         far |= self.measured.seen.any(0) & (found.mac < WORST_MAC)
         at = self.noise.quadratic(grams, groups.counts, None)
-        return at.plus(groups.constant(self.weights))._replace(cache=(grams, both, far.any()))
+        return at.plus(groups.constant(self.weights))._replace(cache=(grams, augmented, far.any()))
 
     def information(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Information:
-        (grams, both, far), noise, counts = at.cache, self.noise, self.groups.counts
-        squares, slopes = grams[:, -1, -1], grams[:, :-1, :-1]
-        fitted = jnp.einsum("gij,ij->g", slopes, inverse) / noise.level(squares, counts) ** 2
+        (grams, augmented, far), noise, counts = at.cache, self.noise, self.groups.counts
+        squares, curvatures = grams[:, -1, -1], grams[:, :-1, :-1]
+        fitted = jnp.einsum("gij,ij->g", curvatures, inverse) / noise.level(squares, counts) ** 2
         dof = jnp.maximum(counts - fitted, 0)
         level = noise.level(squares, dof)
-        by_group = slopes / level[:, None, None] ** 2
+        by_group = curvatures / level[:, None, None] ** 2
         scatters = tuple(Scatter(by_group[g], dof[g] + noise.held[g]) for g in self.estimated)
         excess = squares / level**2 > 2 * dof + 10 * jnp.sqrt(dof + 1)
         doubtful, by_mode = far | (excess | (noise.held > 0)).any(), self.groups.by_mode
         if len(by_mode) > 1 and len(counts) - 1 in self.estimated:
-            each = jnp.einsum("mv,vi,vj->mij", by_mode, both, both) / level[-1] ** 2
+            each = jnp.einsum("mv,vi,vj->mij", by_mode, augmented, augmented) / level[-1] ** 2
             doubtful |= uneven_shapes(each, by_mode.sum(1), inverse)[0]
         return Information(by_group.sum(0), None, scatters, doubtful)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsid._core.errors import listed
 from jaxsid._core.views import Diagnostic
-from jaxsid._methods.modal.likelihood import WORST_FREQUENCY, WORST_MAC, Comparison
+from jaxsid._methods.modal.likelihood import WORST_FREQUENCY, WORST_MAC, PairedModes
 from jaxsid._methods.modal.pairing import MeasuredModes
 
 _OTHER_UNITS = 3.0  # a factor on every frequency
@@ -16,8 +16,8 @@ _MOST = 0.6  # of a misfit
 def misfit(
     measured: MeasuredModes,
     sensors: Sequence[str],
-    before: Comparison,
-    now: Comparison,
+    before: PairedModes,
+    now: PairedModes,
     excess: bool,
 ) -> Iterator[Diagnostic]:
     """`excess` says that the weighted residuals are larger than the given noise allows."""
@@ -44,7 +44,7 @@ def misfit(
     yield Diagnostic("poor_fit", (), message)
 
 
-def _units(measured: MeasuredModes, before: Comparison) -> str:
+def _units(measured: MeasuredModes, before: PairedModes) -> str:
     ratio = float(np.median(before.frequencies / measured.frequencies))
     if 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
         return ""

@@ -33,9 +33,9 @@ from jaxsid._methods.modal.likelihood import (
     DAMPING_SHARE,
     FREQUENCY_SHARE,
     SHAPE_SIGMA,
-    Comparison,
     Groups,
     ModalLikelihood,
+    PairedModes,
     compare_modes,
     uneven_shapes,
     weighted,
@@ -53,8 +53,8 @@ _FEW_SPARE = 9.5  # data beyond the unknowns
 @quick_jit
 def _linearize_modes(
     system: Staged, unknowns: Unknowns, guess: Array
-) -> tuple[Float[Array, "value unknown+1"], Comparison]:
-    def residuals(unknowns: Unknowns) -> tuple[Array, Comparison]:
+) -> tuple[Float[Array, "value unknown+1"], PairedModes]:
+    def residuals(unknowns: Unknowns) -> tuple[Array, PairedModes]:
         found = system.bind(unknowns).call("value", guess)
         return found[0], found
 
@@ -63,9 +63,9 @@ def _linearize_modes(
 
 
 def _grams(
-    members: Float[np.ndarray, "group value"], both: Float[np.ndarray, "value unknown+1"]
+    members: Float[np.ndarray, "group value"], augmented: Float[np.ndarray, "value unknown+1"]
 ) -> Float[np.ndarray, "group unknown+1 unknown+1"]:
-    return np.array([column_products(both[kept > 0], both[kept > 0]) for kept in members])
+    return np.array([column_products(augmented[kept > 0], augmented[kept > 0]) for kept in members])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +100,9 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
         return self.noise.unknown_levels(self.groups.names, self.groups.counts)
 
     def _first_order(self, guessing: bool) -> Staged:
-        """It gives a `Comparison`, with the residuals weighted."""
+        """It gives a `PairedModes`, with the residuals weighted."""
 
-        def compare(p: Params, _: Scalar, guess: Array) -> Comparison:
+        def compare(p: Params, _: Scalar, guess: Array) -> PairedModes:
             given = guess if guessing else None
             found = compare_modes(self.structure, self._points, self.measured, p, 1, given)
             return found._replace(residuals=weighted(self.weights, found.residuals))
@@ -119,13 +119,13 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
 
     def _linearized(
         self, unknowns: Vector
-    ) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
+    ) -> tuple[Float[np.ndarray, "value unknown+1"], PairedModes]:
         any_match = np.full(len(self.measured.frequencies), -1.0)
-        both, found = jax.device_get(_linearize_modes(self._guessing, unknowns, any_match))
+        augmented, found = jax.device_get(_linearize_modes(self._guessing, unknowns, any_match))
         if (guess := better_guess(found.costs)) is not None:
-            both, found = jax.device_get(_linearize_modes(self._guessing, unknowns, guess))
+            augmented, found = jax.device_get(_linearize_modes(self._guessing, unknowns, guess))
         if found.costs is None or np.isfinite(found.residuals).all():
-            return both, found
+            return augmented, found
         return jax.device_get(_linearize_modes(self._thorough, unknowns, any_match))
 
     @cached_property
@@ -134,7 +134,7 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
 
         def compare(
             p: Params, _: Scalar, frequencies: Array, shapes: Array, damping: Array
-        ) -> Comparison:
+        ) -> PairedModes:
             places = jnp.sort(measured.places)[jnp.argsort(jnp.argsort(frequencies))]
             given = measured._replace(
                 frequencies=frequencies, shapes=shapes, places=places, damping=damping
@@ -157,10 +157,10 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
         )
 
     @cached_property
-    def _at_start(self) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
+    def _at_start(self) -> tuple[Float[np.ndarray, "value unknown+1"], PairedModes]:
         return self._linearized(self.task.start)
 
-    def _at(self, unknowns: Vector) -> tuple[Float[np.ndarray, "value unknown+1"], Comparison]:
+    def _at(self, unknowns: Vector) -> tuple[Float[np.ndarray, "value unknown+1"], PairedModes]:
         """[Jacobian, residual], and the comparison."""
         if np.array_equal(unknowns, self.task.start):
             return self._at_start
@@ -174,11 +174,13 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
             )
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        both, comparison = self._at(unknowns)
-        both = both * (self.groups.nominal @ self.groups.members)[:, None]
-        grams = _grams(self.groups.members, both)
+        augmented, comparison = self._at(unknowns)
+        augmented = augmented * (self.groups.nominal @ self.groups.members)[:, None]
+        grams = _grams(self.groups.members, augmented)
         at = self.noise.quadratic(grams, self.groups.counts, None)
-        return at.plus(self.groups.constant(self.weights))._replace(cache=(grams, both, comparison))
+        return at.plus(self.groups.constant(self.weights))._replace(
+            cache=(grams, augmented, comparison)
+        )
 
     def prediction(self, unknowns: Vector) -> Prediction:
         measured, found, weights = self.measured, self._at(unknowns)[1], self.weights
@@ -204,7 +206,7 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
         )
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        (grams, both, comparison), noise, counts = at.cache, self.noise, self.groups.counts
+        (grams, augmented, comparison), noise, counts = at.cache, self.noise, self.groups.counts
         squares = grams[:, -1, -1]
         level, dof, by_group, estimated = WhiteNoiseFit.of(noise, grams, counts, inverse)
         information, given = by_group.sum(0), ~np.isnan(noise.known)
@@ -212,7 +214,7 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
             (squares / level**2)[given].sum(), max(dof[given].sum(), 1)
         )
         variance, notes = information, []
-        if by_mode := self._uneven_shapes(both / level[-1], inverse):
+        if by_mode := self._uneven_shapes(augmented / level[-1], inverse):
             estimated = [*estimated[:-1], *by_mode]
             variance = np.sum([*by_group[:-1], *(scatter.variance for scatter in by_mode)], axis=0)
             message = (
@@ -235,19 +237,19 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
         )
 
     def _uneven_shapes(
-        self, both: Float[np.ndarray, "value unknown+1"], inverse: Matrix
+        self, augmented: Float[np.ndarray, "value unknown+1"], inverse: Matrix
     ) -> list[Scatter]:
         """Each shape's part of B, if Bartlett's test finds that their estimated noise differs."""
         members = self.groups.by_mode
         if len(members) < 2 or not np.isnan(self.noise.known[-1]) or self.noise.held[-1]:
             return []
-        grams = _grams(members, both)
+        grams = _grams(members, augmented)
         uneven, variances, dof = uneven_shapes(grams, members.sum(1), inverse)
         if not uneven:
             return []
         return [Scatter(g[:-1, :-1] * v, n) for g, v, n in zip(grams, variances, dof, strict=True)]
 
-    def _table(self, now: Comparison) -> Table:
+    def _table(self, now: PairedModes) -> Table:
         before, f, shaped = self._at_start[1], self.measured.frequencies, self.measured.seen.sum(0)
         rows = tuple(
             (

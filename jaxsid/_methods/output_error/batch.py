@@ -25,7 +25,7 @@ from jaxsid._likelihood.residuals.resolution import oscillations
 from jaxsid._likelihood.residuals.sandwich import (
     Grams,
     assessment,
-    spare_values,
+    residual_dof,
     white_information,
     white_scatter,
 )
@@ -153,7 +153,7 @@ class _Records(Batch):
         with np.errstate(all="ignore"):
             likeliest = noise.level(squares, counts)
             inverse, regular = invert_each(white_information(caches, likeliest) + priors)
-            dof = spare_values(caches, likeliest, counts, inverse)
+            dof = residual_dof(caches, likeliest, counts, inverse)
             levels = noise.level(squares, dof)
             information = white_information(caches, levels)
             covariances = invert_each(information + priors)[0]

@@ -81,18 +81,18 @@ class BandTerm(ProjectedTerm):
             measurement.noise, at.cache.grams, self.counts, inverse
         )
         information = by_channel.sum(0)
-        both = as_complex(np.asarray(self.projected(unknowns)[0]).swapaxes(0, 1))
+        augmented = as_complex(np.asarray(self.projected(unknowns)[0]).swapaxes(0, 1))
         data = as_complex(self._in_band(measurement.y))
-        shares = np.linalg.norm(both[..., -1], axis=0) / np.linalg.norm(data, axis=0)
+        shares = np.linalg.norm(augmented[..., -1], axis=0) / np.linalg.norm(data, axis=0)
         notes = list(unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)]))
-        variance, scatter = information, local_scatter(both / level[:, None], inverse)
+        variance, scatter = information, local_scatter(augmented / level[:, None], inverse)
         ratios = np.diag(inverse @ scatter.variance @ inverse) / np.diag(inverse).clip(1e-300)
         is_material = (level > measurement.noise.floor).any() and np.isfinite(ratios).all()
         if is_uneven := bool(is_material and ratios.max() > _UNEVEN):
             variance, estimated = scatter.variance, [scatter]
             message = "The residual is not white within the band. The errors allow for that."
             notes.append(Diagnostic("correlated_residuals", (), message, "note"))
-        patterned = follows_itself(both[..., -1] * data.conj(), WINDOW_LAGS + 1)
+        patterned = follows_itself(augmented[..., -1] * data.conj(), WINDOW_LAGS + 1)
         if (poor := (shares > _POOR) & (patterned | (shares > 0.7))).any():
             message = (
                 f"Within the band, the residual is up to {shares[poor].max():.0%} of the response, "

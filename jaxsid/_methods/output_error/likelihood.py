@@ -47,6 +47,9 @@ class OutputErrorLikelihood(LeastSquaresLikelihood):
             self, launch=launch, rows=grid.rows(0, len(grid)), samples=samples
         )
 
+    def for_stacking(self) -> Self:
+        return dataclasses.replace(self, loader=None, periods=None)
+
     def own_starts(self) -> Float[Array, " own"]:
         return self.launch.x0[np.array(self.launch.unknown, int)]
 

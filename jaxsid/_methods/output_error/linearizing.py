@@ -13,7 +13,7 @@ from jaxsid._core.threads import side_by_side
 from jaxsid._core.types import Array, ByChannel, Scalar, Unknowns, Vector
 from jaxsid._integrate.run import Block, Launch, Run, block_sensitivities
 from jaxsid._integrate.sensitivities.large import LargeJacobian
-from jaxsid._integrate.sensitivities.piece import Piece
+from jaxsid._integrate.sensitivities.piece import JacobianPiece
 from jaxsid._likelihood.residuals.least_squares import Augmented, gram_matrices
 
 ByPoint = Float[Array, "point channel"]
@@ -21,17 +21,21 @@ Columns = Float[np.ndarray, "channel point unknown+1"]
 
 
 class Weighed(NamedTuple):
-    both: Float[Array, "channel point unknown+1"]  # [Jacobian, residual], evened
+    augmented: Float[Array, "channel point unknown+1"]  # [Jacobian, residual], whitened
     grams: Float[Array, "channel unknown+1 unknown+1"]
     penalty: Scalar  # of the robust loss
 
 
 def _weighed(
-    both: Float[Array, "point channel unknown+1"], level: ByChannel | None, weights: ByPoint | None
+    augmented: Float[Array, "point channel unknown+1"],
+    level: ByChannel | None,
+    weights: ByPoint | None,
 ) -> Weighed:
     """`level` is given only for the robust loss, and `weights` only for levels by sample."""
-    both = (both if weights is None else both * weights[..., None]).transpose(1, 0, 2)
-    return Weighed(both, *gram_matrices(both, level))
+    augmented = (augmented if weights is None else augmented * weights[..., None]).transpose(
+        1, 0, 2
+    )
+    return Weighed(augmented, *gram_matrices(augmented, level))
 
 
 @jax.jit
@@ -45,25 +49,25 @@ def linearize_block(
     weights: ByPoint | None = None,
 ) -> tuple[PyTree, Weighed]:
     """In one call, which works under any transformation. It also gives the end state."""
-    state, both = block_sensitivities(launch, unknowns, state, block, y)
-    return tuple(state), _weighed(both, level, weights)
+    state, augmented = block_sensitivities(launch, unknowns, state, block, y)
+    return tuple(state), _weighed(augmented, level, weights)
 
 
-def _weigh_piece(piece: Piece, level: ByChannel | None, weights: ByPoint | None) -> Weighed:
-    both = piece.both()
+def _weigh_piece(piece: JacobianPiece, level: ByChannel | None, weights: ByPoint | None) -> Weighed:
+    augmented = piece.augmented()
     if weights is not None:
-        weights = jax.lax.dynamic_slice_in_dim(weights, piece.span.first, len(both))
-    return _weighed(both, level, weights)
+        weights = jax.lax.dynamic_slice_in_dim(weights, piece.span.first, len(augmented))
+    return _weighed(augmented, level, weights)
 
 
 @jax.jit
-def _piece_sums(piece: Piece, level: ByChannel | None, weights: ByPoint | None) -> PyTree:
+def _piece_sums(piece: JacobianPiece, level: ByChannel | None, weights: ByPoint | None) -> PyTree:
     return _weigh_piece(piece, level, weights)[1:]
 
 
 @jax.jit
-def _piece_columns(piece: Piece, weights: ByPoint | None) -> Array:
-    return _weigh_piece(piece, None, weights).both
+def _piece_columns(piece: JacobianPiece, weights: ByPoint | None) -> Array:
+    return _weigh_piece(piece, None, weights).augmented
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,25 +80,27 @@ class LinearizedBlock:
     parts: Callable[[], list[tuple[Augmented, int]]]  # on the device, each with its count of points
 
     @cached_property
-    def both(self) -> Columns:
+    def augmented(self) -> Columns:
         return self.columns()
 
     @staticmethod
     def of_pieces(
-        pieces: list[Piece], level: ByChannel | None, weights: ByPoint | None
+        pieces: list[JacobianPiece], level: ByChannel | None, weights: ByPoint | None
     ) -> "LinearizedBlock":
         sums = side_by_side(lambda piece: _piece_sums(piece, level, weights), pieces)
         grams, penalty = (np.sum(part, axis=0) for part in zip(*jax.device_get(sums), strict=True))
 
         def columns() -> Columns:
-            both = np.empty((len(grams), sum(pieces[-1].span), grams.shape[1]))
+            augmented = np.empty((len(grams), sum(pieces[-1].span), grams.shape[1]))
 
-            def fill(piece: Piece) -> None:
+            def fill(piece: JacobianPiece) -> None:
                 first, rows = piece.span
-                both[:, first : first + rows] = np.asarray(_piece_columns(piece, weights))[:, :rows]
+                augmented[:, first : first + rows] = np.asarray(_piece_columns(piece, weights))[
+                    :, :rows
+                ]
 
             side_by_side(fill, pieces)
-            return both
+            return augmented
 
         def parts() -> list[tuple[Augmented, int]]:
             return [(_piece_columns(piece, weights), int(piece.span[1])) for piece in pieces]
@@ -104,10 +110,13 @@ class LinearizedBlock:
     @staticmethod
     def of_whole(found: Weighed, points: int) -> "LinearizedBlock":
         def columns() -> Columns:
-            return np.asarray(found.both, float)[:, :points]
+            return np.asarray(found.augmented, float)[:, :points]
 
         return LinearizedBlock(
-            np.asarray(found.grams), float(found.penalty), columns, lambda: [(found.both, points)]
+            np.asarray(found.grams),
+            float(found.penalty),
+            columns,
+            lambda: [(found.augmented, points)],
         )
 
 

@@ -22,6 +22,7 @@ from jaxsid._methods.output_error.simulation import SimulationTerm, predicted_re
 
 _MOST_POINTS = 2_000_000  # of a run-in
 _MOST_PERIODS = 256  # likewise
+_MOST_PERIODS_IF_POOR = 32  # a run-in that is too short may be what makes the fit poor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,9 +63,8 @@ class PeriodicTerm(SimulationTerm):
             np.sqrt(np.mean((ours - theirs) ** 2, axis=0)) <= self.allowed_error(outputs, inflation)
         ).all():
             return self, notes
-        if doubled.lead <= min(_MOST_POINTS, _MOST_PERIODS * len(self.period)) and math.isfinite(
-            inflation
-        ):
+        most = _MOST_PERIODS if math.isfinite(inflation) else _MOST_PERIODS_IF_POOR
+        if doubled.lead <= min(_MOST_POINTS, most * len(self.period)):
             return longer, ()
         message = (
             f"After {self.periods.lead:,} samples the model has not settled to a periodic "

@@ -102,8 +102,8 @@ class SharedRun(RefinableLoss):
         tangent = linearized_rates(stepper.system, free, row[0], 0 * member.x0)[1]
         sums = None
         if len(inputs) or member.y.shape[1] > 1:
-            both = self._run(member, stepper.substeps).augmented(unknowns)
-            sums = lag_sums(both, member.y.T)
+            augmented = self._run(member, stepper.substeps).augmented(unknowns)
+            sums = lag_sums(augmented, member.y.T)
         return Inspection(
             residual, jnp.sqrt(error), size, tangent, sums, self.priors.curvature(unknowns)
         )

@@ -69,7 +69,7 @@ from jaxsid._models.dynamics import input_columns, known_states
 
 def point_weights(measurement: Measurement, grid: Grid) -> Float[np.ndarray, "point channel"]:
     """They make each channel's noise even."""
-    return np.nan_to_num(grid.at_points(measurement.evened(np.ones(measurement.y.shape))), nan=1)
+    return np.nan_to_num(grid.at_points(measurement.whitened(np.ones(measurement.y.shape))), nan=1)
 
 
 def by_stretch(
@@ -80,9 +80,9 @@ def by_stretch(
     """Blocks of points, each with its data."""
     y, first = grid.at_points(measurement.y), 0
     weights = None if measurement.profile is None else point_weights(measurement, grid)
-    for both in blocks:
-        part, first = slice(first, first + both.shape[1]), first + both.shape[1]
-        yield Stretch(both, y[part], None if weights is None else weights[part])
+    for augmented in blocks:
+        part, first = slice(first, first + augmented.shape[1]), first + augmented.shape[1]
+        yield Stretch(augmented, y[part], None if weights is None else weights[part])
 
 
 def predicted_record(record: Record, channels: tuple[str, ...], outputs: Signals) -> Prediction:
@@ -186,7 +186,7 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
         return states
 
     def misfit(self, outputs: SameArray) -> SameArray:
-        """Outputs by point, as far as they go, less the data: evened, and zero where none are."""
+        """Outputs by point, as far as they go, less the data: whitened, and zero where none are."""
         samples = Samples.of(self.measurement, self.run.grid, len(outputs))
         return samples.misfit(outputs)
 
@@ -210,7 +210,9 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         _, grams, level, only = at.cache
         blocks = self.blocks(unknowns) if only is None else [only]
-        stretches = by_stretch(self.measurement, self.run.grid, (block.both for block in blocks))
+        stretches = by_stretch(
+            self.measurement, self.run.grid, (block.augmented for block in blocks)
+        )
         return self.assess_stretches(unknowns, stretches, grams, level, inverse)
 
     def assess_stretches(
@@ -309,7 +311,7 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
         unknowns, only = at.cache.unknowns, at.cache.only_block
         y, known = self.run.grid.at_points(self.measurement.y), None
         if only is not None and not np.isnan(y).any() and self.measurement.profile is None:
-            known = only.both[..., -1].T + y
+            known = only.augmented[..., -1].T + y
         run, excess = self.run.refined(
             unknowns, lambda x: self.allowed_error(x, inflation), outputs=known
         )

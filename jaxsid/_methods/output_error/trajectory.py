@@ -73,9 +73,9 @@ class TrajectoryTerm(SimulationTerm, LeastSquares, Latent, Constrained):
         measured = ~np.isnan(self.measurement.y.T.ravel())
         return weighted if measured.all() else weighted[np.flatnonzero(measured)]
 
-    def whole_stretch(self, both: Float[np.ndarray, "channel sample column"]) -> Stretch:
+    def whole_stretch(self, augmented: Float[np.ndarray, "channel sample column"]) -> Stretch:
         profile = self.measurement.profile
-        return Stretch(both, self.measurement.y, None if profile is None else 1 / profile)
+        return Stretch(augmented, self.measurement.y, None if profile is None else 1 / profile)
 
     def unconstrained(self) -> Term:
         return OutputErrorTerm.of(self.measurement.task)
@@ -90,7 +90,7 @@ class TrajectoryTerm(SimulationTerm, LeastSquares, Latent, Constrained):
             now, then = at, finer.quadratic(unknowns, latent)
             excess = np.inf
             if np.isfinite(then.curvature).all():
-                inverse = invert(now.curvature, now.slope)
+                inverse = invert(now.curvature, now.constraint_jacobian)
                 shift = inverse.matrix @ (then.gradient - now.gradient)
                 if now.constraint is not None and then.constraint is not None:
                     shift += inverse.reach @ (then.constraint - now.constraint)

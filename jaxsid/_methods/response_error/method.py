@@ -1,6 +1,7 @@
 """The method object, and the lines and channels that it takes from the data."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import ClassVar, Self
@@ -12,17 +13,20 @@ from jaxsid._data.dataset import DataSet
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.spectra import checked_band
 from jaxsid._io.requests import Ends, FileRequest, requested_response
+from jaxsid._likelihood.batch import Batch, Batching
 from jaxsid._likelihood.method import Method, Task, command_band
 from jaxsid._likelihood.residuals.noise import Noise, noise_floor
-from jaxsid._likelihood.term import Term
-from jaxsid._methods.response_error.term import Lines, ResponseTerm
+from jaxsid._methods.response_error.batch import response_batches
+from jaxsid._methods.response_error.term import ResponseLines, ResponseTerm
+from jaxsid._models.priors import PurePriors
+from jaxsid._models.staging import reusing_traces
 from jaxsid._models.transfer import stage_state_space
 from jaxsid._structures.reduction.basis import Reach
 from jaxsid._structures.structure import without_friction
 
 
 @dataclass(frozen=True)
-class ResponseError(Method):
+class ResponseError(Method, Batching):
     """Fit the model's complex response at rest, line by line. The default for `FrequencyResponse`.
 
     Args:
@@ -52,7 +56,15 @@ class ResponseError(Method):
     def reach(self, data: FrequencyResponse) -> Reach:
         return Reach(self._lines(data).f[-1])
 
-    def term(self, task: Task) -> Term:
+    def batches(self, tasks: Mapping[int, Task], priors: PurePriors) -> Iterator[Batch]:
+        terms = {}
+        with reusing_traces():
+            for position, task in tasks.items():
+                with contextlib.suppress(InputError):  # a fit of its own will say what is wrong
+                    terms[position] = self.term(task)
+        return response_batches(terms, priors)
+
+    def term(self, task: Task) -> ResponseTerm:
         model, data = task.model, task.data
         for kind, names, known in (
             ("output", data.outputs, model.outputs),
@@ -74,7 +86,7 @@ class ResponseError(Method):
         staged = stage_state_space(without_friction(model), data.outputs, data.inputs, task.binder)
         return ResponseTerm(task, staged, lines, noise, sigma / level)
 
-    def _lines(self, data: FrequencyResponse) -> Lines:
+    def _lines(self, data: FrequencyResponse) -> ResponseLines:
         f, (low, high) = np.asarray(data.frequencies), self.band or (0, np.inf)
         values = np.asarray(data.values).reshape(len(f), -1)
         rows = np.flatnonzero((f > 0) & (f >= low) & (f <= high) & ~np.isnan(values).all(1))
@@ -87,4 +99,4 @@ class ResponseError(Method):
         names = [f"{output}/{force}" for output in data.outputs for force in data.inputs]
         y = values[rows][:, columns]
         kept = tuple(names[c] for c in columns)
-        return Lines(f[rows], np.nan_to_num(y), ~np.isnan(y), kept, rows, columns)
+        return ResponseLines(f[rows], np.nan_to_num(y), ~np.isnan(y), kept, rows, columns)

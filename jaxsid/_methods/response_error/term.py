@@ -52,7 +52,7 @@ _POOR = 0.1  # of a channel's RMS, that its residual may be if it has a pattern
 _LOST = 0.5  # and if it has none
 
 
-class Lines(NamedTuple):
+class ResponseLines(NamedTuple):
     """What is fitted. A channel is one output over one input."""
 
     f: Float[np.ndarray, " line"]
@@ -87,7 +87,7 @@ class ResponseTerm(Term, ProfiledNoise, Predicting, Refinable, Shortenable):
 
     task: Task
     staged: Staged
-    lines: Lines
+    lines: ResponseLines
     noise: Noise
     profile: ByLine
     blur: Blur | None = None
@@ -161,32 +161,37 @@ class ResponseTerm(Term, ProfiledNoise, Predicting, Refinable, Shortenable):
     def restored(self, unknowns: Vector) -> Self:
         return self.refined(unknowns, None, self.quadratic(unknowns, None), inflation=1.0)[0]
 
+    def noise_evidence(self, transfers: Transfers) -> tuple[Residual, Residual, np.ndarray]:
+        """The residual, the model's response, and the lines on which they show the noise's size."""
+        lines, model = self.lines, self._model(transfers)
+        r = (model - lines.y) * lines.seen
+        is_open = self.task.data.sigma is None
+        return r, model, lines.seen & (lines.rms(r) > self.noise.floor) & is_open
+
     def refined(
         self, unknowns: Vector, latent: LatentValues, at: Quadratic, inflation: float
     ) -> tuple[Self, tuple[Diagnostic, ...]]:
         """Weigh the lines as the residual shows their noise, if that was not given."""
-        lines, model = self.lines, self._model(at.cache[0])
-        r = (model - lines.y) * lines.seen
         if self.task.data.sigma is not None or np.isinf(inflation):
             return self, ()
-        noisy = lines.seen & (lines.rms(r) > self.noise.floor)
+        r, model, noisy = self.noise_evidence(at.cache[0])
         profile = likelier_profile(r, [model], noisy, self.profile)
         return self if profile is None else dataclasses.replace(self, profile=profile), ()
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         (transfers, linearization), noise, lines = at.cache, self.noise, self.lines
         model, grams = self._model(transfers), np.asarray(linearization.grams)
-        both = as_complex(np.asarray(linearization.augmented).swapaxes(0, 1))
+        augmented = as_complex(np.asarray(linearization.augmented).swapaxes(0, 1))
         squares = grams[:, -1, -1]
         level, dof, by_channel, estimated = WhiteNoiseFit.of(noise, grams, lines.counts, inverse)
         variance = information = by_channel.sum(0)
         notes = []
 
-        both, r = both / level[:, None], (model - lines.y) * lines.seen
+        augmented, r = augmented / level[:, None], (model - lines.y) * lines.seen
         # A residual far below the noise level is rounding, or a test without noise.
         material = (lines.rms(r) > noise.floor) & (squares / level**2 > 0.1 * dof)
-        both[..., -1] *= material
-        if (scatter := correlated_scatter(both, model, inverse)) is not None:
+        augmented[..., -1] *= material
+        if (scatter := correlated_scatter(augmented, model, inverse)) is not None:
             variance, estimated = scatter.variance, [scatter]
             message = (
                 "The residual is correlated between lines or channels, as after a window, with "
@@ -194,7 +199,7 @@ class ResponseTerm(Term, ProfiledNoise, Predicting, Refinable, Shortenable):
             )
             notes.append(Diagnostic("correlated_residuals", (), message, "note"))
         shares = lines.rms(r) / lines.rms(lines.y)
-        patterned = follows_itself(both[..., -1], WINDOW_LAGS + 1)
+        patterned = follows_itself(augmented[..., -1], WINDOW_LAGS + 1)
         excess = not np.isnan(noise.known).any() and exceeds_noise(at.squares, dof.sum())
         unexplained = patterned | np.isnan(noise.known)
         poor = unexplained & (shares > np.where(patterned, _POOR, _LOST))

@@ -21,11 +21,11 @@ from jaxsid._methods.spectral.linear import expected_periodogram, gaussian_recor
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 
-ABREAST = 16  # runs that are simulated at once
+PARALLEL_SEGMENTS = 16  # runs that are simulated at once
 _GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
 _SIMULATED_RECORDS = 192
-_SIMILAR = 0.4  # the relative change of the lines over which their relative slopes stay alike
-_ENOUGH = 5  # points' worth of slopes
+_SIMILAR = 0.4  # the relative change of the lines over which their relative Jacobian holds
+_ENOUGH = 5  # points' worth of Jacobians
 
 
 @pytree
@@ -75,7 +75,7 @@ def periodogram(
 
 
 def line_sizes(spectrum: np.ndarray) -> np.ndarray:
-    """The scale of each entry of a spectrum's slopes (line, channel, channel, unknown)."""
+    """The scale of each entry of a spectrum's Jacobian (line, channel, channel, unknown)."""
     return np.sqrt(np.einsum("kii,kjj->kij", spectrum, spectrum).real)[..., None] + 1e-300
 
 
@@ -85,12 +85,12 @@ def _lags(system: Staged, free: Unknowns) -> Array:
 
 
 @jax.jit
-def _with_slopes(source: "Analytic", free: Unknowns) -> tuple[Array, Array]:
-    def both(free: Unknowns) -> tuple[Array, Array]:
+def _with_jacobian(source: "Analytic", free: Unknowns) -> tuple[Array, Array]:
+    def twice(free: Unknowns) -> tuple[Array, Array]:
         value = source.spectrum(free)
         return value, value
 
-    return jax.jacfwd(both, has_aux=True)(free)[::-1]
+    return jax.jacfwd(twice, has_aux=True)(free)[::-1]
 
 
 @pytree
@@ -110,7 +110,7 @@ class Analytic:
         return self
 
     def linearized(self, free: Vector) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_with_slopes(self, free))
+        return jax.device_get(_with_jacobian(self, free))
 
     def records(self, free: Vector) -> Iterator[np.ndarray]:
         """The segments' transforms of many random records, one record after another."""
@@ -122,7 +122,7 @@ class Analytic:
 
 
 @pytree
-class Batch:
+class RandomRuns:
     """Some runs of the model under fixed random numbers."""
 
     stepper: Stepper  # its system also gives "amplitudes"
@@ -157,7 +157,7 @@ class Batch:
 class Stack:
     """All batches in one, whose `noise` has a further axis in front."""
 
-    batch: Batch
+    batch: RandomRuns
 
     @property
     def system(self) -> Staged:
@@ -200,52 +200,52 @@ def run_length(frame: Frame, settling: int, wanted: int) -> tuple[int, int]:
 
     span = frame.length * frame.segments
     segments = frame.segments * max(
-        1, min(math.ceil(3 * settling / span), wanted // (2 * ABREAST * frame.segments))
+        1, min(math.ceil(3 * settling / span), wanted // (2 * PARALLEL_SEGMENTS * frame.segments))
     )
     return segments, 2 * next_fast_len(
         math.ceil((settling + segments * frame.length) / 2), real=True
     )
 
 
-def _each_batch(shared: tuple[Batch, Unknowns], noise: Array) -> tuple[Array, Array]:
+def _each_batch(shared: tuple[RandomRuns, Unknowns], noise: Array) -> tuple[Array, Array]:
     batch, free = shared
     return jax.tree.map(
-        lambda x: x[None], _with_tamed_slopes(dataclasses.replace(batch, noise=noise[0]), free)
+        lambda x: x[None], _with_tamed_jacobian(dataclasses.replace(batch, noise=noise[0]), free)
     )
 
 
-def _with_tamed_slopes(batch: Batch, free: Unknowns) -> tuple[Array, Array]:
-    """The spectrum, and its slopes with less say for runs that passed through a spell of chaos.
+def _with_tamed_jacobian(batch: RandomRuns, free: Unknowns) -> tuple[Array, Array]:
+    """The spectrum, and its Jacobian with less say for runs that passed through a spell of chaos.
 
-    Such a run's slopes are huge and random, and would swamp the others'.
+    Such a run's derivatives are huge and random, and would swamp the others'.
     """
-    slopes, values = jax.jacfwd(lambda free: (batch.transforms(free),) * 2, has_aux=True)(free)
-    sizes = (jnp.abs(slopes) ** 2).sum(1) / (jnp.abs(values) ** 2).sum(1)[..., None]
+    jacobian, values = jax.jacfwd(lambda free: (batch.transforms(free),) * 2, has_aux=True)(free)
+    sizes = (jnp.abs(jacobian) ** 2).sum(1) / (jnp.abs(values) ** 2).sum(1)[..., None]
     excess = jnp.nan_to_num(sizes / (4 * jnp.median(sizes, axis=0)), nan=0).max((1, 2))
     weights = 1 / jnp.maximum(excess, 1)
     half = (
         weights[:, None, None, None, None]
-        * slopes[:, :, :, None]
+        * jacobian[:, :, :, None]
         * values.conj()[:, :, None, :, None]
     ).sum(0)
     return periodogram(values), (half + half.conj().swapaxes(1, 2)) / weights.sum()
 
 
 @jax.jit
-def _transforms(batch: Batch, free: Unknowns) -> Array:
+def _transforms(batch: RandomRuns, free: Unknowns) -> Array:
     return batch.transforms(free)
 
 
 def _noise(frame: Frame, points: int, inputs: int, white: bool, seed: Sequence[int]) -> Array:
-    unit = np.random.default_rng(seed).standard_normal((ABREAST, points, inputs))
+    unit = np.random.default_rng(seed).standard_normal((PARALLEL_SEGMENTS, points, inputs))
     lines = np.fft.rfft(unit, axis=1) / math.sqrt(2 * frame.dt)
     return to_device(input_rows(lines, frame.dt) if white else lines)
 
 
 class Pool(NamedTuple):
-    """Simulated slopes are noisy and dear, so those of earlier points count too, if near."""
+    """Simulated Jacobians are noisy and dear, so those of earlier points count too, if near."""
 
-    mean: np.ndarray  # the slopes and a sample of their noise, relative to `line_sizes`
+    mean: np.ndarray  # the Jacobian and a sample of their noise, relative to `line_sizes`
     weight: float
 
     def after(self, step: Vector) -> "Pool":
@@ -255,7 +255,7 @@ class Pool(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    batches: Sequence[Batch]
+    batches: Sequence[RandomRuns]
     noise: Callable[[int], Array]  # of any batch, by its number
 
     @staticmethod
@@ -273,9 +273,10 @@ class Ensemble:
         def noise(number: int) -> Array:
             return _noise(frame, points, inputs, white, [*seed, number])
 
-        numbers = range(math.ceil(wanted / (ABREAST * segments)))
+        numbers = range(math.ceil(wanted / (PARALLEL_SEGMENTS * segments)))
         return Ensemble(
-            [Batch(stepper, noise(i), frame, settling, segments, white) for i in numbers], noise
+            [RandomRuns(stepper, noise(i), frame, settling, segments, white) for i in numbers],
+            noise,
         )
 
     @property
@@ -284,7 +285,7 @@ class Ensemble:
 
     @property
     def count(self) -> int:
-        return len(self.batches) * ABREAST * self.batches[0].segments
+        return len(self.batches) * PARALLEL_SEGMENTS * self.batches[0].segments
 
     def using(self, stepper: Stepper) -> Self:
         return type(self)(
@@ -300,7 +301,7 @@ class Ensemble:
     def pooled(
         self, free: Vector, pool: Pool | None
     ) -> tuple[Complex[np.ndarray, "line channel channel"], Pool]:
-        """The spectrum, and the pool with new slopes added if it needs them."""
+        """The spectrum, and the pool with a new Jacobian added if it needs one."""
         from scipy.ndimage import uniform_filter1d
 
         if pool is not None and pool.weight >= _ENOUGH:
@@ -317,14 +318,14 @@ class Ensemble:
                 devices,
             )()
             parts += list(zip(*found, strict=True))[: len(group)]
-        value, slopes = (np.array(part) for part in zip(*parts, strict=True))
+        value, jacobian = (np.array(part) for part in zip(*parts, strict=True))
         value, half = value.mean(0), len(parts) // 2
-        spread = (slopes[:half].sum(0) - slopes[half : 2 * half].sum(0)) / math.sqrt(
+        spread = (jacobian[:half].sum(0) - jacobian[half : 2 * half].sum(0)) / math.sqrt(
             max(1, 2 * half) * len(parts)
         )
-        # Lines much closer than a peak's width share one relative slope, so average over them.
+        # Lines much closer than a peak's width share one relative Jacobian, so average them.
         width = self.batches[0].frame.length // (2 * self.batches[0].settling) | 1
-        new = np.array([slopes.mean(0), spread]) / line_sizes(value)
+        new = np.array([jacobian.mean(0), spread]) / line_sizes(value)
         new, (old, weight) = uniform_filter1d(new, width, axis=1), pool or (0.0, 0.0)
         return value, Pool((weight * old + new) / (weight + 1), weight + 1)
 
@@ -332,7 +333,9 @@ class Ensemble:
         """As for `Analytic`, with other random numbers than those of the expected spectrum."""
         batch = self.batches[0]
         for i in range(
-            math.ceil(_SIMULATED_RECORDS * batch.frame.segments / (ABREAST * batch.segments))
+            math.ceil(
+                _SIMULATED_RECORDS * batch.frame.segments / (PARALLEL_SEGMENTS * batch.segments)
+            )
         ):
             yield np.asarray(
                 _transforms(

@@ -26,7 +26,7 @@ _BANDS = 16  # over which a misfit is sought
 
 
 @pytree
-class Measured:
+class MeasuredSpectrum:
     # The mean over segments.
     periodogram: Complex[Array, "line channel channel"]
     segments: float
@@ -75,7 +75,9 @@ class Measured:
 
 
 @jax.jit
-def spectral_loss(measured: Measured, source: Analytic | Stack, unknowns: Unknowns) -> Array:
+def spectral_loss(
+    measured: MeasuredSpectrum, source: Analytic | Stack, unknowns: Unknowns
+) -> Array:
     free, own = unknowns[: source.system.binder.size], unknowns[source.system.binder.size :]
     return measured.whiten(source.spectrum(free) + measured.added(own))[0]
 
@@ -85,34 +87,34 @@ exact_hessian = jax.jit(jax.jacfwd(jax.jacfwd(spectral_loss, 2), 2))
 
 @jax.jit
 def scoring(
-    measured: Measured,
+    measured: MeasuredSpectrum,
     expected: Complex[Array, "line channel channel"],
-    slopes: Complex[Array, "line channel channel free"],
+    jacobian: Complex[Array, "line channel channel free"],
     own: Array,
 ) -> tuple[Array, Array, Array, tuple[Array, ...]]:
     """The loss, its gradient, Fisher's matrix, and what `assess` needs."""
     expected = expected + measured.added(own)
-    noise_slopes = jax.jacfwd(measured.added)(own)
+    noise_jacobian = jax.jacfwd(measured.added)(own)
     cost, inverse = measured.whiten(expected)
 
     def white(matrices: Array) -> Array:
         return jnp.einsum("kia,kab...,kjb->kij...", inverse, matrices, inverse.conj())
 
-    slopes = white(jnp.concatenate([slopes, noise_slopes], axis=-1))
+    jacobian = white(jnp.concatenate([jacobian, noise_jacobian], axis=-1))
     misfit = jnp.eye(expected.shape[1]) - white(measured.periodogram)
-    flat = slopes.reshape(-1, slopes.shape[-1])
+    flat = jacobian.reshape(-1, jacobian.shape[-1])
     gradient, fisher = (misfit.ravel().conj() @ flat).real, (flat.conj().T @ flat).real
     return (
         cost,
         measured.segments * gradient,
         measured.segments * fisher,
-        (expected, inverse, slopes, measured.noise(own)),
+        (expected, inverse, jacobian, measured.noise(own)),
     )
 
 
 @pytree
 class SpectralLikelihood(Likelihood):
-    measured: Measured
+    measured: MeasuredSpectrum
     source: Analytic | Stack
     starts: Float[Array, " own"]
     calibration: Calibration | None
@@ -137,8 +139,8 @@ class SpectralLikelihood(Likelihood):
     def quadratic(self, unknowns: Unknowns) -> Quadratic:
         """Its `cache` is the expected periodogram."""
         free, own = jnp.split(unknowns, [self.source.system.binder.size])
-        slopes, value = jax.jacfwd(lambda x: (self.source.spectrum(x),) * 2, has_aux=True)(free)
-        cost, gradient, fisher, (expected, *_) = scoring(self.measured, value, slopes, own)
+        jacobian, value = jax.jacfwd(lambda x: (self.source.spectrum(x),) * 2, has_aux=True)(free)
+        cost, gradient, fisher, (expected, *_) = scoring(self.measured, value, jacobian, own)
         count = 2 * self.measured.segments * expected.shape[0] * expected.shape[1]
         return Quadratic(cost, gradient, fisher, count, count, cache=expected)
 

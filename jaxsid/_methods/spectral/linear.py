@@ -15,7 +15,7 @@ from jaxsid._integrate.linear import steady_state
 from jaxsid._models.excitations import Excitation
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """`x' = a x + b u`, `y = c x + d u`."""
 
     a: Float[Array, "state state"]
@@ -24,7 +24,9 @@ class System(NamedTuple):
     d: Float[Array, "channel input"]
 
 
-def _with_filters(system: System, excitations: Sequence[Excitation], p: Params) -> System | None:
+def _with_filters(
+    system: LinearSystem, excitations: Sequence[Excitation], p: Params
+) -> LinearSystem | None:
     """The system from unit white noise to the outputs, if the excitations all have filters."""
     filters = [found for part in excitations if (found := part.shaping_filter(p)) is not None]
     if len(filters) < len(excitations):
@@ -32,7 +34,7 @@ def _with_filters(system: System, excitations: Sequence[Excitation], p: Params) 
     a = block_diag(*(f[0] for f in filters))
     b, c = block_diag(*(f[1][:, None] for f in filters)), block_diag(*(f[2][None] for f in filters))
     d = jnp.diag(jnp.stack([f[3] for f in filters]))
-    return System(
+    return LinearSystem(
         jnp.block([[system.a, system.b @ c], [jnp.zeros((len(a), len(system.a))), a]]),
         jnp.vstack([system.b @ d, b]),
         jnp.hstack([system.c, system.d @ c]),
@@ -41,7 +43,7 @@ def _with_filters(system: System, excitations: Sequence[Excitation], p: Params) 
 
 
 def _band_limited(
-    system: System, excitations: Sequence[Excitation], p: Params, dt: float, count: int
+    system: LinearSystem, excitations: Sequence[Excitation], p: Params, dt: float, count: int
 ) -> Float[Array, "lag channel channel"]:
     """Covariances from the spectrum up to half the sampling rate, on a fine grid."""
     length = max(8192, 4 << math.ceil(math.log2(count)))
@@ -59,7 +61,7 @@ def _band_limited(
 
 
 def lagged_covariances(
-    system: System,
+    system: LinearSystem,
     excitations: Sequence[Excitation],
     p: Params,
     dt: float,
@@ -84,7 +86,7 @@ def lagged_covariances(
 
 
 def state_covariance(
-    system: System, excitations: Sequence[Excitation], p: Params, dt: float
+    system: LinearSystem, excitations: Sequence[Excitation], p: Params, dt: float
 ) -> Array:
     n = len(system.a)
     if (whole := _with_filters(system, excitations, p)) is not None:

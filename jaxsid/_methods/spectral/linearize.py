@@ -11,7 +11,7 @@ from jax.scipy.special import erfc
 
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Array, Count, Params, State
-from jaxsid._methods.spectral.linear import System, state_covariance
+from jaxsid._methods.spectral.linear import LinearSystem, state_covariance
 from jaxsid._models.excitations import Excitation
 from jaxsid._models.model import Model
 from jaxsid._models.values import evaluate, is_constant
@@ -24,7 +24,7 @@ _NEWTON_STEPS = 20
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 
-def tangent(model: Model, channels: Sequence[str], p: Params, x: State) -> System:
+def tangent(model: Model, channels: Sequence[str], p: Params, x: State) -> LinearSystem:
     """The linear system that touches the model at the state `x`."""
     u = jnp.zeros(len(model.inputs))
     (a, b), (c, d) = jax.jacfwd(
@@ -34,7 +34,7 @@ def tangent(model: Model, channels: Sequence[str], p: Params, x: State) -> Syste
         ),
         (0, 1),
     )(x, u)
-    return System(a, b, c, d)
+    return LinearSystem(a, b, c, d)
 
 
 @cache
@@ -53,11 +53,11 @@ def _statistical(
     excitations: Sequence[Excitation],
     p: Params,
     dt: float,
-) -> System:
+) -> LinearSystem:
     """The mean tangent over the Gaussian response that it gives itself."""
     n = len(model.states)
 
-    def relax(_: Count, system: System) -> System:
+    def relax(_: Count, system: LinearSystem) -> LinearSystem:
         covariance = state_covariance(system, excitations, p, dt)
         root = jnp.linalg.cholesky(covariance + jnp.diag(1e-10 * jnp.diag(covariance) + 1e-200))
         tangents = jax.vmap(lambda x: tangent(model, channels, p, x))(_normal_points(n) @ root.T)
@@ -89,7 +89,7 @@ def _yielding(
     excitations: Sequence[Excitation],
     p: Params,
     dt: float,
-) -> System:
+) -> LinearSystem:
     """Each yielding link becomes a spring and a damper, at the RMS motion that these give it."""
     links = structure.mechanics.layout.each(Elastoplastic)
     parts = [part for part in structure.elements if not isinstance(part, Elastoplastic)]
@@ -112,7 +112,7 @@ def _yielding(
         ]
     )
 
-    def system_at(logs: Array) -> System:
+    def system_at(logs: Array) -> LinearSystem:
         springs, dampers = jax.vmap(yielding_equivalent)(
             (1 - hardening) * k, limit, *jnp.exp(logs).reshape(2, -1)
         )
@@ -140,7 +140,7 @@ def _yielding(
     logs = jax.lax.stop_gradient(
         jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jax.lax.stop_gradient(logs))
     )
-    # Two more steps with a frozen slope change no value, but give exact second derivatives.
+    # Two more steps with a frozen Jacobian change no value, but give exact second derivatives.
     inverse = jax.lax.stop_gradient(jnp.linalg.inv(jax.jacfwd(mismatch)(logs)))
     return system_at(jax.lax.fori_loop(0, 2, lambda _, logs: logs - inverse @ mismatch(logs), logs))
 
@@ -151,7 +151,7 @@ def equivalent(
     excitations: Sequence[Excitation],
     p: Params,
     dt: float,
-) -> System:
+) -> LinearSystem:
     if not isinstance(model, Structure) or not (links := model.mechanics.layout.each(Hysteretic)):
         return _statistical(model, channels, excitations, p, dt)
     if others := [link for link in links if not isinstance(link, Elastoplastic)]:

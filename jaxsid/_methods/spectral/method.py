@@ -21,7 +21,7 @@ from jaxsid._likelihood.method import Method, Task, WithFallbacks
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.term import Term, Unknown
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Frame, periodogram, run_length
-from jaxsid._methods.spectral.likelihood import Measured
+from jaxsid._methods.spectral.likelihood import MeasuredSpectrum
 from jaxsid._methods.spectral.linear import lagged_covariances
 from jaxsid._methods.spectral.linearize import drifting, equivalent, tangent
 from jaxsid._methods.spectral.term import SpectralTerm
@@ -173,7 +173,7 @@ class Spectral(Method, WithFallbacks):
         for c in walks:
             rate = math.sqrt(measured[0, c, c].real) * np.pi * f[lines[0]]
             own.append(Unknown("noise", f"drift of {measurement.channels[c]}", rate, 1e-6 * rate))
-        data = Measured(
+        data = MeasuredSpectrum(
             measured,
             np.float64(self.segments),
             measurement.noise.known,

@@ -29,7 +29,7 @@ from jaxsid._methods.spectral.checks import (
 )
 from jaxsid._methods.spectral.expected import Analytic, Ensemble, Pool, line_sizes
 from jaxsid._methods.spectral.likelihood import (
-    Measured,
+    MeasuredSpectrum,
     SpectralLikelihood,
     exact_hessian,
     scoring,
@@ -40,10 +40,10 @@ _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer step
 
 @dataclass(frozen=True, eq=False)
 class SpectralTerm(Term, Refinable, Latent):
-    """What it carries from step to step is the `Pool` of simulated slopes, if it simulates."""
+    """If it simulates, it carries a `Pool` of simulated Jacobians from step to step."""
 
     measurement: Measurement
-    measured: Measured
+    measured: MeasuredSpectrum
     source: Analytic | Ensemble
     truth: Ensemble | None  # the model itself, where `source` only approximates it
     plain: bool
@@ -67,10 +67,10 @@ class SpectralTerm(Term, Refinable, Latent):
         free, own = self._split(unknowns)
         if isinstance(self.source, Ensemble):
             expected, pool = self.source.pooled(free, latent)
-            slopes, spread = pool.mean * line_sizes(expected)
+            jacobian, spread = pool.mean * line_sizes(expected)
         else:
-            (expected, slopes), spread, pool = self.source.linearized(free), None, None
-        cost, gradient, fisher, cache = scoring(self.measured, expected, slopes, own)
+            (expected, jacobian), spread, pool = self.source.linearized(free), None, None
+        cost, gradient, fisher, cache = scoring(self.measured, expected, jacobian, own)
         fisher = np.asarray(fisher)
         if spread is not None and np.isfinite(fisher).all():
             noise = np.array(scoring(self.measured, expected, spread, own)[2])
@@ -126,7 +126,7 @@ class SpectralTerm(Term, Refinable, Latent):
 
     def _scores(self, unknowns: Vector, at: Quadratic) -> np.ndarray:
         """The gradient that each of many simulated records would give."""
-        _, inverse, slopes, noise = jax.device_get(at.cache[:-1])
+        _, inverse, jacobian, noise = jax.device_get(at.cache[:-1])
         free, draw, scores = self._split(unknowns)[0], np.random.default_rng(1), []
         source = self.source if self.truth is None else self.truth.tuned(free, _STEP_TOLERANCE)
         values, vectors = np.linalg.eigh(noise)
@@ -137,7 +137,7 @@ class SpectralTerm(Term, Refinable, Latent):
             )
             misfit = np.eye(white.shape[2]) - white[..., None] * white[..., None, :].conj()
             scores.append(
-                (misfit.reshape(len(part), -1).conj() @ slopes.reshape(-1, len(unknowns))).real
+                (misfit.reshape(len(part), -1).conj() @ jacobian.reshape(-1, len(unknowns))).real
             )
         return (
             np.concatenate(scores).reshape(-1, self.measured.frame.segments, len(unknowns)).sum(1)
@@ -261,7 +261,7 @@ def _range(fisher: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _without(fisher: Matrix, noise: np.ndarray) -> np.ndarray:
-    """Noise in simulated slopes passes for information. Take it out, but never nearly all."""
+    """Noise in a simulated Jacobian passes for information. Take out most of it."""
     scale, values, vectors = _range(fisher)
     whiten = vectors / np.sqrt(values) / scale[:, None]
     shares, turn = np.linalg.eigh(whiten.T @ noise @ whiten)

@@ -30,7 +30,7 @@ from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 
 
-class Rule(Protocol):
+class StepRule(Protocol):
     """A rule of integration, as a pytree."""
 
     @property
@@ -48,7 +48,7 @@ class Defects:
     """The rule's error (window, state) on the states `x`, all padded to a common length."""
 
     system: Staged
-    rule: Rule
+    rule: StepRule
     rows: Rows
     x: Float[Array, "point state"]
     weights: Float[Array, "window state"]
@@ -65,8 +65,8 @@ def weighted(defects: Defects, unknowns: Unknowns) -> Array:
 @jax.jit
 def gram(defects: Defects, unknowns: Unknowns) -> Array:
     jacobian = jax.jacfwd(weighted, 1)(defects, unknowns).reshape(-1, len(unknowns))
-    both = jnp.column_stack([jacobian, weighted(defects, unknowns).ravel()])
-    return both.T @ both
+    augmented = jnp.column_stack([jacobian, weighted(defects, unknowns).ravel()])
+    return augmented.T @ augmented
 
 
 def measured_states(

@@ -27,8 +27,8 @@ from jaxsid._likelihood.term import InitialStates, LatentValues, Refinable, Stat
 from jaxsid._methods.output_error.term import OutputErrorTerm
 from jaxsid._methods.step_residuals.likelihood import (
     Defects,
-    Rule,
     StepLikelihood,
+    StepRule,
     gram,
     measured_states,
     sample_rows,
@@ -42,12 +42,12 @@ _PROBES = 8  # draws of unit noise per channel, to learn how it shows in the res
 
 @jax.jit
 def _noise_paths(defects: Defects, unknowns: Unknowns, probes: Array) -> tuple[Array, Array, Array]:
-    """The residuals, their change under each probe, and the gradient's slope to the states."""
+    """The residuals, their change under each probe, and the gradient's Jacobian by states."""
     jacobian = jax.jacfwd(weighted, 1)(defects, unknowns)
     r, push = jax.linearize(lambda x: defects(unknowns, x), defects.x)
     pull = jax.linear_transpose(push, defects.x)
-    slopes = jax.vmap(lambda column: pull(column * defects.weights)[0], -1)(jacobian)
-    return r, jax.vmap(push)(probes), slopes
+    by_states = jax.vmap(lambda column: pull(column * defects.weights)[0], -1)(jacobian)
+    return r, jax.vmap(push)(probes), by_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class StepTerm(Term, InitialStates, Refinable):
     not_a_likelihood = "its residuals overlap, and hold the noise of the measured states."
 
     @classmethod
-    def of(cls, task: Task, steps: int, rule: Callable[[int], Rule], weighting: str) -> Self:
+    def of(cls, task: Task, steps: int, rule: Callable[[int], StepRule], weighting: str) -> Self:
         model, record, measurement = task.model, task.data, Measurement.of(task)
         if len(record) < steps + 2:
             raise InputError(
@@ -162,7 +162,7 @@ class StepTerm(Term, InitialStates, Refinable):
         for c, i in np.ndindex(channels, _PROBES):
             unit = draw.standard_normal((count, 1)) * (np.arange(channels) == c)
             probes[c, i, :count] = measured_states(unit, self.sources, self.stencil)
-        r, changes, slopes = jax.device_get(
+        r, changes, by_states = jax.device_get(
             _noise_paths(self.defects, unknowns, probes.reshape(-1, *probes.shape[2:]))
         )
         r, changes = (
@@ -185,13 +185,13 @@ class StepTerm(Term, InitialStates, Refinable):
 
         acting = np.asarray(self.defects.weights)[self.used].mean(0) ** 2
         colour = in_band(r) @ acting / (level**2 @ in_band(changes).mean(1) @ acting + 1e-300)
-        profile = 1 / measurement.evened(np.ones((count, channels)))
+        profile = 1 / measurement.whitened(np.ones((count, channels)))
         paths = np.zeros((len(unknowns), channels, count))
         for (state, (c, order)), j in product(enumerate(self.sources), range(len(unknowns))):
-            slope = slopes[j, :count, state]
+            by_state = by_states[j, :count, state]
             for _ in range(order):
-                slope = self.stencil.transposed(slope)  # type: ignore[union-attr]
-            paths[j, c] += level[c] * profile[:, c] * slope
+                by_state = self.stencil.transposed(by_state)  # type: ignore[union-attr]
+            paths[j, c] += level[c] * profile[:, c] * by_state
         if colour > 1 + 3 / np.sqrt(lines):
             paths += (np.sqrt(colour) - 1) * np.fft.irfft(np.fft.rfft(paths)[..., :lines], count)
         flat = paths.reshape(len(unknowns), channels * count)

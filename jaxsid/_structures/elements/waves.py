@@ -54,8 +54,8 @@ class AiryWave(Element):
         depth = jnp.minimum(depth, 40 / deep - 2 * elevation)  # the bed is not felt beyond this
         kd = deep * depth / jnp.sqrt(jnp.tanh(deep * depth))
         for _ in range(6):  # Newton's method on the dispersion relation, kd tanh kd = deep depth
-            slope = jnp.tanh(kd)
-            kd -= (kd * slope - deep * depth) / (slope + kd * (1 - slope**2))
+            tanh = jnp.tanh(kd)
+            kd -= (kd * tanh - deep * depth) / (tanh + kd * (1 - tanh**2))
         k = kd / depth
         decay = (jnp.exp(k * elevation) + jnp.exp(-k * elevation - 2 * kd)) / -jnp.expm1(-2 * kd)
         amplitude, angle = height / 2 * w * decay, k * x - w * t + phase

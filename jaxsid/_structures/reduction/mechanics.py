@@ -22,7 +22,7 @@ from jaxsid._structures.sparse import Share, SparseSum
 from jaxsid._structures.sparse_modes import Columns
 
 
-class Projection:
+class ProjectedMatrix:
     """`V' A(p) V`. The shares that only scale with `p` are projected once."""
 
     def __init__(
@@ -90,14 +90,14 @@ class ReducedMechanics(Mechanics):
         return numpy_for(vectors).pad(self.basis.vectors @ vectors, ((0, held), (0, 0)))
 
     @cached_property
-    def _mass_with_bases(self) -> Projection:
+    def _mass_with_bases(self) -> ProjectedMatrix:
         """Its last rows and columns are those of the ground's shifts."""
 
         def rows_of(positions: np.ndarray) -> Columns:
             return np.hstack([self.rows(positions), self.full.base_shifts[positions]])
 
         added = np.pad(self.basis.added_mass, (0, len(self.bases)))
-        return Projection(self.full.sparse.mass, rows_of, added)
+        return ProjectedMatrix(self.full.sparse.mass, rows_of, added)
 
     @property
     def mass(self) -> Callable[[Params], Dense]:
@@ -107,21 +107,23 @@ class ReducedMechanics(Mechanics):
         return self._mass_with_bases(p).matrix[: self.n, self.n :]
 
     @cached_property
-    def damping(self) -> Projection:
-        return Projection(self.full.sparse.damping, self.rows, np.zeros(self.n))
+    def damping(self) -> ProjectedMatrix:
+        return ProjectedMatrix(self.full.sparse.damping, self.rows, np.zeros(self.n))
 
     @cached_property
-    def stiffness(self) -> Projection:
+    def stiffness(self) -> ProjectedMatrix:
         return self._stiffness(self.full.sparse.stiffness) if self.links else self.stiffness_at_rest
 
     @cached_property
-    def stiffness_at_rest(self) -> Projection:
+    def stiffness_at_rest(self) -> ProjectedMatrix:
         return self._stiffness(self.full.sparse.stiffness_at_rest)
 
-    def _stiffness(self, whole: SparseSum) -> Projection:
+    def _stiffness(self, whole: SparseSum) -> ProjectedMatrix:
         basis = self.basis
         filling = ~basis.vectors.any(0)
-        return Projection(whole, self.rows, filling * basis.values, int((basis.values == 0).sum()))
+        return ProjectedMatrix(
+            whole, self.rows, filling * basis.values, int((basis.values == 0).sum())
+        )
 
     def weighted_rows(
         self, ends: Sequence[Mapping[Dof, Scalar]], p: Params

@@ -7,10 +7,10 @@ import numpy as np
 from jaxsid._analysis.modal.ambient.bands import Spectrum, Zoom, sub_bands
 from jaxsid._analysis.modal.ambient.clocks import synchronise
 from jaxsid._analysis.modal.ambient.roll_off import passband
-from jaxsid._analysis.modal.ambient.search import Search
-from jaxsid._analysis.modal.ambient.verdicts import Candidate, judged
+from jaxsid._analysis.modal.ambient.search import AmbientSearch
+from jaxsid._analysis.modal.ambient.verdicts import AmbientPole, judged
 from jaxsid._analysis.modal.analysis import Analysis
-from jaxsid._analysis.modal.poles import Curve, too_many
+from jaxsid._analysis.modal.poles import ChannelCurve, too_many
 from jaxsid._analysis.modal.request import INTERRUPTED, Band, Request
 from jaxsid._core.errors import InputError
 from jaxsid._core.views import Diagnostic
@@ -41,7 +41,7 @@ def analyse_ambient(record: Record, request: Request, title: str) -> Analysis:
 
 def _prepared(
     y: np.ndarray, dt: float, names: list[str], request: Request
-) -> tuple[list[Search], list[Diagnostic]]:
+) -> tuple[list[AmbientSearch], list[Diagnostic]]:
     """A search for each band, between any filters' roll-offs and on one clock."""
     from scipy.signal import detrend
 
@@ -66,7 +66,7 @@ def _prepared(
     searches = []
     for i, part in enumerate(bands):
         own = [frequency for frequency, home in zip(asked, homes, strict=True) if home == i]
-        searches.append(Search(Zoom.of(spectrum, part, passed), own, progress))
+        searches.append(AmbientSearch(Zoom.of(spectrum, part, passed), own, progress))
     return searches, diagnostics + delays
 
 
@@ -80,9 +80,9 @@ def _require_inside(asked: Sequence[float], band: Band) -> None:
 
 
 def _joined(
-    searches: list[Search], names: list[str], title: str, diagnostics: list[Diagnostic]
+    searches: list[AmbientSearch], names: list[str], title: str, diagnostics: list[Diagnostic]
 ) -> Analysis:
-    candidates: list[Candidate] = [one for search in searches for one in search.candidates]
+    candidates: list[AmbientPole] = [one for search in searches for one in search.candidates]
     poles, remarks = judged(candidates)
     f, data, model = (np.concatenate(x) for x in zip(*map(_curves, searches), strict=True))
     crowded = [one for search in searches for one in too_many(search.order)]
@@ -93,12 +93,12 @@ def _joined(
         np.linalg.norm([search.zoom.scales for search in searches], axis=0),
         poles,
         [entry for search in searches for entry in search.by_order],
-        [Curve(name + title, f, data[:, c], model[:, c]) for c, name in enumerate(names)],
+        [ChannelCurve(name + title, f, data[:, c], model[:, c]) for c, name in enumerate(names)],
         [*diagnostics, *crowded, *remarks],
     )
 
 
-def _curves(search: Search) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _curves(search: AmbientSearch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Frequencies, and roots of the measured and the fitted densities, over groups of lines."""
     zoom = search.zoom
     inside = (zoom.f >= zoom.band[0]) & (zoom.f <= zoom.band[1])

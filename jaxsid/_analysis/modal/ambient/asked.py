@@ -43,23 +43,25 @@ def extended(
     model: Realization, residual: Series, zoom: Zoom, asked: Sequence[float], found: dict[int, int]
 ) -> Extended:
     """The model with a new pole at each frequency that has none, and all asked poles anchored."""
-    roots, shapes, gains = model
+    eigenvalues, shapes, gains = model
     indices = dict(found)
     for k, frequency in enumerate(asked):
         if k in found:
             continue
         half_width = max(_FIRST_DAMPING * frequency, zoom.spacing)
-        root = zoom.from_hertz(np.array(-half_width + 1j * frequency))
+        eigenvalue = zoom.from_hertz(np.array(-half_width + 1j * frequency))
         repeats = sum(j not in found and asked[j] == frequency for j in range(k))
         shape, dual = _excess_direction(residual, zoom, frequency, half_width, repeats)
-        indices[k] = len(roots)
-        roots, shapes = np.append(roots, root), np.column_stack([shapes, shape])
+        indices[k] = len(eigenvalues)
+        eigenvalues, shapes = np.append(eigenvalues, eigenvalue), np.column_stack([shapes, shape])
         # This gain puts the zero at twice the pole's width: a peak of 6 dB.
-        gains = np.vstack([gains, np.append(-root.real * dual / (1 + repeats), 0)])
-    reaches = np.full(len(roots), np.inf)
+        gains = np.vstack([gains, np.append(-eigenvalue.real * dual / (1 + repeats), 0)])
+    reaches = np.full(len(eigenvalues), np.inf)
     for k, i in indices.items():
         reaches[i] = 2 * np.pi * max(NEAR * asked[k] / 2, 2 * zoom.spacing) / zoom.width
-    return Extended(Realization(roots, shapes, gains), Anchors(roots, reaches), [*indices.values()])
+    return Extended(
+        Realization(eigenvalues, shapes, gains), Anchors(eigenvalues, reaches), [*indices.values()]
+    )
 
 
 def _excess_direction(

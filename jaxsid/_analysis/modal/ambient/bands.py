@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._analysis.modal.ambient.subspace import Series
-from jaxsid._analysis.modal.poles import Roots
+from jaxsid._analysis.modal.poles import Eigenvalues
 from jaxsid._analysis.modal.request import Band
 from jaxsid._core.errors import InputError
 
@@ -87,11 +87,11 @@ class Zoom(NamedTuple):
         """Between lines, in Hz."""
         return self.width / len(self.f)
 
-    def in_hertz(self, roots: np.ndarray) -> Roots:
-        return self.width * roots / (2 * np.pi) + 1j * (self.f[0] - self.spacing / 2)
+    def in_hertz(self, eigenvalues: np.ndarray) -> Eigenvalues:
+        return self.width * eigenvalues / (2 * np.pi) + 1j * (self.f[0] - self.spacing / 2)
 
-    def from_hertz(self, roots: Roots) -> np.ndarray:
-        return 2 * np.pi * (roots - 1j * (self.f[0] - self.spacing / 2)) / self.width
+    def from_hertz(self, eigenvalues: Eigenvalues) -> np.ndarray:
+        return 2 * np.pi * (eigenvalues - 1j * (self.f[0] - self.spacing / 2)) / self.width
 
     def around(self, frequency: float, reach: float) -> slice:
         """The lines within `reach` of a frequency; as many on each side, if the band ends first."""

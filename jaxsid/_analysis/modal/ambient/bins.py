@@ -51,10 +51,10 @@ def laplace_variable(count: int) -> Complex[np.ndarray, " line"]:
 
 
 def lines_to_nearest(
-    roots: Complex[np.ndarray, " pole"], s: Complex[np.ndarray, " place"], count: int
+    eigenvalues: Complex[np.ndarray, " pole"], s: Complex[np.ndarray, " place"], count: int
 ) -> Float[np.ndarray, " place"]:
-    """The distance of each `s` from the nearest root, in lines."""
+    """The distance of each `s` from the nearest eigenvalue, in lines."""
     squares = np.full(len(s), np.inf)
-    for root in roots:
-        squares = np.minimum(squares, (s.imag - root.imag) ** 2 + root.real**2)
+    for eigenvalue in eigenvalues:
+        squares = np.minimum(squares, (s.imag - eigenvalue.imag) ** 2 + eigenvalue.real**2)
     return np.sqrt(squares) * count / (2 * np.pi) + 1e-9

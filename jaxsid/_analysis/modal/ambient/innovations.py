@@ -1,8 +1,8 @@
 """Whittle's likelihood of an ambient record's lines, in the form of a steady Kalman filter.
 
-On each line `y = e + shapes (gains e + starts) / (s - roots)`, with `s` from 0 to `2 pi j` over
-the band. The `starts` hold the states at the record's two ends, so nothing leaks, and a tone is a
-pole without gains. The covariance of `e` changes smoothly with frequency, which takes up the
+On each line `y = e + shapes (gains e + starts) / (s - eigenvalues)`, with `s` from 0 to `2 pi j`
+over the band. The `starts` hold the states at the record's two ends, so nothing leaks, and a tone
+is a pole without gains. The covariance of `e` changes smoothly with frequency, which takes up the
 background: the modes outside the band, and the colour of forces and noise.
 """
 
@@ -31,7 +31,7 @@ Covariances = Complex[np.ndarray, "block channel channel"]
 _TERMS = (4, 6, 9, 13)
 _LINES_PER_TERM = 60  # for each channel, at the least
 _UPDATES = 40
-_GROWTH = 3  # e-foldings over the record, beyond which a root counts as its mirror image
+_GROWTH = 3  # e-foldings over the record, beyond which an eigenvalue counts as its mirror image
 _ROUGH_STEPS, _MOST_STEPS = 4, 20  # on the first bins, and on each later set
 _MOST_BINNINGS = 3  # poles seldom move far after the second
 _TOO_WIDE = 0.5  # a bin's width over its distance from a pole, at which it blurs that pole
@@ -42,7 +42,7 @@ _ANCHOR_ERRORS = 3  # standard deviations of an anchor's prior, that its reach s
 
 
 class Anchors(NamedTuple):
-    """Roots that must stay within reach of a place. A free root's reach is infinite."""
+    """Eigenvalues that must stay within reach of a place. A free eigenvalue's reach is infinite."""
 
     places: Complex[np.ndarray, " pole"]
     reaches: Float[np.ndarray, " pole"]
@@ -51,12 +51,12 @@ class Anchors(NamedTuple):
     def precisions(self) -> Float[np.ndarray, " pole"]:
         return (_ANCHOR_ERRORS / self.reaches) ** 2 / 2
 
-    def confined(self, roots: Complex[np.ndarray, " pole"]) -> Complex[np.ndarray, " pole"]:
-        excess = np.maximum(np.abs(roots - self.places) / self.reaches, 1)
-        return np.where(excess > 1, self.places + (roots - self.places) / excess, roots)
+    def confined(self, eigenvalues: Complex[np.ndarray, " pole"]) -> Complex[np.ndarray, " pole"]:
+        excess = np.maximum(np.abs(eigenvalues - self.places) / self.reaches, 1)
+        return np.where(excess > 1, self.places + (eigenvalues - self.places) / excess, eigenvalues)
 
 
-class Filter(NamedTuple):
+class InverseFilter(NamedTuple):
     """A realization's inverse, whose states are `vectors (s - zeros)^-1 into (y, 1)`."""
 
     zeros: Complex[np.ndarray, " pole"]
@@ -64,9 +64,11 @@ class Filter(NamedTuple):
     into: Complex[np.ndarray, "pole channel+1"]
 
     @staticmethod
-    def of(model: Realization) -> "Filter":
-        zeros, vectors = np.linalg.eig(np.diag(model.roots) - model.gains[:, :-1] @ model.shapes)
-        return Filter(zeros, vectors, np.linalg.solve(vectors, model.gains))
+    def of(model: Realization) -> "InverseFilter":
+        zeros, vectors = np.linalg.eig(
+            np.diag(model.eigenvalues) - model.gains[:, :-1] @ model.shapes
+        )
+        return InverseFilter(zeros, vectors, np.linalg.solve(vectors, model.gains))
 
 
 def _resolved(left: np.ndarray, s: np.ndarray, zeros: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -81,13 +83,13 @@ def _kronecker_sum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return sums.reshape(a.shape[1] * b.shape[1], -1)
 
 
-def _log_sums(roots: Complex[np.ndarray, " pole"], count: int) -> tuple[float, np.ndarray]:
-    """The sum of `log |s - root|^2` over lines and roots, and its derivative by each root.
+def _log_sums(eigenvalues: Complex[np.ndarray, " pole"], count: int) -> tuple[float, np.ndarray]:
+    """The sum of `log |s - eigenvalue|^2` over lines and poles, and its derivative by each pole.
 
     It is taken as an integral. With `starts`, that is exact for a peak narrower than a line too.
     """
-    grows = roots.real > _GROWTH / count
-    ends = np.array([[0], [2j * np.pi]]) - np.where(grows, -roots.conj(), roots)
+    grows = eigenvalues.real > _GROWTH / count
+    ends = np.array([[0], [2j * np.pi]]) - np.where(grows, -eigenvalues.conj(), eigenvalues)
     scale = count / (2j * np.pi)
     total = 2 * (scale * np.diff(ends * (np.log(ends) - 1), axis=0)).real.sum()
     derivatives = -scale * np.diff(np.log(ends), axis=0)[0]
@@ -99,20 +101,20 @@ def _smooth(squares: Covariances, counts: np.ndarray, terms: int) -> Covariances
     basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(counts)), terms - 1)
     projection = basis @ np.linalg.solve(basis.T * counts @ basis, basis.T * counts)
     means = squares / counts[:, None, None]
-    roots = np.broadcast_to(np.linalg.cholesky(squares.sum(0) / counts.sum()), means.shape)
+    factors = np.broadcast_to(np.linalg.cholesky(squares.sum(0) / counts.sum()), means.shape)
     for _ in range(_UPDATES):
-        whiteners = np.linalg.inv(roots)
+        whiteners = np.linalg.inv(factors)
         excess = whiteners @ means @ adjoint(whiteners) - np.eye(means.shape[1])
         excess = np.tensordot(projection, excess, 1)
         values, vectors = np.linalg.eigh(excess / max(np.abs(excess).max(), 1))
-        roots = roots @ (vectors * np.exp(values / 2)[:, None]) @ adjoint(vectors)
+        factors = factors @ (vectors * np.exp(values / 2)[:, None]) @ adjoint(vectors)
         if np.abs(values).max() < 1e-5:
             break
-    return roots @ adjoint(roots)
+    return factors @ adjoint(factors)
 
 
 @dataclass(frozen=True, eq=False)
-class Innovations:
+class InnovationFit:
     """The innovations' covariance is always the likeliest for these poles."""
 
     y: Series
@@ -122,13 +124,13 @@ class Innovations:
     terms: int  # of the polynomial that the covariance follows
 
     @staticmethod
-    def of(y: Series, model: Realization, anchors: Anchors | None = None) -> "Innovations":
+    def of(y: Series, model: Realization, anchors: Anchors | None = None) -> "InnovationFit":
         """Bin the lines for this model, and fit its starts."""
         if anchors is None:
-            anchors = Anchors(model.roots, np.full(len(model.roots), np.inf))
+            anchors = Anchors(model.eigenvalues, np.full(len(model.eigenvalues), np.inf))
         bins = Bins.of(y, _density_for(model, len(y)))
-        found = Innovations(y, bins, model, anchors, _possible_terms(y)[0])
-        gradient, curvature = found.slopes()
+        found = InnovationFit(y, bins, model, anchors, _possible_terms(y)[0])
+        gradient, curvature = found.derivatives()
         starts = np.zeros(model.gains.shape, bool)
         starts[:, -1] = True
         chosen = np.pad(starts.ravel(), (model.shapes.size, len(found)))
@@ -137,7 +139,7 @@ class Innovations:
         return found.moved(step)
 
     def __len__(self) -> int:
-        return len(self.model.roots)
+        return len(self.model.eigenvalues)
 
     @property
     def count(self) -> int:
@@ -145,8 +147,8 @@ class Innovations:
         return len(self.y)
 
     @cached_property
-    def _filter(self) -> Filter:
-        return Filter.of(self.model)
+    def _filter(self) -> InverseFilter:
+        return InverseFilter.of(self.model)
 
     def spectra(self, shift: float = 0.0) -> tuple[Series, Complex[np.ndarray, "line pole"]]:
         """The innovations and the states on every line, with the filter `shift` lines off."""
@@ -173,8 +175,8 @@ class Innovations:
         return replace(self, bins=Bins.of(self.y, density))
 
     def has_blurred_poles(self) -> bool:
-        roots = np.concatenate([self.model.roots, self._filter.zeros])
-        distances = lines_to_nearest(roots, self.bins.s, self.count)
+        eigenvalues = np.concatenate([self.model.eigenvalues, self._filter.zeros])
+        distances = lines_to_nearest(eigenvalues, self.bins.s, self.count)
         return bool((self.bins.counts - 1 > _TOO_WIDE * distances).any())
 
     def with_best_terms(self) -> Self:
@@ -207,11 +209,13 @@ class Innovations:
     @cached_property
     def _log_determinant(self) -> tuple[float, np.ndarray]:
         """The filter's log determinant over the band, and its gradient."""
-        (roots, shapes, gains), (zeros, vectors, _) = self.model, self._filter
-        (above, by_zero), (below, by_root) = (_log_sums(x, self.count) for x in (zeros, roots))
+        (eigenvalues, shapes, gains), (zeros, vectors, _) = self.model, self._filter
+        (above, by_zero), (below, by_eigenvalue) = (
+            _log_sums(x, self.count) for x in (zeros, eigenvalues)
+        )
         by_matrix = vectors * by_zero @ np.linalg.inv(vectors)
         by_gains = np.pad(-(shapes @ by_matrix).T, ((0, 0), (0, 1)))
-        parts = -(by_matrix @ gains[:, :-1]).T, by_gains, np.diag(by_matrix) - by_root
+        parts = -(by_matrix @ gains[:, :-1]).T, by_gains, np.diag(by_matrix) - by_eigenvalue
         return above - below, np.concatenate([part.ravel() for part in parts]).conj()
 
     @cached_property
@@ -222,14 +226,14 @@ class Innovations:
             return np.inf
         misfit = np.einsum("bii->", np.linalg.solve(covariances, squares)).real
         volume = counts @ np.linalg.slogdet(covariances)[1] + self._log_determinant[0]
-        prior = self.anchors.precisions @ np.abs(self.model.roots - self.anchors.places) ** 2
+        prior = self.anchors.precisions @ np.abs(self.model.eigenvalues - self.anchors.places) ** 2
         return float(misfit + volume + prior)
 
     def _gauss_newton(self, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
         """The misfit's gradient and curvature on some bins.
 
         Each column of the Jacobian is a vector over channels times a signal: a state for a shape
-        or a root, an innovation for a gain, and one for a start. So the sums factorise.
+        or an eigenvalue, an innovation for a gain, and one for a start. So the sums factorise.
         """
         (zeros, vectors, into), (channels, poles) = self._filter, self.model.shapes.shape
         s, to_innovations = self.bins.s[chosen], self._to_innovations[chosen]
@@ -273,20 +277,22 @@ class Innovations:
             more_gradient, more_curvature = self._gauss_newton(slice(first, first + _BINS_AT_ONCE))
             gradient += more_gradient
             curvature += more_curvature
-        roots = slice(-len(self), None)
-        gradient[roots] += self.anchors.precisions * (self.model.roots - self.anchors.places)
-        curvature[roots, roots] += np.diag(self.anchors.precisions)
+        eigenvalues = slice(-len(self), None)
+        gradient[eigenvalues] += self.anchors.precisions * (
+            self.model.eigenvalues - self.anchors.places
+        )
+        curvature[eigenvalues, eigenvalues] += np.diag(self.anchors.precisions)
         return gradient, curvature
 
-    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the curvature by the shapes, the gains and the roots, each flattened."""
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the curvature by the flattened shapes, gains and eigenvalues."""
         return self._derivatives
 
     def moved(self, step: np.ndarray) -> Self:
-        roots, shapes, gains = self.model
-        of_shapes, of_gains, of_roots = np.split(step, np.cumsum([shapes.size, gains.size]))
+        eigenvalues, shapes, gains = self.model
+        of_shapes, of_gains, of_eigenvalues = np.split(step, np.cumsum([shapes.size, gains.size]))
         model = Realization(
-            self.anchors.confined(roots + of_roots),
+            self.anchors.confined(eigenvalues + of_eigenvalues),
             shapes + of_shapes.reshape(shapes.shape),
             gains + of_gains.reshape(gains.shape),
         )
@@ -300,14 +306,16 @@ def _possible_terms(y: Series) -> list[int]:
 
 def _density_for(model: Realization, count: int) -> Float[np.ndarray, " line"]:
     """The bins to a line that resolve a model's poles and zeros."""
-    roots = np.concatenate([model.roots, Filter.of(model).zeros])
-    return 1 / (RELATIVE_WIDTH * lines_to_nearest(roots, laplace_variable(count), count))
+    eigenvalues = np.concatenate([model.eigenvalues, InverseFilter.of(model).zeros])
+    return 1 / (RELATIVE_WIDTH * lines_to_nearest(eigenvalues, laplace_variable(count), count))
 
 
-def maximise_likelihood(fit: Innovations, on_step: Callable[[Innovations], None]) -> Innovations:
+def maximise_likelihood(
+    fit: InnovationFit, on_step: Callable[[InnovationFit], None]
+) -> InnovationFit:
     """Descend from `fit`, and bin the lines anew as the poles move."""
 
-    def is_last(old: Innovations, new: Innovations) -> bool:
+    def is_last(old: InnovationFit, new: InnovationFit) -> bool:
         on_step(new)
         return _has_settled(old, new)
 
@@ -320,8 +328,8 @@ def maximise_likelihood(fit: Innovations, on_step: Callable[[Innovations], None]
     return fit.rebinned()
 
 
-def _has_settled(old: Innovations, new: Innovations) -> bool:
+def _has_settled(old: InnovationFit, new: InnovationFit) -> bool:
     """The background would go on gaining a little for long, without moving any mode."""
-    before, roots = old.model.roots, new.model.roots
-    errors = np.sqrt(2 * np.abs(roots.real) / new.count) + 0.1 / new.count
-    return old.loss - new.loss < 0.2 or (np.abs(roots - before) < 0.03 * errors).all()
+    before, eigenvalues = old.model.eigenvalues, new.model.eigenvalues
+    errors = np.sqrt(2 * np.abs(eigenvalues.real) / new.count) + 0.1 / new.count
+    return old.loss - new.loss < 0.2 or (np.abs(eigenvalues - before) < 0.03 * errors).all()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._analysis.modal.ambient.bands import Zoom
-from jaxsid._analysis.modal.ambient.innovations import Innovations
+from jaxsid._analysis.modal.ambient.innovations import InnovationFit
 from jaxsid._analysis.modal.descent import inverse
 from jaxsid._analysis.modal.poles import Pole, chance_gain, frequency_and_damping, mac
 
@@ -29,9 +29,9 @@ class Regression(NamedTuple):
 class Peaks:
     """The poles of a fit, by their index in it. Nothing here grows as the channels' square."""
 
-    def __init__(self, fit: Innovations, zoom: Zoom) -> None:
+    def __init__(self, fit: InnovationFit, zoom: Zoom) -> None:
         self.fit, self.zoom = fit, zoom
-        self.roots = zoom.in_hertz(fit.model.roots)
+        self.eigenvalues = zoom.in_hertz(fit.model.eigenvalues)
         self.innovations, self.states = fit.spectra()
         regressors = np.column_stack([self.states, self.innovations])
         adjoint = regressors.conj().T
@@ -44,7 +44,7 @@ class Peaks:
 
     @cached_property
     def poles(self) -> list[Pole]:
-        covariance = inverse(self.fit.slopes()[1])
+        covariance = inverse(self.fit.derivatives()[1])
         return [self._pole(i, covariance) for i in range(len(self.fit))]
 
     @property
@@ -61,12 +61,12 @@ class Peaks:
 
     def densities(self, f: Float[np.ndarray, " line"]) -> Float[np.ndarray, "line channel"]:
         """The fitted spectral density of each scaled channel."""
-        roots, _, gains = self.fit.model
+        eigenvalues, _, gains = self.fit.model
         s = self.zoom.from_hertz(1j * f)
         factors = np.linalg.cholesky(self.fit.covariance_at(s.imag))
         densities = np.tile(self.channels.left, (len(f), 1))
         for column in np.moveaxis(factors, 2, 0):
-            states = column @ gains[:, :-1].T / (s[:, None] - roots)
+            states = column @ gains[:, :-1].T / (s[:, None] - eigenvalues)
             response = column @ self.channels.direct.T + states @ self.channels.shapes.T
             densities += np.abs(response) ** 2
         return densities
@@ -77,9 +77,9 @@ class Peaks:
 
     def _spatial_filter(self, i: int) -> Complex[np.ndarray, " channel"]:
         """A pole's shape, divided by the covariance of everything else at its frequency."""
-        (roots, _, gains), (shapes, direct, left, _) = self.fit.model, self.channels
-        others, angle = np.arange(len(roots)) != i, roots[i].imag
-        through = shapes[:, others] / (1j * angle - roots[others]) @ gains[others, :-1]
+        (eigenvalues, _, gains), (shapes, direct, left, _) = self.fit.model, self.channels
+        others, angle = np.arange(len(eigenvalues)) != i, eigenvalues[i].imag
+        through = shapes[:, others] / (1j * angle - eigenvalues[others]) @ gains[others, :-1]
         rest = (direct + through) @ np.linalg.cholesky(self.fit.covariance_at(np.array([angle]))[0])
         own = left + _SHARED * (left + np.sum(np.abs(rest) ** 2, axis=1))
         # Woodbury's identity, for the covariance `rest rest^H + diag(own)`.
@@ -88,16 +88,16 @@ class Peaks:
         return shapes[:, i] / own - scaled @ np.linalg.solve(core, scaled.conj().T @ shapes[:, i])
 
     def _pole(self, i: int, covariance: np.ndarray) -> Pole:
-        fit, zoom, root = self.fit, self.zoom, self.roots[i]
+        fit, zoom, eigenvalue = self.fit, self.zoom, self.eigenvalues[i]
         principal, count = fit.model.shapes.shape
         unsteadiness = self._unsteadiness(i)
-        widening = unsteadiness * (1 + _TAILS * abs(root.real) * (fit.terms - 1) / zoom.width)
+        widening = unsteadiness * (1 + _TAILS * abs(eigenvalue.real) * (fit.terms - 1) / zoom.width)
         variance = covariance[i - count, i - count].real * widening / 2
         variance *= (zoom.width / (2 * np.pi)) ** 2
         of_shape = slice(i, principal * count, count)
         prominence, gain = self._standing(i)
         return Pole(
-            *frequency_and_damping(root, variance * np.eye(2)),
+            *frequency_and_damping(eigenvalue, variance * np.eye(2)),
             self.channels.shapes[:, i] * zoom.scales,
             np.sqrt(widening) * self._shape_error(i, covariance[of_shape, of_shape]),
             gain / unsteadiness / chance_gain(2 * principal, fit.count),
@@ -133,7 +133,7 @@ class Peaks:
     def _standing(self, i: int) -> tuple[float, float]:
         """A pole's prominence, and about what it gains in log likelihood."""
         count = self.fit.count
-        lines = max(-self.fit.model.roots[i].real * count / 2, 1)  # that would hold its power
+        lines = max(-self.fit.model.eigenvalues[i].real * count / 2, 1)  # that would hold its power
         ratio = np.vdot(self.channels.shapes[:, i], self._spatial_filters[i]).real
         ratio *= self.state_powers[i] * count / lines
         return float(np.sqrt(ratio)), lines * (np.sqrt(1 + ratio) - 1) ** 2

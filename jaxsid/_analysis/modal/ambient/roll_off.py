@@ -36,7 +36,7 @@ _ROOM = 1.05  # a band reaches this far beyond a frequency that is asked for, to
 _FLANK = 10.0  # dB below the knee; the way from there to the knee measures how round it is
 
 
-class Levels(NamedTuple):
+class SmoothedSpectrum(NamedTuple):
     """The smoothed spectrum, in order towards the end at which a filter is sought."""
 
     f: Float[np.ndarray, " step"]
@@ -57,7 +57,7 @@ def passband(
 
     spectrum = Spectrum.of((y - y.mean(0)) * tukey(len(y), _TAPERED)[:, None], dt)
     rising = _levels(spectrum)
-    below, above = _roll_off(Levels(*(x[::-1] for x in rising))), _roll_off(rising)
+    below, above = _roll_off(SmoothedSpectrum(*(x[::-1] for x in rising))), _roll_off(rising)
     low, high = 0.0, np.inf
     remarks: list[Diagnostic] = []
     if above and spectrum.count_in((band[0], above.end)) > FEWEST_LINES:
@@ -69,7 +69,7 @@ def passband(
     return (low, high), remarks
 
 
-def _levels(spectrum: Spectrum) -> Levels:
+def _levels(spectrum: Spectrum) -> SmoothedSpectrum:
     """Each channel counts by its usual level, so that one with a tall peak does not count less."""
     power, count = np.abs(spectrum.y) ** 2, len(spectrum.f)
     level = 10 * np.log10(power @ (1 / (np.median(power, axis=0) + 1e-300)) + 1e-300)
@@ -78,10 +78,10 @@ def _levels(spectrum: Spectrum) -> Levels:
     firsts, lasts = (np.clip(x, 0, count).astype(int) for x in (lines - reach, lines + reach))
     sums = np.append(0, np.cumsum(level))  # a mean of levels passes over tones
     means = (sums[lasts] - sums[firsts]) / (lasts - firsts)
-    return Levels(lines * spectrum.f[0], means, _LINE_ERROR / np.sqrt(lasts - firsts))
+    return SmoothedSpectrum(lines * spectrum.f[0], means, _LINE_ERROR / np.sqrt(lasts - firsts))
 
 
-def _roll_off(levels: Levels) -> RollOff | None:
+def _roll_off(levels: SmoothedSpectrum) -> RollOff | None:
     from scipy.signal import find_peaks
 
     f, level, error = levels

@@ -4,26 +4,26 @@ from collections.abc import Sequence
 
 from jaxsid._analysis.modal.ambient.asked import extended, matched
 from jaxsid._analysis.modal.ambient.bands import Zoom
-from jaxsid._analysis.modal.ambient.innovations import Innovations, maximise_likelihood
+from jaxsid._analysis.modal.ambient.innovations import InnovationFit, maximise_likelihood
 from jaxsid._analysis.modal.ambient.peaks import Peaks
 from jaxsid._analysis.modal.ambient.splits import merged_model
 from jaxsid._analysis.modal.ambient.subspace import realizations
 from jaxsid._analysis.modal.ambient.tones import find_tones
-from jaxsid._analysis.modal.ambient.verdicts import Candidate, candidates_of, with_tones
-from jaxsid._analysis.modal.poles import Roots
+from jaxsid._analysis.modal.ambient.verdicts import AmbientPole, candidates_of, with_tones
+from jaxsid._analysis.modal.poles import Eigenvalues
 from jaxsid._core.progress import Progress
 
 _MOST_MERGES = 3  # a spare pole may move onto a peak that was just merged, but seldom twice
 
 
-class Search:
+class AmbientSearch:
     def __init__(self, zoom: Zoom, asked: Sequence[float], progress: Progress) -> None:
         self.zoom, self.asked, self.progress = zoom, asked, progress
         self.order = 0  # of the subspace fit
-        self.by_order: list[tuple[int, Roots]] = []
+        self.by_order: list[tuple[int, Eigenvalues]] = []
         self.peaks: Peaks | None = None
-        self.candidates: list[Candidate] = []
-        self._latest: Innovations | None = None
+        self.candidates: list[AmbientPole] = []
+        self._latest: InnovationFit | None = None
         self._is_done = False
 
     @property
@@ -35,19 +35,24 @@ class Search:
         zoom, (low, high) = self.zoom, self.zoom.band
         principal = zoom.principal_components()
         model, by_order = realizations(principal)
-        self.order = len(model.roots)
-        for roots in map(zoom.in_hertz, by_order):
-            self.by_order.append((len(roots), roots[(low < roots.imag) & (roots.imag < high)]))
+        self.order = len(model.eigenvalues)
+        for eigenvalues in map(zoom.in_hertz, by_order):
+            self.by_order.append(
+                (
+                    len(eigenvalues),
+                    eigenvalues[(low < eigenvalues.imag) & (eigenvalues.imag < high)],
+                )
+            )
 
         peaks, residual, found = None, principal, {}
         if self.order:
-            peaks = self._without_splits(self._fitted(Innovations.of(principal, model)))
+            peaks = self._without_splits(self._fitted(InnovationFit.of(principal, model)))
             model, residual = peaks.fit.model, peaks.innovations
             found = self._matched(peaks)
         asked = list(found.values())
         if len(found) < len(self.asked):
             model, anchors, asked = extended(model, residual, zoom, self.asked, found)
-            peaks = self._fitted(Innovations.of(principal, model, anchors))
+            peaks = self._fitted(InnovationFit.of(principal, model, anchors))
         if peaks is not None:
             self._show("comparing stretches of time")
             self.peaks, self.candidates = peaks, candidates_of(peaks, asked)
@@ -69,13 +74,13 @@ class Search:
             model = merged_model(peaks, {*tones.sure, *tones.sidebands})
             if model is None:
                 break
-            peaks = self._fitted(Innovations.of(peaks.fit.y, model))
+            peaks = self._fitted(InnovationFit.of(peaks.fit.y, model))
         return peaks
 
-    def _fitted(self, start: Innovations) -> Peaks:
+    def _fitted(self, start: InnovationFit) -> Peaks:
         return Peaks(maximise_likelihood(start, self._keep), self.zoom)
 
-    def _keep(self, fit: Innovations) -> None:
+    def _keep(self, fit: InnovationFit) -> None:
         self._latest = fit
         self._show(f"refining {len(fit)} poles")
 

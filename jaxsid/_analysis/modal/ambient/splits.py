@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsid._analysis.modal.ambient.peaks import Peaks
-from jaxsid._analysis.modal.ambient.stretches import Motion, scatter_of
+from jaxsid._analysis.modal.ambient.stretches import MergedPoles, scatter_of
 from jaxsid._analysis.modal.ambient.subspace import Realization
 from jaxsid._analysis.modal.poles import mac
 from jaxsid._likelihood.residuals.correlation import chi_square_limit
@@ -22,28 +22,33 @@ def merged_model(peaks: Peaks, tones: set[int]) -> Realization | None:
     splits = [split for group in _neighbours(peaks, tones) for split in _splits(peaks, group)]
     if not splits:
         return None
-    roots, shapes, gains = (part.copy() for part in peaks.fit.model)
-    kept = np.ones(len(roots), bool)
+    eigenvalues, shapes, gains = (part.copy() for part in peaks.fit.model)
+    kept = np.ones(len(eigenvalues), bool)
     for members in splits:
-        motion = Motion.of(peaks, members)
-        roots[motion.strongest] = peaks.zoom.from_hertz(np.array(motion.root - motion.spread / 2))
+        motion = MergedPoles.of(peaks, members)
+        eigenvalues[motion.strongest] = peaks.zoom.from_hertz(
+            np.array(motion.eigenvalue - motion.spread / 2)
+        )
         gains[motion.strongest] = motion.weights @ gains[members]
         kept[members] = False
         kept[motion.strongest] = True
-    return Realization(roots[kept], shapes[:, kept], gains[kept])
+    return Realization(eigenvalues[kept], shapes[:, kept], gains[kept])
 
 
 def _neighbours(peaks: Peaks, tones: set[int]) -> list[list[int]]:
     """Chains of nearby poles with like shapes, each by rising frequency."""
     groups: list[list[int]] = []
-    roots = peaks.roots
-    for i in map(int, np.argsort(roots.imag)):
-        if i in tones or abs(roots[i].real) > _WIDEST * roots[i].imag:
+    eigenvalues = peaks.eigenvalues
+    for i in map(int, np.argsort(eigenvalues.imag)):
+        if i in tones or abs(eigenvalues[i].real) > _WIDEST * eigenvalues[i].imag:
             continue
         for group in reversed(groups):
             last = group[-1]
-            reach = max(_FURTHEST * roots[i].imag, abs(roots[i].real) + abs(roots[last].real))
-            if (roots[i] - roots[last]).imag < reach and peaks.are_alike(i, last):
+            reach = max(
+                _FURTHEST * eigenvalues[i].imag,
+                abs(eigenvalues[i].real) + abs(eigenvalues[last].real),
+            )
+            if (eigenvalues[i] - eigenvalues[last]).imag < reach and peaks.are_alike(i, last):
                 group.append(i)
                 break
         else:
@@ -55,8 +60,10 @@ def _splits(peaks: Peaks, group: list[int]) -> Iterator[list[int]]:
     """The runs of a chain that are one mode each. A chain that is not is cut at its widest gap."""
     if len(group) < 2:
         return
-    roots = peaks.roots[group]
-    gaps = np.diff(roots.imag) / (np.abs(roots.real[1:]) + np.abs(roots.real[:-1]))
+    eigenvalues = peaks.eigenvalues[group]
+    gaps = np.diff(eigenvalues.imag) / (
+        np.abs(eigenvalues.real[1:]) + np.abs(eigenvalues.real[:-1])
+    )
     if _is_one_drifting_mode(peaks, group) or (gaps.max() < 1 and _have_one_shape(peaks, group)):
         yield group
     else:
@@ -70,10 +77,12 @@ def _is_one_drifting_mode(peaks: Peaks, group: list[int]) -> bool:
     scatter = scatter_of(peaks, group, _CHANCE)
     if scatter is None:
         return False
-    motion = Motion.of(peaks, group)
+    motion = MergedPoles.of(peaks, group)
     # A weak neighbour hardly adds to the spread, so each pole must also lie where the mode went.
-    roots = peaks.roots[group]
-    is_visited = np.abs(roots.imag - motion.root.imag) < 3 * scatter.deviation + np.abs(roots.real)
+    eigenvalues = peaks.eigenvalues[group]
+    is_visited = np.abs(eigenvalues.imag - motion.eigenvalue.imag) < 3 * scatter.deviation + np.abs(
+        eigenvalues.real
+    )
     return bool(scatter.deviation > _EXPLAINED * motion.spread and is_visited.all())
 
 
@@ -82,7 +91,7 @@ def _have_one_shape(peaks: Peaks, group: list[int]) -> bool:
     degrees_of_freedom = 2 * (len(peaks.zoom.scales) - 1)
     if not degrees_of_freedom:
         return False
-    first = Motion.of(peaks, group).strongest
+    first = MergedPoles.of(peaks, group).strongest
     limit, shapes = chi_square_limit(degrees_of_freedom, _CHANCE), peaks.channels.shapes
     for i in group:
         a, b = peaks.poles[first], peaks.poles[i]

@@ -1,7 +1,7 @@
 """Whether stretches of time, which are an ambient record's independent parts, agree on a mode.
 
-A pole's state obeys `x' = root x + force`. Regressing the force on the state in one stretch gives
-that stretch's own frequency, with an error that holds however the level of the forces varies.
+A pole's state obeys `x' = eigenvalue x + force`. Regressing the force on the state in one stretch
+gives that stretch's own frequency, with an error that holds however the level of the forces varies.
 """
 
 import dataclasses
@@ -27,41 +27,47 @@ _FLANKS = 4  # the width of a peak's flanks, over that of its top
 _SHOWS, _GONE = 3.0, 1.3  # its top's density over its flanks'; a clear mode has ten, and noise one
 
 
-class Scatter(NamedTuple):
+class FrequencyScatter(NamedTuple):
     """Of a frequency between stretches, beyond what their errors explain."""
 
     deviation: float  # in Hz
     stretches: int
 
 
-class Motion(NamedTuple):
+class MergedPoles(NamedTuple):
     """Some poles of one shape, taken as one."""
 
-    root: complex  # in Hz
+    eigenvalue: complex  # in Hz
     spread: float  # the standard deviation of their frequencies
     weights: Complex[np.ndarray, " member"]  # of their states, in the strongest one's scale
     strongest: int
 
     @staticmethod
-    def of(peaks: Peaks, members: Sequence[int]) -> "Motion":
+    def of(peaks: Peaks, members: Sequence[int]) -> "MergedPoles":
         chosen = list(members)
-        roots, powers = peaks.roots[chosen], peaks.powers[chosen] + 1e-300
+        eigenvalues, powers = peaks.eigenvalues[chosen], peaks.powers[chosen] + 1e-300
         strongest = chosen[powers.argmax()]
         shape = peaks.channels.shapes[:, strongest]
         weights = shape.conj() @ peaks.channels.shapes[:, chosen] / np.vdot(shape, shape)
-        root = np.average(roots, weights=powers)
-        spread = np.sqrt(np.average((roots - root).imag ** 2, weights=powers))
-        return Motion(complex(root), float(spread), weights, strongest)
+        eigenvalue = np.average(eigenvalues, weights=powers)
+        spread = np.sqrt(np.average((eigenvalues - eigenvalue).imag ** 2, weights=powers))
+        return MergedPoles(complex(eigenvalue), float(spread), weights, strongest)
 
 
-def scatter_of(peaks: Peaks, members: Sequence[int], chance: float = _CHANCE) -> Scatter | None:
+def scatter_of(
+    peaks: Peaks, members: Sequence[int], chance: float = _CHANCE
+) -> FrequencyScatter | None:
     """Of the frequency of these poles' joint motion; None if it is within chance."""
-    motion, zoom, chosen = Motion.of(peaks, members), peaks.zoom, list(members)
-    reach = max(_REACH * (abs(motion.root.real) + motion.spread), _FEWEST_LINES * zoom.spacing)
-    lines = zoom.around(motion.root.imag, reach)
+    motion, zoom, chosen = MergedPoles.of(peaks, members), peaks.zoom, list(members)
+    reach = max(
+        _REACH * (abs(motion.eigenvalue.real) + motion.spread), _FEWEST_LINES * zoom.spacing
+    )
+    lines = zoom.around(motion.eigenvalue.imag, reach)
     states = peaks.states[lines][:, chosen]
     gains = peaks.fit.model.gains[chosen, :-1] * zoom.width / (2 * np.pi)
-    forces = peaks.innovations[lines] @ gains.T + states * (peaks.roots[chosen] - motion.root)
+    forces = peaks.innovations[lines] @ gains.T + states * (
+        peaks.eigenvalues[chosen] - motion.eigenvalue
+    )
     state, force = states @ motion.weights, forces @ motion.weights
 
     # A force that is not white, as with two true modes, makes steady stretches scatter more.
@@ -83,13 +89,13 @@ def scatter_of(peaks: Peaks, members: Sequence[int], chance: float = _CHANCE) ->
         if chi_square > chi_square_limit(count - 1, chance):
             # The estimate of DerSimonian and Laird.
             scale = precisions.sum() - precisions @ precisions / precisions.sum()
-            found.append(Scatter(float(np.sqrt((chi_square - count + 1) / scale)), count))
+            found.append(FrequencyScatter(float(np.sqrt((chi_square - count + 1) / scale)), count))
     if not found:
         return None
-    return Scatter(max(one.deviation for one in found), found[0].stretches)
+    return FrequencyScatter(max(one.deviation for one in found), found[0].stretches)
 
 
-def with_scatter(pole: Pole, scatter: Scatter) -> Pole:
+def with_scatter(pole: Pole, scatter: FrequencyScatter) -> Pole:
     """A wandering frequency widens a peak, by about as much as a sum of squares would."""
     widening = np.hypot(pole.half_width, scatter.deviation) - pole.half_width
     of_mean = scatter.deviation / np.sqrt(scatter.stretches)
@@ -100,7 +106,7 @@ def with_scatter(pole: Pole, scatter: Scatter) -> Pole:
     )
 
 
-def drift_remarks(drifting: Sequence[tuple[Pole, Scatter]]) -> Iterator[Diagnostic]:
+def drift_remarks(drifting: Sequence[tuple[Pole, FrequencyScatter]]) -> Iterator[Diagnostic]:
     if not drifting:
         return
     drifting = sorted(drifting, key=lambda entry: entry[0].frequency)
@@ -120,13 +126,16 @@ class Presence(NamedTuple):
     is_passing: bool  # whether it shows at one time, and not at all in the rest
 
 
-def presence_of(peaks: Peaks, i: int, scatter: Scatter | None) -> Presence:
+def presence_of(peaks: Peaks, i: int, scatter: FrequencyScatter | None) -> Presence:
     """From the density at a peak's top, over that on its flanks, in each part of the record."""
-    zoom, root = peaks.zoom, peaks.roots[i]
-    half_width = abs(root.real) + (scatter.deviation if scatter else 0)
+    zoom, eigenvalue = peaks.zoom, peaks.eigenvalues[i]
+    half_width = abs(eigenvalue.real) + (scatter.deviation if scatter else 0)
     top = 3 * max(half_width, _PARTS * zoom.spacing)
-    lines = zoom.around(root.imag, (1 + _FLANKS) * top)
-    spectrum, offsets = peaks.modal_response(i, lines), np.abs(zoom.f[lines] - root.imag) / top
+    lines = zoom.around(eigenvalue.imag, (1 + _FLANKS) * top)
+    spectrum, offsets = (
+        peaks.modal_response(i, lines),
+        np.abs(zoom.f[lines] - eigenvalue.imag) / top,
+    )
     if offsets.max() < 2 or len(spectrum) < _PARTS:  # the band ends before the flanks
         return Presence(False, False)
     # The windows are smooth, or else a strong event would ring all through the record.

@@ -24,9 +24,12 @@ _MARGIN = 1.1  # over the largest canonical correlation that white noise has
 
 
 class Realization(NamedTuple):
-    """dx/dt = roots x + gains e, and y = shapes x + e for innovations e, with time in samples."""
+    """dx/dt = eigenvalues x + gains e, and y = shapes x + e for innovations e.
 
-    roots: Complex[np.ndarray, " pole"]
+    Time is in samples.
+    """
+
+    eigenvalues: Complex[np.ndarray, " pole"]
     shapes: Complex[np.ndarray, "channel pole"]
     gains: Complex[np.ndarray, "pole channel+1"]  # the last column holds the starts
 
@@ -61,7 +64,7 @@ def _gustiness(spectrum: Series) -> float:
 
 
 def realizations(spectrum: Series) -> tuple[Realization, list[Complex[np.ndarray, " pole"]]]:
-    """At the order that stands clear of noise; and the roots at every order up to twice that."""
+    """The model whose order stands clear of noise, and the poles of all orders up to twice it."""
     from scipy.linalg import cholesky, solve_triangular
 
     y = np.fft.ifft(spectrum, axis=0, norm="ortho")[_TRIMMED:-_TRIMMED]
@@ -89,11 +92,11 @@ def realizations(spectrum: Series) -> tuple[Realization, list[Complex[np.ndarray
     shared = to_states[:order] @ gram[later, now] - a @ c.conj().T
     factors, vectors = np.linalg.eig(a)
     gains = np.linalg.solve(vectors, shared @ np.linalg.inv(noise))
-    roots_by_order = [_roots(each, len(spectrum)) for each in by_order]
+    roots_by_order = [_eigenvalues(each, len(spectrum)) for each in by_order]
     return _continuous(factors, c @ vectors, gains, spectrum), roots_by_order
 
 
-def _roots(factors: np.ndarray, count: int) -> Complex[np.ndarray, " pole"]:
+def _eigenvalues(factors: np.ndarray, count: int) -> Complex[np.ndarray, " pole"]:
     """The first line lies half a line above zero."""
     angles = np.angle(factors) % (2 * np.pi) + np.pi / count
     return np.log(np.abs(factors) + 1e-300) + 1j * angles
@@ -103,27 +106,27 @@ def _continuous(
     factors: np.ndarray, shapes: np.ndarray, gains: np.ndarray, y: Series
 ) -> Realization:
     """The samples join the band's two ends, and poles that only bridge that step are dropped."""
-    roots = _roots(factors, len(y))
+    eigenvalues = _eigenvalues(factors, len(y))
     kept = np.array(
         [
             abs(np.angle(z)) > _AT_CUT or _is_peak(r, y @ shape.conj())
-            for z, r, shape in zip(factors, roots, shapes.T, strict=True)
+            for z, r, shape in zip(factors, eigenvalues, shapes.T, strict=True)
         ],
         bool,
     )
     angles = np.linspace(1, 2 * np.pi - 1, 101)[:, None] + 1e-3
     rest = 1 / (np.exp(1j * (angles - np.pi / len(y))) - factors) - kept / factors / (
-        1j * angles - roots
+        1j * angles - eigenvalues
     )
     direct = np.eye(len(shapes)) + shapes * rest.mean(0) @ gains
     gains = gains / factors[:, None] @ np.linalg.inv(direct)
     gains_and_starts = np.pad(gains[kept], ((0, 0), (0, 1)))
-    return Realization(roots[kept], shapes[:, kept], gains_and_starts)
+    return Realization(eigenvalues[kept], shapes[:, kept], gains_and_starts)
 
 
-def _is_peak(root: complex, spectrum: Complex[np.ndarray, " line"]) -> bool:
+def _is_peak(eigenvalue: complex, spectrum: Complex[np.ndarray, " line"]) -> bool:
     count = len(spectrum)
-    distance = np.abs(np.arange(count) + 0.5 - root.imag * count / (2 * np.pi))
-    distance /= max(abs(root.real) * count / (2 * np.pi), 1)
+    distance = np.abs(np.arange(count) + 0.5 - eigenvalue.imag * count / (2 * np.pi))
+    distance /= max(abs(eigenvalue.real) * count / (2 * np.pi), 1)
     power, beside = np.abs(spectrum) ** 2, (distance > 3) & (distance < 8)
     return bool(beside.any() and power[distance <= 1].mean() > _PEAK * power[beside].mean())

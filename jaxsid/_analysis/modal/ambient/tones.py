@@ -50,9 +50,9 @@ class Tones(NamedTuple):
 
 def find_tones(peaks: Peaks) -> Tones:
     tones = Tones({}, set(), {})
-    roots, spacing = peaks.roots, peaks.zoom.spacing
+    eigenvalues, spacing = peaks.eigenvalues, peaks.zoom.spacing
     for i in map(int, np.argsort(-peaks.powers)):
-        frequency, half_width = roots[i].imag, -roots[i].real
+        frequency, half_width = eigenvalues[i].imag, -eigenvalues[i].real
         if i in tones.sidebands or abs(half_width) > max(_WIDEST * frequency / 2, spacing):
             continue
         envelope = _steadiest(peaks, i)
@@ -67,7 +67,11 @@ def find_tones(peaks: Peaks) -> Tones:
 
 
 def _steadiest(peaks: Peaks, i: int) -> Envelope:
-    zoom, frequency, half_width = peaks.zoom, peaks.roots[i].imag, abs(peaks.roots[i].real)
+    zoom, frequency, half_width = (
+        peaks.zoom,
+        peaks.eigenvalues[i].imag,
+        abs(peaks.eigenvalues[i].real),
+    )
     best = Envelope(-np.inf, frequency, frequency, frequency)
     reach = _FEWEST_LINES * zoom.spacing + 2 * half_width
     widest, middle = max(reach, _WIDEST * frequency), frequency
@@ -115,9 +119,9 @@ def _sidebands(peaks: Peaks, i: int, envelope: Envelope) -> set[int]:
     span = envelope.high - envelope.low + peaks.zoom.spacing
     return {
         j
-        for j, root in enumerate(peaks.roots)
-        if envelope.low - span / 2 < root.imag < envelope.high + span / 2
-        and abs(root.real) < span
+        for j, eigenvalue in enumerate(peaks.eigenvalues)
+        if envelope.low - span / 2 < eigenvalue.imag < envelope.high + span / 2
+        and abs(eigenvalue.real) < span
         and peaks.are_alike(i, j)
     }
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from jaxsid._analysis.modal.ambient.peaks import Peaks
 from jaxsid._analysis.modal.ambient.stretches import (
+    FrequencyScatter,
     Presence,
-    Scatter,
     drift_remarks,
     passing_remarks,
     presence_of,
@@ -28,10 +28,10 @@ from jaxsid._analysis.modal.poles import WIDEST, Pole
 from jaxsid._core.views import Diagnostic
 
 
-class Candidate(NamedTuple):
+class AmbientPole(NamedTuple):
     pole: Pole
     envelope: Envelope | None  # None for a pole that is too wide for a tone
-    scatter: Scatter | None = None
+    scatter: FrequencyScatter | None = None
     presence: Presence = Presence(is_lasting=False, is_passing=False)
 
 
@@ -45,7 +45,7 @@ def with_tones(peaks: Peaks, tones: Tones) -> list[Pole]:
     return poles
 
 
-def candidates_of(peaks: Peaks, asked: Sequence[int]) -> list[Candidate]:
+def candidates_of(peaks: Peaks, asked: Sequence[int]) -> list[AmbientPole]:
     """The poles in the band, with one for each tone, and those whose indices are `asked`."""
     tones, (low, high) = find_tones(peaks), peaks.zoom.band
     candidates = []
@@ -54,7 +54,7 @@ def candidates_of(peaks: Peaks, asked: Sequence[int]) -> list[Candidate]:
             pole = replace(pole, is_asked=True)
         elif i in tones.sidebands or not low <= pole.frequency <= high:
             continue
-        candidate = Candidate(pole, tones.sure.get(i) or tones.envelopes.get(i))
+        candidate = AmbientPole(pole, tones.sure.get(i) or tones.envelopes.get(i))
         if _stands_out(pole) and not pole.is_tone:
             scatter = scatter_of(peaks, [i])
             candidate = candidate._replace(scatter=scatter, presence=presence_of(peaks, i, scatter))
@@ -66,7 +66,7 @@ def _stands_out(pole: Pole) -> bool:
     return pole.support >= 1 and abs(pole.damping) < WIDEST
 
 
-def judged(candidates: Sequence[Candidate]) -> tuple[list[Pole], list[Diagnostic]]:
+def judged(candidates: Sequence[AmbientPole]) -> tuple[list[Pole], list[Diagnostic]]:
     tones = [
         c.envelope for c in candidates if c.envelope and c.pole.is_tone and c.pole.support >= 1
     ]

@@ -1,1 +1,1 @@
-"""Modal analysis of tests whose causes are known: responses, forced records and ring-downs."""
+"""Modal analysis of tests whose inputs are known: responses, forced records and ring-downs."""

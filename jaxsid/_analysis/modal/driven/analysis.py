@@ -1,4 +1,4 @@
-"""The poles of tests whose causes are known: frequency responses, forced records and ring-downs."""
+"""The poles of tests whose inputs are known: frequency responses, forced records and ring-downs."""
 
 import dataclasses
 
@@ -8,13 +8,13 @@ from jaxtyping import Complex
 from jaxsid._analysis.modal.analysis import Analysis
 from jaxsid._analysis.modal.driven.asking import fit_asked, fit_unmerged
 from jaxsid._analysis.modal.driven.evidence import at_peak, term
-from jaxsid._analysis.modal.driven.growing import Search
+from jaxsid._analysis.modal.driven.growing import DrivenSearch
 from jaxsid._analysis.modal.driven.misfits import Overall, PeakReport, misfit_diagnostics
 from jaxsid._analysis.modal.driven.neighbourhoods import (
     FAINT,
     FINAL,
     FINAL_WITH_MISFIT,
-    Entry,
+    PoleEntry,
 )
 from jaxsid._analysis.modal.driven.noise import reweighted
 from jaxsid._analysis.modal.driven.refining import refined
@@ -28,7 +28,7 @@ from jaxsid._analysis.modal.poles import (
     chance_gain,
     frequency_and_damping,
 )
-from jaxsid._analysis.modal.repeated import is_one_root
+from jaxsid._analysis.modal.repeated import is_one_eigenvalue
 from jaxsid._analysis.modal.request import INTERRUPTED, Request
 
 _WIDE_REACH = 60  # half-widths, at which the background costs under 8% of an error
@@ -39,7 +39,7 @@ _STEADY = 0.02  # by how much a tone's amplitude may fall over a record
 
 
 def analyse_driven(spectra: Spectra, kind: str, request: Request) -> Analysis:
-    search, diagnostics = Search(spectra, request.progress), []
+    search, diagnostics = DrivenSearch(spectra, request.progress), []
     try:
         search.run()
         if request.near is not None:
@@ -63,14 +63,14 @@ def analyse_driven(spectra: Spectra, kind: str, request: Request) -> Analysis:
         spectra.inputs if spectra.is_reciprocal else spectra.outputs,
         _point_sizes(spectra),
         poles,
-        list(enumerate((roots + shift for roots in search.by_round), 1)),
+        list(enumerate((eigenvalues + shift for eigenvalues in search.by_round), 1)),
         list(overall.curves()),
         diagnostics,
         Responses(search, dynamic) if spectra.inputs else None,
     )
 
 
-def _polished(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
+def _polished(search: DrivenSearch) -> dict[PoleEntry, tuple[Pole, PeakReport]]:
     """Each pole's last fit. Where only noise is left, a wider window gives smaller errors."""
     modes = sorted(
         (one for one in search.entries if not one.is_faint), key=lambda one: -one.strength
@@ -89,7 +89,7 @@ def _polished(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
     return described
 
 
-def _last_fit(search: Search, entry: Entry) -> LocalFit:
+def _last_fit(search: DrivenSearch, entry: PoleEntry) -> LocalFit:
     if entry.is_faint and not entry.is_asked:
         return _unmoved(search, entry)
     if entry.is_amid_noise:
@@ -108,11 +108,11 @@ def _last_fit(search: Search, entry: Entry) -> LocalFit:
     return fit
 
 
-def _unmoved(search: Search, entry: Entry) -> LocalFit:
+def _unmoved(search: DrivenSearch, entry: PoleEntry) -> LocalFit:
     return reweighted(LocalFit(search.window([entry]), entry.pole))
 
 
-def _as_they_stand(search: Search) -> dict[Entry, tuple[Pole, PeakReport]]:
+def _as_they_stand(search: DrivenSearch) -> dict[PoleEntry, tuple[Pole, PeakReport]]:
     """A pole that was not yet judged counts if it is plain to see."""
     for entry in search.entries:
         entry.support = entry.support or 1.0
@@ -143,8 +143,10 @@ def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], 
     if not len(known):
         return np.ones(len(values), complex), 1.0
     shape = np.full(len(values), complex(np.nan))
-    shape[known], roots = (values[:, 0] * scales)[known], fit.poles.roots
-    is_repeated = is_one_root(np.abs(roots - roots[0]), error, abs(roots[0].real))
+    shape[known], eigenvalues = (values[:, 0] * scales)[known], fit.poles.eigenvalues
+    is_repeated = is_one_eigenvalue(
+        np.abs(eigenvalues - eigenvalues[0]), error, abs(eigenvalues[0].real)
+    )
     is_repeated[0] = True
     groups, span = first + known, values[known][:, is_repeated]
     # In the data's units, a setup whose scale is far too large would hide that error in itself.
@@ -154,12 +156,12 @@ def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], 
     return shape, max(sigmas) if is_lost else sigmas[0]
 
 
-def _described(entry: Entry, fit: LocalFit) -> tuple[Pole, PeakReport]:
+def _described(entry: PoleEntry, fit: LocalFit) -> tuple[Pole, PeakReport]:
     errors = root_errors(fit)
     shape, sigma = _shape(fit, np.sqrt(2 * np.trace(errors.covariance)))
-    root = fit.poles.roots[0] + fit.spectra.window_width
+    eigenvalue = fit.poles.eigenvalues[0] + fit.spectra.window_width
     frequency, frequency_sigma, damping, damping_sigma = frequency_and_damping(
-        root, errors.covariance
+        eigenvalue, errors.covariance
     )
     pole = Pole(
         frequency,
@@ -170,7 +172,7 @@ def _described(entry: Entry, fit: LocalFit) -> tuple[Pole, PeakReport]:
         sigma * np.sqrt(errors.widening),
         entry.support,
         entry.is_faint,
-        _is_tone(fit, abs(fit.poles.roots[0].real) < 3 * damping_sigma * frequency),
+        _is_tone(fit, abs(fit.poles.eigenvalues[0].real) < 3 * damping_sigma * frequency),
         entry.is_asked,
     )
     return pole, PeakReport.of(fit, frequency)
@@ -179,8 +181,8 @@ def _described(entry: Entry, fit: LocalFit) -> tuple[Pole, PeakReport]:
 def _is_driven(fit: LocalFit) -> bool:
     """Whether lasting forces, not a blow or a transient, make over a tenth of the first pole."""
     own, spectra = term(fit, 0), fit.spectra
-    roots = fit.poles.channel_roots(spectra)[:, :1]
-    free = fit.window.weights / (fit.window.lines.s - roots)
+    eigenvalues = fit.poles.channel_eigenvalues(spectra)[:, :1]
+    free = fit.window.weights / (fit.window.lines.s - eigenvalues)
     free /= np.linalg.norm(free, axis=1, keepdims=True) + 1e-300
     forced = np.vecdot(own, own).real - np.abs(np.vecdot(free, own)) ** 2
     return bool(forced[spectra.is_transient.any(1)].sum() > 0.1 * np.vdot(own, own).real)
@@ -188,13 +190,18 @@ def _is_driven(fit: LocalFit) -> bool:
 
 def _is_tone(fit: LocalFit, may_be_undamped: bool) -> bool:
     """In a record a tone is steady, and no input's doing. In a frequency response it is a spike."""
-    spectra, root = fit.spectra, fit.poles.roots[0]
-    if abs(root.real) > spectra.spacing(root.imag) / 2:
+    spectra, eigenvalue = fit.spectra, fit.poles.eigenvalues[0]
+    if abs(eigenvalue.real) > spectra.spacing(eigenvalue.imag) / 2:
         return False
     beside = np.sort(np.abs(term(fit, 0)) ** 2, axis=1)[:, :-_TONE_LINES].sum()
     is_spike = beside < chance_gain(len(spectra.y), len(spectra.f))
     if not spectra.has_records:
         return may_be_undamped and is_spike
-    decay = 2 * np.pi * abs(root.real) * max(one.duration for one in spectra.experiments if one.dt)
+    decay = (
+        2
+        * np.pi
+        * abs(eigenvalue.real)
+        * max(one.duration for one in spectra.experiments if one.dt)
+    )
     is_steady = decay < _STEADY or (decay < 1 and may_be_undamped)
     return bool(is_steady and (is_spike or not _is_driven(fit)))

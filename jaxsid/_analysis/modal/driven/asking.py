@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsid._analysis.modal.driven.growing import Search
-from jaxsid._analysis.modal.driven.neighbourhoods import Entry
+from jaxsid._analysis.modal.driven.growing import DrivenSearch
+from jaxsid._analysis.modal.driven.neighbourhoods import PoleEntry
 from jaxsid._analysis.modal.driven.refining import with_scatter
 from jaxsid._analysis.modal.driven.starts import halves, start_blank
 from jaxsid._analysis.modal.poles import WIDEST
@@ -15,12 +15,14 @@ _LEEWAY = 0.02  # of a frequency, or two lines: how well it is read from a plot
 _DAMPING_RATIOS = 0.1 / 3.0 ** np.arange(6)  # that are tried for a mode which the search passed by
 
 
-def _is_peak(search: Search, entry: Entry) -> bool:
+def _is_peak(search: DrivenSearch, entry: PoleEntry) -> bool:
     low, high = search.spectra.band
-    return low <= abs(entry.root) <= high and abs(entry.root.real) < WIDEST * abs(entry.root)
+    return low <= abs(entry.eigenvalue) <= high and abs(entry.eigenvalue.real) < WIDEST * abs(
+        entry.eigenvalue
+    )
 
 
-def fit_unmerged(search: Search, count: int) -> None:
+def fit_unmerged(search: DrivenSearch, count: int) -> None:
     """If there are too few poles, search on, and let poles of one shape share a peak."""
     if sum(_is_peak(search, one) for one in search.entries) < count:
         search.merges, search.tried = False, []
@@ -29,11 +31,11 @@ def fit_unmerged(search: Search, count: int) -> None:
         search.run(rounds=2)
 
 
-def _leeway(search: Search, f: float) -> float:
+def _leeway(search: DrivenSearch, f: float) -> float:
     return max(_LEEWAY * f, 2 * search.spectra.spacing(f))
 
 
-def fit_asked(search: Search, near: Sequence[float]) -> None:
+def fit_asked(search: DrivenSearch, near: Sequence[float]) -> None:
     """Each frequency takes the nearest pole that was found, or else gets a new one.
 
     Other poles stay as background, unless they share an asked one's peak.
@@ -43,7 +45,7 @@ def fit_asked(search: Search, near: Sequence[float]) -> None:
     found = [one for one in search.entries if _is_peak(search, one)]
     costs = np.full((len(near), len(found) + len(near)), 2.0)  # that of a new pole
     for (i, j), _ in np.ndenumerate(costs[:, : len(found)]):
-        distance = abs(abs(found[j].root) - near[i])
+        distance = abs(abs(found[j].eigenvalue) - near[i])
         share = distance / max(_leeway(search, near[i]), search.width(found[j]))
         costs[i, j] = share + 0.3 * found[j].is_faint if share < 1 else np.inf
     chosen = linear_sum_assignment(costs)[1]
@@ -61,7 +63,7 @@ def fit_asked(search: Search, near: Sequence[float]) -> None:
     search.settle()
 
 
-def _add(search: Search, f: float) -> None:
+def _add(search: DrivenSearch, f: float) -> None:
     """With the width that shows best there. It is held near that frequency."""
     if not search.spectra.lines(f - _leeway(search, f), f + _leeway(search, f)).seen.any():
         raise InputError(
@@ -72,14 +74,14 @@ def _add(search: Search, f: float) -> None:
         if twin.is_asked and min(len(search.spectra.outputs), len(search.spectra.inputs)) < 2:
             twin.pole, upper = halves(twin.pole)  # no spare reference could part them
             twin.is_judged = False
-            search.entries.append(Entry(upper, prominence=1.0, is_asked=True))
+            search.entries.append(PoleEntry(upper, prominence=1.0, is_asked=True))
             return
     spacing, trials = search.spectra.spacing(f), []
     for width in np.unique(np.maximum(_DAMPING_RATIOS * f, spacing / 2)):
         entry = search.blank(-width + 1j * f)
         entry.is_asked, entry.bounds = True, (f - _leeway(search, f), f + _leeway(search, f))
         fit = start_blank(search, entry)
-        if not search.is_astray(entry.root):
+        if not search.is_astray(entry.eigenvalue):
             trials.append(((np.abs(fit.window.data) ** 2).sum() - fit.misfits.sum(), entry))
     entry = max(trials, key=lambda trial: trial[0])[1] if trials else entry
     for other in search.sharing_its_peak(entry):

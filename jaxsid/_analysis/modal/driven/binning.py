@@ -18,16 +18,16 @@ class Binning:
         """Each bin has `size` lines, and any that are left over at the top are dropped."""
         self.size, self.references = size, lines.u.shape[1]
         seen = self._in_bins(lines.seen)
-        causes = self._in_bins(lines.u).swapaxes(1, 2) * seen[:, :, None]
+        excitations = self._in_bins(lines.u).swapaxes(1, 2) * seen[:, :, None]
         if self.references == 1:
-            factors = np.linalg.norm(causes, axis=3, keepdims=True) + 0j
-            self._rows = causes / (factors + 1e-300)
+            factors = np.linalg.norm(excitations, axis=3, keepdims=True) + 0j
+            self._rows = excitations / (factors + 1e-300)
         else:
-            mass = causes @ adjoint(causes)
+            mass = excitations @ adjoint(excitations)
             ridge = _RIDGE * np.trace(mass, axis1=2, axis2=3).real + 1e-200
             factors = np.linalg.cholesky(mass + ridge[..., None, None] * np.eye(self.references))
-            self._rows = np.linalg.solve(factors, causes)
-        masses = np.abs(causes[:, :, 0]) ** 2 + 1e-300
+            self._rows = np.linalg.solve(factors, excitations)
+        masses = np.abs(excitations[:, :, 0]) ** 2 + 1e-300
         centres = np.vecdot(masses, self._in_bins(lines.s)) / masses.sum(2)
         is_live = np.linalg.norm(self._rows, axis=3) > 0.5
         self.lines = lines._replace(

@@ -98,11 +98,11 @@ def term(fit: LocalFit, pole: int) -> ByLine:
 
 def at_peak(fit: LocalFit, pole: int) -> np.ndarray:
     """Whether each line was measured, and lies within a half-width or a line of the pole."""
-    root = fit.poles.roots[pole]
-    centres = fit.poles.channel_roots(fit.spectra)[:, pole].imag.clip(*fit.window.lines.band)
+    eigenvalue = fit.poles.eigenvalues[pole]
+    centres = fit.poles.channel_eigenvalues(fit.spectra)[:, pole].imag.clip(*fit.window.lines.band)
     distances = np.abs(fit.window.lines.s.imag - centres[:, None])
-    reach = max(abs(root.real), fit.spectra.spacing(root.imag))
-    rows = fit.window.causes.shape[1]
+    reach = max(abs(eigenvalue.real), fit.spectra.spacing(eigenvalue.imag))
+    rows = fit.window.excitations.shape[1]
     spacings = (
         np.abs(fit.window.lines.s.imag[:, rows, None] - fit.window.lines.s.imag[:, :1]) / rows
     )
@@ -126,9 +126,9 @@ def prominence(fit: LocalFit, pole: int) -> float:
 
 def peak_misfit(fit: LocalFit) -> float:
     """What is left at the first pole's peak beyond noise, as a share of it, in a typical part."""
-    window, root = fit.window, fit.poles.roots[0]
-    centres = fit.poles.channel_roots(fit.spectra)[:, :1].imag
-    reach = max(_PEAK * abs(root.real), 2 * fit.spectra.spacing(root.imag))
+    window, eigenvalue = fit.window, fit.poles.eigenvalues[0]
+    centres = fit.poles.channel_eigenvalues(fit.spectra)[:, :1].imag
+    reach = max(_PEAK * abs(eigenvalue.real), 2 * fit.spectra.spacing(eigenvalue.imag))
     near = (np.abs(window.lines.s.imag - centres) <= reach) & (window.weights > 0)
     residual = fit.residual * np.sqrt(window.variance) * near
     if window.lines.pooled > 1 and np.median(window.colour) > 1:

@@ -31,7 +31,7 @@ class Reference(NamedTuple):
 class Experiment(NamedTuple):
     title: str  # follows a channel's name
     f: Float[np.ndarray, " line"]
-    causes: dict[Reference, Complex[np.ndarray, " line"]]
+    excitations: dict[Reference, Complex[np.ndarray, " line"]]
     outputs: dict[str, Complex[np.ndarray, " line"]]  # NaN where not measured
     sigma: dict[str, Float[np.ndarray, " line"]]  # where it is known
     dt: float | None = None  # of a record
@@ -141,13 +141,13 @@ def of_records(records: Mapping[str, Record], band: Band) -> list[Experiment]:
 
 def of_record(record: Record, band: Band, title: str) -> Experiment:
     """With any state at its start. Lines that a periodic input leaves out are dropped."""
-    causes = {Reference(name): x for name, x in _moving(record.inputs).items()}
-    causes[Reference(record=title)] = np.ones(1)  # an impulse, whose spectrum is flat
-    return _transformed(causes, _moving(record.outputs), len(record), record.dt, band, title)
+    excitations = {Reference(name): x for name, x in _moving(record.inputs).items()}
+    excitations[Reference(record=title)] = np.ones(1)  # an impulse, whose spectrum is flat
+    return _transformed(excitations, _moving(record.outputs), len(record), record.dt, band, title)
 
 
 def _transformed(
-    causes: Mapping[Reference, Signal],
+    excitations: Mapping[Reference, Signal],
     outputs: Mapping[str, Signal],
     count: int,
     dt: float,
@@ -155,7 +155,7 @@ def _transformed(
     title: str,
 ) -> Experiment:
     f = np.fft.rfftfreq(count, dt)[: (count + 1) // 2]
-    u = {key: np.fft.rfft(x, count)[: len(f)] for key, x in causes.items()}
+    u = {key: np.fft.rfft(x, count)[: len(f)] for key, x in excitations.items()}
     lines = _within(f, band)
     lasting = [values for key, values in u.items() if key.record is None]
     if lasting and (excited := lines & _excited(lasting, f)).sum() >= _FEWEST_LINES:

@@ -1,6 +1,6 @@
 """Spectra as partial fractions.
 
-A pole adds `shape * (participation . references) / (s - root - offset)` to a channel, and its
+A pole adds `shape * (participation . references) / (s - eigenvalue - offset)` to a channel, and its
 mirror image at negative frequencies. The offset is that of the channel's setup.
 """
 
@@ -11,24 +11,24 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._analysis.modal.driven.spectra import Axis, Lines, Spectra
-from jaxsid._analysis.modal.poles import Roots
+from jaxsid._analysis.modal.poles import Eigenvalues
 
 Residues = Complex[np.ndarray, "channel reference pole"]
 
 
 class Fractions(NamedTuple):
-    roots: Roots
+    eigenvalues: Eigenvalues
     scatter: Float[np.ndarray, " pole"]  # the RMS offset that is expected, in Hz
     offsets: Complex[np.ndarray, "setup pole"]
     shapes: Complex[np.ndarray, "output pole"]
     participations: Complex[np.ndarray, "reference+1 pole"]
 
     @staticmethod
-    def at(roots: Sequence[complex], spectra: Spectra) -> "Fractions":
+    def at(eigenvalues: Sequence[complex], spectra: Spectra) -> "Fractions":
         """Poles that add nothing yet."""
         sizes = spectra.setups, len(spectra.outputs), len(spectra.references) + 1
-        blanks = (np.zeros((size, len(roots)), complex) for size in sizes)
-        return Fractions(np.array(roots, complex), np.zeros(len(roots)), *blanks)
+        blanks = (np.zeros((size, len(eigenvalues)), complex) for size in sizes)
+        return Fractions(np.array(eigenvalues, complex), np.zeros(len(eigenvalues)), *blanks)
 
     @staticmethod
     def joined(parts: Iterable["Fractions"]) -> "Fractions":
@@ -43,31 +43,33 @@ class Fractions(NamedTuple):
     def residues(self, spectra: Spectra) -> Residues:
         return self.shapes[spectra.output_of, None] * self.participations[spectra.references_of]
 
-    def channel_roots(self, spectra: Spectra) -> Complex[np.ndarray, "channel pole"]:
-        return self.roots + self.offsets[spectra.setup_of]
+    def channel_eigenvalues(self, spectra: Spectra) -> Complex[np.ndarray, "channel pole"]:
+        return self.eigenvalues + self.offsets[spectra.setup_of]
 
 
 def overlap(first: Any, second: Any) -> Any:
-    """The squared correlation of two resonances: 1 for equal roots, and 1/2 one width apart."""
+    """The squared correlation of two resonances: 1 for equal poles, and 1/2 one width apart."""
     widths = abs(first.real), abs(second.real)
     distance = (widths[0] + widths[1]) ** 2 + (first.imag - second.imag) ** 2
     return 4 * widths[0] * widths[1] / (distance + 1e-300)
 
 
-def _decay_spectrum(roots: Roots, s: np.ndarray, dt: float) -> Complex[np.ndarray, "pole line"]:
+def _decay_spectrum(
+    eigenvalues: Eigenvalues, s: np.ndarray, dt: float
+) -> Complex[np.ndarray, "pole line"]:
     """A sampled decay has this transform exactly, however it is cut."""
     turn = 2 * np.pi * dt
-    return -turn / np.expm1(turn * (roots[:, None] - s))
+    return -turn / np.expm1(turn * (eigenvalues[:, None] - s))
 
 
 def _at_mean_roots(
-    roots: Roots, residues: Residues, is_transient: np.ndarray, axis: Axis, part: slice
+    eigenvalues: Eigenvalues, residues: Residues, is_transient: np.ndarray, axis: Axis, part: slice
 ) -> Complex[np.ndarray, "channel reference line"]:
-    roots, s = np.append(roots, roots.conj()), axis.s[part]
+    eigenvalues, s = np.append(eigenvalues, eigenvalues.conj()), axis.s[part]
     residues = np.concatenate([residues, residues.conj()], axis=2)
-    found = np.tensordot(residues, 1 / (s - roots[:, None]), 1)
+    found = np.tensordot(residues, 1 / (s - eigenvalues[:, None]), 1)
     if axis.dt and is_transient.any():
-        found[is_transient] = residues[is_transient] @ _decay_spectrum(roots, s, axis.dt)
+        found[is_transient] = residues[is_transient] @ _decay_spectrum(eigenvalues, s, axis.dt)
     return found
 
 
@@ -79,14 +81,14 @@ def synthesized(
     for axis, part in zip(spectra.axes, lines.slices, strict=True):
         own = axis.channels
         responses[own, :, : part.stop - part.start] = _at_mean_roots(
-            poles.roots, residues[own], spectra.is_transient[own], axis, part
+            poles.eigenvalues, residues[own], spectra.is_transient[own], axis, part
         )
     low, high = lines.band
-    is_near = np.abs(poles.roots.imag - (low + high) / 2) < 0.75 * (high - low)
-    roots = poles.channel_roots(spectra)
+    is_near = np.abs(poles.eigenvalues.imag - (low + high) / 2) < 0.75 * (high - low)
+    eigenvalues = poles.channel_eigenvalues(spectra)
     for r in np.flatnonzero(is_near & poles.offsets.any(0)):
-        moved = 1 / ((lines.s - roots[:, r, None]) * (lines.s - poles.roots[r]))
-        responses += (residues[:, :, r] * (roots[:, r, None] - poles.roots[r]))[..., None] * moved[
-            :, None
-        ]
+        moved = 1 / ((lines.s - eigenvalues[:, r, None]) * (lines.s - poles.eigenvalues[r]))
+        responses += (residues[:, :, r] * (eigenvalues[:, r, None] - poles.eigenvalues[r]))[
+            ..., None
+        ] * moved[:, None]
     return (responses * lines.u).sum(1)

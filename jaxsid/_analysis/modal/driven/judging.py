@@ -9,8 +9,8 @@ from jaxsid._analysis.modal.driven.neighbourhoods import (
     ONE_PEAK,
     SEARCHING,
     SPLITTING,
-    Entry,
     Neighbourhoods,
+    PoleEntry,
 )
 from jaxsid._analysis.modal.driven.refining import MOST_SCATTER, refined
 from jaxsid._analysis.modal.driven.satellites import is_satellite
@@ -32,13 +32,13 @@ class Judge(Neighbourhoods):
     is_growing: Whether more modes may yet be found. They look like misfit so far, and take
         support from their neighbours. So a prominent pole without support is kept `waiting`.
     merges: Whether poles of one shape within one peak become one.
-    tried: Roots that need not be tried again.
+    tried: Eigenvalues that need not be tried again.
     """
 
     def __init__(self, spectra: Spectra, progress: Progress) -> None:
         super().__init__(spectra)
         self.progress, self.is_growing, self.merges = progress, True, True
-        self.waiting: list[Entry] = []
+        self.waiting: list[PoleEntry] = []
         self.tried: list[complex] = []
 
     def modes_so_far(self) -> int:
@@ -47,8 +47,8 @@ class Judge(Neighbourhoods):
     def show_progress(self) -> None:
         self.progress.show(f"{self.modes_so_far()} modes so far")
 
-    def is_sound(self, entry: Entry) -> bool:
-        if self.is_astray(entry.root):
+    def is_sound(self, entry: PoleEntry) -> bool:
+        if self.is_astray(entry.eigenvalue):
             return False
         return not (self.merges and is_satellite(self, entry, not self.is_growing))
 
@@ -61,7 +61,7 @@ class Judge(Neighbourhoods):
             self.show_progress()
             self._judge(first(unjudged, key=lambda one: one.strength))
 
-    def _stays(self, entry: Entry, larger: LocalFit, smaller: LocalFit) -> bool:
+    def _stays(self, entry: PoleEntry, larger: LocalFit, smaller: LocalFit) -> bool:
         if not self.is_sound(entry):
             return False
         if entry.is_borne_out and entry.prominence > NEGLIGIBLE:
@@ -71,7 +71,7 @@ class Judge(Neighbourhoods):
             self.waiting.append(entry)
         return may_wait
 
-    def _judge(self, entry: Entry) -> None:
+    def _judge(self, entry: PoleEntry) -> None:
         is_known_faint = entry.support > 0 and entry.prominence < 1
         is_simple = is_known_faint and len(self.neighbours(entry)) == 1
         group, fit = self.refit(entry, effort=GLANCE if is_simple else SEARCHING)
@@ -84,17 +84,17 @@ class Judge(Neighbourhoods):
                 other.is_judged &= other.is_asked or self.is_sound(other)
         else:
             self.entries.remove(entry)
-            self.tried.append(entry.root)
+            self.tried.append(entry.eigenvalue)
             self.keep(group[1:], smaller)
             for other in group[1:]:
                 other.is_judged &= not other.is_faint
 
-    def _may_replace(self, other: Entry, entry: Entry) -> bool:
-        is_close = abs(entry.root - other.root) < MOST_SCATTER * abs(entry.root)
+    def _may_replace(self, other: PoleEntry, entry: PoleEntry) -> bool:
+        is_close = abs(entry.eigenvalue - other.eigenvalue) < MOST_SCATTER * abs(entry.eigenvalue)
         shares_its_peak = self.overlap(entry, other) > ONE_PEAK / 2
         return is_close or shares_its_peak or entry.prominence < _PLAIN_TO_SEE
 
-    def try_split(self, entry: Entry, hosts: Mapping[Entry, Fractions]) -> None:
+    def try_split(self, entry: PoleEntry, hosts: Mapping[PoleEntry, Fractions]) -> None:
         """Add a pole in the peak of `hosts`, which get these starts; or else change nothing."""
         before = {one: (one.pole, one.prominence) for one in self.entries}
         for host, start in hosts.items():
@@ -105,7 +105,9 @@ class Judge(Neighbourhoods):
             group, fit = self.refit(entry, effort=effort)
             if not all(map(self.is_sound, (entry, *hosts))):
                 break
-            whole = LocalFit(fit.window, self.poles([Entry(before[one][0]) for one in group[1:]]))
+            whole = LocalFit(
+                fit.window, self.poles([PoleEntry(before[one][0]) for one in group[1:]])
+            )
             if fit.misfits.sum() > whole.misfits.sum():
                 break
         else:

@@ -11,7 +11,7 @@ from jaxsid._analysis.modal.driven.neighbourhoods import Neighbourhoods
 from jaxsid._analysis.modal.driven.noise import summed
 from jaxsid._analysis.modal.driven.spectra import Spectra
 from jaxsid._analysis.modal.driven.window import ByLine, LocalFit, Window
-from jaxsid._analysis.modal.poles import WIDEST, Curve
+from jaxsid._analysis.modal.poles import WIDEST, ChannelCurve
 from jaxsid._core.errors import listed
 from jaxsid._core.views import Diagnostic
 
@@ -34,10 +34,10 @@ class PeakReport(NamedTuple):
 
     @staticmethod
     def of(fit: LocalFit, frequency: float) -> "PeakReport":
-        root, (low, high) = fit.poles.roots[0], fit.spectra.band
-        if not low <= frequency <= high or abs(root.real) > WIDEST * frequency:
+        eigenvalue, (low, high) = fit.poles.eigenvalues[0], fit.spectra.band
+        if not low <= frequency <= high or abs(eigenvalue.real) > WIDEST * frequency:
             return PeakReport(frequency, 0.0, 0.0)
-        lines = 2 * abs(root.real) / fit.spectra.spacing(frequency)
+        lines = 2 * abs(eigenvalue.real) / fit.spectra.spacing(frequency)
         offsets, spread = fit.poles.offsets[:, 0], fit.poles.scatter[0]
         if np.vdot(offsets, offsets).real <= _BEYOND_NOISE * (len(offsets) - 1) * spread**2:
             return PeakReport(frequency, 0.0, peak_misfit(fit), lines)
@@ -60,16 +60,18 @@ class Overall(NamedTuple):
         )
         return Overall(found.spectra, window.data, found.floor)
 
-    def curves(self) -> Iterator[Curve]:
+    def curves(self) -> Iterator[ChannelCurve]:
         """A forced record's are divided by the size of its inputs."""
         spectra = self.spectra
         for c, name in enumerate(spectra.names):
             one = spectra.experiments[spectra.experiment_of[c]]
-            forces = [values for key, values in one.causes.items() if key.input]
+            forces = [values for key, values in one.excitations.items() if key.input]
             cause = np.linalg.norm(forces, axis=0) if forces else 1 / (one.dt or 1)
             scale, lines = spectra.output_scales[spectra.output_of[c]] / cause, slice(len(one.f))
             y = np.where(spectra.seen[c, lines], spectra.y[c, lines], np.nan)
-            yield Curve(name, one.f, np.abs(y) * scale, np.abs(y - self.residual[c, lines]) * scale)
+            yield ChannelCurve(
+                name, one.f, np.abs(y) * scale, np.abs(y - self.residual[c, lines]) * scale
+            )
 
 
 def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
@@ -88,7 +90,7 @@ def _echoes(overall: Overall) -> dict[int, tuple[float, float]]:
     masses = summed(channel_masses, spectra.experiment_of) + 1e-300
     for e, one in enumerate(spectra.experiments):
         steps = np.diff(one.f)
-        if len(one.causes) > 1 or np.ptp(steps) > 0.1 * steps[0]:
+        if len(one.excitations) > 1 or np.ptp(steps) > 0.1 * steps[0]:
             continue
         length = next_fast_len(_FINER * len(one.f))
         sizes = np.abs(ifft(ratios[e, : len(one.f)], length, norm="forward")) / masses[e]

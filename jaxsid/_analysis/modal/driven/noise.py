@@ -13,8 +13,8 @@ COLOURED = 2.5  # times white noise's level, which chance reaches in under 1% of
 _GAIN = 3.0  # in log likelihood, from which noise is taken to grow with the response
 _MOST_UPDATES, _SETTLED = 20, 0.1  # of that growth; and the share by which the last may change it
 _LEAST_RESPONSE = 0.01  # of its mean power, so that a few quiet lines far off cannot rule a fit
-_VALUES_PER_POLE = 1.5  # that a channel loses: its residue, and in part its root
-_DEPLETION = 2.0  # by which own roots lower the level of a misfit that is no scatter
+_VALUES_PER_POLE = 1.5  # that a channel loses: its residue, and in part its eigenvalue
+_DEPLETION = 2.0  # by which own eigenvalues lower the level of a misfit that is no scatter
 _SAMPLED_CHANNELS = 8  # that are enough for the mean envelope of a decay
 
 
@@ -62,14 +62,14 @@ def _likeliest_variance(fit: LocalFit) -> Float[np.ndarray, "channel line"]:
             break
     mixed = even + share * response
     profile = mixed if loss(floor) - loss(mixed) > _GAIN else floor
-    fitted = (window.terms * window.causes.shape[1] + _VALUES_PER_POLE * fit.count) / counts
+    fitted = (window.terms * window.excitations.shape[1] + _VALUES_PER_POLE * fit.count) / counts
     variance = profile * level(profile) / np.maximum(1 - fitted, 0.2)
     return np.maximum(variance, np.maximum(window.lines.sigma, QUIETEST) ** 2)
 
 
 def _resonance_levels(fit: LocalFit, residual: ByLine) -> Float[np.ndarray, " channel"]:
     """What a resonance like the first would explain of the residual, on average over its places."""
-    own = fit.basis[:, : fit.window.causes.shape[1] * fit.count : fit.count]
+    own = fit.basis[:, : fit.window.excitations.shape[1] * fit.count : fit.count]
     own = fit.window.projected(own.sum(1, keepdims=True))
     envelopes = np.abs(in_time(own[:: max(len(own) // _SAMPLED_CHANNELS, 1), 0])) ** 2
     envelope = (envelopes / (envelopes.sum(1, keepdims=True) + 1e-300)).mean(0)
@@ -86,7 +86,7 @@ def reweighted(fit: LocalFit) -> LocalFit:
 
 
 def share_beyond_scatter(fit: LocalFit) -> Float[np.ndarray, " channel"]:
-    """The share of each channel's noise that stays if it gets its own roots.
+    """The share of each channel's noise that stays if it gets its own eigenvalues.
 
     Scatter that the fit does not yet allow for is taken as noise, and would so hide itself.
     """

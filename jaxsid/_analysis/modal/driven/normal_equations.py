@@ -1,8 +1,9 @@
 """Normal equations in which most unknowns belong to one block of channels.
 
-Unknowns come in groups, with one complex value for each pole: the roots, the offsets of a setup,
-the shapes at an output, or the participations of a reference. A group that only one block touches
-is private to it, and is eliminated there. So the cost is in proportion to the number of blocks.
+Unknowns come in groups, with one complex value for each pole: the eigenvalues, the offsets of a
+setup, the shapes at an output, or the participations of a reference. A group that only one block
+touches is private to it, and is eliminated there. So the cost is in proportion to the number of
+blocks.
 """
 
 from functools import cached_property
@@ -23,7 +24,7 @@ def _ranks(keys: Int[np.ndarray, " item"]) -> Int[np.ndarray, " item"]:
     return ranks
 
 
-class Pattern:
+class BlockStructure:
     """Which `groups` each channel touches, and which block it is in."""
 
     def __init__(
@@ -97,7 +98,7 @@ class NormalEquations:
 
     def __init__(
         self,
-        pattern: Pattern,
+        pattern: BlockStructure,
         blocks: Complex[np.ndarray, "block unknown unknown"],
         prior: Float[np.ndarray, "group pole"],
         damping: float = RIDGE,

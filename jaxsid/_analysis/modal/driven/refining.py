@@ -20,7 +20,7 @@ _BROAD, _MOST_IF_BROAD = 0.025, 0.005
 _HARMLESS = 0.25  # half-widths of scatter, within which a pole cannot leave its peak
 _CLEAR_PEAK = 8  # errors, at which a setup shows a peak well enough to move by a half-width
 _MORE_THAN_USUAL = 3  # the factor by which a roving mass moves some modes more than most
-_LONGEST_STEP = 1.5  # half-widths, beyond which a resonance is far from linear in its root
+_LONGEST_STEP = 1.5  # half-widths, beyond which a resonance is far from linear in its eigenvalue
 _MOST_STEPS, _TRIES = 4, 3
 _SLIGHT, _COLLAPSING = (
     0.02,
@@ -38,18 +38,20 @@ def _limited(steps: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 def _moved(fit: LocalFit, step: Complex[np.ndarray, "group pole"]) -> Fractions:
     poles, unknowns = fit.poles, fit.unknowns
-    spacing = fit.spectra.spacing(poles.roots.imag)
-    limits = _LONGEST_STEP * np.maximum(np.abs(poles.roots.real), spacing / 2)
-    of_roots = _limited(step[unknowns.root][0], limits)
-    of_setups = _limited(step[unknowns.root] + step[unknowns.offsets], limits + poles.scatter / 2)
+    spacing = fit.spectra.spacing(poles.eigenvalues.imag)
+    limits = _LONGEST_STEP * np.maximum(np.abs(poles.eigenvalues.real), spacing / 2)
+    of_eigenvalues = _limited(step[unknowns.eigenvalue][0], limits)
+    of_setups = _limited(
+        step[unknowns.eigenvalue] + step[unknowns.offsets], limits + poles.scatter / 2
+    )
     moved = poles._replace(
-        roots=poles.roots + of_roots,
-        offsets=(poles.offsets + of_setups - of_roots) * (poles.scatter > 0),
+        eigenvalues=poles.eigenvalues + of_eigenvalues,
+        offsets=(poles.offsets + of_setups - of_eigenvalues) * (poles.scatter > 0),
         shapes=poles.shapes + step[unknowns.shapes],
         participations=poles.participations + step[unknowns.participations],
     )
     mean = moved.offsets.mean(0)
-    return moved._replace(roots=moved.roots + mean, offsets=moved.offsets - mean)
+    return moved._replace(eigenvalues=moved.eigenvalues + mean, offsets=moved.offsets - mean)
 
 
 def descended(fit: LocalFit, steps: int, enough: float) -> LocalFit:
@@ -82,17 +84,19 @@ def _widest_scatter(fit: LocalFit) -> Float[np.ndarray, " pole"]:
     So they may exceed a share of the peak's width only if each setup shows that peak clearly, and
     if the test's other modes scatter too.
     """
-    roots, references = fit.poles.roots, fit.window.causes.shape[1]
+    eigenvalues, references = fit.poles.eigenvalues, fit.window.excitations.shape[1]
     sizes = np.diagonal(fit.gram, axis1=1, axis2=2).real[:, : references * fit.count]
     sizes = sizes.reshape(-1, references, fit.count)
     energies = (np.abs(fit.poles.residues(fit.spectra)) ** 2 * sizes).sum(1)
     is_used = fit.window.weights.any(1)
     clarity = np.sqrt(np.median(energies[is_used], axis=0)) if is_used.any() else 0.0
-    widths = np.maximum(np.abs(roots.real), fit.spectra.spacing(roots.imag) / 2)
-    usual = _MORE_THAN_USUAL * fit.window.usual_scatter * np.abs(roots)
+    widths = np.maximum(np.abs(eigenvalues.real), fit.spectra.spacing(eigenvalues.imag) / 2)
+    usual = _MORE_THAN_USUAL * fit.window.usual_scatter * np.abs(eigenvalues)
     widest = np.maximum(np.minimum(widths * clarity / _CLEAR_PEAK, usual), _HARMLESS * widths)
-    is_broad = widths > _BROAD * np.abs(roots)
-    return np.minimum(widest, np.where(is_broad, _MOST_IF_BROAD, MOST_SCATTER) * np.abs(roots))
+    is_broad = widths > _BROAD * np.abs(eigenvalues)
+    return np.minimum(
+        widest, np.where(is_broad, _MOST_IF_BROAD, MOST_SCATTER) * np.abs(eigenvalues)
+    )
 
 
 def _corrections(fit: LocalFit) -> Float[np.ndarray, " setup"]:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsid._analysis.modal.driven.neighbourhoods import Entry, Neighbourhoods
+from jaxsid._analysis.modal.driven.neighbourhoods import Neighbourhoods, PoleEntry
 from jaxsid._analysis.modal.driven.normal_equations import damped_inverse
-from jaxsid._analysis.modal.poles import Roots
+from jaxsid._analysis.modal.poles import Eigenvalues
 
 _BINS_PER_WIDTH = 3  # or per distance to the nearest pole
 _FEWEST_BINS = 200  # over the band
@@ -27,43 +27,43 @@ class Responses:
     """Transients, tones and the scatter between setups are taken out.
 
     Attributes:
-        roots: Of the poles that are no tones, without any window's share.
+        eigenvalues: Of the poles that are no tones, without any window's share.
         residues: Theirs by pole, output and input, in the data's units; NaN where not measured.
     """
 
-    def __init__(self, found: Neighbourhoods, entries: Sequence[Entry]) -> None:
+    def __init__(self, found: Neighbourhoods, entries: Sequence[PoleEntry]) -> None:
         self._found, self._poles = found, found.poles(entries)
         self.spectra = spectra = found.spectra
         self.outputs, self.inputs = spectra.outputs, spectra.inputs
-        self.roots: Roots = self._poles.roots + spectra.window_width
+        self.eigenvalues: Eigenvalues = self._poles.eigenvalues + spectra.window_width
         self._input_of = np.array(
             [self.inputs.index(key.input) if key.input else -1 for key in spectra.references] + [-1]
         )
         self.residues = self._residues()
 
-    def places(self, roots: Roots) -> np.ndarray:
+    def places(self, eigenvalues: Eigenvalues) -> np.ndarray:
         """Of the pole that each of these modes is, or -1 if it is from another test."""
         from scipy.optimize import linear_sum_assignment
 
-        distances = np.abs(roots[:, None] - self.roots)
+        distances = np.abs(eigenvalues[:, None] - self.eigenvalues)
         modes, poles = linear_sum_assignment(distances)
-        is_same = distances[modes, poles] < _SAME * np.abs(roots[modes])
-        places = np.full(len(roots), -1)
+        is_same = distances[modes, poles] < _SAME * np.abs(eigenvalues[modes])
+        places = np.full(len(eigenvalues), -1)
         places[modes[is_same]] = poles[is_same]
         return places
 
     def _residues(self) -> Complex[np.ndarray, "pole output input"]:
         """Blows on one input are averaged. A decay that is cut short has less in its spectrum."""
         spectra, poles = self.spectra, self._poles
-        roots, residues = poles.channel_roots(spectra), poles.residues(spectra)
-        sums = np.zeros((len(self.outputs), len(self.inputs), len(self.roots)), complex)
+        eigenvalues, residues = poles.channel_eigenvalues(spectra), poles.residues(spectra)
+        sums = np.zeros((len(self.outputs), len(self.inputs), len(self.eigenvalues)), complex)
         totals = np.zeros(sums.shape[:2])
         for c, place in np.argwhere(self._input_of[spectra.references_of] >= 0):
             j, o = spectra.references_of[c, place], spectra.output_of[c]
             values, scale = residues[c, place], spectra.reference_scales[j]
             if spectra.references[j].record is not None:
                 duration = spectra.experiments[spectra.experiment_of[c]].duration
-                decays = np.minimum(roots[c].real, 0) + 1j * roots[c].imag
+                decays = np.minimum(eigenvalues[c].real, 0) + 1j * eigenvalues[c].imag
                 values = values / (1e-9 - np.expm1(2 * np.pi * decays * duration))
             sums[o, self._input_of[j]] += values * spectra.output_scales[o] * scale
             totals[o, self._input_of[j]] += scale**2
@@ -71,11 +71,11 @@ class Responses:
 
     def _edges(self) -> Float[np.ndarray, " edge"]:
         """Bins are narrow only at the peaks. Each has enough lines to tell the inputs apart."""
-        spectra, roots = self.spectra, self._poles.roots
+        spectra, eigenvalues = self.spectra, self._poles.eigenvalues
         f, fewest = spectra.f, 2 * spectra.u.shape[1] - 1
         widths = np.minimum(np.ptp(f) / _FEWEST_BINS, f / 10)
-        for root in roots:
-            widths = np.minimum(widths, np.abs(1j * f - root) / _BINS_PER_WIDTH)
+        for eigenvalue in eigenvalues:
+            widths = np.minimum(widths, np.abs(1j * f - eigenvalue) / _BINS_PER_WIDTH)
         places = np.cumsum(np.minimum(spectra.spacing(f) / widths, 1 / fewest) * (1 + 1e-9))
         firsts = np.flatnonzero(np.diff(np.floor(places))) + 1
         return np.concatenate([[0], (f[firsts] + f[firsts - 1]) / 2, [np.inf]])
@@ -90,7 +90,7 @@ class Responses:
         mass = np.zeros((*pull.shape, inputs if is_joint else 1), complex)
         weights = spectra.seen / (self._found.floor + _EVEN**2)
         for e, one in enumerate(spectra.experiments):
-            forces = {key.input: values for key, values in one.causes.items() if key.input}
+            forces = {key.input: values for key, values in one.excitations.items() if key.input}
             columns = np.array([self.inputs.index(name) for name in forces], int)
             u = np.array(list(forces.values()))
             bins, starts = np.unique(np.searchsorted(edges, one.f) - 1, return_index=True)
@@ -110,7 +110,10 @@ class Responses:
             background = pull / (precisions + 1e-300)
         places = np.searchsorted(edges, spectra.f) - 1
         s = spectra.window_width + 1j * np.bincount(places, spectra.f) / np.bincount(places)
-        kernels = [1 / (s[:, None] - roots) for roots in (self.roots, self.roots.conj())]
+        kernels = [
+            1 / (s[:, None] - eigenvalues)
+            for eigenvalues in (self.eigenvalues, self.eigenvalues.conj())
+        ]
         residues = np.nan_to_num(self.residues)
         values = np.tensordot(kernels[0], residues, 1) + np.tensordot(
             kernels[1], residues.conj(), 1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsid._analysis.modal.driven.fractions import Fractions
-from jaxsid._analysis.modal.driven.neighbourhoods import Entry, Neighbourhoods
+from jaxsid._analysis.modal.driven.neighbourhoods import Neighbourhoods, PoleEntry
 from jaxsid._analysis.modal.driven.spectra import Spectra
 from jaxsid._analysis.modal.poles import WIDEST, mac
 
@@ -16,7 +16,7 @@ _TO_SPLIT = 2  # the support that a second mode in one peak needs, where setups 
 _LIKE_WIDTHS = 0.1  # the overlap under which one pole is too narrow to be a part of the other
 
 
-def is_satellite(found: Neighbourhoods, entry: Entry, is_final: bool) -> bool:
+def is_satellite(found: Neighbourhoods, entry: PoleEntry, is_final: bool) -> bool:
     """Until `is_final`, modes may be missing, and so the entry's support is not held against it."""
     others = (other for other in found.entries if other is not entry)
     is_slight = entry.prominence < 1 or (is_final and (entry.is_faint or entry.support < _TO_SPLIT))
@@ -25,16 +25,16 @@ def is_satellite(found: Neighbourhoods, entry: Entry, is_final: bool) -> bool:
     return _is_within_scatter(found, entry)
 
 
-def _reshapes(found: Neighbourhoods, entry: Entry, host: Entry, is_slight: bool) -> bool:
+def _reshapes(found: Neighbourhoods, entry: PoleEntry, host: PoleEntry, is_slight: bool) -> bool:
     widths = found.width(entry) + found.width(host)
-    distance = abs(entry.root.imag - host.root.imag)
-    if distance > _SKIRT * widths or -host.root.real > WIDEST * abs(host.root):
+    distance = abs(entry.eigenvalue.imag - host.eigenvalue.imag)
+    if distance > _SKIRT * widths or -host.eigenvalue.real > WIDEST * abs(host.eigenvalue):
         return False
     if entry.prominence > _OUTSHINES * host.prominence:
         return False
     is_one_peak = distance < widths and found.overlap(entry, host) > _LIKE_WIDTHS
     is_weaker = entry.strength < host.strength
-    is_hidden = is_weaker and (entry.prominence < HIDDEN or entry.root.real > 0)
+    is_hidden = is_weaker and (entry.prominence < HIDDEN or entry.eigenvalue.real > 0)
     is_lesser = is_one_peak and entry.prominence <= host.prominence
     if (is_hidden or is_lesser) and _are_alike(found.spectra, entry.pole, host.pole):
         return True
@@ -53,12 +53,12 @@ def _are_alike(spectra: Spectra, first: Fractions, second: Fractions) -> bool:
     return mac(first.shapes[:, 0], second.shapes[:, 0]) > _ALIKE
 
 
-def _is_within_scatter(found: Neighbourhoods, entry: Entry) -> bool:
+def _is_within_scatter(found: Neighbourhoods, entry: PoleEntry) -> bool:
     """Whether a stronger pole is nearer than setups scatter, and no reference tells them apart."""
 
-    def is_rival(other: Entry) -> bool:
+    def is_rival(other: PoleEntry) -> bool:
         scatter = np.hypot(other.pole.scatter[0], entry.pole.scatter[0])  # of their distance
-        is_near = abs(other.root.imag - entry.root.imag) < 2 * scatter
+        is_near = abs(other.eigenvalue.imag - entry.eigenvalue.imag) < 2 * scatter
         return is_near and other.strength > entry.strength
 
     if not (rivals := list(filter(is_rival, found.entries))):

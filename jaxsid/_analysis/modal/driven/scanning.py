@@ -35,7 +35,7 @@ _DOMINANT = 0.5  # at which one channel is enough
 
 
 class Candidate(NamedTuple):
-    root: complex
+    eigenvalue: complex
     energy: float  # that it explains, on average over the channels
 
 
@@ -51,12 +51,12 @@ def noise_floor(spectra: Spectra, lines: Lines, residual: np.ndarray) -> np.ndar
         return values[..., : blocks * size].reshape(*values.shape[:-1], blocks, size)
 
     seen = in_blocks(lines.seen)
-    causes = in_blocks(lines.u).swapaxes(1, 2) * seen[:, :, None]
-    rows = np.concatenate([causes, causes * np.linspace(-1, 1, size)], axis=2)
+    excitations = in_blocks(lines.u).swapaxes(1, 2) * seen[:, :, None]
+    rows = np.concatenate([excitations, excitations * np.linspace(-1, 1, size)], axis=2)
     values = in_blocks(residual)[:, :, None] * seen[:, :, None]
     rest = values - values @ adjoint(rows) @ damped_inverse(rows @ adjoint(rows)) @ rows
-    spare = seen.sum(2) - 2 * references
-    levels = np.where(spare > 2, np.vecdot(rest, rest)[..., 0].real / np.maximum(spare, 1), np.nan)
+    dof = seen.sum(2) - 2 * references
+    levels = np.where(dof > 2, np.vecdot(rest, rest)[..., 0].real / np.maximum(dof, 1), np.nan)
     levels[np.isnan(levels).all(1)] = 1.0
     usual = np.nanmedian(levels, axis=1, keepdims=True)
     levels = median_filter(np.where(np.isnan(levels), usual, levels), (1, 7), mode="mirror")
@@ -71,7 +71,7 @@ def noise_floor(spectra: Spectra, lines: Lines, residual: np.ndarray) -> np.ndar
     return np.maximum(variance, QUIETEST**2)
 
 
-class Bins(NamedTuple):
+class BinEquations(NamedTuple):
     """The normal equations of a response that is constant within each bin."""
 
     f: Float[np.ndarray, " bin"]
@@ -82,11 +82,13 @@ class Bins(NamedTuple):
     counts: Float[np.ndarray, "channel bin"]  # of lines
 
     @staticmethod
-    def of(spectra: Spectra, lines: Lines, residual: np.ndarray, variance: np.ndarray) -> "Bins":
-        causes = lines.u.conj() * lines.seen[:, None]
-        mass = causes[:, :, None] * lines.u[:, None]
+    def of(
+        spectra: Spectra, lines: Lines, residual: np.ndarray, variance: np.ndarray
+    ) -> "BinEquations":
+        excitations = lines.u.conj() * lines.seen[:, None]
+        mass = excitations[:, :, None] * lines.u[:, None]
         sums = [
-            causes * residual[:, None],
+            excitations * residual[:, None],
             mass.real if mass.shape[1] == 1 else mass,
             np.abs(lines.y) ** 2,
             variance * lines.seen,
@@ -94,12 +96,12 @@ class Bins(NamedTuple):
         ]
         if len(spectra.axes) > 1:
             sums = [_on_common_lines(spectra, each) for each in sums]
-        return Bins(spectra.f, *sums)
+        return BinEquations(spectra.f, *sums)
 
-    def halved(self) -> "Bins":
+    def halved(self) -> "BinEquations":
         last = len(self.f) // 2 * 2
         f, *sums = (each[..., 0:last:2] + each[..., 1:last:2] for each in self)
-        return Bins(f / 2, *sums)
+        return BinEquations(f / 2, *sums)
 
 
 def _on_common_lines(spectra: Spectra, values: np.ndarray) -> np.ndarray:
@@ -113,7 +115,7 @@ def _on_common_lines(spectra: Spectra, values: np.ndarray) -> np.ndarray:
     return found
 
 
-def _without_background(bins: Bins) -> Complex[np.ndarray, "channel reference bin"]:
+def _without_background(bins: BinEquations) -> Complex[np.ndarray, "channel reference bin"]:
     """The pulls, less those of a moving average. Taking that twice removes curvature too."""
     from scipy.ndimage import uniform_filter1d
 
@@ -137,7 +139,9 @@ def _filtered(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
     return correlate1d(values, taps, mode="constant")
 
 
-def _matches(bins: Bins, signs: tuple[int, ...]) -> Iterator[Float[np.ndarray, "channel bin"]]:
+def _matches(
+    bins: BinEquations, signs: tuple[int, ...]
+) -> Iterator[Float[np.ndarray, "channel bin"]]:
     """The energy that a resonance would explain, which decays (-1) or grows (1)."""
     pull = _without_background(bins)
     even, odd = _filtered(pull, _PEAK.real), 1j * _filtered(pull, _PEAK.imag)
@@ -148,7 +152,7 @@ def _matches(bins: Bins, signs: tuple[int, ...]) -> Iterator[Float[np.ndarray, "
         yield (np.abs(even + sign * odd) ** 2 / sizes).sum(1) / references
 
 
-def _usual(matches: Float[np.ndarray, "channel bin"], bins: Bins) -> np.ndarray:
+def _usual(matches: Float[np.ndarray, "channel bin"], bins: BinEquations) -> np.ndarray:
     """The match of noise, or that of the quieter stretches nearby if it is more."""
     from scipy.ndimage import rank_filter
 
@@ -169,7 +173,7 @@ def _standing(scores: Float[np.ndarray, " bin"], channels: np.ndarray) -> Float[
     return (scores - np.clip(median, *_NULL_MEAN)) / spread
 
 
-def _peaks(bins: Bins, signs: tuple[int, ...], least_share: float) -> Iterator[Candidate]:
+def _peaks(bins: BinEquations, signs: tuple[int, ...], least_share: float) -> Iterator[Candidate]:
     """Those that stand out and matter; and large ones, which in a crowd may not stand out."""
     widths, is_live = _WIDTH * np.gradient(bins.f), bins.counts > 0
     channels = np.maximum(is_live.sum(0), 1)
@@ -195,10 +199,10 @@ def _is_side_lobe(weak: Candidate, strong: Candidate) -> bool:
 
     The filters are blind to what is smooth at their scale: to far tails, and to broader peaks.
     """
-    shared = overlap(weak.root, strong.root)
-    reach = _SMOOTHING * max(abs(weak.root.real), abs(strong.root.real))
-    fading = min(reach / (abs(weak.root.imag - strong.root.imag) + 1e-300), 1) ** 2
-    blindness = min(abs(weak.root.real / strong.root.real), 1) ** 2
+    shared = overlap(weak.eigenvalue, strong.eigenvalue)
+    reach = _SMOOTHING * max(abs(weak.eigenvalue.real), abs(strong.eigenvalue.real))
+    fading = min(reach / (abs(weak.eigenvalue.imag - strong.eigenvalue.imag) + 1e-300), 1) ** 2
+    blindness = min(abs(weak.eigenvalue.real / strong.eigenvalue.real), 1) ** 2
     return shared > _SAME or weak.energy < 10 * shared * fading * blindness * strong.energy
 
 
@@ -210,18 +214,18 @@ def candidates(
     tried: Sequence[complex],
     least_share: float,
 ) -> list[complex]:
-    """Roots, strongest first, but for those that are like one that was `tried`.
+    """Eigenvalues, strongest first, but for those that are like one that was `tried`.
 
     The first scan also looks for growing resonances, which a wrong sign of phase gives.
     """
-    bins = Bins.of(spectra, lines, residual, variance)
+    bins = BinEquations.of(spectra, lines, residual, variance)
     found: list[Candidate] = []
     while len(bins.f) >= _NEARBY:
         found += _peaks(bins, (-1,) if tried else (-1, 1), least_share)
         bins = bins.halved()
     kept: list[Candidate] = []
     for one in sorted(found, key=lambda one: -one.energy):
-        is_new = not (overlap(one.root, np.array(tried, complex)) > _SAME).any()
+        is_new = not (overlap(one.eigenvalue, np.array(tried, complex)) > _SAME).any()
         if is_new and not any(_is_side_lobe(one, other) for other in kept):
             kept.append(one)
-    return [one.root for one in kept]
+    return [one.eigenvalue for one in kept]

@@ -1,4 +1,4 @@
-"""Frequency responses, forced records and ring-downs in one form: spectra of causes and effects.
+"""Frequency responses, forced records and ring-downs in one form: spectra of inputs and outputs.
 
 A channel is one output in one experiment. A reference is a cause: an input, one blow of a hammer,
 or the transient that a record's two ends leave in its spectrum. A setup is a set of channels that
@@ -61,7 +61,9 @@ class Spectra:
         channels = [(e, name) for e, one in enumerate(experiments) for name in one.outputs]
         self.names = [name + experiments[e].title for e, name in channels]
         self.outputs = tuple(dict.fromkeys(name for _, name in channels))
-        self.references = tuple(dict.fromkeys(key for one in experiments for key in one.causes))
+        self.references = tuple(
+            dict.fromkeys(key for one in experiments for key in one.excitations)
+        )
         self.inputs = tuple(dict.fromkeys(key.input for key in self.references if key.input))
         self.output_of = _numbered(name for _, name in channels)
         self.experiment_of = np.array([e for e, _ in channels])
@@ -108,16 +110,16 @@ class Spectra:
     def _set_causes(self) -> None:
         by_key: dict[Reference, list[np.ndarray]] = {key: [] for key in self.references}
         for one in self.experiments:
-            for key, values in one.causes.items():
+            for key, values in one.excitations.items():
                 by_key[key].append(values)
         self.reference_scales = np.array([_rms(parts) for parts in by_key.values()])
         numbers = {key: j for j, key in enumerate(self.references)}
-        most = max(len(one.causes) for one in self.experiments)
+        most = max(len(one.excitations) for one in self.experiments)
         length = max(len(axis.f) for axis in self.axes)
         self.u = np.zeros((len(self.experiments), most, length), complex)
         references = np.full(self.u.shape[:2], len(numbers))
         for e, one in enumerate(self.experiments):
-            for place, (key, values) in enumerate(one.causes.items()):
+            for place, (key, values) in enumerate(one.excitations.items()):
                 references[e, place] = numbers[key]
                 self.u[e, place, : len(values)] = values / self.reference_scales[numbers[key]]
         self.references_of = references[self.experiment_of]
@@ -145,13 +147,13 @@ class Spectra:
         """Between the lines there."""
         return self._spacings[np.minimum(np.searchsorted(self.f, f), len(self.f) - 2)]
 
-    def reaches(self, roots: np.ndarray) -> Bool[np.ndarray, "channel pole"] | None:
+    def reaches(self, eigenvalues: np.ndarray) -> Bool[np.ndarray, "channel pole"] | None:
         """Whether each channel's lines reach each peak; None if all do.
 
         A far tail would give any value to a shape, so it is left to the background.
         """
-        f = roots.imag.clip(*self.band)
-        margins = np.abs(roots.real) + 2 * self.spacing(f)
+        f = eigenvalues.imag.clip(*self.band)
+        margins = np.abs(eigenvalues.real) + 2 * self.spacing(f)
         found = (self._ends[:, :1] < f + margins) & (f - margins < self._ends[:, 1:])
         return None if found.all() else found
 

@@ -9,8 +9,8 @@ from jaxsid._analysis.modal.driven.neighbourhoods import (
     HAS_STAYED,
     MOST_MOVES,
     REACH,
-    Entry,
     Neighbourhoods,
+    PoleEntry,
 )
 from jaxsid._analysis.modal.driven.noise import summed
 from jaxsid._analysis.modal.driven.refining import MOST_SCATTER, descended, with_scatter
@@ -21,14 +21,14 @@ _SURE_PEAK = 100  # times the noise's variance, which no line of noise reaches
 _ROUGHLY = 0.01  # of the misfit: a first descent ends once a step gains less
 
 
-def start_blank(found: Neighbourhoods, entry: Entry) -> LocalFit:
+def start_blank(found: Neighbourhoods, entry: PoleEntry) -> LocalFit:
     """Fit a new pole to what the others leave, in a window that follows it.
 
-    Its root stays if it was asked for, or lies in another's peak.
+    Its eigenvalue stays if it was asked for, or lies in another's peak.
     """
     hosts = found.sharing_its_peak(entry)
     for move in range(MOST_MOVES):
-        window, before = found.window([entry], REACH / 2), entry.root
+        window, before = found.window([entry], REACH / 2), entry.eigenvalue
         # The floor is too high at a peak that is not yet fitted.
         level = np.broadcast_to(window.floor.mean(1, keepdims=True), window.floor.shape)
         window = dataclasses.replace(window, variance=level)
@@ -39,17 +39,24 @@ def start_blank(found: Neighbourhoods, entry: Entry) -> LocalFit:
         if not hosts and not entry.is_asked:
             fit = descended(fit, 3, _ROUGHLY * fit.loss)
         found.keep([entry], fit)
-        is_lost = found.is_astray(entry.root) or entry.prominence < NEGLIGIBLE / 2
-        if overlap(before, entry.root) > HAS_STAYED or is_lost or found.sharing_its_peak(entry):
+        is_lost = found.is_astray(entry.eigenvalue) or entry.prominence < NEGLIGIBLE / 2
+        if (
+            overlap(before, entry.eigenvalue) > HAS_STAYED
+            or is_lost
+            or found.sharing_its_peak(entry)
+        ):
             break
     return fit
 
 
 def halves(pole: Fractions) -> tuple[Fractions, Fractions]:
     """Two narrower poles side by side, which add up to about this one."""
-    root, common = pole.roots[0], with_scatter(pole, np.zeros(1))
+    eigenvalue, common = pole.eigenvalues[0], with_scatter(pole, np.zeros(1))
     lower, upper = (
-        common._replace(roots=np.array([root - root.real * (0.5 + side)]), shapes=pole.shapes / 2)
+        common._replace(
+            eigenvalues=np.array([eigenvalue - eigenvalue.real * (0.5 + side)]),
+            shapes=pole.shapes / 2,
+        )
         for side in (-0.5j, 0.5j)
     )
     return lower, upper
@@ -72,7 +79,7 @@ def _with_new_pole(window: Window, pole: Fractions, hosts: Fractions) -> LocalFi
         np.sqrt(mass.sum(i) / (mass.sum() + 1e-300) + 1e-12) for i in (1, 0)
     )
     matches = pull / np.sqrt(mass + 1e-300)
-    if 0 < len(hosts.roots) < min(len(spectra.outputs), len(spectra.inputs)):
+    if 0 < len(hosts.eigenvalues) < min(len(spectra.outputs), len(spectra.inputs)):
         if by_output:
             known = np.linalg.qr(hosts.participations * of_references[:, None])[0]
             matches -= matches @ known.conj() @ known.T
@@ -93,30 +100,35 @@ def without_first(fit: LocalFit) -> LocalFit:
     poles, spectra = fit.poles, fit.spectra
     rest = poles.without(0)
     plain = LocalFit(fit.window, rest)
-    distances = np.abs(rest.roots - poles.roots[0])
-    if spectra.setups < 2 or distances.min(initial=np.inf) > MOST_SCATTER * abs(poles.roots[0]):
+    distances = np.abs(rest.eigenvalues - poles.eigenvalues[0])
+    if spectra.setups < 2 or distances.min(initial=np.inf) > MOST_SCATTER * abs(
+        poles.eigenvalues[0]
+    ):
         return plain
     nearest, merged = distances.argmin(), poles.without(0)
     pair = poles.only([0, nearest + 1])
     sizes = summed(np.linalg.norm(pair.residues(spectra), axis=1), spectra.setup_of) + 1e-300
-    roots = np.average(pair.roots + pair.offsets, axis=1, weights=sizes)
-    merged.roots[nearest], merged.offsets[:, nearest] = roots.mean(), roots - roots.mean()
-    merged.scatter[nearest] = roots.std()
+    eigenvalues = np.average(pair.eigenvalues + pair.offsets, axis=1, weights=sizes)
+    merged.eigenvalues[nearest], merged.offsets[:, nearest] = (
+        eigenvalues.mean(),
+        eigenvalues - eigenvalues.mean(),
+    )
+    merged.scatter[nearest] = eigenvalues.std()
     return min(plain, LocalFit(fit.window, merged), key=lambda one: one.misfits.sum())
 
 
-def with_strays_moved(found: Neighbourhoods, entry: Entry) -> Fractions | None:
-    """If some setups have their peak elsewhere nearby, the pole with their roots moved there.
+def with_strays_moved(found: Neighbourhoods, entry: PoleEntry) -> Fractions | None:
+    """If some setups have their peak elsewhere nearby, the pole with their eigenvalues moved there.
 
     A descent cannot reach a narrow peak that lies many widths from the others.
     """
-    spectra, pole, f = found.spectra, entry.pole, entry.root.imag
+    spectra, pole, f = found.spectra, entry.pole, entry.eigenvalue.imag
     lines = spectra.lines(f * (1 - MOST_SCATTER), f * (1 + MOST_SCATTER))
     if spectra.setups < 2 or not lines.seen.any():
         return None
     floor = spectra.cut(found.floor, lines.slices)
     window = Window.of(spectra, found.unknowns, lines, found.poles(), pole, floor)
-    kernels = 1 / (lines.s - pole.channel_roots(spectra))
+    kernels = 1 / (lines.s - pole.channel_eigenvalues(spectra))
     own = (pole.residues(spectra) * lines.u).sum(1) * kernels
     left, own_power, noise = (
         summed(each * lines.seen, spectra.setup_of)
@@ -129,9 +141,11 @@ def with_strays_moved(found: Neighbourhoods, entry: Entry) -> Fractions | None:
     if not is_stray.any():
         return None
     first_channels = np.unique(spectra.setup_of, return_index=True)[1]
-    places = entry.root.real + 1j * lines.s.imag[first_channels, peaks]
-    roots = np.where(is_stray, places, entry.root + pole.offsets[:, 0])
-    mean = roots.mean(keepdims=True)
+    places = entry.eigenvalue.real + 1j * lines.s.imag[first_channels, peaks]
+    eigenvalues = np.where(is_stray, places, entry.eigenvalue + pole.offsets[:, 0])
+    mean = eigenvalues.mean(keepdims=True)
     return pole._replace(
-        roots=mean, offsets=(roots - mean)[:, None], scatter=roots.std(keepdims=True)
+        eigenvalues=mean,
+        offsets=(eigenvalues - mean)[:, None],
+        scatter=eigenvalues.std(keepdims=True),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._analysis.modal.driven.responses import Responses
-from jaxsid._analysis.modal.poles import WIDEST, Roots
+from jaxsid._analysis.modal.poles import WIDEST, Eigenvalues
 from jaxsid._data.modal_forms import ComplexForm, RealForm
 from jaxsid._likelihood.residuals.lines import as_real
 
@@ -28,12 +28,12 @@ _CLOSE_ENOUGH = 1e-3  # of a response's RMS
 _RIDGE = 1e-5  # of a column's length, so that equal poles share their work
 
 
-def _denominators(s: np.ndarray, roots: Roots) -> Columns:
-    return (s[:, None] - roots) * (s[:, None] - roots.conj())
+def _denominators(s: np.ndarray, eigenvalues: Eigenvalues) -> Columns:
+    return (s[:, None] - eigenvalues) * (s[:, None] - eigenvalues.conj())
 
 
-def _complex_columns(s: np.ndarray, roots: Roots) -> Columns:
-    inverse = 1 / _denominators(s, roots)
+def _complex_columns(s: np.ndarray, eigenvalues: Eigenvalues) -> Columns:
+    inverse = 1 / _denominators(s, eigenvalues)
     return np.hstack([inverse, s[:, None] * inverse, np.ones((len(s), 1))])
 
 
@@ -42,7 +42,7 @@ def _root(frequency: float | np.ndarray, damping: float) -> np.ndarray:
 
 
 class Synthesis:
-    def __init__(self, responses: Responses, modes: Roots) -> None:
+    def __init__(self, responses: Responses, modes: Eigenvalues) -> None:
         self.modes = modes
         self.responses, (self.s, values, weights) = responses, responses.binned
         self.shape = values.shape[1:]
@@ -119,10 +119,10 @@ class Synthesis:
         lags = np.where(misfits(common) > _WORTH_IT * misfits(own), own, common)
         return lags, misfits(lags)
 
-    def _outside(self) -> Roots:
+    def _outside(self) -> Eigenvalues:
         """One mode below the band and one above: the nearest poles there, if the fit has any."""
-        (low, high), roots = self.responses.spectra.band, self.responses.roots
-        peaks = np.abs(roots[np.abs(roots.real) < WIDEST * np.abs(roots)])
+        (low, high), eigenvalues = self.responses.spectra.band, self.responses.eigenvalues
+        peaks = np.abs(eigenvalues[np.abs(eigenvalues.real) < WIDEST * np.abs(eigenvalues)])
         below, above = peaks[(peaks > low / 4) & (peaks < low)], peaks[peaks > high]
         ends = [below.max() if len(below) else low / 2, above.min() if len(above) else 1.5 * high]
         return _root(np.array(ends), _OUTSIDE_DAMPING)
@@ -137,8 +137,10 @@ class Synthesis:
         outputs, s, modes = self.responses.outputs, self.s, self.modes
         wider = np.append(modes, self._outside())
 
-        def columns(roots: Roots, order: int) -> Columns:
-            return (2 * np.pi * s[:, None]) ** order / (4 * np.pi**2 * _denominators(s, roots))
+        def columns(eigenvalues: Eigenvalues, order: int) -> Columns:
+            return (2 * np.pi * s[:, None]) ** order / (
+                4 * np.pi**2 * _denominators(s, eigenvalues)
+            )
 
         stated = np.array([known.get(name, -1) for name in outputs])
         possible = range(3) if (stated < 0).any() else set(stated)
@@ -148,15 +150,15 @@ class Synthesis:
         orders, is_unsure = self._likeliest_orders(modes, lags, misfits, stated)
         lags = np.choose(orders, lags)
 
-        def fitted(roots: Roots) -> tuple[np.ndarray, float]:
-            constants, left = np.zeros((len(roots), *self.shape)), 0.0
+        def fitted(eigenvalues: Eigenvalues) -> tuple[np.ndarray, float]:
+            constants, left = np.zeros((len(eigenvalues), *self.shape)), 0.0
             for order in set(orders):
-                found, shares = self.fitted(columns(roots, order), lags)
+                found, shares = self.fitted(columns(eigenvalues, order), lags)
                 constants[:, orders == order] = found[:, orders == order]
                 left += shares[orders == order].sum()
             return constants, left
 
-        roots, (constants, left) = modes, fitted(modes)
+        eigenvalues, (constants, left) = modes, fitted(modes)
         for place, frequencies in zip((-2, -1), self._outside_choices(), strict=True):
             trials = [wider.copy() for _ in frequencies]
             for trial, frequency in zip(trials, frequencies, strict=True):
@@ -164,10 +166,10 @@ class Synthesis:
             wider = min([wider, *trials], key=lambda trial: fitted(trial)[1])
         with_outside = fitted(wider)
         if _WORTH_IT * with_outside[1] < left:
-            roots, constants = wider, with_outside[0]
+            eigenvalues, constants = wider, with_outside[0]
         return RealForm(
-            np.abs(roots),
-            -roots.real / np.abs(roots),
+            np.abs(eigenvalues),
+            -eigenvalues.real / np.abs(eigenvalues),
             constants,
             dict(zip(outputs, orders.tolist(), strict=True)),
             self.responses.inputs,
@@ -176,7 +178,7 @@ class Synthesis:
         )
 
     def _likeliest_orders(
-        self, modes: Roots, lags: np.ndarray, misfits: np.ndarray, stated: np.ndarray
+        self, modes: Eigenvalues, lags: np.ndarray, misfits: np.ndarray, stated: np.ndarray
     ) -> tuple[np.ndarray, bool]:
         """Phase tells a velocity from the others, but only the tails tell those apart.
 
@@ -193,7 +195,7 @@ class Synthesis:
         guesses = np.where(is_velocity, 1, 2 * tails.argmin())
         return np.where(stated < 0, guesses, stated), bool(tails.max() < _CLEARLY * tails.min())
 
-    def _background_poles(self) -> Roots:
+    def _background_poles(self) -> Eigenvalues:
         """Those that may be added, for modes outside the band and for heavily damped ones."""
         low, high = self.responses.spectra.band
         broad = np.geomspace(max(low, high / 100), high, 12)
@@ -205,30 +207,38 @@ class Synthesis:
     def complex_form(self) -> ComplexForm:
         """With every stable pole, complex residues, feedthrough, lags and background poles."""
         places = self.responses.places(self.modes)
-        others = np.delete(self.responses.roots, places[places >= 0])
-        roots = np.append(self.modes, others[others.real < 0])
-        lags = self.lagged(_complex_columns(self.s, np.append(roots, self._outside())))[0]
-        left, spare = (
-            self.fitted(_complex_columns(self.s, roots), lags)[1],
+        others = np.delete(self.responses.eigenvalues, places[places >= 0])
+        eigenvalues = np.append(self.modes, others[others.real < 0])
+        lags = self.lagged(_complex_columns(self.s, np.append(eigenvalues, self._outside())))[0]
+        left, unused = (
+            self.fitted(_complex_columns(self.s, eigenvalues), lags)[1],
             self._background_poles(),
         )
         for _ in range(_MOST_BACKGROUND_POLES):
             if left.max() < _CLOSE_ENOUGH**2:
                 break
-            root = spare[self._gains(roots, spare, lags).argmax()]
-            after = self.fitted(_complex_columns(self.s, np.append(roots, root)), lags)[1]
+            eigenvalue = unused[self._gains(eigenvalues, unused, lags).argmax()]
+            after = self.fitted(_complex_columns(self.s, np.append(eigenvalues, eigenvalue)), lags)[
+                1
+            ]
             if after.sum() > (1 - _NOTABLE) * left.sum():
                 break
-            roots, left = np.append(roots, root), after
-        coefficients = self.fitted(_complex_columns(self.s, roots), lags)[0]
-        constant, rising, feedthrough = np.split(coefficients, [len(roots), 2 * len(roots)])
+            eigenvalues, left = np.append(eigenvalues, eigenvalue), after
+        coefficients = self.fitted(_complex_columns(self.s, eigenvalues), lags)[0]
+        constant, rising, feedthrough = np.split(
+            coefficients, [len(eigenvalues), 2 * len(eigenvalues)]
+        )
         weights = (self.weights**2).reshape(-1, *self.shape)
-        return ComplexForm(roots, constant, rising, feedthrough[0], lags, self.s.imag, weights)
+        return ComplexForm(
+            eigenvalues, constant, rising, feedthrough[0], lags, self.s.imag, weights
+        )
 
-    def _gains(self, roots: Roots, spare: Roots, lags: ByOutput) -> Float[np.ndarray, " spare"]:
-        """What each spare pole would remove of the outputs' misfits."""
-        gains, candidates = np.zeros(len(spare)), _complex_columns(self.s, spare)[:, :-1]
-        for group, basis, _ in self._regressions(_complex_columns(self.s, roots)):
+    def _gains(
+        self, eigenvalues: Eigenvalues, unused: Eigenvalues, lags: ByOutput
+    ) -> Float[np.ndarray, " unused"]:
+        """What each unused pole would remove of the outputs' misfits."""
+        gains, candidates = np.zeros(len(unused)), _complex_columns(self.s, unused)[:, :-1]
+        for group, basis, _ in self._regressions(_complex_columns(self.s, eigenvalues)):
             y = self._advanced(lags, group) / np.sqrt(self.power[self.output_of[group]])
             columns = as_real(candidates * self.weights[:, group[:1]])
             lengths = np.linalg.norm(columns, axis=0) + 1e-300

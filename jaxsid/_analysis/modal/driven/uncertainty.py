@@ -19,9 +19,9 @@ class RootErrors(NamedTuple):
 
 
 def _influence(fit: LocalFit) -> ByLine:
-    """The root's error is the inner product of this with the whitened noise."""
+    """The eigenvalue's error is the inner product of this with the whitened noise."""
     unit = np.zeros((fit.unknowns.count, fit.count), complex)
-    unit[fit.unknowns.root, 0] = 1
+    unit[fit.unknowns.eigenvalue, 0] = 1
     column = fit.undamped.solve(unit)[fit.unknowns.every.groups].reshape(len(fit.basis), -1, 1)
     return fit.combined((fit.mapping @ column).swapaxes(1, 2))
 
@@ -51,14 +51,16 @@ def _line_by_line(fit: LocalFit, influence: ByLine) -> float:
 
 
 def _scatter_variances(fit: LocalFit) -> Float[np.ndarray, " 2"]:
-    """Of the mean root's real and imaginary part, widened as Student's t is for few setups.
+    """Of the mean eigenvalue's real and imaginary part, widened as Student's t is for few setups.
 
     Setups are taken one by one, in runs, and by experiment; the largest result holds.
     """
     from scipy.special import stdtrit
 
     spectra, scatter = fit.spectra, fit.poles.scatter[0]
-    shares = fit.undamped.variances[fit.unknowns.root][0, 0] * fit.poles.offsets[:, 0] / scatter**2
+    shares = (
+        fit.undamped.variances[fit.unknowns.eigenvalue][0, 0] * fit.poles.offsets[:, 0] / scatter**2
+    )
     setups = np.arange(spectra.setups)
     experiments = spectra.experiment_of[np.unique(spectra.setup_of, return_index=True)[1]]
     groupings = [setups]
@@ -79,7 +81,7 @@ def root_errors(fit: LocalFit) -> RootErrors:
     influence = _influence(fit)
     plain = float(np.sum(np.abs(influence) ** 2)) + 1e-300
     if not fit.poles.scatter[0]:
-        plain = max(plain, fit.undamped.variances[fit.unknowns.root][0, 0])
+        plain = max(plain, fit.undamped.variances[fit.unknowns.eigenvalue][0, 0])
     shared = input_noise_variances(fit, influence, fit.spectra.experiment_of).sum()
     noisy = max(plain + shared, _line_by_line(fit, influence), _shifted_variance(fit, influence))
     variances = np.full(2, noisy / 2)

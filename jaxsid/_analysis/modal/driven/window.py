@@ -1,7 +1,8 @@
 """Weighted least squares for a few poles, on the lines about them.
 
-All other poles are subtracted as they are, and a smooth background takes up the rest. The roots of
-each setup are offset from the mean ones, with a prior whose width is estimated (random effects).
+All other poles are subtracted as they are, and a smooth background takes up the rest. The
+eigenvalues of each setup are offset from the mean ones, with a prior whose width is estimated
+(random effects).
 """
 
 from dataclasses import dataclass
@@ -15,8 +16,8 @@ from jaxsid._analysis.modal.driven.binning import Binning
 from jaxsid._analysis.modal.driven.fractions import Fractions, synthesized
 from jaxsid._analysis.modal.driven.normal_equations import (
     RIDGE,
+    BlockStructure,
     NormalEquations,
-    Pattern,
 )
 from jaxsid._analysis.modal.driven.spectra import Lines, Spectra
 
@@ -38,7 +39,9 @@ class Unknowns:
     def __init__(self, spectra: Spectra) -> None:
         sizes = [1, spectra.setups, len(spectra.outputs), len(spectra.references) + 1]
         ends = np.cumsum(sizes)
-        self.root, self.offsets, self.shapes, self.participations = map(slice, ends - sizes, ends)
+        self.eigenvalue, self.offsets, self.shapes, self.participations = map(
+            slice, ends - sizes, ends
+        )
         self.count = int(ends[-1])
         self.by_output = len(spectra.outputs) >= len(spectra.experiments)
         self.part_of = spectra.output_of if self.by_output else spectra.experiment_of
@@ -46,9 +49,11 @@ class Unknowns:
         of_participations = self.participations.start + spectra.references_of
         of_offsets = self.offsets.start + spectra.setup_of[:, None]
         every = np.hstack([0 * of_offsets, of_offsets, of_shapes, of_participations])
-        self.every = Pattern(every, self.part_of, self.count)
-        self.only_shapes = Pattern(of_shapes, spectra.output_of, self.count)
-        self.only_participations = Pattern(of_participations, spectra.experiment_of, self.count)
+        self.every = BlockStructure(every, self.part_of, self.count)
+        self.only_shapes = BlockStructure(of_shapes, spectra.output_of, self.count)
+        self.only_participations = BlockStructure(
+            of_participations, spectra.experiment_of, self.count
+        )
 
 
 def background_basis(
@@ -98,7 +103,7 @@ class Window:
             lines, residual, floor = bins.lines, bins.reduced(residual), bins.mean(floor)
         power = np.vecdot(lines.y, lines.y).real / np.maximum(lines.seen.sum(1), 1) / lines.pooled
         floor = np.maximum(floor, _INEXACT**2 * power[:, None])
-        kernels = 1 / (lines.s[:, None] - free.channel_roots(spectra)[..., None])
+        kernels = 1 / (lines.s[:, None] - free.channel_eigenvalues(spectra)[..., None])
         own = (free.residues(spectra) @ kernels * lines.u).sum(1)
         return Window(spectra, unknowns, lines, residual + own, floor, floor)
 
@@ -110,14 +115,14 @@ class Window:
         return (seen & enough[:, None]) / np.sqrt(np.where(seen, self.variance, 1.0))
 
     @cached_property
-    def causes(self) -> Complex[np.ndarray, "channel reference line"]:
+    def excitations(self) -> Complex[np.ndarray, "channel reference line"]:
         return self.lines.u * self.weights[:, None]
 
     @cached_property
     def background(self) -> Complex[np.ndarray, "channel term line"]:
         """Orthonormal rows, or zero ones."""
         basis = background_basis(self.lines, self.terms, is_shared=len(self.spectra.axes) == 1)
-        rows = self.causes[:, :, None] * basis[:, None]
+        rows = self.excitations[:, :, None] * basis[:, None]
         rows = rows.reshape(len(rows), -1, rows.shape[-1])
         gram = np.vecdot(rows[:, None], rows[:, :, None])
         lengths = np.sqrt(np.diagonal(gram, axis1=1, axis2=2).real) + 1e-150
@@ -144,15 +149,15 @@ class LocalFit:
 
     def __init__(self, window: Window, poles: Fractions, solves: bool = True) -> None:
         self.window, self.spectra, self.unknowns = window, window.spectra, window.unknowns
-        self.count = len(poles.roots)
-        kernels = 1 / (window.lines.s[:, None] - poles.channel_roots(self.spectra)[..., None])
-        if (reaches := self.spectra.reaches(poles.roots)) is not None:
+        self.count = len(poles.eigenvalues)
+        kernels = 1 / (window.lines.s[:, None] - poles.channel_eigenvalues(self.spectra)[..., None])
+        if (reaches := self.spectra.reaches(poles.eigenvalues)) is not None:
             kernels *= reaches[..., None]
-        channels, references, lines = window.causes.shape
+        channels, references, lines = window.excitations.shape
         rows = np.empty((channels, 2, references, self.count, lines), complex)
-        np.multiply(window.causes[:, :, None], kernels[:, None], out=rows[:, 0])
+        np.multiply(window.excitations[:, :, None], kernels[:, None], out=rows[:, 0])
         np.multiply(rows[:, 0], kernels[:, None], out=rows[:, 1])
-        # Each resonance and its derivative by the root, for each reference.
+        # Each resonance and its derivative by the eigenvalue, for each reference.
         self.basis = rows.reshape(channels, 2 * references * self.count, lines)
         products = np.vecdot(self.basis[:, :, None], window.data_and_background[:, None])
         self.moments, absorbed = products[..., 0], products[..., 1:]
@@ -163,9 +168,9 @@ class LocalFit:
             self.solve_linear()
 
     def with_poles(self, poles: Fractions) -> "LocalFit":
-        """In the same window. If no root has moved, the sums over its lines are used again."""
+        """In the same window. If no pole has moved, the sums over its lines are used again."""
         if not np.array_equal(
-            poles.channel_roots(self.spectra), self.poles.channel_roots(self.spectra)
+            poles.channel_eigenvalues(self.spectra), self.poles.channel_eigenvalues(self.spectra)
         ):
             return LocalFit(self.window, poles)
         fit = object.__new__(LocalFit)
@@ -224,12 +229,16 @@ class LocalFit:
 
     @cached_property
     def mapping(self) -> Complex[np.ndarray, "channel basis unknown"]:
-        """The Jacobian in terms of `basis`, by the roots, offsets, shapes and participations."""
+        """The Jacobian on `basis`, by the eigenvalues, offsets, shapes and participations."""
         residues = self.poles.residues(self.spectra)
-        by_root = (residues[..., None] * np.eye(self.count)).reshape(len(residues), -1, self.count)
+        by_eigenvalue = (residues[..., None] * np.eye(self.count)).reshape(
+            len(residues), -1, self.count
+        )
         linear = np.concatenate([self._linear_map(True), self._linear_map(False)], axis=2)
-        blank = np.zeros(by_root.shape)
-        return np.block([[blank, blank, linear], [by_root, by_root, np.zeros(linear.shape)]])
+        blank = np.zeros(by_eigenvalue.shape)
+        return np.block(
+            [[blank, blank, linear], [by_eigenvalue, by_eigenvalue, np.zeros(linear.shape)]]
+        )
 
     @cached_property
     def _curvatures(self) -> Complex[np.ndarray, "channel unknown unknown"]:
@@ -261,9 +270,9 @@ class LocalFit:
         return self.unknowns.every.by_block(self._curvatures)
 
     def equations(self, damping: float = RIDGE, holds_roots: bool = False) -> NormalEquations:
-        prior, root = self.prior.copy(), self.unknowns.root
+        prior, eigenvalue = self.prior.copy(), self.unknowns.eigenvalue
         if holds_roots:
-            prior[root] = _HELD**2 * self.information[root]
+            prior[eigenvalue] = _HELD**2 * self.information[eigenvalue]
         return NormalEquations(self.unknowns.every, self._blocks, prior, damping)
 
     @cached_property

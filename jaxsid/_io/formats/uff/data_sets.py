@@ -20,13 +20,13 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)")
 _VALUE_BYTES = {2: 4, 4: 8, 5: 8, 6: 16}  # by the ordinate's type
 
 
-class DataSet(NamedTuple):
+class UniversalDataSet(NamedTuple):
     kind: int
     lines: list[str]  # from that of its kind on
     binary: bytes | None
 
 
-def data_sets(path: Path, dialect: Dialect) -> Iterator[DataSet]:
+def data_sets(path: Path, dialect: Dialect) -> Iterator[UniversalDataSet]:
     data, at = path.read_bytes().removeprefix(b"\xef\xbb\xbf"), 0
     while opening := _BOUNDARY.search(data, at):
         at = opening.end()
@@ -44,11 +44,11 @@ def data_sets(path: Path, dialect: Dialect) -> Iterator[DataSet]:
             dialect.incomplete("Its last data set has no end.")
         end = closing.start() if closing else max(data.rfind(b"\n"), at)
         lines = re.split(rb"\r*\n|\r", data[at : text_end or end].rstrip(b"\r\n"))
-        yield DataSet(int(kind[1]), [_decoded(line) for line in lines], binary)
+        yield UniversalDataSet(int(kind[1]), [_decoded(line) for line in lines], binary)
         at = closing.end() if closing else len(data)
 
 
-def whole_data_sets(path: Path) -> list[DataSet]:
+def whole_data_sets(path: Path) -> list[UniversalDataSet]:
     """For readers that cannot mend a file."""
     try:
         return list(data_sets(path, Dialect()))
@@ -100,7 +100,7 @@ class Units(NamedTuple):
     force: str = ""
 
     @staticmethod
-    def of(sets: Sequence[DataSet]) -> "Units":
+    def of(sets: Sequence[UniversalDataSet]) -> "Units":
         """Data set 164 gives how many of each unit make one of SI."""
         found = next((one for one in sets if one.kind == 164), None)
         if found is None:

@@ -15,7 +15,7 @@ from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.units import KINDS, kind_of_response, motion_of, quotient, response_unit
 from jaxsid._io.formats.column import SECONDS, Column, Dialect, check_shapes, needs
 from jaxsid._io.formats.headings import hertz_in, in_hertz
-from jaxsid._io.formats.uff.data_sets import HEADER, DataSet, Units, data_sets, given
+from jaxsid._io.formats.uff.data_sets import HEADER, Units, UniversalDataSet, data_sets, given
 from jaxsid._io.formats.uff.geometry import nodes
 
 _FUNCTIONS = {
@@ -40,7 +40,7 @@ _RPM = 19  # the code of that abscissa
 Function = dict[str, Any]  # as pyuff gives it
 
 
-def _functions(sets: Sequence[DataSet]) -> list[Function]:
+def _functions(sets: Sequence[UniversalDataSet]) -> list[Function]:
     """pyuff takes only the strictest form, so it gets a copy in that."""
     functions = [item for item in sets if item.kind == 58]
     if not functions:
@@ -69,7 +69,7 @@ def _in_one_precision(binary: bytes, header: Sequence[str]) -> bytes:
     return np.column_stack([rows["x"], rows["y"]]).astype(f"{order}f8").tobytes()
 
 
-def describe(sets: Sequence[DataSet]) -> str:
+def describe(sets: Sequence[UniversalDataSet]) -> str:
     def of_function(item: Function) -> str:
         other = _FUNCTIONS.get(item["func_type"], "a spectrum or other function")
         return f"{'a time record' if _is_history(item) else other} of {item['num_pts']} points"

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._core.errors import InputError
-from jaxsid._io.formats.uff.data_sets import DataSet, integers, reals
+from jaxsid._io.formats.uff.data_sets import UniversalDataSet, integers, reals
 
 Axes = Float[np.ndarray, "global local"]  # each column is one of them
 
@@ -28,7 +28,7 @@ _SOLIDS = {
 }
 
 
-class System(NamedTuple):
+class CoordinateSystem(NamedTuple):
     kind: int = _CARTESIAN
     axes: Axes = np.eye(3)
     origin: Float[np.ndarray, "3"] = np.zeros(3)
@@ -63,14 +63,14 @@ class Nodes(NamedTuple):
     axes: dict[int, Axes]  # of those whose own are not the global ones
 
 
-def _systems(sets: Sequence[DataSet]) -> dict[int, System]:
+def _systems(sets: Sequence[UniversalDataSet]) -> dict[int, CoordinateSystem]:
     """Data set 2420's first three rows take local components to global ones."""
-    found: dict[int, System] = {}
+    found: dict[int, CoordinateSystem] = {}
     for lines in (one.lines for one in sets if one.kind == 2420):
         for at in range(3, len(lines) - 5, 6):
             label, kind = integers(lines[at])[:2]
             matrix = reals(lines[at + 2 : at + 6]).reshape(4, 3)
-            found[label] = System(kind, matrix[:3], matrix[3])
+            found[label] = CoordinateSystem(kind, matrix[:3], matrix[3])
     for lines in (one.lines for one in sets if one.kind == 18):
         for at in range(1, len(lines) - 3, 4):
             label, kind, reference = integers(lines[at])[:3]
@@ -78,20 +78,20 @@ def _systems(sets: Sequence[DataSet]) -> dict[int, System]:
             origin, on_x, in_xz = map(outer.place, reals(lines[at + 2 : at + 4]).reshape(3, 3))
             x, y = on_x - origin, np.cross(in_xz - origin, on_x - origin)
             axes = np.column_stack([x, y, np.cross(x, y)])
-            found[label] = System(kind, axes / np.linalg.norm(axes, axis=0), origin)
+            found[label] = CoordinateSystem(kind, axes / np.linalg.norm(axes, axis=0), origin)
     return found
 
 
-def _system(systems: Mapping[int, System], label: int) -> System:
+def _system(systems: Mapping[int, CoordinateSystem], label: int) -> CoordinateSystem:
     """A file that defines none has only the global one, whatever it calls that."""
     if label not in systems and label > 1 and systems:
         raise InputError(
             f"It uses coordinate system {label}, but does not define it. Export all of them."
         )
-    return systems.get(label, System())
+    return systems.get(label, CoordinateSystem())
 
 
-def nodes(sets: Sequence[DataSet]) -> Nodes:
+def nodes(sets: Sequence[UniversalDataSet]) -> Nodes:
     """From data sets 2411, whose places are global, and 15, whose places are in any system."""
     systems, found = _systems(sets), Nodes({}, {})
 
@@ -113,7 +113,7 @@ def nodes(sets: Sequence[DataSet]) -> Nodes:
     return found
 
 
-def trace_lines(sets: Sequence[DataSet]) -> Iterator[list[int]]:
+def trace_lines(sets: Sequence[UniversalDataSet]) -> Iterator[list[int]]:
     """Data set 82. A zero lifts the pen."""
     for lines in (one.lines for one in sets if one.kind == 82):
         count, stroke = integers(lines[1])[1], []
@@ -125,7 +125,7 @@ def trace_lines(sets: Sequence[DataSet]) -> Iterator[list[int]]:
                 stroke = []
 
 
-def elements(sets: Sequence[DataSet]) -> tuple[list[list[int]], list[list[int]]]:
+def elements(sets: Sequence[UniversalDataSet]) -> tuple[list[list[int]], list[list[int]]]:
     """Data set 2412's beams; and its shells, with the faces of its solids that lie outside."""
     beams, shells = [], []
     outside: dict[frozenset[int], list[int]] = {}

@@ -11,8 +11,14 @@ import numpy as np
 
 from jaxsid._core.errors import InputError, warn
 from jaxsid._data.directions import AXES
-from jaxsid._io.formats.modal import Found
-from jaxsid._io.formats.uff.data_sets import DataSet, given, integers, reals, whole_data_sets
+from jaxsid._io.formats.modal import ModalFile
+from jaxsid._io.formats.uff.data_sets import (
+    UniversalDataSet,
+    given,
+    integers,
+    reals,
+    whole_data_sets,
+)
 from jaxsid._io.formats.uff.functions import describe
 from jaxsid._io.formats.uff.geometry import nodes
 
@@ -83,7 +89,7 @@ def _mode(kind: int, lines: list[str]) -> Mode | None:
     return Mode(frequency, damping, mass, shape, 0.0 if kind == 55 else np.nan)
 
 
-def _is_exported(sets: Sequence[DataSet]) -> bool:
+def _is_exported(sets: Sequence[UniversalDataSet]) -> bool:
     """Whether jaxsid wrote it, and so leaves out, or gives as zero, what was not measured."""
     titles = [one.lines[1:6] for one in sets if one.kind == 55]
     return bool(titles) and all(
@@ -92,7 +98,7 @@ def _is_exported(sets: Sequence[DataSet]) -> bool:
     )
 
 
-def _exported_names(sets: Sequence[DataSet], numbers: Sequence[int]) -> dict[str, str]:
+def _exported_names(sets: Sequence[UniversalDataSet], numbers: Sequence[int]) -> dict[str, str]:
     """By node: from trace lines, or else from a mode's second title."""
     pieces: dict[str, str] = {}
     for lines in (one.lines for one in sets if one.kind == 82):
@@ -107,7 +113,7 @@ def _exported_names(sets: Sequence[DataSet], numbers: Sequence[int]) -> dict[str
     return {str(node): name for node, name in enumerate(names, 1)} if is_whole else {}
 
 
-def uff_modes(path: Path) -> Found:
+def uff_modes(path: Path) -> ModalFile:
     """Shapes are turned into the global axes, if the file gives nodes axes of their own."""
     sets = whole_data_sets(path)
     found = (_mode(kind, lines) for kind, lines, _ in sets if kind in (55, 2414))
@@ -136,10 +142,10 @@ def uff_modes(path: Path) -> Found:
         more["damping"] = np.where(known, damping, np.nan)
     is_numbered = is_exported and measured and all(re.fullmatch(r"\d+", dof) for dof in measured)
     names_of = _exported_names(sets, list(sizes)) if is_numbered else {}
-    return Found(
+    return ModalFile(
         frequencies,
         {names_of.get(dof, dof): shapes[dof] for dof in measured},
         more,
-        spare={dof: shapes[dof] for dof in measured if dof in names_of},
+        other_rows={dof: shapes[dof] for dof in measured if dof in names_of},
         in_global_axes=bool(own_axes),
     )
