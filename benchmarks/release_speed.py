@@ -33,10 +33,16 @@ def method_seconds():
 def _by_turns(call, folders):
     """By folder and case, the least first and repeated seconds, an estimate and its error."""
     runs = [[], []]
+    # Both get their byte code kept, as an installed package has.
+    variables = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folders[1]}/byte_code"}
     for _ in range(ROUNDS):
         for own, folder in zip(runs, folders, strict=True):
             path = os.pathsep.join([str(folder), *FOLDERS])
-            own.append(in_process("release_speed", call, PYTHONPATH=path, PYTHONSAFEPATH="1")[0])
+            own.append(
+                in_process("release_speed", call, PYTHONPATH=path, PYTHONSAFEPATH="1", **variables)[
+                    0
+                ]
+            )
     return [{name: np.min([run[name] for run in own], axis=0) for name in own[0]} for own in runs]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import shared_network
-from rigs import disturbed, trials
+from rigs import disturbed, every_method, trials
 from rigs.cases import FORCED, FREE, noisy, solve
 from rigs.trials import Trial
 
@@ -98,7 +98,7 @@ def test_it_agrees_with_fit(name):
         assert_agrees(found, fit, 0.15 if rough or found.doubtful else 0.02)
 
 
-def assert_slope(function, point, seed=0, step=1e-4):
+def assert_gradient(function, point, seed=0, step=1e-4):
     """Along a random direction of each leaf in turn."""
     gradient, (leaves, tree) = jax.tree.leaves(jax.grad(function)(point)), jax.tree.flatten(point)
     for i, leaf in enumerate(leaves):
@@ -120,7 +120,7 @@ def test_gradients_match_refits(name):
     estimate, data = estimator_of(trial), trial.data
     fixed, wanted = ("k3", "k1") if name == "modal" else ("m", "k")
     point = (data, {fixed: trial.params[fixed].value})
-    assert_slope(lambda point: estimate(*point).params[wanted], point)
+    assert_gradient(lambda point: estimate(*point).params[wanted], point)
 
 
 @pytest.mark.long
@@ -134,9 +134,9 @@ def test_gradients_hold_at_a_bound_and_reach_a_priors_parameters():
         return estimate(point[0], {"k": sid.Param(88.0, prior=dist.Normal(*point[1:]))})
 
     point = (trial.data, 89.0, 0.3)
-    assert_slope(lambda point: result(point).params["k"], point)
+    assert_gradient(lambda point: result(point).params["k"], point)
     assert not any(map(np.any, jax.tree.leaves(jax.grad(lambda x: result(x).params["c"])(point))))
-    assert_slope(lambda point: result(point).stderr["k"] * result(point).loss, point)
+    assert_gradient(lambda point: result(point).stderr["k"] * result(point).loss, point)
 
 
 def test_the_influence_of_each_sample_on_a_line_is_the_closed_form():
@@ -229,10 +229,10 @@ def test_gradients_through_a_jump_and_an_absent_disturbance():
     params = {"m": sid.Fixed(1.0), "k": 36.0, "friction": 0.8}
     record = trial.data[:200].replace(x0={"q": 1.0, "v": 0.0})
     estimate = sid.estimator(sid.Model(slipping, states=["q", "v"]), record, params)
-    assert_slope(lambda m: estimate(record, {"m": m}).params["friction"], 1.0)
+    assert_gradient(lambda m: estimate(record, {"m": m}).params["friction"], 1.0)
     trial = forced(sid.FilterError({"f": sid.WhiteNoise("psd")}), 0, psd=1e-3, k3=sid.Fixed(200.0))
     estimate = estimator_of(trial)
-    assert_slope(lambda m: estimate(trial.data, {"m": m}).params["k"], 1.0)
+    assert_gradient(lambda m: estimate(trial.data, {"m": m}).params["k"], 1.0)
 
 
 @pytest.mark.parametrize(
@@ -308,3 +308,32 @@ def test_frequencies_may_come_in_another_order():
     first, turned = (sid.Modes(values, frequency_sigma=0.01) for values in (f, f[::-1]))
     params = {"k1": 190.0, "k2": 105.0}
     assert_agrees(sid.estimator(building, first, params)(turned), sid.fit(building, turned, params))
+
+
+def with_values(data, real, imaginary):
+    """The same test, with other measured values."""
+    values = real + 1j * imaginary
+    if isinstance(data, sid.FrequencyResponse):
+        return sid.FrequencyResponse(data.frequencies, values, outputs=["q"], inputs=["f"])
+    return sid.SteppedSine(data.frequencies, inputs=data.inputs, outputs={"q": values})
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["response error", "harmonic balance"])
+def test_gradients_through_fits_by_frequency_match_refits(name):
+    case = every_method.CASES[name]
+    data = case.draw(0)
+    values = data.values if name == "response error" else data.outputs["q"]
+    estimate = sid.estimator(case.model, data, case.params, method=case.method)
+    point = values.real, values.imag, 1.0
+
+    def stiffness(point):
+        return estimate(with_values(data, *point[:2]), {"m": point[2]}).params["k"]
+
+    def refitted(point):
+        params = case.params | {"m": sid.Fixed(point[2])}
+        return sid.fit(case.model, with_values(data, *point[:2]), params, method=case.method)
+
+    assert_gradient(stiffness, point)
+    ahead, behind = (refitted((*point[:2], 1 + step)).params["k"] for step in (1e-2, -1e-2))
+    assert jax.grad(stiffness)(point)[2] == pytest.approx((ahead - behind) / 2e-2, rel=1e-3)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from rigs.every_method import CASES
-from tools import HOLES, TOOLS, fitted, table
+from rigs.every_method import CASES, NOISE, SOLVER, START, STRUCTURE, TRUTH, receptance, response
+from tools import HOLES, TOOLS, assert_agrees, fitted, table
 
 import jaxsid as sid
 from jaxsid._likelihood.term import Term
@@ -47,3 +47,23 @@ def test_a_terms_quadratic_is_its_likelihoods(name):
     np.testing.assert_allclose(quick.gradient / scale, pure.gradient / scale, atol=1e-6)
     squares = np.outer(scale, scale)
     np.testing.assert_allclose(quick.curvature / squares, pure.curvature / squares, atol=1e-6)
+
+
+def test_a_periodic_fit_lengthens_a_run_in_that_makes_it_poor():
+    case = CASES["output error, on periods"]
+    data = case.draw(0).replace(sigma={"q": NOISE})
+    fit = sid.fit(case.model, data, case.params, method=case.method, solver=SOLVER)
+    assert not fit.diagnostics
+    assert fit.params["k"] == pytest.approx(TRUTH["k"], abs=3 * fit.stderr["k"])
+    assert fit.stderr["k"] < 0.002
+
+
+def test_a_batch_of_responses_finishes_an_unusual_member_as_fit_would():
+    data = [response(seed) for seed in range(8)]
+    exact = receptance(data[0].frequencies)
+    uneven = exact + (data[0].values[:, 0, 0] - exact) * np.abs(exact) / np.abs(exact).mean()
+    data[0] = sid.FrequencyResponse(data[0].frequencies, uneven, outputs=["q"], inputs=["f"])
+    fits = sid.fit_many(STRUCTURE, data, START)
+    assert "refine" in {step.stage for step in fits[0].history}
+    for fit, one in zip(fits, data, strict=True):
+        assert_agrees(fit, sid.fit(STRUCTURE, one, START))

@@ -238,7 +238,6 @@ def _has_converged(new: Iterate, model: _Scaled, full_step: Unknowns, has_stalle
     return is_within_tolerance | is_exact | (has_stalled & is_near) | is_not_worth_a_retry
 
 
-@partial(jax.jit, static_argnames="bounded")
 def advance(state: Iterate, found: Expansion, limits: Limits, bounded: bool) -> Iterate:
     """Accept or reject the trial, whose loss is `found`, and choose the next one."""
     accepted = jnp.asarray(found.cost < state.at.cost + found.leeway)

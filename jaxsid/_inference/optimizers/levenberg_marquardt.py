@@ -7,6 +7,7 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from jaxsid._compile.quick import quick_jit
 from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch, require_plain
 from jaxsid._inference.optimizers.damped_step import (
     CONVERGED,
@@ -14,12 +15,23 @@ from jaxsid._inference.optimizers.damped_step import (
     RUNNING,
     STUCK,
     Expansion,
+    Iterate,
     Limits,
     advance,
     initial_state,
     settled,
 )
 from jaxsid._likelihood.problem import Evaluation, Problem
+
+
+@quick_jit
+def _advance_freely(state: Iterate, found: Expansion, limits: Limits) -> Iterate:
+    return advance(state, found, limits, bounded=False)
+
+
+@quick_jit
+def _advance_within_bounds(state: Iterate, found: Expansion, limits: Limits) -> Iterate:
+    return advance(state, found, limits, bounded=True)
 
 
 def _descend(
@@ -41,9 +53,10 @@ def _descend(
         )
 
     limits = Limits.of(problem, guarded=damping > 0)
+    step = _advance_within_bounds if limits.bounded else _advance_freely
     state, trial = initial_state(point.z, damping), point
     for count in range(limit + 1):
-        state = jax.device_get(advance(state, about(trial, count), limits, limits.bounded))
+        state = jax.device_get(step(state, about(trial, count), limits))
         if state.accepted and count:
             point = trial
             watch(point.z, point.at.cost)

@@ -23,7 +23,7 @@ from jaxsid._likelihood.term import LatentValues, StateEstimates
 
 _CORRECTIONS = 4  # rounds of descending on the corrected likelihood and correcting it anew
 _SMALL_MOVE = 2.0  # errors, over which a correction hardly changes
-_GUESS_MARGIN = 0.8  # of a rough inflation, which scatters by about a tenth
+_SAME_NOISE = 0.1  # the share by which two noise levels may differ, for one check to serve both
 _PER_STAGE = 30  # trial steps on each easier form of a problem
 # By how much a doubtful optimum's negative log likelihood must be lower, for it to be preferred.
 _FAILED_MARGIN = 0.01  # one that did not converge: more than two ends at one optimum differ by
@@ -123,19 +123,18 @@ class Search:
         latent: tuple[LatentValues, ...] | None = None,
         partial: bool = False,
         near: bool = False,
+        first: Evaluation | None = None,
     ) -> Outcome | None:
         """Minimise from `z`; None if the loss is not finite there.
 
         The cost of a `partial` problem cannot be compared with that of the whole one. If `near`,
-        `z` is the optimum of a very similar problem.
+        `z` is the optimum of a very similar problem. `first` is the evaluation there, if known.
         """
         optimizer = self.optimizer.resumed() if near else self.optimizer
-
         watch = self._watch(problem, stage, partial)
-
         outcome, stages = None, variants.continuation(problem, is_resumed=latent is not None)
         for eased in stages:
-            point = eased.evaluate(z, latent)
+            point = first if first and len(stages) == 1 else eased.evaluate(z, latent)
             if not np.isfinite(point.at.cost):
                 return None
             watch(z, point.at.cost)
@@ -175,25 +174,30 @@ class Search:
     def solve_from_near(self, problem: Problem, z: Vector, stage: str, limit: int) -> Result | None:
         """As `solve`, from near the optimum of long records.
 
-        Their assessment costs more than a step, so the numerics are checked before it.
+        Each pass over those is costly, so the numerics are checked before the first step.
         """
-        outcome = self.descend(problem, z, stage, limit, near=True)
+        first = problem.evaluate(z)
+        if not np.isfinite(first.at.cost):
+            return None
+        checked_for = np.inf  # the least inflation at which the numerics are known to suffice
+        if (guess := variants.rough_inflation(problem, first)) is not None:
+            finer, notes = variants.refined(problem, first, guess)
+            if finer is not problem:
+                self.steps.append(Step(stage, z, first.at.cost))
+                self.best = (finer, z, np.inf)
+                again = self._descend_from_coarse(finer, first)
+                if again := again or self.solve(finer, z, "refine", limit, near=True):
+                    return again
+            elif not notes:
+                checked_for = guess
+        outcome = self.descend(problem, z, stage, limit, near=True, first=first)
         if outcome is None:
             return None
         point, status = outcome
-        guess = None if status.failed else variants.rough_inflation(problem, point)
-        if guess is None:
-            return Result(problem, point, status, assess(problem, point))
-        guess = max(1.0, _GUESS_MARGIN * guess)
-        finer, notes = variants.refined(problem, point, guess)
-        if finer is not problem:
-            self.best = (finer, point.z, np.inf)
-            again = self._descend_from_coarse(finer, point)
-            again = again or self.solve(finer, point.z, "refine", latent=point.latent, near=True)
-            if again is not None:
-                return again
         uncertainty = assess(problem, point)
-        is_accurate = finer is problem and not notes and uncertainty.inflation >= guess
+        # The allowed error goes with the noise level, whose logarithm is the cost per value.
+        has_same_noise = first.at.cost - point.at.cost < _SAME_NOISE * problem.count
+        is_accurate = has_same_noise and uncertainty.inflation >= checked_for
         return Result(problem, point, status, uncertainty, accurate=is_accurate)
 
     def refine(self, result: Result) -> Result:

@@ -130,15 +130,18 @@ def assess_residual(
     )
 
 
-def inflation_in(measurement: Measurement, level: ByChannel, stretch: Stretch) -> float:
+def inflation_in(stretch: Stretch, level: ByChannel) -> float:
     """The least factor by which its noise widens an error, for a fit to this stretch alone."""
-    columns = stretch.augmented[..., :-1] / level[:, None, None]
-    inverse = invert(np.sum([column_products(x, x) for x in columns], axis=0)).matrix
-    scatter = _share(measurement, level, stretch, inverse).scatter
-    if scatter is None:
+    augmented, measured = stretch.augmented / level[:, None, None], ~np.isnan(stretch.y.T)
+    z, jacobian = augmented[..., -1], augmented[..., :-1]
+    model = NoiseModel.of(z, np.nan_to_num(stretch.y.T), measured, 1)
+    if model.is_plain:
         return 1.0
+    plain = np.sum([column_products(x, x) for x in jacobian], axis=0)
+    inverse, power = invert(plain).matrix, (z**2).sum(1) / np.maximum(measured.sum(1), 1)
+    variance = model.gradient_variance(augmented, power, plain, inverse).variance
     with np.errstate(all="ignore"):
-        ratios = np.diag(inverse @ scatter.variance @ inverse) / np.diag(inverse)
+        ratios = np.diag(inverse @ variance @ inverse) / np.diag(inverse)
     return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
 
 

@@ -30,13 +30,13 @@ class OutputErrorTerm(SimulationTerm, Shortenable):
 
     def rough_inflation(self, unknowns: Vector, at: Quadratic) -> float | None:
         """From the record's first samples."""
-        if len(self.run.grid) < 4 * _GLIMPSE:
+        if len(self.run.grid) < 4 * _GLIMPSE or self.measurement.noise.robust:
             return None
         block = at.cache.only_block or next(self.blocks(unknowns))
         [stretch] = by_stretch(self.measurement, self.run.grid, [block.augmented[:, :_GLIMPSE]])
         if np.isnan(stretch.y).mean() > 0.5:
             return None
-        return inflation_in(self.measurement, at.cache.level, stretch)
+        return inflation_in(stretch, at.cache.level)
 
     def quadratic_reusing_jacobian(self, unknowns: Vector, coarse: Quadratic) -> Quadratic | None:
         noise, (_, grams, _, only) = self.measurement.noise, coarse.cache
