@@ -34,6 +34,16 @@ def _compiled(
     return jax.jit(function if len(devices) == 1 else split_over(function, devices, shared=1))
 
 
+def on_devices(
+    function: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    batch: PyTree,
+    devices: Sequence[jax.Device],
+) -> PyTree:
+    """`function(shared, batch)` on this process's devices, where its results stay."""
+    return _compiled(function, tuple(devices))(shared, batch)
+
+
 def launch(
     function: Callable[[PyTree, PyTree], PyTree],
     shared: PyTree,

@@ -194,13 +194,18 @@ class Run:
 
     def outputs(self, unknowns: Vector) -> Float[np.ndarray, "point channel"]:
         """The outputs (point, channel), for concrete values."""
+        pairs = zip(self.outputs_by_block(unknowns), self.blocks, strict=True)
+        return np.concatenate([np.asarray(part)[: block.length] for part, block in pairs])
+
+    def outputs_by_block(self, unknowns: Vector) -> list[Float[Array, "point channel"]]:
+        """They stay on the device, and go on beyond each block's `length`."""
         carry: Carry = np.zeros(self.stepper.size)
         parts = []
         with concretely():  # also inside the user's jit
             for block in self.blocks:
                 carry, part = self._through(unknowns, carry, block)
-                parts.append(np.asarray(part)[: block.length])
-        return np.concatenate(parts)
+                parts.append(part)
+        return parts
 
     def _advance(
         self, unknowns: Vector, block: Block, carry: Carry, first: Count, end: Count

@@ -120,6 +120,8 @@ def on_cores(
     and an array with the outputs in those rows.
     """
     count = int(np.clip(length / (4 * max(lead, 1)), 1, spare_cores()))
+    if count == 1:
+        return advance(carry, 0, length)
     spans = list(itertools.pairwise(np.linspace(0, length, count + 1, dtype=int).tolist()))
 
     def segment(span: tuple[int, int]) -> tuple[Carry, Carry, Outputs]:

@@ -9,6 +9,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -18,7 +19,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxsid._core.algebra import epsilon
 from jaxsid._core.errors import InputError, whole_number
-from jaxsid._core.types import Array, ByChannel, Matrix, Rows, State, Unknowns, Vector
+from jaxsid._core.types import Array, ByChannel, Matrix, Rows, Scalar, State, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._data.spectra import shortest_period
 from jaxsid._integrate import loops
@@ -29,7 +30,7 @@ from jaxsid._likelihood.method import Method, Task
 from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.term import Continued, LatentValues, StateEstimates, Term
 from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
-from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
+from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states, moved_states
 
 _STIFFNESS = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e8)  # the gaps' weights, for states of unit size
 
@@ -93,8 +94,12 @@ def _linearize(
     nodes: Float[Array, "segment state"],
     rows: Float[Array, "segment point entry"],
     y: Float[Array, "segment point channel"],
+    weights: Float[Array, "segment point channel"] | None = None,
 ) -> tuple[Array, Array, Float[Array, " channel"]]:
-    """By segment, [Jacobian, value] of the residuals and of the gap, over (free, node)."""
+    """By segment, [Jacobian, value] of the residuals and of the gap, over (free, node).
+
+    Also gives each channel's sum of squares. `weights` are for noise levels by sample.
+    """
     n = stepper.states
     launch = Launch(stepper, jnp.zeros(n), tuple(range(n)))
 
@@ -105,11 +110,18 @@ def _linearize(
         return augmented, jnp.column_stack([sensitivity[:n], end[:n]])
 
     augmented, ends = jax.vmap(segment)(nodes, rows, y)
-    return (
-        augmented,
-        jnp.asarray(ends).at[:-1, :, -1].add(-nodes[1:]).at[-1].set(0),
-        (augmented[..., -1] ** 2).sum((0, 1)),
-    )
+    augmented = augmented if weights is None else augmented * weights[..., None]
+    gaps = jnp.asarray(ends).at[:-1, :, -1].add(-nodes[1:]).at[-1].set(0)
+    return augmented, gaps, (augmented[..., -1] ** 2).sum((0, 1))
+
+
+class _Elimination(NamedTuple):
+    """What is left once the nodes are solved for."""
+
+    factor: Float[Array, "free+1 free+1"]  # triangular, over [free, 1]
+    unsettled: Scalar  # the fall in the sum of squares that the nodes' own steps promise
+    penalty: Scalar  # the sum of the squared weighted gaps
+    first: Float[Array, "state state"]  # the factor of the first node
 
 
 @jax.jit
@@ -119,12 +131,8 @@ def _eliminate(
     level: Float[Array, " channel"],
     weights: State,
     held: Bool[Array, " state"],
-) -> tuple[Array, Array, Array, Array]:
-    """The factor over [free, 1] that remains, and each node's step as a function of [free, 1].
-
-    Also gives the fall in the sum of squares that the nodes' own steps promise, and the factor
-    of the first node. `held` weights the initial states that are known.
-    """
+) -> tuple[_Elimination, Float[Array, "segment state free+1"]]:
+    """Also gives each node's step, as a function of [free, 1]. `held` marks the known states."""
     n, k = len(weights), augmented.shape[-1] - len(weights) - 1
     order = np.r_[k : k + n, :k, k + n]  # node, free, value
     data = (augmented / level[:, None])[..., order].reshape(len(augmented), -1, n + k + 1)
@@ -144,7 +152,7 @@ def _eliminate(
             factor[:n, -1],
         )
 
-    last, (links, owed) = jax.lax.scan(
+    last, (links, own_residuals) = jax.lax.scan(
         back, jnp.zeros((n + k + 1,) * 2), (data, gaps), reverse=True
     )
     # A known state has no column; a state that nothing observes gets a faint one.
@@ -153,15 +161,17 @@ def _eliminate(
     first = jnp.linalg.qr(jnp.vstack([jnp.eye(n, n + k + 1) * pins[:, None], last]), mode="r")
     start = -jax.scipy.linalg.solve_triangular(first[:n, :n], first[:n, n:])
     steps = jax.lax.scan(lambda now, link: (link[:, :n] @ now + link[:, n:], now), start, links)[1]
-    return first[n:, n:], steps, (owed**2).sum() + (first[:n, -1] ** 2).sum(), first[:n, :n]
+    unsettled = (own_residuals**2).sum() + (first[:n, -1] ** 2).sum()
+    penalty = ((gaps[..., -1] * weights) ** 2).sum()
+    return _Elimination(first[n:, n:], unsettled, penalty, first[:n, :n]), steps
 
 
-class _Eliminated(NamedTuple):
-    nodes: np.ndarray
-    steps: np.ndarray
+class _Cache(NamedTuple):
+    nodes: Array
+    steps: Array
     augmented: Array
     level: ByChannel
-    first: np.ndarray
+    first: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,42 +237,45 @@ class _Shooting(TrajectoryTerm, Continued):
         return [dataclasses.replace(self, stiffness=s) for s in ladder if s < 1e-3 / epsilon()]
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        stepper, noise = self.run.stepper, self.measurement.noise
         augmented, gaps, squares = _linearize(
-            self.run.stepper, unknowns, latent, self.rows, self.data
+            stepper, unknowns, latent, self.rows, self.data, self._point_weights
         )
-        if self.measurement.profile is not None:
-            even = point_weights(self.measurement, self.run.grid)
-            even = np.pad(even, ((0, self.data[..., 0].size - len(even)), (0, 0)))
-            augmented = augmented * even.reshape(*self.data.shape, 1)
-            squares = (augmented[..., -1] ** 2).sum((0, 1))
-        squares, weights = np.asarray(squares, float), self.stiffness / self.size
-        level = self.measurement.noise.level(squares, self.counts)
-        factor, steps, owed, first = jax.device_get(
-            _eliminate(augmented, gaps, level, weights, self.held)
-        )
-        at = self.measurement.noise.quadratic(squares[:, None, None], self.counts, None)
-        penalty = ((np.asarray(gaps)[..., -1] * weights) ** 2).sum()
-        gram, cost = factor.T @ factor, at.cost + penalty / 2 + self.measurement.log_profile
+        squares = np.asarray(squares, float)
+        level = noise.level(squares, self.counts)
+        left, steps = _eliminate(augmented, gaps, level, self.stiffness / self.size, self.held)
+        left = jax.device_get(left)
+        of_data = noise.quadratic(squares[:, None, None], self.counts, None)
+        gram = left.factor.T @ left.factor
         return Quadratic(
-            cost, gram[-1, :-1], gram[:-1, :-1], at.squares + penalty, at.size,
-            unsettled=owed, cache=_Eliminated(latent, steps, augmented, level, first),
-        )  # fmt: skip
+            cost=of_data.cost + left.penalty / 2 + self.measurement.log_profile,
+            gradient=gram[-1, :-1],
+            curvature=gram[:-1, :-1],
+            squares=of_data.squares + left.penalty,
+            size=of_data.size,
+            unsettled=left.unsettled,
+            cache=_Cache(latent, steps, augmented, level, left.first),
+        )
 
-    def move_latent(
-        self, latent: LatentValues, at: Quadratic, step: Vector, share: float
-    ) -> np.ndarray:
-        return latent + at.cache.steps @ np.append(step, share)
+    @cached_property
+    def _point_weights(self) -> Float[Array, "segment point channel"] | None:
+        if self.measurement.profile is None:
+            return None
+        weights = point_weights(self.measurement, self.run.grid)
+        weights = np.pad(weights, ((0, math.prod(self.data.shape[:2]) - len(weights)), (0, 0)))
+        return to_device(weights.reshape(self.data.shape))
+
+    def move_latent(self, latent: LatentValues, at: Quadratic, step: Vector, share: float) -> Array:
+        return moved_states(latent, at.cache.steps, np.append(step, share))
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        found, k = at.cache, len(unknowns)
+        found, k = jax.device_get(at.cache), len(unknowns)
         augmented = np.array(found.augmented, float)
-        augmented[..., :k] += (
-            augmented[..., k:-1] @ found.steps[:, None, :, :k]
-        )  # the nodes follow along
-        augmented = np.delete(augmented, np.s_[k:-1], axis=-1).reshape(
-            -1, augmented.shape[2], k + 1
-        )
-        augmented = self.run.grid.at_samples(augmented).transpose(1, 0, 2)
+        # The nodes follow the free entries along.
+        augmented[..., :k] += augmented[..., k:-1] @ found.steps[:, None, :, :k]
+        augmented = np.delete(augmented, np.s_[k:-1], axis=-1)
+        by_point = augmented.reshape(-1, *augmented.shape[2:])
+        augmented = self.run.grid.at_samples(by_point).transpose(1, 0, 2)
         grams = augmented.transpose(0, 2, 1) @ augmented
         stretches, hidden = [self.whole_stretch(augmented)], (~self.held).sum()
         result = self.assess_stretches(unknowns, stretches, grams, found.level, inverse, hidden)
@@ -280,13 +293,13 @@ class _Shooting(TrajectoryTerm, Continued):
         return result
 
     def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
-        sensitivity = at.cache.steps[0, :, :-1]
+        sensitivity = np.asarray(at.cache.steps)[0, :, :-1]
         with np.errstate(all="ignore"):
             variance = (np.linalg.inv(at.cache.first) ** 2).sum(1) + np.diag(
                 sensitivity @ covariance @ sensitivity.T
             )
         pairs = zip(
-            at.cache.nodes[0].tolist(),
+            np.asarray(at.cache.nodes)[0].tolist(),
             np.where(self.held, 0, np.sqrt(variance)).tolist(),
             strict=True,
         )
@@ -298,7 +311,7 @@ class _Shooting(TrajectoryTerm, Continued):
         ]
 
     def named_latent(self, latent: LatentValues) -> Given:
-        states = self.measurement.task.model.states
+        states, latent = self.measurement.task.model.states, np.asarray(latent)
         return {
             "x0": {states[i]: latent[0, i] for i in self.run.launch.unknown},
             "nodes": dict(zip(states, latent[1:].T, strict=True)),

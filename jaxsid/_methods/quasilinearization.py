@@ -4,29 +4,32 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import ClassVar, Literal
+from functools import cached_property
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsid._core.errors import InputError, one_of, unknown_name
-from jaxsid._core.types import Array, Matrix, Row, Rows, State, Unknowns, Vector
+from jaxsid._core.types import Array, Matrix, Row, Rows, Scalar, State, Unknowns, Vector
 from jaxsid._core.views import Panel
 from jaxsid._integrate.grid import padded_length
-from jaxsid._integrate.run import Launch
+from jaxsid._integrate.run import Launch, to_device
 from jaxsid._likelihood.likelihood import Given
 from jaxsid._likelihood.method import Method, Task
 from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.display import residual_panels
+from jaxsid._likelihood.residuals.least_squares import gram_matrices
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.term import LatentValues, Term
 from jaxsid._methods.output_error.simulation import SimulationTerm, point_weights
 from jaxsid._methods.output_error.term import OutputErrorTerm
-from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states
+from jaxsid._methods.output_error.trajectory import TrajectoryTerm, joined_states, moved_states
 
 _FEWEST_POINTS = 120  # that hold the trajectory, however few the observations
+_SETTLED = 1e-4  # the change of a state, over its RMS, that counts as one standard error
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,6 @@ def _exact_samples(measurement: Measurement, exact: Mapping[str, Sequence[float]
     return marked
 
 
-@jax.jit
 def _superpose(
     launch: Launch, unknowns: Unknowns, trajectory: Float[Array, "point state"], rows: Rows
 ) -> tuple[Array, Array]:
@@ -135,6 +137,47 @@ def _superpose(
     return change, c @ change + affine(dy, y)
 
 
+class _Observations(NamedTuple):
+    """Padded to the length of the rows."""
+
+    y: Float[Array, "point channel"]  # NaN where there is none, or an exact one
+    weights: Float[Array, "point channel"]
+    is_real: Bool[Array, " point"]  # and no padding
+    exact: tuple[Int[Array, " exact"], Int[Array, " exact"]]  # the points and channels of those
+
+
+class _Superposition(NamedTuple):
+    """What stays on the device."""
+
+    changes: Float[Array, "point state unknown+1"]  # of the trajectory
+    outputs: Float[Array, "point channel"]
+    augmented: Float[Array, "channel point unknown+1"]  # the whitened [Jacobian, residual]
+
+
+class _Sums(NamedTuple):
+    grams: Float[Array, "channel unknown+1 unknown+1"]
+    exact: Float[Array, "exact unknown+1"]  # [Jacobian, output] at the exact observations
+    largest_change: Scalar  # of the trajectory without any step, over each state's RMS
+
+
+@jax.jit
+def _linearize(
+    launch: Launch,
+    unknowns: Unknowns,
+    trajectory: Float[Array, "point state"],
+    rows: Rows,
+    data: _Observations,
+) -> tuple[_Superposition, _Sums]:
+    changes, outputs = _superpose(launch, unknowns, trajectory, rows)
+    changes = jnp.where(data.is_real[:, None, None], changes, 0)
+    misfit = jnp.asarray(outputs).at[..., -1].add(-data.y) * data.weights[..., None]
+    augmented = jnp.where(jnp.isnan(data.y)[..., None], 0, misfit).swapaxes(0, 1)
+    size = jnp.sqrt(jnp.mean(trajectory**2, axis=0, where=data.is_real[:, None])) + 1e-300
+    largest_change = jnp.abs(changes[..., -1] / size).max()
+    sums = _Sums(gram_matrices(augmented, None)[0], outputs[data.exact], largest_change)
+    return _Superposition(changes, outputs[..., -1], augmented), sums
+
+
 @jax.jit
 def _trajectory(
     launch: Launch, unknowns: Unknowns, rows: Rows, given: Float[Array, "point state"]
@@ -147,6 +190,14 @@ def _trajectory(
         return stepper.advance(stepper.start(x, item[0]), item[0])[: len(x)], x
 
     return jax.lax.scan(step, carry[: stepper.states], (rows, given))[1]
+
+
+def _padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
+    """To a length that other records share, and with it their compiled code."""
+    widths = (0, padded_length(len(values)) - len(values)), (0, 0)
+    if fill is None:
+        return np.pad(values, widths, "edge")
+    return np.pad(values, widths, constant_values=fill)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,63 +213,54 @@ class _Linearized(TrajectoryTerm):
     def count(self) -> int:
         return int(self.whole.counts.sum())
 
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        return np.pad(values, ((0, padded_length(len(values)) - len(values)), (0, 0)), "edge")
+    @cached_property
+    def _rows(self) -> Rows:
+        return to_device(_padded(self.run.all_rows()))
+
+    @cached_property
+    def _observations(self) -> _Observations:
+        grid = self.run.grid
+        y = _padded(grid.at_points(self.measurement.y), fill=np.nan)
+        weights = _padded(point_weights(self.measurement, grid))
+        found = _Observations(y, weights, np.arange(len(y)) < len(grid), self.exact[:2])
+        return jax.tree.map(to_device, found)
 
     def start_latent(self, unknowns: Vector) -> np.ndarray:
         given = joined_states(self.whole, self.run, smooth=False)
         given = given if self.from_data else np.nan * given
-        found = _trajectory(
-            self.run.launch, unknowns, self._padded(self.run.all_rows()), self._padded(given)
-        )
-        return np.asarray(found)[: len(given)]
+        found = _trajectory(self.run.launch, unknowns, self._rows, _padded(given))
+        return _padded(np.asarray(found)[: len(given)])
 
-    def _solutions(self, unknowns: Vector, latent: np.ndarray) -> list[np.ndarray]:
-        found = _superpose(
-            self.run.launch, unknowns, self._padded(latent), self._padded(self.run.all_rows())
-        )
-        return [np.array(np.asarray(part)[: len(latent)], float) for part in found]
+    def _linearized(self, unknowns: Vector, latent: LatentValues) -> tuple[_Superposition, _Sums]:
+        return _linearize(self.run.launch, unknowns, latent, self._rows, self._observations)
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
-        change, augmented = self._solutions(unknowns, latent)
-        points, channels, targets = self.exact
+        superposition, sums = self._linearized(unknowns, latent)
+        grams, exact, largest_change = (np.asarray(part, float) for part in sums)
+        _, channels, targets = self.exact
         scale = self.measurement.spread[channels]
-        constraint, constraint_jacobian = (
-            (augmented[points, channels, -1] - targets) / scale,
-            augmented[points, channels, :-1] / scale[:, None],
-        )
-        y = self.run.grid.at_points(self.measurement.y)
-        augmented[..., -1] -= y
-        augmented[np.isnan(y)] = 0
-        augmented *= point_weights(self.measurement, self.run.grid)[..., None]
-        augmented = augmented.transpose(1, 0, 2)
-        grams = augmented.transpose(0, 2, 1) @ augmented
         at = self.measurement.noise.quadratic(grams, self.counts, None)
-        size = np.sqrt(np.mean(latent**2, axis=0)) + 1e-300
-        unsettled = (
-            (np.abs(change[..., -1] / size).max() / 1e-4) ** 2 * at.squares / max(at.size, 1)
-        )
         return at._replace(
             cost=at.cost + self.measurement.log_profile,
-            constraint=constraint,
-            constraint_jacobian=constraint_jacobian,
-            unsettled=unsettled,
-            cache=(change, augmented, grams),
+            constraint=(exact[:, -1] - targets) / scale,
+            constraint_jacobian=exact[:, :-1] / scale[:, None],
+            unsettled=float((largest_change / _SETTLED) ** 2) * at.squares / max(at.size, 1),
+            cache=(superposition, grams),
         )
 
-    def move_latent(
-        self, latent: LatentValues, at: Quadratic, step: Vector, share: float
-    ) -> np.ndarray:
-        return latent + at.cache[0] @ np.append(step, share)
+    def move_latent(self, latent: LatentValues, at: Quadratic, step: Vector, share: float) -> Array:
+        return moved_states(latent, at.cache[0].changes, np.append(step, share))
 
     def outputs(self, unknowns: Vector, latent: LatentValues) -> np.ndarray:
-        return self._solutions(unknowns, latent)[1][..., -1]
+        outputs = self._linearized(unknowns, latent)[0].outputs
+        return np.asarray(outputs, float)[: len(self.run.grid)]
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         return residual_panels(self.whole, self.run.grid.at_samples(self.outputs(unknowns, latent)))
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
-        _, augmented, grams = at.cache
+        superposition, grams = at.cache
+        augmented = np.asarray(superposition.augmented, float)[:, : len(self.run.grid)]
         level = self.measurement.noise.level(grams[:, -1, -1], self.counts)
         at_samples = self.run.grid.at_samples(augmented.transpose(1, 0, 2)).transpose(1, 0, 2)
         return self.assess_stretches(

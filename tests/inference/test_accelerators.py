@@ -130,7 +130,7 @@ def bytes_to_host(problem, monkeypatch):
 
 
 # The size of these two has no meaning apart from a given matrix or the model's own.
-SIZED = [name for name in rig.CASES if name not in ("modal", "output error, with a covariance")]
+SIZED = [name for name in CASES if name not in ("modal", "output error, with a covariance")]
 
 
 @pytest.mark.parametrize("name", SIZED)

@@ -33,6 +33,9 @@ JUMPS = {
     [
         *((name, sid.Solver(substeps=2)) for name in JUMPS),
         pytest.param("preload", None, marks=pytest.mark.long),
+        pytest.param(
+            "damped contact", sid.Solver(diffrax.Tsit5(), substeps=2), marks=pytest.mark.long
+        ),
     ],
 )
 def test_derivatives_include_the_moving_switch(name, solver):
@@ -116,7 +119,7 @@ def test_a_jump_that_the_steps_cannot_follow_is_named():
 
     def end(t0):
         params = trial.truth | {"t0": t0}
-        run = sid.simulate(trial.model, trial.data, params, solver=diffrax.Tsit5())
+        run = sid.simulate(trial.model, trial.data, params, solver=diffrax.Kvaerno5())
         return run.outputs["q"][-1]
 
     with pytest.warns(RuntimeWarning, match="Derivatives.*jumps at a comparison"):

@@ -182,6 +182,7 @@ STRUCTURES = {
     "modal damping": ([CUBIC, el.ModalDamping(0.02)], None, "sparse"),
     "a jump": ([el.ForceLaw("x1", None, lambda d, w, p: jnp.sign(w), "h")], None, "forward"),
     "Newmark": ([CUBIC], sid.Solver(sid.Newmark(), substeps=2), "forward"),
+    "Tsit5": ([CUBIC], sid.Solver(diffrax.Tsit5(), substeps=2), "sparse"),
     "adaptive": ([CUBIC], sid.Solver(diffrax.Tsit5(), rtol=1e-6), "forward"),
 }
 
@@ -203,9 +204,10 @@ def network():
     return sid.Model(rhs, states=["q", "v"], inputs=["f"]), params
 
 
-def test_many_parameters_on_few_states_go_in_reverse(rules):
+@pytest.mark.parametrize("solver", [None, sid.Solver(diffrax.Bosh3(), substeps=2)])
+def test_many_parameters_on_few_states_go_in_reverse(solver, rules):
     model, params = network()
-    assert_as_plain(*term_of(model, record(["q", "v"], x0={"q": 0.2}), params))
+    assert_as_plain(*term_of(model, record(["q", "v"], x0={"q": 0.2}), params, solver))
     assert rules == {"reverse"}
 
 

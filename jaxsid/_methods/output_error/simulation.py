@@ -7,13 +7,16 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsid._compile.quick import quick_jit
 from jaxsid._compile.tracing import concretely
 from jaxsid._core.types import (
     Array,
     ByChannel,
+    Count,
     Matrix,
     Rows,
     SameArray,
@@ -37,8 +40,9 @@ from jaxsid._likelihood.method import Task
 from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.display import residual_panels
 from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
-from jaxsid._likelihood.residuals.samples import Samples
+from jaxsid._likelihood.residuals.samples import ByPoint, Samples
 from jaxsid._likelihood.residuals.sandwich import Grams, Stretch, assess_residual
 from jaxsid._likelihood.term import (
     Concurrent,
@@ -94,6 +98,17 @@ def predicted_record(record: Record, channels: tuple[str, ...], outputs: Signals
 @jax.jit
 def _start_of(launch: Launch, unknowns: Unknowns, rows: Rows) -> State:
     return launch(unknowns, rows[0])[1][: len(launch.x0)]
+
+
+@quick_jit
+def _block_misfit(outputs: ByPoint, y: ByPoint, weights: ByPoint | float, length: Count) -> ByPoint:
+    is_used = (jnp.arange(len(y)) < length)[:, None] & ~jnp.isnan(y)
+    return jnp.where(is_used, (outputs - y) * weights, 0)
+
+
+@quick_jit
+def _likeliest_level(noise: Noise, misfits: list[ByPoint], counts: Array) -> Array:
+    return noise.moving_level(jnp.concatenate(misfits), counts)
 
 
 class Linearized(NamedTuple):
@@ -197,7 +212,7 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         noise, level = self.measurement.noise, None
         if noise.robust:
-            level = noise.best_level(self.misfit(self.run.outputs(unknowns)), self.counts)
+            level = self._robust_level(unknowns)
         grams, penalty = np.zeros(()), 0.0
         for block in self.blocks(unknowns, level):
             grams, penalty = grams + block.grams, penalty + block.penalty
@@ -206,6 +221,14 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
         kept = block if len(self.y) == 1 else None
         cost = at.cost + self.measurement.log_profile
         return at._replace(cost=cost, cache=Linearized(unknowns, grams, level, kept))
+
+    def _robust_level(self, unknowns: Vector) -> ByChannel:
+        weights = self.weights_by_block or [1.0] * len(self.y)
+        lengths = [block.length for block in self.run.blocks]
+        # A shortened run has fewer blocks than the data.
+        each = zip(self.run.outputs_by_block(unknowns), self.y, weights, lengths, strict=False)
+        misfits = [_block_misfit(*block) for block in each]
+        return np.asarray(_likeliest_level(self.measurement.noise, misfits, self.counts))
 
     def assess(self, unknowns: Vector, at: Quadratic, inverse: Matrix) -> Assessment:
         _, grams, level, only = at.cache

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.quick import quick_jit
 from jaxsid._core.algebra import invert
 from jaxsid._core.types import Array, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
@@ -48,6 +49,16 @@ def joined_states(
         if state in dense and rate not in dense and len(t) > 1:
             x[:, rate] = derivative(h[:-1], min(width, 51), 3)(x[:, state])
     return x
+
+
+@quick_jit
+def moved_states(
+    states: Float[Array, "point state"],
+    changes: Float[Array, "point state unknown+1"],
+    step: Float[Array, " unknown+1"],
+) -> Float[Array, "point state"]:
+    """On the device, where the changes are. The step's last entry is the share of their own."""
+    return states + (changes * step).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,28 +4,27 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Int
 
-from jaxsid._core.devices import launch
+from jaxsid._core.devices import on_devices
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Frequencies, SameArray, Unknowns, Vector
 from jaxsid._integrate import loops
 from jaxsid._integrate.run import to_device
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._methods.spectral.linear import expected_periodogram, gaussian_records
+from jaxsid._methods.spectral.pool import Pool
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 
-PARALLEL_SEGMENTS = 16  # runs that are simulated at once
+RUNS_AT_ONCE = 16  # runs that are simulated at once
 _GAUSSIAN_RECORDS = 600  # that show how the gradient scatters
 _SIMULATED_RECORDS = 192
-_SIMILAR = 0.4  # the relative change of the lines over which their relative Jacobian holds
-_ENOUGH = 5  # points' worth of Jacobians
 
 
 @pytree
@@ -74,11 +73,6 @@ def periodogram(
     return cast(SameArray, (transforms[..., None] * transforms[..., None, :].conj()).mean(0))
 
 
-def line_sizes(spectrum: np.ndarray) -> np.ndarray:
-    """The scale of each entry of a spectrum's Jacobian (line, channel, channel, unknown)."""
-    return np.sqrt(np.einsum("kii,kjj->kij", spectrum, spectrum).real)[..., None] + 1e-300
-
-
 @jax.jit
 def _lags(system: Staged, free: Unknowns) -> Array:
     return system.bind(free).call("lags")
@@ -109,8 +103,8 @@ class Analytic:
     def pure(self) -> Self:
         return self
 
-    def linearized(self, free: Vector) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_with_jacobian(self, free))
+    def linearized(self, free: Vector) -> tuple[Array, Array]:
+        return _with_jacobian(self, free)
 
     def records(self, free: Vector) -> Iterator[np.ndarray]:
         """The segments' transforms of many random records, one record after another."""
@@ -200,7 +194,7 @@ def run_length(frame: Frame, settling: int, wanted: int) -> tuple[int, int]:
 
     span = frame.length * frame.segments
     segments = frame.segments * max(
-        1, min(math.ceil(3 * settling / span), wanted // (2 * PARALLEL_SEGMENTS * frame.segments))
+        1, min(math.ceil(3 * settling / span), wanted // (2 * RUNS_AT_ONCE * frame.segments))
     )
     return segments, 2 * next_fast_len(
         math.ceil((settling + segments * frame.length) / 2), real=True
@@ -237,20 +231,17 @@ def _transforms(batch: RandomRuns, free: Unknowns) -> Array:
 
 
 def _noise(frame: Frame, points: int, inputs: int, white: bool, seed: Sequence[int]) -> Array:
-    unit = np.random.default_rng(seed).standard_normal((PARALLEL_SEGMENTS, points, inputs))
+    unit = np.random.default_rng(seed).standard_normal((RUNS_AT_ONCE, points, inputs))
     lines = np.fft.rfft(unit, axis=1) / math.sqrt(2 * frame.dt)
     return to_device(input_rows(lines, frame.dt) if white else lines)
 
 
-class Pool(NamedTuple):
-    """Simulated Jacobians are noisy and dear, so those of earlier points count too, if near."""
+_stacked = jax.jit(jnp.stack)
 
-    mean: np.ndarray  # the Jacobian and a sample of their noise, relative to `line_sizes`
-    weight: float
 
-    def after(self, step: Vector) -> "Pool":
-        change = np.mean(np.abs(self.mean[0] @ step) ** 2)
-        return Pool(self.mean, self.weight * math.exp(-change / _SIMILAR**2))
+@jax.jit
+def _mean_periodogram(transforms: Sequence[Array]) -> Complex[Array, "line channel channel"]:
+    return periodogram(jnp.concatenate(transforms))
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,7 +264,7 @@ class Ensemble:
         def noise(number: int) -> Array:
             return _noise(frame, points, inputs, white, [*seed, number])
 
-        numbers = range(math.ceil(wanted / (PARALLEL_SEGMENTS * segments)))
+        numbers = range(math.ceil(wanted / (RUNS_AT_ONCE * segments)))
         return Ensemble(
             [RandomRuns(stepper, noise(i), frame, settling, segments, white) for i in numbers],
             noise,
@@ -285,7 +276,7 @@ class Ensemble:
 
     @property
     def count(self) -> int:
-        return len(self.batches) * PARALLEL_SEGMENTS * self.batches[0].segments
+        return len(self.batches) * RUNS_AT_ONCE * self.batches[0].segments
 
     def using(self, stepper: Stepper) -> Self:
         return type(self)(
@@ -300,42 +291,25 @@ class Ensemble:
 
     def pooled(
         self, free: Vector, pool: Pool | None
-    ) -> tuple[Complex[np.ndarray, "line channel channel"], Pool]:
+    ) -> tuple[Complex[Array, "line channel channel"], Pool]:
         """The spectrum, and the pool with a new Jacobian added if it needs one."""
-        from scipy.ndimage import uniform_filter1d
-
-        if pool is not None and pool.weight >= _ENOUGH:
-            parts = [_transforms(batch, free) for batch in self.batches]
-            return np.mean([periodogram(np.asarray(part)) for part in parts], axis=0), pool
+        if pool is not None and pool.is_ample:
+            return _mean_periodogram([_transforms(batch, free) for batch in self.batches]), pool
         devices, parts = jax.local_devices(), []
         for i in range(0, len(self.batches), len(devices)):
             group = self.batches[i : i + len(devices)]
-            noise = np.array([group[j % len(group)].noise for j in range(len(devices))])
-            found = launch(
-                _each_batch,
-                (dataclasses.replace(group[0], noise=np.zeros(0)), free),
-                noise,
-                devices,
-            )()
-            parts += list(zip(*found, strict=True))[: len(group)]
-        value, jacobian = (np.array(part) for part in zip(*parts, strict=True))
-        value, half = value.mean(0), len(parts) // 2
-        spread = (jacobian[:half].sum(0) - jacobian[half : 2 * half].sum(0)) / math.sqrt(
-            max(1, 2 * half) * len(parts)
-        )
+            noise = [group[j % len(group)].noise for j in range(len(devices))]
+            shared = dataclasses.replace(group[0], noise=np.zeros(0)), free
+            parts.append(on_devices(_each_batch, shared, _stacked(noise), devices))
         # Lines much closer than a peak's width share one relative Jacobian, so average them.
         width = self.batches[0].frame.length // (2 * self.batches[0].settling) | 1
-        new = np.array([jacobian.mean(0), spread]) / line_sizes(value)
-        new, (old, weight) = uniform_filter1d(new, width, axis=1), pool or (0.0, 0.0)
-        return value, Pool((weight * old + new) / (weight + 1), weight + 1)
+        return Pool.extended(pool, parts, len(self.batches), width)
 
     def records(self, free: Vector) -> Iterator[np.ndarray]:
         """As for `Analytic`, with other random numbers than those of the expected spectrum."""
         batch = self.batches[0]
         for i in range(
-            math.ceil(
-                _SIMULATED_RECORDS * batch.frame.segments / (PARALLEL_SEGMENTS * batch.segments)
-            )
+            math.ceil(_SIMULATED_RECORDS * batch.frame.segments / (RUNS_AT_ONCE * batch.segments))
         ):
             yield np.asarray(
                 _transforms(

@@ -27,13 +27,14 @@ from jaxsid._methods.spectral.checks import (
     unsteadiness,
     unsteadiness_diagnostics,
 )
-from jaxsid._methods.spectral.expected import Analytic, Ensemble, Pool, line_sizes
+from jaxsid._methods.spectral.expected import Analytic, Ensemble
 from jaxsid._methods.spectral.likelihood import (
     MeasuredSpectrum,
     SpectralLikelihood,
     exact_hessian,
     scoring,
 )
+from jaxsid._methods.spectral.pool import Pool
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
 
@@ -67,7 +68,7 @@ class SpectralTerm(Term, Refinable, Latent):
         free, own = self._split(unknowns)
         if isinstance(self.source, Ensemble):
             expected, pool = self.source.pooled(free, latent)
-            jacobian, spread = pool.mean * line_sizes(expected)
+            jacobian, spread = pool.jacobian_and_noise(expected)
         else:
             (expected, jacobian), spread, pool = self.source.linearized(free), None, None
         cost, gradient, fisher, cache = scoring(self.measured, expected, jacobian, own)
