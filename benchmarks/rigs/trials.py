@@ -268,7 +268,8 @@ def unfollowed_jump(draw, clean):
     """A step at an unknown time, with a solver that cannot follow it, or if `clean` the default."""
     t, truth = TIMES[:200], {"t0": draw.uniform(1, 1.3), "F": 10.0, "k": 90.0}
     y = _noisy(draw, step_response(t, truth["t0"]), 0.03)
-    options = {} if clean else {"solver": sid.Solver(diffrax.Tsit5(), substeps=8), "rescue": False}
+    wrapped = sid.Solver(diffrax.HalfSolver(diffrax.Tsit5()), substeps=4)  # so Diffrax steps it
+    options = {} if clean else {"solver": wrapped, "rescue": False}
     params = truth | {"t0": truth["t0"] + 0.004}
     return Trial(STEPPED, sid.Record(t=t, outputs={"q": y}, x0="rest"), params, truth, options)
 
@@ -313,7 +314,7 @@ FAULTS = {
     "a cubic spring left out": ("poor_fit", missing_term),
     "a sensor's offset left out": ("offset", missing_offset),
     "a mode above half the rate": ("unresolved", aliased_mode),
-    "a step in time, with a Diffrax solver": ("inaccurate_integration", unfollowed_jump),
+    "a step in time, with a solver that cannot follow it": ("inaccurate_integration", unfollowed_jump),
     "a tone beside the mode": ("tone", tone),
     "an input whose density varies a hundredfold": ("nonstationary", footfall),
 }

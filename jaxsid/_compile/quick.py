@@ -1,4 +1,4 @@
-"""Compiling in half the time, for code that spends its run in matrix products."""
+"""Quicker compiling, for code that is small, or spends its run in matrix products."""
 
 import contextlib
 import functools

@@ -135,4 +135,4 @@ def on_cores(
             end, outputs = advance(carry, *span)
         carry = np.asarray(end)
         parts.append(np.asarray(outputs)[slice(*span)])
-    return carry, parts[0] if count == 1 else np.concatenate(parts)
+    return carry, np.concatenate([*parts, np.asarray(outputs)[length:]])

@@ -181,3 +181,14 @@ def test_derivatives_are_right_where_nothing_moves():
     slope = jax.jacfwd(lambda g: sid.simulate(model, record, {"g": g}).outputs["q"])(0.0)
     np.testing.assert_allclose(slope, step, atol=1e-9)
     assert np.abs(sid.objective(model, record, {"g": 0.0}).residuals({"g": 1.0})).max() < 1e-6
+
+
+@pytest.mark.long
+def test_an_explicit_diffrax_rule_follows_delays():
+    t = np.arange(200) / 50
+    model = sid.Model(lambda t, x, u, p: (u[0] - x[0],), states=["q"], inputs=["f"])
+    late = model.delayed({"f": "early", "q": "late"})
+    record = sid.Record(t=t, inputs={"f": np.sin(3 * t) ** 5}, x0="rest")
+    run = sid.simulate(late, record, {"early": -0.03, "late": 0.02}, solver=diffrax.Tsit5())
+    exact = solve(lambda t, x: (np.sin(3 * max(t - 0.05, 0)) ** 5 - x[0],), t, [0.0])[0]
+    np.testing.assert_allclose(run.outputs["q"], exact, atol=2e-5)

@@ -1,6 +1,6 @@
 """Each tool's check on a case of `rigs.every_method`, and the pairs that have no meaning.
 
-Run this file to rewrite the manual's table of methods and tools.
+To rewrite the table of methods and tools: PYTHONPATH=benchmarks python tests/support/tools.py
 """
 
 import functools
