@@ -39,6 +39,7 @@ def test_the_papers_systems(p, links, forces, rtol, frf):
     assert np.median(result.coherence) > 0.999
 
 
+@pytest.mark.long
 def test_leakage_suppression_helps_and_the_start_has_every_parameter(tmp_path):
     record = adams.record(TWO)
     result = sid.nifo(BOTH, [record[:30000], record[30000:]], block=2500)
@@ -61,6 +62,7 @@ def test_forces_sensors_and_links_are_enough():
             needs_masses()
 
 
+@pytest.mark.long
 def test_a_start_with_an_unmeasured_mass():
     record = adams.record(ONLY_GROUND)
     result = sid.nifo(
@@ -84,6 +86,7 @@ def test_other_sensors(order, sensor):
     assert frf_error(result, TWO, order) < 0.02
 
 
+@pytest.mark.long
 def test_own_law_with_a_known_value_under_base_motion():
     law = el.ForceLaw("x", None, lambda d, w, p: jnp.sign(d) * jnp.abs(d) ** p["n"], "ground")
     parts = [
@@ -154,6 +157,7 @@ def test_selection_by_fits_alone_scores_the_change_in_the_criterion():
     )
 
 
+@pytest.mark.long
 def test_noise_biases_nifo_and_the_fit_cures_it():
     paper, weighted, fitted = np.abs(nifo_noise.main()).max(axis=0)
     assert paper > 0.1 and paper > weighted > fitted and fitted < 0.02

@@ -554,6 +554,7 @@ def test_narrow_bands_of_the_aeroplane(data, band, count):
     assert len(sid.find_modes(modal_tests.aeroplane(data), band=band)) == count
 
 
+@pytest.mark.long
 def test_misfit_that_differs_between_sensors_is_not_called_a_second_blow(data):
     modes = sid.find_modes(modal_tests.aeroplane(data), band=(13, 180))
     assert "disturbance" not in warnings_of(modes)

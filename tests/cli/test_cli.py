@@ -113,6 +113,7 @@ def test_a_tones_band_can_be_excluded(run):
     assert "only to --method spectral" in run("fit linear hum.csv --exclude 1:2")[2]
 
 
+@pytest.mark.long
 def test_filter_error_with_repeatability(run):
     for i, trial in enumerate(disturbed.ring_down(2, 0)):
         trial.data.to_pandas().to_csv(f"run{i}.csv")

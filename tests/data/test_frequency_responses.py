@@ -58,6 +58,7 @@ def test_it_is_taken_about_the_equilibrium_and_has_derivatives():
     assert jax.grad(static)(2.0) == pytest.approx(-6 / 4**3)
 
 
+@pytest.mark.long
 def test_the_slopes_that_a_fit_uses_are_those_of_autodiff():
     params = TRUTH | {"lag": 0.01}
     data = sid.frequency_response(MASS.delayed({"a": "lag"}), params, F)
@@ -115,6 +116,7 @@ def test_a_chain_is_found_from_poor_starts_with_intervals_that_cover(noise):
     assert all(found) and np.mean(covered) > 0.8 and not any(warned)
 
 
+@pytest.mark.long
 def test_the_posterior_has_the_weights_of_the_fit_also_after_loading(tmp_path):
     errors = np.random.default_rng(0).standard_normal((len(F), 2)) @ [0.05, 0.05j]
     fit = sid.fit(MASS, response(values=RECEPTANCE * (1 + errors)), START)

@@ -33,6 +33,7 @@ def test_predicted_errors_are_the_scatter_of_a_frames_tests():
     assert_near(sid.predict_errors(model, record, values).stderr, found, 0.1)
 
 
+@pytest.mark.long
 def test_a_line_with_an_unknown_start_a_gap_and_a_prior_has_its_closed_form():
     model, t = sid.Model(lambda t, x, u, p: p["a"] * p["b"], states=["q"]), np.arange(20.0)
     record = sid.Record(t=t, outputs={"q": np.where(t < 15, 0, np.nan)}, sigma={"q": 0.5})

@@ -27,6 +27,7 @@ def test_the_covariance_is_the_nearest_that_the_bounds_allow(wrap):
     assert (np.diag(found) <= greatest).all()
 
 
+@pytest.mark.long
 def test_no_error_exceeds_half_its_range_in_fits_and_estimators():
     data = vague_modes(np.random.default_rng(0), [1000.0, 1000, 1000])
     fit, pure = sid.fit(STOREYS, data, VAGUE), sid.estimator(STOREYS, data, VAGUE)(data)
@@ -35,6 +36,7 @@ def test_no_error_exceeds_half_its_range_in_fits_and_estimators():
     assert [one.level for one in fit.diagnostics if one.code == "bounded_error"] == ["note"], fit
 
 
+@pytest.mark.long
 def test_intervals_cover_where_bounds_limit_them():
     assert covered(60).min() >= 0.88
 
@@ -56,6 +58,7 @@ def test_what_only_bounds_determine_is_still_called_unidentifiable():
     assert fit.stderr["k"] == pytest.approx(0.1 * (10 * np.pi) ** 2, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_batch_respects_bounds_too():
     model, t = el.oscillator("duffing", drive=None), np.arange(200) / 20
     run = sid.simulate(

@@ -82,6 +82,7 @@ def assert_agrees(found, fit, errors=0.02):
         assert float(found.stderr[name]) == pytest.approx(fit.stderr[name], rel=errors), name
 
 
+@pytest.mark.long
 @EACH
 def test_it_agrees_with_fit(name):
     first = CASES[name](0)
@@ -139,6 +140,7 @@ def test_gradients_hold_at_a_bound_and_reach_a_priors_parameters():
     assert_gradient(lambda point: result(point).stderr["k"] * result(point).loss, point)
 
 
+@pytest.mark.long
 def test_the_influence_of_each_sample_on_a_line_is_the_closed_form():
     model = sid.Model(lambda t, x, u, p: p["a"], states=["q"])
     t = np.arange(30.0)
@@ -337,3 +339,16 @@ def test_gradients_through_fits_by_frequency_match_refits(name):
     assert_gradient(stiffness, point)
     ahead, behind = (refitted((*point[:2], 1 + step)).params["k"] for step in (1e-2, -1e-2))
     assert jax.grad(stiffness)(point)[2] == pytest.approx((ahead - behind) / 2e-2, rel=1e-3)
+
+
+@pytest.mark.long
+def test_a_modal_estimate_is_doubtful_just_where_fit_warns():
+    chain = sid.elements.shear_building([1.0] * 6, ["k"] * 6)
+    exact = np.asarray(sid.modes(chain, {"k": 900.0}).frequencies)
+    errors = np.array([1, -1, 1, -1, 1, -1]) * 1e-3
+    estimate = sid.estimator(chain, sid.Modes(exact + errors, frequency_sigma=1e-3), {"k": 880.0})
+    for size, is_poor in ((1.5, False), (2.2, True)):
+        data = sid.Modes(exact + size * errors, frequency_sigma=1e-3)
+        codes = {one.code for one in sid.fit(chain, data, {"k": 880.0}).diagnostics}
+        assert ("poor_fit" in codes) == is_poor
+        assert bool(estimate(data).doubtful) == is_poor

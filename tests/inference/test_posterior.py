@@ -32,6 +32,7 @@ def assert_gaussian(draws):
     np.testing.assert_allclose(np.cov(draws.T), COVARIANCE, rtol=0.1)
 
 
+@pytest.mark.long
 def test_nuts_matches_a_linear_gaussian_posterior(linear, tmp_path):
     posterior = linear.sample(jax.random.key(0))
     assert posterior.samples["a"].shape == (4, 1000, 2) and posterior.divergences == 0
@@ -62,6 +63,7 @@ def test_laplace_draws_and_evidence(linear):
     assert posterior.log_evidence == pytest.approx(exact, abs=1e-6)
 
 
+@pytest.mark.long
 def test_unknown_noise_gives_students_t_and_a_bound_truncates_it():
     model = sid.Model(lambda t, x, u, p: p["a"] + p["b"] * t, states=["q"])
     free = sid.fit(model, ramp(), {"a": 0.0, "b": 0.0})
@@ -108,6 +110,7 @@ def test_duffing_in_si_units_agrees_with_the_fits_errors(ar, method):
         assert abs(draws.mean() - fit.params[name]) < 0.1 * fit.stderr[name]
 
 
+@pytest.mark.long
 def test_too_few_draws_get_a_plain_warning(linear):
     with pytest.warns(UserWarning, match="Take more draws"):
         assert linear.sample(draws=20, chains=1, warmup=20).diagnostics

@@ -23,6 +23,7 @@ def test_the_ratio_and_the_wider_error_are_those_of_a_plain_mean():
     assert np.isnan(found.ratio["b"]) and found.stderr["b"] == 0
 
 
+@pytest.mark.long
 def test_a_rig_that_drifts_is_named_with_its_parameter(tmp_path):
     [trial] = disturbed.repeats(1, 0, drift=0.5)
     fit = trial.fit()
@@ -36,6 +37,7 @@ def test_a_rig_that_drifts_is_named_with_its_parameter(tmp_path):
     assert not own.diagnostics and np.isnan(own.repeatability().ratio["k"]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("noise", ["white", pytest.param("correlated", marks=pytest.mark.long)])
 def test_records_that_agree_raise_no_alarm(noise):
     fits = [trial.fit() for trial in disturbed.repeats(10, 0, noise=noise)]
@@ -53,6 +55,7 @@ def test_a_prior_does_not_hide_the_scatter():
     assert narrow == pytest.approx(plain, rel=0.15)
 
 
+@pytest.mark.long
 def test_parts_of_one_record():
     [trial] = disturbed.forced(1, 0)
     fit = trial.fit()

@@ -27,6 +27,7 @@ SCRIPT = ROOT / "tests" / "support" / "on_devices.py"
 FOLDERS = os.pathsep.join(str(ROOT / name) for name in ("benchmarks", "examples"))
 
 
+@pytest.mark.long
 def test_a_batch_gives_what_a_loop_gives_and_a_bad_record_spoils_nothing():
     records = [
         decay_record(seed, share=0.05 / (1 + seed), samples=400 - seed) for seed in range(40)
@@ -55,6 +56,7 @@ def test_a_batch_gives_what_a_loop_gives_and_a_bad_record_spoils_nothing():
         sid.fit_many(FREE, records, {"c": 1.0, "k": 1.0})
 
 
+@pytest.mark.long
 def test_a_batch_with_inputs_and_bounds():
     records = []
     for w in (40, 55, 70, 85):

@@ -123,6 +123,7 @@ def test_a_batch_names_the_same_faults():
         assert fit.stderr == pytest.approx(trial.fit().stderr, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hertz", [0.9876, 1.0803, 2.0123])
 def test_a_tone_is_located_and_can_be_left_out(hertz):
     trial = trials.tone(draw(), clean=False, hertz=hertz)

@@ -28,6 +28,7 @@ JUMPS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "solver"),
     [

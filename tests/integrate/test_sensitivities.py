@@ -116,6 +116,7 @@ def assert_as_plain(term, z):
     np.testing.assert_allclose(ours.curvature / scale, theirs.curvature / scale, atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_18_state_model_has_the_derivatives_of_scipys_solution(rules):
     u, truth = modal_rig.force(400), modal_rig.truth(8)
     t, zeros = np.arange(400) / modal_rig.FS, np.zeros(400)
@@ -135,6 +136,7 @@ def test_the_18_state_model_has_the_derivatives_of_scipys_solution(rules):
     assert np.abs((ahead - behind) / 2 - predicted).max() < 1e-3 * np.abs(predicted).max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FORCES)
 def test_the_sparse_rule_takes_what_it_can_and_changes_nothing(name, rules):
     force, possible = FORCES[name]
@@ -142,6 +144,7 @@ def test_the_sparse_rule_takes_what_it_can_and_changes_nothing(name, rules):
     assert rules == {"sparse" if possible else "forward"}
 
 
+@pytest.mark.long
 def test_a_branch_that_is_not_taken_may_be_undefined(rules):
     assert_as_plain(*term_of(chain(undefined_branch), record(["q0"], x0="rest"), SPRINGS))
 

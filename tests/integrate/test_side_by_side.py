@@ -150,6 +150,7 @@ def as_on_an_accelerator(monkeypatch):
     return switch
 
 
+@pytest.mark.long
 def test_65_000_samples_run_as_segments_that_advance_together(as_on_an_accelerator):
     record = forced(65_000)
     sequential = sid.fit(FORCED, record, near(DUFFING))

@@ -83,6 +83,7 @@ def test_a_short_hit_gives_the_same_response_early_and_late(solver):
     np.testing.assert_allclose(struck(2500), struck(5), atol=1e-6)
 
 
+@pytest.mark.long
 def test_implicit_solver_on_a_stiff_model():
     def stiff(t, x, u, p):
         return x[1], -x[0] - x[2], p["rate"] * (x[1] - x[2])

@@ -30,6 +30,7 @@ def table(tmp_path_factory):
     return lambda heading, *columns: write(folder, "a.csv", f"{heading}\n{rows(*columns)}")
 
 
+@pytest.mark.long
 @seeded
 @given(name=NAMES, joint=JOINTS, unit=st.sampled_from(list(HERTZ)))
 def test_any_spelling_of_a_frequencys_unit_gives_hertz(table, name, joint, unit):
@@ -47,6 +48,7 @@ def test_an_unknown_unit_of_frequency_is_refused_by_name(table, name, joint, uni
             reader(path)
 
 
+@pytest.mark.long
 @seeded
 @given(
     size=st.sampled_from(["q magnitude", "Q MAGNITUDE", "q_mag", "q amplitude", "q Abs"]),

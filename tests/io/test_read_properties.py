@@ -79,6 +79,7 @@ def test_several_runs(read, large):
             np.testing.assert_allclose([run.t, run.outputs["x"]], [t, x], rtol=1e-14)
 
 
+@pytest.mark.long
 @SIZES
 def test_wrapped_values(read, large):
     @for_random(

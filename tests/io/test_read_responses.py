@@ -74,6 +74,7 @@ def test_a_universal_file_with_roving_points_and_a_turned_sensor(tmp_path):
         sid.read(tmp_path / "h.uff")
 
 
+@pytest.mark.long
 def test_a_measured_hammer_test_gives_its_first_mode(data):
     measured = sid.read_frequency_response(
         data / "formats" / "case1.mat", outputs={"a": "Hf_chan_2"}

@@ -38,6 +38,7 @@ def test_noise_on_a_sensor_is_no_disturbance():
     assert not any("disturbance" in codes(trial.fit()) for trial in clean)
 
 
+@pytest.mark.long
 def test_a_batch_warns_too():
     records = [trial.data for trial in disturbed.ring_down(3, 0)]
     fits = sid.fit_many(trials.FREE, records, {"c": 0.3, "k": 89.0, "k3": sid.Fixed(0.0)})

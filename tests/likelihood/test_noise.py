@@ -35,6 +35,7 @@ def coverage(cell):
     return np.mean([trials.covered(*result) for result in results])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("given", [False, True], ids=["plain", "sigma and priors"])
 @pytest.mark.parametrize("noise", ["white", "correlated", "uneven"])
 def test_output_errors_intervals_cover(noise, given):

@@ -80,6 +80,7 @@ def fitted():
     return fit
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RUNS)
 def test_it_fits_prints_plots_saves_and_goes_on(name, fitted, tmp_path):
     fit, method, path = fitted(name), RUNS[name][2], tmp_path / name
@@ -114,6 +115,7 @@ def test_every_result_reports_the_same_in_another_process(fitted, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_nifo_prints_plots_reports_and_fits(tmp_path):
     result = sid.nifo(STRUCTURE, RECORD, block=400)
     assert "unsupported" in str(result) and result.plot(tmp_path / "nifo.png").axes
@@ -135,6 +137,7 @@ def rich_fit():
     )
 
 
+@pytest.mark.long
 def test_version_1_opens_whole_and_goes_on(tmp_path):
     old, new = (
         sid.load(Path(__file__).parents[1] / "saved" / "version_1.jaxsid", STRUCTURE),
@@ -207,6 +210,7 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
         sid.load(path)
 
 
+@pytest.mark.long
 def test_a_network_loads_as_arrays_or_in_its_own_class(tmp_path):
     params = {"net": eqx.nn.MLP(2, 1, 2, 1, activation=jax.nn.tanh, key=jax.random.key(0))}
     model = sid.Model(lambda t, x, u, p: (x[1], p["net"](x)), states=["q", "v"])

@@ -89,6 +89,7 @@ DISTURBANCES = {
 EVEN, UNEVEN = np.arange(60) / 8, np.cumsum(np.random.default_rng(1).exponential(0.1, 60))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "t", "missing"),
     [
@@ -121,6 +122,7 @@ def test_the_extended_filter_nears_the_exact_one(name):
     assert 0 < abs(extended.loss(exact.init) / exact.loss(exact.init) - 1) < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["on the force", pytest.param("coloured", marks=pytest.mark.long)])
 def test_smoothed_states_are_the_dense_conditional_ones(name):
     (disturbance, system), record = DISTURBANCES[name], chain_record(EVEN, missing=True)
@@ -164,6 +166,7 @@ def test_bands_hold_the_true_states_and_disturbance(sensor, tmp_path):
     assert len(band.plot(tmp_path / "band.png").axes) >= 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("k3", [sid.Fixed(0.0), pytest.param(1e6, marks=pytest.mark.long)])
 def test_without_a_disturbance_the_estimates_are_output_errors(k3):
     [trial] = disturbed.forced(1, 0, samples=1000)
@@ -215,6 +218,7 @@ WITHOUT_INPUTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", WITHOUT_INPUTS)
 def test_an_accelerometer_feels_a_force_that_nobody_measured(name):
     draw = np.random.default_rng(0)
@@ -419,6 +423,7 @@ def test_a_level_that_starts_far_too_high():
     assert high.loss == pytest.approx(low.loss, abs=0.01)
 
 
+@pytest.mark.long
 def test_a_fit_without_an_input_runs_free_without_it():
     [trial] = disturbed.ring_down(1, 0)
     fit = sid.fit(FORCED, trial.data, trial.params, method=sid.FilterError())

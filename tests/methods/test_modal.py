@@ -227,6 +227,7 @@ def test_frame_with_sloping_members(consistent, tmp_path):
     assert both.stderr["I"] < sid.fit(gable(consistent), modal, {"I": 2.3e-5}).stderr["I"]
 
 
+@pytest.mark.long
 def test_modes_are_differentiable():
     def lowest(inertia):
         return sid.modes(beam(4, el.Support("n0")), {"I": inertia}).frequencies[0]
@@ -238,6 +239,7 @@ def test_modes_are_differentiable():
     np.testing.assert_allclose(jax.vmap(lowest)(np.array([1.0, 4])), [f, 2 * f])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("weak", [0, 1, 2])
 def test_symmetric_ring_with_one_weak_spring(weak):
     parts = [
@@ -259,6 +261,7 @@ def test_symmetric_ring_with_one_weak_spring(weak):
     assert_close(sid.fit(sid.Structure(parts), data, start), dict(zip(start, k, strict=True)), 1e-6)
 
 
+@pytest.mark.long
 def test_shuffled_rescaled_flipped_and_missing_modes():
     values, shapes = chain_modes(TRUE)
     draw = np.random.default_rng(0)

@@ -59,6 +59,7 @@ def test_expected_spectrum_with_leakage_and_aliasing(dt, samples):
     assert_spectra_agree(found, mean_periodogram(x, dt), 0.03)
 
 
+@pytest.mark.long
 def test_kanai_tajimi_three_ways():
     w, zeta, dt = 2 * np.pi * 1.5, 0.4, 0.02
     a = np.array(
@@ -133,6 +134,7 @@ def test_records_of_different_length_rate_and_level_with_correlated_noise():
     )
 
 
+@pytest.mark.long
 def test_an_accelerometer_on_the_driven_mass():
     t = np.arange(60000) / 100
     a = lsim(

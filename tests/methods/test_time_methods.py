@@ -148,6 +148,7 @@ def test_zupps_example_from_the_straight_line(exact):
     assert fit.history[4].params["xi"] == pytest.approx(np.pi**2, rel=1e-3)
 
 
+@pytest.mark.long
 def test_exact_observations_hold_and_the_rest_is_least_squares():
     model, record, start = zupp.problem(14, zupp.NONLINEAR)
     v = np.where(np.arange(14) == 3, -0.9, np.nan)
@@ -189,6 +190,7 @@ def test_multiple_shooting_has_the_optimum_and_errors_of_output_error(x0):
     assert fit.noise[0] == pytest.approx(plain.noise[0], rel=1e-5)  # so the free run fits as well
 
 
+@pytest.mark.long
 def test_multiple_shooting_on_a_chaotic_record():
     truth, t = {"c": 0.3, "k": -1.0, "k3": 1.0}, np.arange(4000) / 10
     q = response(truth, t, (1, 0), lambda t: 0.5 * np.cos(1.2 * t))[0]
@@ -225,6 +227,7 @@ def test_a_network_learns_the_force():
     assert fit.params["c"] == pytest.approx(0.5, rel=0.01) and error < 0.02
 
 
+@pytest.mark.long
 def test_a_prior_meets_a_multistep_fit_with_its_true_weight():
     outputs = {
         name: noisy(y[:300], 0.005, i)

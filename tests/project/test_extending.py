@@ -40,6 +40,7 @@ def toy_data():
     return fit, np.linalg.lstsq(POWERS, FORCES)[0], 25 * np.linalg.inv(POWERS.T @ POWERS)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("toy", "method"), [(toy_method, "Thinned"), (toy_data, "Equilibrium")])
 def test_a_toy_from_outside_fits_prints_plots_saves_and_samples(toy, method, tmp_path):
     assert len((SUPPORT / f"{toy.__name__}.py").read_text().splitlines()) <= 50

@@ -37,6 +37,7 @@ def test_an_accelerometer_with_an_unknown_offset(ring_down):
     assert not fit.diagnostics and "1000 at 500 Hz" in str(fit)
 
 
+@pytest.mark.long
 def test_slips_in_a_ring_down_are_named(ring_down):
     model = el.oscillator("duffing", drive=None)
     forgotten = sid.fit(model, ring_down, START | {"offset": 0.0})
@@ -76,6 +77,7 @@ def test_a_damper_that_turns_negative_is_flagged():
     assert not sid.fit(model, record, START | {"c": -1.0}).diagnostics
 
 
+@pytest.mark.long
 def test_modal_errors_from_few_spare_values_are_flagged():
     building = el.shear_building([1, 1], ["k", "k"])
     fit = sid.fit(building, sid.Modes([0.985, 2.57]), {"k": 90.0})

@@ -80,6 +80,7 @@ def test_a_report_stands_alone(tmp_path):
     assert max(map(int, misfits)) <= 4
 
 
+@pytest.mark.long
 def test_names_cannot_put_anything_into_the_page(browser, tmp_path):
     names = ["</script><script>console.error(1)</script>", "<img src=x>", "$a_$"]
     geometry = sid.Geometry(

@@ -60,6 +60,7 @@ def test_a_long_record_gets_an_envelope_a_close_up_and_its_input(ring_down, tmp_
         assert axes.yaxis.label.get_window_extent().height < 1.15 * axes.bbox.height
 
 
+@pytest.mark.long
 def test_many_records_give_one_summary_and_a_small_plot(tmp_path):
     shares = [0.02 + 0.04 * (seed == 7) for seed in range(26)]
     records = [cases.decay_record(i, share=share, samples=200) for i, share in enumerate(shares)]

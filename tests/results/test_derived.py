@@ -61,6 +61,7 @@ def test_the_mode_of_one_mass_is_its_closed_form(tmp_path):
     assert str(sid.load(tmp_path / "fit")) == str(fit)
 
 
+@pytest.mark.long
 def test_the_modes_intervals_cover():
     found = [forced_fit(seed).modes() for seed in range(60)]
     truth = np.array([90**0.5 / (2 * np.pi), 0.4 / 90**0.5])
@@ -72,6 +73,7 @@ def test_the_modes_intervals_cover():
     np.testing.assert_allclose(np.sqrt(np.mean(np.square(z), axis=0)), 1, atol=0.25)
 
 
+@pytest.mark.long
 def test_a_structures_modes_match_scipy_and_go_into_a_fit():
     building = el.shear_building(
         [1.0, 2.0, 1.5], ["k", 700.0, 400.0], more=[el.Rayleigh(0.2, 1e-3)]

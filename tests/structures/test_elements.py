@@ -169,6 +169,7 @@ def test_damping_models_and_sensors_under_base_motion(damping, c):
     np.testing.assert_allclose(list(found.values()), expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_modal_damping_has_finite_true_derivatives_at_repeated_frequencies():
     parts = [el.Mass("a", 1), el.Mass("b", 1), el.Spring("a", None, 4), el.Spring("b", None, 4)]
     structure = sid.Structure([*parts, el.Spring("a", "b", "k"), el.ModalDamping(0.1), PUSH])

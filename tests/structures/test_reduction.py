@@ -68,6 +68,7 @@ def record_case():
     return sid.signal.add_noise(sid.simulate(frame(False), shaking(), TRUTH), 0.02), START
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case",
     [modal_case, *(pytest.param(c, marks=pytest.mark.long) for c in (response_case, record_case))],
@@ -105,6 +106,7 @@ def test_modes_beyond_the_dense_limit_are_those_of_scipy(kind):
         sid.modes(structure, {"e": factors})
 
 
+@pytest.mark.long
 def test_the_response_of_a_large_structure_is_that_of_a_direct_sparse_solve():
     factors, hertz = [0.8, 1.0, 1.3, 1.1], np.linspace(0.2, 4, 9)
     driven, read = f"{LARGE.corner(0, 20)}.x", f"{LARGE.corner(5, 7)}.rz"
@@ -119,6 +121,7 @@ def test_the_response_of_a_large_structure_is_that_of_a_direct_sparse_solve():
     assert found.values[:, 0, 0] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_large_fit_saves_loads_and_goes_on(tmp_path):
     truth, model = np.array([0.8, 1.0, 1.3, 1.1]), sid.Structure(LARGE.as_matrices())
     sensors = [f"{LARGE.corner(0, j)}.x" for j in range(1, 21)]
@@ -140,6 +143,7 @@ def test_a_large_fit_saves_loads_and_goes_on(tmp_path):
     assert draws.std(0) == pytest.approx(fit.stderr["e"], rel=0.1)
 
 
+@pytest.mark.long
 def test_an_explicit_reduced_model_has_the_gradient_of_the_whole():
     factors, step = np.array([0.8, 1.0, 1.3, 1.1]), 1e-4 * np.eye(4)[1]
     small = sid.Structure(LARGE.as_matrices()).reduced({"e": factors}, count=3)
@@ -178,6 +182,7 @@ def test_rigid_and_repeated_modes_are_all_found_and_fitted():
     assert fit.params["k"] == pytest.approx(4e4, rel=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["base", "release", "joint", "function"])
 def test_reduced_simulations_follow_the_full_ones(kind):
     parts, record = FRAME.as_beams(), shaking()[:200]
@@ -252,6 +257,7 @@ def test_data_in_the_wrong_units_are_refused_before_the_long_work():
         sid.fit(sid.Structure(LARGE.as_matrices()), sid.Modes([300.0, 900.0]), {"e": np.ones(4)})
 
 
+@pytest.mark.long
 def test_sensors_are_placed_on_a_large_structure_as_on_the_whole():
     plan, guess = sid.Modes([1.0, 2, 3], frequency_sigma=0.02, shape_sigma=0.01), {"e": TRUTH["e"]}
     reduced, full = (
@@ -263,6 +269,7 @@ def test_sensors_are_placed_on_a_large_structure_as_on_the_whole():
     assert reduced.stderr["e"] == pytest.approx(full.stderr["e"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_bridge_reaches_its_optimum_with_errors_within_the_bounds(data):
     fit = bridge.main(data / "bridge")
     matrices = sid.read_matrices(data / "bridge" / "SteelPedestrianBridgeExp.mat")
@@ -307,6 +314,7 @@ def long_chain(*more, **options):
     return sid.Structure(parts, sensors={"q": el.Displacement("x20")}, **options)
 
 
+@pytest.mark.long
 def test_what_cannot_be_reduced_is_solved_in_full():
     def response(damping, *more, **options):
         model = long_chain(el.Rayleigh(1.0, lambda p: damping), *more, **options)

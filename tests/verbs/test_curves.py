@@ -21,6 +21,7 @@ def curve(params=rigs.TRUTH, **options):
     return sid.forced_response(DUFFING, params, rigs.BAND, {"f": rigs.FORCE}, **options)
 
 
+@pytest.mark.long
 def test_the_backbone_is_the_elliptic_integral():
     found = sid.backbone(DUFFING, {"m": 1.0, "c": 0.0, "k": 1.0, "k3": 1.0}, np.linspace(0.1, 3, 9))
     squares = found.peak**2
@@ -133,6 +134,7 @@ def test_a_fit_and_a_posterior_give_bands():
     np.testing.assert_allclose(drawn.damping_sigma, found.damping_sigma, rtol=0.4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("colour", [0.0, 0.9])
 def test_bands_from_ring_downs_cover_the_truth_up_to_the_ends(colour):
     covered = np.array([rigs.decay_trial(seed, colour) for seed in range(20)])
@@ -153,6 +155,7 @@ def test_each_mode_of_a_ring_down_has_its_backbone(tmp_path):
         sid.signal.backbone(sid.Record(t=t, outputs={"q": np.sin(10 * t)}), "q")
 
 
+@pytest.mark.long
 def test_the_sloshing_backbone(data):
     for t, x in scipy.io.loadmat(data / "sloshing" / "xData.mat")["xData"]:
         found = sid.signal.backbone(sid.Record(t=t.ravel(), outputs={"x": x.ravel()}), "x")

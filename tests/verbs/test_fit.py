@@ -176,6 +176,7 @@ def test_unidentifiable_parameters_are_named():
     assert_within(fit, DUFFING)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ar", [0.0, 0.9])
 def test_intervals_cover_a_cubic_term_that_is_not_there(ar):
     fits = [
@@ -198,6 +199,7 @@ def test_noise_shared_between_channels_widens_the_errors():
     assert twice.stderr["k"] == pytest.approx(once.stderr["k"], rel=0.01)
 
 
+@pytest.mark.long
 def test_three_accelerometer_runs_with_offsets_and_missing_samples():
     def sensor(t, x, u, p):
         return duffing(t, x, u, p)[1] + p["offset"]
@@ -349,3 +351,12 @@ def test_a_fit_is_immutable_and_plots(base, tmp_path):
     # Its many cycles show as envelopes: the data's and the residual's filled, the model's as lines.
     assert [(len(axes.collections), len(axes.lines)) for axes in figure.axes] == [(1, 2), (1, 0)]
     assert (tmp_path / "fit.png").stat().st_size
+
+
+def test_a_long_record_with_nothing_free_is_still_refined():
+    t = np.arange(12_000) / 10
+    q = np.cos(3 * t) + 1e-4 * np.random.default_rng(0).standard_normal(len(t))
+    model = sid.Model(lambda t, x, u, p: (x[1], -p["k"] * x[0]), states=["q", "v"])
+    record = sid.Record(t=t, outputs={"q": q}, x0={"q": 1.0, "v": 0.0})
+    fit = sid.fit(model, record, {"k": sid.Fixed(9.0)})
+    assert fit.noise[0]["q"] == pytest.approx(1e-4, rel=0.03)
