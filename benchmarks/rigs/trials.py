@@ -314,7 +314,10 @@ FAULTS = {
     "a cubic spring left out": ("poor_fit", missing_term),
     "a sensor's offset left out": ("offset", missing_offset),
     "a mode above half the rate": ("unresolved", aliased_mode),
-    "a step in time, with a solver that cannot follow it": ("inaccurate_integration", unfollowed_jump),
+    "a step in time, with a solver that cannot follow it": (
+        "inaccurate_integration",
+        unfollowed_jump,
+    ),
     "a tone beside the mode": ("tone", tone),
     "an input whose density varies a hundredfold": ("nonstationary", footfall),
 }

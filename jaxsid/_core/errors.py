@@ -43,7 +43,9 @@ def unknown_name(name: object, known: Iterable[str], kind: str, owner: str) -> I
     by_lower = {option.lower(): option for option in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
     remedy = (
-        f"Did you mean {by_lower[close[0]]!r}?" if close else "Check the spelling." * bool(by_lower)
+        f"Did you mean {by_lower[close[0]]!r}?"
+        if close
+        else ("Check the spelling." if by_lower else "")
     )
     return InputError(
         f"{owner} has no {kind} {name!r}; it has {listed(by_lower.values())}. {remedy}".rstrip()

@@ -42,7 +42,7 @@ def merged(by_record: Sequence[Iterable[Diagnostic]], kind: str = "record") -> l
     for group in groups.values():
         position, first = next(iter(group.items()))
         same = all(one.message == first.message for one in group.values())
-        where = f"{kind.capitalize()}{'s' * (len(group) > 1)} {_ranges(list(group))}"
+        where = f"{kind.capitalize()}{'s' if len(group) > 1 else ''} {_ranges(list(group))}"
         where += ": " if same else f", with the figures of {position}: "
         if same and len(group) == len(by_record):
             where = ""

@@ -110,7 +110,7 @@ class Geometry:
         return Place(point, direction)
 
     def __repr__(self) -> str:
-        parts = [f"{len(self._points):,} points" + f" in {self.unit}" * bool(self.unit)]
+        parts = [f"{len(self._points):,} points" + (f" in {self.unit}" if self.unit else "")]
         parts += [f"{len(self._lines):,} lines", f"{len(self._faces):,} faces"]
         if self.node_axes:
             parts.append(f"own axes at: {listed(self.node_axes, 6)}")
@@ -139,7 +139,7 @@ def _place(given: ArrayLike, name: Name) -> np.ndarray:
 
 def _as_given(direction: Direction) -> str | np.ndarray:
     axis = int(np.abs(direction).argmax())
-    return direction[:3] if axis < 3 else "-" * bool(direction[axis] < 0) + AXES[axis]
+    return direction[:3] if axis < 3 else ("-" if direction[axis] < 0 else "") + AXES[axis]
 
 
 def require_geometry(given: object) -> Geometry:

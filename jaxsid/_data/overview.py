@@ -43,7 +43,7 @@ def _response_cells(responses: Sequence[MeasuredResponse]) -> tuple[str, str, st
     f = responses[0].f
     kinds = _joined([one.kind or "responses" for one in responses])
     units = _joined([one.unit for one in responses if one.unit])
-    contents = kinds + f" in {units}" * bool(units) + f", {len(f):,} lines to {f[-1]:.6g} Hz"
+    contents = kinds + (f" in {units}" if units else "") + f", {len(f):,} lines to {f[-1]:.6g} Hz"
     inputs, outputs = [one.input for one in responses], [one.output for one in responses]
     return contents, _joined(inputs), _joined(outputs)
 

@@ -73,7 +73,7 @@ def _completed(
 
 def _require_known_noise(problem: Problem, method: Method) -> None:
     [term], name = problem.terms, type(method).__name__
-    if term.not_a_likelihood or term.likelihood is None:
+    if term.why_not_a_likelihood or term.likelihood is None:
         raise InputError(
             f"{name} has no likelihood of its own to predict errors from. Leave `method` out, for "
             "those of output error."

@@ -21,35 +21,42 @@ def search_for(
     starts: int = 1,
     max_iterations: int | None = None,
 ) -> tuple[Result, list[Step]]:
-    """The search of `fit`: where it ends, and the steps that it took."""
-    chosen = choose_optimizer(optimizer, any(method.undamped for method in setup.methods))
+    """The search of `fit`: where it ends, and the steps that it took.
+
+    A rescue tries other routes out of a poor local minimum. It is on by default, unless the user
+    chose an optimiser or a limit on iterations.
+    """
+    chosen = choose_optimizer(optimizer, any(method.takes_full_steps for method in setup.methods))
     one_of(rescue, "rescue", (None, False, True))
     whole_number(starts, "starts")
     limit = chosen.default_iterations if max_iterations is None else max_iterations
     search = Search(chosen, whole_number(limit, "max_iterations"))
-    tries = max(method.rescue_starts for method in setup.methods)
+    rescue_starts = max(method.rescue_starts for method in setup.methods)
     if rescue is None:
-        rescue = optimizer is None and max_iterations is None and tries > 0
+        rescue = optimizer is None and max_iterations is None and rescue_starts > 0
     problem = checked_problem(model, setup)
     fallbacks = setup.fallbacks(model)
     if problem.reduction:
         problem, fallbacks = with_initial_states(problem), iter(())
-    scattered_starts = max(tries, 2) if rescue else 0
-    found = candidates(search, problem, fallbacks, scattered_starts, starts)
+    # A rescue that is asked for gets two scattered starts, even if the method would take none.
+    scattered_starts = max(rescue_starts, 2) if rescue else 0
+    # These are generators: nothing runs before `search.run`, and a rescue only if it is needed.
+    found = candidates(search, problem, fallbacks, rescue=scattered_starts, starts=starts)
     if problem.reduction and rescue and starts == 1:
-        found = renewed(search, candidates(search, problem, fallbacks, 0, 1), found)
+        without_rescue = candidates(search, problem, fallbacks, rescue=0, starts=1)
+        found = renewed(search, without_rescue, found)
     elif problem.reduction:
         found = renewed(search, found, None)
     try:
         with problem.sharing_cores():
             result = search.run(found)
     except NotFinite as error:
-        raise InputError(f"{error} {setup.solver.blame()}".rstrip()) from None
+        raise InputError(f"{error} {setup.solver.failure_hint()}".rstrip()) from None
     return result, search.steps
 
 
 def checked_problem(model: Model, setup: Setup) -> Problem:
-    """It has neither too many unknowns nor too few data."""
+    """The problem; or an `InputError`, if it has too many unknowns or too few data."""
     problem = problem_for(model, setup)
     unknowns = len(problem.start)
     if unknowns > MOST_UNKNOWNS:

@@ -39,17 +39,19 @@ _BLOCK_ENTRIES = 1 << 22  # of one block's Jacobian
 _LABORIOUS = 100_000  # points times directions times states
 _LONG_SIMULATION = 200_000  # substeps times states
 _MOST_STEPS = 4e6  # per run, beyond which accuracy is not pursued unasked
+_SUBSTEP_CAPS = 32, 2048  # the range of the most substeps that those allow
+_SAFETY = 1.3  # on an estimate of the error, so that one refinement mostly suffices
 
 Allowed = Callable[[np.ndarray], np.ndarray]  # each channel's RMS error, given the outputs
 
 
 @pytree
 class Launch:
-    """A stepper and its initial state, as functions of the free entries and unknown states."""
+    """An initial value problem, as a function of the free entries and unknown initial states."""
 
     stepper: Stepper
     x0: State
-    unknown: tuple[int, ...] = static()
+    unknown: tuple[int, ...] = static()  # the indices of the states whose start is estimated
 
     def __call__(self, unknowns: Unknowns, row: Row) -> tuple[Stepper, Array]:
         free = self.stepper.system.binder.size
@@ -58,7 +60,8 @@ class Launch:
         if self.unknown:
             place = {state: free + i for i, state in enumerate(self.unknown)}
             x = jnp.stack([unknowns[place[i]] if i in place else x[i] for i in range(len(x))])
-        if self.settles:
+        if self.computes_initial_states:
+            # It needs the inputs at a few fractions of the first interval.
             t, h, cubic = split_row(row)
             x = stepper.system.call(
                 "begin", t, h, x, jnp.stack([input_at(cubic, s) for s in SHARES])
@@ -66,7 +69,7 @@ class Launch:
         return stepper, stepper.start(x, row)
 
     @property
-    def settles(self) -> bool:
+    def computes_initial_states(self) -> bool:
         """Whether the model sets some of its initial states itself."""
         return "begin" in self.stepper.system.captured
 
@@ -163,7 +166,7 @@ class Run:
         return self.launch.stepper
 
     @property
-    def is_laborious(self) -> bool:
+    def is_worth_a_thread(self) -> bool:
         """Whether its sensitivities take long enough to be worth a thread."""
         directions = self.stepper.system.binder.size + self.stepper.size
         return len(self.grid) * directions * self.stepper.size >= _LABORIOUS
@@ -185,11 +188,11 @@ class Run:
 
     def by_block(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """Values by point, cut into blocks and padded with NaN."""
-        at = 0
+        offset = 0
         for block in self.blocks:
             part = np.full((len(block.rows), *values.shape[1:]), np.nan)
-            part[: block.length] = values[at : at + block.length]
-            at += int(block.length)
+            part[: block.length] = values[offset : offset + block.length]
+            offset += int(block.length)
             yield part
 
     def outputs(self, unknowns: Vector) -> Float[np.ndarray, "point channel"]:
@@ -203,7 +206,7 @@ class Run:
         parts = []
         with concretely():  # also inside the user's jit
             for block in self.blocks:
-                carry, part = self._through(unknowns, carry, block)
+                carry, part = self._run_block(unknowns, carry, block)
                 parts.append(part)
         return parts
 
@@ -213,19 +216,19 @@ class Run:
         part = block._replace(length=np.int32(end))
         return _outputs(self.launch, unknowns, carry, part, np.int32(first))
 
-    def _through(
+    def _run_block(
         self, unknowns: Vector, carry: Carry, block: Block
     ) -> tuple[Carry, Float[Array, "point channel"]]:
         advance = partial(self._advance, unknowns, block)
         if not self.is_parallel:
-            return on_cores(advance, carry, int(block.length), self._memory(unknowns, block))
+            return on_cores(advance, carry, int(block.length), self._decay_rows(unknowns, block))
         passes = _outputs_in_parallel(self.launch, unknowns, carry, block)
         length = len(block.rows) // PARALLEL_SEGMENTS
         last = (block.length - 1) // length  # the block may end within this segment
         return advance(passes.starts[last], last * length, block.length)[0], passes.outputs
 
-    def _memory(self, unknowns: Vector, block: Block) -> float:
-        """In rows. It counts as endless where a second core would not be worth asking for."""
+    def _decay_rows(self, unknowns: Vector, block: Block) -> float:
+        """The rows after which the response has forgotten its start; inf keeps it on one core."""
         system, record = self.stepper.system, self.grid.record
         work = int(block.length) * int(self.stepper.substeps) * self.stepper.size
         if work < _LONG_SIMULATION or spare_cores() == 1 or type(self.stepper) is not Stepper:
@@ -246,7 +249,7 @@ class Run:
             yield carry
 
     def traced_outputs(self, unknowns: Unknowns) -> Float[Array, "point channel"]:
-        """The same under any JAX transformation."""
+        """As `outputs`, but usable under `jit`, `vmap` and `grad`."""
         launch = self.using(self.stepper.reversible()).launch
         parts = [block.rows[: int(block.length)] for block in self.blocks]
         return _all_outputs(launch, unknowns, jnp.concatenate(parts))
@@ -264,25 +267,24 @@ class Run:
         the outputs under finer steps. `most` limits the substeps, except to gain stability.
         Give this run's `outputs` if they are known.
         """
-        stepper, outputs = self.stepper, self.outputs(unknowns) if outputs is None else outputs
-        finite, excess = bool(np.isfinite(outputs).all()), math.inf
-        if finite:
-            finer = self.using(stepper.finer(2**stepper.order)).outputs(unknowns)
-            with np.errstate(all="ignore"):
-                ratio = np.sqrt(np.mean((finer - outputs) ** 2, axis=0)) / (
-                    allowed(outputs) + 1e-300
-                )
-            excess = float(np.nan_to_num(ratio, nan=np.inf, posinf=np.inf).max())
-        if finite:
-            return self.improved(excess, most), excess
-        return self.improved(4**stepper.order) if stepper.stability_by_steps else self, excess
+        stepper = self.stepper
+        outputs = self.outputs(unknowns) if outputs is None else outputs
+        halving = 2**stepper.order  # what halving the steps divides the error by
+        if not np.isfinite(outputs).all():
+            return (self.improved(halving**2) if stepper.stability_by_steps else self), math.inf
+        finer = self.using(stepper.finer(halving)).outputs(unknowns)
+        with np.errstate(all="ignore"):
+            error = np.sqrt(np.mean((finer - outputs) ** 2, axis=0))
+            ratios = error / (allowed(outputs) + 1e-300)
+        excess = float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
+        return self.improved(excess, most), excess
 
     def improved(self, excess: float, most: float = math.inf) -> Self:
         """A run with `excess` times less error, if that is needed and ours to choose; or this."""
         if excess <= 1 or not self.stepper.automatic:
             return self
-        affordable = int(np.clip(_MOST_STEPS / len(self.grid), 32, 2048))
-        wanted = self.stepper.finer(1.3 * excess, min(most, affordable))
+        affordable = int(np.clip(_MOST_STEPS / len(self.grid), *_SUBSTEP_CAPS))
+        wanted = self.stepper.finer(_SAFETY * excess, min(most, affordable))
         return self if wanted.same_accuracy(self.stepper) else self.using(wanted)
 
     def tuned(
@@ -292,7 +294,7 @@ class Run:
         most: float = math.inf,
         progress: Progress | None = None,
     ) -> tuple[Self, float]:
-        """`refined`, until nothing changes."""
+        """`refined` again and again, until the error is within what is `allowed`, or stays."""
         if progress is not None:
             progress.show(f"simulating with {self.stepper.describe()}")
         run, excess = self.refined(unknowns, allowed, most)

@@ -189,7 +189,7 @@ def _checked(run: Run, solver: Solver, harmless: Allowed | None) -> np.ndarray:
         warnings.warn(
             f"The simulation is not finite from t = {at:.6g}, with {run.stepper.describe()}. "
             "Either the model escapes to infinity, or it is stiff: try solver=diffrax.Kvaerno5(). "
-            f"{solver.blame()}".rstrip(),
+            f"{solver.failure_hint()}".rstrip(),
             RuntimeWarning,
             stacklevel=6,
         )

@@ -47,7 +47,7 @@ _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
 Integrator: TypeAlias = diffrax.AbstractSolver | Newmark | WilsonTheta
 
 
-@internal("blame", "is_adaptive")
+@internal("failure_hint", "is_adaptive")
 @dataclass(frozen=True)
 class Solver:
     """How to integrate. By default an explicit Runge-Kutta rule, with substeps chosen for you.
@@ -109,7 +109,7 @@ class Solver:
         )
         return bool(by_itself or self.rtol or self.atol) and self.substeps is None
 
-    def blame(self) -> str:
+    def failure_hint(self) -> str:
         """How these settings, and not the model, may be why a response is not finite."""
         if self.substeps is not None:
             return (

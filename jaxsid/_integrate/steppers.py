@@ -75,7 +75,7 @@ class Stepper:
         return dataclasses.replace(self, substeps=np.int32(max(count, min(wanted, most))))
 
     def describe(self) -> str:
-        return f"{self.substeps} substep{'s' * (int(self.substeps) > 1)} per sample"
+        return f"{self.substeps} substep{'s' if int(self.substeps) > 1 else ''} per sample"
 
     def same_accuracy(self, other: "Stepper") -> bool:
         return int(self.substeps) == int(other.substeps)

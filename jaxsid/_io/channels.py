@@ -238,8 +238,11 @@ def _settled_times(timed: Timed, used: Sequence[Column]) -> list[Times]:
         raise NoRecord(
             f"It may not hold a time record: it gives no time or sampling rate for {held}. If it "
             "does, give the rate in Hz as `fs`, or name or number the column of times as `time`."
-            + " For modes, use `read_modes`, and for responses read_frequency_response."
-            * modal
+            + (
+                " For modes, use `read_modes`, and for responses read_frequency_response."
+                if modal
+                else ""
+            )
         )
     return [times for times in found if times is not None]
 

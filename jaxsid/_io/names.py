@@ -54,4 +54,5 @@ def find_column(columns: Sequence[Column], key: str | int) -> Column:
             return found[0]
     error = unknown_name(key, [column.name for column in columns], "channel", "It")
     garbled = any(not column.name.isascii() for column in columns) and not str(key).isascii()
-    raise InputError(f"{error}{' If the names are garbled, give `encoding`.' * garbled}")
+    hint = " If the names are garbled, give `encoding`." if garbled else ""
+    raise InputError(f"{error}{hint}")

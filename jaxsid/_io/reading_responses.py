@@ -70,7 +70,7 @@ def read_frequency_response(
     paths = cast(Sequence[FilePath], path if is_list else [path])
     by_file = [_responses(each, dialect, headings, outputs is not None) for each in paths]
     files = [Path(each) for each in paths]
-    source = str(paths[0]) + f" and {len(paths) - 1} more files" * (len(paths) > 1)
+    source = str(paths[0]) + (f" and {len(paths) - 1} more files" if len(paths) > 1 else "")
     if points is None:
         with naming(source):
             found = _chosen(_side_by_side(files, by_file), outputs, inputs)

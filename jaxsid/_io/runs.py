@@ -83,7 +83,7 @@ def chosen_run(runs: Runs, run: object) -> list[Column]:
     count = len(runs.each)
     if isinstance(run, bool) or not isinstance(run, int | np.integer) or not 1 <= run <= count:
         raise InputError(
-            f"`run` is {run!r}, and it has {count} run{'s' * (count > 1)}. Give a number from 1, "
-            'or run="all".'
+            f"`run` is {run!r}, and it has {count} run{'s' if count > 1 else ''}. Give a number "
+            'from 1, or run="all".'
         )
     return runs.each[run - 1]

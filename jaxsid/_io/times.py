@@ -233,7 +233,7 @@ def compare_rate(stated: Times, count: int, fs: float) -> None:
     if abs(span * fs - count + 1) > max(1.5, (0.03 if stated.doubt else 0.01) * count) or jump:
         warn(
             f"fs={fs:g} is used, but the file's own times span {span:g} s for {count} samples"
-            f"{' and have a gap' * bool(jump)}. Leave `fs` out to use them."
+            f"{' and have a gap' if jump else ''}. Leave `fs` out to use them."
         )
 
 
@@ -267,5 +267,5 @@ def mended(t: Signal, mend: bool) -> tuple[Signal, np.ndarray | slice]:
         if known[at]
         else f"The time of sample {at} is missing: its cell is empty, or holds an error."
     )
-    leave = ", or leave such samples out with mend=True" * bool(kept.sum() >= len(t) / 2)
+    leave = ", or leave such samples out with mend=True" if kept.sum() >= len(t) / 2 else ""
     raise InputError(f"{symptom} Give the rate as `fs` if the samples are evenly spaced{leave}.")

@@ -28,7 +28,11 @@ def checked_suffix(path: FilePath) -> str:
 
 
 def write_modes(modes: Modes, path: FilePath) -> None:
-    text = _table(modes) if checked_suffix(path) == ".csv" else "\n".join(_universal(modes)) + "\n"
+    text = (
+        _table(modes)
+        if checked_suffix(path) == ".csv"
+        else "\n".join(_universal_lines(modes)) + "\n"
+    )
     with replacing(path) as file:
         file.write(text.encode())
 
@@ -57,12 +61,12 @@ def _by_node(modes: Modes) -> dict[int, np.ndarray]:
     return nodes
 
 
-def _whole(*values: int) -> str:
+def _integer_fields(*values: int) -> str:
     return "".join(f"{value:10d}" for value in values)
 
 
 def _trace_lines_of_names(names: Sequence[str]) -> Iterator[str]:
-    """For names that a mode's title cannot hold: lines through one node, titled with its name."""
+    """Store the points' names as the titles of trace lines (data set 82), each through one node."""
     width = LINE_WIDTH - len(NAME_MARK)
     pieces = [
         (node, escaped[i : i + width])
@@ -70,11 +74,17 @@ def _trace_lines_of_names(names: Sequence[str]) -> Iterator[str]:
         for i in range(0, len(escaped) or 1, width)
     ]
     for number, (node, piece) in enumerate(pieces, 1):
-        yield from ("    -1", "    82", _whole(number, 1, 0), NAME_MARK + piece, _whole(node))
+        yield from (
+            "    -1",
+            "    82",
+            _integer_fields(number, 1, 0),
+            NAME_MARK + piece,
+            _integer_fields(node),
+        )
         yield "    -1"
 
 
-def _universal(modes: Modes) -> Iterator[str]:
+def _universal_lines(modes: Modes) -> Iterator[str]:
     def real(values: Sequence[float] | np.ndarray) -> str:
         return "".join(f"{value:13.5E}" for value in np.nan_to_num(values))
 
@@ -82,22 +92,24 @@ def _universal(modes: Modes) -> Iterator[str]:
     directions = len(next(iter(nodes.values())))
     character = {1: 1, 3: 2, 6: 3}[directions]  # a scalar, a translation, or that and a rotation
     title = re.sub(r"[^ -~]", "?", " ".join(modes.shapes))
-    is_titled = title.split() == list(modes.shapes) and len(title) < LINE_WIDTH
-    is_titled = is_titled and title.upper() != "NONE" and "-1" not in modes.shapes
-    if not is_titled:
+    names_fit_in_title = title.split() == list(modes.shapes) and len(title) < LINE_WIDTH
+    # "NONE" means an empty line, and "-1" would look like the end of a data set.
+    names_fit_in_title = names_fit_in_title and title.upper() != "NONE" and "-1" not in modes.shapes
+    if not names_fit_in_title:
         title = "Points are named by trace lines" if directions == 1 else title[:LINE_WIDTH]
     for i, frequency in enumerate(modes.frequencies):
         damping = 0.0 if modes.damping is None else float(modes.damping[i])
         mass = 0.0 if modes.modal_mass is None else modes.modal_mass[i]  # zero stands for none
         yield from ("    -1", "    55", f"Mode {i + 1}", title, *["NONE"] * 3)
-        yield _whole(
-            1, 2, character, 8, 2, directions
-        )  # structural, normal mode, real displacement
-        yield _whole(2, 4, 1, i + 1)
+        # Record 6: a structure, a normal mode, its kind of data, displacements, real, their count.
+        yield _integer_fields(1, 2, character, 8, 2, directions)
+        # Record 7: two integers and four reals follow; load case 1; the mode's number.
+        yield _integer_fields(2, 4, 1, i + 1)
+        # Record 8: the frequency, the modal mass, and viscous and hysteretic damping.
         yield real([frequency, mass, damping, 0.0])
         for node, values in nodes.items():
             if not np.isnan(values[:, i]).all():
-                yield from (_whole(node), real(values[:, i]))
+                yield from (_integer_fields(node), real(values[:, i]))
         yield "    -1"
-    if directions == 1 and not is_titled:
+    if directions == 1 and not names_fit_in_title:
         yield from _trace_lines_of_names(list(modes.shapes))

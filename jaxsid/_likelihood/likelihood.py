@@ -24,12 +24,12 @@ Given: TypeAlias = Mapping[str, Mapping[str, Scalar]]
 
 
 class Information(NamedTuple):
-    """What one data set contributes to the covariance, which is A^-1 B A^-1."""
+    """What one data set contributes to the sandwich covariance, A^-1 B A^-1."""
 
     matrix: Square  # A, Fisher's information
     variance: Square | None  # B, the covariance of the gradient; None if that is A
     estimated: tuple[Scatter, ...]  # the parts of B that rest on estimated noise
-    doubtful: Bool[Array, ""] | bool  # whether a whole fit would correct the errors, or warn
+    doubtful: Bool[Array, ""] | bool  # whether `fit` would correct the errors, or warn
 
 
 class Likelihood(ABC):
@@ -37,14 +37,15 @@ class Likelihood(ABC):
 
     @abstractmethod
     def with_data(self, data: DataSet, binder: Binder) -> Self:
-        """The likelihood of other fixed values and data of the same `form`, which may be traced."""
+        """For other fixed values, and data of the same shapes and settings. They may be traced."""
 
     @abstractmethod
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
         """The negative log likelihood.
 
-        Unknown noise levels take their best values, unless they are `given`. Derivatives follow
-        those levels as they move; but without `given` they are held, as Newton's method needs.
+        Unknown noise levels are those in `given["noise"]`, if it has any. Otherwise they take their
+        likeliest values: with derivatives if `given` is a mapping, and held constant if it is
+        None, as Newton's method needs.
         """
 
     @abstractmethod
@@ -53,7 +54,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def information(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Information:
-        """At the estimates. `inverse` is the whole fit's inverse curvature over these unknowns."""
+        """At the estimates. `inverse` is this data set's block of the joint inverse curvature."""
 
     @property
     def stages(self) -> int:
@@ -70,11 +71,11 @@ class Likelihood(ABC):
         return self
 
     def for_stacking(self) -> Self:
-        """Without what only `with_data` needs, so that more data sets share one structure."""
+        """A copy without the fields that only `with_data` needs, so that more can be batched."""
         return self
 
     def own_starts(self) -> Float[Array, " own"]:
-        """Of the unknowns that follow the free parameters, such as initial states."""
+        """The starts of this data set's own unknowns, such as initial states, which come last."""
         return jnp.zeros(0)
 
     def best_noise(self, unknowns: Unknowns) -> dict[str, Scalar]:
@@ -82,11 +83,11 @@ class Likelihood(ABC):
         return {}
 
     def barrier(self, unknowns: Unknowns, gradient: Unknowns) -> Square:
-        """The curvature that holds an unknown at a limit which no bound expresses."""
+        """Curvature that holds an unknown at an implicit limit, as zero for a noise level."""
         return jnp.zeros((len(unknowns), len(unknowns)))
 
     def calibrated(self, at: Quadratic, assessment: Assessment) -> Self:
-        """The likelihood, having learnt from a whole fit what it cannot find in pure JAX."""
+        """The likelihood, with those corrections of `fit` that it cannot make in pure JAX."""
         return self
 
 
@@ -99,20 +100,23 @@ class LeastSquares(ABC):
 
 
 class Calibration(NamedTuple):
-    """A whole fit's covariance, to be rescaled to other data as their plain errors are."""
+    """The sandwich covariance C that `fit` found for the first data, for reuse on others.
+
+    Each standard error is scaled by the ratio of the new uncorrected one to the first data's.
+    """
 
     covariance: Square
     plain: Unknowns  # the variances without any correction
 
     @staticmethod
     def of(assessment: Assessment, plain: np.ndarray) -> "Calibration":
-        """`plain` is the inverse of what `variance` will be given."""
+        """`plain` is the first data's uncorrected covariance."""
         inverse = invert(assessment.information).matrix
         return Calibration(inverse @ assessment.variance @ inverse, np.diag(plain))
 
     def variance(self, information: Square, scale: Scalar = 1.0) -> Square:
-        """B, for errors that grow as the root of `scale` over the information."""
+        """B = A D C D A, where D holds those ratios. `scale` multiplies the new variances."""
         known = self.plain > 0
         ratios = scale * jnp.diag(pure_inverse(information)[0]) / jnp.where(known, self.plain, 1)
-        carried = information * jnp.sqrt(jnp.where(known & (ratios > 0), ratios, 1))
-        return carried @ self.covariance @ carried.T
+        a_times_d = information * jnp.sqrt(jnp.where(known & (ratios > 0), ratios, 1))
+        return a_times_d @ self.covariance @ a_times_d.T

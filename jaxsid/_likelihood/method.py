@@ -46,7 +46,7 @@ class Method(ABC):
     """A frozen dataclass of the user's options. Its fields are what a saved fit keeps."""
 
     takes: ClassVar[type[DataSet]] = Record
-    undamped: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
+    takes_full_steps: ClassVar[bool] = False  # whether its own iteration is plain Gauss-Newton
     has_likelihood: ClassVar[bool] = True  # False if its terms have constraints instead
     rescue_starts: ClassVar[int] = 0  # the scattered starts that a poor fit is worth; 0: no rescue
     measures_inputs: ClassVar[bool] = True  # False if it takes the inputs as random

@@ -33,7 +33,7 @@ from jaxsid._models.priors import Priors
 
 Result = TypeVar("Result")
 
-_SMALL_MATRIX = 500  # rows
+_SMALL_MATRIX = 500  # unknowns, up to which BLAS's threads gain less than they take from others
 
 
 class Evaluation(NamedTuple):
@@ -42,13 +42,13 @@ class Evaluation(NamedTuple):
     z: Vector
     latent: tuple[LatentValues, ...]  # by term
     at: Quadratic  # of the whole problem
-    parts: tuple[Quadratic, ...]  # by term
+    parts: tuple[Quadratic, ...]  # each term's own
     constraint: Float[np.ndarray, " constraint"]  # of all terms
     constraint_jacobian: Float[np.ndarray, "constraint unknown"]
 
 
 class Reduction(ABC):
-    """The reduced models on which a problem stands for that of a large structure."""
+    """The reduced models that replace a large structure in a problem, and how to rebuild them."""
 
     @property
     @abstractmethod
@@ -57,12 +57,12 @@ class Reduction(ABC):
 
     @property
     @abstractmethod
-    def shapes(self) -> int:
-        """The size of the largest."""
+    def basis_size(self) -> int:
+        """The number of shapes in the largest."""
 
     @abstractmethod
     def problem(self) -> "Problem":
-        """As it is before any refinement."""
+        """The problem on these reduced models, before any refinement."""
 
     @abstractmethod
     def lean(self) -> "Problem | None":
@@ -78,17 +78,22 @@ class Reduction(ABC):
     def expanded(
         self, x0: Sequence[Mapping[str, float]], fitted: Sequence[Mapping[str, float]]
     ) -> list[dict[str, float]]:
-        """The structure's `fitted` initial states, moved to these values of the unknown ones."""
+        """The full structure's initial states: the `fitted` ones, with new modal ones `x0`."""
 
     @abstractmethod
     def in_full(
         self, position: int, states: StateEstimates, unknown: Sequence[str], covariance: Matrix
     ) -> StateEstimates:
-        """The structure's own initial states. `covariance` is that of the `unknown` ones."""
+        """A data set's initial states with errors, from the reduced model's to the structure's.
+
+        `covariance` is that of the `unknown` ones.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """`z` holds the free parameter entries, and then each term's own unknowns in turn."""
+
     parameters: Parameters
     terms: tuple[Term, ...]
     priors: Priors
@@ -96,17 +101,19 @@ class Problem:
     start: Vector
     lower: Vector
     upper: Vector
-    tether: tuple[Vector, Vector] | None = None  # a centre, and weights that hold `z` near it
-    correction: Correction | None = None
-    near_enough: float = 0.0  # errors from the optimum, if that is only the start of another search
+    tether: tuple[Vector, Vector] | None = None  # the centre and weights of a Tikhonov penalty
+    correction: Correction | None = None  # of the loss, for noise that is not white
+    early_stop_distance: float = 0.0  # standard errors from the optimum; 0 for full convergence
     reduction: Reduction | None = None
 
     @staticmethod
     def of(parameters: Parameters, terms: Sequence[Term]) -> "Problem":
-        indices, at = [], parameters.size
+        indices, offset = [], parameters.size
         for i, term in enumerate(terms):
-            indices.append(np.append(parameters.index(i), np.arange(at, at + len(term.own))))
-            at += len(term.own)
+            indices.append(
+                np.append(parameters.index(i), np.arange(offset, offset + len(term.own)))
+            )
+            offset += len(term.own)
         own = [unknown for term in terms for unknown in term.own]
         start, lower, upper = (
             np.append(getattr(parameters, part), [getattr(unknown, part) for unknown in own])
@@ -120,7 +127,7 @@ class Problem:
     def names(self) -> tuple[str, ...]:
         """A label for each entry of `z`."""
         own = [
-            f"{unknown.kind}{f'[{i}]' * (len(self.terms) > 1)}[{unknown.name!r}]"
+            f"{unknown.kind}{f'[{i}]' if len(self.terms) > 1 else ''}[{unknown.name!r}]"
             for i, term in enumerate(self.terms)
             for unknown in term.own
         ]
@@ -143,7 +150,7 @@ class Problem:
 
     @property
     def is_likelihood(self) -> bool:
-        return not any(term.not_a_likelihood for term in self.terms)
+        return not any(term.why_not_a_likelihood for term in self.terms)
 
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
         return dataclasses.replace(self, terms=tuple(terms))
@@ -161,22 +168,22 @@ class Problem:
         return [(term, cast(SameArray, z[index])) for term, index in pairs]
 
     @property
-    def _laborious(self) -> list[int]:
+    def _threaded(self) -> list[int]:
         terms = enumerate(self.terms)
-        return [i for i, term in terms if isinstance(term, Concurrent) and term.is_laborious]
+        return [i for i, term in terms if isinstance(term, Concurrent) and term.is_worth_a_thread]
 
     def sharing_cores(self) -> AbstractContextManager[None]:
         """The context for a search. Only with very many unknowns do BLAS's threads help."""
-        wanted = self._laborious and len(self.start) <= _SMALL_MATRIX
+        wanted = self._threaded and len(self.start) <= _SMALL_MATRIX
         return quiet_blas if wanted else nullcontext()
 
     def each(self, function: Callable[..., Result], z: Vector, *more: Iterable) -> list[Result]:
         """`function(term, its unknowns, its item of each of more)`, for all terms.
 
-        Laborious terms run side by side. One that is alone has all the cores for itself.
+        Terms that are worth a thread run side by side. One that is alone has all the cores.
         """
         calls = [(*part, *items) for part, *items in zip(self.parts(z), *more, strict=True)]
-        shared = self._laborious
+        shared = self._threaded
         found = dict(zip(shared, side_by_side(lambda i: function(*calls[i]), shared), strict=True))
         return [found[i] if i in found else function(*call) for i, call in enumerate(calls)]
 
@@ -272,12 +279,12 @@ class Problem:
 
     def named(self, z: Float[Array, "*draw unknown"]) -> ParamDict:
         """The unknowns by name. Leading axes of `z` stay in front."""
-        theta, at = self.parameters.values(z), self.parameters.size
+        theta, offset = self.parameters.values(z), self.parameters.size
         for i, term in enumerate(self.terms):
             for unknown in term.own:
                 groups = theta.setdefault(unknown.kind, tuple({} for _ in self.terms))
-                groups[i][unknown.name] = z[..., at]
-                at += 1
+                groups[i][unknown.name] = z[..., offset]
+                offset += 1
         return theta
 
     def flat(self, theta: Params) -> Unknowns:
@@ -288,8 +295,8 @@ class Problem:
 
 def require_likelihood(problem: Problem) -> None:
     for term in problem.terms:
-        if term.not_a_likelihood:
+        if term.why_not_a_likelihood:
             raise InputError(
-                f"This method's objective is not a likelihood: {term.not_a_likelihood} Fit again "
-                "with the default method, starting from this result, and use that fit."
+                f"This method's objective is not a likelihood: {term.why_not_a_likelihood} Fit "
+                "again with the default method, starting from this result, and use that fit."
             )

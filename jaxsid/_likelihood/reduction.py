@@ -44,7 +44,7 @@ class ReducedModels(Reduction):
         return all(one is None or one.mechanics.basis.complete for one in self.models)
 
     @property
-    def shapes(self) -> int:
+    def basis_size(self) -> int:
         return max(one.mechanics.n for one in self.models if one)
 
     def problem(self) -> Problem:

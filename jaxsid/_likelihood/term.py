@@ -49,8 +49,8 @@ def on_host(at: Quadratic) -> Quadratic:
 
 
 class Term(ABC):
-    own: tuple[Unknown, ...] = ()
-    not_a_likelihood: str | None = None  # why its loss is no negative log likelihood
+    own: tuple[Unknown, ...] = ()  # its unknowns beside the parameters, such as initial states
+    why_not_a_likelihood: str | None = None  # why its loss is no negative log likelihood
 
     @property
     @abstractmethod
@@ -107,7 +107,7 @@ class Constrained(ABC):
 class NoiseLevel(NamedTuple):
     name: str
     floor: float  # its least value
-    values: float  # how many it is estimated from
+    values: float  # how many measured values it is estimated from
 
 
 class ProfiledNoise(ABC):
@@ -115,10 +115,10 @@ class ProfiledNoise(ABC):
 
     @abstractmethod
     def noise_levels(self) -> list[NoiseLevel]:
-        """Those levels. `loss` takes each from `given["noise"]` if it is there."""
+        """The unknown noise levels. `loss` takes each from `given["noise"]` if it is there."""
 
     def best_noise(self, unknowns: Vector, latent: LatentValues) -> dict[str, float]:
-        """At this point, those of them that an `Objective` has among its unknowns."""
+        """The likeliest values here of the levels that an `Objective` has among its unknowns."""
         return {}
 
 
@@ -127,7 +127,7 @@ class Concurrent(ABC):
 
     @property
     @abstractmethod
-    def is_laborious(self) -> bool:
+    def is_worth_a_thread(self) -> bool:
         """Whether it spends its time in compiled code, so that a core of its own would help."""
 
 
@@ -167,7 +167,7 @@ class Refinable(ABC):
 
     @abstractmethod
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
-        """The term with settings that suit this point; `rough` ones will do to start a search."""
+        """Before a descent: the term with settings that suit this point, if `rough` coarse ones."""
 
     @abstractmethod
     def refined(
@@ -176,11 +176,11 @@ class Refinable(ABC):
         """At an optimum: a more accurate term if one is needed and can be had, or else itself.
 
         `inflation` is how many times wider the reported errors are than white noise makes them.
-        The diagnostics tell of inaccuracy that remains.
+        Wider ones tolerate more numerical error. The diagnostics tell of inaccuracy that remains.
         """
 
     def restored(self, unknowns: Vector) -> Self:
-        """The term with settings like those of a fit that ended here."""
+        """For a loaded fit: the term with settings like those of a search that ended here."""
         return self.prepared(unknowns, rough=False)
 
     def rough_inflation(self, unknowns: Vector, at: Quadratic) -> float | None:
@@ -200,11 +200,11 @@ class Shortenable(ABC):
 
     @abstractmethod
     def first_share(self) -> float:
-        """The share of it that can be fitted from a poor start."""
+        """The leading fraction of the record that can be fitted from a poor start."""
 
     @abstractmethod
     def shortened(self, share: float) -> Self:
-        """The term for that first share."""
+        """The term for this leading fraction of the record."""
 
 
 class Latent(ABC):
@@ -212,16 +212,19 @@ class Latent(ABC):
 
     @abstractmethod
     def start_latent(self, unknowns: Vector) -> LatentValues:
-        """Their first values."""
+        """The latent unknowns' starting values."""
 
     @abstractmethod
     def move_latent(
         self, latent: LatentValues, at: Quadratic, step: Vector, share: float
     ) -> LatentValues:
-        """Their values after the other unknowns move by `step`, with `share` of their own step."""
+        """The latent unknowns after the others move by `step`.
+
+        `share`, above 0 and up to 1, scales the Newton step that they would take by themselves.
+        """
 
     def named_latent(self, latent: LatentValues) -> Given:
-        """Those that `loss` needs to be `given`."""
+        """The latent unknowns that `loss` needs to be `given`."""
         return {}
 
 
@@ -232,5 +235,5 @@ class Continued(ABC):
     def continuation(self, is_resumed: bool) -> Sequence[Self]:
         """Ever harder terms to minimise in turn, ending with this one.
 
-        A descent `is_resumed` if it starts from the optimum of a very similar problem.
+        A descent `is_resumed` if it goes on from another one's end, latent unknowns included.
         """

@@ -49,7 +49,7 @@ class Quasilinearization(Method):
     start: Literal["data", "simulation"] = "data"
     exact: Mapping[str, Sequence[float]] | None = field(default=None, hash=False)
 
-    undamped: ClassVar[bool] = True
+    takes_full_steps: ClassVar[bool] = True
     has_likelihood: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

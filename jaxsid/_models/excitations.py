@@ -21,10 +21,10 @@ from jaxsid._models.values import Parametrized, Value, evaluate
 class Excitation(Parametrized, ABC):
     @abstractmethod
     def density(self, f: Float[Array, " line"], p: Params) -> Float[Array, " line"]:
-        """At the frequencies `f`."""
+        """The one-sided spectral density per Hz, at the frequencies `f` in Hz."""
 
     def shaping_filter(self, p: Params) -> tuple[Array, Array, Array, Array] | None:
-        """`(A, b, c, d)` of the system that makes it from white noise of density 1, if any does."""
+        """`(A, b, c, d)` of a filter that makes this excitation from white noise of density 1."""
         return None
 
 

@@ -13,7 +13,7 @@ from jaxsid._models.parameters import Binder, Entry, Fixed, Param, Parameters, b
 from jaxsid._models.priors import PurePriors
 
 
-class Values(NamedTuple):
+class Overrides(NamedTuple):
     start: Unknowns  # of the free entries
     fixed: dict[str, Array]  # by name, flat
     priors: PurePriors
@@ -23,7 +23,7 @@ class Values(NamedTuple):
         return Binder(tuple(rows), parameters.binder(record).layout)
 
 
-def overridden(parameters: Parameters, start: Vector, given: Params | None) -> Values:
+def overridden(parameters: Parameters, start: Vector, given: Params | None) -> Overrides:
     """What is not `given` stays as in `parameters`, or for a free value as in `start`."""
     if not isinstance(given, Mapping | None):
         raise InputError("`params` must map names to values, as in {'k': 900.0}.")
@@ -36,9 +36,10 @@ def overridden(parameters: Parameters, start: Vector, given: Params | None) -> V
         values[name] = _flat(entries[name], spec)
         if isinstance(spec, Param):
             _require_same_bounds(entries[name], spec)
-            priors |= {} if spec.prior is None else {name: spec.prior}
+            if spec.prior is not None:
+                priors[name] = spec.prior
     free = [values[entry.name].ravel() for entry in parameters.free]
-    return Values(
+    return Overrides(
         numpy_for(free).concatenate([np.zeros(0), *free]),
         {name: value for name, value in values.items() if not entries[name].free},
         PurePriors.of([(entry, priors[name]) for name, entry in entries.items() if name in priors]),
@@ -46,13 +47,15 @@ def overridden(parameters: Parameters, start: Vector, given: Params | None) -> V
 
 
 def _flat(entry: Entry, spec: ParamValue) -> Array:
-    if isinstance(spec, Param | Fixed) and isinstance(spec, Param) != entry.free:
+    """A parameter's new value, flattened as its `entry` holds it."""
+    if isinstance(spec, Fixed if entry.free else Param):
         raise InputError(
             f"{entry.name!r} was {'free' if entry.free else 'fixed'} when the estimator was built, "
             "and must stay so. Give a plain value, or build another estimator."
         )
     value = spec.value if isinstance(spec, Param | Fixed) else spec
     records = len(entry.value) if entry.stacked else None
+    # `Parameters` has the checks and the flattening.
     new = Param(value, per_record=entry.stacked)
     [found] = Parameters({entry.name: new}, records, fix=True).entries
     if found.shape.shapes != entry.shape.shapes:
@@ -61,7 +64,7 @@ def _flat(entry: Entry, spec: ParamValue) -> Array:
 
 
 def _require_same_bounds(entry: Entry, spec: Param) -> None:
-    """They are no argument, so that the search can be compiled without any that are absent."""
+    """Bounds are compiled into an estimator, so a call can only repeat them, or leave them out."""
     try:
         bounds = bounds_of(entry.name, spec, entry.shape, np.asarray(entry.value))
         ours = (entry.lower, entry.upper)

@@ -49,7 +49,7 @@ class Card(NamedTuple):
 def cards_section(cards: Sequence[Card]) -> str:
     ranked = sorted(range(len(cards)), key=lambda i: cards[i].misfit)
     best, median, worst = (cards[ranked[at]] for at in (0, len(cards) // 2, -1))
-    phase = ", and below it the phase" * bool(np.iscomplexobj(best.data))
+    phase = ", and below it the phase" if np.iscomplexobj(best.data) else ""
     words = (
         f'<p>Each plot has the magnitude{phase}, <b class="key-data">as measured</b> and '
         '<b class="key-model">as the modes give it</b>. The misfit is the mean size of their '
@@ -94,7 +94,7 @@ def _figure(card: Card) -> str:
         phases = [broken_phase(y, _TOP_PHASE) for y in (card.data, card.model)]
         marks = {0: "0\u00b0", 180: "180\u00b0"}
         parts += _strip(across(card.f), phases, (_TOP_PHASE, _TOP_PHASE - 360), _PHASE, marks)
-    unit = f" [{card.unit}]" * bool(card.unit)
+    unit = f" [{card.unit}]" if card.unit else ""
     caption = f"<b>{escape(card.name)}</b>{escape(unit)}, misfit {card.misfit:.0%}"
     picture = f'<svg viewBox="0 0 {_WIDTH} {bottom + 24}" role="img">{"".join(parts)}</svg>'
     return f"<figure><figcaption>{caption}</figcaption>{picture}</figure>"

@@ -42,7 +42,7 @@ def write_modal_page(
 ) -> None:
     require_concrete(modes, "Modes to report")
     geometry = None if given is None else require_geometry(given)
-    title = f"{len(modes)} mode{'s' * (len(modes) > 1)}"
+    title = f"{len(modes)} mode{'s' if len(modes) > 1 else ''}"
     if modes.source:
         title += f" in {modes.source}"
     summary = origin.summary if origin else Summary(title, [modes_table(modes)], ())
@@ -88,7 +88,7 @@ def _auto_mac(modes: Modes) -> Figure:
 
 
 def _geometry_tables(geometry: Geometry, modes: Modes) -> list[Table]:
-    points, unit, rows = geometry.points, f" [{geometry.unit}]" * bool(geometry.unit), []
+    points, unit, rows = geometry.points, (f" [{geometry.unit}]" if geometry.unit else ""), []
     for name in list(modes.shapes)[:_MOST_TABULATED]:
         if place := geometry.locate(name, modes.in_global_axes):
             along, about = (

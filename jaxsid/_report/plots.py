@@ -88,7 +88,7 @@ def fill(axes: Axes, panel: Panel) -> None:
         short = len(panel.lines[0].x) < 1000  # finding the best place is slow
         place: Literal["best", "upper right"] = "best" if short else "upper right"
         axes.legend(list(named.values()), list(named), fontsize="small", loc=place)
-    title = _wrapped(panel.title + " (envelope)" * dense, _TITLE)
+    title = _wrapped(panel.title + (" (envelope)" if dense else ""), _TITLE)
     axes.set_title(title, loc="left", fontsize="medium")
     axes.set(xlabel=literal(panel.xlabel), ylabel=_wrapped(panel.ylabel, _LABEL))
     if panel.xlabel == "record":

@@ -54,9 +54,13 @@ def _stabilization(axes: Axes, evidence: Evidence) -> None:
         colour = COLOURS["residual" if marker == "o" else "data"]
         axes.plot(f[kept], orders[kept], marker, color=colour, markersize=4, label=label)
     for i, frequency in enumerate(evidence.frequencies):
-        axes.axvline(frequency, color=COLOURS["model"], linewidth=0.8, label="mode" * (i == 0))
+        axes.axvline(
+            frequency, color=COLOURS["model"], linewidth=0.8, label=("mode" if i == 0 else "")
+        )
     for i, (frequency, _) in enumerate(evidence.set_aside):
-        axes.axvline(frequency, color=COLOURS["guide"], linestyle="--", label="left out" * (i == 0))
+        axes.axvline(
+            frequency, color=COLOURS["guide"], linestyle="--", label=("left out" if i == 0 else "")
+        )
     behind = axes.twinx()
     behind.semilogy(*evidence.overall[:2], color=COLOURS["data"], alpha=0.35, linewidth=0.8)
     behind.set_axis_off()

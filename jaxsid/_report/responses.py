@@ -57,7 +57,7 @@ def plot_responses(data: FrequencyResponse, path: FilePath | None) -> Figure:
     _overlay(axes["magnitude"], responses, lambda one: np.abs(one.values), has_legend=True)
     axes["magnitude"].set(yscale="log", ylabel=literal(f"magnitude{unit}"))
     kinds = " and ".join(dict.fromkeys(one.kind or "response" for one in responses))
-    count = f", {len(responses)} channels" * (len(responses) > 1)
+    count = f", {len(responses)} channels" if len(responses) > 1 else ""
     axes["magnitude"].set_title(kinds + count, loc="left", fontsize="medium")
     _overlay(axes["phase"], _named(responses), lambda one: broken_phase(one.values, 180))
     axes["phase"].set(ylabel="phase [deg]", ylim=(-190, 190), yticks=range(-180, 181, 90))
@@ -162,5 +162,5 @@ def _reciprocity(axes: Axes, pair: ReciprocalPair) -> None:
         axes.semilogy(f, np.abs(values), style, linewidth=0.9, label=_label(one))
     axes.set(ylabel=literal(f"magnitude{_unit([pair.forward])}"))
     axes.legend(fontsize="small", loc="lower right")
-    turned = ", with opposite signs" * bool(pair.factor and pair.factor < 0)
+    turned = ", with opposite signs" if pair.factor and pair.factor < 0 else ""
     _verdict(axes, f"reciprocity: they differ by {pair.difference:.0%}{turned}", pair.passes)

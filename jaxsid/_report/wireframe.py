@@ -47,7 +47,7 @@ def mode_title(modes: Modes, i: int) -> str:
     damping = np.nan if modes.damping is None else float(modes.damping[i])
     figures = [f"{frequency:.5g} Hz"] * np.isfinite(frequency).item()
     figures += [f"{100 * damping:.2g}%"] * np.isfinite(damping).item()
-    return f"mode {i + 1}" + ": " * bool(figures) + ", ".join(figures)
+    return f"mode {i + 1}" + (": " if figures else "") + ", ".join(figures)
 
 
 def wireframe(modes: Modes, geometry: Geometry) -> Wireframe:

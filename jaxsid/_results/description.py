@@ -40,7 +40,7 @@ def changed_part(description: Description | None, model: Model) -> str | None:
 def input_panels(setup: Setup) -> list[Panel]:
     return [
         Panel(
-            f"[{position}] " * setup.many + f"{name}: input",
+            (f"[{position}] " if setup.many else "") + f"{name}: input",
             "time [s]",
             describe_channel(record, name),
             (Line("input", record.t, values, "data"),),
@@ -82,7 +82,7 @@ def _data(setup: Setup) -> Table:
             for group in (data.inputs, data.outputs)
         )
         samples = f"{len(data):,} at {data.fs:.6g} Hz, {data.t[0]:.8g} to {data.t[-1]:.8g} s"
-        inputs += f" ({data.hold})" * bool(inputs)
+        inputs += f" ({data.hold})" if inputs else ""
         known = data.x0 if isinstance(data.x0, str) else _short(data.x0) * bool(data.x0)
         rows.append(
             (str(position), data.source or "not from a file", samples, inputs, outputs, known)
@@ -140,7 +140,7 @@ def _starts(setup: Setup) -> Table:
         return _short(np.asarray(values)) * bool(np.isfinite(values).any())
 
     def row(entry: Entry) -> tuple[str, ...]:
-        kind = ("free" if entry.free else "fixed") + ", per record" * entry.per_record
+        kind = ("free" if entry.free else "fixed") + (", per record" if entry.per_record else "")
         prior = "" if entry.prior is None else type(entry.prior).__name__
         value = _short(np.asarray(entry.value))
         return entry.name, kind, value, bound(entry.lower), bound(entry.upper), prior

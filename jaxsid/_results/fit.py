@@ -192,7 +192,7 @@ class Fit(Summarized):
         return results if several else results[0]
 
     def validate(self, record: Any, *, skip: int = 0, method: Method | None = None) -> Validation:
-        """Score the model on other data of any kind. On a record it runs free.
+        """Score the model on other data of any kind: a time record by free-run simulation.
 
         Args:
             record: A `Record`, a `FrequencyResponse`, a `SteppedSine` or `Modes`.
@@ -214,11 +214,12 @@ class Fit(Summarized):
         return derive(function, self._parameters, self._estimate.z[:size], self.covariance)
 
     def spread(self, draws: int) -> Spread:
+        """As for a `Posterior`. The covariance needs no `draws`."""
         size = self._parameters.size
         return spread_about(self._parameters, self._estimate.z[:size], self.covariance)
 
     def modes(self, record: int | None = None) -> Modes:
-        """The modes of the fitted model, linearised about its rest, with their errors.
+        """The modes of the fitted model, linearised at its equilibrium, with their errors.
 
         Frequencies are the undamped ones. Shapes have unit length. Overdamped motions, a
         structure's `Friction`, and a large one's modes above the data's band are left out.
@@ -245,7 +246,7 @@ class Fit(Summarized):
         Each is estimated from all the samples, before and after. A disturbance is called
         `"disturbance of <name>"`. A list of records gives a list, with None for other methods.
         """
-        self._fitted.unchanged_model()
+        self._fitted.unchanged_model()  # it raises if the model has changed since the fit
         problem, records = self._fitted.solved().problem, time_records(self._setup.data)
         bands = [
             smoothed_band(problem, term, i, self._estimate, records[i], level)
@@ -410,19 +411,22 @@ def make_fit(
     problem: Problem,
     solution: Solution,
     solved: Callable[[], Solved],
-    fitted: Hashable,
+    model_fingerprint: Hashable,
 ) -> Fit:
-    """Of `problem` it reads only what the members of a batch share."""
+    """A `Fit` from a solution, with the checks of its plausibility.
+
+    Of `problem` it reads only what the members of a batch share.
+    """
     notes = implausibilities(
         model, setup, problem.parameters, solution.z, solution.uncertainty.poor
     )
     notes += tuple(unslipped_joints(model, setup, problem.parameters, solution))
     estimate = summarize(problem, solution._replace(notes=notes + solution.notes))
-    return Fit(FittedModel(estimate, setup, model, solved, fitted))
+    return Fit(FittedModel(estimate, setup, model, solved, model_fingerprint))
 
 
 def fit_of_result(model: Model, setup: Setup, result: Result, steps: Sequence[Step]) -> Fit:
     solution, problem = result.solution(steps), result.problem
     solved = Solved(problem, result.point.latent, solution)  # the rest of the point is large
-    fitted = fingerprint(model, problem.parameters.binder(0))
-    return make_fit(model, setup, problem, solution, lambda: solved, fitted)
+    model_fingerprint = fingerprint(model, problem.parameters.binder(0))
+    return make_fit(model, setup, problem, solution, lambda: solved, model_fingerprint)

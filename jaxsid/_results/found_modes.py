@@ -195,7 +195,7 @@ class FoundModes(Summarized, Modes):
             shapes_table(self) if 1 < len(self.shapes) <= _MOST_SHOWN else Table((), ()),
         ]
         low, high = found.band
-        title = f"{len(self)} mode{'s' * (len(self) > 1)} from {low:.4g} to {high:.4g} Hz"
+        title = f"{len(self)} mode{'s' if len(self) > 1 else ''} from {low:.4g} to {high:.4g} Hz"
         return Summary(f"{title}, in {found.kind}", tables, self.diagnostics)
 
 

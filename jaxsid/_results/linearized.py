@@ -88,7 +88,7 @@ def _reduced(model: Model, reaches: Iterable[Reach | None], binder: Binder, free
 def modes_table(by_record: Sequence[LinearModes]) -> Table:
     rows = []
     for position, found in enumerate(by_record):
-        title = f"[{position}] " * (len(by_record) > 1)
+        title = f"[{position}] " if len(by_record) > 1 else ""
         pairs = zip(found.frequencies.T[:_MOST_ROWS], 100 * found.damping.T, strict=False)
         rows += [
             (f"{title}{i}", *estimate_cells(*f)[:2], *estimate_cells(*percent)[:2])

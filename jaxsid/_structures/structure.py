@@ -136,7 +136,7 @@ class Structure(Model):
             at = point_and_axis(sensor.dof)
             if at and at[0] in layout.nodes and sensor.relative_to is None and name != sensor.dof:
                 is_turned = isinstance(sensor.gain, int | float) and sensor.gain < 0
-                channels[name] = at[0], "-" * is_turned + AXES[at[1]]
+                channels[name] = at[0], ("-" if is_turned else "") + AXES[at[1]]
         lines = [(beam.a, beam.b) for beam in layout.each(Beam)]
         return Geometry(dict(layout.nodes.items()), lines=lines, channels=channels)
 

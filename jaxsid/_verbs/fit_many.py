@@ -164,12 +164,12 @@ def _judged_together(model: Model, setups: Mapping[int, Setup]) -> Iterator[tupl
     first = next(iter(single.values()))
     parameters, [task] = first.parameters(), first.tasks(model)
     tasks = {i: task._replace(data=setup.data[0]) for i, setup in single.items()}
-    fitted = fingerprint(model, task.binder)
+    model_fingerprint = fingerprint(model, task.binder)
     for batch in cast(Batching, first.methods[0]).batches(tasks, Priors(parameters).pure()):
         problem = Problem.of(parameters, [batch.template])
         for i, solution, own_problem in BatchSearch(problem, batch).run():
             solved = partial(_solved, own_problem, solution)
-            yield i, make_fit(model, single[i], problem, solution, solved, fitted)
+            yield i, make_fit(model, single[i], problem, solution, solved, model_fingerprint)
 
 
 def _stacked(model: Model, setups: Mapping[int, Setup]) -> Iterator[tuple[int, Fit]]:
@@ -184,11 +184,11 @@ def _stacked(model: Model, setups: Mapping[int, Setup]) -> Iterator[tuple[int, F
                     problems[i] = variants.prepared(problem, problem.start, rough=True)
         if not problems:
             continue
-        fitted = fingerprint(model, next(iter(problems.values())).parameters.binder(0))
+        model_fingerprint = fingerprint(model, next(iter(problems.values())).parameters.binder(0))
         for i, result, steps in fit_together(problems):
             solution = result.solution(steps)
             solved = partial(Solved, result.problem, result.point.latent, solution)
-            yield i, make_fit(model, setups[i], result.problem, solution, solved, fitted)
+            yield i, make_fit(model, setups[i], result.problem, solution, solved, model_fingerprint)
 
 
 def _solved(problem: Callable[[], Problem], solution: Solution) -> Solved:

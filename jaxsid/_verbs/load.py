@@ -4,7 +4,7 @@ from functools import cache
 
 from jaxsid._core.errors import InputError, warn
 from jaxsid._core.types import FilePath, Params
-from jaxsid._inference.search.renewal import resettle
+from jaxsid._inference.search.renewal import reconverge_basis
 from jaxsid._inference.solved import Solved
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._likelihood import variants
@@ -52,7 +52,9 @@ def load(
         problem, estimate = problem_for(require_model(model), setup), saved.estimate
         if problem.reduction is None:
             return Solved(variants.restored(problem, estimate.z), ())
-        result = resettle(problem.reduction, estimate.z, estimate.x0)  # a file holds no basis
+        result = reconverge_basis(
+            problem.reduction, estimate.z, estimate.x0
+        )  # a file holds no basis
         return Solved(result.problem, result.point.latent, result.solution([]))
 
     try:

@@ -49,7 +49,7 @@ def predict_errors(
     if not is_traced(information) and not np.isfinite(information).all():
         raise InputError(
             "The model's response in this test is not finite. Check that the values are stable. "
-            f"{as_solver(solver).blame()}".rstrip()
+            f"{as_solver(solver).failure_hint()}".rstrip()
         )
     covariance, stderr = with_undetermined(*with_priors(information, guess, guess.values))
     return PredictedErrors(guess.by_name(stderr, fixed=0.0), covariance, guess.names)

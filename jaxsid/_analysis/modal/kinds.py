@@ -36,7 +36,7 @@ def analyse(data: Sequence[object], request: Request) -> list[Analysis]:
         require_complete(record, "Finding modes")
         if not any(map(np.ptp, record.outputs.values())):
             raise InputError("A record has no output that moves. Name its outputs when you read.")
-        title = f" [{i}]" * (len(data) > 1)
+        title = f" [{i}]" if len(data) > 1 else ""
         if any(map(np.ptp, record.inputs.values())):
             driven[title] = record
             kinds.append("forced records")

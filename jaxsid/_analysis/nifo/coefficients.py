@@ -41,7 +41,8 @@ def excited_lines(
 def require_independent(lines: LineEstimates, structure: Structure, periodic: bool) -> None:
     repeats = (
         " A periodic input repeats each block, so give records of several different inputs."
-        * periodic
+        if periodic
+        else ""
     )
     if not np.median(lines.input_condition) < 100:
         raise InputError(

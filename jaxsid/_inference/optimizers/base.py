@@ -11,7 +11,7 @@ from jaxsid._core.internal import contract
 from jaxsid._core.types import Vector
 from jaxsid._likelihood.problem import Evaluation, Problem
 
-Watch = Callable[[Vector, float], None]  # is told of each accepted point and its cost
+StepCallback = Callable[[Vector, float], None]  # is told of each accepted point and its cost
 
 
 class Status(Enum):
@@ -41,7 +41,9 @@ class Optimizer(ABC):
     default_iterations: ClassVar[int] = 200
 
     @abstractmethod
-    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
+    def minimize(
+        self, problem: Problem, point: Evaluation, limit: int, watch: StepCallback
+    ) -> Outcome:
         """Minimise from `point`, whose cost is finite, with at most `limit` trial steps."""
 
     def resumed(self) -> "Optimizer":
@@ -49,9 +51,10 @@ class Optimizer(ABC):
         return self
 
 
-def require_plain(point: Evaluation, optimizer: str, *, latent: bool = True) -> None:
-    """Refuse a problem with constraints or, if `latent`, with latent unknowns."""
-    if len(point.constraint) or (latent and any(item is not None for item in point.latent)):
+def require_unconstrained(point: Evaluation, optimizer: str, *, allow_latent: bool = False) -> None:
+    """Refuse a problem with constraints, or with latent unknowns unless those are allowed."""
+    has_latent = any(item is not None for item in point.latent)
+    if len(point.constraint) or (has_latent and not allow_latent):
         raise InputError(
             f"{optimizer} cannot keep this method's constraints. Leave `optimizer` out, so that "
             "the method uses its own iteration."

@@ -16,8 +16,8 @@ from jaxsid._inference.optimizers.damped_step import (
     Expansion,
     Limits,
     advance,
+    final_point,
     initial_state,
-    settled,
 )
 from jaxsid._likelihood.quadratic import Quadratic
 
@@ -71,7 +71,7 @@ def descend(
     _, state, cache, path = jax.lax.while_loop(
         running, step, (0, state, blank, jnp.full((steps + 1, len(z) + 1), jnp.nan))
     )
-    return Descent(*settled(state), state.status == CONVERGED, cache, path)
+    return Descent(*final_point(state), state.status == CONVERGED, cache, path)
 
 
 def descend_in_stages(

@@ -1,6 +1,7 @@
 """One step of Levenberg-Marquardt in pure JAX, for the loop on the host and the compiled one.
 
-The unknowns are scaled as by Moré (1978), and the damping is updated as by Nielsen (1999).
+The unknowns are scaled as by Moré (1978), and the damping is updated as by Nielsen (1999), with
+1/10 for his 1/3 and a first growth of 4 for his 2. Thresholds without a source are from trials.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from jaxsid._likelihood.problem import Problem
 RUNNING, CONVERGED, STUCK = range(3)
 FIRST_DAMPING = 1e-3  # of the scaled curvature: Marquardt's value
 
-# Distances to the optimum, in standard errors. The rough ones are for a cost with random wiggles.
+# Distances to the optimum, in standard errors. Rough ones are for a simulated, noisy cost.
 TOLERANCE, ROUGH_TOLERANCE = 1e-3, 0.3  # at which to stop: far below what the errors could show
 _NEAR, _ROUGH_NEAR = 1.0, 3.0  # within which a stall, as at a kink, still counts as converged
 
@@ -29,6 +30,11 @@ _NEGLIGIBLE_FALL, _ROUGH_NEGLIGIBLE_FALL = 1e-4, 0.3
 _MOST_DAMPING = 1e12  # beyond which a step is lost in rounding
 _LONGEST_MEMORY = 1e4  # the most by which a remembered scale may exceed the present one
 _TOWARDS_ZERO = 0.75  # of the way, that an unknown goes instead of changing its sign
+_GUARDED = 0.1  # of its start, above which a parameter does not change its sign in one step
+_ROUGH_ROUNDING = 0.01  # in a noisy cost, the least fall that is worth a step
+_CLOSE = 2.0  # standard errors, within which Gauss-Newton's steps shrink at a steady rate
+_FAST = 0.05  # the ratio of two steps' lengths that shows it
+_LEFT_OVER = 1e-4  # of the residual's length, that an unchecked step may leave
 
 Flag = Bool[Array, ""]
 
@@ -39,9 +45,9 @@ class Expansion(NamedTuple):
     cost: Scalar
     gradient: Unknowns
     curvature: Float[Array, "unknown unknown"]
-    squares: Scalar
-    size: Scalar
-    unsettled: Scalar
+    squares: Scalar  # the sum of squared weighted residuals
+    size: Scalar  # the number of those residuals
+    unsettled: Scalar  # twice the fall in cost that the latent unknowns' own step promises
     leeway: Scalar  # a rise in cost that is put down to its roughness
 
 
@@ -50,15 +56,16 @@ class Limits(NamedTuple):
 
     lower: Unknowns
     upper: Unknowns
-    signed: Unknowns  # an unknown that is larger than this does not change sign in one step
+    keeps_sign_above: (
+        Unknowns  # an unknown that is larger than this does not change sign in one step
+    )
 
     @staticmethod
     def of(problem: Problem, guarded: bool = True) -> "Limits":
-        parameter = np.arange(len(problem.start)) < problem.parameters.size
-        held = guarded & parameter & (problem.start != 0)
-        return Limits(
-            problem.lower, problem.upper, np.where(held, 0.1 * np.abs(problem.start), np.inf)
-        )
+        is_parameter = np.arange(len(problem.start)) < problem.parameters.size
+        is_guarded = guarded & is_parameter & (problem.start != 0)
+        thresholds = np.where(is_guarded, _GUARDED * np.abs(problem.start), np.inf)
+        return Limits(problem.lower, problem.upper, thresholds)
 
     @property
     def bounded(self) -> bool:
@@ -87,19 +94,26 @@ def initial_state(z: Vector, damping: float) -> Iterate:
         return np.full(z.shape[:-1] + shape, value)
 
     n = z.shape[-1]
-    scalars = filled(0.0), filled(1.0), filled(0.0), filled(0.0)
-    at = Expansion(filled(np.inf), filled(0.0, n), filled(0.0, n, n), *scalars)
+    nowhere = Expansion(
+        cost=filled(np.inf),
+        gradient=filled(0.0, n),
+        curvature=filled(0.0, n, n),
+        squares=filled(0.0),
+        size=filled(1.0),
+        unsettled=filled(0.0),
+        leeway=filled(0.0),
+    )
     return Iterate(
-        z,
-        at,
-        filled(0.0, n),
-        filled(damping),
-        filled(2.0),
-        z,
-        filled(0.0),
-        filled(0.0),
-        filled(False),
-        filled(RUNNING).astype(np.int32),
+        z=z,
+        at=nowhere,
+        scale=filled(0.0, n),
+        damping=filled(damping),
+        growth=filled(4.0),
+        trial=z,
+        predicted=filled(0.0),
+        distance=filled(0.0),
+        accepted=filled(False),
+        status=filled(RUNNING).astype(np.int32),
     )
 
 
@@ -121,8 +135,8 @@ class _Scaled(NamedTuple):
         return (point - self.z) * jnp.sqrt(self.scale)
 
     @property
-    def size(self) -> Scalar:
-        """Of `z`, which sets the rounding of a step."""
+    def z_norm(self) -> Scalar:
+        """The length of the scaled `z`, which sets the rounding of a step."""
         return jnp.linalg.norm(self.z * jnp.sqrt(self.scale))
 
 
@@ -147,8 +161,9 @@ def _solver(curvature: Array, free: Array) -> Callable[[Unknowns, Scalar], Unkno
 
 def _update_scale(state: Iterate, at: Expansion) -> Unknowns:
     """Estimated noise levels fall as the fit improves, so the remembered scale rises with them."""
+    # cost - squares / 2 is size * log(level) and a constant, so `rise` is (old / new level)^2.
     change_in_levels = (at.cost - at.squares / 2) - (state.at.cost - state.at.squares / 2)
-    rise = jnp.exp(jnp.minimum(-2 * change_in_levels / at.size, 50))
+    rise = jnp.exp(jnp.minimum(-2 * change_in_levels / at.size, 50))  # or it overflows
     remembered = state.scale * jnp.where(state.at.cost == jnp.inf, 0, rise)
     diagonal = jnp.abs(jnp.diag(at.curvature))
     return jnp.clip(remembered, diagonal, _LONGEST_MEMORY * diagonal)
@@ -188,19 +203,20 @@ def _bounded_step(model: _Scaled, damping: Scalar, limits: Limits, bounded: bool
 
 def _keeping_signs(proposal: _Proposal, z: Unknowns, limits: Limits) -> _Proposal:
     """A mass or stiffness that leaps through zero rarely comes back, so approach zero first."""
-    leaps = (jnp.abs(z) > limits.signed) & (proposal.trial * z < 0)
+    leaps = (jnp.abs(z) > limits.keeps_sign_above) & (proposal.trial * z < 0)
     share = jnp.where(leaps, _TOWARDS_ZERO * z / jnp.where(leaps, z - proposal.trial, 1), 1).min()
     trial = jnp.where(share < 1, z + share * (proposal.trial - z), proposal.trial)
     return proposal._replace(trial=trial, step=share * proposal.step)
 
 
 def _predicted_fall(model: _Scaled, step: Unknowns, at: Expansion, damping: Scalar) -> Array:
+    # The latent unknowns take the fraction 1 / (1 + damping) of their own step.
     of_latent = at.unsettled / 2 * (1 - (damping / (1 + damping)) ** 2)
     return -(model.gradient @ step + step @ model.curvature @ step / 2) + of_latent
 
 
 def _distance(model: _Scaled, full_step: Unknowns, at: Expansion) -> Array:
-    """In standard errors at the residual's own level, so that `sigma` cannot loosen it."""
+    """Newton's decrement, in standard errors at the residual's level and not at any `sigma`."""
     squared = jnp.abs(model.gradient @ full_step) + at.unsettled
     return jnp.sqrt(squared / (at.squares / at.size + 1e-30))
 
@@ -208,26 +224,29 @@ def _distance(model: _Scaled, full_step: Unknowns, at: Expansion) -> Array:
 def _has_stalled(new: Iterate, model: _Scaled, step: Unknowns) -> Flag:
     """Whether a step has failed, and the next one is lost in rounding."""
     at = new.at
-    rounding = jnp.where(at.leeway > 0, 0.01, 16 * epsilon() * (jnp.abs(at.cost) + at.squares))
-    is_too_short = jnp.sqrt(step @ step + at.unsettled) <= epsilon() * model.size
+    rounding = jnp.where(
+        at.leeway > 0, _ROUGH_ROUNDING, 16 * epsilon() * (jnp.abs(at.cost) + at.squares)
+    )
+    is_too_short = jnp.sqrt(step @ step + at.unsettled) <= epsilon() * model.z_norm
     gains_nothing = jnp.abs(new.predicted) <= rounding
     return ~new.accepted & ((new.damping > _MOST_DAMPING) | is_too_short | gains_nothing)
 
 
 def _next_step_suffices(old: Iterate, new: Iterate) -> Flag:
     """Once steps shrink twentyfold, the next leaves too little to matter, and needs no check."""
-    is_undamped_and_close = new.accepted & (new.distance <= 2) & (new.damping < FIRST_DAMPING)
+    is_undamped_and_close = new.accepted & (new.distance <= _CLOSE) & (new.damping < FIRST_DAMPING)
     shrinkage = jnp.where(is_undamped_and_close, new.distance / old.distance, 1)
-    leaves_little = new.distance * shrinkage <= 1e-4 * jnp.sqrt(new.at.size)
-    return (new.at.unsettled == 0) & leaves_little & (shrinkage < 0.05)
+    leaves_little = new.distance * shrinkage <= _LEFT_OVER * jnp.sqrt(new.at.size)
+    return (new.at.unsettled == 0) & leaves_little & (shrinkage < _FAST)
 
 
 def _has_converged(new: Iterate, model: _Scaled, full_step: Unknowns, has_stalled: Flag) -> Flag:
     at, is_rough = new.at, new.at.leeway > 0
     length = jnp.sqrt(full_step @ full_step + at.unsettled)
     is_within_tolerance = new.distance <= jnp.where(is_rough, ROUGH_TOLERANCE, TOLERANCE)
-    is_exact = length <= 1e2 * epsilon() ** 0.85 * model.size  # as for data without noise
-    is_near = (new.distance <= _NEAR) | (length <= epsilon() ** 0.5 * model.size)
+    # Without noise, only rounding ends a descent: at about 5e-12 of `z`, or 1e-4 in 32 bits.
+    is_exact = length <= 1e2 * epsilon() ** 0.85 * model.z_norm
+    is_near = (new.distance <= _NEAR) | (length <= epsilon() ** 0.5 * model.z_norm)
 
     negligible = jnp.where(is_rough, _ROUGH_NEGLIGIBLE_FALL, _NEGLIGIBLE_FALL)
     is_not_worth_a_retry = (
@@ -264,7 +283,7 @@ def advance(state: Iterate, found: Expansion, limits: Limits, bounded: bool) -> 
     return new._replace(status=status.astype(jnp.int32))
 
 
-def settled(state: Iterate) -> tuple[Array, Array]:
+def final_point(state: Iterate) -> tuple[Array, Array]:
     """The point and its cost, after the last step, which is too small to be worth evaluating."""
     xp = jnp if is_traced(state.z) else np
     take = (state.status == CONVERGED) & state.accepted

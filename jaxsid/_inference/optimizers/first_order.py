@@ -12,7 +12,13 @@ from numpy.typing import ArrayLike
 
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Array, ParamDict, Params, Scalar, Unknowns
-from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch, require_plain
+from jaxsid._inference.optimizers.base import (
+    Optimizer,
+    Outcome,
+    Status,
+    StepCallback,
+    require_unconstrained,
+)
 from jaxsid._inference.optimizers.gauss_newton import distance, full_step
 from jaxsid._likelihood.problem import Evaluation, Problem
 
@@ -89,10 +95,12 @@ class FirstOrder(Optimizer):
     transformation: Transformation
     default_iterations: ClassVar[int] = 5000
 
-    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
+    def minimize(
+        self, problem: Problem, point: Evaluation, limit: int, watch: StepCallback
+    ) -> Outcome:
         import optax
 
-        require_plain(point, "An Optax optimiser")
+        require_unconstrained(point, "An Optax optimiser")
         transformation = optax.with_extra_args_support(self.transformation)
         units, count = _units(problem, point), point.at.size
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsid._core.algebra import epsilon, invert
 from jaxsid._core.types import Vector
-from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch
+from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, StepCallback
 from jaxsid._inference.optimizers.damped_step import ROUGH_TOLERANCE, TOLERANCE
 from jaxsid._likelihood.problem import Evaluation, Problem
 
@@ -45,7 +45,9 @@ class GaussNewton(Optimizer):
     A step is shortened only to stay within bounds, or if it leads to values that are not finite.
     """
 
-    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
+    def minimize(
+        self, problem: Problem, point: Evaluation, limit: int, watch: StepCallback
+    ) -> Outcome:
         for count in range(limit + 1):
             step = full_step(problem, point)
             done = distance(point, step) <= (ROUGH_TOLERANCE if point.at.roughness else TOLERANCE)

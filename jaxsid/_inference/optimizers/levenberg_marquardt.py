@@ -8,7 +8,13 @@ import jax
 import numpy as np
 
 from jaxsid._compile.quick import quick_jit
-from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch, require_plain
+from jaxsid._inference.optimizers.base import (
+    Optimizer,
+    Outcome,
+    Status,
+    StepCallback,
+    require_unconstrained,
+)
 from jaxsid._inference.optimizers.damped_step import (
     CONVERGED,
     FIRST_DAMPING,
@@ -18,8 +24,8 @@ from jaxsid._inference.optimizers.damped_step import (
     Iterate,
     Limits,
     advance,
+    final_point,
     initial_state,
-    settled,
 )
 from jaxsid._likelihood.problem import Evaluation, Problem
 
@@ -38,7 +44,7 @@ def _descend(
     problem: Problem,
     point: Evaluation,
     limit: int,
-    watch: Watch,
+    watch: StepCallback,
     damping: float,
     curvature: Callable[[Evaluation], np.ndarray],
 ) -> Outcome:
@@ -60,14 +66,14 @@ def _descend(
         if state.accepted and count:
             point = trial
             watch(point.z, point.at.cost)
-        if state.accepted and state.distance < problem.near_enough:
+        if state.accepted and state.distance < problem.early_stop_distance:
             state = state._replace(status=np.array(CONVERGED))
         if state.status != RUNNING:
             break
         if count < limit:
             trial = problem.step(point, np.asarray(state.trial, float), 1 / (1 + state.damping))
     if all(item is None for item in point.latent):
-        z, cost = settled(state)
+        z, cost = final_point(state)
         point = point._replace(z=np.asarray(z, float), at=point.at._replace(cost=float(cost)))
     statuses = {RUNNING: Status.LIMIT, STUCK: Status.STALLED, CONVERGED: Status.CONVERGED}
     return Outcome(point, statuses[int(state.status)])
@@ -79,8 +85,10 @@ class LevenbergMarquardt(Optimizer):
 
     _damping: ClassVar[float] = FIRST_DAMPING
 
-    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
-        require_plain(point, "LevenbergMarquardt", latent=False)
+    def minimize(
+        self, problem: Problem, point: Evaluation, limit: int, watch: StepCallback
+    ) -> Outcome:
+        require_unconstrained(point, "LevenbergMarquardt", allow_latent=True)
         return _descend(problem, point, limit, watch, self._damping, lambda p: p.at.curvature)
 
     def resumed(self) -> Optimizer:
@@ -95,8 +103,10 @@ class _Resumed(LevenbergMarquardt):
 class Newton(Optimizer):
     """Newton's method with the exact Hessian, within bounds, damped only after a step fails."""
 
-    def minimize(self, problem: Problem, point: Evaluation, limit: int, watch: Watch) -> Outcome:
-        require_plain(point, "Newton")
+    def minimize(
+        self, problem: Problem, point: Evaluation, limit: int, watch: StepCallback
+    ) -> Outcome:
+        require_unconstrained(point, "Newton")
         hessian = jax.jit(jax.jacfwd(jax.jacfwd(problem.loss)))
 
         def curvature(point: Evaluation) -> np.ndarray:

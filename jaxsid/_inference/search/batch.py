@@ -111,7 +111,7 @@ class BatchSearch:
         """Nothing, if it may be stuck: the whole search of `fit` then looks further."""
         search = Search(steps=self.steps[position])
         descended = search.solve(self._alone(position, loss), self.points[position], stage)
-        if descended is not None and not descended.doubtful:
+        if descended is not None and not descended.warrants_rescue:
             result = search.finish(descended)
             yield Finished(position, result.solution(search.steps), lambda: result.problem)
 

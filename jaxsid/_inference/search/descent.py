@@ -11,7 +11,7 @@ from jaxsid._core.errors import InputError
 from jaxsid._core.progress import Progress
 from jaxsid._core.types import Vector
 from jaxsid._core.views import Diagnostic
-from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, Watch
+from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, StepCallback
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.search.alone import check_agreement
 from jaxsid._inference.uncertainty.assessment import Uncertainty, assess
@@ -22,12 +22,15 @@ from jaxsid._likelihood.states import initial_states
 from jaxsid._likelihood.term import LatentValues, StateEstimates
 
 _CORRECTIONS = 4  # rounds of descending on the corrected likelihood and correcting it anew
-_SMALL_MOVE = 2.0  # errors, over which a correction hardly changes
+_SMALL_MOVE = 2.0  # standard errors, over which a correction hardly changes
 _SAME_NOISE = 0.1  # the share by which two noise levels may differ, for one check to serve both
 _PER_STAGE = 30  # trial steps on each easier form of a problem
 # By how much a doubtful optimum's negative log likelihood must be lower, for it to be preferred.
 _FAILED_MARGIN = 0.01  # one that did not converge: more than two ends at one optimum differ by
 _ALIAS_MARGIN = 10.0  # one with a mode that may be an alias: odds of 20,000 to 1
+# A rival optimum counts if it leaves at most this share of the signal's power; and is this many
+# times lower in bands that hold this share of the best one's residual.
+_RIVAL_LEAVES, _RIVAL_GAIN, _RIVAL_BANDS = 0.5, 10, 0.25
 
 
 class NotFinite(InputError):
@@ -50,8 +53,8 @@ class Solution(NamedTuple):
     status: Status
     uncertainty: Uncertainty
     initial_states: Sequence[StateEstimates]
-    measured: int  # values
-    noise_levels: int  # that were estimated outside `z`
+    measured: int  # the count of measured values
+    noise_levels: int  # the count of those that were estimated outside `z`
     criteria_correction: CriteriaCorrection
     notes: tuple[Diagnostic, ...]  # beside those of `uncertainty`
     steps: Sequence[Step]
@@ -69,16 +72,17 @@ class Result(NamedTuple):
 
     @property
     def poor(self) -> bool:
+        """Whether it has the warning `poor_fit`."""
         return self.uncertainty.poor
 
     @property
-    def unresolved(self) -> bool:
+    def may_be_aliased(self) -> bool:
         return self.uncertainty.has_warning("unresolved")
 
     @property
-    def doubtful(self) -> bool:
+    def warrants_rescue(self) -> bool:
         """Whether it gives any reason to look for a better optimum."""
-        return self.poor or self.unresolved or self.uncertainty.patterned
+        return self.poor or self.may_be_aliased or self.uncertainty.patterned
 
     @property
     def cost(self) -> float:
@@ -104,12 +108,27 @@ class Result(NamedTuple):
         )
 
 
+class BestSoFar(NamedTuple):
+    """What Ctrl-C keeps."""
+
+    problem: Problem
+    z: Vector
+    cost: float = np.inf  # infinite if it cannot be compared, so that any new point replaces it
+
+
 @dataclass
 class Search:
+    """The optimiser and the history of one fit.
+
+    `descend` minimises, and `solve` adds the covariance. `refine` makes the numerics accurate,
+    `finish` also weighs priors against the corrected likelihood, and `run` finishes the best of
+    several results.
+    """
+
     optimizer: Optimizer = field(default_factory=LevenbergMarquardt)
     limit: int = LevenbergMarquardt.default_iterations
     steps: list[Step] = field(default_factory=list)
-    best: tuple[Problem, Vector, float] | None = None  # what Ctrl-C keeps
+    best: BestSoFar | None = None
     progress: Progress = field(default_factory=Progress)
     needs_errors: bool = True  # if not, only gross inaccuracy of the numerics is mended
 
@@ -137,6 +156,8 @@ class Search:
             point = first if first and len(stages) == 1 else eased.evaluate(z, latent)
             if not np.isfinite(point.at.cost):
                 return None
+            if len(stages) > 1 and not partial:  # an easier stage's costs are lower
+                self.best = BestSoFar(problem, z)
             watch(z, point.at.cost)
             outcome = Outcome(point, Status.CONVERGED)
             if len(z):
@@ -145,11 +166,11 @@ class Search:
             z, latent = outcome.point.z, outcome.point.latent
         return outcome
 
-    def _watch(self, problem: Problem, stage: str, partial: bool) -> Watch:
+    def _watch(self, problem: Problem, stage: str, partial: bool) -> StepCallback:
         def watch(z: Vector, cost: float) -> None:
             self.steps.append(Step(stage, z, cost))
-            if not partial and (self.best is None or cost < self.best[2]):
-                self.best = (problem, z, cost)
+            if not partial and (self.best is None or cost < self.best.cost):
+                self.best = BestSoFar(problem, z, cost)
             self.progress.show(f"{stage}, step {len(self.steps)}, loss {cost:.6g}")
 
         return watch
@@ -179,25 +200,29 @@ class Search:
         first = problem.evaluate(z)
         if not np.isfinite(first.at.cost):
             return None
-        checked_for = np.inf  # the least inflation at which the numerics are known to suffice
-        if (guess := variants.rough_inflation(problem, first)) is not None:
-            finer, notes = variants.refined(problem, first, guess)
+        verified_inflation = (
+            np.inf
+        )  # the least inflation at which the numerics are known to suffice
+        if (inflation_guess := variants.rough_inflation(problem, first)) is not None:
+            finer, notes = variants.refined(problem, first, inflation_guess)
             if finer is not problem:
                 self.steps.append(Step(stage, z, first.at.cost))
-                self.best = (finer, z, np.inf)
-                again = self._descend_from_coarse(finer, first)
-                if again := again or self.solve(finer, z, "refine", limit, near=True):
+                self.best = BestSoFar(finer, z)
+                again = self._descend_from_coarse(finer, first, limit)
+                again = again or self.solve(finer, z, "refine", limit, near=True)
+                if again is not None:
                     return again
             elif not notes:
-                checked_for = guess
+                verified_inflation = inflation_guess
         outcome = self.descend(problem, z, stage, limit, near=True, first=first)
         if outcome is None:
             return None
         point, status = outcome
         uncertainty = assess(problem, point)
-        # The allowed error goes with the noise level, whose logarithm is the cost per value.
+        # The allowed integration error scales with the noise level, and the cost is about the
+        # count times that level's logarithm.
         has_same_noise = first.at.cost - point.at.cost < _SAME_NOISE * problem.count
-        is_accurate = has_same_noise and uncertainty.inflation >= checked_for
+        is_accurate = has_same_noise and uncertainty.inflation >= verified_inflation
         return Result(problem, point, status, uncertainty, accurate=is_accurate)
 
     def refine(self, result: Result) -> Result:
@@ -210,32 +235,36 @@ class Search:
             self.progress.show("checking the accuracy")
             finer, notes = variants.refined(problem, point, inflation)
             if finer is problem:
-                return result._replace(notes=notes, accurate=True)
-            self.best = (finer, point.z, np.inf)
-            lost = result.status.failed and result.poor  # then only its true cost is of use
-            again = None if result.poor else self._descend_from_coarse(finer, point)
+                return result._replace(notes=(*result.notes, *notes), accurate=True)
+            self.best = BestSoFar(finer, point.z)
+            is_hopeless = result.status.failed and result.poor
+            limit = 0 if is_hopeless else self.limit  # with 0, only its true cost is found
+            again = None if result.poor else self._descend_from_coarse(finer, point, limit)
             again = again or self.solve(
-                finer, point.z, "refine", 0 if lost else None, latent=point.latent, near=True
+                finer, point.z, "refine", limit, latent=point.latent, near=True
             )
             if again is None:
                 return result._replace(status=Status.UNSTABLE, accurate=True)
-            result = again._replace(status=result.status) if lost else again
+            result = again._replace(status=result.status) if is_hopeless else again
         return result
 
-    def _descend_from_coarse(self, finer: Problem, coarse: Evaluation) -> Result | None:
+    def _descend_from_coarse(self, finer: Problem, coarse: Evaluation, limit: int) -> Result | None:
         """Take the first step with the coarse Jacobian, which saves one of the finer."""
-        point = finer.evaluate_reusing_jacobian(coarse)
+        point = finer.evaluate_reusing_jacobian(coarse) if len(coarse.z) else None
         if point is None or not np.isfinite(point.at.cost):
             return None
         self.steps.append(Step("refine", point.z, point.at.cost))
         watch = self._watch(finer, "refine", partial=False)
-        end, status = self.optimizer.resumed().minimize(finer, point, self.limit, watch)
+        end, status = self.optimizer.resumed().minimize(finer, point, limit, watch)
         if end.parts is point.parts:  # no step was taken, so the true Jacobian is still unknown
             return None
         return Result(finer, end, status, assess(finer, end))
 
     def finish(self, result: Result) -> Result:
-        """Refine it, and let any priors meet the likelihood as that is corrected."""
+        """Refine a result, and then weigh any priors properly.
+
+        If the noise is not white, that takes another descent, on the corrected likelihood.
+        """
         result = self.refine(result)
         problem = result.problem
         for _ in range(_CORRECTIONS):
@@ -286,7 +315,7 @@ def best_of(results: Sequence[Result]) -> Result:
         if result.status is Status.UNSTABLE:
             return np.inf
         margin = _FAILED_MARGIN if result.status.failed else 0.0
-        return result.cost + margin + (_ALIAS_MARGIN if result.unresolved else 0.0)
+        return result.cost + margin + (_ALIAS_MARGIN if result.may_be_aliased else 0.0)
 
     return min(results, key=standing)
 
@@ -301,7 +330,7 @@ def choose(results: Sequence[Result]) -> Result:
             "stiff. Start nearer the truth, or try solver=diffrax.Kvaerno5()."
         )
     best = best_of(results)
-    if best.poor or not any(_traded(best, rival) for rival in results):
+    if best.poor or not any(_explains_residual_peak(best, rival) for rival in results):
         return best
     message = (
         "The search found another optimum, which fits less well in all but explains a peak that "
@@ -312,12 +341,16 @@ def choose(results: Sequence[Result]) -> Result:
     return best._replace(notes=(Diagnostic("poor_fit", (), message), *best.notes))
 
 
-def _traded(best: Result, rival: Result) -> bool:
-    """Whether a rival that explains most of the signal also explains much of what is left."""
-    pairs = zip(best.uncertainty.assessments, rival.uncertainty.assessments, strict=True)
-    for ours, theirs in ((a.pattern, b.pattern) for a, b in pairs):
-        if ours is None or theirs is None or ours.shape != theirs.shape or theirs.sum() > 0.5:
+def _explains_residual_peak(best: Result, rival: Result) -> bool:
+    """Whether a rival that explains most of the signal also explains much of the best's residual.
+
+    A `pattern` is a residual's power by band, as a share of the signal's.
+    """
+    for own, other in zip(best.uncertainty.assessments, rival.uncertainty.assessments, strict=True):
+        ours, theirs = own.pattern, other.pattern
+        if ours is None or theirs is None or ours.shape != theirs.shape:
             continue
-        if ours[ours > 10 * theirs].sum() > 0.25 * ours.sum():
+        explained = ours[ours > _RIVAL_GAIN * theirs].sum()
+        if theirs.sum() <= _RIVAL_LEAVES and explained > _RIVAL_BANDS * ours.sum():
             return True
     return False

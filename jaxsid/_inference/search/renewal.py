@@ -1,4 +1,4 @@
-"""Renewing a reduced model at its optimum, until the estimates no longer depend on it."""
+"""Renewing a reduced model: its basis is rebuilt at the optimum until the estimates stay put."""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,32 +10,39 @@ from jaxsid._core.algebra import invert
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Vector
 from jaxsid._core.views import Diagnostic
-from jaxsid._inference.search.descent import Result, Search, best_of, choose
+from jaxsid._inference.search.descent import BestSoFar, Result, Search, best_of, choose
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem, Reduction
 from jaxsid._likelihood.states import initial_values
 
-_SETTLED = 0.05  # standard errors by which a better reduced model may move the estimates
-_NEARLY, _ALARMING = 0.2, 0.3
+# Standard errors by which a better basis moves the estimates. They lie below the 0.4 that is
+# allowed for integration error.
+_SETTLED = 0.05  # up to which the present basis will do
+_ACCEPT_LARGER_BELOW = 0.2  # a larger basis is then itself far more accurate than that
+_WARN_ABOVE = 0.3
 _EXACT = 1e-6  # of a value: as far as accuracy is pursued for data without noise
-_CYCLES = 2
-_MENDING = 2  # renewals, before a rescue
+_FIRST_HALF_CYCLES, _FIRST_STEPS = 4, 5  # of the fit that gives the initial states a start
+_CLEARLY_LOWER = 0.5  # in cost: its rise at one standard error
+_RENEWALS_BEFORE_RESCUE = 2
 _MOST_RENEWALS = 12
 
 
 def with_initial_states(problem: Problem) -> Problem:
-    """Started from those that fit the first cycles; no sensor reads the amount of a shape."""
+    """Start the unknown initial states from a fit to the first cycles, with the parameters held.
+
+    They are modal coordinates, which no sensor measures.
+    """
     own, z = np.arange(len(problem.start)) >= problem.parameters.size, problem.start
     if not own.any():
         return problem
     lower, upper = np.where(own, problem.lower, z), np.where(own, problem.upper, z)
     held = replace(
-        variants.shortened(problem, _CYCLES * 2 * variants.first_shares(problem)),
+        variants.shortened(problem, _FIRST_HALF_CYCLES * variants.first_shares(problem)),
         lower=lower,
         upper=upper,
     )
     outcome = Search().descend(
-        variants.prepared(held, z, rough=True), z, "initial states", 5, partial=True
+        variants.prepared(held, z, rough=True), z, "initial states", _FIRST_STEPS, partial=True
     )
     return problem if outcome is None else replace(problem, start=outcome.point.z)
 
@@ -50,54 +57,70 @@ def renewed(
     """
     found = list(plain)
     if rescued is None or not found:
-        yield settle(search, choose(found or list(rescued or ())))
+        yield converge_basis(search, choose(found or list(rescued or ())))
         return
     result = first = choose(found)
     with contextlib.suppress(InputError):
-        for _ in range(_MENDING):
-            result = _renew(search, result, enlarged=False) if result.doubtful else result
-    if result.doubtful and (best := choose(list(rescued))).cost < first.cost - 0.5:
-        with contextlib.suppress(InputError):  # the costs on two bases compare only once renewed
-            best = _renew(search, best, enlarged=False)
-        result = best_of([best, result])
-    yield settle(search, result)
+        for _ in range(_RENEWALS_BEFORE_RESCUE):
+            result = _renew(search, result, enlarged=False) if result.warrants_rescue else result
+    if result.warrants_rescue:
+        best = choose(list(rescued))
+        of_rivals = _poor_fit_notes(best)  # which a renewal would drop
+        if best.cost < first.cost - _CLEARLY_LOWER:
+            with contextlib.suppress(InputError):  # costs on two bases compare only once renewed
+                best = _renew(search, best, enlarged=False)
+            if best_of([best, result]) is best:
+                result = best._replace(notes=tuple(dict.fromkeys(of_rivals + best.notes)))
+    yield converge_basis(search, result)
 
 
-def settle(search: Search, result: Result) -> Result:
-    """Build the model anew at the optimum until that stays, and then try a larger one there."""
-    kept = tuple(note for note in result.notes if note.code == "poor_fit")
-    moved, cause, enlarged = np.inf, "", False
+def _poor_fit_notes(result: Result) -> tuple[Diagnostic, ...]:
+    return tuple(note for note in result.notes if note.code == "poor_fit")
+
+
+def converge_basis(search: Search, result: Result) -> Result:
+    """Rebuild the basis at the optimum and refit, until the estimates hardly move.
+
+    Then refit on a larger basis. Keep the smaller if they hardly move again, accept the larger if
+    they move a little, and otherwise go on from the larger.
+    """
+    kept = _poor_fit_notes(result)
+    moved, cause, try_larger = np.inf, "", False
     for _ in range(_MOST_RENEWALS):
         try:
-            again = _renew(search, result, enlarged)
+            again = _renew(search, result, enlarged=try_larger)
         except InputError as error:
-            moved, cause = np.inf if enlarged and moved <= _SETTLED else moved, f" {error}"
+            cause = f" {error}"
+            if try_larger:
+                moved = np.inf  # the error of truncation was never measured
             break
         moved = _distance(result, again)
-        if enlarged and moved <= _SETTLED:  # the smaller model will do
+        if try_larger and moved <= _SETTLED:
             break
-        if enlarged and moved <= _NEARLY:  # the larger one is then far more accurate than that
-            result = again
+        result = again
+        if try_larger and moved <= _ACCEPT_LARGER_BELOW:
             break
-        result, enlarged = again, moved <= _SETTLED
-        if result.status.failed or (enlarged and _reduction(result).is_complete):
+        try_larger = moved <= _SETTLED
+        if result.status.failed or (try_larger and _reduction(result).is_complete):
             break
     notes = (*kept, *(note for note in result.notes if note not in kept))
-    if moved > _ALARMING and not result.status.failed:
+    if moved > _WARN_ABOVE and not result.status.failed:
         amount = f"about {moved:.2g} standard errors" if moved < 1e6 else "any amount"
         message = (
-            f"The reduced model, of {_reduction(result).shapes} shapes, may move the estimates by "
-            f"{amount}.{cause} Fit again from them, fit a narrower band or fewer parameters, or "
+            f"The reduced model, of {_reduction(result).basis_size} shapes, may move the estimates "
+            f"by {amount}.{cause} Fit again from them, fit a narrower band or fewer parameters, or "
             "give the structure reduce=False."
         )
         notes += (Diagnostic("inaccurate_reduction", (), message),)
     return result._replace(notes=notes)
 
 
-def resettle(reduction: Reduction, z: Vector, x0: Sequence[Mapping[str, float]]) -> Result:
-    """The end of a search, from the estimates that it once gave."""
+def reconverge_basis(reduction: Reduction, z: Vector, x0: Sequence[Mapping[str, float]]) -> Result:
+    """The end of a search on reduced models, from the estimates that it once gave."""
     search = Search()
-    return search.finish(settle(search, _descend_anew(search, reduction, z, x0, enlarged=False)))
+    return search.finish(
+        converge_basis(search, _descend_anew(search, reduction, z, x0, enlarged=False))
+    )
 
 
 def _reduction(result: Result) -> Reduction:
@@ -121,17 +144,18 @@ def _descend_anew(
     search.progress.show(stage)
     problem, z = reduction.renewed(z, x0, enlarged)
     problem = variants.prepared(problem, z, rough=True)
-    search.best = (problem, z, np.inf)
+    search.best = BestSoFar(problem, z)
     if (again := search.solve(problem, z, stage, near=True)) is None:
         raise InputError("A new one has no finite response there.")
     return search.refine(again)
 
 
 def _distance(before: Result, after: Result) -> float:
-    """The most standard errors by which any function of the parameters has moved."""
+    """The Mahalanobis distance between the estimates, in standard errors."""
     size = after.problem.parameters.size
     z, covariance = after.point.z[:size], after.uncertainty.covariance[:size, :size]
     step = z - before.point.z[:size]
     known = np.flatnonzero(np.isfinite(np.diag(covariance)))
-    blurred = covariance[np.ix_(known, known)] + np.diag((_EXACT * z[known] / _SETTLED) ** 2)
-    return float(np.linalg.norm(step[known] @ invert(blurred).root))
+    # With this floor, a relative move of `_EXACT` counts as settled.
+    floored = covariance[np.ix_(known, known)] + np.diag((_EXACT * z[known] / _SETTLED) ** 2)
+    return float(np.linalg.norm(step[known] @ invert(floored).root))

@@ -60,9 +60,9 @@ class Routes:
         if not self.results:
             return True
         best = best_of(self.results)
-        if best.poor or best.unresolved:
+        if best.poor or best.may_be_aliased:
             return self.agreeing() < 3
-        return particular and best.doubtful and self.agreeing() < 2
+        return particular and best.warrants_rescue and self.agreeing() < 2
 
 
 def candidates(
@@ -159,7 +159,7 @@ def _head_start(search: Search, problem: Problem) -> np.ndarray | None:
         return None
     z = problem.start
     # The whole record's optimum is about this far from the part's anyway.
-    short = dataclasses.replace(_tethered(short, z), near_enough=np.sqrt(len(z)))
+    short = dataclasses.replace(_tethered(short, z), early_stop_distance=np.sqrt(len(z)))
     outcome = search.descend(short, z, "first eighth", _PER_HORIZON, partial=True)
     return None if outcome is None or outcome.status.failed else outcome.point.z
 

@@ -84,4 +84,4 @@ def _finished(problem: Problem, end: Descended) -> tuple[Result, list[Step]] | N
     result = search.run(iter([result]))
     if result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
-    return None if result.doubtful else (result, search.steps)
+    return None if result.warrants_rescue else (result, search.steps)

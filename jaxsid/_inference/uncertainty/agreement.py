@@ -70,7 +70,7 @@ def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
         return []
     owners = problem.parameters.owners
     params = tuple(dict.fromkeys(owners[i] for i in _culprits(scores, shared, residual_dof)))
-    which = f", most of all on {listed(params, 8)}" * bool(params)
+    which = f", most of all on {listed(params, 8)}" if params else ""
     message = (
         f"The data sets disagree by {np.sqrt(squares / dof):.2g} times their errors{which}, so the "
         "errors are too small. The rig may have changed between them, a disturbance may act, or "

@@ -28,7 +28,7 @@ class Colour(NamedTuple):
 def chi_square_limit(dof: Numbers, chance: float) -> Numbers:
     """The value that a chi-square variable exceeds with this chance (Wilson and Hilferty)."""
     spread = 2 / (9 * dof)
-    return dof * (1 - spread - NormalDist().inv_cdf(chance) * np.sqrt(spread)) ** 3
+    return dof * (1 - spread - NormalDist().inv_cdf(chance) * spread**0.5) ** 3
 
 
 def white_limit(lags: Numbers, count: Numbers, chance: float) -> Numbers:

@@ -16,7 +16,7 @@ from jaxsid._likelihood.residuals.display import residual_table
 from jaxsid._likelihood.residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise_model import NoiseModel
-from jaxsid._likelihood.residuals.verdicts import Pattern, verdicts
+from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, verdicts
 
 _BATCHES = 32  # of a stretch, whose means show a slow change of the innovations' size
 _SHIFT = 3.0  # errors, by which allowing for the innovations' colour may move an estimate
@@ -37,7 +37,7 @@ class _InnovationShare(NamedTuple):
     scatter: Scatter  # its B
     plain: bool  # whether that is A
     change: Quadratic  # to the loss, if the innovations' own colour and level are modelled
-    pattern: Pattern
+    pattern: ResidualStatistics
     squares: ByChannel  # of the innovations, in the channels' units
     first: Float[np.ndarray, "channel sample"]  # of `z`
 
@@ -68,8 +68,10 @@ def assess_innovations(
     if not plain:
         scatters = [Scatter(s.scatter.variance * fitted, s.scatter.dof) for s in shares]
         variance = np.sum([scatter.variance for scatter in scatters], axis=0)
-    widening = math.sqrt((inverse * variance).sum() / ((inverse * information).sum() + 1e-300))
-    pattern = Pattern.total([s.pattern for s in shares])._replace(widening=widening, filtered=True)
+    inflation = math.sqrt((inverse * variance).sum() / ((inverse * information).sum() + 1e-300))
+    pattern = ResidualStatistics.total([s.pattern for s in shares])._replace(
+        inflation=inflation, filtered=True
+    )
     squares = np.sum([share.squares for share in shares], axis=0)
     level = np.sqrt(squares / (pattern.squares + 1e-300))
     if pattern.correlated.any() and not noisy_inputs:  # outputs foretell a noisy input anyway
@@ -79,7 +81,7 @@ def assess_innovations(
         *_misleading_colour(measurement, pattern, change, inverse, variance),
         *verdicts(measurement, level, pattern, measurement.counts * dof / count),
     ]
-    patterned = (pattern.shaped > _PATTERNED * pattern.squares).any()
+    patterned = (pattern.predictable_squares > _PATTERNED * pattern.squares).any()
     return Assessment(
         information,
         variance,
@@ -88,7 +90,7 @@ def assess_innovations(
         tuple(notes),
         residual_table(measurement, noise, squares, "innovation"),
         noise_model=None if variance is information else lambda: change,
-        pattern=pattern.shaped / measurement.counts if patterned else None,
+        pattern=pattern.predictable_squares / measurement.counts if patterned else None,
     )
 
 
@@ -99,8 +101,10 @@ def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _
     tests, errors = -(-len(measurement.y) // z.shape[1]), z * stretch.deviations
     outputs = np.nan_to_num(stretch.y) + errors
     model = NoiseModel.of(z * material[:, None], outputs, measured, tests)
-    shaped, sums = squares * model.predictable, z.sum(1) * material
-    pattern = Pattern(squares, shaped, sums, model.colour.correlated, model.uneven)
+    predictable_squares, sums = squares * model.predictable, z.sum(1) * material
+    pattern = ResidualStatistics(
+        squares, predictable_squares, sums, model.colour.correlated, model.uneven
+    )
     of_mean, of_variance = stretch.grams[:, :-1, :-1]
     scatter, change = Scatter(of_mean, float(seen.sum())), Quadratic.zero(len(inverse))
     if not model.is_plain:
@@ -136,7 +140,7 @@ def _excess(w: Float[np.ndarray, " sample"], independent: bool) -> float:
 
 def _misleading_colour(
     measurement: Measurement,
-    pattern: Pattern,
+    pattern: ResidualStatistics,
     change: Quadratic,
     inverse: Matrix,
     variance: Matrix,

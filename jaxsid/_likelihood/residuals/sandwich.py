@@ -19,7 +19,7 @@ from jaxsid._likelihood.residuals.lag import Lag, find_lag, is_driven, lag_sums
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise import Noise, robust_curvature, robust_weight
 from jaxsid._likelihood.residuals.noise_model import NoiseModel
-from jaxsid._likelihood.residuals.verdicts import POOR_WHERE_IT_COUNTS, Pattern, verdicts
+from jaxsid._likelihood.residuals.verdicts import POOR_WHERE_IT_COUNTS, ResidualStatistics, verdicts
 
 # Of [Jacobian, residual] for each channel. A batch has further axes in front.
 Grams = Float[np.ndarray, "*batch channel unknown+1 unknown+1"]
@@ -79,7 +79,7 @@ class _Share(NamedTuple):
     change: Callable[[], Quadratic] | None  # to the loss, under a model of the noise
     squares: ByChannel  # of the residual as it is
     residual: Float[np.ndarray, "channel sample"]  # its first samples
-    pattern: Pattern
+    pattern: ResidualStatistics
     bands: Float[np.ndarray, "channel band"] | None
     lag_sums: Float[Array, "channel unknown+2"]
 
@@ -112,13 +112,15 @@ def assess_residual(
     estimated = estimated if counts.any() else []  # every observation may be exact
 
     inflation = (inverse * variance).sum() / ((inverse * information).sum() + 1e-300)
-    pattern = Pattern.total([share.pattern for share in shares])
+    pattern = ResidualStatistics.total([share.pattern for share in shares])
     lag_sums = np.sum([share.lag_sums for share in shares], axis=0)
-    lag = _lag(measurement, lag_sums, likeliest, inverse, pattern.shaped, inflation, hidden)
+    lag = _lag(
+        measurement, lag_sums, likeliest, inverse, pattern.predictable_squares, inflation, hidden
+    )
     if pattern.peak is not None:
         residual = shares[0].residual[pattern.peak.channel]
         pattern = pattern._replace(feedback=following_inputs(measurement.task, residual))
-    pattern = pattern._replace(widening=math.sqrt(max(inflation, 0)), lag=lag)
+    pattern = pattern._replace(inflation=math.sqrt(max(inflation, 0)), lag=lag)
     notes = verdicts(measurement, level, pattern, dof)
     squares = np.sum([share.squares for share in shares], axis=0)
     changes = [share.change for share in shares if share.change is not None]
@@ -150,14 +152,14 @@ def _lag(
     sums: Float[np.ndarray, "channel unknown+2"],
     level: ByChannel,
     inverse: Matrix,
-    shaped: ByChannel,
+    predictable_squares: ByChannel,
     inflation: float,
     hidden: float,
 ) -> Lag | None:
     task = measurement.task
     if hidden or not task.data.clock.even:  # an initial state that it cannot see may mimic a lag
         return None
-    return find_lag(sums, level, inverse, shaped, inflation, is_driven(task))
+    return find_lag(sums, level, inverse, predictable_squares, inflation, is_driven(task))
 
 
 def _total(functions: Sequence[Callable[[], Quadratic]], size: int) -> Quadratic:
@@ -165,13 +167,15 @@ def _total(functions: Sequence[Callable[[], Quadratic]], size: int) -> Quadratic
 
 
 def _pattern_shares(
-    measurement: Measurement, pattern: Pattern, shares: Sequence[_Share]
+    measurement: Measurement, pattern: ResidualStatistics, shares: Sequence[_Share]
 ) -> Float[np.ndarray, " band"] | None:
     """If a pattern outweighs the noise of any channel: the residual's power over the signal's."""
     bands = [share.bands for share in shares if share.bands is not None]
-    if not bands or not (2 * pattern.shaped > pattern.squares).any():
+    if not bands or not (2 * pattern.predictable_squares > pattern.squares).any():
         return None
-    signal = np.maximum(measurement.counts, 1) * measurement.spread**2 * len(pattern.shaped)
+    signal = (
+        np.maximum(measurement.counts, 1) * measurement.spread**2 * len(pattern.predictable_squares)
+    )
     return (np.hstack(bands) / signal[:, None]).ravel()
 
 
@@ -194,8 +198,10 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
     model = NoiseModel.of(z * material[:, None], outputs, measured, tests)
     plain = np.array([column_products(x, x)[:-1, :-1] for x in stretch.augmented])
     plain /= level[:, None, None] ** 2
-    shaped = squares * model.predictable
-    pattern = Pattern(squares, shaped, z.sum(1) * material, model.colour.correlated, model.uneven)
+    predictable_squares = squares * model.predictable
+    pattern = ResidualStatistics(
+        squares, predictable_squares, z.sum(1) * material, model.colour.correlated, model.uneven
+    )
     share = _Share(
         information=np.tensordot(gain, plain, 1),
         white=power[:, None, None] * plain,
@@ -227,12 +233,14 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
     if model.uneven.any() and not material.all():
         scatter = scatter._replace(variance=scatter.variance + share.white[~material].sum(0))
     augmented[..., -1] = z
-    if (np.sqrt(shaped / seen) * level > POOR_WHERE_IT_COUNTS * measurement.spread).any():
+    if (
+        np.sqrt(predictable_squares / seen) * level > POOR_WHERE_IT_COUNTS * measurement.spread
+    ).any():
         data = np.nan_to_num(y * weights) / level[:, None]
         pattern = pattern._replace(where_it_counts=share_where_it_counts(augmented, data, inverse))
     if model.colour.correlated.any():
         inflation = (inverse * scatter.variance).sum() / ((inverse * plain.sum(0)).sum() + 1e-300)
-        share_of_signal = (np.sqrt(shaped / seen) * level / measurement.spread).max()
+        share_of_signal = (np.sqrt(predictable_squares / seen) * level / measurement.spread).max()
         effects = inverse[:, : len(measurement.task.start)]
         pattern = pattern._replace(peak=find_peak(augmented, effects, share_of_signal, inflation))
     change = partial(_loss_change, model, augmented, plain.sum(0), outputs, tests)

@@ -6,68 +6,88 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.errors import listed
-from jaxsid._core.types import ByChannel
+from jaxsid._core.types import ByChannel, Scalar
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, chi_square_limit
 from jaxsid._likelihood.residuals.disturbance import Peak
 from jaxsid._likelihood.residuals.lag import Lag
 from jaxsid._likelihood.residuals.measurement import ASSUMED, Measurement
 
-# A fit is poor if its residual exceeds these shares of the signal.
-POOR_WHERE_IT_COUNTS = 0.1  # its predictable part, at the frequencies that set an unknown
-_POOR_SHAPED = 0.5  # its predictable part, anywhere
+# A fit is poor if its residual exceeds these shares of the signal. They are judgements, whose rates
+# of true and false alarms are in docs/validation.md.
+POOR_WHERE_IT_COUNTS = 0.1  # its predictable part, at the frequencies that determine an unknown
+_POOR_PREDICTABLE = 0.5  # its predictable part, anywhere
 _POOR_ANY = 0.85  # all of it
+_POOR_IF_SHORT, _SHORT = 0.3, 50  # all of it, in fewer samples than can show a pattern
+_LEAD = 20  # samples, before which no gap counts as long
 
 
-class Pattern(NamedTuple):
-    """What a residual shows. Sums are in units of its noise level."""
+class ResidualStatistics(NamedTuple):
+    """The statistics of a residual. Sums are in units of its noise level."""
 
     squares: ByChannel
-    shaped: ByChannel  # the part of `squares` that earlier samples predict
+    predictable_squares: ByChannel  # the part of `squares` that earlier samples predict
     sums: ByChannel
     correlated: Bool[np.ndarray, " channel"]
     uneven: Bool[np.ndarray, " channel"]
-    where_it_counts: float = 0.0  # see bands.py; only found if the shaped part is large
-    widening: float = 1.0  # of the errors, over those of white noise
+    # The predictable part over the signal, at the frequencies that determine an unknown. It is left
+    # at 0 unless that part is large.
+    where_it_counts: float = 0.0
+    inflation: float = 1.0  # of the errors, over those of white noise
     lag: Lag | None = None
     peak: Peak | None = None
     feedback: tuple[str, ...] = ()  # the inputs that follow it
     filtered: bool = False  # whether it holds a filter's innovations, which may rightly be large
 
     @staticmethod
-    def total(parts: Sequence["Pattern"]) -> "Pattern":
-        """That of a record, from those of its stretches."""
-        squares, shaped, sums, correlated, uneven = np.sum([part[:5] for part in parts], axis=0)
-        where_it_counts = max(part.where_it_counts for part in parts)
-        whole = Pattern(squares, shaped, sums, correlated > 0, uneven > 0, where_it_counts)
-        peak = next((part.peak for part in parts if part.peak), None)
-        return whole._replace(peak=peak)
+    def total(parts: Sequence["ResidualStatistics"]) -> "ResidualStatistics":
+        """A record's statistics, from those of its stretches."""
+        return ResidualStatistics(
+            squares=np.sum([part.squares for part in parts], axis=0),
+            predictable_squares=np.sum([part.predictable_squares for part in parts], axis=0),
+            sums=np.sum([part.sums for part in parts], axis=0),
+            correlated=np.any([part.correlated for part in parts], axis=0),
+            uneven=np.any([part.uneven for part in parts], axis=0),
+            where_it_counts=max(part.where_it_counts for part in parts),
+            peak=next((part.peak for part in parts if part.peak), None),
+        )
 
     @staticmethod
-    def white(squares: ByChannel) -> "Pattern":
-        nothing = np.zeros(len(squares))
-        return Pattern(squares, nothing, nothing, nothing > 0, nothing > 0)
+    def white(squares: ByChannel) -> "ResidualStatistics":
+        zeros, never = np.zeros(len(squares)), np.zeros(len(squares), bool)
+        return ResidualStatistics(
+            squares, predictable_squares=zeros, sums=zeros, correlated=never, uneven=never
+        )
 
 
 def share_of_signal(measurement: Measurement, squares: ByChannel, level: ByChannel) -> ByChannel:
     return np.sqrt(squares / np.maximum(measurement.counts, 1)) * level / measurement.spread
 
 
+def greatest_squares(dof: Scalar) -> Scalar:
+    """The most that a given noise level allows of a sum of squared weighted residuals.
+
+    It is beyond chance, and at least twice the expected sum, since no `sigma` is known exactly.
+    """
+    xp = numpy_for(dof)
+    return xp.maximum(2 * dof, chi_square_limit(xp.maximum(dof, 0.5), FALSE_ALARM))
+
+
 def exceeds_noise(squares: float, dof: float) -> bool:
-    """Whether a sum of squared weighted residuals is clearly more than its noise would give."""
-    return bool(squares > max(2 * dof, chi_square_limit(max(dof, 0.5), FALSE_ALARM)))
+    return bool(squares > greatest_squares(dof))
 
 
 def verdicts(
-    measurement: Measurement, level: ByChannel, pattern: Pattern, dof: ByChannel
+    measurement: Measurement, level: ByChannel, pattern: ResidualStatistics, dof: ByChannel
 ) -> list[Diagnostic]:
     return [
         *_poor_fits(measurement, level, pattern, dof),
         *_lags(measurement, pattern.lag),
         *_disturbances(measurement, pattern),
         *_irregular_noise(measurement, level, pattern),
-        *_held_levels(measurement),
+        *_assumed_noise_levels(measurement),
         *_gaps(measurement),
         *_offsets(measurement, level, pattern),
     ]
@@ -78,22 +98,24 @@ def _named(measurement: Measurement, which: Bool[np.ndarray, " channel"]) -> str
 
 
 def _poor_fits(
-    measurement: Measurement, level: ByChannel, pattern: Pattern, dof: ByChannel
+    measurement: Measurement, level: ByChannel, pattern: ResidualStatistics, dof: ByChannel
 ) -> Iterator[Diagnostic]:
-    share, shaped = (share_of_signal(measurement, x, level) for x in pattern[:2])
-    # A short record cannot show a pattern, so there any large residual is suspect.
-    poor = (share > np.where(measurement.counts < 50, 0.3, _POOR_ANY)) & (not pattern.filtered)
-    counts = pattern.where_it_counts > POOR_WHERE_IT_COUNTS and pattern.lag is None
-    poor |= shaped > (POOR_WHERE_IT_COUNTS if counts else _POOR_SHAPED)
+    share = share_of_signal(measurement, pattern.squares, level)
+    predictable = share_of_signal(measurement, pattern.predictable_squares, level)
+    limit = np.where(measurement.counts < _SHORT, _POOR_IF_SHORT, _POOR_ANY)
+    poor = (share > limit) & (not pattern.filtered)
+    affects_estimates = pattern.where_it_counts > POOR_WHERE_IT_COUNTS and pattern.lag is None
+    poor |= predictable > (POOR_WHERE_IT_COUNTS if affects_estimates else _POOR_PREDICTABLE)
     if poor.any():
+        up_to = "up to " if poor.sum() > 1 else ""
         effect = (
             "The estimates may be off by more than their errors."
-            if counts or not pattern.where_it_counts
+            if affects_estimates or not pattern.where_it_counts
             else "Most of it lies at other frequencies than the model's, so the estimates may "
             "hold if a further mode is all that is missing."
         )
         message = (
-            f"The residual of {_named(measurement, poor)} is {'up to ' * int(poor.sum() > 1)}"
+            f"The residual of {_named(measurement, poor)} is {up_to}"
             f"{100 * share[poor].max():.3g}% of the signal. The model may lack a term, the search "
             "may be in a local minimum, or a channel's sign, unit or place may be wrong. "
             f"{effect} Look at the plot, and add what it shows to be missing. "
@@ -129,14 +151,15 @@ def _lags(measurement: Measurement, lag: Lag | None) -> Iterator[Diagnostic]:
     yield Diagnostic("delay", (), message)
 
 
-def _disturbances(measurement: Measurement, pattern: Pattern) -> Iterator[Diagnostic]:
+def _disturbances(measurement: Measurement, pattern: ResidualStatistics) -> Iterator[Diagnostic]:
     if pattern.peak is None or pattern.lag is not None or pattern.filtered:
         return
     task, name = measurement.task, measurement.channels[pattern.peak.channel]
     hertz = pattern.peak.frequency * task.data.fs
+    source = "force or noise on an input" if task.model.inputs else "force"
     cause = (
-        f"An unmeasured force{' or noise on an input' * bool(task.model.inputs)} does that, as "
-        "does a missing term, and the errors are then too small."
+        f"An unmeasured {source} does that, as does a missing term, and the errors are then too "
+        "small."
     )
     if pattern.feedback:
         cause = (
@@ -152,15 +175,15 @@ def _disturbances(measurement: Measurement, pattern: Pattern) -> Iterator[Diagno
 
 
 def _irregular_noise(
-    measurement: Measurement, level: ByChannel, pattern: Pattern
+    measurement: Measurement, level: ByChannel, pattern: ResidualStatistics
 ) -> Iterator[Diagnostic]:
-    factor = f", by a factor of about {pattern.widening:.2g}" * (pattern.widening > 1.1)
+    factor = f", by a factor of about {pattern.inflation:.2g}" if pattern.inflation > 1.1 else ""
     allowed = f"The errors allow for that{factor}"
     if pattern.correlated.any():
-        shaped = share_of_signal(measurement, pattern.shaped, level).max()
+        share = share_of_signal(measurement, pattern.predictable_squares, level).max()
         message = (
             f"The residual of {_named(measurement, pattern.correlated)} is not independent noise: "
-            f"{100 * shaped:.2g}% of the signal is left as a pattern. {allowed}, but not for bias."
+            f"{100 * share:.2g}% of the signal is left as a pattern. {allowed}, but not for bias."
         )
         yield Diagnostic("correlated_residuals", (), message, "note")
     elif pattern.uneven.any():
@@ -171,7 +194,7 @@ def _irregular_noise(
         yield Diagnostic("nonstationary", (), message, "note")
 
 
-def _held_levels(measurement: Measurement) -> Iterator[Diagnostic]:
+def _assumed_noise_levels(measurement: Measurement) -> Iterator[Diagnostic]:
     if (held := measurement.noise.held > 0).any():
         message = (
             f"{_named(measurement, held)} has too few values to show its noise, so a weak prior "
@@ -180,8 +203,11 @@ def _held_levels(measurement: Measurement) -> Iterator[Diagnostic]:
         yield Diagnostic("assumed_noise", (), message)
 
 
-def _offsets(measurement: Measurement, level: ByChannel, pattern: Pattern) -> Iterator[Diagnostic]:
+def _offsets(
+    measurement: Measurement, level: ByChannel, pattern: ResidualStatistics
+) -> Iterator[Diagnostic]:
     counts, sums = measurement.counts, pattern.sums
+    # The mean must exceed both half the residual's RMS, and four of its own standard errors.
     for c in np.flatnonzero(sums**2 > np.maximum(counts / 4, 16) * pattern.squares):
         message = (
             f"The model is off by {sums[c] / counts[c] * level[c]:.3g} on "
@@ -210,9 +236,11 @@ def _gaps(measurement: Measurement) -> Iterator[Diagnostic]:
 
 
 def _long_silence(measurement: Measurement) -> tuple[float, float] | None:
+    """The start and the end of the first gap that is longer than the whole record before it."""
     record, y = measurement.task.data, measurement.y
     if record.clock.even and measurement.counts.max() == len(y):
         return None
     t = record.t[~np.isnan(y).all(1)]
-    long = np.flatnonzero(np.diff(t)[20:] > (t - t[:1])[20:-1]) + 20
+    intervals, elapsed = np.diff(t), t[:-1] - t[:1]
+    long = _LEAD + np.flatnonzero((intervals > elapsed)[_LEAD:])
     return (t[long[0]], t[long[0] + 1]) if len(long) else None

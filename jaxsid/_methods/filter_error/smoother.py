@@ -129,7 +129,7 @@ def smoothed_by_name(
     )
     names = [f"disturbance of {disturbance.target}" for disturbance in disturbances]
     # An input that has a disturbance of the user's may have one for its noise too.
-    names = [name + " (noise)" * (name in names[:j]) for j, name in enumerate(names)]
+    names = [name + (" (noise)" if name in names[:j] else "") for j, name in enumerate(names)]
     unit = np.eye(run.stepper.size + sum(source.taps for source in sources))
     readout = dict(zip(states, unit, strict=False))
     shaping, tap = len(states), run.stepper.size

@@ -67,8 +67,8 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
         return int(self.counts.sum())
 
     @property
-    def is_laborious(self) -> bool:
-        return self.run.is_laborious
+    def is_worth_a_thread(self) -> bool:
+        return self.run.is_worth_a_thread
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         gram, cost, squares = np.zeros(()), 0.0, 0.0

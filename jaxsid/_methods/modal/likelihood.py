@@ -18,6 +18,7 @@ from jaxsid._likelihood.likelihood import Given, Information, LeastSquares, Like
 from jaxsid._likelihood.quadratic import Quadratic, Scatter
 from jaxsid._likelihood.residuals.correlation import chi_square_limit
 from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.verdicts import greatest_squares
 from jaxsid._methods.modal.pairing import MeasuredModes, pair_modes
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
@@ -26,9 +27,11 @@ from jaxsid._structures.preload import stiffness_at_rest
 from jaxsid._structures.reduction.condensation import condensed
 from jaxsid._structures.structure import Structure
 
-FREQUENCY_SHARE = 0.01  # the noise levels assumed where the data give and show none
-SHAPE_SIGMA = 0.05
-DAMPING_SHARE = 0.2
+# The noise levels that are assumed where the data give and show none: usual for a modal test.
+FREQUENCY_SHARE = 0.01  # of a frequency
+SHAPE_SIGMA = 0.05  # of a shape of unit length
+DAMPING_SHARE = 0.2  # of a damping ratio
+_NOISELESS = 0.1  # of the expected variance, below which shapes are taken to be computed ones
 _UNEVEN = 0.01  # the chance that even noise on shapes is called uneven
 WORST_FREQUENCY, WORST_MAC = 0.05, 0.8  # beyond which a fit is poor
 
@@ -47,7 +50,10 @@ class PairedModes(NamedTuple):
 
 @pytree
 class Groups:
-    """The frequencies, and then any damping ratios and shapes."""
+    """Groups of residuals that share a noise level: frequencies, any damping, and last any shapes.
+
+    The residuals themselves come in another order: frequencies, shapes, damping.
+    """
 
     members: Float[np.ndarray, "group value"]  # 1 where a residual belongs to the group
     counts: Int[np.ndarray, " group"]  # of independent values; a shape's length is not one
@@ -69,52 +75,78 @@ def compare_modes(
     order: int,
     guess: Array | None = None,
 ) -> PairedModes:
-    """With `order` exact derivatives, and not yet weighted. For `guess`, see `pair_modes`."""
-    mechanics, seen = structure.mechanics, measured.seen
+    """Solve the eigenproblem, and pair its modes with the measured ones.
+
+    The residuals are unweighted, in the order frequencies, shapes, damping. Their derivatives are
+    exact up to `order`. For `guess`, see `pair_modes`.
+    """
+    mechanics, is_measured = structure.mechanics, measured.seen
     mass, stiffness = mechanics.mass(p), stiffness_at_rest(structure, p)
-    readings, sizes, follow = mechanics.readings(points, p), (mechanics.n, mechanics.free), None
-    if mechanics.kept:
-        mass, stiffness, follow = condensed(mass, stiffness, mechanics.kept)
-        readings, sizes = readings @ follow, (mechanics.kept, mechanics.kept)
-        order = 1  # it serves only a sampler
+    readings = mechanics.readings(points, p)
+    sizes, expansion = (mechanics.n, mechanics.free), None
+    if mechanics.kept:  # a condensed model, which only a sampler uses, and that needs gradients
+        mass, stiffness, expansion = condensed(mass, stiffness, mechanics.kept)
+        readings, sizes, order = readings @ expansion, (mechanics.kept, mechanics.kept), 1
     basis = eigenproblem.solve(mass, stiffness, *sizes)
     values, vectors, costs = jax.lax.stop_gradient(
         pair_modes(measured, readings, basis, mechanics.resolved, guess)
     )
-    corrections = order - (not seen.any() and not len(measured.damped))
-    squares, vectors = eigenproblem.follow(basis, vectors, values, mass, stiffness, corrections)
-    part, damping = readings @ vectors * seen, jnp.zeros(0)
-    vectors = vectors if follow is None else follow @ vectors
     ranks = (basis.values[:, None] < (1 - 1e-9) * values).sum(0)
+
+    # Rayleigh's quotient gains an order, so frequencies alone need one correction fewer.
+    needs_vectors = is_measured.any() or len(measured.damped) > 0
+    corrections = order if needs_vectors else order - 1
+    omega_squared, vectors = eigenproblem.follow(
+        basis, vectors, values, mass, stiffness, corrections
+    )
+    at_sensors = readings @ vectors * is_measured
+    if expansion is not None:
+        vectors = expansion @ vectors
+    damping: Array = jnp.zeros(0)
     if len(measured.damped):
-        damping = mechanics.damping_ratios(p, vectors, squares, ranks)[measured.damped]
-    squares = (squares + 0 * values) / (2 * np.pi) ** 2
-    length = jnp.sqrt((part**2).sum(0) + ~seen.any(0) + 1e-30 * (vectors**2).sum(0))
-    cosine = (part * measured.shapes).sum(0) / length
+        damping = mechanics.damping_ratios(p, vectors, omega_squared, ranks)[measured.damped]
+
+    # (f^2 - m^2) / 2m is about f - m, and stays smooth where a mode buckles and f^2 is negative.
+    omega_squared += 0 * values  # which passes on the NaN of a failed eigensolution
+    f_squared = omega_squared / (2 * np.pi) ** 2
+    of_frequencies = (f_squared - measured.frequencies**2) / (2 * measured.frequencies)
+
+    # The tiny term keeps the root differentiable if every sensor is at a node.
+    squared_length = (at_sensors**2).sum(0) + 1e-30 * (vectors**2).sum(0)
+    length = jnp.sqrt(jnp.where(is_measured.any(0), squared_length, 1))
+    cosine = (at_sensors * measured.shapes).sum(0) / length
     scale = jnp.where(cosine < 0, -1, 1) / length
-    misfit = (part * scale - measured.shapes).T[seen.T]
-    residuals = jnp.append((squares - measured.frequencies**2) / (2 * measured.frequencies), misfit)
-    residuals = jnp.append(residuals, damping - measured.damping)
+    of_shapes = (at_sensors * scale - measured.shapes).T[is_measured.T]
     return PairedModes(
-        residuals, jnp.sqrt(jnp.abs(squares)), cosine**2, vectors * scale, damping, ranks, costs
+        residuals=jnp.concatenate([of_frequencies, of_shapes, damping - measured.damping]),
+        frequencies=jnp.sqrt(jnp.abs(f_squared)),
+        mac=cosine**2,
+        shapes=vectors * scale,
+        damping=damping,
+        ranks=ranks,
+        costs=costs,
     )
 
 
 def weighted(weights: Array, residuals: Array) -> Array:
-    """By a vector, or by the matrix that whitens them."""
+    """The residuals times a vector of weights, or times the matrix that whitens them."""
     return weights * residuals if weights.ndim == 1 else weights @ residuals
 
 
 def unit_shapes(shapes: Array, seen: Array) -> Float[Array, "sensor mode"]:
     xp = numpy_for(shapes, seen)
     shapes = xp.where(seen, shapes, 0)
-    return shapes / xp.sqrt((shapes**2).sum(0) + ~seen.any(0))
+    return shapes / xp.sqrt(xp.where(seen.any(0), (shapes**2).sum(0), 1))
 
 
-def deviations(
-    data: Modes, used: Array, owners: Array, damped: Array, by_frequency: bool
+def residual_sigmas(
+    data: Modes, used: Array, mode_of_value: Array, damped: Array, by_frequency: bool
 ) -> Float[Array, " value"]:
-    """Of the `used` frequencies, the shapes' values (whose modes are the `owners`), and damping."""
+    """The sigma of each residual of the `used` modes: frequencies, shapes and damping.
+
+    `mode_of_value` gives the mode of each measured value of a shape. Unless `by_frequency`, all
+    the squared frequencies get the same weight.
+    """
     xp = numpy_for(data, used)
     f = xp.asarray(data.frequencies)[used]
     sigma = (
@@ -123,7 +155,10 @@ def deviations(
         else xp.asarray(data.frequency_sigma)[used]
     )
     of_shapes = np.full(len(data), SHAPE_SIGMA) if data.shape_sigma is None else data.shape_sigma
-    parts = [sigma if by_frequency else (sigma * f).mean() / f, xp.asarray(of_shapes)[used][owners]]
+    parts = [
+        sigma if by_frequency else (sigma * f).mean() / f,
+        xp.asarray(of_shapes)[used][mode_of_value],
+    ]
     if data.damping is not None:
         usual = DAMPING_SHARE * xp.asarray(data.damping)
         parts.append(
@@ -143,7 +178,7 @@ def uneven_shapes(
     pooled = variances @ dof / dof.sum()
     statistic = dof @ xp.log(pooled / variances)
     statistic /= 1 + ((1 / dof).sum() - 1 / dof.sum()) / (3 * (len(dof) - 1))
-    testable = (residual_dof.min() >= 1) & (pooled > 0.1)  # or they have no noise
+    testable = (residual_dof.min() >= 1) & (pooled > _NOISELESS)
     return testable & (statistic > chi_square_limit(len(dof) - 1, _UNEVEN)), variances, dof
 
 
@@ -163,7 +198,7 @@ class ModalLikelihood(Likelihood, LeastSquares):
     groups: Groups
     noise: Noise
     dofs: tuple[str, ...] = static()
-    estimated: tuple[int, ...] = static()  # the groups whose noise is
+    estimated: tuple[int, ...] = static()  # the groups whose noise is estimated
     by_frequency: bool = static()
 
     def with_data(self, data: DataSet, binder: Binder) -> Self:
@@ -178,22 +213,36 @@ class ModalLikelihood(Likelihood, LeastSquares):
         term = dataclasses.replace(self, system=self.system.rebound(binder), measured=measured)
         if self.weights.ndim == 2:  # from a covariance, which stays
             return term
-        owners, _ = jnp.nonzero(seen.T, size=len(self.weights) - len(self.used) - len(damped))
-        sigmas = deviations(modes, jnp.asarray(self.used), owners, damped, self.by_frequency)
+        mode_of_value, _ = jnp.nonzero(
+            seen.T, size=len(self.weights) - len(self.used) - len(damped)
+        )
+        sigmas = residual_sigmas(
+            modes, jnp.asarray(self.used), mode_of_value, damped, self.by_frequency
+        )
         nominal = jnp.sqrt(groups.members @ sigmas**2 / groups.members.sum(1))
         # Each level is a multiple of the nominal one, or NaN, which must stay out of derivatives.
         noise = jax.tree.map(
-            lambda x: jnp.where(x == x, jnp.nan_to_num(x) * nominal / groups.nominal, jnp.nan),
+            lambda x: jnp.where(
+                jnp.isnan(x), jnp.nan, jnp.nan_to_num(x) * nominal / groups.nominal
+            ),
             self.noise,
         )
         groups = dataclasses.replace(groups, nominal=nominal)
         return dataclasses.replace(term, weights=1 / sigmas, groups=groups, noise=noise)
 
-    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+    def _over_nominal(self, unknowns: Unknowns) -> Float[Array, " value"]:
         return weighted(self.weights, _compare(self.system, unknowns, self.measured).residuals)
 
+    def residuals(self, unknowns: Unknowns, given: Given) -> Float[Array, " value"]:
+        """They are over the nominal noise levels, unless others are `given`."""
+        residuals, groups = self._over_nominal(unknowns), self.groups
+        if not given.get("noise"):
+            return residuals
+        ratios = groups.nominal / self.noise.given_level(groups.names, given)
+        return residuals * (ratios @ groups.members)
+
     def _squares(self, unknowns: Unknowns) -> Float[Array, " group"]:
-        return self.groups.members @ self.residuals(unknowns, {}) ** 2 * self.groups.nominal**2
+        return self.groups.members @ self._over_nominal(unknowns) ** 2 * self.groups.nominal**2
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
         groups, noise, squares = self.groups, self.noise, self._squares(unknowns)
@@ -206,7 +255,7 @@ class ModalLikelihood(Likelihood, LeastSquares):
         return penalty + noise.normalizer(level, groups.counts) + groups.constant(self.weights)
 
     def quadratic(self, unknowns: Unknowns) -> Quadratic:
-        """Its `cache` is each group's Gram matrix, [Jacobian, residual], and any misfit."""
+        """Its `cache` is each group's Gram matrix, [Jacobian, residual], and whether it is poor."""
 
         def residuals(unknowns: Unknowns) -> tuple[Array, tuple[Array, PairedModes]]:
             found = _compare(self.system, unknowns, self.measured)
@@ -217,22 +266,27 @@ class ModalLikelihood(Likelihood, LeastSquares):
         jacobian, (values, found) = jax.jacfwd(residuals, has_aux=True)(unknowns)
         augmented = jnp.column_stack([jacobian, values])
         grams = jnp.einsum("gv,vi,vj->gij", groups.members, augmented, augmented)
-        far = jnp.abs(found.frequencies / self.measured.frequencies - 1) > WORST_FREQUENCY
-        far |= self.measured.seen.any(0) & (found.mac < WORST_MAC)
+        is_far_off = jnp.abs(found.frequencies / self.measured.frequencies - 1) > WORST_FREQUENCY
+        is_far_off |= self.measured.seen.any(0) & (found.mac < WORST_MAC)
         at = self.noise.quadratic(grams, groups.counts, None)
-        return at.plus(groups.constant(self.weights))._replace(cache=(grams, augmented, far.any()))
+        return at.plus(groups.constant(self.weights))._replace(
+            cache=(grams, augmented, is_far_off.any())
+        )
 
     def information(self, unknowns: Unknowns, at: Quadratic, inverse: Square) -> Information:
-        (grams, augmented, far), noise, counts = at.cache, self.noise, self.groups.counts
+        (grams, augmented, is_far_off), noise, counts = at.cache, self.noise, self.groups.counts
         squares, curvatures = grams[:, -1, -1], grams[:, :-1, :-1]
         fitted = jnp.einsum("gij,ij->g", curvatures, inverse) / noise.level(squares, counts) ** 2
         dof = jnp.maximum(counts - fitted, 0)
         level = noise.level(squares, dof)
         by_group = curvatures / level[:, None, None] ** 2
         scatters = tuple(Scatter(by_group[g], dof[g] + noise.held[g]) for g in self.estimated)
-        excess = squares / level**2 > 2 * dof + 10 * jnp.sqrt(dof + 1)
-        doubtful, by_mode = far | (excess | (noise.held > 0)).any(), self.groups.by_mode
-        if len(by_mode) > 1 and len(counts) - 1 in self.estimated:
+        is_given = ~jnp.isnan(noise.known)
+        given_dof = jnp.maximum(dof @ is_given, 1)
+        exceeds_sigma = (squares / level**2) @ is_given > greatest_squares(given_dof)
+        doubtful = is_far_off | exceeds_sigma | (noise.held > 0).any()
+        by_mode, shape_group = self.groups.by_mode, len(counts) - 1
+        if len(by_mode) > 1 and shape_group in self.estimated:
             each = jnp.einsum("mv,vi,vj->mij", by_mode, augmented, augmented) / level[-1] ** 2
             doubtful |= uneven_shapes(each, by_mode.sum(1), inverse)[0]
         return Information(by_group.sum(0), None, scatters, doubtful)

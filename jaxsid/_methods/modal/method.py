@@ -21,7 +21,7 @@ from jaxsid._likelihood.residuals.noise import (
     whitener,
 )
 from jaxsid._likelihood.term import Term
-from jaxsid._methods.modal.likelihood import Groups, deviations, unit_shapes
+from jaxsid._methods.modal.likelihood import Groups, residual_sigmas, unit_shapes
 from jaxsid._methods.modal.pairing import MeasuredModes
 from jaxsid._methods.modal.term import ModalTerm
 from jaxsid._structures.reduction.basis import Reach
@@ -109,7 +109,7 @@ class Modal(Method):
         damped = np.flatnonzero((ratios > 0) & (has_error > 0))
         if covariance is not None and len(covariance) == len(used) + len(owners):
             damped = damped[:0]
-        sigmas = np.asarray(deviations(data, used, owners, damped, self.weighted))
+        sigmas = np.asarray(residual_sigmas(data, used, owners, damped, self.weighted))
         weights = 1 / sigmas if covariance is None else whitener(covariance, len(sigmas))
         sigmas = sigmas if covariance is None else np.sqrt(np.diag(covariance))
         measured = MeasuredModes(f[used], shapes, seen, places, ratios[damped], damped)

@@ -30,7 +30,7 @@ from jaxsid._likelihood.residuals.sandwich import (
     white_scatter,
 )
 from jaxsid._likelihood.residuals.unevenness import is_uneven
-from jaxsid._likelihood.residuals.verdicts import Pattern, verdicts
+from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, verdicts
 from jaxsid._likelihood.term import Term
 from jaxsid._methods.output_error.accuracy import (
     ROUGH_SUBSTEPS,
@@ -165,10 +165,12 @@ class _Records(Batch):
         highest = oscillations(inspections.tangent)[:, -1]
         for i, position in enumerate(positions):
             measurement, level = self.measurements[position], levels[i]
-            pattern = Pattern.white(squares[i] / level**2)
+            pattern = ResidualStatistics.white(squares[i] / level**2)
             if usual[i] and inspections.lag_sums is not None:
                 sums, driven = inspections.lag_sums[i], is_driven(measurement.task)
-                lag = find_lag(sums, likeliest[i], inverse[i], pattern.shaped, 1.0, driven)
+                lag = find_lag(
+                    sums, likeliest[i], inverse[i], pattern.predictable_squares, 1.0, driven
+                )
                 pattern = pattern._replace(lag=lag)
             aliased = highest[i] > measurement.task.data.fs / 2
             if not usual[i] or aliased or verdicts(measurement, level, pattern, dof[i]):

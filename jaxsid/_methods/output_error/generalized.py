@@ -12,7 +12,7 @@ from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.noise import whitener
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
 from jaxsid._likelihood.residuals.sandwich import assessment
-from jaxsid._likelihood.residuals.verdicts import Pattern, verdicts
+from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, verdicts
 from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
 from jaxsid._methods.output_error.projected import ProjectedTerm
 from jaxsid._methods.output_error.projections import Whitening
@@ -45,7 +45,7 @@ class GeneralizedTerm(ProjectedTerm):
         measurement, shares = self.measurement, self.counts / self.count
         dof, level = shares * (self.count - (at.curvature * inverse).sum()), measurement.noise.known
         squares = (self.misfit(self.run.outputs(unknowns)) ** 2).sum(0)
-        notes = verdicts(measurement, level, Pattern.white(shares * at.squares), dof)
+        notes = verdicts(measurement, level, ResidualStatistics.white(shares * at.squares), dof)
         task = measurement.task
         notes += unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)])
         return assessment(measurement, at.curvature, at.curvature, level, (), squares, notes)

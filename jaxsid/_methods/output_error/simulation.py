@@ -179,14 +179,14 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
         return int(self.counts.sum())
 
     @property
-    def is_laborious(self) -> bool:
-        return self.run.is_laborious
+    def is_worth_a_thread(self) -> bool:
+        return self.run.is_worth_a_thread
 
     def initial_states(self, unknowns: Vector, at: Quadratic, covariance: Matrix) -> StateEstimates:
         launch = self.run.launch
         x0 = (
             np.asarray(_start_of(launch, unknowns, self.run.blocks[0].rows))
-            if launch.settles
+            if launch.computes_initial_states
             else launch.x0
         )
         return self.states_with_errors(x0, unknowns, covariance)

@@ -62,7 +62,7 @@ class StepTerm(Term, InitialStates, Refinable):
     sound: np.ndarray  # by sample, whether it has every state
     sized_by: tuple[int, ...]
 
-    not_a_likelihood = "its residuals overlap, and hold the noise of the measured states."
+    why_not_a_likelihood = "its residuals overlap, and hold the noise of the measured states."
 
     @classmethod
     def of(cls, task: Task, steps: int, rule: Callable[[int], StepRule], weighting: str) -> Self:

@@ -107,7 +107,7 @@ def read_uff(path: Path, dialect: Dialect) -> list[Column]:
         if len(item["data"]) < count:
             dialect.incomplete(f"A record has {len(item['data'])} of its {count} points.")
         if not name or titles[name] > 1:
-            axis = "-" * (item["rsp_dir"] < 0) + ("", *AXES)[abs(item["rsp_dir"])]
+            axis = ("-" if item["rsp_dir"] < 0 else "") + ("", *AXES)[abs(item["rsp_dir"])]
             name = f"{name or given(item['rsp_ent_name'])} {item['rsp_node']}.{axis}".strip(" .")
         unit, values = _unit(item, "ordinate", "rsp", units), item["data"][:count]
         column = Column(name, values, unit, aliases=(given(item["id1"]),), part=seen[name])
