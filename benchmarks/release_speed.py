@@ -18,14 +18,14 @@ def silverbox_seconds():
     return {"Silverbox, all defaults": [*seconds, fit.params["k3"], fit.stderr["k3"]]}
 
 
-def method_seconds():
+def method_seconds(names=()):
     import jax
     from rigs.every_method import CASES
 
     found = {}
-    for name, case in CASES.items():
+    for name in names or CASES:
         jax.clear_caches()
-        fit, *seconds = timed(lambda case=case: case.fit(solver=None), 7)
+        fit, *seconds = timed(lambda name=name: CASES[name].fit(solver=None), 7)
         found[name] = [*seconds, fit.params["k"], fit.stderr["k"]]
     return found
 

@@ -94,7 +94,7 @@ def _linearize(
     nodes: Float[Array, "segment state"],
     rows: Float[Array, "segment point entry"],
     y: Float[Array, "segment point channel"],
-    weights: Float[Array, "segment point channel"] | None = None,
+    weights: Float[Array, "segment point channel"] | None,
 ) -> tuple[Array, Array, Float[Array, " channel"]]:
     """By segment, [Jacobian, value] of the residuals and of the gap, over (free, node).
 
@@ -225,7 +225,9 @@ class _Shooting(TrajectoryTerm, Continued):
         run = dataclasses.replace(self, run=head).settled(whole, rough)
         term = dataclasses.replace(self, run=self.run.using(run.stepper))
         nodes = term.start_latent(unknowns)
-        augmented = np.asarray(_linearize(run.stepper, unknowns, nodes, self.rows, self.data)[0])
+        augmented = np.asarray(
+            _linearize(run.stepper, unknowns, nodes, self.rows, self.data, None)[0]
+        )
         with np.errstate(all="ignore"):  # a state still at zero takes its size from its effect
             effect = (augmented[..., len(unknowns) : -1] / self.measurement.spread[:, None]) ** 2
             size = np.sqrt(np.mean(nodes**2, axis=0))
