@@ -268,8 +268,8 @@ def unfollowed_jump(draw, clean):
     """A step at an unknown time, with a solver that cannot follow it, or if `clean` the default."""
     t, truth = TIMES[:200], {"t0": draw.uniform(1, 1.3), "F": 10.0, "k": 90.0}
     y = _noisy(draw, step_response(t, truth["t0"]), 0.03)
-    wrapped = sid.Solver(diffrax.HalfSolver(diffrax.Tsit5()), substeps=4)  # so Diffrax steps it
-    options = {} if clean else {"solver": wrapped, "rescue": False}
+    implicit = sid.Solver(diffrax.Kvaerno5(), substeps=4)
+    options = {} if clean else {"solver": implicit, "rescue": False}
     params = truth | {"t0": truth["t0"] + 0.004}
     return Trial(STEPPED, sid.Record(t=t, outputs={"q": y}, x0="rest"), params, truth, options)
 

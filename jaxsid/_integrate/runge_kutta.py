@@ -4,7 +4,7 @@ Diffrax loops over a rule's stages, which in a small model costs many times thei
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import diffrax
 import jax
@@ -52,6 +52,11 @@ class ExplicitRule(NamedTuple):
         return ExplicitRule(
             type(solver).__name__, (rows[: stages - 1], weights[:stages]), order or 1
         )
+
+
+def is_explicit(solver: object) -> TypeGuard[diffrax.AbstractERK]:
+    """A wrapper such as `HalfSolver` passes for the solver inside it, but has no tableau."""
+    return issubclass(type(solver), diffrax.AbstractERK)
 
 
 def tableau_of(solver: diffrax.AbstractERK) -> Tableau:

@@ -26,7 +26,7 @@ from jaxsid._integrate.exponential import Exponential, exponential_functions
 from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.newmark import Implicit, Newmark, WilsonTheta, newmark_functions
 from jaxsid._integrate.probing import substeps_for_pulses, with_jumps
-from jaxsid._integrate.runge_kutta import RK4, TSIT5, ExplicitRule
+from jaxsid._integrate.runge_kutta import RK4, TSIT5, ExplicitRule, is_explicit
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
@@ -40,6 +40,7 @@ from jaxsid._structures.structure import Structure, reducible, require_structure
 _STIFF = 8.0  # the highest rate of a structure's linear part, times the sample interval
 _LONG_RUN = 50_000  # points times states, from which running takes about as long as compiling
 _COARSE = 0.05  # cycles per sample, beyond which one step of RK4 seldom suffices for a long record
+_MOST_FOR_TSIT5 = 8  # states; beyond them the sparse rule has a form for RK4 that keeps no stages
 _SHOWS_BANDWIDTH = 16_384  # samples
 _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
 
@@ -52,8 +53,8 @@ Integrator: TypeAlias = diffrax.AbstractSolver | Newmark | WilsonTheta
 class Solver:
     """How to integrate. By default an explicit Runge-Kutta rule, with substeps chosen for you.
 
-    That is Diffrax's Tsit5 for long, coarsely sampled records of smooth models, and else the
-    classic fourth-order rule, which is also the one that `substeps` or `rtol` alone get.
+    That is Diffrax's Tsit5 for long, coarsely sampled records of small, smooth models, and else
+    the classic fourth-order rule, which is also the one that `substeps` or `rtol` alone get.
 
     Args:
         method: Any Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model. An explicit
@@ -85,6 +86,12 @@ class Solver:
                 "and a model has one. Use diffrax.Kvaerno5() if it is stiff, and else "
                 "diffrax.Tsit5() or the default."
             )
+        is_half = type(self.method) is diffrax.HalfSolver
+        if is_half and isinstance(self.method, diffrax.AbstractRungeKutta):
+            raise InputError(
+                "Diffrax has no forward derivatives for a Runge-Kutta solver inside HalfSolver. "
+                "Give that solver itself, which has an error estimate of its own."
+            )
         for name in ("substeps", "max_steps"):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name)
@@ -104,9 +111,7 @@ class Solver:
     @property
     def is_adaptive(self) -> bool:
         has_estimate = isinstance(self.method, diffrax.AbstractAdaptiveSolver)
-        by_itself = has_estimate and (
-            self.max_steps or not isinstance(self.method, diffrax.AbstractERK)
-        )
+        by_itself = has_estimate and (self.max_steps or not is_explicit(self.method))
         return bool(by_itself or self.rtol or self.atol) and self.substeps is None
 
     def failure_hint(self) -> str:
@@ -183,6 +188,8 @@ def _gains_by_order(system: Staged, grid: Grid) -> bool:
     record, [states] = grid.record, system.argument_shapes("rhs")[1]
     if is_traced(record):
         return False
+    if states > _MOST_FOR_TSIT5:
+        return False
     if system.has_corners or system.jumps or len(grid) * states < _LONG_RUN:
         return False
     measured = [y[:_SHOWS_BANDWIDTH] for y in record.outputs.values()]
@@ -248,7 +255,7 @@ def make_stepper(
     fields = common({})
     rtol = np.float64(solver.rtol or max(1e-9, 100 * epsilon(), 10 * least_tolerance(method)))
     adaptive = (*fields, rtol, np.float64(solver.atol or 0), solver.max_steps or 4096)
-    if method is None or isinstance(method, diffrax.AbstractERK):
+    if method is None or is_explicit(method):
         rule = RK4 if method is None else ExplicitRule.of(method)
         if not fixed and (solver.is_adaptive or start is None):
             return Doubling(*adaptive, rule=rule)

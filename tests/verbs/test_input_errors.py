@@ -61,6 +61,7 @@ MISTAKES = {
     "reserved": lambda: fit_with(noise=1.0),
     "method object": lambda: sid.fit(FREE, RECORD, DUFFING, method=sid.OutputError),
     "Optax transformation": lambda: sid.fit(FREE, RECORD, DUFFING, optimizer="lm"),
+    "inside HalfSolver": lambda: sid.Solver(diffrax.HalfSolver(diffrax.Tsit5())),
     "with its brackets": lambda: sid.fit(FREE, RECORD, DUFFING, solver=diffrax.Tsit5),
     "`offset` must be a number": lambda: sid.elements.oscillator(offset=True),
     "Drop one": lambda: sid.Solver(substeps=2, rtol=1e-3),

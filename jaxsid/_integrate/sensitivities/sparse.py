@@ -5,7 +5,8 @@ derivative. All directions then go through those stages together.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,7 @@ from jaxsid._compile.sparse_derivative import (
 from jaxsid._core.types import Array, Count, Row, Rows, Scalar, State
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.loops import sweep
+from jaxsid._integrate.runge_kutta import CLASSIC, Tableau
 from jaxsid._integrate.sensitivities.rule import (
     LeafTangents,
     Measured,
@@ -40,6 +42,10 @@ _TIMES = np.array([0, 0.5, 0.5, 1])
 _AHEAD = np.array([0.5, 0.5, 1, 1 / 6])
 _RATE_SHARES = np.array([1, 2, 2, 1]) / 6
 _STATE_SHARES = np.array([1, 2, 1, 3]) / 3
+
+# At a share of a step: the rates, and the weights of their derivative. Then that derivative.
+Rates = Callable[[Scalar, State], tuple[State, Weights]]
+TangentRates = Callable[[Weights, Tangents], list[Tangents]]
 
 
 def stepped_functions(system: Staged) -> list[str]:
@@ -103,10 +109,8 @@ class Sparse:
                 t, _, cubic = split_row(row)
                 output, sensitivity = self._push("observe", along, jnp.append(t, cubic[0]), *state)
                 augmented = with_residual(sensitivity.reshape(-1, directions), output, y)
-                end = stepper.repeat(
-                    lambda s0, s1, at: self._substep(along, row, s0, s1, *at), state
-                )
-                return end, (augmented, state[0])
+                substep = partial(self._substep, stepper.rule.tableau, along, row)
+                return stepper.repeat(substep, state), (augmented, state[0])
 
             return sweep(step, state, items, count)
 
@@ -122,35 +126,76 @@ class Sparse:
         return value, jnp.concatenate(derivative.tangent(along[name], weights, dx))
 
     def _substep(
-        self, along: dict[str, Along], row: Row, s0: Scalar, s1: Scalar, x: State, dx: Tangents
+        self,
+        tableau: Tableau,
+        along: dict[str, Along],
+        row: Row,
+        s0: Scalar,
+        s1: Scalar,
+        start: tuple[State, Tangents],
     ) -> tuple[State, Tangents]:
-        """The stages are loops, or XLA would repeat the earlier ones inside each later one."""
-        rates, fixed = self._derivatives[self._rates], along[self._rates]
+        """From the share `s0` of the row's interval to `s1`."""
+        derivative, fixed = self._derivatives[self._rates], along[self._rates]
         t, interval, cubic = split_row(row)
-        h = (s1 - s0) * interval
-        times, aheads, rate_shares, state_shares = jnp.array(
-            [_TIMES, _AHEAD, _RATE_SHARES, _STATE_SHARES], x.dtype
-        )
 
-        def stage(carry: tuple[State, State], item: PyTree) -> PyTree:
-            (at, end), (time, ahead, share) = carry, item
+        def rates(time: Scalar, x: State) -> tuple[State, Weights]:
             s = s0 + time * (s1 - s0)
-            k, weights = rates.value(fixed, jnp.append(t + s * interval, input_at(cubic, s)), at)
-            return (x + ahead * h * k, end + share * h * k), weights
+            return derivative.value(fixed, jnp.append(t + s * interval, input_at(cubic, s)), x)
 
-        def tangent_stage(
-            carry: tuple[Tangents, Tangents], item: tuple[Weights, Scalar, Scalar]
-        ) -> PyTree:
-            (at, total), (weights, ahead, share) = carry, item
-            parts = rates.tangent(fixed, weights, at)
-            ends = np.cumsum([0, *map(len, parts)])
-            moved = [dx[a : a + len(k)] + ahead * h * k for a, k in zip(ends, parts, strict=False)]
-            at = jnp.concatenate(moved)
-            return (at, total + share * at), None
+        step = _classic_step if tableau == CLASSIC else partial(_general_step, tableau)
+        end = step(rates, partial(derivative.tangent, fixed), (s1 - s0) * interval, *start)
+        return self._push("admit", along, jnp.zeros(0), *end) if "admit" in along else end
 
-        (_, end), weights = lax.scan(stage, (x, x), (times, aheads, rate_shares))
-        stages = weights, aheads, state_shares
-        (_, sensitivity), _ = lax.scan(tangent_stage, (dx, (1 - state_shares.sum()) * dx), stages)
-        if "admit" in along:
-            return self._push("admit", along, jnp.zeros(0), end, sensitivity)
-        return end, sensitivity
+
+# In both steps the stages are loops, or XLA would repeat the earlier ones inside each later one.
+def _general_step(
+    tableau: Tableau, rates: Rates, tangent: TangentRates, h: Scalar, x: State, dx: Tangents
+) -> tuple[State, Tangents]:
+    """Each stage's rates are added at once to the states of all later stages, and to the end."""
+    rows, count = [*tableau[0], tableau[1]], len(tableau[1])
+    # By stage, the weight of its rates in each stage's state, and last in the end's.
+    shares = np.array([np.pad(row, (0, count - len(row))) for row in [(), *rows]], x.dtype).T
+    times, stages = shares.sum(0)[:-1], np.arange(count)
+
+    def stage(states: PyTree, item: PyTree) -> PyTree:
+        i, time, share = item
+        k, weights = rates(time, states[i])
+        return states + h * share[:, None] * k, weights
+
+    def tangent_stage(tangents: PyTree, item: PyTree) -> PyTree:
+        i, weights, share = item
+        k = jnp.concatenate(tangent(weights, tangents[i]))
+        return tangents + h * share[:, None] * k, None
+
+    states, weights = lax.scan(stage, jnp.tile(x, (count + 1, 1)), (stages, times, shares))
+    tangents, _ = lax.scan(tangent_stage, jnp.tile(dx, (count + 1, 1)), (stages, weights, shares))
+    return states[-1], tangents[-1]
+
+
+def _classic_step(
+    rates: Rates, tangent: TangentRates, h: Scalar, x: State, dx: Tangents
+) -> tuple[State, Tangents]:
+    """Each stage of RK4 needs only the one before, so far less is kept."""
+    times, aheads, rate_shares, state_shares = jnp.array(
+        [_TIMES, _AHEAD, _RATE_SHARES, _STATE_SHARES], x.dtype
+    )
+
+    def stage(carry: tuple[State, State], item: PyTree) -> PyTree:
+        (at, end), (time, ahead, share) = carry, item
+        k, weights = rates(time, at)
+        return (x + ahead * h * k, end + share * h * k), weights
+
+    def tangent_stage(
+        carry: tuple[Tangents, Tangents], item: tuple[Weights, Scalar, Scalar]
+    ) -> PyTree:
+        (at, total), (weights, ahead, share) = carry, item
+        parts = tangent(weights, at)
+        ends = np.cumsum([0, *map(len, parts)])
+        moved = [dx[a : a + len(k)] + ahead * h * k for a, k in zip(ends, parts, strict=False)]
+        at = jnp.concatenate(moved)
+        return (at, total + share * at), None
+
+    (_, end), weights = lax.scan(stage, (x, x), (times, aheads, rate_shares))
+    stages = weights, aheads, state_shares
+    (_, sensitivity), _ = lax.scan(tangent_stage, (dx, (1 - state_shares.sum()) * dx), stages)
+    return end, sensitivity

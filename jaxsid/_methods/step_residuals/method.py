@@ -14,7 +14,14 @@ from jaxsid._core.types import Array, Row, Rows
 from jaxsid._data.record import require_even
 from jaxsid._data.stencils import quadrature
 from jaxsid._integrate.grid import input_at, split_row
-from jaxsid._integrate.runge_kutta import CLASSIC, HEUN, Tableau, explicit_step, tableau_of
+from jaxsid._integrate.runge_kutta import (
+    CLASSIC,
+    HEUN,
+    Tableau,
+    explicit_step,
+    is_explicit,
+    tableau_of,
+)
 from jaxsid._likelihood.method import Method, Task
 from jaxsid._likelihood.term import Term
 from jaxsid._methods.step_residuals.term import StepTerm
@@ -99,7 +106,7 @@ class SingleStep(Method):
 
 
 def _tableau(rule: Any) -> Tableau:
-    if isinstance(rule, diffrax.AbstractERK):
+    if is_explicit(rule):
         rule = tableau_of(rule)
     try:
         rows, weights = (
