@@ -1,63 +1,67 @@
-"""This code beside the last release, each in fresh processes that take turns."""
+"""This code beside the last release. Each has a process of its own, and they take turns by call."""
 
+import contextlib
+import json
 import os
 import subprocess
+import sys
 import tempfile
+from functools import partial
 
 import numpy as np
-from measure import FOLDERS, ROOT, in_process, timed
+from measure import FOLDERS, ROOT, timed
 
 RELEASE = "a38f7c3"  # 0.2.0
-ROUNDS = 3
+SILVERBOX = "Silverbox, all defaults"
+FIRST_CALLS, REPEATS = 3, 40
 
 
-def silverbox_seconds():
-    from silverbox_speed import _ours
-
-    fit, *seconds = timed(_ours(), 15)
-    return {"Silverbox, all defaults": [*seconds, fit.params["k3"], fit.stderr["k3"]]}
-
-
-def method_seconds(names=()):
+def serve():
+    """Fit what each line of the input names, and print the seconds, an estimate and its error."""
     import jax
     from rigs.every_method import CASES
+    from silverbox_speed import _ours
 
-    found = {}
-    for name in names or CASES:
-        jax.clear_caches()
-        fit, *seconds = timed(lambda name=name: CASES[name].fit(solver=None), 7)
-        found[name] = [*seconds, fit.params["k"], fit.stderr["k"]]
-    return found
-
-
-def _by_turns(call, folders):
-    """By folder and case, the least first and repeated seconds, an estimate and its error."""
-    runs = [[], []]
-    # Both get their byte code kept, as an installed package has.
-    variables = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folders[1]}/byte_code"}
-    for _ in range(ROUNDS):
-        for own, folder in zip(runs, folders, strict=True):
-            path = os.pathsep.join([str(folder), *FOLDERS])
-            own.append(
-                in_process("release_speed", call, PYTHONPATH=path, PYTHONSAFEPATH="1", **variables)[
-                    0
-                ]
-            )
-    return [{name: np.min([run[name] for run in own], axis=0) for name in own[0]} for own in runs]
+    fits = {name: partial(case.fit, solver=None) for name, case in CASES.items()}
+    fits[SILVERBOX] = _ours()
+    for name, is_first in map(json.loads, sys.stdin):
+        if is_first:
+            jax.clear_caches()
+        fit, seconds, _ = timed(fits[name], 0)
+        print(json.dumps([seconds, fit.params["k"], fit.stderr["k"]]), flush=True)
 
 
-def beside_release():
-    """Fits beside release 0.2.0: its time over ours, so more than 1 is faster"""
-    header = ["fit", "first call [s]", "gain", "repeated [ms]", "gain", "move, in standard errors"]
-    rows = [header]
-    with tempfile.TemporaryDirectory() as folder:
+def _worker(folder):
+    variables = {"PYTHONPATH": os.pathsep.join([str(folder), *FOLDERS]), "PYTHONSAFEPATH": "1"}
+    command = [sys.executable, "-c", "from release_speed import serve; serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=os.environ | variables, **pipes)
+
+
+def _ask(worker, name, is_first):
+    print(json.dumps([name, is_first]), file=worker.stdin, flush=True)
+    return json.loads(worker.stdout.readline())
+
+
+def _in_turns(workers, name, is_first, rounds):
+    """Our median seconds, the median of theirs over ours, and the estimate's move in errors."""
+    found = np.array([[_ask(one, name, is_first) for one in workers] for _ in range(rounds)])
+    (ours, theirs), (new, old), (error, _) = found.T
+    return np.median(ours), np.median(theirs / ours), abs(new - old).max() / error.min()
+
+
+def beside_release(names=()):
+    """Fits beside release 0.2.0. A gain is its time over ours, so more than 1 is faster"""
+    from rigs.every_method import CASES
+
+    rows = [["fit", "first call [s]", "gain", "repeated [ms]", "gain", "move, in standard errors"]]
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxsid"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for call in ("silverbox_seconds()", "method_seconds()"):
-            ours, released = _by_turns(call, [ROOT, folder])
-            for name, (first, again, value, error) in ours.items():
-                old_first, old_again, old_value, _ = released[name]
-                times = [f"{first:.1f}", f"{old_first / first:.2f}"]
-                times += [f"{1e3 * again:.0f}", f"{old_again / again:.2f}"]
-                rows.append([name, *times, f"{abs(value - old_value) / error:.3f}"])
+        workers = [stack.enter_context(_worker(one)) for one in (ROOT, folder)]
+        for name in names or [SILVERBOX, *CASES]:
+            first, first_gain, _ = _in_turns(workers, name, True, FIRST_CALLS)
+            again, gain, move = _in_turns(workers, name, False, REPEATS)
+            times = [f"{first:.1f}", f"{first_gain:.2f}", f"{1e3 * again:.0f}", f"{gain:.2f}"]
+            rows.append([name, *times, f"{move:.3f}"])
     return rows

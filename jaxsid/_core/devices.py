@@ -34,6 +34,11 @@ def _compiled(
     return jax.jit(function if len(devices) == 1 else split_over(function, devices, shared=1))
 
 
+def fetched(tree: PyTree) -> PyTree:
+    """Its arrays as NumPy's. For many small ones this is several times faster than `device_get`."""
+    return jax.tree.map(np.asarray, tree)
+
+
 def on_devices(
     function: Callable[[PyTree, PyTree], PyTree],
     shared: PyTree,

@@ -146,6 +146,8 @@ class Run:
     grid: Grid
     blocks: tuple[Block, ...]
     is_parallel: bool = field(default=False, kw_only=True)  # whether segments advance together
+    # The last outputs, by their unknowns: a check of the steps and the next descent need the same.
+    _last: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     @staticmethod
     def over(launch: Launch, grid: Grid, channels: int) -> "Run":
@@ -197,8 +199,15 @@ class Run:
 
     def outputs(self, unknowns: Vector) -> Float[np.ndarray, "point channel"]:
         """The outputs (point, channel), for concrete values."""
+        key = np.asarray(unknowns, float).tobytes()
+        if (known := self._last.get(key)) is not None:
+            return known.copy()
         pairs = zip(self.outputs_by_block(unknowns), self.blocks, strict=True)
-        return np.concatenate([np.asarray(part)[: block.length] for part, block in pairs])
+        outputs = np.concatenate([np.asarray(part)[: block.length] for part, block in pairs])
+        if len(self.blocks) == 1:  # a longer record's would take much memory
+            self._last.clear()
+            self._last[key] = outputs.copy()
+        return outputs
 
     def outputs_by_block(self, unknowns: Vector) -> list[Float[Array, "point channel"]]:
         """They stay on the device, and go on beyond each block's `length`."""
@@ -272,12 +281,14 @@ class Run:
         halving = 2**stepper.order  # what halving the steps divides the error by
         if not np.isfinite(outputs).all():
             return (self.improved(halving**2) if stepper.stability_by_steps else self), math.inf
-        finer = self.using(stepper.finer(halving)).outputs(unknowns)
+        finer = self.using(stepper.finer(halving))
         with np.errstate(all="ignore"):
-            error = np.sqrt(np.mean((finer - outputs) ** 2, axis=0))
+            error = np.sqrt(np.mean((finer.outputs(unknowns) - outputs) ** 2, axis=0))
             ratios = error / (allowed(outputs) + 1e-300)
         excess = float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
-        return self.improved(excess, most), excess
+        wanted = self.improved(excess, most)
+        is_finer = wanted is not self and wanted.stepper.same_accuracy(finer.stepper)
+        return (finer if is_finer else wanted), excess
 
     def improved(self, excess: float, most: float = math.inf) -> Self:
         """A run with `excess` times less error, if that is needed and ours to choose; or this."""

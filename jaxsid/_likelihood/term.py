@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._core.devices import fetched
 from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Panel
 from jaxsid._data.dataset import DataSet
@@ -45,7 +46,7 @@ def _quadratic(likelihood: Likelihood, unknowns: Unknowns) -> Quadratic:
 
 def on_host(at: Quadratic) -> Quadratic:
     """All but its cache, as NumPy's arrays."""
-    return jax.device_get(at._replace(cache=None))._replace(cache=at.cache)
+    return fetched(at._replace(cache=None))._replace(cache=at.cache)
 
 
 class Term(ABC):

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsid._core.algebra import epsilon
+from jaxsid._core.devices import fetched
 from jaxsid._core.errors import InputError, whole_number
 from jaxsid._core.types import Array, ByChannel, Matrix, Rows, Scalar, State, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
@@ -246,7 +247,7 @@ class _Shooting(TrajectoryTerm, Continued):
         squares = np.asarray(squares, float)
         level = noise.level(squares, self.counts)
         left, steps = _eliminate(augmented, gaps, level, self.stiffness / self.size, self.held)
-        left = jax.device_get(left)
+        left = fetched(left)
         of_data = noise.quadratic(squares[:, None, None], self.counts, None)
         gram = left.factor.T @ left.factor
         return Quadratic(

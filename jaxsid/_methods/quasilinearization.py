@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
@@ -73,6 +72,10 @@ class Quasilinearization(Method):
         measurement = dataclasses.replace(term.measurement, y=loose)
         vars(measurement)["spread"] = term.measurement.spread
         targets = term.run.grid.at_points(term.measurement.y)[points, channels]
+        y = _padded(term.run.grid.at_points(loose), fill=np.nan)
+        weights = _padded(point_weights(measurement, term.run.grid))
+        is_real = np.arange(len(y)) < len(term.run.grid)
+        observations = _Observations(to_device(y), to_device(weights), is_real, (points, channels))
         return _Linearized(
             measurement,
             term.run,
@@ -82,6 +85,8 @@ class Quasilinearization(Method):
             from_data=self.start == "data",
             whole=term.measurement,
             exact=(points, channels, targets),
+            rows=to_device(_padded(term.run.all_rows())),
+            observations=observations,
         )
 
 
@@ -208,31 +213,21 @@ class _Linearized(TrajectoryTerm):
     from_data: bool
     whole: Measurement  # with them
     exact: tuple[np.ndarray, np.ndarray, np.ndarray]  # their points, channels and values
+    rows: Rows  # padded, as the trajectory is
+    observations: _Observations
 
     @property
     def count(self) -> int:
         return int(self.whole.counts.sum())
 
-    @cached_property
-    def _rows(self) -> Rows:
-        return to_device(_padded(self.run.all_rows()))
-
-    @cached_property
-    def _observations(self) -> _Observations:
-        grid = self.run.grid
-        y = _padded(grid.at_points(self.measurement.y), fill=np.nan)
-        weights = _padded(point_weights(self.measurement, grid))
-        found = _Observations(y, weights, np.arange(len(y)) < len(grid), self.exact[:2])
-        return jax.tree.map(to_device, found)
-
     def start_latent(self, unknowns: Vector) -> np.ndarray:
         given = joined_states(self.whole, self.run, smooth=False)
         given = given if self.from_data else np.nan * given
-        found = _trajectory(self.run.launch, unknowns, self._rows, _padded(given))
+        found = _trajectory(self.run.launch, unknowns, self.rows, _padded(given))
         return _padded(np.asarray(found)[: len(given)])
 
     def _linearized(self, unknowns: Vector, latent: LatentValues) -> tuple[_Superposition, _Sums]:
-        return _linearize(self.run.launch, unknowns, latent, self._rows, self._observations)
+        return _linearize(self.run.launch, unknowns, latent, self.rows, self.observations)
 
     def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
         superposition, sums = self._linearized(unknowns, latent)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxsid._compile.tracing import concretely, numpy_for
 from jaxsid._core.algebra import epsilon
+from jaxsid._core.devices import fetched
 from jaxsid._core.types import Array, Scalar, State, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._models.dynamics import dynamics, is_linear
@@ -103,7 +104,7 @@ def linearized_rates(
 def _linearizer(system: Staged, free: Vector, t: float) -> Linearizer:
     def linearize(x: State) -> tuple[State, StateMatrix]:
         with concretely():
-            return jax.device_get(linearized_rates(system, free, np.float64(t), x))
+            return fetched(linearized_rates(system, free, np.float64(t), x))
 
     return linearize
 

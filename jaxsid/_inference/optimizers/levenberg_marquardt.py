@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsid._compile.quick import quick_jit
+from jaxsid._core.devices import fetched
 from jaxsid._inference.optimizers.base import (
     Optimizer,
     Outcome,
@@ -62,7 +63,7 @@ def _descend(
     step = _advance_within_bounds if limits.bounded else _advance_freely
     state, trial = initial_state(point.z, damping), point
     for count in range(limit + 1):
-        state = jax.device_get(step(state, about(trial, count), limits))
+        state = fetched(step(state, about(trial, count), limits))
         if state.accepted and count:
             point = trial
             watch(point.z, point.at.cost)
