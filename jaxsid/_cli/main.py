@@ -184,7 +184,7 @@ def fit(
     span: Span = None,
     samples: Samples = None,
     hold: Annotated[
-        str, typer.Option(help="The input between samples: cubic, linear or zoh.")
+        str, typer.Option(help="The input between samples: cubic, linear, zoh or bandlimited.")
     ] = "cubic",
     method: Annotated[
         MethodName,

@@ -104,7 +104,7 @@ def decimate(record: Record, factor: int) -> Record:
     if whole_number(factor, "factor") == 1:
         return require_record(record)
     smooth = lowpass(record, 0.4 * require_record(record).fs / factor, order=10)
-    return smooth[::factor].replace(hold="cubic")
+    return smooth[::factor].replace(hold=record.hold if record.hold == "bandlimited" else "cubic")
 
 
 def resample(record: Record, fs: float | None = None) -> Record:

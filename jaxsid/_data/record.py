@@ -1,7 +1,7 @@
 """One run of a test: sample times, inputs and measured outputs."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import jax
 import numpy as np
@@ -23,13 +23,12 @@ from jaxsid._data.checks import (
 )
 from jaxsid._data.clock import Clock
 from jaxsid._data.dataset import DataSet
+from jaxsid._data.holds import Hold
 from jaxsid._data.units import split_unit
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-Hold = Literal["cubic", "linear", "zoh"]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,7 +48,8 @@ class Record(DataSet):
         x0: Known initial states by name, or `"rest"`. A fit estimates the others, and
             `simulate` takes them as zero.
         hold: What an input does between samples: `"cubic"` (a spline with natural ends),
-            `"linear"` or `"zoh"`.
+            `"linear"`, `"zoh"` or `"bandlimited"`. The last suits an input that passed an
+            anti-aliasing filter, and matters if a mode has fewer than ten samples a cycle.
         sigma: Known noise levels (standard deviations) by channel: one number, or an array with
             one for each sample. The others are estimated. Only `FilterError` uses an input's.
             A record without outputs may name those of a planned test.
@@ -85,13 +85,15 @@ class Record(DataSet):
         labels: Mapping[str, str] | None = None,
         source: str = "",
     ) -> None:
-        one_of(hold, "hold", ("cubic", "linear", "zoh"))
+        one_of(hold, "hold", get_args(Hold))
         self._hold, self._source = hold, str(source)
         self._inputs = {k: as_channel(v, k, "Input") for k, v in named(inputs, "inputs").items()}
         self._outputs = {
             k: as_channel(v, k, "Output") for k, v in named(outputs, "outputs").items()
         }
         self._clock = as_clock(t, dt, fs, [*self._inputs.items(), *self._outputs.items()])
+        if hold == "bandlimited" and self._inputs:
+            require_even(self, 'hold="bandlimited"')
         self._x0 = as_initial_states(x0)
         self._sigma: dict[str, float | Signal] = {}
         channels = self._inputs | self._outputs

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsid._core.types import Array, Inputs, Outputs, Params, Rows, Scalar, State
+from jaxsid._data.holds import upsampled
 from jaxsid._data.record import Record, require_even
 from jaxsid._integrate.grid import input_at, make_grid, padded_length, split_row
 from jaxsid._integrate.runge_kutta import CLASSIC, explicit_step
@@ -19,6 +20,7 @@ from jaxsid._models.values import evaluate
 
 MOST_OUTPUT_DELAY = 4  # samples, within which `_STEPS` are accurate
 _STEPS = 8
+_FINER = 8  # times the rate, at which a spline follows a band-limited input to 1e-4
 
 
 def on_record(model: Model, record: Record) -> Model:
@@ -31,6 +33,10 @@ def without_record(model: Model) -> Model:
 
 
 def _input_rows(record: Record, inputs: Sequence[Array]) -> Rows:
+    """Rows that give the inputs at any time, and without jumps between the intervals."""
+    if record.hold == "bandlimited":
+        inputs = [upsampled(u, _FINER) for u in inputs]
+        record = Record(t=np.linspace(record.t[0], record.t[-1], _FINER * (len(record) - 1) + 1))
     return make_grid(record, inputs).rows(0, padded_length(len(record)))
 
 
@@ -82,7 +88,8 @@ class _Aligned(Model):
     def _logged(self, t: Scalar) -> Inputs:
         """The inputs as the record has them at `t`, or at its nearest end."""
         rows = jnp.asarray(self.rows)
-        samples = jnp.clip((t - rows[0, 0]) / self._record.dt, 0, len(self._record) - 1)
+        finer = _FINER if self._record.hold == "bandlimited" else 1
+        samples = finer * jnp.clip((t - rows[0, 0]) / self._record.dt, 0, len(self._record) - 1)
         whole = jnp.floor(samples)
         return input_at(split_row(rows[whole.astype(int)])[2], samples - whole)
 

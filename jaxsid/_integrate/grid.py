@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._core.types import Array, Inputs, Row, Rows, SameArray, Scalar
+from jaxsid._data.holds import bandlimited_cubics
 from jaxsid._data.record import Record
 
 _MOST_PIECES = 10_000  # per interval, so that one enormous gap cannot exhaust memory
@@ -40,6 +41,7 @@ class Grid:
     bends: Sequence[Float[Array, " sample"]]  # the inputs' second derivatives, for the cubic hold
     # The point of each sample; None if they are the same.
     samples: Int[np.ndarray, " sample"] | None
+    cubics: Sequence[Float[Array, "3 sample"]] = ()  # by input, for the band-limited hold
 
     def __len__(self) -> int:
         return len(self.record) if self.samples is None else int(self.samples[-1]) + 1
@@ -73,16 +75,7 @@ class Grid:
         steps = self.record.clock.steps()
         h = steps[np.minimum(sample, last - 1)] * (sample < last) if last else np.zeros(length)
         xp = jnp if is_traced(list(self.inputs)) else np
-        cubics = []
-        for i, u in enumerate(self.inputs):
-            first, zero = u[sample], np.zeros(length)
-            rise = zero if self.record.hold == "zoh" else u[after] - first
-            a, b = (
-                (self.bends[i][at] * h**2 / 6 for at in (sample, after))
-                if self.bends
-                else (zero, zero)
-            )
-            cubics.append([first, rise - 2 * a - b, 3 * a, b - a])
+        cubics = [self._cubic(i, sample, after, h) for i in range(len(self.inputs))]
         t = self.record.t[sample]
         if self.samples is not None:
             share = 1 / np.maximum(1, self.samples[after] - self.samples[sample])
@@ -95,6 +88,17 @@ class Grid:
             ]  # fmt: skip
         return xp.stack([t, h, *(cubic[power] for power in range(4) for cubic in cubics)], axis=1)
 
+    def _cubic(self, i: int, sample: np.ndarray, after: np.ndarray, h: np.ndarray) -> list[Array]:
+        """The coefficients of input `i` over the intervals that start at these samples."""
+        u, zero = self.inputs[i], np.zeros(len(sample))
+        if self.cubics:
+            return [u[sample], *(self.cubics[i][:, sample] * (h > 0))]
+        rise = zero if self.record.hold == "zoh" else u[after] - u[sample]
+        if not self.bends:
+            return [u[sample], rise, zero, zero]
+        a, b = (self.bends[i][at] * h**2 / 6 for at in (sample, after))
+        return [u[sample], rise - 2 * a - b, 3 * a, b - a]
+
 
 def make_grid(record: Record, inputs: Sequence[Array], pieces: int = 1) -> Grid:
     """The grid on which a usual interval has `pieces` parts, and a longer one more."""
@@ -103,6 +107,8 @@ def make_grid(record: Record, inputs: Sequence[Array], pieces: int = 1) -> Grid:
         usual = max(clock.dt, float(clock.steps().mean()) / 4)
         counts = np.clip(np.rint(clock.steps() / usual), 1, _MOST_PIECES).astype(int) * pieces
         samples = np.concatenate([[0], np.cumsum(counts)]) if counts.max() > 1 else None
+    if record.hold == "bandlimited" and len(record) > 2:
+        return Grid(record, inputs, (), samples, [bandlimited_cubics(u) for u in inputs])
     curved = record.hold == "cubic" and len(record) > 2
     return Grid(record, inputs, [_bends(clock.steps(), u) for u in inputs if curved], samples)
 

@@ -159,7 +159,7 @@ class Run:
             count = min(length, len(grid) - start)
             rows = to_device(grid.rows(start, padded_length(length)))
             blocks.append(Block(rows, np.int32(count), np.bool_(start == 0)))
-        bare = dataclasses.replace(grid, inputs=(), bends=())
+        bare = dataclasses.replace(grid, inputs=(), bends=(), cubics=())
         together = runs_in_parallel(launch.stepper, padded_length(length))
         return Run(launch, bare, tuple(blocks), is_parallel=together)
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxsid._core.errors import InputError, warn
 from jaxsid._core.types import Signal
+from jaxsid._data.holds import upsampled
 
 _ON_THE_GRID = 0.02  # of a step
+_FINER = 16  # times the rate, at which a spline follows any band-limited signal to 1e-5
 _LONG_GAP = 5  # of a channel's own steps
 
 
@@ -73,7 +75,12 @@ def _covering(channel: Sampled, start: float, end: float) -> Signal:
 def _interpolated(channel: Sampled, t: Signal, hold: str) -> Signal:
     from scipy.interpolate import CubicSpline
 
-    if hold == "cubic":
+    if hold == "bandlimited":
+        if np.ptp(np.diff(channel.t)) > _ON_THE_GRID * channel.step:
+            raise InputError('hold="bandlimited" needs evenly spaced inputs. Use hold="cubic".')
+        values = np.asarray(upsampled(channel.values, _FINER))
+        channel = Sampled(np.linspace(channel.t[0], channel.t[-1], len(values)), values)
+    if hold in ("cubic", "bandlimited"):
         return CubicSpline(channel.t - t[0], channel.values)(t - t[0])
     if hold == "linear":
         return np.interp(t, *channel)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from jaxsid._core.errors import InputError, one_of, warn, whole_number
 from jaxsid._core.types import FilePath
 from jaxsid._data.checks import KnownStates
-from jaxsid._data.record import Hold, Record
+from jaxsid._data.holds import Hold
+from jaxsid._data.record import Record
 from jaxsid._io.channels import Channels, Sampling, record_arguments
 from jaxsid._io.files import file_columns, file_names, naming, side_by_side
 from jaxsid._io.formats.column import Column, Dialect

@@ -16,7 +16,7 @@ from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
 from jaxsid._data.stencils import Stencil
 from jaxsid._integrate.delays import LoggedInputs
-from jaxsid._integrate.grid import Grid, make_grid
+from jaxsid._integrate.grid import make_grid
 from jaxsid._likelihood.likelihood import (
     Calibration,
     Given,
@@ -88,8 +88,7 @@ def state_sizes(x: Float[Array, "sample state"], by: tuple[int, ...]) -> Float[A
 
 def sample_rows(record: Record, inputs: list[Array], length: int) -> Rows:
     """One for each sample, whatever the gaps."""
-    grid = make_grid(record, inputs)
-    return Grid(record, grid.inputs, grid.bends, None).rows(0, length)
+    return dataclasses.replace(make_grid(record, inputs), samples=None).rows(0, length)
 
 
 @pytree
