@@ -16,6 +16,7 @@ from jaxsid._core.algebra import pure_inverse
 from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Array, ParamDict, Params, Unknowns
 from jaxsid._data.record import Record, input_noise, require_record
+from jaxsid._integrate.delays import on_record
 from jaxsid._integrate.simulate import choose_solver, simulate
 from jaxsid._integrate.solver import Solver, SolverLike, as_solver
 from jaxsid._likelihood.likelihood import Square
@@ -133,8 +134,9 @@ def record_information(
 
     The unknowns are the free entries `z`, and then the initial states that the record leaves out.
     """
-    channels, known = planned_channels(model, record), known_states(model, record)
-    unknown = [name for name in model.states if name not in known]
+    channels, logged = planned_channels(model, record), on_record(model, record)
+    known = known_states(logged, record)
+    unknown = [name for name in logged.states if name not in known]
 
     def respond(unknowns: Unknowns) -> tuple[Array, dict[str, Array]]:
         x0 = {**known, **dict(zip(unknown, unknowns[len(z) :], strict=True))}

@@ -34,7 +34,8 @@ def unslipped_joints(
         if not _is_tied(joint, parameters, solution.uncertainty.covariance):
             continue
         sensors = {"stretch": Displacement(joint.a or str(joint.b), joint.a and joint.b)}
-        probe, share = Structure(model.elements, sensors={**model.sensors, **sensors}), 0.0
+        probe = Structure(model.elements, sensors={**model.sensors, **sensors})
+        probe, share = probe.logged_like(model), 0.0
         if isinstance(model.mechanics, ReducedMechanics):  # its initial states are of its shapes
             probe = probe.on_basis(model.mechanics.basis)
         for i, record in records.items():

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsid._core.types import Array, Inputs, Outputs, Params, Rows, Scalar, State
 from jaxsid._data.holds import upsampled
 from jaxsid._data.record import Record, require_even
+from jaxsid._integrate.filters import FilteredModel
 from jaxsid._integrate.grid import input_at, make_grid, padded_length, split_row
 from jaxsid._integrate.runge_kutta import CLASSIC, explicit_step
 from jaxsid._models.dynamics import input_columns
@@ -24,12 +25,16 @@ _FINER = 8  # times the rate, at which a spline follows a band-limited input to 
 
 
 def on_record(model: Model, record: Record) -> Model:
+    """A plain model that gives what was logged, from what was logged."""
+    model = FilteredModel(model) if model.filters else model
     return _Aligned(model, record) if model.delays else model
 
 
 def without_record(model: Model) -> Model:
     """The inverse of `on_record`."""
-    return model.original if isinstance(model, _Aligned) else model
+    while isinstance(model, _Aligned | FilteredModel):
+        model = model.original
+    return model
 
 
 def _input_rows(record: Record, inputs: Sequence[Array]) -> Rows:

@@ -144,7 +144,7 @@ def as_solver(solver: SolverLike) -> Solver:
 
 def steps_reduced(model: Model, solver: Solver) -> bool:
     """Whether a reduced model is integrated in its place. Explicit steps could not follow one."""
-    if (structure := reducible(model)) is None or structure.delays:
+    if (structure := reducible(model)) is None or structure.has_chain:
         return False
     return not (structure.has_choice and (solver.method is not None or solver.is_adaptive))
 

@@ -10,10 +10,11 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
-from jaxsid._core.errors import InputError, listed, unknown_name
+from jaxsid._core.errors import InputError, listed, unknown_name, whole_number
 from jaxsid._core.internal import internal
 from jaxsid._core.types import Array, Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.checks import distinct_names
+from jaxsid._models.filters import MOST_ORDER, Filter, FilterKind
 from jaxsid._models.values import Value
 
 Equations = Callable[[Scalar, State, Inputs, Params], PyTree]
@@ -22,6 +23,9 @@ Equations = Callable[[Scalar, State, Inputs, Params], PyTree]
 @internal(
     "may_be_preloaded",
     "delays",
+    "filters",
+    "has_chain",
+    "logged_like",
     "has_limits",
     "fast_states",
     "has_functions",
@@ -58,6 +62,7 @@ class Model:
     has_limits = False
     fast_states: tuple[int, ...] = ()  # those whose initial values follow from the others'
     delays: Mapping[str, Value] = MappingProxyType({})
+    filters: tuple[Filter, ...] = ()
     has_functions = True  # of the user's, which may read anything
 
     def __init__(
@@ -96,27 +101,76 @@ class Model:
         """Whether constant loads may move it from zero to where it has another stiffness."""
         return True
 
+    @property
+    def has_chain(self) -> bool:
+        """Whether any channel was logged late, or through a filter."""
+        return bool(self.delays or self.filters)
+
     def delayed(self, delays: Mapping[str, Value]) -> Self:
-        """A copy for records in which some channels were logged out of step.
+        """A copy for data in which some channels were logged out of step.
 
         Args:
             delays: By input or output, the time by which it was logged late: what the record
                 holds at `t` happened at `t - delay`. Each is a number or a parameter's name, and
-                may be negative. That of an output should be no more than a few samples.
+                may be negative. In a record, that of an output should be a few samples at most.
         """
         if not isinstance(delays, Mapping):
             raise InputError("`delays` must map channels to times or names, as in {'f': 'lag'}.")
         for name, delay in delays.items():
-            if name not in (*self.inputs, *self.outputs):
-                raise unknown_name(name, (*self.inputs, *self.outputs), "channel", "The model")
-            number = isinstance(delay, numbers.Real) and math.isfinite(delay)
-            if not (number or isinstance(delay, str)):
-                raise InputError(
-                    f"The delay of {name!r} is {delay!r}. Give a number or a parameter's name; "
-                    "bounds and priors go in `params`."
-                )
+            self._check_channel_value(name, delay, "delay")
         model = copy.copy(self)
         model.delays = {**self.delays, **delays}
+        return model
+
+    def filtered(
+        self,
+        *,
+        highpass: Mapping[str, Value] | None = None,
+        lowpass: Mapping[str, Value] | None = None,
+        order: int = 1,
+    ) -> Self:
+        """A copy for data in which some channels passed a Butterworth filter before the logger.
+
+        On a record, each filter adds `order` states, named `"<channel>.highpass1"` and so on.
+
+        Args:
+            highpass: By input or output, the corner in Hz: a number or a parameter's name. AC
+                coupling is such a filter, of the first order.
+            lowpass: Likewise. On a record it can be given only for outputs.
+            order: Of these filters. For others of another order, call `filtered` again.
+        """
+        if whole_number(order, "order") > MOST_ORDER:
+            raise InputError(f"`order` is {order}. Give one of at most {MOST_ORDER}.")
+        given: dict[FilterKind, object] = {"highpass": highpass, "lowpass": lowpass}
+        filters = {(one.channel, one.kind): one for one in self.filters}
+        for kind, corners in given.items():
+            if not isinstance(corners, Mapping | None) or not (highpass or lowpass):
+                raise InputError(
+                    "Map channels to corners in Hz, as in filtered(highpass={'a': 0.5})."
+                )
+            for name, corner in (corners or {}).items():
+                self._check_channel_value(name, corner, "corner")
+                if not isinstance(corner, str) and corner <= 0:
+                    raise InputError(f"The corner of {name!r} is {corner}. Give a positive one.")
+                filters[name, kind] = Filter(name, kind, corner, order)
+        model = copy.copy(self)
+        model.filters = tuple(filters.values())
+        return model
+
+    def _check_channel_value(self, name: str, value: object, what: str) -> None:
+        if name not in (*self.inputs, *self.outputs):
+            raise unknown_name(name, (*self.inputs, *self.outputs), "channel", "The model")
+        is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+        if not (is_number or isinstance(value, str)):
+            raise InputError(
+                f"The {what} of {name!r} is {value!r}. Give a number or a parameter's name; "
+                "bounds and priors go in `params`."
+            )
+
+    def logged_like(self, other: "Model") -> Self:
+        """A copy with the delays and filters of another model."""
+        model = copy.copy(self)
+        model.delays, model.filters = other.delays, other.filters
         return model
 
     def state_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:
@@ -156,11 +210,16 @@ def require_model(model: object) -> Model:
     return model
 
 
-def require_in_step(model: Model, purpose: str) -> None:
+def require_no_chain(model: Model, purpose: str) -> None:
     if model.delays:
         raise InputError(
             f"{purpose} cannot allow for the delay of {listed(model.delays)}. Use the model "
-            "without `delayed`, and shift the channel beforehand."
+            "without `delayed`, and shift any data of that channel beforehand."
+        )
+    if model.filters:
+        raise InputError(
+            f"{purpose} cannot allow for the filter on {model.filters[0].channel!r}. Use the "
+            "model without `filtered`, well within the filter's pass band."
         )
 
 

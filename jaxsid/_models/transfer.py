@@ -11,12 +11,12 @@ from jaxtyping import Complex, Float, PyTree
 
 from jaxsid._core.algebra import MOST_WRITTEN_OUT, map_factorizations, small_inverses
 from jaxsid._core.types import Array, Params, Scalar, State, Unknowns
+from jaxsid._models.chain import Chain
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.equilibrium import has_constant_loads, pure_equilibrium
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged, stage_once
-from jaxsid._models.values import evaluate
 
 Response = Complex[Array, "line output input"]
 
@@ -31,7 +31,7 @@ class StateSpace(NamedTuple):
     b: Float[Array, "state input"]
     c: Float[Array, "output state"]
     d: Float[Array, "output input"]
-    lags: Float[Array, "output input"]  # by which each output was logged later than each input
+    chain: Chain | None  # of the outputs and then the inputs, if any has one
 
 
 def stage_state_space(
@@ -49,11 +49,8 @@ def stage_state_space(
         if is_loaded:
             rest = pure_equilibrium(lambda x: model.state_rates(0.0, x, unforced, p), len(rest))
         (a, b), (c, d) = jax.jacfwd(equations, (0, 1))(rest, unforced)
-        late, early = (
-            jnp.array([evaluate(model.delays.get(name, 0.0), p) for name in names], float)
-            for names in (outputs, inputs)
-        )
-        return StateSpace(a, b[:, columns], c, d[:, columns], late[:, None] - early)
+        chain = Chain.of(model, [*outputs, *inputs], p) if model.has_chain else None
+        return StateSpace(a, b[:, columns], c, d[:, columns], chain)
 
     return stage_once((model, tuple(outputs), tuple(inputs)), {"value": (at_rest, [])}, binder)
 
@@ -74,11 +71,19 @@ def _resolvents(a: Array, s: Complex[Array, " line"], right: Array, left: Array 
     return (inverses[..., None] * right).sum(2), from_left
 
 
+def _chain_factors(system: StateSpace, s: Complex[Array, " line"]) -> Response:
+    """What the measuring chain multiplies the true responses by."""
+    assert system.chain is not None
+    of_outputs, of_inputs = jnp.split(system.chain.response(s), [len(system.c)], axis=1)
+    return of_outputs[:, :, None] / of_inputs[:, None]
+
+
 @jax.jit
 def transfer(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Response:
     """At these values of the Laplace variable."""
-    a, b, c, d, lags = staged.bind(free).call("value")
-    return (c @ _resolvents(a, s, b, None)[0] + d) * jnp.exp(-s[:, None, None] * lags)
+    a, b, c, d, chain = system = staged.bind(free).call("value")
+    true = c @ _resolvents(a, s, b, None)[0] + d
+    return true if chain is None else true * _chain_factors(system, s)
 
 
 @jax.jit
@@ -88,20 +93,23 @@ def transfer_with_jacobian(staged: Staged, free: Unknowns, s: Complex[Array, " l
     def system(free: Unknowns) -> tuple[StateSpace, StateSpace]:
         return (staged.bind(free).call("value"),) * 2
 
-    by_unknown, (a, b, c, d, lags) = jax.jacfwd(system, has_aux=True)(free)
+    by_unknown, found = jax.jacfwd(system, has_aux=True)(free)
+    a, b, c, d, chain = found
 
-    def line(given: tuple[Array, Array, Array]) -> Array:
-        s, right, left = given
-        value = c @ right + d
+    def line(given: tuple[Array, Array]) -> Array:
+        right, left = given
         forcing = jnp.einsum("xyk,yi->xik", by_unknown.a, right) + by_unknown.b
         jacobian = jnp.einsum("ox,xik->oik", left, forcing)
-        jacobian += jnp.einsum("oxk,xi->oik", by_unknown.c, right)
-        jacobian += by_unknown.d - s * by_unknown.lags * value[..., None]
-        return (
-            jnp.concatenate([jacobian, value[..., None]], axis=-1) * jnp.exp(-s * lags)[..., None]
-        )
+        jacobian += jnp.einsum("oxk,xi->oik", by_unknown.c, right) + by_unknown.d
+        return jnp.concatenate([jacobian, (c @ right + d)[..., None]], axis=-1)
 
-    by_line = (s, *_resolvents(a, s, b, c))
+    by_line = _resolvents(a, s, b, c)
     if len(a) <= MOST_WRITTEN_OUT:
-        return jax.vmap(line)(by_line)
-    return jax.lax.map(line, by_line, batch_size=_LINES_AT_ONCE)
+        true = jax.vmap(line)(by_line)
+    else:
+        true = jax.lax.map(line, by_line, batch_size=_LINES_AT_ONCE)
+    if chain is None:
+        return true
+    of_chain = jax.jacfwd(lambda free: _chain_factors(system(free)[0], s))(free)
+    logged = jnp.asarray(true * _chain_factors(found, s)[..., None])
+    return logged.at[..., :-1].add(true[..., -1:] * of_chain)

@@ -122,6 +122,7 @@ def _model(model: Model) -> Iterator[Table]:
         for kind in ("states", "inputs", "outputs")
     ]
     names += [f"delays: {_short(dict(model.delays))}"] * bool(model.delays)
+    names += [f"{f.kind} of order {f.order} on {f.channel}: {f.corner}" for f in model.filters]
     yield _listing("names", [textwrap.shorten(line, 500) for line in names])
     if not isinstance(model, Structure):
         yield _listing("equations", _sources([f for f in (model.rhs, model.observe) if f]))

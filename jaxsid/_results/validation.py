@@ -14,6 +14,7 @@ from jaxsid._data.record import Record, time_records
 from jaxsid._inference.replay import undisturbed
 from jaxsid._inference.search.descent import Result, Search
 from jaxsid._inference.search.rescue import candidates
+from jaxsid._integrate.delays import on_record
 from jaxsid._integrate.run import Allowed
 from jaxsid._integrate.simulate import simulate_record
 from jaxsid._likelihood import variants
@@ -122,8 +123,9 @@ def _by_free_run(
     if whole_number(skip, "skip", 0) >= len(record):
         raise InputError(f"`skip` is {skip}, but the record has {len(record)} samples. Skip fewer.")
     channels = measured_channels(model, record[skip:])
-    x0 = known_states(model, record)
-    if len(x0) < len(model.states) or any(isinstance(spec, Param) for spec in params.values()):
+    logged = on_record(model, record)
+    x0 = known_states(logged, record)
+    if len(x0) < len(logged.states) or any(isinstance(spec, Param) for spec in params.values()):
         first = record[:skip] if skip else record
         measured = sum((~np.isnan(y)).sum() for y in first.outputs.values())
         start = Setup.of(first if measured else record, params, None, setup.solver)

@@ -180,6 +180,7 @@ class Structure(Model):
     def with_elements(self, elements: Iterable[Element]) -> "Structure":
         """Other links on the same degrees of freedom, and on the same shapes if it is reduced."""
         other = Structure(elements, sensors=self.sensors, allow_rigid=True, reduce=self.is_large)
+        other = other.logged_like(self)
         other.has_choice = self.has_choice
         if isinstance(self.mechanics, ReducedMechanics):
             return other.on_basis(self.mechanics.basis)

@@ -15,7 +15,7 @@ from jaxsid._core.views import Diagnostic
 from jaxsid._data.spectra import checked_band
 from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._integrate.periodic.curves import Motions, forced_curve, free_curve
-from jaxsid._models.model import Model, require_model
+from jaxsid._models.model import Model, require_model, require_no_chain
 from jaxsid._models.parameters import Parameters
 from jaxsid._results.curves import Backbone, ForcedResponse
 from jaxsid._results.fit import Fit
@@ -168,6 +168,7 @@ def _solved(
     given: Array,
 ) -> tuple[Motions, Motions | None]:
     """The curve; and as (change, point), changes whose squares add up to its variance."""
+    require_no_chain(model, "A curve of the true motion")
 
     def balance(values: Params) -> Balance:
         binder = Parameters(values, fix=True).binder(0)

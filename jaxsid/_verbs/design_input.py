@@ -15,7 +15,7 @@ from jaxsid._design.inputs import Shaping, best_input
 from jaxsid._design.plan import Guess, planned_channels
 from jaxsid._integrate.simulate import simulate
 from jaxsid._integrate.solver import SolverLike, as_solver
-from jaxsid._models.model import Model, require_in_step, require_model
+from jaxsid._models.model import Model, require_model, require_no_chain
 from jaxsid._results.designs import ErrorComparison, InputDesign
 
 
@@ -56,7 +56,7 @@ def design_input(
         seed: Picks the starts and the draws.
         solver: As for `simulate`.
     """
-    require_in_step(require_model(model), "`design_input`")
+    require_no_chain(require_model(model), "`design_input`")
     guess, channels = Guess.of(params), planned_channels(model, record)
     if is_traced((record, guess.values)):
         raise InputError("`design_input` cannot go under jit, grad or vmap. `predict_errors` can.")

@@ -27,7 +27,7 @@ from jaxsid._data.overload import clipping_diagnostics
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.spectra import band_lines
 from jaxsid._models.dynamics import measured_channels
-from jaxsid._models.model import require_in_step
+from jaxsid._models.model import require_no_chain
 from jaxsid._models.parameters import Parameters
 from jaxsid._results.nifo import Nifo
 from jaxsid._structures.structure import Structure, require_structure
@@ -67,7 +67,7 @@ def nifo(
         suppress_leakage: Also regress on spectra under the window's derivative. This doubles
             the averages needed.
     """
-    require_in_step(require_structure(structure, "NIFO"), "NIFO")
+    require_no_chain(require_structure(structure, "NIFO"), "NIFO")
     one_of(estimator, "estimator", ("H1", "H2"))
     records = [
         require_record(item)

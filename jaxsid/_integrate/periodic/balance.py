@@ -17,7 +17,7 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Scalar, State, Unknowns
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.equilibrium import has_constant_loads, pure_equilibrium
-from jaxsid._models.model import Model, require_in_step
+from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 from jaxsid._structures.structure import limited_states, without_friction
@@ -54,7 +54,6 @@ class Balance:
 
     @staticmethod
     def of(model: Model, binder: Binder, channels: tuple[str, ...], harmonics: int) -> "Balance":
-        require_in_step(model, "Harmonic balance")
         system, smooth = dynamics(model, binder, channels), without_friction(model)
         sliding = system if smooth is model else dynamics(smooth, binder, channels)
         return Balance(system, sliding, len(model.states), limited_states(model), harmonics)

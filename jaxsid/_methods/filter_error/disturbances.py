@@ -47,7 +47,7 @@ def choose_disturbances(
     task: Task[Record], given: Mapping[str, Excitation] | None, noisy: Sequence[str]
 ) -> tuple[Disturbance, ...]:
     """Those `given`, or the default. What is unknown of a `noisy` input acts as a white one."""
-    model = task.model
+    model = without_record(task.model)
     if given is None:
         return tuple(Disturbance(name, None) for name in model.inputs or _accelerations(task))
     p = task.binder(task.start)
@@ -68,7 +68,7 @@ def choose_disturbances(
 
 def _accelerations(task: Task[Record]) -> Sequence[str]:
     """The states whose rates are accelerations; all states, in a model of first order."""
-    model = task.model
+    model = without_record(task.model)
     system = dynamics(model, task.binder, model.outputs)
     links = find_links(model, system, task.start, task.data.t[0], exact=False)
     return [model.states[i] for i in sorted(set(links.rate.values()))] or model.states
@@ -89,11 +89,12 @@ def disturbed_task(
     An input that the record lacks is zero, if it has none at all or that one's disturbance is
     `explicit`.
     """
-    model, record = task.model, task.data
+    model, record = without_record(task.model), task.data
     zero = np.zeros(len(record))
     unmeasured = [d.target for d in disturbances if explicit or not record.inputs]
     inputs = {name: zero for name in model.inputs if name in unmeasured} | record.inputs
-    if not model.delays and all(d.target in model.inputs and not d.is_shaped for d in disturbances):
+    on_inputs = all(d.target in model.inputs and not d.is_shaped for d in disturbances)
+    if on_inputs and not model.has_chain:
         columns = tuple(model.inputs.index(d.target) for d in disturbances)
         return task._replace(data=record.replace(inputs=inputs)), columns
     if isinstance(task.solver.method, Newmark | WilsonTheta):
@@ -121,7 +122,7 @@ class _Disturbed(Model):
         self._accelerometers = {}
         if self._on_states and not isinstance(model, Structure):
             self._accelerometers = find_accelerometers(model, task.binder, task.start)
-        self.delays, self.has_limits = model.delays, model.has_limits
+        self.delays, self.filters, self.has_limits = model.delays, model.filters, model.has_limits
         shaping = [
             f"shaping state {i} of {d.target}"
             for d in disturbances

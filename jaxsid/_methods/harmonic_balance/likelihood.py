@@ -17,8 +17,9 @@ from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._likelihood.residuals.least_squares import LeastSquaresLikelihood, Misfit
 from jaxsid._likelihood.residuals.lines import rms_by_channel
 from jaxsid._likelihood.residuals.noise import Noise, noise_floor
-from jaxsid._methods.harmonic_balance.points import Points, steady_motions
+from jaxsid._methods.harmonic_balance.points import Points, Steady, steady_motions
 from jaxsid._models.parameters import Binder
+from jaxsid._models.staging import Staged
 
 GIVE = 0.05  # the forces' relative error is taken to be this share of the first output's
 # Factors on that, by the stages of a descent that remain. At first the amplitudes are held.
@@ -76,6 +77,7 @@ class SineLikelihood(LeastSquaresLikelihood):
     """Its values are each point's real part, its imaginary part, and what its forces lack."""
 
     balance: Balance
+    chain: Staged | None  # gives that of the outputs and then the inputs, if any has one
     points: Points
     y: Complex[Array, "point channel"]
     weights: Float[Array, "point channel"]
@@ -85,13 +87,16 @@ class SineLikelihood(LeastSquaresLikelihood):
     layout: SineChannels = static()
 
     @staticmethod
-    def of(balance: Balance, test: SteppedSine, layout: SineChannels) -> "SineLikelihood":
+    def of(
+        balance: Balance, chain: Staged | None, test: SteppedSine, layout: SineChannels
+    ) -> "SineLikelihood":
         points, y, weights, noise, has_phase = Readings.of(test, layout)
         return SineLikelihood(
             np.arange(3 * y.size),
             layout.fitted,
             noise.estimated,
             balance,
+            chain,
             points,
             y,
             weights,
@@ -103,9 +108,9 @@ class SineLikelihood(LeastSquaresLikelihood):
 
     def with_data(self, data: DataSet, binder: Binder) -> Self:
         points, y, weights, noise, _ = Readings.of(cast(SteppedSine, data), self.layout)
-        balance = self.balance.rebound(binder)
+        balance, chain = self.balance.rebound(binder), self.chain and self.chain.rebound(binder)
         return dataclasses.replace(
-            self, balance=balance, points=points, y=y, weights=weights, noise=noise
+            self, balance=balance, chain=chain, points=points, y=y, weights=weights, noise=noise
         )
 
     @property
@@ -148,19 +153,34 @@ class SineLikelihood(LeastSquaresLikelihood):
         factors = numpy_for(self.shifts).exp(self.shifts)[:, None]
         return self.points._replace(forces=self.points.forces * factors)
 
+    def steady(self, free: Unknowns, points: Points) -> Steady:
+        """The model's motion at these points, as the channels would log it."""
+        if self.chain is None:
+            return steady_motions(self.balance, free, points, self.by_force)
+        factors = self.chain.bind(free).call("value").response(1j * points.speeds)
+        of_outputs, of_inputs = jnp.split(factors, [len(self.channels)], axis=1)
+        # Time starts where the first output has its logged phase.
+        gain = jnp.abs(of_outputs[:, :1])
+        turn = of_outputs[:, :1] / gain
+        true = points._replace(
+            forces=points.forces / of_inputs * turn, sizes=points.sizes / gain[:, 0]
+        )
+        outputs, factor = steady_motions(self.balance, free, true, self.by_force)
+        return Steady(outputs * of_outputs / turn, factor)
+
     def model(
         self, free: Unknowns
     ) -> tuple[Complex[Array, "point channel"], Float[Array, " point"]]:
         """Also what the forces lack, as a misfit of the first output."""
         has_phase = np.array(self.has_phase)
-        y, factor = steady_motions(self.balance, free, self.shifted_points, self.by_force)
+        y, factor = self.steady(free, self.shifted_points)
         if self.by_force:
             lack = self.points.sizes * (jnp.abs(factor) - 1) / self.points.give
             y = y * (factor.conj() / jnp.abs(factor))[:, None]
         else:
             turn = jnp.where(has_phase[0], self.points.phases, jnp.abs(factor) / factor)
             lack = jnp.zeros(len(y))
-            y = y.at[:, 0].set(factor * self.points.forces[:, 0]) * turn[:, None]
+            y = jnp.asarray(y).at[:, 0].set(factor * self.points.forces[:, 0]) * turn[:, None]
         y = jnp.where(has_phase, y, jnp.abs(y))
         # With the amplitudes held, the misfit of the forces is about linear in the parameters.
         needed = jnp.where(has_phase[0], factor * self.points.phases, jnp.abs(factor))

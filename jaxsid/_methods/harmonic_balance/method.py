@@ -15,6 +15,7 @@ from jaxsid._likelihood.method import Method, Task
 from jaxsid._likelihood.term import Term
 from jaxsid._methods.harmonic_balance.likelihood import SineChannels, SineLikelihood
 from jaxsid._methods.harmonic_balance.term import SineTerm
+from jaxsid._models.chain import stage_chain
 from jaxsid._structures.reduction.basis import Reach
 
 
@@ -63,7 +64,9 @@ class HarmonicBalance(Method):
                 f"One of {listed(data.outputs)} is zero or NaN throughout. Leave it out."
             )
         balance = Balance.of(model, task.binder, layout.outputs, self.harmonics or 3)
-        return SineTerm(task, SineLikelihood.of(balance, data, layout), self.harmonics is None)
+        chain = stage_chain(model, layout.outputs + layout.inputs, task.binder)
+        likelihood = SineLikelihood.of(balance, chain, data, layout)
+        return SineTerm(task, likelihood, self.harmonics is None)
 
     @property
     def reads_values(self) -> str | None:

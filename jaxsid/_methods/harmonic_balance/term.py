@@ -28,7 +28,6 @@ from jaxsid._likelihood.term import (
     Term,
 )
 from jaxsid._methods.harmonic_balance.likelihood import SineLikelihood
-from jaxsid._methods.harmonic_balance.points import steady_motions
 from jaxsid._methods.output_error.accuracy import NEGLIGIBLE
 
 _MORE_HARMONICS = {3: 7, 7: 15, 15: 31}
@@ -130,7 +129,7 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
         if not sines.by_force or not self.shifts_left:
             return self
         strict = sines.points._replace(give=sines.points.give / 100)
-        gaps = np.log(np.abs(steady_motions(sines.balance, unknowns, strict, True).factor))
+        gaps = np.log(np.abs(sines.steady(unknowns, strict).factor))
         shifts = sines.shifts - 1.5 * gaps - np.sign(gaps) * _MARGIN
         is_short = (np.abs(gaps) > _MARGIN / 50) & (np.abs(shifts) < _MOST_SHIFT)
         if not is_short.any():

@@ -28,7 +28,7 @@ from jaxsid._methods.spectral.term import SpectralTerm
 from jaxsid._methods.spectral.tones import without_tones
 from jaxsid._models.dynamics import dynamics, feedthrough, is_linear
 from jaxsid._models.excitations import Excitation, KanaiTajimi, WhiteNoise
-from jaxsid._models.model import require_in_step
+from jaxsid._models.model import require_no_chain
 from jaxsid._models.staging import Staged, explain, stage
 from jaxsid._models.values import evaluate
 
@@ -115,7 +115,7 @@ class Spectral(Method, WithFallbacks):
     def term(self, task: Task) -> Term:
         model, record = task.model, task.data
         require_complete(record, "Spectral")
-        require_in_step(model, "Spectral")
+        require_no_chain(model, "Spectral")
         measurement, excitations = Measurement.of(task), self._excitations(task)
         y, length = measurement.y - measurement.y.mean(0), len(record) // self.segments
         if length < 8 or not y.std(0).all():
