@@ -63,6 +63,13 @@ def invert(
     )
 
 
+def root_of(covariance: Matrix) -> Matrix:
+    """The matrix that gives it when multiplied by its transpose, whatever the units."""
+    scale = np.sqrt(np.abs(np.diag(covariance))) + 1e-300
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance / scale / scale[:, None]))
+    return scale[:, None] * vectors * np.sqrt(values.clip(0))
+
+
 def invert_each(
     matrices: Float[np.ndarray, "batch n n"],
 ) -> tuple[Float[np.ndarray, "batch n n"], Bool[np.ndarray, " batch"]]:

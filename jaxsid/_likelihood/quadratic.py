@@ -56,6 +56,14 @@ class Scatter(NamedTuple):
     dof: float  # of that estimate
 
 
+class Examination(NamedTuple):
+    """What a closer look at a data set's residual finds, once the search has ended."""
+
+    between: Matrix | None  # to add to B, if parts of the data disagree
+    diagnostics: tuple[Diagnostic, ...]  # they replace those of the assessment
+    is_noise: bool  # whether any pattern in the residual can pass for correlated noise
+
+
 class Assessment(NamedTuple):
     """What one data set contributes to the covariance, which is A^-1 B A^-1; and its verdicts."""
 
@@ -70,3 +78,5 @@ class Assessment(NamedTuple):
     noise_model: Callable[[], Quadratic] | None = None
     # If the residual has a pattern well above its noise: its shares of the signal's power.
     pattern: Float[np.ndarray, " band"] | None = None
+    # Likewise only for the last. It is given the diagnostics, to which a term may have added.
+    examine: Callable[[tuple[Diagnostic, ...]], Examination] | None = None

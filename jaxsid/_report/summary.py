@@ -36,24 +36,34 @@ def estimate_cells(value: float, error: float) -> tuple[str, str, str]:
 
 
 def estimates_table(
-    parameters: Parameters, labels: Sequence[str], z: np.ndarray, covariance: Matrix
+    parameters: Parameters,
+    labels: Sequence[str],
+    z: np.ndarray,
+    covariance: Matrix,
+    noise_errors: np.ndarray | None = None,
 ) -> Table:
+    """With `noise_errors`, a last column shows what the errors are without the parts' scatter."""
     errors = np.sqrt(np.diag(covariance))
+    header: tuple[str, ...] = ("parameter", "estimate", "std. error", "relative")
+    header += ("from noise alone",) if noise_errors is not None else ()
+
+    def row(i: int) -> tuple[str, ...]:
+        cells = (labels[i], *estimate_cells(z[i], errors[i]))
+        return cells if noise_errors is None else (*cells, estimate_cells(z[i], noise_errors[i])[1])
+
     rows: list[tuple[str, ...]] = []
     for entry in parameters.entries:
         if entry.shape.size > _MOST_ENTRIES:
-            rows.append(
-                (entry.name, f"{entry.index.size} values", "" if entry.free else "fixed", "")
-            )
+            rows.append((entry.name, f"{entry.index.size} values", "" if entry.free else "fixed"))
         elif entry.free:
-            rows += [(labels[i], *estimate_cells(z[i], errors[i])) for i in entry.index.ravel()]
+            rows += map(row, entry.index.ravel())
         else:
             pairs = zip(entry.labels(), entry.value.ravel(), strict=True)
-            rows += [(label, f"{value:.6g}", "fixed", "") for label, value in pairs]
+            rows += [(label, f"{value:.6g}", "fixed") for label, value in pairs]
     rest = range(parameters.size, len(z))
     if len(rest) <= _MOST_OWN:
-        rows += [(labels[i], *estimate_cells(z[i], errors[i])) for i in rest]
-    return Table(("parameter", "estimate", "std. error", "relative"), tuple(rows))
+        rows += map(row, rest)
+    return Table(header, tuple(cells + ("",) * (len(header) - len(cells)) for cells in rows))
 
 
 def require_level(level: float) -> float:

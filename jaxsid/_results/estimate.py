@@ -12,6 +12,7 @@ from jaxsid._inference.search.descent import Solution
 from jaxsid._likelihood.problem import Problem
 from jaxsid._models.parameters import Parameters
 
+_SPOILING = "clipped gap inaccurate_integration offset poor_fit unresolved unused_input".split()
 _REMEDIES = {
     Status.LIMIT: "Fit again from them, from a better start, or with a higher `max_iterations`.",
     Status.INTERRUPTED: "Fit again from them to go on.",
@@ -64,6 +65,7 @@ class Estimate:
     stages: tuple[str, ...]
     losses: Float[np.ndarray, " step"]
     path: Float[np.ndarray, "step entry"]  # (iteration, free parameter entry)
+    noise_errors: Vector | None = None  # without the scatter between parts; None if there is none
 
 
 def summarize(problem: Problem, solution: Solution) -> Estimate:
@@ -76,6 +78,7 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
             f"and the errors do not hold. {_REMEDIES[solution.status]}"
         )
         diagnostics.insert(0, Diagnostic("not_converged", (), message))
+    diagnostics = _one_for_each_cause(diagnostics)
     tables: dict[tuple[str, ...], tuple[tuple[str, ...], ...]] = {}
     for part in uncertainty.assessments:
         tables[part.table.header] = tables.get(part.table.header, ()) + part.table.rows
@@ -100,7 +103,15 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
         stages=tuple(step.stage for step in steps),
         losses=np.array([step.cost for step in steps]),
         path=np.array([step.z[: problem.parameters.size] for step in steps]),
+        noise_errors=None if uncertainty.noise is None else np.sqrt(np.diag(uncertainty.noise)),
     )
+
+
+def _one_for_each_cause(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    """A known fault makes the parts disagree too, and is the better thing to say."""
+    if any(one.code in _SPOILING and one.level == "warning" for one in diagnostics):
+        return [one for one in diagnostics if one.code != "model_error"]
+    return diagnostics
 
 
 def no_estimate(parameters: Parameters, reason: str) -> Estimate:

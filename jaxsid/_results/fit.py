@@ -87,8 +87,17 @@ class Fit(Summarized):
 
     @property
     def stderr(self) -> ParamDict:
-        """Standard errors by name: 0 if fixed, and infinite if the data cannot determine it."""
+        """Standard errors by name: 0 if fixed, and infinite if the data cannot determine it.
+
+        Where parts of the data disagree beyond chance, they include that scatter.
+        """
         return self._parameters.results(np.sqrt(np.diag(self._estimate.covariance)), fixed=0.0)
+
+    @property
+    def noise_stderr(self) -> ParamDict:
+        """The standard errors from the noise alone. They are `stderr` where the parts agree."""
+        errors = self._estimate.noise_errors
+        return self.stderr if errors is None else self._parameters.results(errors, fixed=0.0)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -401,7 +410,9 @@ class Fit(Summarized):
         title = (
             f"{methods} fit to {found.count:,} values: {status} after {len(found.stages) - 1} steps"
         )
-        table = estimates_table(self._parameters, found.labels, found.z, found.covariance)
+        table = estimates_table(
+            self._parameters, found.labels, found.z, found.covariance, found.noise_errors
+        )
         return Summary(title, (table, *map(condensed, self._tables)), found.diagnostics)
 
 

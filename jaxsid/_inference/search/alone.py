@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsid._core.algebra import invert
-from jaxsid._core.views import Diagnostic
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
-from jaxsid._inference.uncertainty.agreement import View, disagreement
+from jaxsid._inference.uncertainty.agreement import Disagreement, View, disagreement
 from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.quadratic import Assessment
 
@@ -18,18 +17,18 @@ _STEPS = 10
 
 def check_agreement(
     problem: Problem, point: Evaluation, parts: Sequence[Assessment]
-) -> list[Diagnostic]:
+) -> Disagreement:
     """A disagreement leaves patterns that pass for correlated noise, and so hides itself.
 
     So the test at the joint optimum takes the noise as white, and only says whether to go on.
     """
     if len(parts) < 2 or len(point.constraint):
-        return []
+        return Disagreement()
     views = [View.of(at.gradient, part) for at, part in zip(point.parts, parts, strict=True)]
     if problem.is_likelihood:
         views = [view._replace(variance=view.information) for view in views]
-        if not disagreement(problem, views):
-            return []
+        if not disagreement(problem, views).diagnostics:
+            return Disagreement()
     return disagreement(problem, [_from_own_optimum(problem, point, i) for i in range(len(parts))])
 
 

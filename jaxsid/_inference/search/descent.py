@@ -13,7 +13,7 @@ from jaxsid._core.types import Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, StepCallback
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
-from jaxsid._inference.search.alone import check_agreement
+from jaxsid._inference.search.examining import examined
 from jaxsid._inference.uncertainty.assessment import Uncertainty, assess
 from jaxsid._inference.uncertainty.criteria import CriteriaCorrection, criteria_correction
 from jaxsid._likelihood import variants
@@ -21,8 +21,6 @@ from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.states import initial_states
 from jaxsid._likelihood.term import LatentValues, StateEstimates
 
-_CORRECTIONS = 4  # rounds of descending on the corrected likelihood and correcting it anew
-_SMALL_MOVE = 2.0  # standard errors, over which a correction hardly changes
 _SAME_NOISE = 0.1  # the share by which two noise levels may differ, for one check to serve both
 _PER_STAGE = 30  # trial steps on each easier form of a problem
 # By how much a doubtful optimum's negative log likelihood must be lower, for it to be preferred.
@@ -90,8 +88,10 @@ class Result(NamedTuple):
 
     def solution(self, steps: Sequence[Step]) -> Solution:
         problem, point = self.problem, self.point
-        # A noise model holds on to the whole Jacobian.
-        brief = [part._replace(noise_model=None) for part in self.uncertainty.assessments]
+        # Those two hold on to the whole Jacobian.
+        brief = [
+            part._replace(noise_model=None, examine=None) for part in self.uncertainty.assessments
+        ]
         return Solution(
             point.z,
             float(point.at.cost),
@@ -121,7 +121,7 @@ class Search:
     """The optimiser and the history of one fit.
 
     `descend` minimises, and `solve` adds the covariance. `refine` makes the numerics accurate,
-    `finish` also weighs priors against the corrected likelihood, and `run` finishes the best of
+    `finish` also examines the residuals and weighs any priors, and `run` finishes the best of
     several results.
     """
 
@@ -261,40 +261,34 @@ class Search:
         return Result(finer, end, status, assess(finer, end))
 
     def finish(self, result: Result) -> Result:
-        """Refine a result, and then weigh any priors properly.
+        """Refine a result, examine its residuals, and weigh any priors properly.
 
-        If the noise is not white, that takes another descent, on the corrected likelihood.
+        If the noise is not white, that takes another descent, on the corrected likelihood. A
+        misfit is no noise, and does not weaken the data against the priors.
         """
         result = self.refine(result)
-        problem = result.problem
-        for _ in range(_CORRECTIONS):
-            point, correction = result.point, result.uncertainty.correction
-            if correction is None or not problem.priors.count or result.status.failed:
-                break
-            corrected, stage = problem.corrected(correction), "corrected likelihood"
-            outcome = self.descend(
-                corrected, point.z, stage, self.limit, latent=point.latent, partial=True, near=True
-            )
-            if outcome is None:
-                break
-            variances = np.diag(result.uncertainty.covariance)
-            moved = (outcome.point.z - point.z) ** 2 > _SMALL_MOVE**2 * variances
-            point = problem.evaluate(outcome.point.z, outcome.point.latent)
-            result = result._replace(
-                point=point, status=outcome.status, uncertainty=assess(problem, point)
-            )
-            if not moved.any():
-                break
-        return result
+        if result.status.failed or not self.needs_errors:
+            return result
+        problem, point = result.problem, result.point
+        uncertainty, notes, is_noise = examined(problem, point, result.uncertainty)
+        result = result._replace(uncertainty=uncertainty, notes=(*result.notes, *notes))
+        if uncertainty.correction is None or not problem.priors.count or not is_noise:
+            return result
+        corrected, stage = problem.corrected(uncertainty.correction), "corrected likelihood"
+        outcome = self.descend(
+            corrected, point.z, stage, self.limit, latent=point.latent, partial=True, near=True
+        )
+        if outcome is None:
+            return result
+        point = problem.evaluate(outcome.point.z, outcome.point.latent)
+        weighed = assess(problem, point, is_weighed=True)
+        uncertainty, _, _ = examined(problem, point, weighed)
+        return result._replace(point=point, status=outcome.status, uncertainty=uncertainty)
 
     def run(self, candidates: Iterator[Result]) -> Result:
         """The best of the `candidates`, refined. Ctrl-C gives the best point so far."""
         try:
-            result = self.finish(choose(list(candidates)))
-            if result.status.failed:
-                return result
-            notes = check_agreement(result.problem, result.point, result.uncertainty.assessments)
-            return result._replace(notes=(*result.notes, *notes))
+            return self.finish(choose(list(candidates)))
         except KeyboardInterrupt:
             if self.best is None:
                 raise

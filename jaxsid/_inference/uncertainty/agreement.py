@@ -12,9 +12,10 @@ from jaxsid._core.errors import listed
 from jaxsid._core.types import Matrix, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.problem import Problem
-from jaxsid._likelihood.quadratic import Assessment
+from jaxsid._likelihood.quadratic import Assessment, Scatter
 
 FALSE_ALARM = 0.005  # the chance that data which agree are said not to
+_MOST_SHARE = 0.95  # of a data set's information, that leaving it out takes away
 
 # Independent residuals of unit variance, and their Jacobian by the shared entries.
 Whitened = tuple[np.ndarray, np.ndarray]
@@ -57,27 +58,51 @@ class View(NamedTuple):
         return View(gradient, part.information, part.variance, residual_dof)
 
 
-def disagreement(problem: Problem, views: Sequence[View]) -> list[Diagnostic]:
-    """A warning if the data sets want different values of the parameters that they share."""
+class Disagreement(NamedTuple):
+    """Both are empty if the data sets agree."""
+
+    diagnostics: tuple[Diagnostic, ...] = ()
+    between: tuple[Scatter, ...] = ()  # to add to B
+
+
+def disagreement(problem: Problem, views: Sequence[View]) -> Disagreement:
+    """Whether the data sets want different values of the parameters that they share."""
     shared = functools.reduce(np.intersect1d, problem.indices)
     if not len(shared) or not all(np.isfinite(view.variance).all() for view in views):
-        return []
+        return Disagreement()
     pairs = zip(views, problem.indices, strict=True)
     scores = [_Score.of(view, np.isin(index, shared)) for view, index in pairs]
     squares, dof = unexplained([score.whitened() for score in scores])
     residual_dof = sum(view.residual_dof for view in views)
     if not exceeds_errors(squares, dof, residual_dof):
-        return []
+        return Disagreement()
     owners = problem.parameters.owners
     params = tuple(dict.fromkeys(owners[i] for i in _culprits(scores, shared, residual_dof)))
     which = f", most of all on {listed(params, 8)}" if params else ""
     message = (
-        f"The data sets disagree by {np.sqrt(squares / dof):.2g} times their errors{which}, so the "
-        "errors are too small. The rig may have changed between them, a disturbance may act, or "
-        "the model may lack a term. `repeatability` gives errors that include the scatter, and "
-        "a parameter that is `per_record` may differ."
+        f"The data sets disagree by {np.sqrt(squares / dof):.2g} times their errors{which}. The "
+        "rig may have changed between them, a disturbance may act, or the model may lack a term. "
+        "The errors include that scatter, and are those of the mean. `repeatability` shows each "
+        "one's values, and a parameter that is `per_record` may differ."
     )
-    return [Diagnostic("not_repeatable", params, message)]
+    added = np.zeros((len(problem.start),) * 2)
+    added[np.ix_(shared, shared)] = _jackknife(scores) * (1 - dof / squares)
+    between = Scatter(added, len(views) - 1.0)
+    return Disagreement((Diagnostic("not_repeatable", params, message),), (between,))
+
+
+def _jackknife(scores: Sequence[_Score]) -> Matrix:
+    """As a part of B: the scatter of the estimates as each data set in turn is left out."""
+    information = np.sum([score.information for score in scores], axis=0)
+    step = -invert(information).matrix @ np.sum([score.gradient for score in scores], axis=0)
+    pulls = []
+    for score in scores:
+        # One that holds nearly all the information would otherwise move them without limit.
+        others = information - _MOST_SHARE * score.information
+        pulls.append(
+            information @ invert(others).matrix @ (score.gradient + score.information @ step)
+        )
+    return (1 - 1 / len(scores)) * np.transpose(pulls) @ pulls
 
 
 def unexplained(parts: Sequence[Whitened]) -> tuple[float, int]:

@@ -15,7 +15,7 @@ from jaxsid._inference.uncertainty.bounds import greatest_variances, within_boun
 from jaxsid._inference.uncertainty.covariance import Sources, covariance_from, marking
 from jaxsid._likelihood.correction import Correction
 from jaxsid._likelihood.problem import Evaluation, Problem
-from jaxsid._likelihood.quadratic import Assessment
+from jaxsid._likelihood.quadratic import Assessment, Scatter
 
 
 class Uncertainty(NamedTuple):
@@ -27,6 +27,9 @@ class Uncertainty(NamedTuple):
     assessments: list[Assessment]
     diagnostics: list[Diagnostic]
     correction: Correction | None = None
+    between: tuple[Scatter, ...] = ()  # what parts of the data that disagree add to B
+    noise: Matrix | None = None  # the covariance without that, if there is any
+    is_weighed: bool = False  # whether the estimates are those of the corrected likelihood
 
     def has_warning(self, code: str) -> bool:
         return any(one.code == code and one.level == "warning" for one in self.diagnostics)
@@ -48,34 +51,48 @@ class Uncertainty(NamedTuple):
         return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
 
 
-def assess(problem: Problem, point: Evaluation) -> Uncertainty:
-    """At a point of a problem that has no correction."""
+def assess(problem: Problem, point: Evaluation, is_weighed: bool = False) -> Uncertainty:
+    """At a point of a problem that has no correction. For `is_weighed`, see `Uncertainty`."""
+    inverse = invert(point.at.curvature, point.constraint_jacobian).matrix
+    blocks = [inverse[np.ix_(index, index)] for index in problem.indices]
+    parts = problem.each(lambda term, *given: term.assess(*given), point.z, point.parts, blocks)
+    return uncertainty_of(problem, point, parts, (), is_weighed)
 
+
+def uncertainty_of(
+    problem: Problem,
+    point: Evaluation,
+    parts: list[Assessment],
+    between: tuple[Scatter, ...],
+    is_weighed: bool,
+) -> Uncertainty:
     def inverse_of(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
         return invert(matrix, point.constraint_jacobian)[:2]
 
-    inverse, _ = inverse_of(point.at.curvature)
-    blocks = [inverse[np.ix_(index, index)] for index in problem.indices]
-    parts = problem.each(lambda term, *given: term.assess(*given), point.z, point.parts, blocks)
+    def correction_for(variance: Matrix) -> Correction | None:
+        if np.array_equal(information, variance) or not np.isfinite(variance).all():
+            return None
+        data = problem.total(point.parts)
+        return Correction.of(point.z, data, information, variance, point.constraint_jacobian)
+
     information = problem.gather([part.information for part in parts])
     variance = problem.gather([part.variance for part in parts])
-    prior = problem.priors.quadratic(point.z)[2]
+    prior, correction = problem.priors.quadratic(point.z)[2], correction_for(variance)
 
     sources = Sources(information, prior, problem.indices, [part.estimated for part in parts])
-    correction = None
     if not np.array_equal(information, variance):
         sources = sources._replace(variance=variance)
-        if np.isfinite(variance).all():
-            data = problem.total(point.parts)
-            correction = Correction.of(
-                point.z, data, information, variance, point.constraint_jacobian
-            )
-        if correction is not None and prior.any():
-            corrected = correction.weight * information + correction.curvature
-            sources = sources._replace(corrected=corrected)
+    if correction is not None and is_weighed:
+        sources = sources._replace(corrected=correction.weight * information + correction.curvature)
     greatest = greatest_variances(problem.lower, problem.upper)
-    found = covariance_from(sources, greatest, inverse_of)
-    dof = degrees_of_freedom(problem, parts, found.plain, found.covariance, found.prior)
+    found, noise = covariance_from(sources, greatest, inverse_of), None
+    if between:
+        added = np.sum([scatter.variance for scatter in between], axis=0)
+        noise = marking(within_bounds(found.covariance, greatest), found.undetermined)
+        widened = found.covariance + found.plain @ added @ found.plain
+        found = found._replace(covariance=(widened + widened.T) / 2)
+        correction = correction_for(variance + added)
+    dof = degrees_of_freedom(problem, parts, found.plain, found.covariance, found.prior, between)
     limited = (np.diag(found.covariance) > greatest) & ~found.flat
     covariance, plain = (within_bounds(one, greatest) for one in (found.covariance, found.plain))
 
@@ -104,7 +121,9 @@ def assess(problem: Problem, point: Evaluation) -> Uncertainty:
         "bounds do. `sample` shows the whole of what is known.",
         "note",
     )
-    return Uncertainty(covariance, plain, dof, parts, diagnostics, correction)
+    return Uncertainty(
+        covariance, plain, dof, parts, diagnostics, correction, between, noise, is_weighed
+    )
 
 
 def _satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[float]) -> Vector:
@@ -114,7 +133,12 @@ def _satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[floa
 
 
 def degrees_of_freedom(
-    problem: Problem, parts: Sequence[Assessment], plain: Matrix, covariance: Matrix, prior: Matrix
+    problem: Problem,
+    parts: Sequence[Assessment],
+    plain: Matrix,
+    covariance: Matrix,
+    prior: Matrix,
+    between: Sequence[Scatter] = (),
 ) -> Vector:
     def carried(variance: Matrix, index: np.ndarray) -> Vector:
         return ((plain[:, index] @ variance) * plain[:, index]).sum(1)
@@ -122,6 +146,8 @@ def degrees_of_freedom(
     pairs = list(zip(parts, problem.indices, strict=True))
     whole = sum(carried(part.variance, index) for part, index in pairs)
     pieces = [(carried(s.variance, index), s.dof) for part, index in pairs for s in part.estimated]
+    added = [(carried(one.variance, np.arange(len(plain))), one.dof) for one in between]
+    whole, pieces = whole + sum(piece for piece, _ in added), pieces + added
     if not pieces:
         return np.full(len(plain), np.inf)
     with np.errstate(all="ignore"):

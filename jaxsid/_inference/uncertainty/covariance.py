@@ -31,7 +31,7 @@ class Sources(NamedTuple):
     indices: Sequence[ArrayLike]  # of each data set's unknowns
     estimated: Sequence[Sequence[Scatter]]  # by data set, the parts of B from estimated noise
     variance: Square | None = None  # B, where that is not A
-    corrected: Square | None = None  # A B^-1 A, where B is not A and there are priors
+    corrected: Square | None = None  # A B^-1 A, if that is what the priors have met
 
 
 class Covariances(NamedTuple):
@@ -55,7 +55,7 @@ def covariance_from(sources: Sources, greatest: Unknowns | None, inverse: Invert
     if sources.variance is None:
         covariance = plain + _for_estimated_weights(sources.indices, sources.estimated, plain)
     elif sources.corrected is None:
-        covariance = plain @ (sources.variance + faint) @ plain
+        covariance = plain @ (sources.variance + sources.prior + faint) @ plain
     else:
         covariance, _ = inverse(sources.prior + faint + sources.corrected)
     symmetric = (covariance + covariance.T) / 2

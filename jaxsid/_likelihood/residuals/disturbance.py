@@ -40,7 +40,7 @@ def find_peak(
     """The highest peak of a residual that makes the errors too small.
 
     Args:
-        both: [Jacobian, residual], over the noise level.
+        augmented: [Jacobian, residual], over the noise level.
         effects: The inverse curvature's columns for the free parameter entries.
         share: The residual's pattern, as a share of the signal.
         inflation: The factor by which its correlation has widened the variances.
@@ -52,7 +52,7 @@ def find_peak(
     length = fast_length(samples)
     power = np.abs(np.fft.rfft(augmented[..., -1], length)) ** 2
     weights = np.abs(np.fft.rfft((augmented[..., :-1] @ effects).transpose(2, 0, 1), length)) ** 2
-    background = np.array([_background(channel) for channel in power])
+    background = np.array([background_of(channel) for channel in power])
     best, found = _PEAK, None
     for weight in weights:
         moving = weight[:, _LOWEST_LINE:].sum() > 0.5 * weight.sum()
@@ -70,7 +70,7 @@ def _biased(share: float, lines: float) -> bool:
     return share * math.sqrt(lines) > _BIASED
 
 
-def _background(power: Signal) -> Signal:
+def background_of(power: Signal) -> Signal:
     """The mean density about each line, judged by the median within an octave either way."""
     centres = np.geomspace(_LOWEST_LINE, len(power), 24)
     ends = ((max(int(min(c / 2, c - 24)), 1), int(max(2 * c, c + 24))) for c in centres)

@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._core.algebra import invert
+from jaxsid._core.algebra import invert, root_of
 from jaxsid._core.errors import listed
 from jaxsid._core.types import ByChannel, Matrix
 from jaxsid._core.views import Diagnostic
-from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
+from jaxsid._likelihood.quadratic import Assessment, Examination, Quadratic, Scatter
 from jaxsid._likelihood.residuals.display import residual_table
 from jaxsid._likelihood.residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
+from jaxsid._likelihood.residuals.examination import Symptoms, examine
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise_model import NoiseModel
+from jaxsid._likelihood.residuals.parts import Chance, greatest_inflation
+from jaxsid._likelihood.residuals.stretches import Pieces, disagreements
 from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, verdicts
 
 _BATCHES = 32  # of a stretch, whose means show a slow change of the innovations' size
@@ -40,6 +44,7 @@ class _InnovationShare(NamedTuple):
     pattern: ResidualStatistics
     squares: ByChannel  # of the innovations, in the channels' units
     first: Float[np.ndarray, "channel sample"]  # of `z`
+    pieces: Callable[[], Pieces]
 
 
 def assess_innovations(
@@ -74,15 +79,17 @@ def assess_innovations(
     )
     squares = np.sum([share.squares for share in shares], axis=0)
     level = np.sqrt(squares / (pattern.squares + 1e-300))
+    feedback: tuple[str, ...] = ()
     if pattern.correlated.any() and not noisy_inputs:  # outputs foretell a noisy input anyway
-        first = shares[0].first[np.argmax(pattern.correlated)]
-        pattern = pattern._replace(feedback=following_inputs(measurement.task, first))
+        feedback = following_inputs(
+            measurement.task, shares[0].first[np.argmax(pattern.correlated)]
+        )
     notes = [
-        *_misleading_colour(measurement, pattern, change, inverse, variance),
+        *_misleading_colour(measurement, pattern, feedback, change, inverse, variance),
         *verdicts(measurement, level, pattern, measurement.counts * dof / count),
     ]
     patterned = (pattern.predictable_squares > _PATTERNED * pattern.squares).any()
-    return Assessment(
+    found = Assessment(
         information,
         variance,
         dict(zip(measurement.channels, noise.tolist(), strict=True)),
@@ -92,6 +99,22 @@ def assess_innovations(
         noise_model=None if variance is information else lambda: change,
         pattern=pattern.predictable_squares / measurement.counts if patterned else None,
     )
+    return found._replace(examine=partial(_examine, found, shares, inverse))
+
+
+def _examine(
+    found: Assessment,
+    shares: Sequence[_InnovationShare],
+    inverse: Matrix,
+    diagnostics: tuple[Diagnostic, ...],
+) -> Examination:
+    """The filter has taken any disturbance out, so only the parts are compared."""
+    chance = Chance(
+        greatest_inflation(found.information, found.variance),
+        sum(share.scatter.dof for share in shares),
+    )
+    differences = disagreements([share.pieces() for share in shares], root_of(inverse), chance)
+    return examine(Symptoms(diagnostics, differences, found.information))
 
 
 def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _InnovationShare:
@@ -118,6 +141,11 @@ def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _
     pairs = zip(stretch.sizes[material], measured[material], strict=True)
     excess = max((_excess(w[kept], model.is_plain) for w, kept in pairs), default=1.0)
     scatter = scatter._replace(variance=scatter.variance + excess * of_variance)
+    pieces: Callable[[], Pieces] = partial(
+        Pieces.of, stretch.mean, model.envelopes, root_of(inverse)
+    )
+    if tests > 1:  # a long record's stretches must not stay in memory together
+        pieces = partial(Pieces, *pieces())
     return _InnovationShare(
         scatter,
         model.is_plain and excess == 1,
@@ -125,6 +153,7 @@ def _share(measurement: Measurement, stretch: Innovations, inverse: Matrix) -> _
         pattern,
         (errors**2).sum(1),
         z[:, :LOOP_SAMPLES].copy(),
+        pieces,
     )
 
 
@@ -141,12 +170,13 @@ def _excess(w: Float[np.ndarray, " sample"], independent: bool) -> float:
 def _misleading_colour(
     measurement: Measurement,
     pattern: ResidualStatistics,
+    looped: Sequence[str],
     change: Quadratic,
     inverse: Matrix,
     variance: Matrix,
 ) -> Sequence[Diagnostic]:
     """Whether the estimates depend on the innovations' colour: by Hausman's test, or feedback."""
-    correlated, looped = pattern.correlated, pattern.feedback
+    correlated = pattern.correlated
     if not correlated.any():
         return []
     root, free = invert(inverse).root, len(measurement.task.start)

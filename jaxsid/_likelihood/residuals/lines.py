@@ -3,6 +3,7 @@
 Residuals are complex, as (line, channel), and zero where nothing was measured.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _UPDATES = 100
 _CHANCE = 1e-3  # of a false alarm
 _CLEAR = 4.0  # standard deviations
 _NEARBY = 15  # lines, over which a local covariance is averaged
+_HALF_ORDER, _MANY_LINES = 3, 100  # of the differences that show the noise of so many lines
 WINDOW_LAGS = 2  # lines over which a window correlates the noise
 
 
@@ -96,13 +98,56 @@ def _likeliest_variance(
     return combined(weights)
 
 
-def _phases(z: Residual) -> Residual:
+def rough_part(r: Residual, seen: Bool[np.ndarray, "line channel"]) -> Residual:
+    """High differences between lines, which keep independent noise and hardly show a misfit.
+
+    A misfit is smooth over the lines because it dies out in time, as the response does.
+    """
+    half = _HALF_ORDER if len(r) >= _MANY_LINES else 1
+    if len(r) <= 2 * half:
+        return r
+    is_whole = np.lib.stride_tricks.sliding_window_view(seen, 2 * half + 1, axis=0).all(-1)
+    differences = np.diff(r, 2 * half, axis=0) / math.sqrt(math.comb(4 * half, 2 * half))
+    inner = np.where(is_whole, differences, r[half:-half])
+    return np.pad(inner, ((half, half), (0, 0)), "reflect") * seen
+
+
+def profile_off_the_peaks(
+    r: Residual, model: Residual, seen: Bool[np.ndarray, "line channel"]
+) -> ByLine:
+    """The noise's size by line, as its rough part shows it away from the resonances.
+
+    A misfit gathers at those, and `likelier_profile` takes it for noise, which hides it.
+    """
+    from scipy.ndimage import maximum_filter1d
+
+    power = np.abs(model) ** 2
+    near_peak = maximum_filter1d(power > power.max(0) / 2, 2 * _HALF_ORDER + 1, axis=0)
+    used, even = seen & ~near_peak, np.ones(r.shape)
+    used |= seen & (used.sum(0) < _LINES_PER_KNOT)
+    profile = likelier_profile(rough_part(r, seen), [model], used, even)
+    return even if profile is None else profile
+
+
+def is_windowed(r: Residual) -> bool:
+    """Whether most lines follow their neighbours but none further off, as a window makes noise."""
+    unit = phases(r)
+
+    def correlation(lag: int) -> float:
+        products = unit[lag:] * unit[:-lag].conj()
+        return abs(products.sum()) / max(np.count_nonzero(products), 1)
+
+    near, far = correlation(1), correlation(4 * WINDOW_LAGS)
+    return near > max(0.2, _CLEAR / math.sqrt(2 * r.size)) and far < near / 2
+
+
+def phases(z: Residual) -> Residual:
     return z / np.where(z == 0, 1, np.abs(z))
 
 
 def follows_itself(z: Residual, lag: int) -> Bool[np.ndarray, " channel"]:
     """Whether phases agree between lines this far apart. Phases are blind to uneven noise."""
-    products = _phases(z[lag:] * z[:-lag].conj())
+    products = phases(z[lag:] * z[:-lag].conj())
     return products.real.sum(0) > _CLEAR * np.sqrt(np.abs(products).sum(0))
 
 
@@ -116,7 +161,7 @@ class _Correlation(NamedTuple):
 
 
 def _find_correlation(z: Residual, turn: Residual) -> _Correlation:
-    u, lags, strength = _phases(z * turn), 0, 0.0
+    u, lags, strength = phases(z * turn), 0, 0.0
     while lags < len(z) // 10:
         products = (u[lags + 1 :] * u[: -lags - 1].conj()).real.sum(1)
         score = products.sum() ** 2 / ((products**2).sum() + 1e-300)
@@ -140,7 +185,7 @@ def correlated_scatter(
     """
     from scipy.signal import fftconvolve
 
-    turns = np.ones(model.shape, complex), _phases(model).conj()
+    turns = np.ones(model.shape, complex), phases(model).conj()
     found = max(
         (_find_correlation(augmented[..., -1], turn) for turn in turns), key=lambda c: c.strength
     )

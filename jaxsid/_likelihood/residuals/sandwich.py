@@ -9,29 +9,31 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._core.algebra import column_products, invert
-from jaxsid._core.types import Array, ByChannel, Matrix, Signals
+from jaxsid._core.types import Array, ByChannel, Matrix, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
 from jaxsid._likelihood.residuals.bands import band_power, share_where_it_counts
 from jaxsid._likelihood.residuals.display import residual_table
-from jaxsid._likelihood.residuals.disturbance import LOOP_SAMPLES, find_peak, following_inputs
-from jaxsid._likelihood.residuals.lag import Lag, find_lag, is_driven, lag_sums
+from jaxsid._likelihood.residuals.disturbance import find_peak
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise import Noise, robust_curvature, robust_weight
 from jaxsid._likelihood.residuals.noise_model import NoiseModel
-from jaxsid._likelihood.residuals.verdicts import POOR_WHERE_IT_COUNTS, ResidualStatistics, verdicts
+from jaxsid._likelihood.residuals.record_evidence import Probe
+from jaxsid._likelihood.residuals.stretches import (
+    CloserLook,
+    Pieces,
+    Stretch,
+    examine_record,
+)
+from jaxsid._likelihood.residuals.verdicts import (
+    POOR_WHERE_IT_COUNTS,
+    ResidualStatistics,
+    verdicts,
+)
 
 # Of [Jacobian, residual] for each channel. A batch has further axes in front.
 Grams = Float[np.ndarray, "*batch channel unknown+1 unknown+1"]
 Levels = Float[np.ndarray, "*batch channel"]
-
-
-class Stretch(NamedTuple):
-    """Consecutive samples of a record."""
-
-    augmented: Float[np.ndarray, "channel sample unknown+1"]  # [Jacobian, residual], whitened
-    y: Signals
-    weights: Signals | None  # that whitened it
 
 
 def white_information(grams: Grams, level: Levels) -> Float[np.ndarray, "*batch unknown unknown"]:
@@ -78,10 +80,9 @@ class _Share(NamedTuple):
     scatter: Scatter | None  # B otherwise
     change: Callable[[], Quadratic] | None  # to the loss, under a model of the noise
     squares: ByChannel  # of the residual as it is
-    residual: Float[np.ndarray, "channel sample"]  # its first samples
     pattern: ResidualStatistics
     bands: Float[np.ndarray, "channel band"] | None
-    lag_sums: Float[Array, "channel unknown+2"]
+    look: CloserLook | Pieces  # only the first stretch of a long record stays in memory
 
 
 def assess_residual(
@@ -91,15 +92,20 @@ def assess_residual(
     stretches: Iterable[Stretch],
     inverse: Matrix,
     hidden: float = 0,
+    probe: Probe | None = None,
 ) -> Assessment:
     """Judge a fit. `hidden` counts the fitted unknowns that the Jacobian has no column for."""
-    noise, counts, likeliest = measurement.noise, measurement.counts, level
+    noise, counts = measurement.noise, measurement.counts
     dof = residual_dof(grams, level, counts, inverse) - hidden * counts / max(counts.sum(), 1)
     if not noise.robust:
         level = noise.level(grams[:, -1, -1], dof)
     elif np.isnan(noise.known).any():
         level = noise.level(level**2 * counts, dof)
-    shares = [_share(measurement, level, stretch, inverse) for stretch in stretches]
+    step = _step_to_own_optimum(measurement, grams, level)
+    shares = [
+        _share(measurement, level, stretch, inverse, step, is_first=not i)
+        for i, stretch in enumerate(stretches)
+    ]
     information = np.sum([share.information for share in shares], axis=0)
     white = np.sum([share.white for share in shares], axis=0)
     irregular = [share.scatter for share in shares if share.scatter is not None]
@@ -113,23 +119,29 @@ def assess_residual(
 
     inflation = (inverse * variance).sum() / ((inverse * information).sum() + 1e-300)
     pattern = ResidualStatistics.total([share.pattern for share in shares])
-    lag_sums = np.sum([share.lag_sums for share in shares], axis=0)
-    lag = _lag(
-        measurement, lag_sums, likeliest, inverse, pattern.predictable_squares, inflation, hidden
-    )
-    if pattern.peak is not None:
-        residual = shares[0].residual[pattern.peak.channel]
-        pattern = pattern._replace(feedback=following_inputs(measurement.task, residual))
-    pattern = pattern._replace(inflation=math.sqrt(max(inflation, 0)), lag=lag)
+    pattern = pattern._replace(inflation=math.sqrt(max(inflation, 0)))
     notes = verdicts(measurement, level, pattern, dof)
     squares = np.sum([share.squares for share in shares], axis=0)
     changes = [share.change for share in shares if share.change is not None]
-    return assessment(
-        measurement, information, variance, level, estimated, squares, notes
-    )._replace(
+    found = assessment(measurement, information, variance, level, estimated, squares, notes)
+    looks = [share.look for share in shares]
+    return found._replace(
         noise_model=None if variance is information else partial(_total, changes, len(inverse)),
         pattern=_pattern_shares(measurement, pattern, shares),
+        examine=partial(examine_record, found, pattern, looks, not hidden, probe),
     )
+
+
+def _step_to_own_optimum(measurement: Measurement, grams: Grams, level: ByChannel) -> Vector | None:
+    """Priors and other records pull the estimates away from it.
+
+    The misfit that this leaves is no noise. If it passed for that, it would weaken these data
+    against what pulls, and so grow.
+    """
+    task, whole = measurement.task, (grams / level[:, None, None] ** 2).sum(0)
+    if not (task.has_priors or task.many) or measurement.counts.sum() < 4 * len(whole):
+        return None
+    return -invert(whole[:-1, :-1]).matrix @ whole[:-1, -1]
 
 
 def inflation_in(stretch: Stretch, level: ByChannel) -> float:
@@ -145,21 +157,6 @@ def inflation_in(stretch: Stretch, level: ByChannel) -> float:
     with np.errstate(all="ignore"):
         ratios = np.diag(inverse @ variance @ inverse) / np.diag(inverse)
     return math.sqrt(max(1.0, min(ratios[np.isfinite(ratios)], default=1)))
-
-
-def _lag(
-    measurement: Measurement,
-    sums: Float[np.ndarray, "channel unknown+2"],
-    level: ByChannel,
-    inverse: Matrix,
-    predictable_squares: ByChannel,
-    inflation: float,
-    hidden: float,
-) -> Lag | None:
-    task = measurement.task
-    if hidden or not task.data.clock.even:  # an initial state that it cannot see may mimic a lag
-        return None
-    return find_lag(sums, level, inverse, predictable_squares, inflation, is_driven(task))
 
 
 def _total(functions: Sequence[Callable[[], Quadratic]], size: int) -> Quadratic:
@@ -179,7 +176,15 @@ def _pattern_shares(
     return (np.hstack(bands) / signal[:, None]).ravel()
 
 
-def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse: Matrix) -> _Share:
+def _share(
+    measurement: Measurement,
+    level: ByChannel,
+    stretch: Stretch,
+    inverse: Matrix,
+    step: Vector | None,
+    is_first: bool,
+) -> _Share:
+    """The noise is judged after the `step`, if there is one."""
     noise, y = measurement.noise, stretch.y.T
     measured, weights = ~np.isnan(y), 1.0 if stretch.weights is None else stretch.weights.T
     residual = np.where(measured, stretch.augmented[..., -1], 0)
@@ -195,23 +200,33 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
     material = np.where(np.isnan(noise.known), level > noise.floor, squares > 0.1 * seen)
     tests = -(-len(measurement.y) // z.shape[1])
     outputs = np.nan_to_num(y) + residual / weights
-    model = NoiseModel.of(z * material[:, None], outputs, measured, tests)
+    noise_like = z if step is None else z + stretch.augmented[..., :-1] @ step / level[:, None]
+    if noise.robust and step is not None:
+        noise_like = (residual + stretch.augmented[..., :-1] @ step) / level[:, None]
+        noise_like *= robust_weight(noise_like)
+    model = NoiseModel.of(noise_like * material[:, None], outputs, measured, tests)
     plain = np.array([column_products(x, x)[:-1, :-1] for x in stretch.augmented])
     plain /= level[:, None, None] ** 2
-    predictable_squares = squares * model.predictable
+    noise_squares = (noise_like**2).sum(1)
+    predictable_squares = noise_squares * model.predictable
     pattern = ResidualStatistics(
-        squares, predictable_squares, z.sum(1) * material, model.colour.correlated, model.uneven
+        squares,
+        predictable_squares,
+        z.sum(1) * material,
+        model.colour.correlated,
+        model.uneven,
+        is_material=bool(material.any()),
     )
+    look = CloserLook(measurement, stretch, level, z * material[:, None], outputs, model, inverse)
     share = _Share(
         information=np.tensordot(gain, plain, 1),
         white=power[:, None, None] * plain,
         scatter=None,
         change=None,
         squares=((residual / weights) ** 2).sum(1),
-        residual=residual[:, :LOOP_SAMPLES].copy(),
         pattern=pattern,
         bands=None,
-        lag_sums=lag_sums(stretch.augmented, y, weights),
+        look=look if is_first else look.pieces(),
     )
     if model.is_plain:
         return share
@@ -225,14 +240,16 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
         )
     # A level that was given holds, even if the residual is smaller.
     augmented[..., -1] = (
-        z * np.sqrt(np.maximum(power * seen / (squares + 1e-300), 1))[:, None] * material[:, None]
+        noise_like
+        * np.sqrt(np.maximum(power * seen / (noise_squares + 1e-300), 1))[:, None]
+        * material[:, None]
     )
     scatter = model.gradient_variance(
         augmented, np.maximum(power, squares / seen), plain.sum(0), inverse
     )
     if model.uneven.any() and not material.all():
         scatter = scatter._replace(variance=scatter.variance + share.white[~material].sum(0))
-    augmented[..., -1] = z
+    augmented[..., -1] = noise_like
     if (
         np.sqrt(predictable_squares / seen) * level > POOR_WHERE_IT_COUNTS * measurement.spread
     ).any():
@@ -240,9 +257,10 @@ def _share(measurement: Measurement, level: ByChannel, stretch: Stretch, inverse
         pattern = pattern._replace(where_it_counts=share_where_it_counts(augmented, data, inverse))
     if model.colour.correlated.any():
         inflation = (inverse * scatter.variance).sum() / ((inverse * plain.sum(0)).sum() + 1e-300)
-        share_of_signal = (np.sqrt(predictable_squares / seen) * level / measurement.spread).max()
+        left = (np.sqrt(predictable_squares / seen) * level / measurement.spread).max()
         effects = inverse[:, : len(measurement.task.start)]
-        pattern = pattern._replace(peak=find_peak(augmented, effects, share_of_signal, inflation))
+        pattern = pattern._replace(peak=find_peak(augmented, effects, left, inflation))
+    augmented[..., -1] = z
     change = partial(_loss_change, model, augmented, plain.sum(0), outputs, tests)
     if tests > 1:  # a long record's stretches must not stay in memory together
         change = partial(Quadratic, *change())

@@ -12,7 +12,6 @@ from jaxsid._core.types import ByChannel, Scalar
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, chi_square_limit
 from jaxsid._likelihood.residuals.disturbance import Peak
-from jaxsid._likelihood.residuals.lag import Lag
 from jaxsid._likelihood.residuals.measurement import ASSUMED, Measurement
 
 # A fit is poor if its residual exceeds these shares of the signal. They are judgements, whose rates
@@ -36,9 +35,8 @@ class ResidualStatistics(NamedTuple):
     # at 0 unless that part is large.
     where_it_counts: float = 0.0
     inflation: float = 1.0  # of the errors, over those of white noise
-    lag: Lag | None = None
     peak: Peak | None = None
-    feedback: tuple[str, ...] = ()  # the inputs that follow it
+    is_material: bool = True  # False if it is only rounding or integration error
     filtered: bool = False  # whether it holds a filter's innovations, which may rightly be large
 
     @staticmethod
@@ -52,6 +50,7 @@ class ResidualStatistics(NamedTuple):
             uneven=np.any([part.uneven for part in parts], axis=0),
             where_it_counts=max(part.where_it_counts for part in parts),
             peak=next((part.peak for part in parts if part.peak), None),
+            is_material=any(part.is_material for part in parts),
         )
 
     @staticmethod
@@ -84,8 +83,6 @@ def verdicts(
 ) -> list[Diagnostic]:
     return [
         *_poor_fits(measurement, level, pattern, dof),
-        *_lags(measurement, pattern.lag),
-        *_disturbances(measurement, pattern),
         *_irregular_noise(measurement, level, pattern),
         *_assumed_noise_levels(measurement),
         *_gaps(measurement),
@@ -104,7 +101,7 @@ def _poor_fits(
     predictable = share_of_signal(measurement, pattern.predictable_squares, level)
     limit = np.where(measurement.counts < _SHORT, _POOR_IF_SHORT, _POOR_ANY)
     poor = (share > limit) & (not pattern.filtered)
-    affects_estimates = pattern.where_it_counts > POOR_WHERE_IT_COUNTS and pattern.lag is None
+    affects_estimates = pattern.where_it_counts > POOR_WHERE_IT_COUNTS
     poor |= predictable > (POOR_WHERE_IT_COUNTS if affects_estimates else _POOR_PREDICTABLE)
     if poor.any():
         up_to = "up to " if poor.sum() > 1 else ""
@@ -136,42 +133,26 @@ def _poor_fits(
         yield Diagnostic("poor_fit", (), message)
 
 
-def _lags(measurement: Measurement, lag: Lag | None) -> Iterator[Diagnostic]:
-    if lag is None:
-        return
-    task, seconds = measurement.task, lag.samples * measurement.task.data.dt
-    name, others = measurement.channels[lag.channels[0]], "the other channels"
-    if len(lag.channels) == len(measurement.channels):
-        name, seconds, others = task.model.inputs[0], -seconds, "the response"
-    message = (
-        f"{name!r} seems to be logged {abs(seconds):.2g} s ({abs(lag.samples):.2g} samples) "
-        f"{'later' if seconds > 0 else 'earlier'} than {others}, which biases the estimates. Fit "
-        f"model.delayed({{{name!r}: 'lag'}}) instead, with 'lag': {seconds:.2g} in `params`."
-    )
-    yield Diagnostic("delay", (), message)
-
-
-def _disturbances(measurement: Measurement, pattern: ResidualStatistics) -> Iterator[Diagnostic]:
-    if pattern.peak is None or pattern.lag is not None or pattern.filtered:
-        return
-    task, name = measurement.task, measurement.channels[pattern.peak.channel]
-    hertz = pattern.peak.frequency * task.data.fs
-    source = "force or noise on an input" if task.model.inputs else "force"
+def disturbance(measurement: Measurement, peak: Peak, feedback: Sequence[str]) -> Diagnostic:
+    """For a `peak` that no other cause explains. `feedback` names the inputs that follow it."""
+    task, name = measurement.task, measurement.channels[peak.channel]
+    source = "force, or to noise on an input," if task.model.inputs else "force,"
     cause = (
-        f"An unmeasured {source} does that, as does a missing term, and the errors are then too "
-        "small."
+        f"It does not follow the model's motion, so it is likeliest the response to an unmeasured "
+        f"{source} which this method does not allow for."
     )
-    if pattern.feedback:
+    if feedback:
         cause = (
-            f"The input {listed(pattern.feedback)} follows that residual, as it does under "
+            f"The input {listed(feedback)} follows that residual, as it does under "
             "feedback from a controller or a shaker that yields, or with noise on it. Either "
             "biases the estimates."
         )
     message = (
-        f"The residual of {name!r} peaks at {hertz:.3g} Hz, where the model itself responds. "
-        f"{cause} Fit with method=FilterError(), which allows for disturbances."
+        f"The residual of {name!r} peaks at {peak.frequency * task.data.fs:.3g} Hz, where the "
+        f"model itself responds. {cause} Fit with method=FilterError(), which allows for "
+        "disturbances."
     )
-    yield Diagnostic("disturbance", (), message)
+    return Diagnostic("disturbance", (), message)
 
 
 def _irregular_noise(

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -13,7 +14,9 @@ from jaxsid._core.types import Matrix, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._likelihood.method import Task
 from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
+from jaxsid._likelihood.residuals.causes import Group
 from jaxsid._likelihood.residuals.least_squares import Misfit
+from jaxsid._likelihood.residuals.line_evidence import LineEvidence, examine_lines
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
 from jaxsid._likelihood.residuals.verdicts import exceeds_noise
@@ -180,7 +183,29 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
             tuple(notes),
             Table(("channel", "points", "residual, of signal", "noise level"), rows),
             pattern=shares**2 / len(shares) if patterned else None,
+            examine=partial(
+                examine_lines, partial(self._evidence, augmented, z, level), information
+            ),
         )
+
+    def _evidence(self, augmented: np.ndarray, z: np.ndarray, level: np.ndarray) -> LineEvidence:
+        """Both are whitened, by part, point and channel. `z` is the residual that counts."""
+        given, layout = self.sines, self.sines.layout
+        columns = augmented[0] + 1j * augmented[1]
+        columns[..., -1] = z[0] + 1j * z[1]
+        response = np.asarray(given.y * given.weights) / level + columns[..., -1]
+        # What a lag or a filter does is known for complex outputs under a held force.
+        outputs = [c for c in range(len(self.names)) if layout.by_force or c]
+        groups = [Group((self.names[c],), [c], False) for c in outputs]
+        if layout.by_force:
+            groups.append(Group(layout.inputs, outputs, True))
+        elif len(self.names) == 1:  # the fitted force acts as an output would
+            groups.append(Group(self.names, [0], False))
+        s, free = 1j * np.asarray(given.points.speeds), columns.shape[-1] - 1
+        lead = np.asarray(given.points.sizes)
+        evidence = LineEvidence(columns.swapaxes(0, 1), response.T, s, groups, free, lead)
+        evidence.speed *= all(given.has_phase)
+        return evidence
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         given, f, found = self.sines, self.task.data.frequencies, []

@@ -19,16 +19,16 @@ from jaxsid._likelihood.batch import Batch, Judgement, RefinableLoss
 from jaxsid._likelihood.method import Task
 from jaxsid._likelihood.quadratic import AMPLE_DOF
 from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, clearly_white
-from jaxsid._likelihood.residuals.lag import find_lag, is_driven
 from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.parts import may_disagree
 from jaxsid._likelihood.residuals.resolution import oscillations
 from jaxsid._likelihood.residuals.sandwich import (
-    Grams,
     assessment,
     residual_dof,
     white_information,
     white_scatter,
 )
+from jaxsid._likelihood.residuals.suspicion import is_suspect
 from jaxsid._likelihood.residuals.unevenness import is_uneven
 from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, verdicts
 from jaxsid._likelihood.term import Term
@@ -141,9 +141,10 @@ class _Records(Batch):
         loss: RefinableLoss,
         positions: Sequence[int],
         optima: Float[np.ndarray, "member unknown"],
-        caches: Grams,
+        caches: Float[np.ndarray, "member piece channel unknown+1 unknown+1"],
         inspections: PyTree,
     ) -> Iterator[Judgement | RefinableLoss | None]:
+        pieces, caches = caches, caches.sum(1)
         errors, priors = inspections.error, inspections.prior
         stepper, squares = cast(SharedRun, loss).launch.stepper, caches[..., -1, -1]
         members = [self.members[position] for position in positions]
@@ -162,16 +163,14 @@ class _Records(Batch):
             usual = (
                 regular & (dof > fewest).all(1) & self._plain_noise(members, counts, inspections)
             )
+            whitened = pieces / levels[:, None, :, None, None] ** 2
+            usual &= ~may_disagree(whitened.sum(2)) & ~may_disagree(whitened.sum(1))
         highest = oscillations(inspections.tangent)[:, -1]
         for i, position in enumerate(positions):
             measurement, level = self.measurements[position], levels[i]
             pattern = ResidualStatistics.white(squares[i] / level**2)
-            if usual[i] and inspections.lag_sums is not None:
-                sums, driven = inspections.lag_sums[i], is_driven(measurement.task)
-                lag = find_lag(
-                    sums, likeliest[i], inverse[i], pattern.predictable_squares, 1.0, driven
-                )
-                pattern = pattern._replace(lag=lag)
+            if usual[i] and inspections.chain_sums is not None:
+                usual[i] = not is_suspect(inspections.chain_sums[i], likeliest[i], inverse[i])
             aliased = highest[i] > measurement.task.data.fs / 2
             if not usual[i] or aliased or verdicts(measurement, level, pattern, dof[i]):
                 yield None

@@ -1,6 +1,7 @@
 """Output error within a band: the simulation and the record are compared line by line."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Self, cast
 
 import numpy as np
@@ -13,6 +14,8 @@ from jaxsid._data.record import describe_channel, require_even
 from jaxsid._data.spectra import band_lines
 from jaxsid._likelihood.method import Task
 from jaxsid._likelihood.quadratic import Assessment, Quadratic
+from jaxsid._likelihood.residuals.causes import Group
+from jaxsid._likelihood.residuals.line_evidence import LineEvidence, examine_lines
 from jaxsid._likelihood.residuals.lines import (
     WINDOW_LAGS,
     as_complex,
@@ -22,6 +25,7 @@ from jaxsid._likelihood.residuals.lines import (
 )
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
+from jaxsid._likelihood.residuals.suspicion import is_driven
 from jaxsid._likelihood.term import LatentValues, Prediction
 from jaxsid._methods.output_error.projected import ProjectedTerm
 from jaxsid._methods.output_error.projections import BandProjection
@@ -100,6 +104,7 @@ class BandTerm(ProjectedTerm):
                 "and stands in for those outside it."
             )
             notes.insert(0, Diagnostic("poor_fit", (), message))
+        evidence = partial(self._evidence, augmented / level[:, None], data / level)
         rows = tuple(
             (f"{task.title}{name}", f"{len(self.projection.lines)}", f"{share:.2%}", f"{noise:.3g}")
             for name, share, noise in zip(measurement.channels, shares, level, strict=True)
@@ -112,7 +117,26 @@ class BandTerm(ProjectedTerm):
             tuple(notes),
             Table(("output", "lines in band", "residual, of signal", "noise level"), rows),
             pattern=shares**2 / len(shares) if is_uneven and patterned.any() else None,
+            examine=partial(examine_lines, evidence, information) if is_material else None,
         )
+
+    def _evidence(self, augmented: np.ndarray, data: np.ndarray) -> LineEvidence:
+        """Both are whitened, by line and channel."""
+        task, channels = self.measurement.task, self.measurement.channels
+        groups = [Group((name,), [c], False) for c, name in enumerate(channels)]
+        if is_driven(task):
+            groups.append(Group(task.model.inputs, list(range(len(channels))), True))
+        s = (
+            2j
+            * np.pi
+            * self.projection.lines
+            * task.data.fs
+            / (len(task.data) - self.projection.first)
+        )
+        response = (data + augmented[..., -1]).T
+        evidence = LineEvidence(augmented.swapaxes(0, 1), response, s, groups, len(task.start))
+        evidence.leakage = np.asarray(self.projection.leakage)
+        return evidence
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:
         """Each channel's history within the band, which shows a decay, and its spectrum there."""

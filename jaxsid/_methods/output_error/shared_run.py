@@ -16,12 +16,14 @@ from jaxsid._integrate.steppers import Stepper
 from jaxsid._likelihood.batch import RefinableLoss
 from jaxsid._likelihood.joint import with_priors
 from jaxsid._likelihood.quadratic import Quadratic
-from jaxsid._likelihood.residuals.lag import lag_sums
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.samples import Samples
+from jaxsid._likelihood.residuals.suspicion import chain_sums
 from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
 from jaxsid._models.equilibrium import linearized_rates
 from jaxsid._models.priors import PurePriors
+
+PIECES = 8  # of a member's padded rows, whose count is a power of two
 
 
 class Member(NamedTuple):
@@ -39,7 +41,7 @@ class Inspection(NamedTuple):
     error: Float[Array, "*member channel"]  # the outputs' RMS change under finer steps
     size: Float[Array, "*member channel"]  # their mean size
     tangent: Float[Array, "*member state state"]  # the Jacobian of the rates, at zero
-    lag_sums: Float[Array, "*member channel unknown+2"] | None  # None if no lag could show
+    chain_sums: Float[Array, "*member channel 2 unknown+2"] | None  # None if no fault could show
     prior: Float[Array, "*member unknown unknown"]  # the priors' curvature
 
 
@@ -82,9 +84,12 @@ class SharedRun(RefinableLoss):
         )
 
     def quadratic(self, member: Member, unknowns: Unknowns, remaining: Count) -> Quadratic:
-        """Its `cache` is the Gram matrices."""
+        """Its `cache` is the Gram matrices of `PIECES` equal lengths, by piece and channel."""
         at = self._run(member, self.launch.stepper.substeps).quadratic(unknowns)
-        return with_priors(at, self.priors, unknowns)._replace(cache=at.cache.grams)
+        channels, _, columns = at.cache.augmented.shape
+        pieces = at.cache.augmented.reshape(channels, PIECES, -1, columns)
+        grams = jnp.einsum("cpni,cpnj->pcij", pieces, pieces)
+        return with_priors(at, self.priors, unknowns)._replace(cache=grams)
 
     def inspect(self, member: Member, unknowns: Unknowns) -> Inspection:
         def outputs(substeps: Count) -> Float[Array, "point channel"]:
@@ -103,7 +108,7 @@ class SharedRun(RefinableLoss):
         sums = None
         if len(inputs) or member.y.shape[1] > 1:
             augmented = self._run(member, stepper.substeps).augmented(unknowns)
-            sums = lag_sums(augmented, member.y.T)
+            sums = chain_sums(augmented, member.y.T)
         return Inspection(
             residual, jnp.sqrt(error), size, tangent, sums, self.priors.curvature(unknowns)
         )

@@ -41,9 +41,12 @@ from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.display import residual_panels
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.record_evidence import Probe
 from jaxsid._likelihood.residuals.resolution import unresolved_modes
 from jaxsid._likelihood.residuals.samples import ByPoint, Samples
-from jaxsid._likelihood.residuals.sandwich import Grams, Stretch, assess_residual
+from jaxsid._likelihood.residuals.sandwich import Grams, assess_residual
+from jaxsid._likelihood.residuals.stretches import Stretch
+from jaxsid._likelihood.residuals.suspicion import is_driven
 from jaxsid._likelihood.term import (
     Concurrent,
     InitialStates,
@@ -68,6 +71,7 @@ from jaxsid._methods.output_error.initial_states import guess_states, measured_l
 from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
 from jaxsid._methods.output_error.linearizing import LinearizedBlock, linearized_blocks
 from jaxsid._methods.output_error.loading import Loader
+from jaxsid._methods.output_error.missing_forces import MissingForces
 from jaxsid._models.dynamics import input_columns, known_states
 
 
@@ -236,7 +240,9 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
         stretches = by_stretch(
             self.measurement, self.run.grid, (block.augmented for block in blocks)
         )
-        return self.assess_stretches(unknowns, stretches, grams, level, inverse)
+        can_probe = is_driven(self.measurement.task) and len(self.run.blocks) == 1
+        probe = MissingForces(self.run, unknowns) if can_probe else None
+        return self.assess_stretches(unknowns, stretches, grams, level, inverse, probe=probe)
 
     def assess_stretches(
         self,
@@ -246,8 +252,9 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
         level: ByChannel,
         inverse: Matrix,
         hidden: float = 0,
+        probe: Probe | None = None,
     ) -> Assessment:
-        found = assess_residual(self.measurement, grams, level, stretches, inverse, hidden)
+        found = assess_residual(self.measurement, grams, level, stretches, inverse, hidden, probe)
         task = self.measurement.task
         notes = unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)])
         return found._replace(diagnostics=(*notes, *found.diagnostics))

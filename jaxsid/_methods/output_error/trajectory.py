@@ -17,7 +17,7 @@ from jaxsid._integrate.run import Run
 from jaxsid._likelihood.likelihood import Given, LeastSquares
 from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.residuals.measurement import Measurement
-from jaxsid._likelihood.residuals.sandwich import Stretch
+from jaxsid._likelihood.residuals.stretches import Stretch
 from jaxsid._likelihood.term import Constrained, Latent, LatentValues, Term
 from jaxsid._methods.output_error.accuracy import NEGLIGIBLE, inaccuracy
 from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood

@@ -16,6 +16,7 @@ from jaxsid._likelihood.batch import Batch, Judgement, RefinableLoss
 from jaxsid._likelihood.joint import with_priors
 from jaxsid._likelihood.likelihood import Square
 from jaxsid._likelihood.quadratic import AMPLE_DOF, Assessment, Quadratic
+from jaxsid._likelihood.residuals.line_evidence import lines_may_disagree
 from jaxsid._likelihood.residuals.lines import likelier_profile
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.term import Term
@@ -112,6 +113,9 @@ class _Responses(Batch):
         with np.errstate(all="ignore"):
             inverses, is_regular = invert_each(inspections.at.curvature + priors)
             is_usual = is_regular & _has_even_noise(terms, inspections.transfers)
+            augmented, _, levels = inspections.at.cache
+            real, imaginary = np.split(augmented / levels[..., None, None], 2, axis=2)
+            is_usual &= ~lines_may_disagree(real + 1j * imaginary)
         for i, term in enumerate(terms):
             if not is_usual[i]:
                 yield None
@@ -122,7 +126,14 @@ class _Responses(Batch):
                 yield None
                 continue
             [covariance], _ = invert_each((found.information + prior)[None])
-            yield Judgement(found, covariance, prior, {}, term.count, len(term.noise_levels()))
+            yield Judgement(
+                found._replace(examine=None),
+                covariance,
+                prior,
+                {},
+                term.count,
+                len(term.noise_levels()),
+            )
 
 
 def _has_even_noise(

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import jax
@@ -16,7 +16,9 @@ from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.units import KINDS, MOTIONS
 from jaxsid._likelihood.method import Task
-from jaxsid._likelihood.quadratic import Assessment, Quadratic
+from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
+from jaxsid._likelihood.residuals.causes import Group
+from jaxsid._likelihood.residuals.line_evidence import LineEvidence, examine_lines
 from jaxsid._likelihood.residuals.lines import (
     WINDOW_LAGS,
     ByLine,
@@ -24,10 +26,13 @@ from jaxsid._likelihood.residuals.lines import (
     as_complex,
     correlated_scatter,
     follows_itself,
+    is_windowed,
     likelier_profile,
+    profile_off_the_peaks,
     rms_by_channel,
 )
 from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.parts import greatest_inflation
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
 from jaxsid._likelihood.residuals.verdicts import exceeds_noise
 from jaxsid._likelihood.term import (
@@ -203,6 +208,7 @@ class ResponseTerm(Term, ProfiledNoise, Predicting, Refinable, Shortenable):
         excess = not np.isnan(noise.known).any() and exceeds_noise(at.squares, dof.sum())
         unexplained = patterned | np.isnan(noise.known)
         poor = unexplained & (shares > np.where(patterned, _POOR, _LOST))
+        evidence = partial(self._evidence, augmented, model, level, information, scatter)
         unbalanced = failure_to_rest(without_friction(self.task.model), self.task.binder, unknowns)
         return Assessment(
             information,
@@ -212,7 +218,46 @@ class ResponseTerm(Term, ProfiledNoise, Predicting, Refinable, Shortenable):
             (*unbalanced, *self._wrong_kinds(), *self._misfit(shares, poor, excess), *notes),
             self._table(r, shares, level),
             pattern=shares**2 / len(shares) if patterned.any() else None,
+            examine=partial(examine_lines, evidence, information),
         )
+
+    @property
+    def _groups(self) -> list[Group]:
+        data = self.task.data
+        outputs, inputs = np.divmod(self.lines.columns, len(data.inputs))
+        return [
+            Group((name,), np.flatnonzero(places == i).tolist(), places is inputs)
+            for names, places in ((data.outputs, outputs), (data.inputs, inputs))
+            for i, name in enumerate(names)
+            if (places == i).any()
+        ]
+
+    def _evidence(
+        self,
+        augmented: np.ndarray,
+        model: Residual,
+        level: ByChannel,
+        information: Matrix,
+        scatter: Scatter | None,
+    ) -> LineEvidence:
+        """`augmented` is whitened, as (line, channel, column)."""
+        data, lines, likelihood = self.task.data, self.lines, self.likelihood
+        r, factors = (model - lines.y) * lines.seen, np.ones(model.shape)
+        has_window = scatter is not None and (bool(data.exponential_window) or is_windowed(r))
+        is_weighed_by_residual = data.sigma is None and not has_window
+        if is_weighed_by_residual and (self.profile != 1).any():
+            factors = self.profile / profile_off_the_peaks(r, model, lines.seen)
+        columns = (augmented * factors[..., None]).swapaxes(0, 1)
+        response = model * np.asarray(likelihood.weights) / level * factors
+        s, free = np.asarray(likelihood.s), columns.shape[-1] - 1
+        evidence = LineEvidence(
+            columns, response.T, s, self._groups, free, is_even=is_weighed_by_residual
+        )
+        if scatter is not None and has_window:
+            evidence.take_as_noise(greatest_inflation(information, scatter.variance), scatter.dof)
+        if (factors != 1).any():
+            evidence.other_moves = [evidence.absorbed(evidence.augmented[..., -1:])[:, 0]]
+        return evidence
 
     def _wrong_kinds(self) -> Iterator[Diagnostic]:
         sensors = self.task.model.sensors if isinstance(self.task.model, Structure) else {}

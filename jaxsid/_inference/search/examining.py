@@ -1,0 +1,78 @@
+"""The last look at an optimum: the verdicts on its residuals, and the scatter between its parts."""
+
+import numpy as np
+
+from jaxsid._core.algebra import invert
+from jaxsid._core.views import Diagnostic
+from jaxsid._inference.search.alone import check_agreement
+from jaxsid._inference.uncertainty.assessment import Uncertainty, uncertainty_of
+from jaxsid._likelihood.problem import Evaluation, Problem
+from jaxsid._likelihood.quadratic import Examination, Scatter
+
+# The scatter within a data set stands for a bias, and is no sample variance. With these degrees of
+# freedom, 95% intervals cover about as often as that in the study of wrong forms.
+BIAS_DOF = 10.0
+_CONFLICT = 1e-5  # the chance that priors which hold are said to conflict with the data
+
+
+def examined(
+    problem: Problem, point: Evaluation, found: Uncertainty
+) -> tuple[Uncertainty, tuple[Diagnostic, ...], bool]:
+    """The whole uncertainty, further diagnostics, and whether the residuals can pass for noise."""
+    examinations = [
+        part.examine(part.diagnostics)
+        if part.examine
+        else Examination(None, part.diagnostics, True)
+        for part in found.assessments
+    ]
+    pairs = zip(found.assessments, examinations, strict=True)
+    parts = [part._replace(diagnostics=one.diagnostics, examine=None) for part, one in pairs]
+    between: tuple[Scatter, ...] = ()
+    if any(one.between is not None for one in examinations):
+        pairs = zip(parts, examinations, strict=True)
+        added = [
+            0 * part.information if one.between is None else one.between for part, one in pairs
+        ]
+        between = (Scatter(problem.gather(added), BIAS_DOF),)
+    notes, of_records = check_agreement(problem, point, parts)
+    between += of_records
+    conflict = _conflict_with_priors(problem, point, found)
+    is_noise = all(one.is_noise for one in examinations) and not (between or conflict)
+    is_same = not between and all(
+        new.diagnostics == old.diagnostics
+        for new, old in zip(parts, found.assessments, strict=True)
+    )
+    if not is_same:
+        found = uncertainty_of(problem, point, parts, between, found.is_weighed)
+    return found, (*notes, *conflict), is_noise
+
+
+def _conflict_with_priors(
+    problem: Problem, point: Evaluation, found: Uncertainty
+) -> tuple[Diagnostic, ...]:
+    """Whether the data's own optimum is further from the priors than both their errors allow."""
+    from scipy.special import chdtrc
+
+    if not problem.priors.count or len(point.constraint) or not problem.is_likelihood:
+        return ()
+    _, gradient, curvature = problem.priors.quadratic(point.z)
+    information = problem.gather([part.information for part in found.assessments])
+    variance = problem.gather([part.variance for part in found.assessments])
+    if not np.isfinite(variance).all() or problem.at_bound(point.z).any():
+        return ()
+    # If both hold, the priors' pull at the optimum has this covariance.
+    inverse = invert(information + curvature).matrix
+    by_data, by_priors = curvature @ inverse, information @ inverse
+    spread = by_data @ variance @ by_data.T + by_priors @ curvature @ by_priors.T
+    scores = gradient * (np.diag(curvature) > 0) @ invert(spread).root
+    if not len(scores) or chdtrc(len(scores), scores @ scores) > _CONFLICT:
+        return ()
+    ratio = np.sqrt(np.mean(scores**2))
+    pulls = np.abs(gradient) / np.sqrt(np.diag(spread) + 1e-300) * (np.diag(curvature) > 0)
+    owner = problem.parameters.owners[int(pulls[: problem.parameters.size].argmax())]
+    message = (
+        f"The data and the priors disagree by {ratio:.2g} times what they allow, most of all on "
+        f"{owner!r}. The estimates lie between the two, and their errors hold only if the priors "
+        "do. Widen that prior, or check the model."
+    )
+    return (Diagnostic("model_error", (owner,), message),)
