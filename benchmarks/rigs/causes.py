@@ -147,3 +147,16 @@ def following_the_advice(trial, warning, cause):
         filters = {message.split("=")[0]: {channel: name}}
         model = trial.model.filtered(**filters, order=int(order[1]) if order else 1)
     return trial._replace(model=model, params=trial.params | {name: float(start)})
+
+
+class Outcome(NamedTuple):
+    codes: tuple  # of the warnings
+    is_named: bool
+    is_mended: bool  # whether no warning is left once its advice is followed
+
+
+def judge(cause, trial):
+    warnings = warnings_in(trial.fit())
+    true = [one for one in warnings if names_the_cause(cause, one)]
+    is_mended = bool(true) and not warnings_in(following_the_advice(trial, true[0], cause).fit())
+    return Outcome(tuple(one.code for one in warnings), bool(true), is_mended)

@@ -159,3 +159,8 @@ def with_missing_term(kind, name, count, seed):
 
 def with_right_model(kind, count, seed):
     return KINDS[kind](np.random.default_rng([11, seed]), _no_term, np.zeros(count), NOISE)
+
+
+def is_within_three_errors(trial, fit):
+    """All of its linear parameters."""
+    return all(abs(fit.params[k] - x) <= 3 * fit.stderr[k] for k, x in trial.truth.items())

@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -19,7 +19,7 @@ from jaxsid._core.algebra import column_products, invert
 from jaxsid._core.types import Vector
 from jaxsid._data.holds import Hold, hold_response
 from jaxsid._likelihood.residuals.correlation import FALSE_ALARM, chi_square_limit
-from jaxsid._models.filters import filter_response
+from jaxsid._models.filters import FilterKind, filter_response
 
 Values = Float[np.ndarray, "channel value"]  # whitened
 Columns = Float[np.ndarray, "channel value column"]
@@ -33,6 +33,7 @@ _MOST = 0.5  # of the pattern, that a fault of the chain must explain; a wrong f
 _RIVAL = 0.9  # of the best merit, within which a cause cannot be told from the likeliest
 _CLOSE = 4.0  # of merit, likewise: odds of about 7 to 1
 _FIRST_TURN = 0.05  # radians at the response's frequency, from which a lag or a filter is sought
+_STOPS = 3.0  # a filter that would cut the response by more stands for another kind of quantity
 _MOST_GROUPS = 16  # channels that are tried as the faulty one
 _MOST_DILUTION = 4.0
 SURE = 0.003  # a chance, below which a residual is not a disturbance's
@@ -122,7 +123,7 @@ class _Regression(NamedTuple):
     step: Vector  # of the unknowns, that goes with them
     left: Values
     explained: float
-    count: int  # of independent columns
+    rank: int  # of the columns
 
     @staticmethod
     def of(evidence: Evidence, columns: Columns) -> "_Regression":
@@ -140,16 +141,16 @@ class _Regression(NamedTuple):
 
     def support(self, evidence: Evidence, tries: int) -> float:
         """`tries` share one false alarm."""
-        if not self.count:
+        if not self.rank:
             return -math.inf
-        price = chi_square_limit(self.count, FALSE_ALARM / tries)
+        price = chi_square_limit(self.rank, FALSE_ALARM / tries)
         return evidence.null_deviance - evidence.deviance(self.left) - price
 
     def as_cause(self, evidence: Evidence, kind: Kind, tries: int) -> Cause:
-        chance = min(tries * evidence.chance_if_disturbed(self.left, self.count), 1.0)
+        chance = min(tries * evidence.chance_if_disturbed(self.left, self.rank), 1.0)
         before, after = ((x**2).sum(1) + 1e-300 for x in (evidence.residual, self.left))
         gain = np.count_nonzero(evidence.residual, axis=1) @ np.log(before / after)
-        merit = gain - chi_square_limit(max(self.count, 1), FALSE_ALARM)
+        merit = gain - chi_square_limit(max(self.rank, 1), FALSE_ALARM)
         return Cause(kind, self.support(evidence, tries), merit, self.explained, chance)
 
 
@@ -161,7 +162,7 @@ def _transfer(kind: Kind, size: float, order: int, is_input: bool) -> Transfer:
             return np.full(len(s), 1 + size + 0j)
         if kind == "lag":
             return np.exp(-s * size)
-        return np.asarray(filter_response(kind, order, _corner(kind, size), s))
+        return np.asarray(filter_response(cast(FilterKind, kind), order, _corner(kind, size), s))
 
     return (lambda s: 1 / on_output(s)) if is_input else on_output
 
@@ -187,6 +188,8 @@ def _fault(evidence: Evidence, kind: Kind, order: int, group: Group, tries: int)
     if kind == "gain":
         size = 1 / (1 + size) if group.is_input else 1 + size
     elif kind != "lag":
+        if (size / speed if kind == "highpass" else size * speed) > _STOPS:
+            return None
         size = _corner(kind, size)
     return found.as_cause(evidence, kind, tries)._replace(group=group, size=size, order=order)
 

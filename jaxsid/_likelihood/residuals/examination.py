@@ -13,8 +13,14 @@ from jaxsid._likelihood.quadratic import Examination
 from jaxsid._likelihood.residuals.causes import SURE, Cause, Evidence, likeliest_causes, margin
 from jaxsid._likelihood.residuals.parts import Disagreement
 
-# Of the signal: a wrong form that leaves less, and whose parts agree, is only a note.
-_SLIGHT = 0.003
+# Of the signal: a wrong form that leaves less, and whose parts agree, is only a note. The second
+# holds where the errors allow for its bias.
+_SLIGHT, _SLIGHT_IF_ALLOWED_FOR = 0.003, 0.01
+# The chance of a disturbance is itself rough, so a form that explains little must be far below it.
+_BEYOND_DOUBT = SURE**2
+# Of support, that a wrong form needs where the parts agree. It makes up for a noise spectrum that
+# is only estimated: without it, 2% of fits with correlated noise would have the verdict.
+_ON_ITS_OWN = 10.0
 _MOST = 0.6  # of the pattern, from which a wrong form is named beside a disturbance
 _LIKELY = 0.03  # and the chance, likewise, below which it is
 _LOST = 0.5  # of the signal; a fit that leaves more may be in a local minimum, whatever else acts
@@ -46,9 +52,11 @@ def examine(symptoms: Symptoms, evidence: Evidence | None = None) -> Examination
     causes = [] if evidence is None else likeliest_causes(evidence)
     form = next((cause for cause in causes if cause.kind == "form"), None)
     faults = [cause for cause in causes if cause is not form]
-    is_sure = _is_surely_the_form(form, symptoms)
-    if form and not (is_sure or (form.explained > _MOST and form.chance < _LIKELY)):
+    if form and not symptoms.disagreements and form.support < _ON_ITS_OWN:
         form = None
+    is_sure = _is_surely_the_form(form, symptoms)
+    if form and not is_sure:
+        form = _as_rival_of_disturbance(form, symptoms)
     is_disturbed = symptoms.disturbance is not None and not (is_sure or faults)
 
     moves = [move for one in symptoms.disagreements for move in one.moves]
@@ -85,7 +93,15 @@ def _is_surely_the_form(form: Cause | None, symptoms: Symptoms) -> bool:
     """Under feedback a disturbance's response follows the input too."""
     if form is None or form.chance >= SURE or symptoms.is_faint:
         return False
-    return form.explained > _MOST or not symptoms.has_feedback
+    return form.explained > _MOST or (form.chance < _BEYOND_DOUBT and not symptoms.has_feedback)
+
+
+def _as_rival_of_disturbance(form: Cause, symptoms: Symptoms) -> Cause | None:
+    """A term that explains little of the pattern shows too roughly how the estimates would move."""
+    if form.explained > _MOST:
+        return form if form.chance < _LIKELY else None
+    is_possible = form.chance < SURE and not (symptoms.has_feedback or symptoms.is_faint)
+    return form._replace(move=None) if is_possible else None
 
 
 def _model_error(symptoms: Symptoms, follows_level: bool) -> Diagnostic:
@@ -105,7 +121,8 @@ def _model_error(symptoms: Symptoms, follows_level: bool) -> Diagnostic:
         f"during the test. {errors} Look at the plot, and add the term that is missing; "
         "signal.backbone and signal.restoring_force show a nonlinearity."
     )
-    is_slight = worst is None and symptoms.share < _SLIGHT
+    slight = _SLIGHT_IF_ALLOWED_FOR if follows_level else _SLIGHT
+    is_slight = worst is None and symptoms.share < slight
     return Diagnostic("model_error", (), message, "note" if is_slight else "warning")
 
 
@@ -124,6 +141,15 @@ def _faults_of_chain(faults: Sequence[Cause]) -> Iterator[Diagnostic]:
             yield Diagnostic(code, (), " Or else, as fits about as well: ".join([first, *rivals]))
 
 
+def gain_advice(names: Sequence[str], factor: float) -> str:
+    hint = "Its sign is reversed. " if factor < 0 else ""
+    return (
+        f"{listed(names, 4)} seems to read {factor:.4g} times what it should, which biases the "
+        f"estimates. {hint}Check its calibration and direction, and divide it by that factor; or "
+        "fit a gain, as in a sensor's gain='name'."
+    )
+
+
 def advice(fault: Cause) -> str:
     """The symptom and the remedy."""
     if fault.group is None:
@@ -138,12 +164,7 @@ def advice(fault: Cause) -> str:
         return "{" + ", ".join(f"{name!r}: {value!r}" for name in names) + "}"
 
     if fault.kind == "gain":
-        hint = "Its sign is reversed. " if size < 0 else ""
-        return (
-            f"{channel} seems to read {size:.3g} times what it should, which biases the estimates. "
-            f"{hint}Check its calibration and direction, and divide it by that factor; or fit a "
-            "gain, as in a sensor's gain='name'."
-        )
+        return gain_advice(names, size)
     if fault.kind == "lag":
         others = "the response" if fault.group.is_input else "the other channels"
         return (

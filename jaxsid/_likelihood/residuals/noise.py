@@ -70,7 +70,7 @@ class Noise:
 
     known: ByChannel  # NaN where the level is estimated
     floor: ByChannel
-    assumed: ByChannel  # the level that a weak prior holds it near; NaN where none does
+    assumed: ByChannel  # where too few values show it, the level that a weak prior holds it near
     robust: bool = static()
 
     @property

@@ -22,8 +22,10 @@ _FEWEST_LINES = 8  # that share a coefficient
 _SMOOTHED, _STANDS_OUT = 5, 3.0  # noise in so many lines exceeds that factor once in a thousand
 _AT_RESPONSE = 0.3  # of the response's power, in the lines of a peak
 _BANDS = 6  # over a response's spectrum, each with a coefficient of its own
+_FURTHER_MODES, _MOST_INPUTS = 8, 4  # that are driven by each input, to stand for missing ones
 _MOST_TRENDS = 40  # parameters that may follow the level
 _FEWEST_DOF = 3.0  # beside the largest ways, a disturbance's response has many small ones
+_PROBED = 2  # channels, whose motion a missing term may depend on
 _DISTURBANCES = 10  # that are simulated, to learn in how many ways their responses differ
 
 Responses = Float[np.ndarray, "channel sample force"]
@@ -70,22 +72,24 @@ class RecordEvidence(Evidence):
         augmented: Columns,
         outputs: Values,
         weights: Values,
-        predictable: Float[np.ndarray, " channel"],
         peak: Peak | None,
         probe: Probe | None,
+        part: slice,
     ) -> None:
-        """`outputs` are the model's, in their own units, and `weights` whiten them.
+        """Of that `part` of the record.
 
-        `predictable` is the share of each residual's power that earlier samples predict.
-        A `peak` is one that the sandwich has found.
+        `outputs` are the model's, in their own units, and `weights` whiten them. A `peak` is one
+        that the sandwich has found.
         """
         task, record = measurement.task, measurement.task.data
         self.augmented, self._weights, self._dt = augmented, weights, record.dt
         self._outputs = _bridged(outputs, weights > 0)
         self._free, self._is_driven = len(task.start), is_driven(task)
+        with_lead = slice(max(part.start - _SAMPLES // 4, 0), part.stop)
+        inputs = (task.data.inputs[name][with_lead] for name in task.model.inputs)
+        self._inputs = [np.asarray(u) for u in inputs if np.ptp(u)][:_MOST_INPUTS]
         self.peak, self._probe = peak or self._faint_peak(), probe
-        in_peaks = (self._power(self.residual) - self._background)[:, self._peaks].sum()
-        self.pattern = max(predictable @ (self.residual**2).sum(1), 2 * in_peaks / self._length)
+        self.pattern = self._pattern()
         everywhere = range(len(outputs))
         self.groups = [Group((name,), [c], False) for c, name in enumerate(measurement.channels)]
         if self._is_driven:
@@ -98,7 +102,7 @@ class RecordEvidence(Evidence):
     def change(self, transfer: Transfer, members: Sequence[int], step: Vector) -> Values:
         """The response is continued by odd reflection, so that a lag or filter meets no jump."""
         members, found = list(members), np.zeros(self._outputs.shape)
-        weights, samples = self._weights[members], found.shape[1]
+        weights, samples = self._weights[members], len(found.T)
         moved = self.augmented[members, :, :-1] @ step / np.where(weights > 0, weights, np.inf)
         outputs = self._outputs[members] + moved
         if not self.speed:  # only a gain is tried
@@ -146,6 +150,19 @@ class RecordEvidence(Evidence):
         """The lines in which the residual stands out from its background."""
         ratios = self._over_background(self.residual)
         return np.convolve(ratios, np.full(_SMOOTHED, 1 / _SMOOTHED), "same") > _STANDS_OUT
+
+    def _pattern(self) -> float:
+        """What its peaks hold, or all that earlier samples predict, whichever is more.
+
+        By Kolmogorov's formula, what they do not predict is the spectrum's geometric mean.
+        """
+        power = self._power(self.residual)
+        in_peaks = (power - self._background)[:, self._peaks].sum()
+        lines = power.shape[1]
+        white = lines * np.exp(np.log(power + 1e-300).mean(1) + np.euler_gamma)
+        # Two standard deviations of that estimate are left to the noise.
+        predictable = np.maximum(power.sum(1) - white * (1 + 1.6 / math.sqrt(lines)), 0).sum()
+        return 2 * max(in_peaks, predictable) / self._length
 
     def _faint_peak(self) -> Peak | None:
         """One that is too weak to upset the sandwich, but lies where the model responds."""
@@ -212,7 +229,7 @@ class RecordEvidence(Evidence):
         yield self._of_parameters * self._level[:, None]
 
     def other_forms(self) -> Iterator[Columns]:
-        """Parameters that bend with the level or drift; and what follows the response itself."""
+        """Parameters that bend with the level or drift; the response's own bands; further modes."""
         level, time = self._level[:, None], np.linspace(0, 1, len(self._level))[:, None]
         yield np.concatenate([self._of_parameters * x for x in (level, level**2)], axis=-1)
         yield self._of_parameters * time
@@ -220,18 +237,20 @@ class RecordEvidence(Evidence):
             return
         worst = int((self.residual**2).sum(1).argmax())
         response = self._response[worst]
-        for signal in (response, response**2) if self._is_driven else (response**2,):
-            columns = _by_band(signal - signal.mean(), self._length)
-            yield (
-                columns
-                * (np.arange(len(self._weights)) == worst)[:, None, None]
-                * (self._weights > 0)[..., None]
-            )
+        signals = (response, response**2) if self._is_driven else (response**2,)
+        found = [_by_band(signal - signal.mean(), self._length) for signal in signals]
+        if self._inputs and self._peaks.any():
+            excess = (self._power(self.residual) - self._background)[worst].clip(0) * self._peaks
+            modes = [_further_modes(u, excess, self._length) for u in self._inputs]
+            found.append(np.hstack(modes)[-len(response) :] * self._weights[worst, :, None])
+        is_worst = np.arange(len(self._weights)) == worst
+        for columns in found:
+            yield columns * is_worst[:, None, None] * (self._weights > 0)[..., None]
 
     def costly_forms(self) -> Iterator[Columns]:
         if self._probe is not None and self.peak is not None:
-            strongest = int((self._response**2).sum(1).argmax())
-            yield self._probe.of_terms(strongest) * self._weights[..., None]
+            for channel in np.argsort(-(self._response**2).sum(1))[:_PROBED]:
+                yield self._probe.of_terms(int(channel)) * self._weights[..., None]
 
 
 def _bridged(outputs: Values, seen: Bool[np.ndarray, "channel sample"]) -> Values:
@@ -257,3 +276,14 @@ def _by_band(signal: Signal, length: int) -> Float[np.ndarray, "sample column"]:
     masks = np.searchsorted(edges, lines, "right") == np.arange(1, len(edges))[:, None]
     parts = np.concatenate([masks * spectrum, masks * spectrum * 1j])
     return np.fft.irfft(parts, length)[:, : len(signal)].T
+
+
+def _further_modes(force: Signal, power: Signal, length: int) -> Float[np.ndarray, "sample column"]:
+    """The two states of resonators that share out this `power`, in the lines of that length."""
+    _, *bands, _ = cuts(power, 8 * _FURTHER_MODES + 2)  # the outermost are left out
+    edges = np.unique([band.start for band in bands[::8]] + [bands[-1].stop]) * 2 * np.pi / length
+    poles = np.exp(-np.diff(edges) / 2 + 0.5j * (edges[1:] + edges[:-1]))
+    padded = fast_length(len(force) + length)
+    delay = np.exp(-2j * np.pi * np.fft.fftfreq(padded))
+    states = np.fft.ifft(np.fft.fft(force, padded) / (1 - poles[:, None] * delay))[:, : len(force)]
+    return np.concatenate([states.real, states.imag]).T

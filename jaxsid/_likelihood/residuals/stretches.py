@@ -30,6 +30,8 @@ from jaxsid._likelihood.residuals.record_evidence import Probe, RecordEvidence, 
 from jaxsid._likelihood.residuals.suspicion import chain_sums, is_suspect
 from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, disturbance, share_of_signal
 
+_UNSEEN = 1e-4  # of the information on an unknown
+
 
 class Stretch(NamedTuple):
     """Consecutive samples of a record."""
@@ -97,11 +99,12 @@ class CloserLook(NamedTuple):
         evening = self.noise.measured[:, part] / (1.0 if peak else self.noise.envelopes[:, part])
         weights = evening / self.level[:, None] * (1.0 if given is None else given[part].T)
         columns, outputs = self._columns(part) * evening[..., None], self.outputs[:, part]
+        # The initial state, say, is all but unseen in a later part, which must not move it.
+        is_seen = np.einsum("csi,csi->i", columns, columns)[:-1] * np.diag(self.inverse) > _UNSEEN
+        columns[..., :-1] *= is_seen
         # A part is rich enough without the probe, which would run through the whole record.
         probe = probe if outputs.shape == self.outputs.shape else None
-        return RecordEvidence(
-            self.measurement, columns, outputs, weights, self.noise.predictable, peak, probe
-        )
+        return RecordEvidence(self.measurement, columns, outputs, weights, peak, probe, part)
 
 
 def examine_record(

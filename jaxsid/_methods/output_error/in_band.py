@@ -126,13 +126,8 @@ class BandTerm(ProjectedTerm):
         groups = [Group((name,), [c], False) for c, name in enumerate(channels)]
         if is_driven(task):
             groups.append(Group(task.model.inputs, list(range(len(channels))), True))
-        s = (
-            2j
-            * np.pi
-            * self.projection.lines
-            * task.data.fs
-            / (len(task.data) - self.projection.first)
-        )
+        duration = (len(task.data) - self.projection.first) / task.data.fs
+        s = 2j * np.pi * np.asarray(self.projection.lines) / duration
         response = (data + augmented[..., -1]).T
         evidence = LineEvidence(augmented.swapaxes(0, 1), response, s, groups, len(task.start))
         evidence.leakage = np.asarray(self.projection.leakage)

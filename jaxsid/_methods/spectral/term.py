@@ -12,12 +12,20 @@ import jax
 import numpy as np
 
 from jaxsid._compile.tracing import concretely
-from jaxsid._core.algebra import flatness
+from jaxsid._core.algebra import flatness, invert
 from jaxsid._core.types import ByChannel, Matrix, SameArray, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.record import describe_channel
-from jaxsid._likelihood.quadratic import Assessment, Quadratic
+from jaxsid._likelihood.quadratic import Assessment, Examination, Quadratic
+from jaxsid._likelihood.residuals.examination import Symptoms, examine
 from jaxsid._likelihood.residuals.measurement import Measurement
+from jaxsid._likelihood.residuals.parts import (
+    Chance,
+    disagreement,
+    even_cuts,
+    grams_of,
+    greatest_inflation,
+)
 from jaxsid._likelihood.term import Latent, LatentValues, Refinable, Term, Unknown
 from jaxsid._methods.spectral.checks import (
     find_tones,
@@ -37,6 +45,7 @@ from jaxsid._methods.spectral.likelihood import (
 from jaxsid._methods.spectral.pool import Pool
 
 _STEP_TOLERANCE = 0.01  # the typical relative change of a line under finer steps
+_TAIL_DOF = 15.0  # a sharp peak's few lines are exponential, with about so heavy a tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +191,7 @@ class SpectralTerm(Term, Refinable, Latent):
             variance = unsteady * variance
         # The lines of a steady linear response are all but independent, as the likelihood has them.
         exact = isinstance(self.source, Analytic) and self.truth is None and unsteady == 1
+        can_compare = not (self.plain or notes)  # each of those says why the parts would disagree
         return Assessment(
             information,
             variance,
@@ -190,7 +200,26 @@ class SpectralTerm(Term, Refinable, Latent):
             tuple(notes),
             self._table(levels),
             noise_model=partial(Quadratic.zero, len(unknowns)) if exact else None,
+            examine=partial(self._examine, at, information, variance) if can_compare else None,
         )
+
+    def _examine(
+        self,
+        at: Quadratic,
+        information: Matrix,
+        variance: Matrix,
+        diagnostics: tuple[Diagnostic, ...],
+    ) -> Examination:
+        """The parts are bands. A line's residual is its whitened periodogram's distance from 1."""
+        _, inverse, jacobian, _ = jax.device_get(at.cache[:-1])
+        white = inverse @ np.asarray(self.measured.periodogram) @ inverse.conj().swapaxes(1, 2)
+        residual = (np.eye(white.shape[1]) - white).reshape(len(white), -1, 1)
+        by_line = np.concatenate([jacobian.reshape(*residual.shape[:2], -1), residual], axis=2)
+        columns = math.sqrt(self.measured.segments) * by_line.swapaxes(0, 1)
+        grams = grams_of(columns, even_cuts(columns, invert(information).root))
+        chance = Chance(greatest_inflation(information, variance), _TAIL_DOF)
+        difference = disagreement("bands", grams, chance)
+        return examine(Symptoms(diagnostics, [difference] if difference else [], information))
 
     def _sandwich(self, unknowns: Vector, at: Quadratic) -> tuple[Matrix, Matrix]:
         free, scores = len(self.measurement.task.start), self._scores(unknowns, at)
