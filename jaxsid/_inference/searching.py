@@ -1,6 +1,7 @@
 """The whole search of a fit, from its set-up and the user's options."""
 
 from jaxsid._core.errors import InputError, one_of, whole_number
+from jaxsid._inference.doubtful_hold import with_doubt_of_hold
 from jaxsid._inference.optimizers.choice import OptimizerLike, choose_optimizer
 from jaxsid._inference.search.descent import NotFinite, Result, Search, Step
 from jaxsid._inference.search.renewal import renewed, with_initial_states
@@ -49,7 +50,7 @@ def search_for(
         found = renewed(search, found, None)
     try:
         with problem.sharing_cores():
-            result = search.run(found)
+            result = with_doubt_of_hold(model, setup, search.run(found))
     except NotFinite as error:
         raise InputError(f"{error} {setup.solver.failure_hint()}".rstrip()) from None
     return result, search.steps

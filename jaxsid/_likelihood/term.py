@@ -208,6 +208,14 @@ class Shortenable(ABC):
         """The term for this leading fraction of the record."""
 
 
+class Multimodal(ABC):
+    """A term that knows where its loss is likely to have other optima."""
+
+    @abstractmethod
+    def other_starts(self, unknowns: Vector, at: Quadratic) -> list[Vector]:
+        """From which to seek them, given one optimum. Mostly there are none."""
+
+
 class Latent(ABC):
     """A term that carries unknowns of its own from step to step, such as shooting nodes."""
 

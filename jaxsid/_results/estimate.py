@@ -12,7 +12,9 @@ from jaxsid._inference.search.descent import Solution
 from jaxsid._likelihood.problem import Problem
 from jaxsid._models.parameters import Parameters
 
-_SPOILING = "clipped gap inaccurate_integration offset poor_fit unresolved unused_input".split()
+_SPOILING = (
+    "clipped gap inaccurate_integration not_converged offset poor_fit unresolved unused_input"
+).split()
 _REMEDIES = {
     Status.LIMIT: "Fit again from them, from a better start, or with a higher `max_iterations`.",
     Status.INTERRUPTED: "Fit again from them to go on.",
@@ -73,9 +75,12 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
     z, uncertainty, steps = solution.z, solution.uncertainty, solution.steps
     diagnostics = [*uncertainty.diagnostics, *solution.notes]
     if solution.status.failed:
+        remedy = _REMEDIES[solution.status]
+        if any(one.code == "sensor" for one in diagnostics):
+            remedy = "Mend the channel first."
         message = (
             f"The search stopped because {solution.status.value}. The values are its best so far, "
-            f"and the errors do not hold. {_REMEDIES[solution.status]}"
+            f"and the errors do not hold. {remedy}"
         )
         diagnostics.insert(0, Diagnostic("not_converged", (), message))
     diagnostics = _one_for_each_cause(diagnostics)

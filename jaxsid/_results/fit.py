@@ -60,13 +60,14 @@ if TYPE_CHECKING:
 _MOST_STATES = 400  # of a model whose modes are printed
 
 
-@internal("as_panels", "as_estimate", "spread")
+@internal("as_panels", "as_estimate", "as_saved", "spread")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
 
     _fitted: FittedModel
     _saved: saving.Saved | None = None
+    _alternatives: tuple["Fit", ...] = ()
 
     @property
     def _estimate(self) -> Estimate:
@@ -145,6 +146,11 @@ class Fit(Summarized):
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """Anything that looks wrong."""
         return self._estimate.diagnostics
+
+    @property
+    def alternatives(self) -> tuple["Fit", ...]:
+        """The other optima that the search met and that fit about as well, the best first."""
+        return self._alternatives
 
     @property
     def loss(self) -> float:
@@ -361,16 +367,25 @@ class Fit(Summarized):
 
     def save(self, path: FilePath) -> None:
         """Save the fit with its data, for `load`. A failure leaves any older file as it was."""
+        saving.write(path, self.as_saved())
+
+    def as_saved(self) -> saving.Saved:
         if self._saved is not None:
-            return saving.write(path, self._saved)
+            return self._saved
         names = {
             kind: getattr(self._fitted.model, kind) for kind in ("states", "inputs", "outputs")
         }
         estimate = dataclasses.replace(self._estimate, tables=self._tables)
-        saved = saving.Saved(
-            estimate, self._setup, names, self.as_panels, self._method_names, self._description
+        others = [one.as_saved() for one in self._alternatives]
+        return saving.Saved(
+            estimate,
+            self._setup,
+            names,
+            self.as_panels,
+            self._method_names,
+            self._description,
+            tuple((one.estimate, one.panels) for one in others),
         )
-        return saving.write(path, saved)
 
     @property
     def _method_names(self) -> tuple[str, ...]:
@@ -440,4 +455,6 @@ def fit_of_result(model: Model, setup: Setup, result: Result, steps: Sequence[St
     solution, problem = result.solution(steps), result.problem
     solved = Solved(problem, result.point.latent, solution)  # the rest of the point is large
     model_fingerprint = fingerprint(model, problem.parameters.binder(0))
-    return make_fit(model, setup, problem, solution, lambda: solved, model_fingerprint)
+    found = make_fit(model, setup, problem, solution, lambda: solved, model_fingerprint)
+    others = tuple(fit_of_result(model, setup, one, steps) for one in result.alternatives)
+    return dataclasses.replace(found, _alternatives=others)

@@ -25,7 +25,7 @@ from jaxsid._results.encoding import Encoder, decode, holds_absent
 from jaxsid._results.estimate import Estimate
 from jaxsid._version import __version__
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "jaxsid fit"
 _KEYS = "model params data many methods method_names solver estimate panels".split()
 
@@ -37,6 +37,7 @@ class Saved(NamedTuple):
     panels: tuple[Panel, ...]
     method_names: tuple[str, ...]
     description: Description  # empty in version 1
+    alternatives: tuple[tuple[Estimate, tuple[Panel, ...]], ...] = ()  # none before version 3
 
 
 def _plain_tree(tree: ParamValue) -> ParamValue:
@@ -78,6 +79,7 @@ def write(path: FilePath, saved: Saved) -> None:
         "estimate": saved.estimate,
         "panels": saved.panels,
         "description": saved.description,
+        "alternatives": saved.alternatives,
     }
     manifest = {"format": _FORMAT, "version": VERSION, "written_by": __version__}
     manifest |= {key: encode(value) for key, value in contents.items()}
@@ -121,7 +123,7 @@ def read(path: FilePath) -> Saved:
             found["estimate"] = _from_version_1(found["estimate"])
     setup = Setup(found["data"], found["many"], found["params"], found["methods"], found["solver"])
     shown = found["panels"], found["method_names"], found.get("description", {})
-    return Saved(found["estimate"], setup, found["model"], *shown)
+    return Saved(found["estimate"], setup, found["model"], *shown, found.get("alternatives", ()))
 
 
 def _from_version_1(estimate: Estimate) -> Estimate:

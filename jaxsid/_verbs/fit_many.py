@@ -12,6 +12,7 @@ import numpy as np
 from jaxsid._core.errors import InputError, listed, warn
 from jaxsid._core.progress import Progress
 from jaxsid._core.types import Params, ParamValue
+from jaxsid._inference.doubtful_hold import hold_may_matter, with_doubt_of_hold
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.search.batch import BatchSearch
 from jaxsid._inference.search.descent import Solution
@@ -168,6 +169,8 @@ def _judged_together(model: Model, setups: Mapping[int, Setup]) -> Iterator[tupl
     for batch in cast(Batching, first.methods[0]).batches(tasks, Priors(parameters).pure()):
         problem = Problem.of(parameters, [batch.template])
         for i, solution, own_problem in BatchSearch(problem, batch).run():
+            if hold_may_matter(model, single[i], solution.uncertainty):
+                continue
             solved = partial(_solved, own_problem, solution)
             yield i, make_fit(model, single[i], problem, solution, solved, model_fingerprint)
 
@@ -186,6 +189,7 @@ def _stacked(model: Model, setups: Mapping[int, Setup]) -> Iterator[tuple[int, F
             continue
         model_fingerprint = fingerprint(model, next(iter(problems.values())).parameters.binder(0))
         for i, result, steps in fit_together(problems):
+            result = with_doubt_of_hold(model, setups[i], result)
             solution = result.solution(steps)
             solved = partial(Solved, result.problem, result.point.latent, solution)
             yield i, make_fit(model, setups[i], result.problem, solution, solved, model_fingerprint)

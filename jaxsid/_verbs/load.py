@@ -1,6 +1,6 @@
 """The verb `load`."""
 
-from functools import cache
+from functools import cache, partial
 
 from jaxsid._core.errors import InputError, warn
 from jaxsid._core.types import FilePath, Params
@@ -14,6 +14,7 @@ from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
 from jaxsid._results import saving
 from jaxsid._results.description import changed_part
+from jaxsid._results.estimate import Estimate
 from jaxsid._results.fit import Fit
 from jaxsid._results.fitted_model import FittedModel
 
@@ -47,9 +48,8 @@ def load(
             "their errors belong to the old one. Give that, or fit again."
         )
 
-    @cache
-    def solved() -> Solved:
-        problem, estimate = problem_for(require_model(model), setup), saved.estimate
+    def solved(estimate: Estimate) -> Solved:
+        problem = problem_for(require_model(model), setup)
         if problem.reduction is None:
             return Solved(variants.restored(problem, estimate.z), ())
         result = reconverge_basis(
@@ -61,4 +61,15 @@ def load(
         loaded = None if model is None else fingerprint(model, setup.parameters().binder(0))
     except InputError:  # it lacks `params`, say; that is told to whoever goes on with it
         loaded = None
-    return Fit(FittedModel(saved.estimate, setup, model, solved, loaded), saved)
+
+    def fit_of(one: saving.Saved, others: tuple[Fit, ...] = ()) -> Fit:
+        fitted = FittedModel(
+            one.estimate, setup, model, cache(partial(solved, one.estimate)), loaded
+        )
+        return Fit(fitted, one, others)
+
+    alone = (
+        saved._replace(estimate=e, panels=panels, alternatives=())
+        for e, panels in saved.alternatives
+    )
+    return fit_of(saved, tuple(map(fit_of, alone)))

@@ -195,7 +195,8 @@ def test_modes_with_nothing_spare_rest_on_a_weak_prior():
     fit = sid.fit(
         el.shear_building([1, 1], ["k1", "k2"]), sid.Modes([1.0, 2.6]), {"k1": 120, "k2": 80}
     )
-    assert codes(fit) == {"assumed_noise"} and note(fit, "assumed_noise").level == "warning"
+    assert codes(fit) == {"assumed_noise", "ambiguous"}  # another building has these frequencies
+    assert note(fit, "assumed_noise").level == "warning"
     assert fit.noise[0]["frequency"] == pytest.approx(0.01 * np.sqrt((1 + 2.6**2) / 2), rel=1e-3)
 
 

@@ -181,6 +181,7 @@ def test_version_2_opens_whole_and_goes_on():
     np.testing.assert_allclose(old.covariance, new.covariance, rtol=1e-2, atol=1e-8)
     np.testing.assert_allclose(old.interval("k"), new.interval("k"), rtol=1e-4)
     assert [(one.code, one.level) for one in old.diagnostics] == [("correlated_residuals", "note")]
+    assert not old.alternatives and str(old.noise_stderr) == str(old.stderr)
     assert old.profile("psd", points=5).interval() == pytest.approx(new.interval("psd"), rel=0.05)
 
 

@@ -329,14 +329,14 @@ def test_modes_are_paired_at_the_least_cost_in_all():
 
 
 @pytest.mark.parametrize(
-    ("fault", "hint"),
+    ("fault", "code", "hint"),
     [
-        ("sign", "Most of it is at 'x3'"),
-        ("units", "are the units the same"),
-        ("damping", "ratio for each mode"),
+        ("sign", "sensor", "'x3' seems to read -1 "),
+        ("units", "poor_fit", "are the units the same"),
+        ("damping", "poor_fit", "ratio for each mode"),
     ],
 )
-def test_a_poor_fit_says_where_to_look(fault, hint):
+def test_a_poor_fit_says_where_to_look(fault, code, hint):
     building = el.shear_building([1.0] * 6, ["k"] * 6, more=[el.ModalDamping("zeta")])
     true = sid.modes(building, {"k": 1e3, "zeta": 0.01}, count=3)
     data = sid.Modes(
@@ -348,4 +348,4 @@ def test_a_poor_fit_says_where_to_look(fault, hint):
         damping_sigma=1e-4,
     )
     fit = sid.fit(building, data, {"k": sid.Param(900.0, lower=100, upper=1e4), "zeta": 0.02})
-    assert any(hint in one.message for one in fit.diagnostics if one.code == "poor_fit")
+    assert any(hint in one.message for one in fit.diagnostics if one.code == code)

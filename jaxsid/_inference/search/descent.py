@@ -26,6 +26,10 @@ _PER_STAGE = 30  # trial steps on each easier form of a problem
 # By how much a doubtful optimum's negative log likelihood must be lower, for it to be preferred.
 _FAILED_MARGIN = 0.01  # one that did not converge: more than two ends at one optimum differ by
 _ALIAS_MARGIN = 10.0  # one with a mode that may be an alias: odds of 20,000 to 1
+_TIED = 0.01  # costs within it are equal, and the optimum that was found first is kept
+AS_GOOD = 4.6  # of cost, within which another optimum fits about as well: odds of 100 to 1
+MOST_ALTERNATIVES = 5
+_APART = 3.0  # standard errors, by which some parameter of another optimum differs
 # A rival optimum counts if it leaves at most this share of the signal's power; and is this many
 # times lower in bands that hold this share of the best one's residual.
 _RIVAL_LEAVES, _RIVAL_GAIN, _RIVAL_BANDS = 0.5, 10, 0.25
@@ -67,6 +71,7 @@ class Result(NamedTuple):
     uncertainty: Uncertainty
     notes: tuple[Diagnostic, ...] = ()
     accurate: bool = False  # whether its numerics have been checked
+    alternatives: tuple["Result", ...] = ()  # the other optima that fit about as well
 
     @property
     def poor(self) -> bool:
@@ -267,12 +272,18 @@ class Search:
         misfit is no noise, and does not weaken the data against the priors.
         """
         result = self.refine(result)
-        if result.status.failed or not self.needs_errors:
+        # A fault of a channel can stall a descent, so such an end is examined too.
+        if result.status not in (Status.CONVERGED, Status.STALLED) or not self.needs_errors:
             return result
         problem, point = result.problem, result.point
         uncertainty, notes, is_noise = examined(problem, point, result.uncertainty)
         result = result._replace(uncertainty=uncertainty, notes=(*result.notes, *notes))
-        if uncertainty.correction is None or not problem.priors.count or not is_noise:
+        if (
+            uncertainty.correction is None
+            or not problem.priors.count
+            or not is_noise
+            or result.status.failed
+        ):
             return result
         corrected, stage = problem.corrected(uncertainty.correction), "corrected likelihood"
         outcome = self.descend(
@@ -288,7 +299,10 @@ class Search:
     def run(self, candidates: Iterator[Result]) -> Result:
         """The best of the `candidates`, refined. Ctrl-C gives the best point so far."""
         try:
-            return self.finish(choose(list(candidates)))
+            results = list(candidates)
+            chosen = choose(results)
+            others = rivals(chosen, results) if self.needs_errors else []
+            return with_alternatives(self.finish(chosen), list(map(self.finish, others)))
         except KeyboardInterrupt:
             if self.best is None:
                 raise
@@ -309,9 +323,65 @@ def best_of(results: Sequence[Result]) -> Result:
         if result.status is Status.UNSTABLE:
             return np.inf
         margin = _FAILED_MARGIN if result.status.failed else 0.0
-        return result.cost + margin + (_ALIAS_MARGIN if result.may_be_aliased else 0.0)
+        if result.may_be_aliased:
+            # If it does not explain the data either, it must leave under half the power.
+            is_wrong = result.poor or result.uncertainty.patterned
+            margin += max(_ALIAS_MARGIN, result.problem.count * np.log(2) / 2 if is_wrong else 0)
+        return result.cost + margin
 
-    return min(results, key=standing)
+    lowest = min(map(standing, results))
+    return next(result for result in results if not standing(result) > lowest + _TIED)
+
+
+def rivals(best: Result, results: Sequence[Result]) -> list[Result]:
+    """The other optima that fit about as well, each once and the best first."""
+    if best.poor or best.status.failed or best.uncertainty.has_warning("unidentifiable"):
+        return []
+    highest, size = (
+        best.cost + AS_GOOD * best.uncertainty.inflation**2,
+        best.problem.parameters.size,
+    )
+
+    def is_apart(a: Result, b: Result) -> bool:
+        variances = np.minimum(np.diag(a.uncertainty.covariance), np.diag(b.uncertainty.covariance))
+        steps = a.point.z - b.point.z
+        # Data without noise have errors below the accuracy of a descent.
+        least = np.maximum(_APART**2 * variances, (1e-3 * a.point.z) ** 2)
+        return bool((steps**2 > least)[:size].any())
+
+    found = [best]
+    for result in sorted(results, key=lambda result: result.cost):
+        is_good = result.cost < highest and not (result.status.failed or result.poor)
+        if is_good and all(is_apart(result, other) for other in found):
+            found.append(result)
+    return found[1 : 1 + MOST_ALTERNATIVES]
+
+
+def with_alternatives(best: Result, others: Sequence[Result]) -> Result:
+    """Each of them gets the warning `ambiguous`."""
+    if not others:
+        return best
+    others = [_ambiguous(other, best, len(others), "") for other in others]
+    where = "`alternatives` lists them. "
+    return _ambiguous(best, others[0], len(others), where)._replace(alternatives=tuple(others))
+
+
+def _ambiguous(result: Result, rival: Result, count: int, where: str) -> Result:
+    parameters, variances = result.problem.parameters, np.diag(result.uncertainty.covariance)
+    distances = (np.abs(rival.point.z - result.point.z) / np.sqrt(variances + 1e-300))[
+        : parameters.size
+    ]
+    apart = np.flatnonzero(distances >= min(_APART, distances.max()))
+    shown = apart[np.argsort(-distances[apart])][:3]
+    values = ", ".join(f"{parameters.names[i]} = {rival.point.z[i]:.5g}" for i in sorted(shown))
+    others = "Another optimum fits" if count == 1 else f"{count} other optima fit"
+    message = (
+        f"{others} about as well, with {values} in the {'other' if count == 1 else 'best'} one. "
+        f"The errors are those of this optimum alone. {where}Tell them apart by more data, such as "
+        "shapes or a faster rate, or by bounds."
+    )
+    names = tuple(dict.fromkeys(parameters.owners[i] for i in apart))
+    return result._replace(notes=(*result.notes, Diagnostic("ambiguous", names, message)))
 
 
 def choose(results: Sequence[Result]) -> Result:

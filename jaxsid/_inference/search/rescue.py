@@ -11,11 +11,12 @@ import numpy as np
 from jaxsid._core.errors import warn
 from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
-from jaxsid._inference.search.descent import Result, Search, best_of
+from jaxsid._inference.search.descent import AS_GOOD, MOST_ALTERNATIVES, Result, Search, best_of
 from jaxsid._inference.search.stacked import can_be_stacked, descend_together
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.states import adopted, initial_values
+from jaxsid._likelihood.term import Multimodal
 
 Fallbacks = Iterator[tuple[str, Problem]]
 
@@ -24,6 +25,9 @@ _PER_HORIZON = 12
 _LEAP = 4  # from one horizon to the next, when the fit is nearly right already
 _LONG = 30_000  # measured values
 _SPREAD = 5.0  # the greatest factor by which a start is scattered
+_SAME_END = 1e-2  # of each unknown, within which two descents have ended alike
+_MOST_HOPS = 20  # from one optimum to a better one beside it
+_CLEARLY_LOWER = 0.5  # in cost: its rise at one standard error
 
 
 @dataclass
@@ -45,11 +49,20 @@ class Routes:
             # Refining rescales a loss that is no likelihood, so that two could not be compared.
             self.results.append(self.search.refine(result) if problem.is_likelihood else result)
 
+    def seek_other_optima(self) -> None:
+        """From where the terms expect any, and again from each one that is better."""
+        for _ in range(_MOST_HOPS if self.results else 0):
+            best = best_of(self.results)
+            for z in [] if best.status.failed else _other_starts(best):
+                self.take("another optimum", z)
+            if best_of(self.results).cost > best.cost - _CLEARLY_LOWER:
+                return
+
     def agreeing(self) -> int:
         """How many have ended at the best optimum."""
         best = best_of(self.results)
-        within = best.cost + 0.5 * best.uncertainty.inflation**2
-        return 0 if best.status.failed else sum(result.cost < within for result in self.results)
+        gaps = np.array([abs(result.cost - best.cost) for result in self.results])
+        return 0 if best.status.failed else int((gaps < 0.5 * best.uncertainty.inflation**2).sum())
 
     def stuck(self, particular: bool) -> bool:
         """Whether to look further. If `particular`, a small pattern in the residual is reason to.
@@ -115,13 +128,16 @@ def candidates(
             f"The starts run one after another, which is slower than a batch: {_obstacle(problem)}."
         )
     if together:
-        routes.take("descent from the best start", _best_start(search, problem, asked))
+        for z in _best_ends(search, problem, asked):
+            routes.take("descent from the best start", z)
     for i, z in enumerate(itertools.chain(asked, scattered), 2):
         needed = stuck() and i <= max(starts, 1 + rescue) and problem.parameters.size > 0
         if not needed and (together or i > starts):
             break
         grown = _grow(search, problem, z)
         routes.take(f"start {i}", z if grown is None else grown)
+    if rescue and search.needs_errors:
+        routes.seek_other_optima()
     if routes.results and (best := best_of(routes.results)).status.failed and limit < search.limit:
         resumed = search.solve(best.problem, best.point.z, "descent", search.limit - limit)
         if resumed:
@@ -140,14 +156,31 @@ def _obstacle(problem: Problem) -> str:
     return "a batch takes only the default optimiser"
 
 
-def _best_start(search: Search, problem: Problem, starts: list[Vector]) -> Vector | None:
-    """Descend from all the starts side by side, across this process's devices."""
+def _best_ends(search: Search, problem: Problem, starts: list[Vector]) -> list[Vector]:
+    """Descend from all the starts side by side; the lowest end, and others that are nearly so."""
     stages = [f"start {i + 2}" for i in range(len(starts))]
     ends = list(descend_together([problem] * len(starts), starts, stages, jax.local_devices()))
     for end in ends:
         search.steps += end.steps
-    best = min(ends, key=lambda end: end.cost)
-    return best.z if np.isfinite(best.cost) else None
+    ends = sorted((end for end in ends if np.isfinite(end.cost)), key=lambda end: end.cost)
+    distinct: list[Vector] = []
+    for end in ends:
+        is_new = not any(np.allclose(end.z, z, rtol=_SAME_END, atol=0) for z in distinct)
+        if is_new and end.cost < ends[0].cost + AS_GOOD:
+            distinct.append(end.z)
+    return distinct[: 1 + MOST_ALTERNATIVES]
+
+
+def _other_starts(result: Result) -> list[Vector]:
+    """Those that the terms propose, over all the unknowns and within the bounds."""
+    problem, point, starts = result.problem, result.point, []
+    for term, index, at in zip(problem.terms, problem.indices, point.parts, strict=True):
+        for own in term.other_starts(point.z[index], at) if isinstance(term, Multimodal) else ():
+            starts.append(point.z.copy())
+            starts[-1][index] = own
+        if starts:  # the other data sets would propose the same
+            break
+    return [np.clip(z, problem.lower, problem.upper) for z in starts]
 
 
 def _head_start(search: Search, problem: Problem) -> np.ndarray | None:

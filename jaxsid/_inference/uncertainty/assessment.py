@@ -147,7 +147,7 @@ def degrees_of_freedom(
     whole = sum(carried(part.variance, index) for part, index in pairs)
     pieces = [(carried(s.variance, index), s.dof) for part, index in pairs for s in part.estimated]
     added = [(carried(one.variance, np.arange(len(plain))), one.dof) for one in between]
-    whole, pieces = whole + sum(piece for piece, _ in added), pieces + added
+    whole, pieces = sum((piece for piece, _ in added), whole), pieces + added
     if not pieces:
         return np.full(len(plain), np.inf)
     with np.errstate(all="ignore"):

@@ -130,6 +130,8 @@ class Modal(Method):
         unknowns, counts = len(task.start), groups.counts
         rivals = task.many or task.has_priors or len(counts) > 1
         held = ~known & (too_few_spare(counts, unknowns) if rivals else counts <= unknowns)
+        # A level that could rise would explain away the few frequencies, which are the surest data.
+        known |= held & (np.array(groups.names) == "frequency")
         return Noise(
             known=np.where(known, groups.nominal, np.nan),
             floor=100 * noise_floor() * np.asarray(groups.nominal),

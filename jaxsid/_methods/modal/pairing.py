@@ -12,7 +12,7 @@ from jaxsid._core.types import Array
 from jaxsid._structures import eigenproblem
 
 _DETUNING = 0.3  # how much of a MAC a factor e in frequency is worth, when modes are paired
-_BARRED = 100.0  # the cost of a pair with a mode that is not elastic
+BARRED = 100.0  # the cost of a pair with a mode that is not elastic
 
 
 class MeasuredModes(NamedTuple):
@@ -30,7 +30,7 @@ def _assign(costs: Float[jax.Array, "measured mode"]) -> Int[Array, " measured"]
     """For each row a column of its own, at the least cost in all."""
     from optax.assignment import hungarian_algorithm
 
-    costs = jnp.where(costs < _BARRED, costs, _BARRED)  # it would never end on NaN
+    costs = jnp.where(costs < BARRED, costs, BARRED)  # it would never end on NaN
     rows, columns = hungarian_algorithm(jax.lax.stop_gradient(costs))
     return columns[jnp.argsort(rows)].astype(int)
 
@@ -40,7 +40,7 @@ def _costs(
 ) -> Float[jax.Array, "measured mode"]:
     elastic, squares = (values > 0) & jnp.isfinite(values), (2 * np.pi * measured.frequencies) ** 2
     detuning = jnp.abs(jnp.log(jnp.where(elastic, values, 1) / squares[:, None])) / 2
-    return jnp.where(elastic, 1 - mac + _DETUNING * detuning, _BARRED)
+    return jnp.where(elastic, 1 - mac + _DETUNING * detuning, BARRED)
 
 
 class Pairs(NamedTuple):
@@ -86,7 +86,7 @@ def better_guess(
         return None
     from scipy.optimize import linear_sum_assignment
 
-    return 1.0 * linear_sum_assignment(np.fmin(costs, _BARRED))[1]
+    return 1.0 * linear_sum_assignment(np.fmin(costs, BARRED))[1]
 
 
 def _best_pairs(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,15 @@ from jaxsid._core.types import Array, Matrix, Params, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Panel, Table
 from jaxsid._data.modes import Modes
 from jaxsid._likelihood.method import Task
-from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
+from jaxsid._likelihood.quadratic import Assessment, Examination, Quadratic, Scatter
+from jaxsid._likelihood.residuals.examination import Symptoms, examine
 from jaxsid._likelihood.residuals.noise import Noise
+from jaxsid._likelihood.residuals.parts import Chance, disagreement, greatest_inflation
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
 from jaxsid._likelihood.residuals.verdicts import exceeds_noise
 from jaxsid._likelihood.term import (
     LatentValues,
+    Multimodal,
     NoiseLevel,
     Predicting,
     Prediction,
@@ -40,14 +43,16 @@ from jaxsid._methods.modal.likelihood import (
     uneven_shapes,
     weighted,
 )
-from jaxsid._methods.modal.misfit import misfit
-from jaxsid._methods.modal.pairing import MeasuredModes, better_guess
+from jaxsid._methods.modal.misfit import Shapes, misfit, wrong_gain
+from jaxsid._methods.modal.pairing import BARRED, MeasuredModes, better_guess
 from jaxsid._models.equilibrium import failure_to_rest
 from jaxsid._models.staging import Staged, stage
 from jaxsid._structures.drawing import is_shapeless, mode_panel, sensor_panel
 from jaxsid._structures.structure import Structure
 
 _FEW_SPARE = 9.5  # data beyond the unknowns
+_SCATTER = 4.0  # the greatest factor on a start, in the search for other solutions
+_MOST_TO_SCATTER = 10  # parameters; among more, a few starts would find none
 
 
 @quick_jit
@@ -69,7 +74,7 @@ def _grams(
 
 
 @dataclass(frozen=True, eq=False)
-class ModalTerm(Term, ProfiledNoise, Predicting):
+class ModalTerm(Term, ProfiledNoise, Predicting, Multimodal):
     """Each kind of value has a noise level: the RMS of its standard deviations."""
 
     task: Task
@@ -182,16 +187,22 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
             cache=(grams, augmented, comparison)
         )
 
-    def prediction(self, unknowns: Vector) -> Prediction:
-        measured, found, weights = self.measured, self._at(unknowns)[1], self.weights
+    def _model_shapes(self, found: PairedModes) -> Shapes:
+        """At the sensors, and zero where nothing was measured."""
+        weights, seen = self.weights, self.measured.seen.T
         misfit = (
             found.residuals / weights
             if weights.ndim == 1
             else np.linalg.solve(weights, found.residuals)
         )
-        shapes, seen = np.where(measured.seen, measured.shapes, np.nan).T, measured.seen.T
-        predicted = shapes.copy()
-        predicted[seen] += misfit[len(shapes) : len(shapes) + seen.sum()]
+        shapes = np.array(self.measured.shapes).T
+        shapes[seen] += misfit[len(shapes) : len(shapes) + seen.sum()]
+        return shapes.T
+
+    def prediction(self, unknowns: Vector) -> Prediction:
+        measured, found = self.measured, self._at(unknowns)[1]
+        shapes, seen = np.asarray(measured.shapes).T, measured.seen.T
+        predicted = np.where(seen, self._model_shapes(found).T, np.nan)
         compared = {
             "frequency": (measured.frequencies, found.frequencies),
             "shape": (shapes[seen], predicted[seen]),
@@ -209,7 +220,7 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
         (grams, augmented, comparison), noise, counts = at.cache, self.noise, self.groups.counts
         squares = grams[:, -1, -1]
         level, dof, by_group, estimated = WhiteNoiseFit.of(noise, grams, counts, inverse)
-        information, given = by_group.sum(0), ~np.isnan(noise.known)
+        information, given = by_group.sum(0), ~np.isnan(noise.known) & (noise.held == 0)
         excess = given.any() and exceeds_noise(
             (squares / level**2)[given].sum(), max(dof[given].sum(), 1)
         )
@@ -222,19 +233,61 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
                 "`shape_sigma` for each mode would make them smaller."
             )
             notes.append(Diagnostic("assumed_noise", (), message, "note"))
-        return Assessment(
+        found = Assessment(
             information,
             variance,
             dict(zip(self.groups.names, level.tolist(), strict=True)),
             tuple(estimated),
             (
                 *misfit(self.measured, self._points, self._at_start[1], comparison, excess),
-                *self._rough_noise(dof),
+                *self._rough_noise(dof, level),
                 *failure_to_rest(self.structure, self.task.binder, unknowns),
                 *notes,
             ),
             self._table(comparison),
         )
+        columns = augmented / (level @ self.groups.members)[:, None]
+        return found._replace(examine=partial(self._examine, found, columns, comparison))
+
+    def _examine(
+        self,
+        found: Assessment,
+        columns: Float[np.ndarray, "value unknown+1"],
+        comparison: PairedModes,
+        diagnostics: tuple[Diagnostic, ...],
+    ) -> Examination:
+        """The parts are the modes."""
+        measured, modes = self.measured, np.arange(len(self.measured.frequencies))
+        owners = np.concatenate([modes, np.nonzero(measured.seen.T)[0], measured.damped])
+        chance = Chance(greatest_inflation(found.information, found.variance))
+        difference = disagreement(
+            "modes", _grams(1.0 * (owners == modes[:, None]), columns), chance
+        )
+        examination = examine(
+            Symptoms(diagnostics, [difference] if difference else [], found.information)
+        )
+        is_poor = any(one.code == "poor_fit" for one in diagnostics)
+        tried = [comparison, self._start_in_order()] if is_poor else [comparison]
+        gain = wrong_gain(measured, self._points, list(map(self._model_shapes, tried)))
+        if gain is None:
+            return examination
+        kept = (one for one in diagnostics if one.code != "poor_fit")
+        return Examination(examination.between, (gain, *kept), is_noise=False)
+
+    def _start_in_order(self) -> PairedModes:
+        """The start's modes, paired by the order of their frequencies and not by their shapes."""
+        costs = self._at_start[1].costs
+        rigid = 0 if costs is None else int(np.argmax(np.min(costs, axis=0) < BARRED))
+        guess = 1.0 * (np.asarray(self.measured.places) + rigid)
+        return jax.device_get(_linearize_modes(self._guessing, self.task.start, guess))[1]
+
+    def other_starts(self, unknowns: Vector, at: Quadratic) -> list[Vector]:
+        """Few values often have several solutions, as two storeys have for their frequencies."""
+        start = self.task.start
+        if self.task.many or self.count > len(start) + 1 or not 1 < len(start) <= _MOST_TO_SCATTER:
+            return []
+        shares = np.random.default_rng(1).uniform(-1, 1, (min(4 * len(start), 12), len(start)))
+        return list(start * _SCATTER**shares)
 
     def _uneven_shapes(
         self, augmented: Float[np.ndarray, "value unknown+1"], inverse: Matrix
@@ -273,7 +326,9 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
             rows = tuple((*row, str(rank + 1)) for row, rank in zip(rows, now.ranks, strict=True))
         return Table(header, rows)
 
-    def _rough_noise(self, dof: Float[np.ndarray, " group"]) -> Iterator[Diagnostic]:
+    def _rough_noise(
+        self, dof: Float[np.ndarray, " group"], level: Float[np.ndarray, " group"]
+    ) -> Iterator[Diagnostic]:
         names, held = np.array(self.groups.names), self.noise.held > 0
         few = np.isnan(self.noise.known) & ~held & (dof < _FEW_SPARE)
 
@@ -281,13 +336,14 @@ class ModalTerm(Term, ProfiledNoise, Predicting):
             return " and ".join(f"`{name}_sigma`" for name in names[which])
 
         if held.any():
+            factors = dict(zip(self.groups.names, level / self.groups.nominal, strict=True))
             assumed = {
-                "frequency": f"{FREQUENCY_SHARE:.0%} on frequencies",
-                "damping": f"{DAMPING_SHARE:.0%} on damping",
-                "shape": f"{SHAPE_SIGMA} on shapes",
+                "frequency": f"{100 * FREQUENCY_SHARE * factors['frequency']:.2g}% on frequencies",
+                "damping": f"{DAMPING_SHARE * factors.get('damping', 1):.0%} on damping",
+                "shape": f"{SHAPE_SIGMA * factors.get('shape', 1):.2g} on shapes",
             }
             message = (
-                "Too few values are spare to show the noise, so a weak prior holds it near "
+                "Too few values are spare to show the noise, so it is taken as "
                 f"{' and '.join(assumed[name] for name in names[held])}, and the errors rest on "
                 f"that. Give {arguments(held)}."
             )

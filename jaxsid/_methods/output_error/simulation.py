@@ -42,7 +42,7 @@ from jaxsid._likelihood.residuals.display import residual_panels
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.record_evidence import Probe
-from jaxsid._likelihood.residuals.resolution import unresolved_modes
+from jaxsid._likelihood.residuals.resolution import resolved_starts, unresolved_modes
 from jaxsid._likelihood.residuals.samples import ByPoint, Samples
 from jaxsid._likelihood.residuals.sandwich import Grams, assess_residual
 from jaxsid._likelihood.residuals.stretches import Stretch
@@ -51,6 +51,7 @@ from jaxsid._likelihood.term import (
     Concurrent,
     InitialStates,
     LatentValues,
+    Multimodal,
     NoiseLevel,
     Predicting,
     Prediction,
@@ -72,6 +73,7 @@ from jaxsid._methods.output_error.likelihood import OutputErrorLikelihood
 from jaxsid._methods.output_error.linearizing import LinearizedBlock, linearized_blocks
 from jaxsid._methods.output_error.loading import Loader
 from jaxsid._methods.output_error.missing_forces import MissingForces
+from jaxsid._methods.output_error.switch_times import neighbouring_times
 from jaxsid._models.dynamics import input_columns, known_states
 
 
@@ -123,7 +125,9 @@ class Linearized(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, Concurrent):
+class SimulationTerm(
+    Term, ProfiledNoise, InitialStates, Refinable, Predicting, Concurrent, Multimodal
+):
     """Its own unknowns are the initial states that the record does not give."""
 
     measurement: Measurement
@@ -258,6 +262,21 @@ class SimulationTerm(Term, ProfiledNoise, InitialStates, Refinable, Predicting, 
         task = self.measurement.task
         notes = unresolved_modes(task, self.run.stepper.system, unknowns[: len(task.start)])
         return found._replace(diagnostics=(*notes, *found.diagnostics))
+
+    def other_starts(self, unknowns: Vector, at: Quadratic) -> list[Vector]:
+        """Where a mode can be resolved, and beside the time of any switch."""
+        task, system = self.measurement.task, self.run.stepper.system
+        free, first_states = len(task.start), [unknown.start for unknown in self.own]
+        starts = [
+            np.append(z, first_states) for z in resolved_starts(task, system, unknowns[:free])
+        ]
+        t = task.data.t
+        may_be_a_time = (unknowns[:free] > t[0]) & (unknowns[:free] < t[-1])
+        if may_be_a_time.any() and system.program("rhs").reads_argument(0):
+            columns = [block.augmented[..., :free] for block in self.blocks(unknowns)]
+            times = self.run.all_rows()[:, 0]
+            starts += neighbouring_times(unknowns, times, np.concatenate(columns, axis=1))
+        return starts
 
     @cached_property
     def likelihood(self) -> OutputErrorLikelihood | None:

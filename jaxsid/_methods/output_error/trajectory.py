@@ -68,6 +68,10 @@ class TrajectoryTerm(SimulationTerm, LeastSquares, Latent, Constrained):
     def adapted(self, plain: OutputErrorLikelihood) -> None:
         return None
 
+    def other_starts(self, unknowns: Vector, at: Quadratic) -> list[Vector]:
+        """None, since it has no free run to seek them by."""
+        return []
+
     def traced_misfit(self, unknowns: Unknowns, given: Given | None) -> Array:
         """`misfit` in pure JAX."""
         return self.misfit(self.run.traced_outputs(unknowns))
