@@ -24,6 +24,8 @@ _GROUP = 8  # lines, over which coherence is taken
 _FEWEST = 2 * _BANDS * _GROUP  # samples that can show a floor
 _CLEAR = 0.125  # the most that a floor is of the input's typical density
 _NEGLIGIBLE = 0.1  # that share times the samples: about the square of the bias in errors
+_QUIET_SHARE = 0.2  # of the lines, that must hold no input to show an output's noise
+_MEDIAN_SIZE = 0.6745  # of a standard Gaussian value
 
 
 def _transforms(values: Array) -> ModuleType:
@@ -49,6 +51,14 @@ class InputSpectrum(NamedTuple):
         variance = level**2 * (1 - 2 / _WIDTH)
         shares = variance / numpy_for(self, level).maximum(self.power, variance)
         return _transforms(shares).idct(self.coefficients * shares, norm="ortho")
+
+    def output_noise(self, level: float, y: Signal) -> float:
+        """An output's white noise, from where this input is only noise; 0 if that is too little."""
+        is_quiet = np.asarray(self.power) < 2 * level**2
+        if is_quiet.mean() < _QUIET_SHARE or np.isnan(y).any():
+            return 0.0
+        coefficients = np.asarray(InputSpectrum.of(y).coefficients)[is_quiet]
+        return float(np.median(np.abs(coefficients))) / _MEDIAN_SIZE
 
     @property
     def typical(self) -> float:

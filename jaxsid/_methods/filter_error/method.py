@@ -22,6 +22,7 @@ from jaxsid._methods.filter_error.run import FilterRun
 from jaxsid._methods.filter_error.starts import own_starts
 from jaxsid._methods.filter_error.term import FilterTerm
 from jaxsid._methods.output_error.method import OutputError
+from jaxsid._models.dynamics import dynamics, feedthrough
 from jaxsid._models.excitations import Excitation
 
 
@@ -86,7 +87,28 @@ class FilterError(Method, WithFallbacks):
         peaks = {name: 2 * record.dt * spectrum.power.max() for name, spectrum in spectra.items()}
         left = {n: 2 * record.dt * x**2 * (1 - x**2 / spectra[n].typical) for n, x in given.items()}
         own = _own_unknowns(measurement, run, disturbances)
-        return FilterTerm(measurement, run, measurement.counts, disturbances, peaks, left, own)
+        noisy = {disturbances[j].target: level for j, (level, _) in floors.items()} | given
+        felt = _noise_of_felt(measurement, noisy, spectra)
+        return FilterTerm(
+            measurement, run, measurement.counts, disturbances, peaks, left, felt, own
+        )
+
+
+def _noise_of_felt(
+    measurement: Measurement, noisy: Mapping[str, float], spectra: Mapping[str, InputSpectrum]
+) -> dict[tuple[str, str], float]:
+    """By noisy input and by each output that feels it at once: that output's own noise."""
+    task = measurement.task
+    if not noisy:
+        return {}
+    system = dynamics(task.model, task.binder, measurement.channels)
+    feels = feedthrough(task.model, system, task.start, task.data.dt)
+    return {
+        (name, measurement.channels[c]): spectra[name].output_noise(level, measurement.y[:, c])
+        for name, level in noisy.items()
+        for c in np.flatnonzero(feels[:, task.model.inputs.index(name)])
+        if np.isnan(measurement.noise.known[c])
+    }
 
 
 def _floor(measurement: Measurement, disturbance: Disturbance) -> float:

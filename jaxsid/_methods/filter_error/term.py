@@ -41,6 +41,7 @@ from jaxsid._methods.output_error.horizon import first_points, half_cycle
 
 _LONG = 10_000  # points, from which it pays to take Jacobians on coarser steps
 _OVERSTATED = 0.25  # a disturbance below this share of what a `sigma` implies refutes it
+_UNDERSTATED = 1.03  # a factor on a noise level, beyond the scatter of its estimate
 _ROUGH = 0.1  # of the innovations: the integration error that will do to start a search
 
 
@@ -60,6 +61,7 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
     disturbances: tuple[Disturbance, ...]
     peaks: Mapping[str, float]  # the highest density of each measured input
     implied: Mapping[str, float]  # the density of the disturbance that an input's `sigma` leaves
+    felt: Mapping[tuple[str, str], float]  # an output's noise, by the noisy input it feels and name
     own: tuple[Unknown, ...] = ()
 
     @property
@@ -117,6 +119,7 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
             return self.quadratic(np.asarray(unknowns + step), None).cache.fisher + bend
 
         given, floors = input_noise(task.data), self._input_noise(sources.values)
+        felt_notes = list(self._restore_felt_noise(noise, given | floors))
         found = assess_innovations(
             self.measurement,
             self._stretches(at.cache),
@@ -133,8 +136,27 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
             *self._overstated_noise(sources, at.cache.fisher),
             *found.diagnostics,
             *map(_estimated_noise, floors.items()),
+            *felt_notes,
         )
         return found._replace(noise=given | floors | found.noise, diagnostics=notes)
+
+    def _restore_felt_noise(
+        self, noise: ByChannel, noisy: Mapping[str, float]
+    ) -> Iterator[Diagnostic]:
+        """It raises the `noise` in place.
+
+        What is unknown of a noisy input ends with its band, but the filter takes it as white. So
+        beyond that band it stands in for some of the noise of an output that feels it.
+        """
+        for (name, channel), level in self.felt.items():
+            c = self.measurement.channels.index(channel)
+            if name in noisy and level > _UNDERSTATED * noise[c]:
+                message = (
+                    f"The noise of {channel!r} is {level:.3g}. The filter's own level for it is "
+                    f"lower, since the disturbance on {name!r} stands in for the rest."
+                )
+                noise[c] = level
+                yield Diagnostic("assumed_noise", (), message, "note")
 
     def _stretches(self, at: Filtered) -> Iterator[Innovations]:
         blocks = self.run.scores(at.unknowns) if at.only_block is None else [at.only_block]
