@@ -111,12 +111,15 @@ def planned_channels(model: Model, record: Record) -> tuple[str, ...]:
             "The record has no `sigma` for an output, so its errors cannot be known. Give the "
             f"noise of each sensor, as in record.replace(sigma={{{model.outputs[0]!r}: 0.01}})."
         )
+    return tuple(planned)
+
+
+def require_exact_inputs(record: Record, purpose: str) -> None:
     if noisy := input_noise(record):
         raise InputError(
-            f"The input {listed(noisy)} has a `sigma`, but errors are predicted for exact inputs "
-            "only. Leave it out, or simulate the test and fit it with FilterError()."
+            f"The input {listed(noisy)} has a `sigma`, but {purpose} takes inputs as exact. Leave "
+            "it out, and then give the plan to `predict_errors` with it."
         )
-    return tuple(planned)
 
 
 def solver_for(model: Model, record: Record, guess: Guess, solver: SolverLike) -> Solver:
@@ -127,13 +130,12 @@ def solver_for(model: Model, record: Record, guess: Guess, solver: SolverLike) -
         return choose_solver(model, record, guess.by_name(guess.values), rtol=ACCURACY)
 
 
-def record_information(
+def _linearized_test(
     model: Model, record: Record, guess: Guess, z: Unknowns, solver: Solver
-) -> tuple[Float[Array, "channel unknown unknown"], dict[str, Array]]:
-    """Fisher's matrix from each planned channel, and the response.
-
-    The unknowns are the free entries `z`, and then the initial states that the record leaves out.
-    """
+) -> tuple[
+    Float[Array, "channel sample unknown"], Float[Array, "channel sample"], dict[str, Array]
+]:
+    """The planned channels' Jacobian, their weights, and the response."""
     channels, logged = planned_channels(model, record), on_record(model, record)
     known = known_states(logged, record)
     unknown = [name for name in logged.states if name not in known]
@@ -153,7 +155,39 @@ def record_information(
             for name in channels
         ]
     )
+    return jacobian, weights, response
+
+
+def record_information(
+    model: Model, record: Record, guess: Guess, z: Unknowns, solver: Solver
+) -> tuple[Float[Array, "channel unknown unknown"], dict[str, Array]]:
+    """Fisher's matrix from each planned channel, and the response.
+
+    The unknowns are the free entries `z`, and then the initial states that the record leaves out.
+    """
+    jacobian, weights, response = _linearized_test(model, record, guess, z, solver)
     return jnp.einsum("cn,cni,cnj->cij", weights, jacobian, jacobian), response
+
+
+def information_with_noisy_inputs(
+    model: Model, record: Record, guess: Guess, solver: Solver
+) -> Square:
+    """A B^-1 A of output error, whose model answers the inputs' noise as if it were a force."""
+    jacobian, weights, _ = _linearized_test(model, record, guess, guess.values, solver)
+    channels, values = planned_channels(model, record), guess.by_name(guess.values)
+
+    def respond(noisy: dict[str, Array]) -> Array:
+        driven = record.replace(inputs=record.inputs | noisy)
+        outputs = simulate(model, driven, values, solver=solver).outputs
+        return jnp.stack([outputs[name] for name in channels])
+
+    noisy = {name: jnp.asarray(record.inputs[name]) for name in input_noise(record)}
+    pull_back = jax.vmap(jax.vjp(respond, noisy)[1], -1)
+    [by_input] = pull_back(weights[..., None] * jacobian)
+    variance = information = jnp.einsum("cn,cni,cnj->ij", weights, jacobian, jacobian)
+    for name, paths in by_input.items():
+        variance += paths * record.sigma[name] ** 2 @ paths.T
+    return information @ pure_inverse(variance)[0] @ information
 
 
 def with_priors(

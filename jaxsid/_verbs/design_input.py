@@ -12,7 +12,7 @@ from jaxsid._core.types import Array, Frequencies, Params, Signal
 from jaxsid._core.views import Line, Panel
 from jaxsid._data.record import Record, describe_channel
 from jaxsid._design.inputs import Shaping, best_input
-from jaxsid._design.plan import Guess, planned_channels
+from jaxsid._design.plan import Guess, planned_channels, require_exact_inputs
 from jaxsid._integrate.simulate import simulate
 from jaxsid._integrate.solver import SolverLike, as_solver
 from jaxsid._models.model import Model, require_model, require_no_chain
@@ -58,6 +58,7 @@ def design_input(
     """
     require_no_chain(require_model(model), "`design_input`")
     guess, channels = Guess.of(params), planned_channels(model, record)
+    require_exact_inputs(record, "`design_input`")
     if is_traced((record, guess.values)):
         raise InputError("`design_input` cannot go under jit, grad or vmap. `predict_errors` can.")
     if peak is None and rms is None:

@@ -10,7 +10,13 @@ from jaxsid._core.types import Params
 from jaxsid._data.modes import Modes, require_modes
 from jaxsid._data.record import Record, time_records
 from jaxsid._design import sensors
-from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for
+from jaxsid._design.plan import (
+    Guess,
+    planned_channels,
+    record_information,
+    require_exact_inputs,
+    solver_for,
+)
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._models.model import Model, require_model
 from jaxsid._results.designs import ErrorComparison, Placement
@@ -89,6 +95,7 @@ def _candidates(
         names = wanted or list(modes.shapes or structure.dofs)
         return names, sensors.modal_information(structure, modes, guess, names)
     channels = planned_channels(model, record)
+    require_exact_inputs(record, "`place_sensors`")
     for name in wanted:
         if name not in channels:
             raise InputError(f"The candidate {name!r} has no `sigma` in the record. Give it one.")

@@ -6,9 +6,16 @@ from jaxsid._compile.tracing import is_traced
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Params
 from jaxsid._data.dataset import DataSet
-from jaxsid._data.record import time_records
+from jaxsid._data.record import input_noise, time_records
 from jaxsid._design.information import method_information
-from jaxsid._design.plan import Guess, planned_channels, record_information, solver_for, with_priors
+from jaxsid._design.plan import (
+    Guess,
+    information_with_noisy_inputs,
+    planned_channels,
+    record_information,
+    solver_for,
+    with_priors,
+)
 from jaxsid._inference.uncertainty.covariance import with_undetermined
 from jaxsid._integrate.solver import SolverLike, as_solver
 from jaxsid._likelihood.method import Method
@@ -27,7 +34,8 @@ def predict_errors(
     """The errors that a fit would have, before the test is run. It is pure JAX.
 
     They are the Cramér-Rao bound under white noise. A prior adds its curvature, so a uniform one
-    adds nothing.
+    adds nothing. With a `sigma` on an input, they are the wider scatter of the default fit, or with
+    `method=FilterError()` that method's bound.
 
     Args:
         model: A `Model` or `Structure`.
@@ -45,7 +53,10 @@ def predict_errors(
     else:
         planned_channels(require_model(model), planned)
         solver = solver_for(model, planned, guess, solver)
-        information = record_information(model, planned, guess, guess.values, solver)[0].sum(0)
+        if input_noise(planned):
+            information = information_with_noisy_inputs(model, planned, guess, solver)
+        else:
+            information = record_information(model, planned, guess, guess.values, solver)[0].sum(0)
     if not is_traced(information) and not np.isfinite(information).all():
         raise InputError(
             "The model's response in this test is not finite. Check that the values are stable. "

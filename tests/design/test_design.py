@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import planned_tests as planned
 import pytest
 from planned_tests import BAND, DUFFING, PEAK, PLAN
+from rigs import disturbed
 from rigs.cases import FORCED
 
 import jaxsid as sid
@@ -185,3 +186,22 @@ def design(**options):
 def test_slips_are_named(call, message):
     with pytest.raises(sid.InputError, match=message):
         call()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [None, sid.FilterError()], ids=["default", "filter"])
+def test_predicted_errors_allow_for_noise_on_the_force(method):
+    trials = [
+        trial._replace(options={"rescue": False, "method": method})
+        for trial in disturbed.forced(60, 0, noise=0.05, given=True)
+    ]
+    model, record, _, truth, _ = trials[0]
+    fits = [trial.fit() for trial in trials]
+    found = {n: np.sqrt(np.mean([(f.params[n] - x) ** 2 for f in fits])) for n, x in truth.items()}
+    level = 0.02 * record.outputs["q"].std()
+    plan = record.replace(sigma=record.sigma | {"q": level})
+    predicted = sid.predict_errors(model, plan, truth, method=method).stderr
+    assert_near(predicted, found, 0.4)
+    if method is None:
+        exact = sid.predict_errors(model, plan.replace(sigma={"q": level}), truth).stderr
+        assert all(predicted[name] > 5 * exact[name] for name in truth)
