@@ -13,6 +13,7 @@ from jaxsid._core.types import ParamDict, Params
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.uncertainty.profile import minimize_with
 from jaxsid._integrate.solver import SolverLike
+from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import require_likelihood
 from jaxsid._likelihood.reduction import problem_for
 from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
@@ -110,20 +111,30 @@ def select_terms(
         ]:
             kept = kept | {max(gains)[1]}
     scores = dict(sorted(((name, score(name, kept)) for name in names), key=lambda item: -item[1]))
-    final = (
-        full
-        if len(kept) == len(names)
-        else fit(
-            model,
-            data,
-            _restarted(params, full.params) | {n: Fixed(0.0) for n in names if n not in kept},
-            method=method,
-            solver=solver,
-        )
-    )
+    final = full
+    if len(kept) < len(names):
+        rest = _restarted(params, full.params) | {n: Fixed(0.0) for n in names if n not in kept}
+        idle = _without_effect(model, Setup.of(data, rest, method, solver))
+        rest |= {
+            name: Fixed(full.params[name], per_record=_is_per_record(params[name])) for name in idle
+        }
+        final = fit(model, data, rest, method=method, solver=solver)
     return Selection(
         tuple(name for name in scores if name in kept), scores, final, first, criterion.upper()
     )
+
+
+def _without_effect(model: Model, setup: Setup) -> list[str]:
+    """The parameters that only the rejected terms used, such as a contact's gap."""
+    problem = problem_for(model, setup)
+    problem = variants.prepared(problem, problem.start, rough=True)
+    parts = problem.evaluate(problem.start).parts
+    effects = np.diag(problem.gather([part.curvature for part in parts]))
+    return [entry.name for entry in problem.parameters.free if not effects[entry.index].any()]
+
+
+def _is_per_record(spec: object) -> bool:
+    return isinstance(spec, Param) and spec.per_record
 
 
 def _restarted(params: Params, estimates: Params) -> ParamDict:
