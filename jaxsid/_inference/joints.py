@@ -1,4 +1,4 @@
-"""Whether a test was strong enough to show all of a joint's parameters."""
+"""Whether a test was strong enough to show a joint's parameters, and to reach its sliders."""
 
 from collections.abc import Iterator
 
@@ -31,18 +31,20 @@ def unslipped_joints(
         return
     x0 = [{name: x for name, (x, _) in states.items()} for states in solution.initial_states]
     for joint in model.mechanics.layout.each(Iwan):
-        if not _is_tied(joint, parameters, solution.uncertainty.covariance):
-            continue
         sensors = {"stretch": Displacement(joint.a or str(joint.b), joint.a and joint.b)}
         probe = Structure(model.elements, sensors={**model.sensors, **sensors})
-        probe, share = probe.logged_like(model), 0.0
+        probe, share, largest = probe.logged_like(model), 0.0, None
         if isinstance(model.mechanics, ReducedMechanics):  # its initial states are of its shapes
             probe = probe.on_basis(model.mechanics.basis)
         for i, record in records.items():
-            stretch = replay(probe, setup, record, solution.z, x0)[1].outputs["stretch"]
             p = parameters.binder(i)(solution.z[parameters.index(i)])
-            share = max(share, float(np.abs(stretch).max() / joint.full_slip(p)))
-        if share < 1:
+            run = replay(probe, setup, record, solution.z, x0, _roughly)[1]
+            stretch = float(np.abs(run.outputs["stretch"]).max())
+            if stretch / joint.full_slip(p) > share:
+                share, largest = float(stretch / joint.full_slip(p)), (stretch, p)
+        if largest is not None and largest[0] < joint.least_stretch(largest[1]):
+            yield joint.below_range(*largest)
+        if share < 1 and _is_tied(joint, parameters, solution.uncertainty.covariance):
             message = (
                 f"{joint!r} stretches to only {share:.0%} of full slip, so the data show "
                 f"{joint.k!r} and {joint.force!r} only in combination with the stiffness beside "
@@ -50,6 +52,11 @@ def unslipped_joints(
                 f"Fix {joint.k!r}, or test harder."
             )
             yield Diagnostic("unidentifiable", (str(joint.k), str(joint.force)), message)
+
+
+def _roughly(outputs: np.ndarray) -> np.ndarray:
+    """The integration error that will do for the size of a stretch."""
+    return 0.05 * outputs.std(0)
 
 
 def _is_tied(joint: Iwan, parameters: Parameters, covariance: np.ndarray) -> bool:

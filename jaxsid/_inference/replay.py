@@ -7,21 +7,32 @@ import numpy as np
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Vector
 from jaxsid._data.record import Record, require_record, same_data, time_records
-from jaxsid._integrate.simulate import simulate
+from jaxsid._integrate.run import Allowed
+from jaxsid._integrate.simulate import simulate, simulate_record
 from jaxsid._likelihood.setup import Setup
 from jaxsid._models.model import Model
+from jaxsid._models.parameters import Parameters
 
 
 def replay(
-    model: Model, setup: Setup, record: Record | None, z: Vector, x0: Sequence[Mapping[str, float]]
+    model: Model,
+    setup: Setup,
+    record: Record | None,
+    z: Vector,
+    x0: Sequence[Mapping[str, float]],
+    harmless: Allowed | None = None,
 ) -> tuple[Record, Record]:
-    """The record, and its simulation for the free entries `z`. `x0` is by fitted record."""
+    """The record, and its simulation for the free entries `z`. `x0` is by fitted record.
+
+    For a fitted record, `harmless` may give integration errors that will do.
+    """
     parameters, fitted = setup.parameters(), time_records(setup.data).items()
     for i, item in sorted(fitted, key=lambda pair: pair[1] is not record):
         if record is None or same_data(item, record):
             params = parameters.binder(i)(z[parameters.index(i)])
             known = undisturbed(model, setup, item).replace(x0=x0[i] or item.x0)
-            return item, simulate(model, known, params, solver=setup.solver)
+            binder = Parameters(params, fix=True).binder(0)
+            return item, simulate_record(model, known, binder, setup.solver, harmless)
     if record is None:
         raise InputError("This fit has no records of its own. Give the record to simulate.")
     other = undisturbed(model, setup, record)

@@ -20,6 +20,8 @@ from jaxsid._models.parameters import Parameters
 from jaxsid._results.curves import Backbone, ForcedResponse
 from jaxsid._results.fit import Fit
 from jaxsid._results.posterior import Posterior
+from jaxsid._structures.elements.joints import Iwan
+from jaxsid._structures.structure import Structure
 
 Solve = Callable[..., Motions]  # of a balance, and the arguments that may be traced
 
@@ -27,6 +29,7 @@ _HARMONICS = (7, 15, 31)
 _ACCURATE, _ROUGH = 1e-5, 3e-2  # of a state's largest harmonic, that one which it lacks may be
 _MOST_UNKNOWNS = 2000
 _DRAWS = 40
+_UNSTRAINED, _WITHIN = 1e-6, 0.95  # of the least stretch for an Iwan joint
 
 
 def backbone(
@@ -70,7 +73,10 @@ def backbone(
     errors = (
         [None] * 2 if changes is None else [_spread(changes.frequency), _spread(changes.damping)]
     )
-    notes = tuple(_doubts(found, "the mode may end there, or meet another"))
+    notes = (
+        *_doubts(found, "the mode may end there, or meet another"),
+        *_joints_below_range(model, params, found.swings),
+    )
     return Backbone(
         found.response.real,
         found.frequency,
@@ -137,7 +143,10 @@ def forced_response(
             list(map(_spread, moves)),
             _across(np.array([found.frequency, amplitude]), moves),
         )
-    notes = tuple(_doubts(found, "a resonance may lean out of the band, so widen it"))
+    notes = (
+        *_doubts(found, "a resonance may lean out of the band, so widen it"),
+        *_joints_below_range(model, params, found.swings, at_peak=True),
+    )
     phase = xp.angle(found.response)
     return ForcedResponse(
         found.frequency,
@@ -237,3 +246,19 @@ def _doubts(found: Motions, cause: str) -> Iterator[Diagnostic]:
             "is rough. Give more `harmonics`."
         )
         yield Diagnostic("inaccurate_integration", (), message)
+
+
+def _joints_below_range(
+    model: Model, params: Params | Fit | Posterior, swings: Array, at_peak: bool = False
+) -> Iterator[Diagnostic]:
+    """A backbone gives the damping at each point, but a forced response shows it only `at_peak`."""
+    if not isinstance(model, Structure) or is_traced(swings):
+        return
+    for joint in model.mechanics.layout.each(Iwan):
+        values = params.spread(_DRAWS)[0] if isinstance(params, Fit | Posterior) else params
+        p = Parameters(values, fix=True).binder(0)(np.zeros(0))
+        stretches = swings[:, model.states.index(joint.last_slider)]
+        stretch = float(np.nanmax(stretches) if at_peak else np.nanmin(stretches))
+        # A joint that the mode hardly strains adds no damping worth the name.
+        if _UNSTRAINED * joint.least_stretch(p) < stretch < _WITHIN * joint.least_stretch(p):
+            yield joint.below_range(stretch, p)

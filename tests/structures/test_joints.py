@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from rigs.cases import noisy
 from scipy.special import beta
 
 import jaxsid as sid
@@ -83,3 +84,27 @@ def test_a_mass_bounces_off_a_contact_on_one_side_only(exponent):
     assert q.max() == pytest.approx(0.1 + depth, rel=1e-4)
     touching = 2 * depth * beta(1 / power, 0.5) / power
     assert q[-1] == pytest.approx(0.2 + touching - t[-1], abs=1e-4)
+
+
+JOINTED = sid.Structure(
+    [el.Mass("q", 1.0), el.Spring("q", None, "k"), el.Iwan("q", None, 100.0, 10.0)],
+    sensors={"q": el.Displacement("q")},
+)  # all of its joint slips at a stretch of 0.3
+
+
+def is_below_range(result):
+    return any(
+        one.code == "inaccurate_integration" and "sliders" in one.message
+        for one in result.diagnostics
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("amplitude, is_below", [(0.003, True), (0.15, False)])
+def test_a_joint_that_moves_too_little_for_its_sliders_is_warned_of(amplitude, is_below):
+    values = {"k": 400.0}
+    plan = sid.Record(t=np.arange(400) / 100, x0={"q.v": 22 * amplitude})
+    q = noisy(sid.simulate(JOINTED, plan, values).outputs["q"], 0.01, 0)
+    assert is_below_range(sid.fit(JOINTED, plan.replace(outputs={"q": q}), values)) == is_below
+    curve = sid.backbone(JOINTED, values, [amplitude, 1.2 * amplitude], harmonics=7)
+    assert is_below_range(curve) == is_below

@@ -35,6 +35,7 @@ class Motions(NamedTuple):
     stable: Bool[Array, " point"]
     truncation: Scalar
     whole: Bool[Array, ""]  # whether the curve ran to its end, and met no other branch there
+    swings: Float[Array, "point state"]  # the amplitude of each state's fundamental
 
 
 def _waveform(y: Float[Array, " coefficient"]) -> Array:
@@ -52,6 +53,12 @@ def _peak(y: Float[Array, " coefficient"]) -> Scalar:
 
     samples = jnp.asarray(fourier(len(y) // 2, _FINE)[0] @ y)
     return (top(samples) + top(-samples)) / 2
+
+
+def _swings(balance: Balance, z: Float[Array, "point unknown"]) -> Float[Array, "point state"]:
+    return jax.vmap(lambda point: jnp.abs(fundamental(balance.unpacked(point))))(
+        jax.lax.stop_gradient(z)
+    )
 
 
 def _bound(balance: Balance) -> tuple[Balance, Balance]:
@@ -107,7 +114,14 @@ def forced_curve(balance: Balance, band: Float[Array, " 2"], forces: Forces, cou
     whole = path.arrived & ~(last.converged & (apart > 0.05))
     frequency = jnp.exp(z[:, -1]) / (2 * np.pi)
     return Motions(
-        frequency, jnp.zeros(count), response, peak, stable, jnp.nanmax(truncation), whole
+        frequency,
+        jnp.zeros(count),
+        response,
+        peak,
+        stable,
+        jnp.nanmax(truncation),
+        whole,
+        _swings(frozen, z),
     )
 
 
@@ -182,4 +196,5 @@ def free_curve(
         damping >= 0,
         jnp.nanmax(truncation),
         path.arrived,
+        _swings(frozen, z),
     )

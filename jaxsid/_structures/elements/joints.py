@@ -1,5 +1,6 @@
 """Joints and friction with a memory. `d` is the stretch and `w` its rate."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
@@ -10,6 +11,7 @@ import numpy as np
 from jaxsid._core.errors import whole_number
 from jaxsid._core.internal import internal
 from jaxsid._core.types import Params, Scalar
+from jaxsid._core.views import Diagnostic
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Element, Link, Motion
 from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
@@ -68,7 +70,7 @@ class LuGre(Dahl):
         return force + (static - force) * jnp.exp(-((w / speed) ** 2))
 
 
-@internal("full_slip")
+@internal("full_slip", "least_stretch", "last_slider", "below_range")
 @dataclass(frozen=True, eq=False, repr=False)
 class Iwan(Link):
     """A bolted joint: Segalman's (2005) four-parameter Iwan model, as sliders side by side.
@@ -82,7 +84,7 @@ class Iwan(Link):
         beta: Zero or more: the stiffness that is lost at full slip, over that lost before.
         sliders: How many. Each has a state, `"<name><i>.z"`. With 16, the loss per cycle is within
             about 5% from a tenth of the stretch at full slip upwards; with 32, from a hundredth.
-            Below that range it is wrong.
+            Below that range it is wrong, and fits and curves warn.
         name: By default `"<a>-<b>."`, or `"<a>."`.
     """
 
@@ -99,12 +101,38 @@ class Iwan(Link):
     _not_negative: ClassVar = ("beta",)
 
     def parts(self) -> Iterable[Element]:
-        count = whole_number(self.sliders, "sliders", 3)
-        edges = np.append(0, np.geomspace(_SMALLEST * min(16 / count, 1) ** 3, 1, count - 1))
-        name = self.name or "-".join(filter(None, (self.a, self.b))) + "."
+        edges = np.append(0, np.geomspace(self._first_edge, 1, self.sliders - 1))
         yield self
         for i, (low, high) in enumerate(zip(edges, [*edges[1:], None], strict=True), 1):
-            yield Elastoplastic(self.a, self.b, *self._slider(low, high), name=f"{name}{i}")
+            yield Elastoplastic(self.a, self.b, *self._slider(low, high), name=f"{self._stem}{i}")
+
+    @property
+    def _stem(self) -> str:
+        return self.name or "-".join(filter(None, (self.a, self.b))) + "."
+
+    @property
+    def _first_edge(self) -> float:
+        return _SMALLEST * min(16 / whole_number(self.sliders, "sliders", 3), 1) ** 3
+
+    @property
+    def last_slider(self) -> str:
+        """The state that follows the joint's stretch until all of it slips."""
+        return f"{self._stem}{self.sliders}.z"
+
+    def least_stretch(self, p: Params) -> Scalar:
+        """The amplitude from which enough of its sliders slip for its loss to be right."""
+        return 10 * self._first_edge * self.full_slip(p)
+
+    def below_range(self, stretch: float, p: Params) -> Diagnostic:
+        """The warning for an amplitude under its `least_stretch`."""
+        needed = math.ceil(self.sliders * (self.least_stretch(p) / stretch) ** (1 / 3))
+        message = (
+            f"{self!r} stretches by only {stretch / self.full_slip(p):.2g} of full slip, and its "
+            f"{self.sliders} sliders give the right damping from "
+            f"{self.least_stretch(p) / self.full_slip(p):.2g} upwards. Give it "
+            f"sliders={max(needed, 16)}."
+        )
+        return Diagnostic("inaccurate_integration", (), message)
 
     def full_slip(self, p: Params) -> Scalar:
         """The stretch at which all of it slips."""
