@@ -1,5 +1,6 @@
 """What a fit found, as plain data that needs no model to be read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,8 +71,11 @@ class Estimate:
     noise_errors: Vector | None = None  # without the scatter between parts; None if there is none
 
 
-def summarize(problem: Problem, solution: Solution) -> Estimate:
-    """Of `problem` it reads only what the members of a batch share."""
+def summarize(problem: Problem, solution: Solution, checks: Sequence[Diagnostic]) -> Estimate:
+    """The `checks` are those of the estimates' plausibility.
+
+    Of `problem` it reads only what the members of a batch share.
+    """
     z, uncertainty, steps = solution.z, solution.uncertainty, solution.steps
     diagnostics = [*uncertainty.diagnostics, *solution.notes]
     if solution.status.failed:
@@ -83,7 +87,7 @@ def summarize(problem: Problem, solution: Solution) -> Estimate:
             f"and the errors do not hold. {remedy}"
         )
         diagnostics.insert(0, Diagnostic("not_converged", (), message))
-    diagnostics = _one_for_each_cause(diagnostics)
+    diagnostics = [*_one_for_each_cause(diagnostics), *checks]
     tables: dict[tuple[str, ...], tuple[tuple[str, ...], ...]] = {}
     for part in uncertainty.assessments:
         tables[part.table.header] = tables.get(part.table.header, ()) + part.table.rows

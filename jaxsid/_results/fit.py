@@ -447,7 +447,7 @@ def make_fit(
         model, setup, problem.parameters, solution.z, solution.uncertainty.poor
     )
     notes += tuple(unslipped_joints(model, setup, problem.parameters, solution))
-    estimate = summarize(problem, solution._replace(notes=notes + solution.notes))
+    estimate = summarize(problem, solution, notes)
     return Fit(FittedModel(estimate, setup, model, solved, model_fingerprint))
 
 

@@ -3,6 +3,7 @@
 import ambient_frame
 import bouc_wen
 import four_storey
+import jointed_beam
 import numpy as np
 import pytest
 import roll_decay
@@ -28,7 +29,8 @@ def test_silverbox(data):
     assert_close(
         fit, {"m": 5.374e-6, "c": 2.252e-4, "k": 0.9902, "k3": 3.913, "u0": -5.345e-3}, 5e-4
     )
-    assert fit.converged and codes(fit) == {"correlated_residuals"}
+    assert fit.converged and not trials.warnings_of(fit)
+    assert codes(fit) == {"correlated_residuals", "model_error"}
     record = sid.read(
         data / "silverbox" / "SNLS80mV.mat", inputs={"f": "V1"}, outputs={"q": "V2"}, fs=1e7 / 2**14
     )
@@ -87,14 +89,27 @@ def test_the_roll_decays_agree_only_once_a_disturbance_is_allowed_for(data):
     method, names = sid.FilterError(), ("b1", "b2", "c1", "c3")
     first, second = (sid.fit(roll_decay.MODEL, r, roll_decay.START, method=method) for r in records)
     for name in names:
-        assert abs(first.params[name] - second.params[name]) < 2 * second.stderr[name]
+        assert abs(first.params[name] - second.params[name]) < 2 * second.noise_stderr[name]
     # An independent extended Kalman filter gives these.
     assert [first.params["b1"], second.params["b1"]] == pytest.approx([0.0185, 0.0187], abs=1e-4)
-    assert first.stderr["b1"] == pytest.approx(0.0029, abs=1e-4)
+    assert first.noise_stderr["b1"] == pytest.approx(0.0029, abs=1e-4)
     params = {name: first.params[name] for name in names} | {
         "offset": sid.Param(0, per_record=True)
     }
-    assert not trials.warnings_of(sid.fit(roll_decay.MODEL, records, params, method=method))
+    assert trials.warnings_of(sid.fit(roll_decay.MODEL, records, params, method=method)) == {
+        "model_error"  # the stretches of each decay disagree, but the two decays agree
+    }
     plain = sid.fit(roll_decay.MODEL, records, params)
-    assert trials.warnings_of(plain) == {"disturbance", "not_repeatable"}
-    assert plain.repeatability().ratio["b1"] == pytest.approx(3.4, abs=0.1)
+    assert {"disturbance", "model_error"} <= trials.warnings_of(plain)
+    a, b = plain.repeatability().fits
+    apart = abs(a.params["b1"] - b.params["b1"])
+    assert apart / np.hypot(a.noise_stderr["b1"], b.noise_stderr["b1"]) > 3
+    assert apart / np.hypot(a.stderr["b1"], b.stderr["b1"]) < 2
+
+
+def test_the_jointed_beams_frequency_at_rest_agrees_with_its_backbone(data):
+    record = jointed_beam.read(data / "jointed_beam" / "HammerImpact.mat")
+    curve, fit = jointed_beam.backbone(record), jointed_beam.fit_joint(record)
+    rest, measured = fit.modes(), np.interp(0.3, curve.amplitude, curve.frequency)
+    assert abs(rest.frequencies[0] - measured) < 3 * rest.frequency_sigma[0] < 0.3
+    assert "model_error" in trials.warnings_of(fit)

@@ -184,11 +184,13 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
             Table(("channel", "points", "residual, of signal", "noise level"), rows),
             pattern=shares**2 / len(shares) if patterned else None,
             examine=partial(
-                examine_lines, partial(self._evidence, augmented, z, level), information
+                examine_lines, partial(self._evidence, augmented, z, level, patterned), information
             ),
         )
 
-    def _evidence(self, augmented: np.ndarray, z: np.ndarray, level: np.ndarray) -> LineEvidence:
+    def _evidence(
+        self, augmented: np.ndarray, z: np.ndarray, level: np.ndarray, is_patterned: bool
+    ) -> LineEvidence:
         """Both are whitened, by part, point and channel. `z` is the residual that counts."""
         given, layout = self.sines, self.sines.layout
         columns = augmented[0] + 1j * augmented[1]
@@ -205,6 +207,8 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
         lead = np.asarray(given.points.sizes)
         evidence = LineEvidence(columns.swapaxes(0, 1), response.T, s, groups, free, lead)
         evidence.speed *= all(given.has_phase)
+        if is_patterned:  # points are measured one by one, so there is no doubt that it is a misfit
+            evidence.chance = evidence.chance._replace(dof=np.inf)
         return evidence
 
     def panels(self, unknowns: Vector, latent: LatentValues) -> list[Panel]:

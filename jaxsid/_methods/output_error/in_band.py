@@ -1,5 +1,7 @@
 """Output error within a band: the simulation and the record are compared line by line."""
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Self, cast
@@ -13,7 +15,7 @@ from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.record import describe_channel, require_even
 from jaxsid._data.spectra import band_lines
 from jaxsid._likelihood.method import Task
-from jaxsid._likelihood.quadratic import Assessment, Quadratic
+from jaxsid._likelihood.quadratic import Assessment, Examination, Quadratic
 from jaxsid._likelihood.residuals.causes import Group
 from jaxsid._likelihood.residuals.line_evidence import LineEvidence, examine_lines
 from jaxsid._likelihood.residuals.lines import (
@@ -117,7 +119,7 @@ class BandTerm(ProjectedTerm):
             tuple(notes),
             Table(("output", "lines in band", "residual, of signal", "noise level"), rows),
             pattern=shares**2 / len(shares) if is_uneven and patterned.any() else None,
-            examine=partial(examine_lines, evidence, information) if is_material else None,
+            examine=partial(_examine, evidence, information) if is_material else None,
         )
 
     def _evidence(self, augmented: np.ndarray, data: np.ndarray) -> LineEvidence:
@@ -129,7 +131,8 @@ class BandTerm(ProjectedTerm):
         duration = (len(task.data) - self.projection.first) / task.data.fs
         s = 2j * np.pi * np.asarray(self.projection.lines) / duration
         response = (data + augmented[..., -1]).T
-        evidence = LineEvidence(augmented.swapaxes(0, 1), response, s, groups, len(task.start))
+        columns, free = augmented.swapaxes(0, 1), len(task.start)
+        evidence = LineEvidence(columns, response, s, groups, free, is_even=True)
         evidence.leakage = np.asarray(self.projection.leakage)
         return evidence
 
@@ -169,3 +172,18 @@ def _band_passed(y: Signals, band: Array, fs: float) -> Signals:
 
     edges = np.clip(band, 1e-6 * fs, 0.499 * fs)
     return sosfilt(butter(2, edges, "bandpass", fs=fs, output="sos"), y - np.mean(y, 0), axis=0)
+
+
+def _examine(
+    evidence: Callable[[], LineEvidence], information: Matrix, diagnostics: tuple[Diagnostic, ...]
+) -> Examination:
+    """Within a band, a wrong form cannot be told from a disturbance, so both are named."""
+    found = examine_lines(evidence, information, diagnostics)
+    rival = "An unmeasured force would look the same, but would not repeat in another test."
+    named = tuple(
+        dataclasses.replace(one, message=f"{one.message} {rival}")
+        if one.code == "model_error"
+        else one
+        for one in found.diagnostics
+    )
+    return found._replace(diagnostics=named)
