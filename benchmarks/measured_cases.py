@@ -265,6 +265,73 @@ def joint_iwan():
     return f"{rest.frequencies[0]:.3f} ± {rest.frequency_sigma[0]:.3f} Hz", fit
 
 
+# Two halves of each record, fitted apart
+
+
+def halves(wholes, pairs=None):
+    """The row for these fits. Only the warnings of the fits to the whole records are listed."""
+    pairs = pairs or [fit.repeatability(2).fits for fit in wholes]
+
+    def apart(first, second, errors):
+        a, b = getattr(first, errors), getattr(second, errors)
+        return max(
+            abs(first.params[name] - second.params[name]) / np.hypot(a[name], b[name])
+            for name in first.names
+        )
+
+    stated, by_noise = (
+        listed((apart(*pair, errors) for pair in pairs), ".1f")
+        for errors in ("stderr", "noise_stderr")
+    )
+    warn = sum(any(one.level == "warning" for one in fit.diagnostics) for fit in wholes)
+    result = f"{stated} errors apart, or {by_noise} of noise alone; {warn} of {len(wholes)} warn"
+    return result, *wholes
+
+
+AGREE = "within three errors, unless the fit warns"
+
+
+@case("Halves of Silverbox, by Duffing's model and by that of twelve parameters", AGREE)
+def silverbox_halves():
+    return halves([example.main(SILVERBOX)[0] for example in (silverbox, silverbox_circuit)])
+
+
+@case("Halves of the two roll decays, by output error and then by `FilterError`", AGREE)
+def roll_halves():
+    return halves([*roll_output_error()[1:], *roll_filter_error()[1:]])
+
+
+@case("Halves of the friction frame's three records", AGREE)
+def friction_halves():
+    return halves(friction_loads()[1:])
+
+
+@case("Halves of the ambient frame's record, for two modes", AGREE)
+def ambient_halves():
+    path, fits = DATA / "ambient_frame" / "measurement_1.npy", []
+    for column, band in ambient_frame.MODES:
+        record = ambient_frame.read(path, column)
+        parts = record, record[: len(record) // 2], record[len(record) // 2 :]
+        fits.append([ambient_frame.fit_mode(part, band) for part in parts])
+    return halves([whole for whole, *_ in fits], [pair for _, *pair in fits])
+
+
+@case("Sloshing: the lower and the higher levels of the stepped sines", AGREE)
+def sloshing_halves():
+    fit, test = sloshing.main(DATA / "sloshing")
+    tank, x = test.inputs["tank"], test.outputs["x"]
+    level = np.round(np.abs(tank) / test.frequencies**2, 6)
+    pair = [
+        sid.fit(
+            sloshing.MODEL,
+            sid.SteppedSine(test.frequencies[at], inputs={"tank": tank[at]}, outputs={"x": x[at]}),
+            fit.params,
+        )
+        for at in (level < level.mean(), level >= level.mean())
+    ]
+    return halves([fit], [pair])
+
+
 # Models updated from measured modes
 
 
@@ -385,8 +452,8 @@ def moving_support_modes():
 
 
 @case(
-    "Mirror at 100 mV: from records to modes, with no band, to `modal_model`; the RMSE of its "
-    "steady response on the test records",
+    "Mirror at 100 mV: from records to modes, with no band, to `modal_model`; its RMSE on the test "
+    'records, from its frequency response and by `simulate` with `hold="bandlimited"`',
     "0.114 µm by its authors' linear model of order 28",
 )
 def mirror_score():
@@ -396,4 +463,5 @@ def mirror_score():
     modes, model, params = modal_tests.mirror_model(train)
     response = sid.frequency_response(model, params, modal_tests.MIRROR_LINES)
     score = modal_tests.mirror_score(response, test)
-    return f"{score:.3f} µm, from {len(modes.frequencies)} modes", modes
+    simulated = modal_tests.mirror_simulated_score(model, params, test)
+    return f"{score:.4f} and {simulated:.4f} µm, from {len(modes.frequencies)} modes", modes

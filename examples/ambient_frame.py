@@ -16,32 +16,26 @@ def mode(t, x, u, p):
     return x[1], u[0] - 2 * p["damping"] * w * x[1] - w**2 * x[0]
 
 
-def main(path):
+MODEL = sid.Model(
+    mode, states=["q", "v"], inputs=["fans"], outputs=["a"], observe=lambda *args: mode(*args)[1]
+)
+MODES = [(3, (3.7, 4.4)), (4, (4.4, 5.2))]  # the column of a sensor that sees each, and its band
+
+
+def read(path, column):
+    return sid.signal.decimate(sid.read(path, outputs={"a": column}, fs=256), 8)
+
+
+def fit_mode(record, band):
     """Near its peak a mode acts alone, and the rest of the frame counts as noise."""
-    model = sid.Model(
-        mode,
-        states=["q", "v"],
-        inputs=["fans"],
-        outputs=["a"],
-        observe=lambda *args: mode(*args)[1],
-    )
-    fits = []
-    for column, band in ((3, (3.7, 4.4)), (4, (4.4, 5.2))):
-        record = sid.signal.decimate(sid.read(path, outputs={"a": column}, fs=256), 8)
-        start = {
-            "frequency": np.mean(band),
-            "damping": 0.01,
-            "psd": 0.01 * record.outputs["a"].var(),
-        }
-        fits.append(
-            sid.fit(
-                model,
-                record,
-                start,
-                method=sid.Spectral({"fans": sid.WhiteNoise("psd")}, band=band),
-            )
-        )
-        print(fits[-1], end="\n\n")
+    start = {"frequency": np.mean(band), "damping": 0.01, "psd": 0.01 * record.outputs["a"].var()}
+    method = sid.Spectral({"fans": sid.WhiteNoise("psd")}, band=band)
+    return sid.fit(MODEL, record, start, method=method)
+
+
+def main(path):
+    fits = [fit_mode(read(path, column), band) for column, band in MODES]
+    print(*fits, sep="\n\n")
     return fits
 
 

@@ -286,6 +286,23 @@ def mirror_score(response, records):
     return 1e6 * float(np.mean(scores))
 
 
+def mirror_simulated_score(model, params, records):
+    """The same score by simulation, after one more period in which the model settles.
+
+    The mirror has modes near half the rate, so the input must be taken as band-limited. Eight
+    substeps are right to about 0.1%; the default takes ten times as many.
+    """
+    scores = []
+    for record in records:
+        inputs = {name: np.append(u[:MIRROR_PERIOD], u) for name, u in record.inputs.items()}
+        plan = sid.Record(fs=MIRROR_RATE, inputs=inputs, x0="rest", hold="bandlimited")
+        simulated = sid.simulate(model, plan, params, solver=sid.Solver(substeps=8)).outputs
+        for name, y in record.outputs.items():
+            error = (simulated[name][MIRROR_PERIOD:] - y).reshape(-1, MIRROR_PERIOD)
+            scores.extend(np.sqrt(np.mean(error[:, MIRROR_UNSCORED:] ** 2, axis=1)))
+    return 1e6 * float(np.mean(scores))
+
+
 def main(folder, *names):
     known = [*TESTS, "mirror"]
     if unknown := set(names) - set(known):

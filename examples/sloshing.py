@@ -19,6 +19,9 @@ def water(t, x, u, p):
     return v, p["g"] * u[0] - damping - p["w"] ** 2 * q - p["k3"] * q**3
 
 
+MODEL = sid.Model(water, states=["x", "v"], inputs=["tank"], outputs=["x"])
+
+
 def main(folder):
     rows = []
     for path in sorted(Path(folder).glob("Measurements_A=*.txt")):
@@ -30,8 +33,7 @@ def main(folder):
         inputs={"tank": tank * speed**2},
         outputs={"x": amplitude * np.exp(1j * np.radians(phase))},
     )
-    model = sid.Model(water, states=["x", "v"], inputs=["tank"], outputs=["x"])
-    fit = sid.fit(model, test, {"w": 1.0, "zeta": 0.01, "c2": 0.0, "k3": 0.0, "g": 0.3})
+    fit = sid.fit(MODEL, test, {"w": 1.0, "zeta": 0.01, "c2": 0.0, "k3": 0.0, "g": 0.3})
     print(fit)
     return fit, test
 
