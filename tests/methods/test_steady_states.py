@@ -80,6 +80,7 @@ def test_sloshing_on_the_nearest_branch_beats_the_reference(data):
     y = test.outputs["x"]
     assert fit.converged and np.linalg.norm(found - y) < 0.07 * np.linalg.norm(y)
     assert np.linalg.norm(np.abs(found) - np.abs(y)) < 0.05 * np.linalg.norm(y)
+    assert "model_error" in codes(fit)  # its levels, fitted apart, differ by ten errors of noise
 
 
 @pytest.mark.parametrize(

@@ -293,6 +293,14 @@ def margin(best: Cause) -> float:
     return (1 - _RIVAL) * abs(best.merit) + _CLOSE
 
 
+def is_likelier_than_offsets(form: Cause, evidence: Evidence) -> bool:
+    """A term that is even in the motion shifts the mean too, but more where the motion is large."""
+    channels = len(evidence.augmented)
+    offsets = np.eye(channels)[:, None] * (evidence.augmented[..., -1:] != 0)
+    rival = _Regression.of(evidence, offsets).as_cause(evidence, "form", tries=1)
+    return rival.merit < form.merit - margin(form)
+
+
 def likeliest_causes(evidence: Evidence) -> list[Cause]:
     """The likeliest, and any that cannot be told from it. None are left if chance will do."""
     causes = _faults_of_chain(evidence)

@@ -10,7 +10,14 @@ from jaxsid._core.errors import listed
 from jaxsid._core.types import Matrix
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.quadratic import Examination
-from jaxsid._likelihood.residuals.causes import SURE, Cause, Evidence, likeliest_causes, margin
+from jaxsid._likelihood.residuals.causes import (
+    SURE,
+    Cause,
+    Evidence,
+    is_likelier_than_offsets,
+    likeliest_causes,
+    margin,
+)
 from jaxsid._likelihood.residuals.parts import Disagreement
 
 # Of the signal: a wrong form that leaves less, and whose parts agree, is only a note. The second
@@ -67,6 +74,9 @@ def examine(symptoms: Symptoms, evidence: Evidence | None = None) -> Examination
     pulls = np.reshape(moves, (len(moves), len(symptoms.information))) @ symptoms.information
 
     kept = list(symptoms.diagnostics)
+    has_offset = any(one.code == "offset" for one in kept)
+    if has_offset and form and evidence and is_likelier_than_offsets(form, evidence):
+        kept = [one for one in kept if one.code != "offset"]
     if faults and not form:
         kept = [one for one in kept if one.code not in _SYMPTOMS]
     elif is_disturbed and not form and symptoms.share < _LOST:
