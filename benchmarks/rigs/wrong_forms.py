@@ -14,7 +14,7 @@ TRUTH = {"m": 1.0, "c": 0.6, "k": 400.0, "k3": 10.0}
 LINEAR = ("m", "c", "k")
 # Forces of about unit size, where the displacement is 1 and the velocity 20.
 TERMS = {
-    "a spring d|d|": lambda q, v: q * np.abs(q),
+    "a signed-square spring": lambda q, v: q * np.abs(q),
     "a quintic spring": lambda q, v: q**5,
     "drag": lambda q, v: v * np.abs(v) / 400,
     "dry friction": lambda q, v: np.tanh(v / 0.2),

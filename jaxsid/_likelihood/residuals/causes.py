@@ -67,6 +67,7 @@ class Evidence(ABC):
     groups: Sequence[Group]
     speed: float  # of the response, in rad/s; 0 if no lag or filter can be tried
     hold: tuple[Hold, float] | None = None  # of a driven record, with its interval
+    on_its_own = 0.0  # the support that a wrong form needs where the parts agree
     other_moves: Sequence[Vector] = ()  # from the estimates to the optimum of these columns
 
     @abstractmethod

@@ -25,9 +25,6 @@ from jaxsid._likelihood.residuals.parts import Disagreement
 _SLIGHT, _SLIGHT_IF_ALLOWED_FOR = 0.003, 0.01
 # The chance of a disturbance is itself rough, so a form that explains little must be far below it.
 _BEYOND_DOUBT = SURE**2
-# Of support, that a wrong form needs where the parts agree. It makes up for a noise spectrum that
-# is only estimated: without it, 2% of fits with correlated noise would have the verdict.
-_ON_ITS_OWN = 10.0
 _MOST = 0.6  # of the pattern, from which a wrong form is named beside a disturbance
 _LIKELY = 0.03  # and the chance, likewise, below which it is
 _LOST = 0.5  # of the signal; a fit that leaves more may be in a local minimum, whatever else acts
@@ -59,7 +56,7 @@ def examine(symptoms: Symptoms, evidence: Evidence | None = None) -> Examination
     causes = [] if evidence is None else likeliest_causes(evidence)
     form = next((cause for cause in causes if cause.kind == "form"), None)
     faults = [cause for cause in causes if cause is not form]
-    if form and not symptoms.disagreements and form.support < _ON_ITS_OWN:
+    if form and evidence and not symptoms.disagreements and form.support < evidence.on_its_own:
         form = None
     is_sure = _is_surely_the_form(form, symptoms)
     if form and not is_sure:

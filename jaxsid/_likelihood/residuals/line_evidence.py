@@ -10,6 +10,7 @@ from jaxsid._core.types import Matrix, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.quadratic import Examination
 from jaxsid._likelihood.residuals.causes import Columns, Evidence, Group, Transfer, Values
+from jaxsid._likelihood.residuals.correlation import chi_square_limit
 from jaxsid._likelihood.residuals.examination import Symptoms, examine
 from jaxsid._likelihood.residuals.lines import rough_part
 from jaxsid._likelihood.residuals.parts import (
@@ -29,6 +30,8 @@ LineColumns = Complex[np.ndarray, "channel line unknown+1"]
 _FEWEST_LINES = 12  # that can show their noise, and be cut into parts
 _MANY_LINES = 40  # from which the noise's size by line has been estimated
 _STANDS_OUT = 3.5  # times the median size, which Gaussian noise exceeds once in 5,000 lines
+_UNEVEN = 0.01  # the chance that even noise seems larger where the estimates are set
+_POOLED_DOF = 20.0  # that the other lines add; no more, since the noise may be a little uneven
 _MOST_TRENDS = 40  # parameters that may follow the level
 _MOST_ENTRIES = 1 << 24  # of the channels' own Gram matrices
 
@@ -86,7 +89,12 @@ class LineEvidence(Evidence):
         sizes = (scores**2).sum(1)
         variance = sizes.sum() / max(self._root.shape[1], 1)
         dof = 1.5 * sizes.sum() ** 2 / ((sizes**2).sum() + 1e-300)
-        return Chance(variance + 1e-300, max(dof, 2.0))
+        variance, dof = variance + 1e-300, max(dof, 2.0)
+        # So few lines set the estimates that all the others must help, where they agree with those.
+        pooled = self._noise_squares / max(2 * self._seen.sum(), 1)
+        if variance * dof < pooled * chi_square_limit(dof, _UNEVEN):
+            return Chance(max(pooled, (pooled + variance) / 2), dof + _POOLED_DOF)
+        return Chance(variance, dof)
 
     def take_as_noise(self, variance: float, dof: float) -> None:
         """After a window noise is smooth too, so only the sandwich can say what chance allows."""

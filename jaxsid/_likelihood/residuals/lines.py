@@ -26,6 +26,9 @@ _CHANCE = 1e-3  # of a false alarm
 _CLEAR = 4.0  # standard deviations
 _NEARBY = 15  # lines, over which a local covariance is averaged
 _HALF_ORDER, _MANY_LINES = 3, 100  # of the differences that show the noise of so many lines
+# Of the record's length: the time at which those differences see nothing. A misfit is largest
+# somewhat after the start, and at this time they still pass under 1e-4 of the start's power.
+_BLIND_AT = 0.12
 WINDOW_LAGS = 2  # lines over which a window correlates the noise
 
 
@@ -107,8 +110,11 @@ def rough_part(r: Residual, seen: Bool[np.ndarray, "line channel"]) -> Residual:
     if len(r) <= 2 * half:
         return r
     is_whole = np.lib.stride_tricks.sliding_window_view(seen, 2 * half + 1, axis=0).all(-1)
-    differences = np.diff(r, 2 * half, axis=0) / math.sqrt(math.comb(4 * half, 2 * half))
-    inner = np.where(is_whole, differences, r[half:-half])
+    turn = np.exp(2j * np.pi * _BLIND_AT * (half > 1) * np.arange(len(r)))[:, None]
+    differences = np.diff(r * turn, 2 * half, axis=0) / turn[half:-half]
+    inner = np.where(
+        is_whole, differences / math.sqrt(math.comb(4 * half, 2 * half)), r[half:-half]
+    )
     return np.pad(inner, ((half, half), (0, 0)), "reflect") * seen
 
 

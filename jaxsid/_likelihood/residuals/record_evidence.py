@@ -66,6 +66,10 @@ def telling_part(outputs: Values, residual: Values) -> slice:
 
 
 class RecordEvidence(Evidence):
+    # The noise's spectrum is only estimated. Without this, 2% of fits with correlated noise would
+    # be said to have a wrong form.
+    on_its_own = 10.0
+
     def __init__(
         self,
         measurement: Measurement,
