@@ -5,6 +5,7 @@ absorb it, and no residual shows it. So the fit is repeated with the band-limite
 """
 
 import dataclasses
+from collections.abc import Container
 
 import numpy as np
 
@@ -67,6 +68,19 @@ def hold_may_matter(model: Model, setup: Setup, uncertainty: Uncertainty) -> boo
     return bool(squares > _MATTERS**2 * min(widening[np.isfinite(widening)], default=np.inf))
 
 
+def _moves_little(splined: Container[int], result: Result) -> bool:
+    """To first order, where the Jacobians can show that. Half is allowed, since it is rough."""
+    problem, found, pulls = result.problem, result.uncertainty, np.zeros(len(result.point.z))
+    for i, (index, part) in enumerate(zip(problem.indices, found.assessments, strict=True)):
+        if i not in splined:
+            continue
+        if part.pull_of is None:
+            return False
+        pulls[index] += part.pull_of(lambda f: 1 / hold_response("cubic", f).real)
+    is_small = np.abs(found.plain @ pulls) < _MATTERS / 2 * np.sqrt(np.diag(found.covariance))
+    return bool(is_small[: problem.parameters.size].all())
+
+
 def with_doubt_of_hold(model: Model, setup: Setup, result: Result) -> Result:
     """With a warning and wider errors, if the other hold fits as well and moves the estimates."""
     problem, point, found = result.problem, result.point, result.uncertainty
@@ -74,6 +88,9 @@ def with_doubt_of_hold(model: Model, setup: Setup, result: Result) -> Result:
     if not is_sound or not hold_may_matter(model, setup, found):
         return result
     splined = _splined(model, setup)
+    with np.errstate(invalid="ignore"):  # an unknown that the data do not show has no finite error
+        if _moves_little(splined, result):
+            return result
     data = [
         splined[i].replace(hold="bandlimited") if i in splined else one
         for i, one in enumerate(setup.data)

@@ -80,3 +80,5 @@ class Assessment(NamedTuple):
     pattern: Float[np.ndarray, " band"] | None = None
     # Likewise only for the last. It is given the diagnostics, to which a term may have added.
     examine: Callable[[tuple[Diagnostic, ...]], Examination] | None = None
+    # Likewise: the change of the gradient, if the response were filtered by these real gains.
+    pull_of: Callable[[Callable[[Vector], Vector]], Vector] | None = None

@@ -93,9 +93,10 @@ class Result(NamedTuple):
 
     def solution(self, steps: Sequence[Step]) -> Solution:
         problem, point = self.problem, self.point
-        # Those two hold on to the whole Jacobian.
+        # Those three hold on to the whole Jacobian.
         brief = [
-            part._replace(noise_model=None, examine=None) for part in self.uncertainty.assessments
+            part._replace(noise_model=None, examine=None, pull_of=None)
+            for part in self.uncertainty.assessments
         ]
         return Solution(
             point.z,

@@ -90,6 +90,10 @@ class Evidence(ABC):
         """Closer ones, which are tried only if the others cannot be told from a disturbance."""
         return iter(())
 
+    def may_be_the_chain(self) -> bool:
+        """A quick test, which spares trying each fault in turn."""
+        return True
+
     def chance_if_disturbed(self, left: Values, columns: int) -> float:
         """That so many columns would leave no more than this of a disturbance's response."""
         return 0.0
@@ -106,9 +110,14 @@ class Evidence(ABC):
         return columns - self.augmented[..., :-1] @ self.absorbed(columns)
 
     @cached_property
+    def to_optimum(self) -> Vector:
+        """The step of the unknowns to these data's own optimum."""
+        return -self.absorbed(self.augmented[..., -1:])[:, 0]
+
+    @cached_property
     def residual(self) -> Values:
         """At these data's own optimum."""
-        return self.unabsorbed(self.augmented[..., -1:])[..., 0]
+        return self.augmented @ np.append(self.to_optimum, 1)
 
     @cached_property
     def null_deviance(self) -> float:
@@ -177,7 +186,7 @@ def _fault(evidence: Evidence, kind: Kind, order: int, group: Group, tries: int)
     """Its size is scaled by its fitted coefficient, round after round."""
     speed = evidence.speed
     size = _FIRST_TURN * (1 if kind == "gain" else speed if kind == "highpass" else 1 / speed)
-    step = to_optimum = -evidence.absorbed(evidence.augmented[..., -1:])[:, 0]
+    step = to_optimum = evidence.to_optimum
     for done in range(_ROUNDS):
         transfer = _transfer(kind, size, order, group.is_input and kind != "gain")
         found = _Regression.of(evidence, evidence.change(transfer, group.members, step)[..., None])
@@ -207,10 +216,10 @@ def _other_holds(evidence: Evidence, tries: int) -> Iterator[Cause]:
             f = s.imag * dt / (2 * np.pi)
             return hold_response(hold, f) / hold_response(given, f)
 
-        step = -evidence.absorbed(evidence.augmented[..., -1:])[:, 0]
+        step = evidence.to_optimum
         found = _Regression.of(evidence, evidence.change(transfer, everywhere, step)[..., None])
-        if abs(found.coefficients[0] - 1) < 0.3:
-            step += found.step
+        if abs(found.coefficients[0] - 1) < 0.3 and found.explained > _PROMISING:
+            step = step + found.step
             found = _Regression.of(evidence, evidence.change(transfer, everywhere, step)[..., None])
             yield found.as_cause(evidence, "hold", tries)._replace(size=hold)
 
@@ -304,7 +313,7 @@ def is_likelier_than_offsets(form: Cause, evidence: Evidence) -> bool:
 
 def likeliest_causes(evidence: Evidence) -> list[Cause]:
     """The likeliest, and any that cannot be told from it. None are left if chance will do."""
-    causes = _faults_of_chain(evidence)
+    causes = _faults_of_chain(evidence) if evidence.may_be_the_chain() else []
     form = _wrong_form(evidence)
     # Its many columns mimic any fault of the chain, so it counts only if it does better.
     if form is not None and all(form.merit > cause.merit for cause in causes):

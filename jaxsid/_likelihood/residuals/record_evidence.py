@@ -21,6 +21,7 @@ _RICH = 50  # lines that hold a response's power; with as many, no disturbance p
 _FEWEST_LINES = 8  # that share a coefficient
 _SMOOTHED, _STANDS_OUT = 5, 3.0  # noise in so many lines exceeds that factor once in a thousand
 _AT_RESPONSE = 0.3  # of the response's power, in the lines of a peak
+_LINES_OF_BAND, _FOLLOWS = 8, 0.4  # the share of a pattern that follows the response in such bands
 _BANDS = 6  # over a response's spectrum, each with a coefficient of its own
 _FURTHER_MODES, _MOST_INPUTS = 8, 4  # that are driven by each input, to stand for missing ones
 _MOST_TRENDS = 40  # parameters that may follow the level
@@ -93,6 +94,7 @@ class RecordEvidence(Evidence):
         inputs = (task.data.inputs[name][with_lead] for name in task.model.inputs)
         self._inputs = [np.asarray(u) for u in inputs if np.ptp(u)][:_MOST_INPUTS]
         self.peak, self._probe = peak or self._faint_peak(), probe
+        self._is_part = outputs.shape[1] < len(record)
         self.pattern = self._pattern()
         everywhere = range(len(outputs))
         self.groups = [Group((name,), [c], False) for c, name in enumerate(measurement.channels)]
@@ -122,6 +124,19 @@ class RecordEvidence(Evidence):
         spectrum = np.fft.rfft(padded * self._fade(length, before)) * (transfer(s) - 1)
         found[members] = np.fft.irfft(spectrum, length)[:, before : before + samples] * weights
         return found
+
+    def may_be_the_chain(self) -> bool:
+        """In a part that is rich in lines, a factor for each narrow band mimics any fault."""
+        if not (self.speed and self._is_part):
+            return True
+        response = np.fft.rfft(self._outputs * self._weights, self._length)
+        residual = np.fft.rfft(self.residual, self._length)
+        starts = np.arange(0, response.shape[1], _LINES_OF_BAND)
+        cross, power = (
+            np.add.reduceat(x * response.conj(), starts, 1) for x in (residual, response)
+        )
+        explained = 2 * (np.abs(cross) ** 2 / (power.real + 1e-300)).sum() / self._length
+        return bool(explained > _FOLLOWS * self.pattern)
 
     def _fade(self, length: int, before: int) -> Signal:
         """What is continued dies out within a few cycles."""

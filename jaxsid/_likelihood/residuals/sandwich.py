@@ -129,6 +129,7 @@ def assess_residual(
         noise_model=None if variance is information else partial(_total, changes, len(inverse)),
         pattern=_pattern_shares(measurement, pattern, shares),
         examine=partial(examine_record, found, pattern, looks, not hidden, probe),
+        pull_of=looks[0].pull_of if isinstance(looks[0], CloserLook) and not hidden else None,
     )
 
 

@@ -1,15 +1,16 @@
 """Examining a time record: its stretches and sensors side by side, and its residual's cause."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsid._core.algebra import invert, root_of
-from jaxsid._core.types import ByChannel, Matrix, Signals
+from jaxsid._core.types import ByChannel, Matrix, Signals, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._likelihood.quadratic import Assessment, Examination
+from jaxsid._likelihood.residuals.correlation import fast_length
 from jaxsid._likelihood.residuals.disturbance import Peak, following_inputs
 from jaxsid._likelihood.residuals.examination import FAINT_DISTURBANCE, Symptoms, examine
 from jaxsid._likelihood.residuals.measurement import Measurement
@@ -30,6 +31,8 @@ from jaxsid._likelihood.residuals.record_evidence import Probe, RecordEvidence, 
 from jaxsid._likelihood.residuals.suspicion import chain_sums, is_suspect
 from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, disturbance, share_of_signal
 
+_SAMPLED = 2048  # values of a piece, which show its noise well enough
+_AT_ENDS = 16  # samples
 _UNSEEN = 1e-4  # of the information on an unknown
 
 
@@ -60,12 +63,13 @@ class Pieces(NamedTuple):
             np.ones(len(parts)),
         )
         if (envelopes != 1).any():
-            plain, weighted = (
-                leverages(x, root) for x in (columns, columns * envelopes[..., None])
-            )
-            noise = np.array(
-                [weighted[part].sum() / (plain[part].sum() + 1e-300) for part in parts]
-            )
+            for i, part in enumerate(parts):
+                sampled = slice(part.start, part.stop, max(lengths[i] // _SAMPLED, 1))
+                plain, weighted = (
+                    leverages(columns[:, sampled] * factors, root).sum()
+                    for factors in (1.0, envelopes[:, sampled, None])
+                )
+                noise[i] = weighted / (plain + 1e-300)
         return Pieces(grams, lengths, noise)
 
 
@@ -92,6 +96,18 @@ class CloserLook(NamedTuple):
         augmented, y, weights = self.stretch
         sums = chain_sums(augmented, y.T, 1.0 if weights is None else weights.T)
         return is_suspect(sums, self.level, self.inverse)
+
+    def pull_of(self, gains: Callable[[Vector], Vector]) -> Vector:
+        """As in `Assessment`, by cycles per sample. The loudest part stands for a long record."""
+        part, weights = telling_part(self.outputs, self.outputs), self.stretch.weights
+        outputs = self.outputs[:, part]
+        samples, length = outputs.shape[1], fast_length(outputs.shape[1])
+        spectrum = np.fft.rfft(outputs, length) * (gains(np.fft.rfftfreq(length)) - 1)
+        change = np.fft.irfft(spectrum, length)[:, :samples] / self.level[:, None] ** 2
+        change[:, :_AT_ENDS] = change[:, -_AT_ENDS:] = 0  # where the transform sees a jump
+        change *= 1.0 if weights is None else weights[part].T
+        pull = np.einsum("cs,csi->i", change, self.stretch.augmented[:, part])[:-1]
+        return pull * len(self.measurement.y) / samples
 
     def evidence(self, peak: Peak | None, probe: Probe | None) -> RecordEvidence:
         """At a peak, what the noise model takes for unevenness is the pattern's own."""

@@ -256,7 +256,7 @@ class ResponseTerm(Term, ProfiledNoise, Predicting, Refinable, Shortenable):
         if scatter is not None and has_window:
             evidence.take_as_noise(greatest_inflation(information, scatter.variance), scatter.dof)
         if (factors != 1).any():
-            evidence.other_moves = [evidence.absorbed(evidence.augmented[..., -1:])[:, 0]]
+            evidence.other_moves = [evidence.to_optimum]
         return evidence
 
     def _wrong_kinds(self) -> Iterator[Diagnostic]:
