@@ -35,7 +35,7 @@ _CLOSE = 4.0  # of merit, likewise: odds of about 7 to 1
 _FIRST_TURN = 0.05  # radians at the response's frequency, from which a lag or a filter is sought
 _STOPS = 3.0  # a filter that would cut the response by more stands for another kind of quantity
 _MOST_GROUPS = 16  # channels that are tried as the faulty one
-_MOST_DILUTION = 4.0
+_STANDS_FOR = 0.2  # of the pattern, that one column must explain to stand for a missing term
 SURE = 0.003  # a chance, below which a residual is not a disturbance's
 
 
@@ -281,8 +281,8 @@ def _likeliest_form(
         gains = scores**2 / (np.einsum("cvi,cvi->i", own, own) + 1e-300)
         single = _Regression.of(evidence, every[..., [int(gains.argmax())]])
         found.append(single.as_cause(evidence, "form", tries))
-        if found[-1].support > 0:
-            move = single.step / max(single.explained, 1 / _MOST_DILUTION)
+        if found[-1].support > 0 and single.explained > _STANDS_FOR:
+            move = single.step / single.explained
     if not (supported := [cause for cause in found if cause.support > 0]):
         return None
     best = min(supported, key=_doubt)
