@@ -12,6 +12,7 @@ from jaxsid._likelihood.quadratic import Examination, Scatter
 # The scatter within a data set stands for a bias, and is no sample variance. With these degrees of
 # freedom, 95% intervals cover about as often as that in the study of wrong forms.
 BIAS_DOF = 10.0
+_PULLED = 2.0  # of the data's own errors, by which priors in conflict move the estimates
 _CONFLICT = 1e-5  # the chance that priors which hold are said to conflict with the data
 
 
@@ -59,6 +60,9 @@ def _conflict_with_priors(
     information = problem.gather([part.information for part in found.assessments])
     variance = problem.gather([part.variance for part in found.assessments])
     if not np.isfinite(variance).all() or problem.at_bound(point.z).any():
+        return ()
+    # A prior that is not Gaussian can be steep where it hardly bends, but then it moves nothing.
+    if not np.linalg.norm(gradient @ invert(variance).root) > _PULLED:
         return ()
     # If both hold, the priors' pull at the optimum has this covariance.
     inverse = invert(information + curvature).matrix
