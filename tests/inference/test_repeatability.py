@@ -29,7 +29,8 @@ def test_a_rig_that_drifts_is_named_with_its_parameter(tmp_path):
     fit = trial.fit()
     found = fit.repeatability()
     assert note(fit, "not_repeatable").params == note(found, "not_repeatable").params == ("k",)
-    assert found.ratio["k"] > 3 > found.ratio["c"] and found.stderr["k"] > 2 * fit.stderr["k"]
+    assert found.ratio["k"] > 3 > found.ratio["c"] and found.stderr["k"] > 2 * fit.noise_stderr["k"]
+    assert fit.stderr["k"] == pytest.approx(found.stderr["k"], rel=0.1)
     assert len(found.plot(tmp_path / "plot.png").axes) == 3
     fit.report(tmp_path / "page.html", repeatability=found)
     assert "Repeatability over 5 records" in (tmp_path / "page.html").read_text()

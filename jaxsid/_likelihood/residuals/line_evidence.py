@@ -66,7 +66,7 @@ class LineEvidence(Evidence):
         self._levels = _level(response if amplitudes is None else amplitudes[None])
         self._residual = self.residual[:, : len(s)] + 1j * self.residual[:, len(s) :]
         # What is smooth from line to line is no noise.
-        self._noise = rough_part(self._residual.T, self._seen.T).T
+        self._noise = rough_part(self._residual.T, self._seen.T, self._is_transform).T
         if is_even and len(s) >= _MANY_LINES:
             sizes = np.abs(self._noise)
             most = _STANDS_OUT * np.nanmedian(np.where(self._seen, sizes, np.nan), axis=1)[:, None]
@@ -91,7 +91,7 @@ class LineEvidence(Evidence):
         dof = 1.5 * sizes.sum() ** 2 / ((sizes**2).sum() + 1e-300)
         variance, dof = variance + 1e-300, max(dof, 2.0)
         # So few lines set the estimates that all the others must help, where they agree with those.
-        pooled = self._noise_squares / max(2 * self._seen.sum(), 1)
+        pooled = self._noise_squares / max(np.count_nonzero(self.residual), 1)
         if variance * dof < pooled * chi_square_limit(dof, _UNEVEN):
             return Chance(max(pooled, (pooled + variance) / 2), dof + _POOLED_DOF)
         return Chance(variance, dof)

@@ -101,7 +101,9 @@ def _likeliest_variance(
     return combined(weights)
 
 
-def rough_part(r: Residual, seen: Bool[np.ndarray, "line channel"]) -> Residual:
+def rough_part(
+    r: Residual, seen: Bool[np.ndarray, "line channel"], is_transform: bool = True
+) -> Residual:
     """High differences between lines, which keep independent noise and hardly show a misfit.
 
     A misfit is smooth over the lines because it dies out in time, as the response does.
@@ -110,7 +112,7 @@ def rough_part(r: Residual, seen: Bool[np.ndarray, "line channel"]) -> Residual:
     if len(r) <= 2 * half:
         return r
     is_whole = np.lib.stride_tricks.sliding_window_view(seen, 2 * half + 1, axis=0).all(-1)
-    turn = np.exp(2j * np.pi * _BLIND_AT * (half > 1) * np.arange(len(r)))[:, None]
+    turn = np.exp(2j * np.pi * _BLIND_AT * (is_transform and half > 1) * np.arange(len(r)))[:, None]
     differences = np.diff(r * turn, 2 * half, axis=0) / turn[half:-half]
     inner = np.where(
         is_whole, differences / math.sqrt(math.comb(4 * half, 2 * half)), r[half:-half]

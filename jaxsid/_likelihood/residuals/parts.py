@@ -31,6 +31,7 @@ class Chance(NamedTuple):
 
     variance: float | Float[np.ndarray, " part"] = 1.0
     dof: float = np.inf  # of that variance
+    false_alarm: float = FALSE_ALARM
 
 
 class Disagreement(NamedTuple):
@@ -98,7 +99,7 @@ def disagreement(between: str, grams: Grams, chance: Chance) -> Disagreement | N
         return None
     ratio = float(by_part.sum() / dof)
     # A smaller excess hardly changes an interval, however many unknowns make it certain.
-    if not (ratio > 1.5 and fdtrc(dof, min(chance.dof, 1e6), ratio) < FALSE_ALARM):
+    if not (ratio > 1.5 and fdtrc(dof, min(chance.dof, 1e6), ratio) < chance.false_alarm):
         return None
     moves = np.einsum("pij,pj->pi", directions, gradients / np.maximum(1 - shares, _LEAST_LEFT))
     return Disagreement(between, ratio**0.5, moves @ root.T)

@@ -32,6 +32,8 @@ from jaxsid._likelihood.residuals.suspicion import chain_sums, is_suspect
 from jaxsid._likelihood.residuals.verdicts import ResidualStatistics, disturbance, share_of_signal
 
 _SAMPLED = 2048  # values of a piece, which show its noise well enough
+# A white residual speaks against any fault, so the parts alone must then be surer of one.
+_FALSE_ALARM_IF_WHITE = 1e-4
 _AT_ENDS = 16  # samples
 _UNSEEN = 1e-4  # of the information on an unknown
 
@@ -142,6 +144,8 @@ def examine_record(
     if peak is None:
         dof = sum(one.dof for one in found.estimated) or np.inf
         chance = Chance(max(white, greatest_inflation(found.information, found.variance)), dof)
+    if not pattern.correlated.any():
+        chance = chance._replace(false_alarm=_FALSE_ALARM_IF_WHITE)
     pieces = [look if isinstance(look, Pieces) else look.pieces() for look in looks]
     differences = disagreements(pieces, invert(found.information).root, chance)
     left = share_of_signal(measurement, pattern.predictable_squares, first.level).max()
