@@ -68,11 +68,13 @@ def _conflict_with_priors(
     inverse = invert(information + curvature).matrix
     by_data, by_priors = curvature @ inverse, information @ inverse
     spread = by_data @ variance @ by_data.T + by_priors @ curvature @ by_priors.T
-    scores = gradient * (np.diag(curvature) > 0) @ invert(spread).root
+    has_prior = np.diag(curvature) > 0
+    spread *= np.outer(has_prior, has_prior)  # the other rows hold only rounding
+    scores = gradient * has_prior @ invert(spread).root
     if not len(scores) or chdtrc(len(scores), scores @ scores) > _CONFLICT:
         return ()
     ratio = np.sqrt(np.mean(scores**2))
-    pulls = np.abs(gradient) / np.sqrt(np.diag(spread) + 1e-300) * (np.diag(curvature) > 0)
+    pulls = np.abs(gradient) / np.sqrt(np.diag(spread) + 1e-300) * has_prior
     owner = problem.parameters.owners[int(pulls[: problem.parameters.size].argmax())]
     message = (
         f"The data and the priors disagree by {ratio:.2g} times what they allow, most of all on "
