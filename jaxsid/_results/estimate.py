@@ -71,8 +71,8 @@ class Estimate:
     noise_errors: Vector | None = None  # without the scatter between parts; None if there is none
 
 
-def summarize(problem: Problem, solution: Solution, checks: Sequence[Diagnostic]) -> Estimate:
-    """The `checks` are those of the estimates' plausibility.
+def summarize(problem: Problem, solution: Solution, of_joints: Sequence[Diagnostic]) -> Estimate:
+    """What is said `of_joints` stands beside any verdict, since it need not be the misfit's cause.
 
     Of `problem` it reads only what the members of a batch share.
     """
@@ -87,7 +87,7 @@ def summarize(problem: Problem, solution: Solution, checks: Sequence[Diagnostic]
             f"and the errors do not hold. {remedy}"
         )
         diagnostics.insert(0, Diagnostic("not_converged", (), message))
-    diagnostics = [*_one_for_each_cause(diagnostics), *checks]
+    diagnostics = [*_one_for_each_cause(diagnostics), *of_joints]
     tables: dict[tuple[str, ...], tuple[tuple[str, ...], ...]] = {}
     for part in uncertainty.assessments:
         tables[part.table.header] = tables.get(part.table.header, ()) + part.table.rows

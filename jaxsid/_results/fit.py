@@ -446,8 +446,8 @@ def make_fit(
     notes = implausibilities(
         model, setup, problem.parameters, solution.z, solution.uncertainty.poor
     )
-    notes += tuple(unslipped_joints(model, setup, problem.parameters, solution))
-    estimate = summarize(problem, solution, notes)
+    of_joints = tuple(unslipped_joints(model, setup, problem.parameters, solution))
+    estimate = summarize(problem, solution._replace(notes=notes + solution.notes), of_joints)
     return Fit(FittedModel(estimate, setup, model, solved, model_fingerprint))
 
 

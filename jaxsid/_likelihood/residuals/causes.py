@@ -35,7 +35,7 @@ _CLOSE = 4.0  # of merit, likewise: odds of about 7 to 1
 _FIRST_TURN = 0.05  # radians at the response's frequency, from which a lag or a filter is sought
 _STOPS = 3.0  # a filter that would cut the response by more stands for another kind of quantity
 _MOST_GROUPS = 16  # channels that are tried as the faulty one
-_STANDS_FOR = 0.2  # of the pattern, that one column must explain to stand for a missing term
+_STANDS_FOR = 0.25  # of the pattern, that one column must explain to stand for a missing term
 SURE = 0.003  # a chance, below which a residual is not a disturbance's
 
 
@@ -57,6 +57,7 @@ class Cause(NamedTuple):
     size: float | str = 0.0  # a factor, a lag in s, a corner in Hz, or a hold
     order: int = 1  # of a filter
     move: Vector | None = None  # of the unknowns, if a wrong form's term were added
+    is_move_rough: bool = False  # whether that term explains too little to show it well
 
 
 class Evidence(ABC):
@@ -274,19 +275,20 @@ def _likeliest_form(
     found = [
         _Regression.of(evidence, x).as_cause(evidence, "form", tries) for x in (*terms, *others)
     ]
-    move = None
+    move, is_rough = None, False
     if every.shape[-1]:
         own = evidence.unabsorbed(every)
         scores = _products(own, evidence.residual[..., None])[:, 0]
         gains = scores**2 / (np.einsum("cvi,cvi->i", own, own) + 1e-300)
         single = _Regression.of(evidence, every[..., [int(gains.argmax())]])
         found.append(single.as_cause(evidence, "form", tries))
-        if found[-1].support > 0 and single.explained > _STANDS_FOR:
-            move = single.step / single.explained
+        if found[-1].support > 0:
+            is_rough = single.explained < _STANDS_FOR
+            move = single.step / max(single.explained, _STANDS_FOR)
     if not (supported := [cause for cause in found if cause.support > 0]):
         return None
     best = min(supported, key=_doubt)
-    return best._replace(move=move)
+    return best._replace(move=move, is_move_rough=is_rough)
 
 
 def _wrong_form(evidence: Evidence) -> Cause | None:
@@ -315,8 +317,8 @@ def likeliest_causes(evidence: Evidence) -> list[Cause]:
     """The likeliest, and any that cannot be told from it. None are left if chance will do."""
     causes = _faults_of_chain(evidence) if evidence.may_be_the_chain() else []
     form = _wrong_form(evidence)
-    # Its many columns mimic any fault of the chain, so it counts only if it does better.
-    if form is not None and all(form.merit > cause.merit for cause in causes):
+    # Its many columns mimic any fault of the chain, so it counts only if it does clearly better.
+    if form is not None and all(form.merit > cause.merit + margin(form) / 2 for cause in causes):
         causes.append(form)
     causes.sort(key=lambda cause: -cause.merit)
     near = [cause for cause in causes if cause.merit > causes[0].merit - margin(causes[0])]

@@ -61,6 +61,8 @@ def examine(symptoms: Symptoms, evidence: Evidence | None = None) -> Examination
     is_sure = _is_surely_the_form(form, symptoms)
     if form and not is_sure:
         form = _as_rival_of_disturbance(form, symptoms)
+    if form and form.is_move_rough and symptoms.disagreements:  # their scatter shows it better
+        form = form._replace(move=None)
     is_disturbed = symptoms.disturbance is not None and not (is_sure or faults)
 
     moves = [move for one in symptoms.disagreements for move in one.moves]
