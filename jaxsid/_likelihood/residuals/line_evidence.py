@@ -91,7 +91,7 @@ class LineEvidence(Evidence):
         dof = 1.5 * sizes.sum() ** 2 / ((sizes**2).sum() + 1e-300)
         variance, dof = variance + 1e-300, max(dof, 2.0)
         # So few lines set the estimates that all the others must help, where they agree with those.
-        pooled = self._noise_squares / max(np.count_nonzero(self.residual), 1)
+        pooled = self._noise_squares / max(int(np.count_nonzero(self.residual)), 1)
         if variance * dof < pooled * chi_square_limit(dof, _UNEVEN):
             return Chance(max(pooled, (pooled + variance) / 2), dof + _POOLED_DOF)
         return Chance(variance, dof)
