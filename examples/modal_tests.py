@@ -266,6 +266,13 @@ def mirror_model(records):
     return modes, model, params
 
 
+def mirror_errors(predicted, record):
+    """The RMSE in micrometres of each output in each period of a record."""
+    errors = [np.ravel(predicted[name]) - y for name, y in record.outputs.items()]
+    by_period = np.reshape(errors, (-1, MIRROR_PERIOD))
+    return 1e6 * np.sqrt(np.mean(by_period[:, MIRROR_UNSCORED:] ** 2, axis=1))
+
+
 def mirror_score(response, records):
     """The RMSE in micrometres of the steady state, averaged over outputs, records and periods.
 
@@ -280,10 +287,8 @@ def mirror_score(response, records):
         u = np.array([record.inputs[name].reshape(-1, MIRROR_PERIOD) for name in response.inputs])
         spectra = np.einsum("loi,ipl->opl", values, np.fft.rfft(u))
         predicted = dict(zip(response.outputs, np.fft.irfft(spectra), strict=True))
-        for name, y in record.outputs.items():
-            error = predicted[name] - y.reshape(-1, MIRROR_PERIOD)
-            scores.extend(np.sqrt(np.mean(error[:, MIRROR_UNSCORED:] ** 2, axis=1)))
-    return 1e6 * float(np.mean(scores))
+        scores.append(mirror_errors(predicted, record))
+    return float(np.mean(scores))
 
 
 def mirror_simulated_score(model, params, records):
@@ -297,10 +302,9 @@ def mirror_simulated_score(model, params, records):
         inputs = {name: np.append(u[:MIRROR_PERIOD], u) for name, u in record.inputs.items()}
         plan = sid.Record(fs=MIRROR_RATE, inputs=inputs, x0="rest", hold="bandlimited")
         simulated = sid.simulate(model, plan, params, solver=sid.Solver(substeps=8)).outputs
-        for name, y in record.outputs.items():
-            error = (simulated[name][MIRROR_PERIOD:] - y).reshape(-1, MIRROR_PERIOD)
-            scores.extend(np.sqrt(np.mean(error[:, MIRROR_UNSCORED:] ** 2, axis=1)))
-    return 1e6 * float(np.mean(scores))
+        settled = {name: y[MIRROR_PERIOD:] for name, y in simulated.items()}
+        scores.append(mirror_errors(settled, record))
+    return float(np.mean(scores))
 
 
 def main(folder, *names):

@@ -11,7 +11,7 @@ import jaxsid as sid
 from jaxsid._cli import models
 from jaxsid._cli.settings import print_json
 from jaxsid._core.views import Table
-from jaxsid._inference.search.descent import NotFinite
+from jaxsid._inference.search.choice import NotFinite
 from jaxsid._io.requests import FileRequest, requested_records
 from jaxsid._report.summary import Summary
 from jaxsid._report.text import format_summary

@@ -13,7 +13,8 @@ from jaxsid._core.types import Signal
 from jaxsid._core.views import Diagnostic
 from jaxsid._data.holds import hold_response
 from jaxsid._data.record import Record, time_records
-from jaxsid._inference.search.descent import AS_GOOD, Result, Search
+from jaxsid._inference.search.choice import AS_GOOD
+from jaxsid._inference.search.descent import Result, Search
 from jaxsid._inference.search.examining import BIAS_DOF
 from jaxsid._inference.uncertainty.assessment import Uncertainty, uncertainty_of
 from jaxsid._likelihood import variants

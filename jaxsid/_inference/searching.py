@@ -3,7 +3,8 @@
 from jaxsid._core.errors import InputError, one_of, whole_number
 from jaxsid._inference.doubtful_hold import with_doubt_of_hold
 from jaxsid._inference.optimizers.choice import OptimizerLike, choose_optimizer
-from jaxsid._inference.search.descent import NotFinite, Result, Search, Step
+from jaxsid._inference.search.choice import NotFinite, conclude
+from jaxsid._inference.search.descent import Result, Search, Step
 from jaxsid._inference.search.renewal import renewed, with_initial_states
 from jaxsid._inference.search.rescue import candidates
 from jaxsid._likelihood.problem import Problem
@@ -41,7 +42,7 @@ def search_for(
         problem, fallbacks = with_initial_states(problem), iter(())
     # A rescue that is asked for gets two scattered starts, even if the method would take none.
     scattered_starts = max(rescue_starts, 2) if rescue else 0
-    # These are generators: nothing runs before `search.run`, and a rescue only if it is needed.
+    # These are generators: nothing runs before `conclude`, and a rescue only if it is needed.
     found = candidates(search, problem, fallbacks, rescue=scattered_starts, starts=starts)
     if problem.reduction and rescue and starts == 1:
         without_rescue = candidates(search, problem, fallbacks, rescue=0, starts=1)
@@ -50,7 +51,7 @@ def search_for(
         found = renewed(search, found, None)
     try:
         with problem.sharing_cores():
-            result = with_doubt_of_hold(model, setup, search.run(found))
+            result = with_doubt_of_hold(model, setup, conclude(search, found))
     except NotFinite as error:
         raise InputError(f"{error} {setup.solver.failure_hint()}".rstrip()) from None
     return result, search.steps

@@ -12,6 +12,7 @@ from jaxsid._core.views import Panel, Table
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record, time_records
 from jaxsid._inference.replay import undisturbed
+from jaxsid._inference.search.choice import conclude
 from jaxsid._inference.search.descent import Result, Search
 from jaxsid._inference.search.rescue import candidates
 from jaxsid._integrate.delays import on_record
@@ -91,7 +92,7 @@ def _with_own_unknowns(problem: Problem) -> Result:
     """Initial states and per-record parameters are all that is left to fit."""
     search = Search(limit=_STEPS, needs_errors=False)
     with problem.sharing_cores():
-        return search.run(candidates(search, problem, iter(()), 1, 1, particular=False))
+        return conclude(search, candidates(search, problem, iter(()), 1, 1, particular=False))
 
 
 def _by_method(model: Model, setup: Setup) -> Validation:

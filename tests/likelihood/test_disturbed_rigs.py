@@ -35,7 +35,7 @@ def test_the_default_fit_warns_and_names_the_remedy(name):
 
 def test_noise_on_a_sensor_is_no_disturbance():
     clean = [*disturbed.forced(5, 0), *trials.in_time(None, "correlated", False, False, 20, 0)]
-    assert sum("disturbance" in codes(trial.fit()) for trial in clean) <= 1
+    assert not any("disturbance" in codes(trial.fit()) for trial in clean)
 
 
 @pytest.mark.long

@@ -10,7 +10,8 @@ from jaxsid._core.algebra import invert
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Vector
 from jaxsid._core.views import Diagnostic
-from jaxsid._inference.search.descent import BestSoFar, Result, Search, best_of, choose
+from jaxsid._inference.search.choice import best_of, choose
+from jaxsid._inference.search.descent import BestSoFar, Result, Search
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem, Reduction
 from jaxsid._likelihood.states import initial_values

@@ -11,7 +11,8 @@ import numpy as np
 from jaxsid._core.errors import warn
 from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
-from jaxsid._inference.search.descent import AS_GOOD, MOST_ALTERNATIVES, Result, Search, best_of
+from jaxsid._inference.search.choice import AS_GOOD, MOST_ALTERNATIVES, best_of
+from jaxsid._inference.search.descent import Result, Search
 from jaxsid._inference.search.stacked import can_be_stacked, descend_together
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem

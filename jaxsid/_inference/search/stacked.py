@@ -11,6 +11,7 @@ import numpy as np
 from jaxsid._core.types import Vector
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.optimizers.damped_step import Limits
+from jaxsid._inference.search.choice import conclude
 from jaxsid._inference.search.descent import Result, Search, Step
 from jaxsid._inference.search.parallel import ParallelDescents, accepted_steps
 from jaxsid._likelihood.batch import StackedLikelihoods
@@ -81,7 +82,7 @@ def _finished(problem: Problem, end: Descended) -> tuple[Result, list[Step]] | N
     result = search.solve(problem, end.z, "descent", latent=latent, near=True)
     if result is None or result.status.failed:
         return None
-    result = search.run(iter([result]))
+    result = conclude(search, iter([result]))
     if result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     return None if result.warrants_rescue else (result, search.steps)

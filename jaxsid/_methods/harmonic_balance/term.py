@@ -205,9 +205,8 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
             groups.append(Group(self.names, [0], False))
         s, free = 1j * np.asarray(given.points.speeds), columns.shape[-1] - 1
         lead = np.asarray(given.points.sizes)
-        if (
-            layout.by_force
-        ):  # the model's amplitudes, since measured ones share the residual's noise
+        if layout.by_force:
+            # The model's amplitudes, since measured ones share the residual's noise.
             weights = np.asarray(given.weights)[:, 0] / level[0]
             lead = np.where(weights > 0, np.abs(response[:, 0]) / (weights + 1e-300), lead)
         evidence = LineEvidence(columns.swapaxes(0, 1), response.T, s, groups, free, lead)
