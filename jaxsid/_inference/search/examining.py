@@ -1,13 +1,16 @@
 """The last look at an optimum: the verdicts on its residuals, and the scatter between its parts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxsid._core.algebra import invert
+from jaxsid._core.threads import side_by_side
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.search.alone import check_agreement
 from jaxsid._inference.uncertainty.assessment import Uncertainty, uncertainty_of
 from jaxsid._likelihood.problem import Evaluation, Problem
-from jaxsid._likelihood.quadratic import Examination, Scatter
+from jaxsid._likelihood.quadratic import Assessment, Examination, Scatter
 
 # The scatter within a data set stands for a bias, and is no sample variance. With these degrees of
 # freedom, 95% intervals cover about as often as that in the study of wrong forms.
@@ -20,12 +23,7 @@ def examined(
     problem: Problem, point: Evaluation, found: Uncertainty
 ) -> tuple[Uncertainty, tuple[Diagnostic, ...], bool]:
     """The whole uncertainty, further diagnostics, and whether the residuals can pass for noise."""
-    examinations = [
-        part.examine(part.diagnostics)
-        if part.examine
-        else Examination(None, part.diagnostics, True)
-        for part in found.assessments
-    ]
+    examinations = _examinations(found.assessments)
     pairs = zip(found.assessments, examinations, strict=True)
     parts = [part._replace(diagnostics=one.diagnostics, examine=None) for part, one in pairs]
     between: tuple[Scatter, ...] = ()
@@ -46,6 +44,24 @@ def examined(
     if not is_same:
         found = uncertainty_of(problem, point, parts, between, found.is_weighed)
     return found, (*notes, *conflict), is_noise
+
+
+def _examinations(parts: Sequence[Assessment]) -> list[Examination]:
+    """Meanwhile another core makes the models of the noise, which AIC and BIC will need."""
+
+    def examine() -> list:
+        return [
+            part.examine(part.diagnostics)
+            if part.examine
+            else Examination(None, part.diagnostics, True)
+            for part in parts
+        ]
+
+    def model_noise() -> list:
+        return [part.noise_model() for part in parts if part.noise_model]
+
+    jobs = [examine, model_noise] if any(part.noise_model for part in parts) else [examine]
+    return side_by_side(lambda job: job(), jobs)[0]
 
 
 def _conflict_with_priors(

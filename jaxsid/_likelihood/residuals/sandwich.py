@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -126,7 +126,9 @@ def assess_residual(
     found = assessment(measurement, information, variance, level, estimated, squares, notes)
     looks = [share.look for share in shares]
     return found._replace(
-        noise_model=None if variance is information else partial(_total, changes, len(inverse)),
+        noise_model=None
+        if variance is information
+        else cache(partial(_total, changes, len(inverse))),
         pattern=_pattern_shares(measurement, pattern, shares),
         examine=partial(examine_record, found, pattern, looks, not hidden, probe),
         pull_of=looks[0].pull_of if isinstance(looks[0], CloserLook) and not hidden else None,
