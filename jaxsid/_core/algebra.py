@@ -40,6 +40,8 @@ def invert(
 ) -> Inverse:
     """Invert a symmetric matrix on the null space of `constraints` (constraint, unknown)."""
     size = len(curvature)
+    if size == 1 and constraints is None and 0 < curvature[0, 0] < np.inf:  # common, and quick
+        return Inverse(1 / curvature, np.zeros(1, bool), curvature**-0.5, np.zeros((1, 0)))
     constraints = np.zeros((0, size)) if constraints is None else constraints
     scale = np.sqrt(np.abs(np.diag(curvature)))
     scale = np.where(scale > 0, scale, np.linalg.norm(constraints, axis=0))
