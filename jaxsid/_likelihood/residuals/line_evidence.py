@@ -33,6 +33,7 @@ _STANDS_OUT = 3.5  # times the median size, which Gaussian noise exceeds once in
 _UNEVEN = 0.01  # the chance that even noise seems larger where the estimates are set
 _POOLED_DOF = 20.0  # that the other lines add; no more, since the noise may be a little uneven
 _MOST_TRENDS = 40  # parameters that may follow the level
+_STUCK = 0.03  # of a decay's first level, below which friction is taken to hold it still
 _MOST_ENTRIES = 1 << 24  # of the channels' own Gram matrices
 
 
@@ -133,6 +134,9 @@ class LineEvidence(Evidence):
             in_time = np.fft.ifft(of_parameters, axis=1)
             envelope = _level(np.fft.ifft(self._response))
             yield _stacked(np.fft.fft(in_time * envelope[:, None], axis=1))
+            # Dry friction keeps its size as the motion decays, so its misfit comes late.
+            sliding = np.fft.fft(np.fft.ifft(self._response) / np.hypot(envelope, _STUCK))
+            yield _stacked(of_parameters * (sliding / self._response)[..., None])
 
     def disagreements(self) -> list[Disagreement]:
         """Between bands, levels, stretches of time and channels."""
