@@ -42,6 +42,7 @@ from jaxsid._models.excitations import WhiteNoise as WhiteNoise
 from jaxsid._models.model import Model as Model
 from jaxsid._models.parameters import Fixed as Fixed
 from jaxsid._models.parameters import Param as Param
+from jaxsid._models.smooth import Smooth as Smooth
 from jaxsid._report.modes import plot_modes as plot_modes
 from jaxsid._results.band import Band as Band
 from jaxsid._results.comparison import ModeComparison as ModeComparison
@@ -53,6 +54,7 @@ from jaxsid._results.designs import Placement as Placement
 from jaxsid._results.estimate import Iteration as Iteration
 from jaxsid._results.fit import Fit as Fit
 from jaxsid._results.found_modes import FoundModes as FoundModes
+from jaxsid._results.learned_curve import Curve as Curve
 from jaxsid._results.measured_curves import RestoringForce as RestoringForce
 from jaxsid._results.nifo import Nifo as Nifo
 from jaxsid._results.posterior import Posterior as Posterior

@@ -25,6 +25,7 @@ from jaxsid._structures.elements.nonlinear import (
     Drag,
     ForceLaw,
     Friction,
+    Learned,
     PolynomialDamper,
     PolynomialSpring,
 )
@@ -53,6 +54,7 @@ __all__ = [
     "ForceLaw",
     "Friction",
     "Iwan",
+    "Learned",
     "LuGre",
     "Mass",
     "Matrices",

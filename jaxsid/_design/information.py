@@ -55,7 +55,7 @@ def method_information(
     is_simulated = bool(time_records([data])) and setup.methods[0].exact_inputs
     exact = _completed(model, data, guess, solver, noisy=False) if is_simulated else typical
     own = np.array([levels.get(one.name, np.nan) for one in problem.terms[0].own])
-    return _fisher(joint, exact, values.binder(problem.parameters, 0), guess.values, own)
+    return _fisher(joint, exact, problem.parameters.binder(0, values.fixed), guess.values, own)
 
 
 @jax.jit

@@ -152,6 +152,11 @@ class Problem:
     def is_likelihood(self) -> bool:
         return not any(term.why_not_a_likelihood for term in self.terms)
 
+    @property
+    def is_joint(self) -> Bool[np.ndarray, " unknown"]:
+        """Which unknowns are under a joint prior, whose scale the data have set."""
+        return np.pad(self.priors.is_joint, (0, len(self.start) - self.parameters.size))
+
     def with_terms(self, terms: Sequence[Term]) -> "Problem":
         return dataclasses.replace(self, terms=tuple(terms))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.errors import InputError, unknown_name
 from jaxsid._core.types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
-from jaxsid._models.parameters import Binder, Entry, Fixed, Param, Parameters, bounds_of
+from jaxsid._models.parameters import Entry, Fixed, Param, Parameters, bounds_of
 from jaxsid._models.priors import PurePriors
 
 
@@ -17,10 +17,6 @@ class Overrides(NamedTuple):
     start: Unknowns  # of the free entries
     fixed: dict[str, Array]  # by name, flat
     priors: PurePriors
-
-    def binder(self, parameters: Parameters, record: int) -> Binder:
-        rows = (e.row(self.fixed[e.name], record) for e in parameters.entries if not e.free)
-        return Binder(tuple(rows), parameters.binder(record).layout)
 
 
 def overridden(parameters: Parameters, start: Vector, given: Params | None) -> Overrides:
@@ -60,6 +56,11 @@ def _flat(entry: Entry, spec: ParamValue) -> Array:
     [found] = Parameters({entry.name: new}, records, fix=True).entries
     if found.shape.shapes != entry.shape.shapes:
         raise InputError(f"{entry.name!r} must keep the shape that the estimator was built with.")
+    if found.spline and entry.spline and found.spline.knots != entry.spline.knots:
+        raise InputError(
+            f"{entry.name!r} is a Smooth with other knots than the estimator's. Leave it out, or "
+            "build the estimator from this one."
+        )
     return found.value
 
 
@@ -78,8 +79,12 @@ def _require_same_bounds(entry: Entry, spec: Param) -> None:
         )
 
 
-def by_name(parameters: Parameters, z: Unknowns, fixed: Mapping[str, Array]) -> ParamDict:
+def by_name(
+    parameters: Parameters, z: Unknowns, fixed: Mapping[str, Array], errors: bool = False
+) -> ParamDict:
     """As `Parameters.results`, for traced values."""
-    return {
-        e.name: e.shape.build(z[e.index] if e.free else fixed[e.name]) for e in parameters.entries
-    }
+    found = {}
+    for entry in parameters.entries:
+        flat = z[entry.index] if entry.free else fixed[entry.name]
+        found[entry.name] = flat if entry.spline and errors else entry.shape.build(flat)
+    return found

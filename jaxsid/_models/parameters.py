@@ -1,5 +1,6 @@
 """Parameters as users give them, and their layout in one flat vector of unknowns."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +16,8 @@ from jaxsid._compile.tracing import is_traced
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
+from jaxsid._models.joint_prior import JointPrior
+from jaxsid._models.smooth import SIZE, Smooth, Spline, SplineSettings
 from jaxsid._models.support import support_bounds
 
 RESERVED = ("x0", "noise", "nodes")
@@ -113,13 +116,18 @@ class Shape:
         return jax.tree.unflatten(self.tree, leaves)
 
     def labels(self, name: str) -> list[str]:
-        paths = jax.tree.leaves_with_path(jax.tree.unflatten(self.tree, range(len(self.shapes))))
+        tree = jax.tree.unflatten(self.tree, range(len(self.shapes)))
+        paths = jax.tree.leaves_with_path(0 if isinstance(tree, Smooth) else tree)
         return [
             name + jax.tree_util.keystr(path) + (f"[{','.join(map(str, at))}]" if at else "")
             for (path, _), shape in zip(paths, self.shapes, strict=True)
             if shape is not None
             for at in np.ndindex(shape)
         ]
+
+
+# How a `Binder` lays out any `Smooth`. Its knots follow among the fixed values.
+_SPLINE = Shape(jax.tree.structure(0), ((SIZE,),), ("spline",))
 
 
 @pytree
@@ -138,6 +146,8 @@ class Binder:
         for name, shape, is_free in self.layout:
             p[name] = shape.build(free[at : at + shape.size] if is_free else next(fixed))
             at += shape.size * is_free
+            if shape == _SPLINE:
+                p[name] = Spline(p[name], next(fixed))
         return p
 
 
@@ -155,9 +165,16 @@ class Entry:
     upper: Float[np.ndarray, "*record entry"]
     prior: Prior | None
     index: Int[np.ndarray, "*record entry"]  # where each entry is among the unknowns
+    spline: SplineSettings | None = None  # if it is a `Smooth`
 
     def row(self, array: Array, record: int) -> Array:
         return array[record] if self.stacked else array
+
+    def lacks_prior(self) -> list[bool]:
+        """By entry."""
+        if isinstance(self.prior, JointPrior):
+            return list(~np.any(np.asarray(self.prior.contrasts), axis=0))
+        return [self.prior is None] * self.index.size
 
     def labels(self) -> list[str]:
         rows = [f"[{i}]" for i in range(len(self.value))] if self.stacked else [""]
@@ -188,23 +205,32 @@ class Parameters:
         """Where one record's free entries are among the unknowns."""
         return np.concatenate([np.zeros(0, int), *(e.row(e.index, record) for e in self.free)])
 
-    def binder(self, record: int) -> Binder:
-        return Binder(
-            tuple(e.row(e.value, record) for e in self.entries if not e.free),
-            tuple((e.name, e.shape, e.free) for e in self.entries),
-        )
+    def binder(self, record: int, others: Mapping[str, Array] | None = None) -> Binder:
+        """`others` are flat values by name, which replace the fixed ones."""
+        fixed = []
+        for e in self.entries:
+            if not e.free:
+                fixed.append(e.row(e.value if others is None else others[e.name], record))
+            if e.spline:
+                fixed.append(np.array(e.spline.knots))
+        layout = ((e.name, _SPLINE if e.spline else e.shape, e.free) for e in self.entries)
+        return Binder(tuple(fixed), tuple(layout))
 
     def values(self, z: Float[Array, "*draw unknown"]) -> ParamDict:
         """The free parameters by name. Leading axes of `z` stay in front."""
         return {e.name: e.shape.build(z[..., e.index]) for e in self.free}
 
-    def results(self, z: Vector, fixed: float | None = None) -> ParamDict:
-        """Every parameter by name, as floats and read-only arrays; `fixed` replaces fixed ones."""
+    def results(self, z: Vector, fixed: float | None = None, errors: bool = False) -> ParamDict:
+        """Every parameter by name, as floats and read-only arrays; `fixed` replaces fixed ones.
+
+        The `errors` or limits of a `Smooth`'s coefficients make no function, so they stay an array.
+        """
         found = {}
         for e in self.entries:
             known = e.value if fixed is None else np.full(e.value.shape, fixed)
             flat = z[e.index] if e.free else known
-            found[e.name] = e.shape.build(flat, _per_record if e.stacked else _frozen)
+            shape = _SPLINE if e.spline and errors else e.shape
+            found[e.name] = shape.build(flat, _per_record if e.stacked else _frozen)
         return found
 
     def flatten(self, values: Params) -> Unknowns:
@@ -217,6 +243,16 @@ class Parameters:
                 raise InputError(f"{e.name!r} must have the same shape as in `init`.")
             parts.append(jnp.concatenate([jnp.reshape(x, (*rows, -1)) for x in leaves], -1).ravel())
         return jnp.concatenate(parts)
+
+
+def restarted(params: Params, estimates: Params) -> ParamDict:
+    """The estimates, with the bounds and priors that `params` has."""
+    return {
+        name: dataclasses.replace(params[name], value=value)
+        if isinstance(params[name], Param | Fixed)
+        else value
+        for name, value in estimates.items()
+    }
 
 
 def _frozen(array: np.ndarray) -> ParamValue:
@@ -258,6 +294,7 @@ def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool
     arrays = [leaf for leaf in leaves if is_number(leaf)]
     if not arrays or any(np.iscomplexobj(leaf) for leaf in arrays):
         raise InputError(f"Parameter {name!r} is {spec.value!r}. Give real numbers or arrays.")
+    spline = _spline_settings(name, spec)
     marked = isinstance(arrays[0], PerRecord)
     if marked and len(arrays[0]) != (records or 1):
         raise InputError(
@@ -289,10 +326,24 @@ def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool
     value = xp.broadcast_to(value, full) if stacked else value.reshape(full)
     lower, upper, prior = np.full(full, -np.inf), np.full(full, np.inf), None
     if isinstance(spec, Param) and free:
-        prior = spec.prior
+        prior = spline.prior() if spline and spec.prior is None else spec.prior
         lower, upper = bounds_of(name, spec, shape, value)
     index = at + np.arange(math.prod(full)).reshape(full)
-    return Entry(name, shape, value, free, per_record, stacked, lower, upper, prior, index)
+    return Entry(name, shape, value, free, per_record, stacked, lower, upper, prior, index, spline)
+
+
+def _spline_settings(name: str, spec: Param | Fixed) -> SplineSettings | None:
+    def is_smooth(node: object) -> bool:
+        return isinstance(node, Smooth)
+
+    if isinstance(spec.value, Smooth) and not spec.per_record:
+        return spec.value.settings
+    if any(map(is_smooth, jax.tree.leaves(spec.value, is_leaf=is_smooth))):
+        raise InputError(
+            f"{name!r} holds a Smooth inside a list, a dictionary or a per-record value. Give each "
+            "function a name of its own in `params`."
+        )
+    return None
 
 
 def _spread(name: str, bound: ParamValue, shape: Shape, value: np.ndarray) -> np.ndarray:
@@ -319,7 +370,7 @@ def bounds_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = np.full(value.shape, -np.inf), np.full(value.shape, np.inf)
     limits = [(spec.lower, spec.upper)]
-    if spec.prior is not None and not isinstance(spec.prior, Absent):
+    if spec.prior is not None and not isinstance(spec.prior, Absent | JointPrior):
         if not hasattr(spec.prior, "log_prob"):
             raise InputError(
                 f"The prior of {name!r} is {spec.prior!r}. Give a NumPyro distribution, such as "

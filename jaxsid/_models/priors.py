@@ -12,6 +12,7 @@ from jaxsid._core.algebra import convex_part
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
+from jaxsid._models.joint_prior import JointPrior
 from jaxsid._models.parameters import Entry, Parameters, Prior
 
 
@@ -66,7 +67,17 @@ class Priors:
     def __init__(self, parameters: Parameters) -> None:
         self.entries = [(e, e.prior) for e in parameters.free if e.prior is not None]
         self.count = sum(entry.index.size for entry, _ in self.entries)
+        self.is_joint = np.zeros(parameters.size, bool)  # by entry: whether the data set its prior
+        for entry in parameters.free:
+            self.is_joint[entry.index] = isinstance(entry.prior, JointPrior)
+            if entry.spline and entry.prior is None:
+                raise InputError(
+                    f"The smoothness of {entry.name!r} is set from measured data, and there are "
+                    "none to go by here. Fit it first, and pass on `fit.params`."
+                )
         for entry, prior in self.entries:
+            if isinstance(prior, JointPrior):
+                continue
             if not np.isfinite(_derivatives(prior, _shape(entry), entry.value.ravel())[0]):
                 raise InputError(
                     f"The prior of {entry.name!r} has no finite density at its start. Start "
@@ -84,6 +95,11 @@ class Priors:
         cost, gradient, curvature = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
         for entry, prior in self.entries:
             index = entry.index.ravel()
+            if isinstance(prior, JointPrior):
+                precision = np.asarray(prior.contrasts.T @ prior.contrasts)
+                cost -= float(prior.log_prob(z[index]))
+                gradient[index], curvature[np.ix_(index, index)] = precision @ z[index], precision
+                continue
             value, own_gradient, hessian = jax.device_get(
                 _derivatives(prior, _shape(entry), z[index])
             )

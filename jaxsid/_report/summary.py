@@ -53,7 +53,9 @@ def estimates_table(
 
     rows: list[tuple[str, ...]] = []
     for entry in parameters.entries:
-        if entry.shape.size > _MOST_ENTRIES:
+        if entry.spline:
+            rows.append((entry.name, "a function", "see `curve`" if entry.free else "fixed"))
+        elif entry.shape.size > _MOST_ENTRIES:
             rows.append((entry.name, f"{entry.index.size} values", "" if entry.free else "fixed"))
         elif entry.free:
             rows += map(row, entry.index.ravel())

@@ -25,13 +25,14 @@ from jaxsid._integrate.solver import Solver
 from jaxsid._likelihood.method import Method
 from jaxsid._models.excitations import KanaiTajimi, WhiteNoise
 from jaxsid._models.parameters import Absent, Fixed, Param, PerRecord
+from jaxsid._models.smooth import Smooth, SplineSettings
 from jaxsid._results.estimate import Estimate
 
 _CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
-        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Newmark, Panel, Param, Solver, Table,
-        WhiteNoise, WilsonTheta,
+        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Newmark, Panel, Param, Solver,
+        SplineSettings, Table, WhiteNoise, WilsonTheta,
     )
 }  # fmt: skip
 
@@ -79,6 +80,8 @@ class Encoder:
             return {"tuple": list(map(self, value))}
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, Smooth):
+            return {"smooth": [self(value.coefficients), self(value.settings)]}
         return self._object(value)
 
     def _object(self, value: object) -> Json:
@@ -159,6 +162,8 @@ def decode(node: Json, array: Callable[[int], np.ndarray]) -> Any:
         return tuple(decode(content, array))
     if kind == "dict":
         return {key: item for key, item in decode(content, array)}  # noqa: C416
+    if kind == "smooth":
+        return Smooth.of_parts(*decode(content, array))
     if kind == "absent":
         return Absent(str(content))
     if content != "Param" and holds_absent(fields):

@@ -92,7 +92,8 @@ def summarize(problem: Problem, solution: Solution, of_joints: Sequence[Diagnost
     for part in uncertainty.assessments:
         tables[part.table.header] = tables.get(part.table.header, ()) + part.table.rows
     plain_log_likelihood = problem.priors.quadratic(z)[0] - solution.cost
-    log_likelihood = plain_log_likelihood + solution.criteria_correction.log_likelihood
+    correction = solution.criteria_correction
+    log_likelihood = plain_log_likelihood + correction.log_likelihood
     return Estimate(
         z=z,
         covariance=uncertainty.covariance,
@@ -105,7 +106,7 @@ def summarize(problem: Problem, solution: Solution, of_joints: Sequence[Diagnost
         loss=solution.cost,
         log_likelihood=log_likelihood if problem.is_likelihood else np.nan,
         count=solution.measured,
-        unknowns=len(z) + solution.noise_levels + solution.criteria_correction.unknowns,
+        unknowns=len(z) + solution.noise_levels + correction.unknowns - correction.spared,
         converged=not solution.status.failed,
         diagnostics=tuple(sorted(diagnostics, key=lambda one: one.level != "warning")),
         tables=tuple(Table(*item) for item in tables.items()),

@@ -2,11 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from jaxsid._data.record import time_records
 from jaxsid._likelihood.setup import Setup
 from jaxsid._models.model import Model
 from jaxsid._report.summary import Summary
 from jaxsid._results.estimate import Estimate
+from jaxsid._results.learned_curve import curve_of, learned_names
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.repeatability import Repeatability
 
@@ -29,9 +32,14 @@ def further_figures(
     from jaxsid._results.measured_curves import views_of_nonlinearity
 
     found: list[tuple[str | Summary, Figure]] = []
-    names = tuple(setup.parameters().names)
+    parameters = setup.parameters()
+    for name in learned_names(parameters):
+        curve = curve_of(parameters, estimate.z, estimate.covariance, (), name, None)
+        found.append((curve.as_summary(), draw(curve.as_panels(), shown=False)))
+    shown = [i for entry in parameters.free if not entry.spline for i in entry.index.ravel()]
+    names = tuple(parameters.names[i] for i in shown)
     if 1 < len(names) <= _MOST_CORRELATED:
-        covariance = estimate.covariance[: len(names), : len(names)]
+        covariance = estimate.covariance[np.ix_(shown, shown)]
         found.append(("Correlations of the estimates", correlations(names, covariance)))
     if any(one.code == "poor_fit" for one in estimate.diagnostics):
         for view in views_of_nonlinearity(model, time_records(setup.data).values()):

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsid._core.errors import InputError, unknown_name, whole_number
 from jaxsid._core.internal import internal
@@ -47,6 +48,7 @@ from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
 from jaxsid._results.figures import further_figures
 from jaxsid._results.fitted_model import FittedModel
+from jaxsid._results.learned_curve import Curve, curve_of
 from jaxsid._results.linearized import modes_table
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
@@ -92,13 +94,15 @@ class Fit(Summarized):
 
         Where parts of the data disagree beyond chance, they include that scatter.
         """
-        return self._parameters.results(np.sqrt(np.diag(self._estimate.covariance)), fixed=0.0)
+        return self._parameters.results(
+            np.sqrt(np.diag(self._estimate.covariance)), fixed=0.0, errors=True
+        )
 
     @property
     def noise_stderr(self) -> ParamDict:
         """The standard errors from the noise alone. They are `stderr` where the parts agree."""
         errors = self._estimate.noise_errors
-        return self.stderr if errors is None else self._parameters.results(errors, fixed=0.0)
+        return self.stderr if errors is None else self._parameters.results(errors, 0.0, errors=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -185,8 +189,8 @@ class Fit(Summarized):
             stdtrit(found.dof[: parameters.size].clip(max=1e12), (1 + require_level(level)) / 2)
             * errors
         )
-        low = parameters.results(np.maximum(z - half, parameters.lower))
-        high = parameters.results(np.minimum(z + half, parameters.upper))
+        low = parameters.results(np.maximum(z - half, parameters.lower), errors=True)
+        high = parameters.results(np.minimum(z + half, parameters.upper), errors=True)
         if name is not None and name not in low:
             raise unknown_name(name, low, "parameter", "The fit")
         return (
@@ -227,6 +231,16 @@ class Fit(Summarized):
         """
         size = self._parameters.size
         return derive(function, self._parameters, self._estimate.z[:size], self.covariance)
+
+    def curve(self, name: str, x: ArrayLike | None = None) -> Curve:
+        """An unknown function with its errors: a `Smooth`, or the law of a `Learned` link.
+
+        Args:
+            name: Its name.
+            x: Where to give it. By default that is over its whole range.
+        """
+        found = self._estimate
+        return curve_of(self._parameters, found.z, found.covariance, found.diagnostics, name, x)
 
     def spread(self, draws: int) -> Spread:
         """As for a `Posterior`. The covariance needs no `draws`."""

@@ -113,9 +113,7 @@ class Posterior(Summarized):
                 )
 
         if self._diverging is None:
-            flat = np.array(
-                [entry.prior is None for entry in parameters.free for _ in range(entry.index.size)]
-            )
+            flat = np.array([flat for entry in parameters.free for flat in entry.lacks_prior()])
             flag(
                 flat,
                 "improper_prior",

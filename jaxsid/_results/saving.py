@@ -18,11 +18,14 @@ from jaxsid._integrate.solver import SolverLike
 from jaxsid._io.files import opened
 from jaxsid._io.formats.column import check_size
 from jaxsid._likelihood.setup import MethodLike, Setup
+from jaxsid._models.joint_prior import JointPrior
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, PerRecord, is_number
+from jaxsid._models.smooth import Smooth
 from jaxsid._results.description import Description
 from jaxsid._results.encoding import Encoder, decode, holds_absent
 from jaxsid._results.estimate import Estimate
+from jaxsid._results.learned_curve import learned_names
 from jaxsid._version import __version__
 
 VERSION = 3
@@ -42,7 +45,7 @@ class Saved(NamedTuple):
 
 def _plain_tree(tree: ParamValue) -> ParamValue:
     """A pytree of dictionaries, lists and tuples, with the same numbers in the same order."""
-    if is_number(tree):
+    if is_number(tree) or isinstance(tree, Smooth):
         return tree
     leaves = jax.tree.leaves(tree)
     if all(map(is_number, leaves)) and not has_custom_nodes(tree):
@@ -61,8 +64,9 @@ def _specification(entry: Entry) -> Param | Fixed:
     lower, upper = (
         tree(bound) if np.isfinite(bound).any() else None for bound in (entry.lower, entry.upper)
     )
+    prior = None if isinstance(entry.prior, JointPrior) else entry.prior  # its value holds that
     return Param(
-        tree(entry.value), lower=lower, upper=upper, prior=entry.prior, per_record=entry.per_record
+        tree(entry.value), lower=lower, upper=upper, prior=prior, per_record=entry.per_record
     )
 
 
@@ -150,9 +154,11 @@ def completed(
                 f"The fit was made with the {kind} {listed(names)}, but this model has "
                 f"{listed(getattr(model, kind))}. Give the model that was fitted."
             )
+    # A function's knots are those that the fit found, and not those that it started from.
+    learned = {name: setup.params[name] for name in learned_names(setup.parameters())}
     given = Setup.of(
         list(setup.data) if setup.many else setup.data[0],
-        {**setup.params, **(params or {})},
+        {**setup.params, **(params or {}), **learned},
         method,
         solver,
     )

@@ -14,6 +14,7 @@ from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Params, Unknowns
 from jaxsid._data.dataset import DataSet
+from jaxsid._inference.learning import with_learned_laws
 from jaxsid._inference.optimizers.damped_step import Limits
 from jaxsid._inference.optimizers.implicit import minimize
 from jaxsid._inference.search.descent import Result
@@ -59,6 +60,7 @@ def estimator(
             "transformation, from typical data, and call it inside."
         )
     with concretely():
+        setup = with_learned_laws(model, setup)
         JointLikelihood.of(setup.problem(model))  # so that a refusal comes before the long work
         result, steps = search_for(in_full(model), setup)
         problem = _calibrated(result)
@@ -72,7 +74,7 @@ def estimator(
     def estimate(data: DataLike, params: Params | None = None) -> PureFit:
         items = require_alike(setup.data, data, setup.many)
         values = overridden(parameters, start, params)
-        binders = [values.binder(parameters, i) for i in range(len(items))]
+        binders = [parameters.binder(i, values.fixed) for i in range(len(items))]
         z, converged, errors = _estimate(
             problem,
             items,
@@ -85,7 +87,7 @@ def estimator(
         )
         return PureFit(
             params=by_name(parameters, z, values.fixed),
-            stderr=by_name(parameters, errors.stderr, zeros),
+            stderr=by_name(parameters, errors.stderr, zeros, errors=True),
             covariance=errors.covariance[: parameters.size, : parameters.size],
             loss=errors.cost,
             converged=converged,

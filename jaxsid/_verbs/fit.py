@@ -1,6 +1,7 @@
 """The verb `fit`."""
 
 from jaxsid._core.types import Params
+from jaxsid._inference.learning import with_learned_laws
 from jaxsid._inference.optimizers.choice import OptimizerLike
 from jaxsid._inference.searching import search_for
 from jaxsid._integrate.solver import SolverLike
@@ -27,7 +28,7 @@ def fit(
     Args:
         model: A `Model` or `Structure`.
         data: A `Record`, a `FrequencyResponse`, a `SteppedSine`, `Modes`, or a list of them.
-        params: By name: a number or array to start from, a `Param`, or `Fixed`.
+        params: By name: a number or array to start from, a `Param`, `Fixed` or `Smooth`.
         method: By default `OutputError()` for records, `ResponseError()` for frequency responses,
             `HarmonicBalance()` for stepped sines and `Modal()` for modes. A list gives one method
             for each data set.
@@ -44,5 +45,6 @@ def fit(
     """
     setup = Setup.of(data, params, method, solver)
     with reusing_traces():
+        setup = with_learned_laws(model, setup)
         result, steps = search_for(model, setup, optimizer, rescue, starts, max_iterations)
         return fit_of_result(model, setup, result, steps)

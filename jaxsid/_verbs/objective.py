@@ -2,6 +2,7 @@
 
 from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.types import Params
+from jaxsid._inference.learning import with_learned_laws
 from jaxsid._integrate.solver import SolverLike
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.objective import Objective
@@ -27,6 +28,8 @@ def objective(
         with concretely():
             template = _objective(model, setup.with_stand_ins())
         return template.replace(data)
+    with concretely():
+        setup = with_learned_laws(model, setup, only_new=True)
     return _objective(model, setup)
 
 

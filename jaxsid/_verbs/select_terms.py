@@ -1,6 +1,5 @@
 """The verb `select_terms`."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -9,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 from jaxsid._core.errors import InputError, one_of, unknown_name
-from jaxsid._core.types import ParamDict, Params
+from jaxsid._core.types import Params
+from jaxsid._inference.learning import with_learned_laws
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.uncertainty.profile import minimize_with
 from jaxsid._integrate.solver import SolverLike
@@ -18,7 +18,7 @@ from jaxsid._likelihood.problem import require_likelihood
 from jaxsid._likelihood.reduction import problem_for
 from jaxsid._likelihood.setup import DataLike, MethodLike, Setup
 from jaxsid._models.model import Model
-from jaxsid._models.parameters import Fixed, Param
+from jaxsid._models.parameters import Fixed, Param, restarted
 from jaxsid._results.fit import fit_of_result
 from jaxsid._results.selection import Selection
 from jaxsid._verbs.fit import fit
@@ -76,7 +76,8 @@ def select_terms(
             or (isinstance(spec, Param) and (spec.prior is not None or spec.per_record))
         ):
             raise InputError(f"The candidate {name!r} must be one free number, without a prior.")
-    setup = Setup.of(data, params, method, solver)
+    setup = with_learned_laws(model, Setup.of(data, params, method, solver))
+    params = setup.params
     require_likelihood(problem_for(model, setup))
     result, steps = search_for(model, setup)
     full = fit_of_result(model, setup, result, steps)
@@ -113,7 +114,7 @@ def select_terms(
     scores = dict(sorted(((name, score(name, kept)) for name in names), key=lambda item: -item[1]))
     final = full
     if len(kept) < len(names):
-        rest = _restarted(params, full.params) | {n: Fixed(0.0) for n in names if n not in kept}
+        rest = restarted(params, full.params) | {n: Fixed(0.0) for n in names if n not in kept}
         idle = _without_effect(model, Setup.of(data, rest, method, solver))
         rest |= {
             name: Fixed(full.params[name], per_record=_is_per_record(params[name])) for name in idle
@@ -135,13 +136,3 @@ def _without_effect(model: Model, setup: Setup) -> list[str]:
 
 def _is_per_record(spec: object) -> bool:
     return isinstance(spec, Param) and spec.per_record
-
-
-def _restarted(params: Params, estimates: Params) -> ParamDict:
-    """The estimates, with the bounds and priors that `params` has."""
-    return {
-        name: dataclasses.replace(params[name], value=value)
-        if isinstance(params[name], Param | Fixed)
-        else value
-        for name, value in estimates.items()
-    }

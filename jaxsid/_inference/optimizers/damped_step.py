@@ -63,7 +63,7 @@ class Limits(NamedTuple):
     @staticmethod
     def of(problem: Problem, guarded: bool = True) -> "Limits":
         is_parameter = np.arange(len(problem.start)) < problem.parameters.size
-        is_guarded = guarded & is_parameter & (problem.start != 0)
+        is_guarded = guarded & is_parameter & (problem.start != 0) & ~problem.is_joint
         thresholds = np.where(is_guarded, _GUARDED * np.abs(problem.start), np.inf)
         return Limits(problem.lower, problem.upper, thresholds)
 

@@ -70,9 +70,11 @@ def _conflict_with_priors(
     """Whether the data's own optimum is further from the priors than both their errors allow."""
     from scipy.special import chdtrc
 
-    if not problem.priors.count or len(point.constraint) or not problem.is_likelihood:
+    is_given = problem.priors.count > problem.is_joint.sum()  # the data have set the others
+    if not is_given or len(point.constraint) or not problem.is_likelihood:
         return ()
     _, gradient, curvature = problem.priors.quadratic(point.z)
+    gradient = gradient * ~problem.is_joint
     information = problem.gather([part.information for part in found.assessments])
     variance = problem.gather([part.variance for part in found.assessments])
     if not np.isfinite(variance).all() or problem.at_bound(point.z).any():
@@ -84,7 +86,7 @@ def _conflict_with_priors(
     inverse = invert(information + curvature).matrix
     by_data, by_priors = curvature @ inverse, information @ inverse
     spread = by_data @ variance @ by_data.T + by_priors @ curvature @ by_priors.T
-    has_prior = np.diag(curvature) > 0
+    has_prior = (np.diag(curvature) > 0) & ~problem.is_joint
     spread *= np.outer(has_prior, has_prior)  # the other rows hold only rounding
     scores = gradient * has_prior @ invert(spread).root
     if not len(scores) or chdtrc(len(scores), scores @ scores) > _CONFLICT:

@@ -234,6 +234,7 @@ def _tethered(problem: Problem, z: Vector) -> Problem:
     """A few cycles leave some parameters undetermined; this keeps them from running off."""
     size = np.maximum(np.abs(z), np.abs(problem.start))
     held = (problem.start != 0) & (np.arange(len(z)) < problem.parameters.size)
+    held &= ~problem.is_joint
     return dataclasses.replace(problem, tether=(z, held / np.where(held, size, 1) ** 2))
 
 
@@ -256,4 +257,4 @@ def _scattered(problem: Problem) -> Iterator[np.ndarray]:
         near = np.clip(z[:size] * _SPREAD ** (2 * share - 1), lower, upper)
         within = np.nan_to_num(lower) * boxed * (1 - share) + np.nan_to_num(upper) * boxed * share
         z[:size] = np.where(boxed & ((i % 2 == 0) | (near == 0)), within, near)
-        yield z
+        yield np.where(problem.is_joint, problem.start, z)

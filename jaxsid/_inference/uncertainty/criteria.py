@@ -7,6 +7,7 @@ import numpy as np
 from jaxsid._core.algebra import invert
 from jaxsid._inference.optimizers.gauss_newton import full_step
 from jaxsid._inference.uncertainty.assessment import Uncertainty
+from jaxsid._inference.uncertainty.scales import unknowns_spared
 from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.quadratic import Quadratic
 
@@ -16,11 +17,18 @@ class CriteriaCorrection(NamedTuple):
 
     log_likelihood: float = 0.0
     unknowns: float = 0.0
+    spared: float = 0.0  # unknowns that joint priors take back, which the evidence knows already
 
 
 def criteria_correction(
     problem: Problem, point: Evaluation, uncertainty: Uncertainty
 ) -> CriteriaCorrection:
+    """For the noise, and for any joint priors."""
+    found = _for_noise(problem, point, uncertainty)
+    return found._replace(spared=unknowns_spared(problem, point, uncertainty.plain))
+
+
+def _for_noise(problem: Problem, point: Evaluation, uncertainty: Uncertainty) -> CriteriaCorrection:
     """The plain likelihood overstates what a further term gains, so one of two things is done.
 
     Where a term models its residual, the likelihood is that of this model, at the optimum that

@@ -2,12 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxsid._core.errors import InputError, whole_number
+from jaxsid._core.errors import InputError, one_of, whole_number
 from jaxsid._core.internal import contract
 from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._models.values import Value, evaluate, is_constant
@@ -202,3 +202,25 @@ class ForceLaw(Memoryless):
 
     def laws(self) -> list[Law]:
         return [Law(self.coefficient, self.law)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Learned(Memoryless):
+    """A link whose law is learned: any smooth function of its `"stretch"` or its `"rate"`.
+
+    It needs no entry in `params`, and `fit.curve(name)` shows it. It has no force at rest. Beside a
+    free spring or damper it leaves the linear part to that.
+    """
+
+    name: str
+    _: KW_ONLY
+    of: Literal["stretch", "rate"] = "stretch"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(self.of, "of", ("stretch", "rate"))
+        if not isinstance(self.name, str):
+            raise InputError(f"{self!r} needs a name for its law, as in Learned('x', None, 'g').")
+
+    def laws(self) -> list[Law]:
+        return [Law(1.0, lambda d, w, p: p[self.name](d if self.of == "stretch" else w))]
