@@ -51,6 +51,8 @@ from jaxsid._results.curves import ForcedResponse as ForcedResponse
 from jaxsid._results.derived import Derived as Derived
 from jaxsid._results.designs import InputDesign as InputDesign
 from jaxsid._results.designs import Placement as Placement
+from jaxsid._results.discovery import Candidate as Candidate
+from jaxsid._results.discovery import Discovery as Discovery
 from jaxsid._results.estimate import Iteration as Iteration
 from jaxsid._results.fit import Fit as Fit
 from jaxsid._results.found_modes import FoundModes as FoundModes
@@ -69,6 +71,7 @@ from jaxsid._structures.structure import Structure as Structure
 from jaxsid._verbs.curves import backbone as backbone
 from jaxsid._verbs.curves import forced_response as forced_response
 from jaxsid._verbs.design_input import design_input as design_input
+from jaxsid._verbs.discover import discover as discover
 from jaxsid._verbs.estimator import estimator as estimator
 from jaxsid._verbs.find_modes import find_modes as find_modes
 from jaxsid._verbs.fit import fit as fit

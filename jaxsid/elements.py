@@ -5,6 +5,7 @@ an entry of one such as `"k[2]"`, or a function of `p`. A link between `a` and `
 `d = a - b` and its rate `w`.
 """
 
+from jaxsid._structures.elements.distortion import Distortion
 from jaxsid._structures.elements.frames import Beam, Node, Support
 from jaxsid._structures.elements.hysteretic import BoucWen, Elastoplastic
 from jaxsid._structures.elements.joints import Dahl, Iwan, LuGre
@@ -48,6 +49,7 @@ __all__ = [
     "Dahl",
     "Damper",
     "Displacement",
+    "Distortion",
     "Drag",
     "Elastoplastic",
     "Force",

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsid._core.types import Matrix, Vector
 from jaxsid._models.smooth import Smooth
 from jaxsid._structures.elements.nonlinear import Memoryless
-from jaxsid._structures.kinds import KINDS, Kind
+from jaxsid._structures.kinds import LINK_KINDS, Kind
 
 _POINTS = 201
 _TRIED = np.geomspace(0.005, 1, 120)  # of the range: the gaps and widths of the named elements
@@ -48,8 +48,8 @@ class Nearest(NamedTuple):
 
 
 def _shapes(of: str | None, reach: float) -> Iterator[Shape]:
-    for kind in KINDS:
-        if kind.has_state or of not in (None, kind.of):
+    for kind in LINK_KINDS:
+        if kind.has_state or kind.is_linear or of not in (None, kind.of):
             continue
         shares = [0.0, *_TRIED] if kind.has_sides else _TRIED
         for side in (1.0, -1.0) if kind.has_sides else (1.0,):

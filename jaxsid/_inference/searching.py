@@ -1,5 +1,8 @@
 """The whole search of a fit, from its set-up and the user's options."""
 
+import dataclasses
+from collections.abc import Mapping, Sequence
+
 from jaxsid._core.errors import InputError, one_of, whole_number
 from jaxsid._inference.doubtful_hold import with_doubt_of_hold
 from jaxsid._inference.optimizers.choice import OptimizerLike, choose_optimizer
@@ -10,6 +13,7 @@ from jaxsid._inference.search.rescue import candidates
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.reduction import problem_for
 from jaxsid._likelihood.setup import Setup
+from jaxsid._likelihood.states import adopted
 from jaxsid._models.model import Model
 
 MOST_UNKNOWNS = 5000
@@ -22,11 +26,12 @@ def search_for(
     rescue: bool | None = None,
     starts: int = 1,
     max_iterations: int | None = None,
+    x0: Sequence[Mapping[str, float]] = (),
 ) -> tuple[Result, list[Step]]:
     """The search of `fit`: where it ends, and the steps that it took.
 
     A rescue tries other routes out of a poor local minimum. It is on by default, unless the user
-    chose an optimiser or a limit on iterations.
+    chose an optimiser or a limit on iterations. `x0` are starts for each record's unknown states.
     """
     chosen = choose_optimizer(optimizer, any(method.takes_full_steps for method in setup.methods))
     one_of(rescue, "rescue", (None, False, True))
@@ -37,6 +42,8 @@ def search_for(
     if rescue is None:
         rescue = optimizer is None and max_iterations is None and rescue_starts > 0
     problem = checked_problem(model, setup)
+    if x0:
+        problem = dataclasses.replace(problem, start=adopted(problem, problem.start, x0))
     fallbacks = setup.fallbacks(model)
     if problem.reduction:
         problem, fallbacks = with_initial_states(problem), iter(())

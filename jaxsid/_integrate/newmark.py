@@ -68,7 +68,8 @@ def newmark_functions(
 
         def forcing(t: Scalar, x: State, u: Array) -> tuple[Array, Array]:
             motion = equations.motion(t, x, u)
-            return equations.load(motion, inverse), jnp.asarray(equations.other_rates(motion, True))
+            others = jnp.hstack([jnp.zeros(0), *equations.other_rates(motion, True)])
+            return equations.load(motion, inverse), others
 
         def ahead(h: Scalar, end: Scalar) -> Array:
             moved = q + h * v + h**2 * ((0.5 - beta) * a + beta * end)

@@ -184,6 +184,13 @@ class Refinable(ABC):
         """For a loaded fit: the term with settings like those of a search that ended here."""
         return self.prepared(unknowns, rough=False)
 
+    def like(self, other: Self, unknowns: Vector, rough: bool) -> Self:
+        """With the settings of a term that has the same data and method, and a similar model.
+
+        If `rough`, they may be a little coarser.
+        """
+        return self.prepared(unknowns, rough=True)
+
     def rough_inflation(self, unknowns: Vector, at: Quadratic) -> float | None:
         """A guess of `inflation` for `refined`; None unless that is much quicker than `assess`."""
         return None

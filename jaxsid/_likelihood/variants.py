@@ -3,6 +3,8 @@
 Each changes those of its terms that have the ability, and leaves the others as they are.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -27,6 +29,15 @@ def prepared(problem: Problem, z: Vector, rough: bool) -> Problem:
         return term.prepared(unknowns, rough) if isinstance(term, Refinable) else term
 
     return problem.with_terms(problem.each(prepare, z))
+
+
+def like(problem: Problem, z: Vector, others: Sequence[Term], rough: bool) -> Problem:
+    """With the settings of these terms, which have the same data and a similar model."""
+
+    def copy(term: Term, unknowns: Vector, other: Refinable) -> Term:
+        return term.like(other, unknowns, rough) if isinstance(term, Refinable) else term
+
+    return problem.with_terms(problem.each(copy, z, others))
 
 
 def restored(problem: Problem, z: Vector) -> Problem:

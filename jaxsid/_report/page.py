@@ -67,6 +67,10 @@ def fragment(summary: Summary, heading: str = "b") -> str:
     return title + _list(summary.at_level("warning")) + tables + _list(summary.at_level("note"))
 
 
+def listing(code: str) -> str:
+    return f"<pre>{escape(code)}</pre>"
+
+
 def image(figure: "Figure", title: str) -> str:
     from jaxsid._report.fonts import add_fallbacks
 

@@ -62,7 +62,7 @@ if TYPE_CHECKING:
 _MOST_STATES = 400  # of a model whose modes are printed
 
 
-@internal("as_panels", "as_estimate", "as_saved", "spread")
+@internal("as_panels", "as_estimate", "as_saved", "spread", "write_report")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
@@ -370,14 +370,22 @@ class Fit(Summarized):
                 "`posterior` and `repeatability` take results, as in "
                 "report(path, posterior=fit.sample(), repeatability=fit.repeatability())."
             )
+        self.write_report(path, self.as_summary(), {}, posterior, repeatability)
+
+    def write_report(
+        self,
+        path: FilePath,
+        summary: Summary,
+        further: Description,
+        posterior: Posterior | None = None,
+        repeatability: Repeatability | None = None,
+    ) -> None:
         more = further_figures(
             self._fitted.model, self._setup, self._estimate, posterior, repeatability
         )
         in_full = tuple(table for table in self._tables if condensed(table) is not table)
-        about = {"Residuals by record": in_full} | self._description
-        write_page(
-            path, self.as_summary(), [*self.as_panels, *input_panels(self._setup)], more, about
-        )
+        about = further | {"Residuals by record": in_full} | self._description
+        write_page(path, summary, [*self.as_panels, *input_panels(self._setup)], more, about)
 
     def save(self, path: FilePath) -> None:
         """Save the fit with its data, for `load`. A failure leaves any older file as it was."""

@@ -58,15 +58,27 @@ class ComplexAcceleration(_ComplexSensor, Acceleration):
 _SENSORS = (ComplexDisplacement, ComplexVelocity, ComplexAcceleration)
 
 
+@dataclass(frozen=True)
+class _OfPole:
+    """The stiffness or the damping of a unit mass. It prints as the code that would give it."""
+
+    pole: int
+    is_damping: bool
+
+    def __call__(self, p: Params) -> Scalar:
+        if self.is_damping:
+            return 4 * np.pi * p[f"zeta{self.pole}"] * p[f"f{self.pole}"]
+        return (2 * np.pi * p[f"f{self.pole}"]) ** 2
+
+    def __repr__(self) -> str:
+        if self.is_damping:
+            return f"lambda p: {4 * np.pi:.10g} * p['zeta{self.pole}'] * p['f{self.pole}']"
+        return f"lambda p: ({2 * np.pi:.10g} * p['f{self.pole}']) ** 2"
+
+
 def oscillator(dof: str, pole: int) -> list[Element]:
     """Of unit mass, with the parameters `f<pole>` and `zeta<pole>`."""
-
-    def stiffness(p: Params) -> Scalar:
-        return (2 * np.pi * p[f"f{pole}"]) ** 2
-
-    def damping(p: Params) -> Scalar:
-        return 4 * np.pi * p[f"zeta{pole}"] * p[f"f{pole}"]
-
+    stiffness, damping = _OfPole(pole, is_damping=False), _OfPole(pole, is_damping=True)
     return [Mass(dof, 1.0), Spring(dof, None, stiffness), Damper(dof, None, damping)]
 
 

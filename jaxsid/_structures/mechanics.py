@@ -14,6 +14,7 @@ from jaxsid._core.types import Array, Inputs, Outputs, Params, Scalar, State
 from jaxsid._models.values import evaluate, is_constant
 from jaxsid._structures import eigenproblem
 from jaxsid._structures.elements.base import Dof, DrivenElement, ForceElement, Motion, Piece
+from jaxsid._structures.elements.distortion import Distortion, distorted
 from jaxsid._structures.elements.hysteretic import Hysteretic
 from jaxsid._structures.elements.linear import ModalDamping, Rayleigh
 from jaxsid._structures.elements.loads import BaseAcceleration, scaled
@@ -50,12 +51,15 @@ class Mechanics:
         self.tracks_base = any(
             s.absolute and s.order < 2 and s.relative_to is None for s in sensors.values()
         )
-        self.others = [link.state for link in self.links]
+        self.others = [state for link in self.links for state in link.states]
         self.others += [
             f"{base.source}.{part}" for base in self.bases * self.tracks_base for part in "qv"
         ]
         self.states = [*coordinates, *(f"{name}.v" for name in coordinates), *self.others]
-        self.is_linear = all(part.is_linear for part in layout.each(ForceElement))
+        self.distortions = layout.each(Distortion)
+        self.is_linear = all(part.is_linear for part in layout.each(ForceElement)) and all(
+            part.is_linear for part in self.distortions
+        )
         self.by_links = self.n <= _FEW and not (
             layout.is_frame
             or layout.massless
@@ -246,7 +250,10 @@ class Equations:
             return self._on_points(partial(self.coordinate, x, first))
 
         z = {name: x[2 * n + i] for i, name in enumerate(self.mechanics.others)}
-        inputs = {name: u[i] for i, name in enumerate(self.mechanics.inputs)}
+        inputs = {
+            name: distorted(u[i], name, self.mechanics.distortions, self.p)
+            for i, name in enumerate(self.mechanics.inputs)
+        }
         return Motion(t, reader(0), reader(n), z, inputs, self.p)
 
     def forces(self, motion: Motion) -> dict[int, list[Scalar]]:
@@ -342,12 +349,13 @@ class Equations:
         return [x[self.n : 2 * self.n], a, *self.other_rates(motion, trial)]
 
     def admissible(self, x: State) -> State:
-        first, links = 2 * self.n, self.mechanics.links
-        mended = [
-            jnp.asarray(link.admissible_state(x[first + i], self.p))[None]
-            for i, link in enumerate(links)
-        ]
-        return jnp.concatenate([x[:first], *mended, x[first + len(links) :]])
+        parts, first = [x[: 2 * self.n]], 2 * self.n
+        for link in self.mechanics.links:
+            count = len(link.states)
+            z = x[first] if count == 1 else x[first : first + count]
+            parts.append(jnp.atleast_1d(link.admissible_state(z, self.p)))
+            first += count
+        return jnp.concatenate([*parts, x[first:]])
 
     def sense(
         self, t: Scalar, x: State, u: Inputs, names: Sequence[str], a: PyTree = None
@@ -376,7 +384,7 @@ class Equations:
             return followers[order][i - n]
 
         readings = []
-        for sensor in sensors:
+        for name, sensor in zip(names, sensors, strict=True):
             reading = self._on_points(partial(read, order=sensor.order))
             value = reading(sensor.dof)
             if sensor.relative_to is not None:
@@ -389,5 +397,6 @@ class Equations:
                     base.acceleration(motion) if sensor.order == 2 else motion.z[state]
                 )
             value = reduce(add, sensor.further_terms(motion), value)
-            readings.append(scaled(value, sensor.gain, sensor.offset, self.p))
+            value = scaled(value, sensor.gain, sensor.offset, self.p)
+            readings.append(distorted(value, name, self.mechanics.distortions, self.p))
         return jnp.asarray(readings, float)

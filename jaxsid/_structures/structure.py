@@ -7,7 +7,7 @@ from typing import Self
 import jax
 
 from jaxsid._compile.tracing import concretely, is_traced
-from jaxsid._core.errors import InputError, listed, one_of, whole_number
+from jaxsid._core.errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._core.internal import internal
 from jaxsid._core.types import Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.directions import AXES, point_and_axis
@@ -17,8 +17,8 @@ from jaxsid._models.parameters import Parameters
 from jaxsid._models.staging import explain
 from jaxsid._models.values import holds_function, is_constant
 from jaxsid._structures.elements.base import Element
+from jaxsid._structures.elements.distortion import Distortion
 from jaxsid._structures.elements.frames import Beam
-from jaxsid._structures.elements.hysteretic import Elastoplastic
 from jaxsid._structures.elements.linear import Mass
 from jaxsid._structures.elements.loads import Force
 from jaxsid._structures.elements.nonlinear import Contact, ForceLaw, Friction, Nonlinear
@@ -91,6 +91,7 @@ class Structure(Model):
         )
         check_connections(layout, self.sensors, whole=not stand_ins)
         mechanics = Mechanics(layout, self.sensors)
+        _check_distortions(mechanics)
         self._allow_rigid = allow_rigid
         mechanics.obstacle = obstacle_to_condensing(layout)
         needs_it = layout.free > _LARGE or mechanics.obstacle == SINGULAR_MASS
@@ -103,7 +104,7 @@ class Structure(Model):
                 f"Two states are called {listed(twice)}. Give the elements a `name` each."
             )
         self.has_functions = any(map(holds_function, [*layout.elements, *self.sensors.values()]))
-        self.has_limits = bool(layout.each(Elastoplastic))
+        self.has_limits = any(link.limited_states for link in mechanics.links)
         self._set_mechanics(mechanics)
 
     def _set_mechanics(self, mechanics: Mechanics) -> None:
@@ -118,11 +119,11 @@ class Structure(Model):
 
     @property
     def may_be_preloaded(self) -> bool:
-        """Only an offset of a force, a contact or a law of the user's can act at zero."""
+        """Only an offset of an input, a contact or a law of the user's can act at zero."""
         each = self.mechanics.layout.each
         offsets = (not is_constant(force.offset, 0) for force in each(Force))
         return not self.mechanics.is_linear and bool(
-            any(offsets) or each(Contact) or each(ForceLaw)
+            any(offsets) or each(Contact) or each(ForceLaw) or each(Distortion)
         )
 
     @property
@@ -212,6 +213,18 @@ class Structure(Model):
             raise explain(error, "elements", list(p)) from error
 
 
+def _check_distortions(mechanics: Mechanics) -> None:
+    for part in mechanics.distortions:
+        channels = [*mechanics.inputs, *mechanics.sensors]
+        if part.channel not in channels:
+            error = unknown_name(part.channel, channels, "input or sensor", "the structure")
+            raise InputError(f"In {part!r}: {error}")
+        if channels.count(part.channel) > 1:
+            raise InputError(
+                f"{part!r} could mean the input or the sensor of that name. Rename one of them."
+            )
+
+
 def _unknown_masses(elements: Sequence[Element], sensors: Mapping[str, Sensor]) -> list[Element]:
     """If there are only forces and nonlinear links: masses that refuse to give a value."""
 
@@ -251,8 +264,8 @@ def reducible(model: Model) -> Structure | None:
 
 def limited_states(model: Model) -> tuple[int, ...]:
     """The positions of those that slip at a limit."""
-    links = model.mechanics.layout.each(Elastoplastic) if isinstance(model, Structure) else []
-    return tuple(model.states.index(link.state) for link in links)
+    links = model.mechanics.links if isinstance(model, Structure) else []
+    return tuple(model.states.index(name) for link in links for name in link.limited_states)
 
 
 def require_structure(model: object, purpose: str) -> Structure:

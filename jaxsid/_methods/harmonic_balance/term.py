@@ -98,6 +98,9 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         return self
 
+    def like(self, other: Self, unknowns: Vector, rough: bool) -> Self:
+        return self._with(balance=self.sines.balance.using(other.sines.balance.harmonics))
+
     def restored(self, unknowns: Vector) -> Self:
         term = self._with_more_harmonics(unknowns, self.quadratic(unknowns, None), 1.0)
         return self if term is self else term.restored(unknowns)

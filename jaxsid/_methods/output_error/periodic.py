@@ -72,6 +72,12 @@ class PeriodicTerm(SimulationTerm):
         )
         return self, (*notes, Diagnostic("inaccurate_integration", (), message))
 
+    def like(self, other: Self, unknowns: Vector, rough: bool) -> Self:
+        task, robust, term = self.measurement.task, self.measurement.noise.robust, self
+        if other.periods != self.periods:
+            term = self.steady(task, self.period, other.periods, robust, self.run.stepper)
+        return SimulationTerm.like(term, other, unknowns, rough)
+
     def restored(self, unknowns: Vector) -> Self:
         term = self.prepared(unknowns, rough=False)
         while (

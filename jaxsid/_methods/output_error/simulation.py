@@ -327,6 +327,14 @@ class SimulationTerm(
     def prepared(self, unknowns: Vector, rough: bool) -> Self:
         return dataclasses.replace(self, run=self.settled(unknowns, rough))
 
+    def like(self, other: Self, unknowns: Vector, rough: bool) -> Self:
+        ours, theirs = self.run.stepper, other.run.stepper
+        if type(ours) is not type(theirs) or ours.order != theirs.order or not ours.automatic:
+            return self.prepared(unknowns, rough=True)
+        substeps = (theirs.substeps + 1) // 2 if rough else theirs.substeps
+        stepper = dataclasses.replace(ours, substeps=np.int32(substeps))
+        return dataclasses.replace(self, run=self.run.using(stepper))
+
     def settled(self, unknowns: Vector, rough: bool) -> Run:
         """The run with substeps that suit these values; if `rough`, only its first part."""
 

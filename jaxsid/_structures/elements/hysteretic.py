@@ -25,6 +25,16 @@ class Hysteretic(Nonlinear):
     def state(self) -> str:
         return (self.name or "-".join(filter(None, (self.a, self.b)))) + ".z"
 
+    @property
+    def states(self) -> tuple[str, ...]:
+        """If there are several, their rates and values are vectors."""
+        return (self.state,)
+
+    @property
+    def limited_states(self) -> tuple[str, ...]:
+        """Those that slip at a limit."""
+        return ()
+
     @abstractmethod
     def state_rate(self, motion: Motion, trial: bool) -> Scalar:
         """The rate of its state. A `trial` rate may overshoot, for `admissible_state` to mend."""
@@ -51,6 +61,10 @@ class Elastoplastic(Hysteretic):
 
     _values: ClassVar = ("k", "limit", "hardening")
     _positive: ClassVar = ("limit",)
+
+    @property
+    def limited_states(self) -> tuple[str, ...]:
+        return self.states
 
     def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
         share, z = evaluate(self.hardening, motion.p), motion.z[self.state]

@@ -1,0 +1,174 @@
+"""Adding, dropping and exchanging terms by their evidence.
+
+A model's score is its negative log evidence by Schwarz's approximation, plus the price of having
+searched for each term. Costs are first divided by the `excess` of the best model so far, so that
+neither coloured noise nor a misfit passes for evidence.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsid._inference.discovery.addition import Addition
+from jaxsid._inference.discovery.screening import Lead, Screen
+from jaxsid._inference.discovery.trials import Bench, Trial
+from jaxsid._structures.kinds import Kind
+
+MOST_TERMS = 9
+_LEADERS = 4  # that are refitted in each round, beside the other kinds at the first one's place
+_RIVAL_KINDS, _RIVAL_SHARE = 4, 0.3  # how many of those, and the share of its gain that they need
+_FIRST_STEPS, _MORE_STEPS = 8, 40  # of a descent: for every leader, and for those that stay near
+_PROMISING = 0.6  # of its price, that a lead must gain to first order
+_NEAR = 0.1  # of the best one's gain, within which a trial is worth finishing
+_IN_REACH = 10.0  # of score, likewise
+
+
+class Ranked(NamedTuple):
+    term: Addition
+    probability: float  # that the structure has it
+    gain: float  # in log evidence, of the best model that has it over the best that has not
+
+
+class Stepwise:
+    def __init__(self, bench: Bench, kinds: Sequence[Kind]) -> None:
+        self.bench, self.screen = bench, Screen(bench, kinds)
+        places = bench.slots.places
+        of_channels = sum(kind.of == "channel" for kind in kinds)
+        self.choices = len(places.channels) * of_channels
+        self.choices += sum(place.odds for place in places.links) * (len(kinds) - of_channels)
+        self.trials: dict[frozenset, Trial] = {}  # the best of each set of terms
+        self.leads: dict[frozenset, list[Lead]] = {}  # of the trials that have been screened
+        self.best = self._keep(bench.linear())
+
+    def price(self, unknowns: float, terms: float, excess: float) -> float:
+        """Of so many unknowns, and of having searched for so many terms."""
+        values = max(self.bench.count / excess, 10.0)
+        return unknowns * math.log(values) / 2 + terms * math.log(max(self.choices, 2))
+
+    def _price_of(self, term: Addition, excess: float) -> float:
+        return self.price(len(term.unknowns), 1, excess) - math.log(term.place.odds)
+
+    def score(self, trial: Trial, excess: float) -> float:
+        return trial.cost / excess + sum(self._price_of(term, excess) for term in trial.terms)
+
+    def _keep(self, trial: Trial) -> Trial:
+        known = self.trials.get(trial.key)
+        if known is None or trial.cost < known.cost:
+            self.trials[trial.key] = trial
+        return self.trials[trial.key]
+
+    def run(self) -> None:
+        """Until no addition, and no dropping or exchange of one term, is an improvement."""
+        visited = set()
+        while self.best.key not in visited:
+            current = self.best
+            visited.add(current.key)
+            for term in current.terms:
+                rest = self._without(current, term)
+                self._extend(rest)
+                if self._choose().key != current.key:
+                    break
+            else:
+                self._extend(current)
+                self._choose()
+
+    def _choose(self) -> Trial:
+        """Each rival is judged against the noise that the better fit of the two leaves."""
+        for trial in sorted(self.trials.values(), key=lambda trial: -trial.cost):
+            excess = min(trial, self.best, key=lambda one: one.cost).excess
+            if self.score(trial, excess) < self.score(self.best, excess):
+                self.best = trial
+        return self.best
+
+    def _without(self, trial: Trial, dropped: Addition) -> Trial | None:
+        if (key := trial.key - {dropped.key}) in self.trials:
+            return self.trials[key]
+        terms = [term for term in trial.terms if term is not dropped]
+        found = self.bench.refits(trial, [terms], _FIRST_STEPS)
+        return self._keep(self.bench.polish(found[0], _MORE_STEPS)) if found else None
+
+    def _extend(self, base: Trial | None) -> None:
+        """Screen every further term, and refit the leaders."""
+        if base is None or base.key in self.leads or len(base.terms) >= MOST_TERMS:
+            return
+        leads = self.leads[base.key] = self.screen.leads(base)
+        new = [
+            term
+            for term, _ in self._leaders(base, leads)
+            if base.key | {term.key} not in self.trials
+        ]
+        self._finish(base, self.bench.refits(base, [[*base.terms, x] for x in new], _FIRST_STEPS))
+
+    def _leaders(self, base: Trial, leads: Iterable[Lead]) -> list[Lead]:
+        """The excess is the least that any model has shown, since the right term would lower it."""
+        excess = min(trial.excess for trial in (base, self.best))
+
+        def price(lead: Lead) -> float:
+            return excess * self._price_of(lead.term, excess)
+
+        promising = [lead for lead in leads if lead.gain > _PROMISING * price(lead)]
+        promising.sort(key=lambda lead: price(lead) - lead.gain)
+        leaders, others = promising[:_LEADERS], promising[_LEADERS:]
+        rivals = [
+            lead
+            for lead in others
+            if lead.term.place == leaders[0].term.place
+            and lead.gain > _RIVAL_SHARE * leaders[0].gain
+        ]
+        return leaders + rivals[:_RIVAL_KINDS]
+
+    def _finish(self, base: Trial, trials: list[Trial]) -> None:
+        """Those that may yet be the best descend further, with accurate numerics."""
+        lowest = min(trial.cost for trial in (self.best, *trials))
+        for trial in sorted(trials, key=lambda trial: trial.cost):
+            reach = max(_IN_REACH * trial.excess, _NEAR * (base.cost - lowest))
+            if trial.cost < lowest + reach and trial.cost < base.cost:
+                trial = self.bench.polish(trial, _MORE_STEPS)
+                lowest = min(lowest, trial.cost)
+            self._keep(trial)
+
+    def ranking(self) -> tuple[list[Ranked], list[Ranked]]:
+        """The best model's terms in their order; and all the others, the likeliest first.
+
+        A probability is the share of the evidence that the models with that term have. Leads that
+        were not refitted count with their first-order gain.
+        """
+        best, excess = self.best, self.best.excess
+        models = [(trial.terms, self.score(trial, excess)) for trial in self.trials.values()]
+        for key, leads in self.leads.items():
+            for term, gain in leads:
+                if key | {term.key} not in self.trials:
+                    base = self.trials[key]
+                    promised = base._replace(terms=(*base.terms, term), cost=base.cost - gain)
+                    models.append(
+                        (
+                            promised.terms,
+                            max(self.score(promised, excess), self.score(best, excess)),
+                        )
+                    )
+        models.sort(key=lambda model: (model[0] is not best.terms, model[1]))
+        scores = np.array([score for _, score in models])
+        shares = np.exp(scores.min() - scores) / np.exp(scores.min() - scores).sum()
+        identities = [_identities(terms) for terms, _ in models]
+        found: dict[object, Ranked] = {}
+        for (terms, _), own in zip(models, identities, strict=True):
+            for term, identity in zip(terms, own, strict=True):
+                if identity not in found:
+                    has_it = np.array([identity in others for others in identities])
+                    gain = scores[~has_it].min(initial=np.inf) - scores[has_it].min()
+                    found[identity] = Ranked(
+                        term, min(float(shares[has_it].sum()), 1.0), float(gain)
+                    )
+        ranked, count = list(found.values()), len(best.terms)
+        return ranked[:count], sorted(ranked[count:], key=lambda one: -one.gain)
+
+
+def _identities(terms: Sequence[Addition]) -> list[tuple]:
+    """A link of unknown shape has no place, so it counts as the first or second of its kind."""
+    found: list[tuple] = []
+    for term in terms:
+        earlier = sum(identity[0] == term.kind for identity in found)
+        found.append((term.kind, earlier) if term.place.is_shaped else term.key)
+    return found
