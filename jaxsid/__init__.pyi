@@ -9,6 +9,7 @@ from jaxsid._data.modes import Modes as Modes
 from jaxsid._data.record import Record as Record
 from jaxsid._data.responses import FrequencyResponse as FrequencyResponse
 from jaxsid._data.stepped_sine import SteppedSine as SteppedSine
+from jaxsid._inference.discovery.conclusion import Candidate as Candidate
 from jaxsid._inference.optimizers.gauss_newton import GaussNewton as GaussNewton
 from jaxsid._inference.optimizers.levenberg_marquardt import (
     LevenbergMarquardt as LevenbergMarquardt,
@@ -51,7 +52,6 @@ from jaxsid._results.curves import ForcedResponse as ForcedResponse
 from jaxsid._results.derived import Derived as Derived
 from jaxsid._results.designs import InputDesign as InputDesign
 from jaxsid._results.designs import Placement as Placement
-from jaxsid._results.discovery import Candidate as Candidate
 from jaxsid._results.discovery import Discovery as Discovery
 from jaxsid._results.estimate import Iteration as Iteration
 from jaxsid._results.fit import Fit as Fit

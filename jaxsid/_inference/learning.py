@@ -42,7 +42,7 @@ from jaxsid._models.smooth import (
 from jaxsid._structures.elements.nonlinear import Learned
 from jaxsid._structures.structure import Structure
 
-_ROUNDS, _STEPS = 20, 8  # of a new smoothness, and of the descent after each
+_ROUNDS, _STEPS = 12, 8  # of a new smoothness, and of the descent after each
 _MOVES = 40  # of the knots; each changes their span by a factor of up to 3, or 1/13
 _LEAST_USED = 0.65  # of the knots' span, that the motion must cover
 _SAME_SCALE = 1.15  # the factor within which a prior's scale has settled
@@ -73,16 +73,20 @@ def unknown_laws(model: Model, params: Params) -> dict[str, Smooth]:
     return found
 
 
-def with_learned_laws(model: Model, setup: Setup, only_new: bool = False) -> Setup:
+def with_learned_laws(
+    model: Model, setup: Setup, only_new: bool = False, x0: Sequence[Mapping[str, float]] = ()
+) -> Setup:
     """The set-up with knots and a prior for each function, and with starts at their optimum.
 
-    With `only_new`, functions that come from a fit are taken as they are.
+    With `only_new`, functions that come from a fit are taken as they are. `x0` are starts for
+    each record's unknown states.
     """
     laws = unknown_laws(model, setup.params)
     is_new = any(law.settings.spreads is None for law in laws.values())
     if not laws or (only_new and not is_new):
         return setup
     learner = _Learner(model, setup, laws)
+    learner.x0 = x0 or learner.x0
     try:
         if is_new:
             learner.begin()
@@ -101,11 +105,12 @@ class _Learner:
     def __init__(self, model: Model, setup: Setup, laws: Mapping[str, Smooth]) -> None:
         self.model, self.search = model, Search(needs_errors=False)
         self.setup, self.names = setup, list(laws)
-        self.x0: list[dict[str, float]] = [{} for _ in setup.data]
+        self.x0: Sequence[Mapping[str, float]] = [{} for _ in setup.data]
         self.new = [name for name, law in laws.items() if law.settings.spreads is None]
-        self.has_range = {name: name in setup.params for name in laws}  # from the user
+        self.has_range = {name: name in setup.params for name in laws}  # that a user gave
         started = {
-            name: laws[name].with_settings(spreads=(np.inf, np.inf, 1.0)) for name in self.new
+            name: laws[name].with_settings(spreads=(np.inf, np.inf, 1.0), texture=TEXTURES[0])
+            for name in self.new
         }
         self._change({**laws, **started})
 
@@ -135,6 +140,10 @@ class _Learner:
     def begin(self) -> None:
         """Fit the new functions as straight lines, and then with only their smoothest bends."""
         problem, point, _ = self._place_knots()
+        if all(self._law(name).coefficients.any() for name in self.new):  # they have good starts
+            self._hold(problem, point, bends=False)
+            self._descend()
+            return
         self._hold(problem, point, bends=True)
         self._search(may_scatter=False)
         problem, point, _ = self._place_knots()
@@ -176,9 +185,11 @@ class _Learner:
             least_error = 1 / np.sqrt(np.diag(information)[entry.index].max() or 1.0)
             is_held = ~is_free[entry.index] | (is_open[entry.index] & (not bends))
             value, slope = (_HELD * least_error if is_held[i] else np.inf for i in (VALUE, SLOPE))
-            tight = _HELD**2 * least_error
             law = self._law(entry.name)
-            self._change({entry.name: law.with_settings(spreads=(value, slope, tight))})
+            of_bends = max(
+                _HELD**2 * least_error, np.abs(point.z[entry.index[BENDS]]).max() * (not bends)
+            )
+            self._change({entry.name: law.with_settings(spreads=(value, slope, of_bends))})
 
     def _place_knots(self) -> tuple[Problem, Evaluation, bool]:
         """Also whether any have moved."""

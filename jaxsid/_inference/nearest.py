@@ -85,7 +85,7 @@ def nearest_element(law: Smooth, covariance: Matrix) -> Nearest | None:
 
     def standing(shape: Shape) -> float:
         is_drain = _regression(shape.columns(x), weights)[0] @ values > 0
-        is_allowed = is_drain or not (shape.kind.is_positive or shape.values == (0.0,))
+        is_allowed = is_drain or not shape.kind.is_positive
         return (
             np.hypot(distance(shape), 0.5) * _SIMPLER ** len(shape.values) if is_allowed else np.inf
         )

@@ -8,6 +8,7 @@ Beyond the knots it goes on as a straight line.
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -121,7 +122,9 @@ class SplineSettings:
         return JointPrior.of([*held, bends / of_bends])
 
 
-@internal("coefficients", "settings", "of_parts", "with_settings", "with_knots", "basis")
+@internal(
+    "coefficients", "settings", "of_parts", "with_settings", "with_knots", "basis", "following"
+)
 class Smooth:
     """In `params`: an unknown function of one variable, which the model calls as `p["g"](x)`.
 
@@ -177,6 +180,11 @@ class Smooth:
         """The function's derivatives by its coefficients."""
         knots = np.array(self.settings.knots)
         return np.array([Spline(unit, knots)(x) for unit in np.eye(SIZE)]).T
+
+    def following(self, function: Callable[[Vector], Vector]) -> Self:
+        """As near to that function as its knots allow."""
+        x = np.linspace(*self.settings.knots[:2], 4 * INTERVALS + 1)
+        return self.of_parts(np.linalg.lstsq(self.basis(x), function(x))[0], self.settings)
 
     def with_knots(self, first: float, last: float) -> Self:
         """About the same function, and the same prior, on other knots."""

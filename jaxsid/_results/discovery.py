@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from jaxsid._core.types import FilePath
 from jaxsid._core.views import Diagnostic, Table
+from jaxsid._inference.discovery.conclusion import Candidate
 from jaxsid._report.display import Summarized
 from jaxsid._report.page import fragment, listing
 from jaxsid._report.summary import Summary
@@ -12,24 +13,6 @@ from jaxsid._results.fit import Fit
 from jaxsid._structures.structure import Structure
 
 _RIVALS = 5  # terms that were not chosen, and are printed
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A term that `discover` has weighed.
-
-    Attributes:
-        kind: The name of its element's class, such as `"Cubic"`.
-        link: The points that it joins, with None for the ground. A `Distortion` has its channel,
-            and a link of unknown shape its new `Point`, beside None.
-        probability: That the structure has it, if one of the models that were tried is right.
-        gain: The natural logarithm of the evidence for the best model with it, over that without.
-    """
-
-    kind: str
-    link: tuple[str, str | None]
-    probability: float
-    gain: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)

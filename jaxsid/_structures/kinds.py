@@ -37,7 +37,7 @@ class Kind(NamedTuple):
     of: Literal["stretch", "rate", "channel"]  # what it is a law of
     coefficient: str
     shape: tuple[ShapeValue, ...] = ()
-    is_positive: bool = False  # whether a negative coefficient would make energy
+    is_positive: bool = False  # whether a negative coefficient would make energy, or pull on a stop
     power: int | None = None  # of a polynomial's one term
 
     @property
@@ -69,7 +69,7 @@ class Kind(NamedTuple):
         return self.element(*ends, *arguments, **options)
 
     def element_values(self, values: Vector) -> Vector:
-        """From the coefficient and the shape. A search takes Dahl's law as one of Bouc and Wen's."""
+        """From the coefficient and the shape. A search takes Dahl's law as Bouc and Wen's."""
         return np.array([values[0], values[0] / values[1]]) if self.element is Dahl else values
 
     def shapes(self, size: float) -> list[tuple[float, ...]]:
@@ -97,7 +97,7 @@ _GAMMA = ShapeValue("gamma", (-1.0,), (-200.0, 200.0), -1)
 SPRING = Kind(Spring, "stretch", "k", is_positive=True)
 DAMPER = Kind(Damper, "rate", "c", is_positive=True)
 CUBIC = Kind(Cubic, "stretch", "k3")
-CUBIC_DAMPER = Kind(CubicDamper, "rate", "c3")
+CUBIC_DAMPER = Kind(CubicDamper, "rate", "c3", is_positive=True)
 DAHL = Kind(Dahl, "stretch", "k", (_SLIDING,), is_positive=True)
 BOUC_WEN = Kind(BoucWen, "stretch", "alpha", (_BETA, _GAMMA), is_positive=True)
 LINK_KINDS = (
@@ -106,8 +106,8 @@ LINK_KINDS = (
     CUBIC,
     Kind(PolynomialSpring, "stretch", "k2", power=2),
     Kind(Clearance, "stretch", "k", (_GAP,)),
-    Kind(Contact, "stretch", "k", (_GAP._replace(starts=(0.45, 0.0, 1.0)),)),
-    Kind(Drag, "rate", "c2"),
+    Kind(Contact, "stretch", "k", (_GAP._replace(starts=(0.45, 0.0, 1.0)),), is_positive=True),
+    Kind(Drag, "rate", "c2", is_positive=True),
     CUBIC_DAMPER,
     Kind(Friction, "rate", "force", (_SMOOTHING,), is_positive=True),
     Kind(Elastoplastic, "stretch", "k", (_LIMIT,), is_positive=True),

@@ -69,6 +69,10 @@ def _one(term: Addition, places: Places, number: int) -> Assembled:
     params: ParamDict = {
         key: bounded(*numbers) for key, *numbers in zip(names, values, lower, upper, strict=True)
     }
+    # A shape at its limit, such as a gap of zero or the sharpest friction, stays there.
+    for i in range(1, len(names)):
+        if term.values[i] in np.array(kind.bounds(term.size))[:, i]:
+            params[names[i]] = Fixed(float(values[i]))
     link, point = term.place.ends, None
     if term.weights is not None:
         link, point, of_shape = _shape(term, places, f"link{number}")

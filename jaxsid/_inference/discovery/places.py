@@ -11,6 +11,8 @@ import numpy as np
 from jaxsid._core.errors import InputError, unknown_name
 from jaxsid._core.types import Params
 from jaxsid._data.dataset import DataSet
+from jaxsid._data.record import Record
+from jaxsid._data.stepped_sine import SteppedSine
 from jaxsid._models.values import evaluate
 from jaxsid._structures.elements.base import Dof, Link
 from jaxsid._structures.layout import Layout
@@ -31,6 +33,7 @@ class Place(NamedTuple):
     ends: Ends  # of a link; or a channel and None. An unknown shape has those of its start.
     weights: tuple[float, ...] = ()  # none for a channel
     odds: float = 1.0  # before the data, that a term is here and not at another place
+    peak: float = 0.0  # of a channel's values
     is_shaped: bool = False  # whether the weights are only the start of an unknown shape
 
     @property
@@ -55,9 +58,7 @@ def places_of(
     layout = structure.mechanics.layout
     if links is not None:
         return _of_links(dict.fromkeys(_checked(links, layout), 1.0), ())
-    measured = {name for one in data for name in getattr(one, "outputs", ())}
-    names = [*structure.inputs, *(name for name in structure.outputs if name in measured)]
-    channels = tuple(Place((name, None)) for name in names if names.count(name) == 1)
+    channels = tuple(_channels(structure, data))
     if all(map(_MODE.fullmatch, layout.massed)):
         return Places(tuple(layout.massed), tuple(_shaped(structure, p)), channels)
     odds = _plausible_links(layout)
@@ -67,6 +68,20 @@ def places_of(
             f"{MOST_LINKS} unasked. Name the joints that you suspect, as in links=[('3.y', None)]."
         )
     return _of_links(odds, channels)
+
+
+def _channels(structure: Structure, data: Sequence[DataSet]) -> Iterator[Place]:
+    names = [*structure.inputs, *structure.outputs]
+    for name in (name for name in names if names.count(name) == 1):
+        groups = (
+            getattr(one, kind)
+            for one in data
+            if isinstance(one, Record | SteppedSine)
+            for kind in ("inputs", "outputs")
+        )
+        peaks = [np.abs(np.nan_to_num(group[name])).max() for group in groups if name in group]
+        if any(peaks):
+            yield Place((name, None), peak=float(max(peaks)))
 
 
 def _of_links(odds: dict[Ends, float], channels: tuple[Place, ...]) -> Places:
@@ -87,10 +102,11 @@ def _plausible_links(layout: Layout) -> dict[Ends, float]:
     points = [*layout.massed, *(name for name in layout.points if _has_mass(layout, name))]
     joined = [(link.a, link.b) for link in layout.each(Link) if {link.a, link.b} <= set(points)]
     found: dict[Ends, float] = {}
-    offers = [(ends, 1.0) for ends in (*joined, *((point, None) for point in points))]
-    for a, b in itertools.combinations(points, 2) if len(points) <= _MOST_PAIRED else ():
-        if not layout.nodes or a.rpartition(".")[2] == b.rpartition(".")[2]:
-            offers.append(((b, a), _UNJOINED))
+    offers: list[tuple[tuple[Dof, Dof], float]] = [(ends, 1.0) for ends in joined]
+    offers += [((point, None), 1.0) for point in points]
+    for lower, upper in itertools.combinations(points, 2) if len(points) <= _MOST_PAIRED else ():
+        if not layout.nodes or lower.rpartition(".")[2] == upper.rpartition(".")[2]:
+            offers.append(((upper, lower), _UNJOINED))
     for (a, b), odds in offers:
         if a is not None and (b, a) not in found:
             found.setdefault((a, b), odds)

@@ -3,16 +3,19 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple, cast
 
-from jaxsid._core.types import ParamDict
+from jaxsid._core.types import ParamDict, Vector
 from jaxsid._inference.discovery.addition import Addition
 from jaxsid._inference.discovery.assembly import Assembled
+from jaxsid._inference.nearest import Shape
 from jaxsid._models.parameters import Param
+from jaxsid._models.smooth import Argument, Smooth
 from jaxsid._structures.elements.base import Link
 from jaxsid._structures.elements.joints import Iwan, LuGre
 from jaxsid._structures.elements.nonlinear import Learned
 from jaxsid._structures.kinds import BOUC_WEN, DAHL
 
 RELATIVES = (Iwan, LuGre, Learned)
+_REACH = 2.0  # of a motion's size: about its peak, if it is random
 _CHI = -0.5  # of an Iwan joint: a usual value for a bolted one
 
 
@@ -47,7 +50,7 @@ def exchanges(
             and (i == family[0] or len(first.unknowns) == len(first.values))
         )
         if is_doubted or len(akin) > 1:
-            found = _joints(first, old) if has_state else [_learned(first, old)]
+            found = _joints(first, old) if has_state else [_learned([terms[i] for i in akin], old)]
             yield from (Exchange(akin, new) for new in found if type(new.element) in allowed)
 
 
@@ -61,9 +64,20 @@ def _renamed(old: Assembled, stem: str) -> str:
     return stem + old.name.removeprefix(type(old.element).__name__.lower())
 
 
-def _learned(term: Addition, old: Assembled) -> Assembled:
-    name, of = _renamed(old, "learned"), "rate" if term.kind.of == "rate" else "stretch"
-    return _replacing(old, Learned(*old.link, name, of=cast(str, of)), name, {})  # type: ignore[arg-type]
+def _learned(terms: Sequence[Addition], old: Assembled) -> Assembled:
+    """It starts as the sum of the terms' laws."""
+    first = terms[0]
+
+    def force(x: Vector) -> Vector:
+        x, shapes = first.side * x, [Shape(t.kind, t.side, tuple(t.values[1:])) for t in terms]
+        return first.side * sum(
+            t.values[0] * s.force(x) for t, s in zip(terms, shapes, strict=True)
+        )
+
+    name, of = _renamed(old, "learned"), cast(Argument, first.kind.of)
+    law = Smooth(-_REACH * first.size, _REACH * first.size).following(force)
+    link = cast(Link, old.element)
+    return _replacing(old, Learned(link.a, link.b, name, of=of), name, {name: law})
 
 
 def _joints(term: Addition, old: Assembled) -> Iterator[Assembled]:

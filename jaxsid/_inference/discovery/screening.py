@@ -5,6 +5,7 @@ own motion, put through the model. What the free parameters can absorb is taken 
 rest is correlated with the residual: a score test. One pass over the data serves a dozen.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
@@ -39,9 +40,8 @@ class _Column(NamedTuple):
     @property
     def gain(self) -> float:
         """Zero if the coefficient would have the wrong sign."""
-        # Without a gap, a negative contact is a positive one on the other side.
-        is_positive = self.term.kind.is_positive or self.term.values[1:].tolist() == [0.0]
-        if not self.curvature > _ABSORBED * self.squares or (is_positive and self.slope > 0):
+        is_reversed = self.term.kind.is_positive and self.slope > 0
+        if is_reversed or not self.curvature > _ABSORBED * self.squares:
             return 0.0
         return self.slope**2 / (2 * self.curvature)
 
@@ -80,8 +80,13 @@ class Screen:
             columns + self._columns(base, probes), key=lambda column: -column.gain
         ):
             if column.term.kind in self.kinds and column.term.key not in base.key:
-                best.setdefault(column.term.key, Lead(column.term, column.gain))
+                best.setdefault(column.term.key, Lead(column.term, self._at_new_noise(column.gain)))
         return list(best.values())
+
+    def _at_new_noise(self, gain: float) -> float:
+        """A large gain lowers the estimated noise too, and so is worth more."""
+        half = self.bench.count / 2
+        return -half * math.log1p(-min(gain / half, 0.99))
 
     def _note_sizes(self, columns: Sequence[_Column]) -> None:
         """A link that does not move gets none."""
@@ -135,7 +140,8 @@ class Screen:
                 at.curvature[np.ix_(moving, moving)],
                 np.searchsorted(moving, own),
             )
-            return list(map(_Column, terms, np.diag(at.curvature)[own], slopes, np.diag(curvature)))
+            columns = np.array([np.diag(at.curvature)[own], slopes, np.diag(curvature)])
+            return list(map(_Column, terms, *columns / (at.squares / at.size + 1e-300)))
 
         jobs = (
             (list(chain(*groups)), self.bench.problem(base, base.terms, groups, rough=True))

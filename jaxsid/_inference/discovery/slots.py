@@ -79,14 +79,14 @@ class _Links(Hysteretic):
     def _weights(self, p: Params) -> Float[Array, "slot point"]:
         return _routed(p, "weights") if self.is_shaped else p[f"{FREE}weights"]
 
-    def _own_states(self, motion: Motion) -> list[Array]:
+    def _own_states(self, motion: Motion) -> Sequence[Array]:
         return jnp.split(jnp.stack([motion.z[name] for name in self.states]), 2)
 
     def _stretches(self, motion: Motion, of: str) -> Float[Array, " slot"]:
         motions = jnp.stack([getattr(motion, of)(point) for point in self.points])
         return (self._weights(motion.p) * motions).sum(1)
 
-    def _force(self, d: Array, w: Array, motion: Motion) -> Array:
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Array:
         x, (stretch, hysteretic) = self._table(motion.p), self._own_states(motion)
         return (
             d * (x["k"] + d * (x["k2"] + d * x["k3"]))
@@ -106,12 +106,13 @@ class _Links(Hysteretic):
     def state_rate(self, motion: Motion, trial: bool) -> Array:
         x, w = self._table(motion.p), self._stretches(motion, "v")
         stretch, z = self._own_states(motion)
-        slips = (jnp.abs(stretch) >= x["limit"]) & (stretch * w > 0) if not trial else None
         of_force = x["alpha"] * w - x["beta"] * jnp.abs(w) * z - x["gamma"] * w * jnp.abs(z)
-        return jnp.concatenate([w if slips is None else jnp.where(slips, 0, w), of_force])
+        if not trial:
+            w = jnp.where((jnp.abs(stretch) >= x["limit"]) & (stretch * w > 0), 0, w)
+        return jnp.concatenate([w, of_force])
 
-    def admissible_state(self, z: Array, p: Params) -> Array:
-        (stretch, force), limit = jnp.split(z, 2), self._table(p)["limit"]
+    def admissible_state(self, z: Scalar, p: Params) -> Array:
+        (stretch, force), limit = jnp.split(jnp.asarray(z), 2), self._table(p)["limit"]
         return jnp.concatenate([jnp.clip(stretch, -limit, limit), force])
 
     def initial_stiffness(self, p: Params) -> Scalar:
@@ -209,7 +210,7 @@ class _Table:
                 self._route("weights", (self.slot, i), weight)
 
     def params(self) -> ParamDict:
-        fixed = {"values": self.values, "weights": self.weights}
+        fixed: dict[str, np.ndarray] = {"values": self.values, "weights": self.weights}
         fixed |= {f"{part}.routes": routes for part, routes in self.routes.items() if routes.size}
         free = Param(self.start, lower=self.lower, upper=self.upper)
         return {FREE: free} | {f"{FREE}{name}": Fixed(value) for name, value in fixed.items()}

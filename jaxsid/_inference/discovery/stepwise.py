@@ -1,17 +1,12 @@
-"""Adding, dropping and exchanging terms by their evidence.
+"""Adding, dropping and exchanging terms by their evidence."""
 
-A model's score is its negative log evidence by Schwarz's approximation, plus the price of having
-searched for each term. Costs are first divided by the `excess` of the best model so far, so that
-neither coloured noise nor a misfit passes for evidence.
-"""
-
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsid._inference.discovery.addition import Addition
+from jaxsid._inference.discovery.evidence import Evidence, Misfit, closer
 from jaxsid._inference.discovery.screening import Lead, Screen
 from jaxsid._inference.discovery.trials import Bench, Trial
 from jaxsid._structures.kinds import Kind
@@ -19,9 +14,13 @@ from jaxsid._structures.kinds import Kind
 MOST_TERMS = 9
 _LEADERS = 4  # that are refitted in each round, beside the other kinds at the first one's place
 _RIVAL_KINDS, _RIVAL_SHARE = 4, 0.3  # how many of those, and the share of its gain that they need
-_FIRST_STEPS, _MORE_STEPS = 8, 40  # of a descent: for every leader, and for those that stay near
+_FIRST_STEPS, _MORE_STEPS = 8, 25  # of a descent: for every leader, and for those that stay near
 _PROMISING = 0.6  # of its price, that a lead must gain to first order
-_NEAR = 0.1  # of the best one's gain, within which a trial is worth finishing
+_DECISIVE = (
+    0.35  # of cost for each value, which halves the residual's power and may end its pattern
+)
+# Of the best one's gain, within which a trial is worth finishing; by whether it has converged.
+_NEAR = {True: 0.1, False: 0.5}
 _IN_REACH = 10.0  # of score, likewise
 
 
@@ -34,24 +33,16 @@ class Ranked(NamedTuple):
 class Stepwise:
     def __init__(self, bench: Bench, kinds: Sequence[Kind]) -> None:
         self.bench, self.screen = bench, Screen(bench, kinds)
-        places = bench.slots.places
-        of_channels = sum(kind.of == "channel" for kind in kinds)
-        self.choices = len(places.channels) * of_channels
-        self.choices += sum(place.odds for place in places.links) * (len(kinds) - of_channels)
         self.trials: dict[frozenset, Trial] = {}  # the best of each set of terms
         self.leads: dict[frozenset, list[Lead]] = {}  # of the trials that have been screened
         self.best = self._keep(bench.linear())
+        places, of_channels = bench.slots.places, sum(kind.of == "channel" for kind in kinds)
+        choices = sum(place.odds for place in places.links) * (len(kinds) - of_channels)
+        choices += len(places.channels) * of_channels
+        self.evidence = Evidence(bench.count, choices, self.best.misfit)
 
-    def price(self, unknowns: float, terms: float, excess: float) -> float:
-        """Of so many unknowns, and of having searched for so many terms."""
-        values = max(self.bench.count / excess, 10.0)
-        return unknowns * math.log(values) / 2 + terms * math.log(max(self.choices, 2))
-
-    def _price_of(self, term: Addition, excess: float) -> float:
-        return self.price(len(term.unknowns), 1, excess) - math.log(term.place.odds)
-
-    def score(self, trial: Trial, excess: float) -> float:
-        return trial.cost / excess + sum(self._price_of(term, excess) for term in trial.terms)
+    def _score(self, trial: Trial, judge: Misfit) -> float:
+        return self.evidence.score(trial.misfit, trial.terms, judge)
 
     def _keep(self, trial: Trial) -> Trial:
         known = self.trials.get(trial.key)
@@ -75,10 +66,9 @@ class Stepwise:
                 self._choose()
 
     def _choose(self) -> Trial:
-        """Each rival is judged against the noise that the better fit of the two leaves."""
         for trial in sorted(self.trials.values(), key=lambda trial: -trial.cost):
-            excess = min(trial, self.best, key=lambda one: one.cost).excess
-            if self.score(trial, excess) < self.score(self.best, excess):
+            judge = closer(trial.misfit, self.best.misfit)
+            if self._score(trial, judge) < self._score(self.best, judge):
                 self.best = trial
         return self.best
 
@@ -102,14 +92,17 @@ class Stepwise:
         self._finish(base, self.bench.refits(base, [[*base.terms, x] for x in new], _FIRST_STEPS))
 
     def _leaders(self, base: Trial, leads: Iterable[Lead]) -> list[Lead]:
-        """The excess is the least that any model has shown, since the right term would lower it."""
-        excess = min(trial.excess for trial in (base, self.best))
+        """Those that promise most."""
+        judge = closer(base.misfit, self.best.misfit)
+        now = self.evidence.cost(base.misfit, judge)
 
-        def price(lead: Lead) -> float:
-            return excess * self._price_of(lead.term, excess)
+        def is_promising(lead: Lead) -> bool:
+            then = self.evidence.cost(base.misfit._replace(cost=base.cost - lead.gain), judge)
+            is_decisive = lead.gain > _DECISIVE * self.bench.count
+            return is_decisive or now - then > _PROMISING * self.evidence.price_of(lead.term, judge)
 
-        promising = [lead for lead in leads if lead.gain > _PROMISING * price(lead)]
-        promising.sort(key=lambda lead: price(lead) - lead.gain)
+        promising = list(filter(is_promising, leads))
+        promising.sort(key=lambda x: judge.excess * self.evidence.price_of(x.term, judge) - x.gain)
         leaders, others = promising[:_LEADERS], promising[_LEADERS:]
         rivals = [
             lead
@@ -123,11 +116,22 @@ class Stepwise:
         """Those that may yet be the best descend further, with accurate numerics."""
         lowest = min(trial.cost for trial in (self.best, *trials))
         for trial in sorted(trials, key=lambda trial: trial.cost):
-            reach = max(_IN_REACH * trial.excess, _NEAR * (base.cost - lowest))
+            reach = max(
+                _IN_REACH * trial.misfit.excess, _NEAR[trial.has_converged] * (base.cost - lowest)
+            )
             if trial.cost < lowest + reach and trial.cost < base.cost:
                 trial = self.bench.polish(trial, _MORE_STEPS)
                 lowest = min(lowest, trial.cost)
             self._keep(trial)
+
+    def _promised(self) -> Iterator[Trial]:
+        """The leads that were not refitted, with their gains to first order."""
+        for key, leads in self.leads.items():
+            base = self.trials[key]
+            for term, gain in leads:
+                if key | {term.key} not in self.trials:
+                    misfit = base.misfit._replace(cost=base.cost - gain)
+                    yield base._replace(terms=(*base.terms, term), misfit=misfit)
 
     def ranking(self) -> tuple[list[Ranked], list[Ranked]]:
         """The best model's terms in their order; and all the others, the likeliest first.
@@ -135,19 +139,10 @@ class Stepwise:
         A probability is the share of the evidence that the models with that term have. Leads that
         were not refitted count with their first-order gain.
         """
-        best, excess = self.best, self.best.excess
-        models = [(trial.terms, self.score(trial, excess)) for trial in self.trials.values()]
-        for key, leads in self.leads.items():
-            for term, gain in leads:
-                if key | {term.key} not in self.trials:
-                    base = self.trials[key]
-                    promised = base._replace(terms=(*base.terms, term), cost=base.cost - gain)
-                    models.append(
-                        (
-                            promised.terms,
-                            max(self.score(promised, excess), self.score(best, excess)),
-                        )
-                    )
+        best, judge = self.best, self.best.misfit
+        models = [(trial.terms, self._score(trial, judge)) for trial in self.trials.values()]
+        least = self._score(best, judge)  # a promise may be too good, and was not kept
+        models += [(one.terms, max(self._score(one, judge), least)) for one in self._promised()]
         models.sort(key=lambda model: (model[0] is not best.terms, model[1]))
         scores = np.array([score for _, score in models])
         shares = np.exp(scores.min() - scores) / np.exp(scores.min() - scores).sum()

@@ -1,16 +1,17 @@
 """Fits of the structure with some terms in its slots."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxsid._core.algebra import flatness, invert
 from jaxsid._core.threads import quiet_blas, side_by_side
-from jaxsid._core.types import ParamDict, Vector
+from jaxsid._core.types import ParamDict
 from jaxsid._data.record import time_records
 from jaxsid._inference.discovery.addition import Addition
+from jaxsid._inference.discovery.evidence import Misfit
 from jaxsid._inference.discovery.slots import FREE, Capacity, Slots
 from jaxsid._inference.search.choice import choose
 from jaxsid._inference.search.descent import Result, Search
@@ -28,23 +29,21 @@ Found = TypeVar("Found")
 
 _SLOTS_AT_ONCE = 3  # by which the structure grows, and is compiled anew
 _VALUES_OF_SLOT = 4  # free ones: three for its law, and some to spare for screening
+_REFINEMENTS, _LEEWAY = 3, 3.0  # at most so many, for an error of so many times what a fit allows
 _NEAR_ENOUGH = 0.5  # standard errors from an optimum, which leaves 0.12 of the cost
-# A misfit is no noise: whatever the length of a record, some of many candidates will explain a few
-# per cent of it. So each channel's is taken to be worth no more than this many independent values.
-_WAYS_OF_MISFIT = 100
 
 
 class Trial(NamedTuple):
     terms: tuple[Addition, ...]
     params: ParamDict  # the user's, which start at their estimates
     x0: list[dict[str, float]]
-    cost: float
-    excess: (
-        float  # the factor by which noise and misfit make differences of cost larger than they seem
-    )
-    has_pattern: bool  # whether its residual shows that something is still missing
+    misfit: Misfit
     has_converged: bool
     numerics: tuple[Term, ...]  # whose substeps and the like suit it
+
+    @property
+    def cost(self) -> float:
+        return self.misfit.cost
 
     @property
     def key(self) -> frozenset:
@@ -55,7 +54,7 @@ class Bench:
     """It sets up and fits each trial."""
 
     def __init__(self, slots: Slots, setup: Setup) -> None:
-        self.slots, self.setup, self.search = slots, setup, Search()
+        self.slots, self.setup, self.search = slots, setup, Search(needs_errors=False)
         self.count = 0  # of the measured values
         self.capacity = self._capacity(_SLOTS_AT_ONCE)
 
@@ -83,15 +82,9 @@ class Bench:
         """It starts where `base` has ended, and with those settings. For `probes`, see `Slots`."""
         model = self.slots.model(self.capacity.slots)
         params = {**(base or self.setup).params, **self.slots.params(self.capacity, terms, probes)}
-        # The added links start unstrained. Only the final fit estimates that.
-        unstrained, data = (
-            {name: 0.0 for name in model.states if name.startswith(FREE)},
-            list(self.setup.data),
-        )
-        for i, record in time_records(data).items():
-            if not isinstance(record.x0, str):
-                data[i] = record.replace(x0={**record.x0, **unstrained})
-        setup = dataclasses.replace(self.setup, data=tuple(data), params=params)
+        # Only the final fit estimates how the added links start.
+        setup = unstrained(self.setup, [name for name in model.states if name.startswith(FREE)])
+        setup = dataclasses.replace(setup, params=params)
         problem = checked_problem(model, setup)
         problem = dataclasses.replace(problem, early_stop_distance=_NEAR_ENOUGH)
         if base is None:
@@ -106,7 +99,7 @@ class Bench:
         self.count = problem.count
         rescue = min(max(method.rescue_starts for method in self.setup.methods), 1)
         found = candidates(self.search, problem, iter(()), rescue, starts=1, particular=False)
-        return self._trial((), choose(list(found)))
+        return self.polish(self._trial((), choose(list(found))), self.search.limit)
 
     def each(self, function: Callable[[Item], Found], items: Iterable[Item]) -> list[Found]:
         """On all the cores, unless the data sets of each problem share those."""
@@ -131,12 +124,23 @@ class Bench:
         return [trial for trial in found if trial is not None]
 
     def polish(self, trial: Trial, steps: int) -> Trial:
-        """To its optimum, with numerics as accurate as its residual demands."""
-        problem = self.problem(trial, trial.terms)
-        search = Search(limit=steps, progress=self.search.progress)
+        """To its optimum, with numerics that are accurate enough to compare its cost."""
+        problem, search = self.problem(trial, trial.terms), Search(progress=self.search.progress)
         with problem.sharing_cores():
-            result = search.solve(problem, problem.start, "trial", near=True)
-            return trial if result is None else self._trial(trial.terms, search.refine(result))
+            point = problem.evaluate(problem.start)
+            for _ in range(_REFINEMENTS):
+                finer, _ = variants.refined(
+                    problem, point, _LEEWAY * math.sqrt(trial.misfit.excess)
+                )
+                if finer is problem and trial.has_converged:
+                    break
+                if (result := search.solve(finer, point.z, "trial", steps, near=True)) is None:
+                    break
+                is_last = finer is problem or result.status.failed
+                trial, problem, point = self._trial(trial.terms, result), finer, result.point
+                if is_last:
+                    break
+        return trial
 
     def _trial(self, terms: Sequence[Addition], result: Result) -> Trial:
         problem, found = result.problem, result.problem.parameters.results(result.point.z)
@@ -147,27 +151,16 @@ class Bench:
             fitted,
             own,
             initial_values(problem, result.point),
-            result.cost,
-            excess_of(result),
-            _has_pattern(result),
+            Misfit.of(result),
             not result.status.failed,
             problem.terms,
         )
 
 
-def _has_pattern(result: Result) -> bool:
-    return result.poor or result.uncertainty.patterned
-
-
-def excess_of(result: Result) -> float:
-    """The mean ratio of the sandwich's variances to the plain ones, or more for a misfit."""
-    problem, parts = result.problem, result.uncertainty.assessments
-    information = problem.gather([part.information for part in parts])
-    variance = problem.gather([part.variance for part in parts])
-    sizes: Vector = np.diag(information)
-    used = np.ix_(*[np.flatnonzero(sizes > flatness() ** 6 * sizes.max())] * 2)
-    root = invert(information[used]).root
-    ratio = np.trace(root.T @ variance[used] @ root) / max(root.shape[1], 1)
-    channels = max(sum(len(part.noise) for part in parts), 1)
-    of_misfit = problem.count / (_WAYS_OF_MISFIT * channels) if _has_pattern(result) else 1.0
-    return float(np.fmax(max(of_misfit, 1.0), ratio))
+def unstrained(setup: Setup, states: Sequence[str]) -> Setup:
+    """With these states known to be zero at the start of each record."""
+    data = list(setup.data)
+    for i, record in time_records(data).items():
+        if states and not isinstance(record.x0, str):
+            data[i] = record.replace(x0={**record.x0, **dict.fromkeys(states, 0.0)})
+    return dataclasses.replace(setup, data=tuple(data))

@@ -25,7 +25,7 @@ def criteria_correction(
 ) -> CriteriaCorrection:
     """For the noise, and for any joint priors."""
     found = _for_noise(problem, point, uncertainty)
-    return found._replace(spared=unknowns_spared(problem, point, uncertainty.plain))
+    return found._replace(spared=unknowns_spared(problem, point))
 
 
 def _for_noise(problem: Problem, point: Evaluation, uncertainty: Uncertainty) -> CriteriaCorrection:

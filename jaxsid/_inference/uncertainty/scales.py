@@ -62,16 +62,15 @@ def marginal(
     return gradient[kept] - shared @ (root.T @ gradient[others]), own
 
 
-def unknowns_spared(problem: Problem, point: Evaluation, covariance: Matrix) -> float:
+def unknowns_spared(problem: Problem, point: Evaluation) -> float:
     """How many fewer unknowns there are in effect, since joint priors tie them together.
 
-    Each prior's scale counts as one. `covariance` is the inverse of the whole curvature.
+    Each prior's scale counts as one unknown.
     """
     joint = np.flatnonzero(problem.is_joint)
-    if not len(joint):
+    if not len(joint) or not np.isfinite(point.at.cost):
         return 0.0
-    block = np.ix_(joint, joint)
-    shares = (
-        np.nan_to_num(covariance[block], posinf=0) * problem.priors.quadratic(point.z)[2][block]
-    )
+    root = invert(point.at.curvature, point.constraint_jacobian).root[joint]
+    prior = problem.priors.quadratic(point.z)[2][np.ix_(joint, joint)]
+    shares = np.linalg.eigvalsh(root.T @ prior @ root).clip(0, 1)  # of the prior, by direction
     return float(shares.sum()) - len({problem.parameters.owners[i] for i in joint})
