@@ -132,7 +132,7 @@ def run(
             posterior = fit.sample(draws=draws)
     finally:  # the fit is worth having even if the rest is refused or interrupted
         if as_json:
-            print_json(_describe(fit, posterior, repeats))
+            print_json(described(fit, posterior, repeats))
         else:
             print(
                 *(f"\n{part}\n" for part in (repeats, posterior) if part is not None),
@@ -145,8 +145,10 @@ def run(
     return fit.converged
 
 
-def _describe(
-    fit: "sid.Fit", posterior: "sid.Posterior | None", repeats: "sid.Repeatability | None"
+def described(
+    fit: "sid.Fit",
+    posterior: "sid.Posterior | None" = None,
+    repeats: "sid.Repeatability | None" = None,
 ) -> dict[str, object]:
     fields = ("converged", "params", "stderr", "names", "covariance", "x0", "noise", "loss")
     found = {name: getattr(fit, name) for name in fields}

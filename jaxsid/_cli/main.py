@@ -339,6 +339,71 @@ def modes(
 
 
 @app.command()
+def discover(
+    context: typer.Context,
+    files: Annotated[
+        list[Path], typer.Argument(help="Records, best at several levels. A+B joins channels.")
+    ],
+    input: Annotated[
+        Names, repeated("[NAME=]CHANNEL", "A measured force, if there is one.", "--input", "-i")
+    ] = None,
+    output: Annotated[
+        Names, repeated("[NAME=]CHANNEL", "A response; by default all the rest.", "--output", "-o")
+    ] = None,
+    at: Annotated[Names, repeated("INPUT=OUTPUT", "The sensor at which a force acts.")] = None,
+    band: Annotated[
+        str, typer.Option(metavar="LOW:HIGH", help="Of the modes, in Hz.", show_default=False)
+    ] = ":",
+    count: Annotated[int | None, typer.Option(help="Keep this many modes.")] = None,
+    near: Annotated[
+        list[float] | None,
+        typer.Option(metavar="HZ", help="Take one mode here, and only these. Repeat it for each."),
+    ] = None,
+    period: Annotated[
+        int | None, typer.Option(min=4, help="For a periodic input, the samples in a period.")
+    ] = None,
+    kinds: Annotated[
+        Names, repeated("NAME", "An element to try; by default all.", "--kind")
+    ] = None,
+    span: Span = None,
+    samples: Samples = None,
+    code: Annotated[Path | None, typer.Option(help="Write the model to this Python file.")] = None,
+    save: Annotated[Path | None, typer.Option(help="Save the fit here.")] = None,
+    report: Report = None,
+    force: Force = False,
+    json: Json = False,
+    fs: Fs = None,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    skip_lines: SkipLines = 0,
+    sheet: Sheet = None,
+    run: Run = None,
+    join: Join = False,
+    mend: Mend = False,
+    wrapped: Wrapped = None,
+) -> None:
+    """Find the modes of records, and the nonlinear terms that go with them."""
+    from jaxsid._cli import settings
+
+    settings.check_targets([code, save, report], files, force)
+    with settings.importing():
+        settings.use_compilation_cache()
+        from jaxsid._cli import discovering
+
+    inputs, outputs = settings.channels(input, "--input"), settings.channels(output, "--output")
+    request = settings.request(inputs, outputs, (), context.params)
+    ends, places = settings.ends(band, "--band"), settings.pairs(at, "--at")
+    options = discovering.Options(ends, count, near, period, places, kinds or None)
+    converged = discovering.run(
+        files, request, options, discovering.Targets(code, report, save), json
+    )
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+@app.command()
 def rank(
     context: typer.Context,
     file: Path,

@@ -22,10 +22,11 @@ _READING = (
     "fs time time_unit delimiter decimal encoding skip_lines sheet run join mend wrapped".split()
 )
 _ALIKE = [*_READING, *"x0 band count kind exclude hold max_iterations draws parts".split()]
-_ALIKE += ["headings", "points", "geometry", "near", "exponential_window"]
+_ALIKE += ["headings", "points", "geometry", "near", "exponential_window", "period"]
 _FLAGS = {
     **{name: "--" + name.replace("_", "-") for name in _ALIKE},
     "inputs": "--input",
+    "kinds": "--kind",
     "outputs": "--output",
     "read_modes": "--method modal",
     "params": "--start or --fix",

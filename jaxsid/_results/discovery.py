@@ -35,6 +35,11 @@ class Discovery(Summarized):
     _is_linear: bool
     _notes: tuple[Diagnostic, ...]
 
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Any doubts about the terms, and then those of the `fit`."""
+        return *self._notes, *self.fit.diagnostics
+
     def _findings(self) -> Summary:
         rivals = [one for one in self.ranking if not any(one is term for term in self.terms)]
         rows = tuple(
@@ -52,8 +57,7 @@ class Discovery(Summarized):
 
     def as_summary(self) -> Summary:
         found, fitted = self._findings(), self.fit.as_summary()
-        diagnostics = [*found.diagnostics, *fitted.diagnostics]
-        return Summary(found.title, [*found.tables, *fitted.tables], diagnostics)
+        return Summary(found.title, [*found.tables, *fitted.tables], self.diagnostics)
 
     def __repr__(self) -> str:
         return f"{format_summary(self.as_summary())}\n\n{self.code}".rstrip()

@@ -128,7 +128,7 @@ def _model_error(symptoms: Symptoms, follows_level: bool) -> Diagnostic:
     message = (
         f"{', and '.join(signs)}. So the model's form is slightly wrong{left}, or the rig changed "
         f"during the test. {errors} Look at the plot, and add the term that is missing; "
-        "signal.backbone and signal.restoring_force show a nonlinearity."
+        "jaxsid.discover finds a nonlinear one."
     )
     slight = _SLIGHT_IF_ALLOWED_FOR if follows_level else _SLIGHT
     is_slight = worst is None and symptoms.share < slight

@@ -169,7 +169,7 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
             message = (
                 f"The residual is up to {shares.max():.0%} of the signal, which is more than noise "
                 "explains. Check the phase's sign (a lag is negative), the sensors' kind and any "
-                "`sigma`; then look at the plot for a missing term."
+                "`sigma`; then look at the plot for a missing term, which jaxsid.discover finds."
             )
             notes.insert(0, Diagnostic("poor_fit", (), message))
         rows = tuple(

@@ -103,7 +103,7 @@ class BandTerm(ProjectedTerm):
             message = (
                 f"Within the band, the residual is up to {shares[poor].max():.0%} of the response, "
                 "and follows it. Check the start, and that the model has every mode of the band "
-                "and stands in for those outside it."
+                "and stands in for those outside it. jaxsid.discover finds a nonlinear term."
             )
             notes.insert(0, Diagnostic("poor_fit", (), message))
         evidence = partial(self._evidence, augmented / level[:, None], data / level)
