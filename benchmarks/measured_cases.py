@@ -21,6 +21,7 @@ import jaxsid as sid
 import ambient_frame
 import bouc_wen
 import bridge
+import discovery
 import f16
 import four_storey
 import friction_frame
@@ -465,3 +466,44 @@ def mirror_score():
     score = modal_tests.mirror_score(response, test)
     simulated = modal_tests.mirror_simulated_score(model, params, test)
     return f"{score:.4f} and {simulated:.4f} µm, from {len(modes.frequencies)} modes", modes
+
+
+def found_terms(found):
+    return ", ".join(f"`{term.kind}` {term.probability:.2f}" for term in found.terms) or "none"
+
+
+@case(
+    "Silverbox by `discover`: its terms with their probabilities, and its multisine score",
+    "a cubic spring and an offset on the input; 0.354 mV",
+)
+def silverbox_discovered():
+    found, score = discovery.silverbox(DATA)
+    return f"{found_terms(found)}; {score:.3f} mV", found
+
+
+@case("Bouc-Wen by `discover`", "`BoucWen`")
+def bouc_wen_discovered():
+    found = discovery.bouc_wen(DATA)
+    return found_terms(found), found
+
+
+@case(
+    "Friction frame by `discover`, under each load; and the friction in N",
+    "0.68, 0.99 and 1.29 N by an energy balance",
+)
+def friction_frame_discovered():
+    found = [discovery.frame(DATA, load) for load in friction_frame.LOADS]
+    results = []
+    for one in found:
+        forces = [value for name, value in one.fit.params.items() if name.endswith(".force")]
+        results.append(f"{found_terms(one)}; {listed(forces, '.2f')}")
+    return " / ".join(results), *found
+
+
+@case(
+    "Jointed beam by `discover`, from its ring-down; and the resonance at 24.0 m/s²",
+    "the first stepped sine peaks there, at 80.35 Hz",
+)
+def jointed_beam_discovered():
+    found = discovery.beam(DATA)
+    return f"{found_terms(found)}; {discovery.beam_resonance(found):.2f} Hz", found

@@ -46,6 +46,12 @@ def beam(folder):
     return sid.discover(el.oscillator(drive=None), decay, start, method=method)
 
 
+def beam_resonance(found, acceleration=24.0):
+    """The frequency in Hz at which the model resonates with this amplitude, in m/s²."""
+    curve = sid.backbone(found.model, found.fit.params, [acceleration], output="a")
+    return float(curve.frequency[0])
+
+
 def main(folder, *names):
     cases = {
         "silverbox": lambda: "{}\n\nmultisine: {:.3f} mV".format(*silverbox(folder)),

@@ -79,7 +79,7 @@ class Posterior(Summarized):
             ), np.nan_to_num(effective_sample_size(draws))
 
     def _by_name(self, values: np.ndarray) -> ParamDict:
-        found = self._parameters.results(values)
+        found = self._parameters.results(values, errors=True)
         return {entry.name: found[entry.name] for entry in self._parameters.free}
 
     @property

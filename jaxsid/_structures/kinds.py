@@ -96,6 +96,7 @@ _GAMMA = ShapeValue("gamma", (-1.0,), (-200.0, 200.0), -1)
 
 SPRING = Kind(Spring, "stretch", "k", is_positive=True)
 DAMPER = Kind(Damper, "rate", "c", is_positive=True)
+COUPLING = Kind(Damper, "rate", "c")  # between two modes; either sign is possible
 CUBIC = Kind(Cubic, "stretch", "k3")
 CUBIC_DAMPER = Kind(CubicDamper, "rate", "c3", is_positive=True)
 DAHL = Kind(Dahl, "stretch", "k", (_SLIDING,), is_positive=True)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Params
 from jaxsid._core.views import Diagnostic
 from jaxsid._data.record import Record
@@ -68,7 +68,8 @@ def discover(
         [task, *_] = setup.tasks(structure)
         places = places_of(structure, task.binder(task.start), setup.data, links)
         in_slots = [kind for kind in (*LINK_KINDS, *CHANNEL_KINDS) if kind.element in allowed]
-        search = Stepwise(Bench(Slots(structure, places), setup), in_slots)
+        slots = Slots(structure, places, any(kind.has_state for kind in in_slots))
+        search = Stepwise(Bench(slots, setup), in_slots)
         is_whole = _run(search)
         try:
             return _discovery(search, allowed if is_whole else set())
@@ -97,6 +98,11 @@ def _checked_kinds(kinds: Sequence[str | type] | None) -> set[type]:
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise unknown_name(name, known, "kind", "`discover`")
+    if all(known[name] in RELATIVES for name in names):
+        raise InputError(
+            f"{listed(names)} is tried only in the place of a simpler term. Add such kinds: 'Dahl' "
+            "for a joint, or 'Cubic', 'Clearance' and 'Drag' for a learned law."
+        )
     return {known[name] for name in names}
 
 

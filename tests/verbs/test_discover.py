@@ -47,7 +47,7 @@ def test_a_slot_acts_as_the_element_that_it_stands_for(kind, side):
     term = Addition(
         kind, place, np.array([3.0, *kind.shapes(1.0)[0]]), side=side if kind.has_sides else 1.0
     )
-    slots, [built] = Slots(model, places), assembled([term], places, model, {})
+    slots, [built] = Slots(model, places, True), assembled([term], places, model, {})
     ours, theirs = slots.model(1), with_terms(model, [built])
     p, q = values_of(slots.params(Capacity(1, 3), [term], [])), values_of(built.params)
     for x in np.random.default_rng(0).standard_normal((4, 5)):
@@ -94,6 +94,7 @@ RESPONSE = sid.FrequencyResponse([1.0, 2.0], np.ones(2, complex), outputs=["q"],
         ({"links": [("x", None)]}, "'x'"),
         ({"kinds": "Cubic"}, "must list elements"),
         ({"kinds": ["cubic"]}, "Cubic"),
+        ({"kinds": [el.Iwan]}, "simpler term"),
         ({"kinds": [el.Mass]}, "'Mass'"),
     ],
 )
@@ -161,7 +162,12 @@ def test_correlated_noise_is_no_term():
 def test_stepped_sines_show_their_terms():
     draw, drag = np.random.default_rng(0), wrong_forms.TERMS["drag"]
     [trial] = wrong_forms.stepped_sines(draw, drag, np.array([8.0]), noise=0.005)
-    found = sid.discover(ONE_MASS, trial.data, {"m": 1.0, "c": 0.7, "k": 400.0})
+    found = sid.discover(
+        ONE_MASS,
+        trial.data,
+        {"m": 1.0, "c": 0.7, "k": 400.0},
+        kinds=["Cubic", "Clearance", "Drag", "Friction"],
+    )
     assert {term.kind for term in found.terms} == {"Cubic", "Drag"}
 
 

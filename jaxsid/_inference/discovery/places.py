@@ -23,6 +23,7 @@ Ends = tuple[str, Dof]
 MOST_LINKS = 200  # each takes a pass over the data in every round of the search
 _MOST_PAIRED = 8  # points, up to which every pair is tried
 _MOST_SHAPED = 5  # points of a model of modes, whose pairs give starts for a link's shape
+_MOST_COUPLED = 4  # modes, up to which every pair may be coupled
 _UNJOINED = 0.2  # the prior odds of a link between points that nothing joins
 _MODE = re.compile(r"mode\d+(_\d+)?")
 
@@ -45,6 +46,7 @@ class Places(NamedTuple):
     points: tuple[str, ...]  # degrees of freedom, or a structure's `Point`s
     links: tuple[Place, ...]
     channels: tuple[Place, ...]
+    couplings: tuple[Place, ...] = ()  # pairs of modes, which damping may couple
 
     @property
     def is_shaped(self) -> bool:
@@ -60,7 +62,8 @@ def places_of(
         return _of_links(dict.fromkeys(_checked(links, layout), 1.0), ())
     channels = tuple(_channels(structure, data))
     if all(map(_MODE.fullmatch, layout.massed)):
-        return Places(tuple(layout.massed), tuple(_shaped(structure, p)), channels)
+        modes = tuple(layout.massed)
+        return Places(modes, tuple(_shaped(structure, p)), channels, tuple(_couplings(modes)))
     odds = _plausible_links(layout)
     if len(odds) > MOST_LINKS:
         raise InputError(
@@ -136,6 +139,13 @@ def _checked(links: Sequence[Ends], layout: Layout) -> Iterator[Ends]:
         if frozenset((a, b)) not in seen:
             seen.add(frozenset((a, b)))
             yield (b, None) if a is None else (a, b)
+
+
+def _couplings(modes: Sequence[str]) -> Iterator[Place]:
+    """Of many modes, only neighbours count, since a coupling does little between the others."""
+    is_few = len(modes) <= _MOST_COUPLED
+    for a, b in itertools.combinations(modes, 2) if is_few else itertools.pairwise(modes):
+        yield Place((a, b), tuple(float(mode == a) - float(mode == b) for mode in modes))
 
 
 def _shaped(structure: Structure, p: Params) -> Iterator[Place]:

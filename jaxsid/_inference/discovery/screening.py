@@ -18,7 +18,16 @@ from jaxsid._inference.discovery.slots import FREE, Capacity, rows
 from jaxsid._inference.discovery.trials import Bench, Trial
 from jaxsid._inference.uncertainty.scales import marginal
 from jaxsid._likelihood.problem import Problem
-from jaxsid._structures.kinds import BOUC_WEN, CUBIC, CUBIC_DAMPER, DAHL, DAMPER, SPRING, Kind
+from jaxsid._structures.kinds import (
+    BOUC_WEN,
+    COUPLING,
+    CUBIC,
+    CUBIC_DAMPER,
+    DAHL,
+    DAMPER,
+    SPRING,
+    Kind,
+)
 
 # The kinds whose columns give the size of a link's motion: the ratio of two is its square.
 _SIZING = {"stretch": (SPRING, CUBIC), "rate": (DAMPER, CUBIC_DAMPER)}
@@ -68,8 +77,10 @@ class Screen:
         first = [kind for kind in of_links if kind is not BOUC_WEN or DAHL not in of_links]
         probes = [x for link in self.sizes for x in self._probes(link, first, slice(1))]
         probes += [Addition(k, c, np.zeros(1)) for c in self.places.channels for k in of_channels]
+        if DAMPER in self.kinds:
+            probes += [Addition(COUPLING, pair, np.zeros(1)) for pair in self.places.couplings]
         columns = sorted(self._columns(base, probes), key=lambda column: -column.gain)
-        links = dict.fromkeys(one.term.place for one in columns if not one.term.place.is_channel)
+        links = dict.fromkeys(one.term.place for one in columns if one.term.place in self.sizes)
         probes = []
         for link in list(links)[:_CLOSER]:
             probes += self._probes(link, first, slice(1, None))
@@ -79,9 +90,14 @@ class Screen:
         for column in sorted(
             columns + self._columns(base, probes), key=lambda column: -column.gain
         ):
-            if column.term.kind in self.kinds and column.term.key not in base.key:
+            if self._may_propose(column.term) and column.term.key not in base.key:
                 best.setdefault(column.term.key, Lead(column.term, self._at_new_noise(column.gain)))
         return list(best.values())
+
+    def _may_propose(self, term: Addition) -> bool:
+        """A linear link of unknown shape could not be told from the modes' own values."""
+        is_allowed = term.kind in self.kinds or term.kind is COUPLING
+        return is_allowed and not (term.kind.is_linear and term.place.is_shaped)
 
     def _at_new_noise(self, gain: float) -> float:
         """A large gain lowers the estimated noise too, and so is worth more."""

@@ -6,7 +6,7 @@ fixed parameters, which are data to the compiled code. All slots are worked out 
 vectors, since the time to compile goes with the number of operations.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from jaxsid._inference.discovery.addition import Addition
 from jaxsid._inference.discovery.places import Places
 from jaxsid._models.parameters import Fixed, Param
 from jaxsid._models.values import Value
-from jaxsid._structures.elements.base import Dof, Motion
+from jaxsid._structures.elements.base import Dof, ForceElement, Motion
 from jaxsid._structures.elements.distortion import Distortion
 from jaxsid._structures.elements.hysteretic import Hysteretic
 from jaxsid._structures.kinds import CHANNEL_KINDS
@@ -55,39 +55,32 @@ def _routed(p: Params, part: str) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Links(Hysteretic):
-    """Those of all the slots. Each has an elastic stretch, and a force of Bouc and Wen's."""
+class _Links(ForceElement):
+    """Those of all the slots, with the laws that have no memory."""
 
     points: tuple[str, ...]
     count: int
     is_shaped: bool
 
     @property
-    def states(self) -> tuple[str, ...]:
-        return *self.limited_states, *(f"{FREE}force{i}" for i in range(self.count))
-
-    @property
-    def limited_states(self) -> tuple[str, ...]:
-        return tuple(f"{FREE}stretch{i}" for i in range(self.count))
+    def is_linear(self) -> bool:
+        return False
 
     def acts_on(self) -> Iterable[Dof]:
         return self.points
 
-    def _table(self, p: Params) -> dict[str, Float[Array, " slot"]]:
+    def table(self, p: Params) -> dict[str, Float[Array, " slot"]]:
         return dict(zip(_NAMES, _routed(p, "values"), strict=True))
 
-    def _weights(self, p: Params) -> Float[Array, "slot point"]:
+    def weights(self, p: Params) -> Float[Array, "slot point"]:
         return _routed(p, "weights") if self.is_shaped else p[f"{FREE}weights"]
 
-    def _own_states(self, motion: Motion) -> Sequence[Array]:
-        return jnp.split(jnp.stack([motion.z[name] for name in self.states]), 2)
+    def stretches(self, of: Callable[[Dof], Scalar], p: Params) -> Float[Array, " slot"]:
+        return (self.weights(p) * jnp.stack([of(point) for point in self.points])).sum(1)
 
-    def _stretches(self, motion: Motion, of: str) -> Float[Array, " slot"]:
-        motions = jnp.stack([getattr(motion, of)(point) for point in self.points])
-        return (self._weights(motion.p) * motions).sum(1)
-
-    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Array:
-        x, (stretch, hysteretic) = self._table(motion.p), self._own_states(motion)
+    def force(self, motion: Motion) -> Float[Array, " slot"]:
+        x = self.table(motion.p)
+        d, w = self.stretches(motion.q, motion.p), self.stretches(motion.v, motion.p)
         return (
             d * (x["k"] + d * (x["k2"] + d * x["k3"]))
             + w * (x["c"] + x["c2"] * jnp.abs(w) + x["c3"] * w * w)
@@ -95,16 +88,45 @@ class _Links(Hysteretic):
             + x["ahead"] * jnp.maximum(d - x["gap ahead"], 0)
             + x["behind"] * jnp.minimum(d + x["gap behind"], 0)
             + x["friction"] * jnp.tanh(w / x["smoothing"])
-            + x["elastic"] * jnp.clip(stretch, -x["limit"], x["limit"])
-            + hysteretic
         )
 
+    def spread(self, force: Float[Array, " slot"], p: Params) -> Iterable[tuple[Dof, Scalar]]:
+        return zip(self.points, -(self.weights(p) * force[:, None]).sum(0), strict=True)
+
     def forces(self, motion: Motion) -> Iterable[tuple[Dof, Scalar]]:
-        force = self._force(self._stretches(motion, "q"), self._stretches(motion, "v"), motion)
-        return zip(self.points, -(self._weights(motion.p) * force[:, None]).sum(0), strict=True)
+        return self.spread(self.force(motion), motion.p)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _LinksWithMemory(Hysteretic):
+    """Each also has an elastic stretch, and a force of Bouc and Wen's."""
+
+    links: _Links
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return *self.limited_states, *(f"{FREE}force{i}" for i in range(self.links.count))
+
+    @property
+    def limited_states(self) -> tuple[str, ...]:
+        return tuple(f"{FREE}stretch{i}" for i in range(self.links.count))
+
+    def acts_on(self) -> Iterable[Dof]:
+        return self.links.points
+
+    def _own_states(self, motion: Motion) -> Sequence[Array]:
+        return jnp.split(jnp.stack([motion.z[name] for name in self.states]), 2)
+
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Array:
+        x, (stretch, force) = self.links.table(motion.p), self._own_states(motion)
+        elastic = x["elastic"] * jnp.clip(stretch, -x["limit"], x["limit"])
+        return self.links.force(motion) + elastic + force
+
+    def forces(self, motion: Motion) -> Iterable[tuple[Dof, Scalar]]:
+        return self.links.spread(self._force(0.0, 0.0, motion), motion.p)
 
     def state_rate(self, motion: Motion, trial: bool) -> Array:
-        x, w = self._table(motion.p), self._stretches(motion, "v")
+        x, w = self.links.table(motion.p), self.links.stretches(motion.v, motion.p)
         stretch, z = self._own_states(motion)
         of_force = x["alpha"] * w - x["beta"] * jnp.abs(w) * z - x["gamma"] * w * jnp.abs(z)
         if not trial:
@@ -112,7 +134,7 @@ class _Links(Hysteretic):
         return jnp.concatenate([w, of_force])
 
     def admissible_state(self, z: Scalar, p: Params) -> Array:
-        (stretch, force), limit = jnp.split(jnp.asarray(z), 2), self._table(p)["limit"]
+        (stretch, force), limit = jnp.split(jnp.asarray(z), 2), self.links.table(p)["limit"]
         return jnp.concatenate([jnp.clip(stretch, -limit, limit), force])
 
     def initial_stiffness(self, p: Params) -> Scalar:
@@ -125,8 +147,9 @@ class Capacity(NamedTuple):
 
 
 class Slots:
-    def __init__(self, structure: Structure, places: Places) -> None:
-        self.structure, self.places = structure, places
+    def __init__(self, structure: Structure, places: Places, has_memory: bool) -> None:
+        """Without memory the slots hold no hysteretic law, and are much quicker."""
+        self.structure, self.places, self.has_memory = structure, places, has_memory
         self._models: dict[int, Structure] = {}
 
     def model(self, slots: int) -> Structure:
@@ -136,7 +159,8 @@ class Slots:
         if slots not in self._models:
             points = self.places.points
             parts = [*self.structure.elements]
-            parts.append(_Links(points[0], None, points, slots, self.places.is_shaped))
+            links = _Links(points, slots, self.places.is_shaped)
+            parts.append(_LinksWithMemory(points[0], None, links) if self.has_memory else links)
             for c, place in enumerate(self.places.channels):
                 powers = {k.power or 0: coefficient(c, j) for j, k in enumerate(CHANNEL_KINDS)}
                 parts.append(Distortion(place.ends[0], powers))

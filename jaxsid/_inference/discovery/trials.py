@@ -116,7 +116,7 @@ class Bench:
         def refit(job: tuple[Sequence[Addition], Problem]) -> Trial | None:
             terms, problem = job
             result = Search(progress=self.search.progress).solve(
-                problem, problem.start, "trial", steps
+                problem, problem.start, "trial", steps, latent=problem.start_latent(problem.start)
             )
             return result and self._trial(terms, result)
 
@@ -134,7 +134,11 @@ class Bench:
                 )
                 if finer is problem and trial.has_converged:
                     break
-                if (result := search.solve(finer, point.z, "trial", steps, near=True)) is None:
+                if (
+                    result := search.solve(
+                        finer, point.z, "trial", steps, latent=point.latent, near=True
+                    )
+                ) is None:
                     break
                 is_last = finer is problem or result.status.failed
                 trial, problem, point = self._trial(trial.terms, result), finer, result.point

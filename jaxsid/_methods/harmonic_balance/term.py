@@ -99,7 +99,9 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
         return self
 
     def like(self, other: Self, unknowns: Vector, rough: bool) -> Self:
-        return self._with(balance=self.sines.balance.using(other.sines.balance.harmonics))
+        """It then keeps those harmonics, since more would be compiled anew."""
+        term = self._with(balance=self.sines.balance.using(other.sines.balance.harmonics))
+        return dataclasses.replace(term, automatic=False, shifts_left=0)
 
     def restored(self, unknowns: Vector) -> Self:
         term = self._with_more_harmonics(unknowns, self.quadratic(unknowns, None), 1.0)
