@@ -26,6 +26,7 @@ STUDIES = {
     "error_studies": "coverage warning_rates sticking",
     "verdict_studies": "missing_terms verdicts",
     "discovery_studies": "learned_bands hidden_chains",
+    "sindy_peer": "beside_sindy",
     "rig_studies": "disturbed_rigs repeats",
     "updating_studies": "bounded_errors",
     "response_studies": "response_fits",

@@ -11,7 +11,8 @@ from typing import cast
 import numpy as np
 
 from jaxsid._core.algebra import epsilon, invert
-from jaxsid._core.errors import InputError
+from jaxsid._core.errors import InputError, listed
+from jaxsid._core.progress import Progress
 from jaxsid._core.types import Params, Vector
 from jaxsid._inference.nearest import nearest_element
 from jaxsid._inference.search.choice import NotFinite, choose
@@ -62,6 +63,8 @@ def unknown_laws(model: Model, params: Params) -> dict[str, Smooth]:
         value = spec.value if isinstance(spec, Param) and spec.prior is None else spec
         if isinstance(value, Smooth) and not getattr(spec, "per_record", False):
             found[name] = value
+            if isinstance(spec, Param) and (spec.lower is not None or spec.upper is not None):
+                raise InputError(f"{name!r} is a function, which takes no bounds. Leave them out.")
     for link in links:
         if link.name in found:
             found[link.name] = found[link.name].with_settings(of=link.of)
@@ -88,8 +91,7 @@ def with_learned_laws(
     learner = _Learner(model, setup, laws)
     learner.x0 = x0 or learner.x0
     try:
-        if is_new:
-            learner.begin()
+        learner.begin()
         learner.settle()
         learner.share_out_slopes()
     except NotFinite as error:
@@ -103,7 +105,10 @@ class _Learner:
     """It holds the estimates so far as the starts of its `setup`."""
 
     def __init__(self, model: Model, setup: Setup, laws: Mapping[str, Smooth]) -> None:
-        self.model, self.search = model, Search(needs_errors=False)
+        self.model, self.search = (
+            model,
+            Search(progress=Progress(keeps_work=False), needs_errors=False),
+        )
         self.setup, self.names = setup, list(laws)
         self.x0: Sequence[Mapping[str, float]] = [{} for _ in setup.data]
         self.new = [name for name, law in laws.items() if law.settings.spreads is None]
@@ -138,17 +143,22 @@ class _Learner:
         return [entry for entry in problem.parameters.free if entry.name in self.names]
 
     def begin(self) -> None:
-        """Fit the new functions as straight lines, and then with only their smoothest bends."""
+        """Fit functions that start as zero as straight lines, and then with their smoothest bends."""
         problem, point, _ = self._place_knots()
-        if all(self._law(name).coefficients.any() for name in self.new):  # they have good starts
-            self._hold(problem, point, bends=False)
-            self._descend()
-            return
-        self._hold(problem, point, bends=True)
-        self._search(may_scatter=False)
-        problem, point, _ = self._place_knots()
+        has_starts = all(self._law(name).coefficients.any() for name in self.names)
+        if not has_starts:
+            self._hold(problem, point, bends=True)
+            self._search(may_scatter=False)
+            problem, point, _ = self._place_knots()
+        if idle := [name for name in self.names if self._law(name).settings.visited is None]:
+            raise InputError(
+                f"The function {listed(idle)} has no effect on these data. Check that the model "
+                "calls it, and that the data move its argument."
+            )
         self._hold(problem, point, bends=False)
         self._descend()
+        if has_starts:
+            return
         problem, point, _ = self._place_knots()
         self._set_smoothness(problem, point, [SMOOTHEST])
         self._search(may_scatter=True)
@@ -175,20 +185,21 @@ class _Learner:
     def _hold(self, problem: Problem, point: Evaluation, bends: bool) -> None:
         """Hold the `bends` at zero; or else any value or slope that others can stand for."""
         information = problem.total(point.parts).curvature
+        given = problem.priors.quadratic(point.z)[2] * np.outer(*[~problem.is_joint] * 2)
         is_free = np.ones(len(point.z), bool)
         for entry in self._entries(problem):
             is_free[entry.index[BENDS]] = False
             is_free[entry.index[VALUE]] = self._law(entry.name).settings.of is None
         is_open = np.zeros(len(point.z), bool)
-        is_open[is_free] = invert(point.at.curvature[np.ix_(is_free, is_free)]).undetermined
-        for entry in (entry for entry in self._entries(problem) if entry.name in self.new):
+        is_open[is_free] = invert((information + given)[np.ix_(is_free, is_free)]).undetermined
+        for entry in self._entries(problem):
             least_error = 1 / np.sqrt(np.diag(information)[entry.index].max() or 1.0)
             is_held = ~is_free[entry.index] | (is_open[entry.index] & (not bends))
             value, slope = (_HELD * least_error if is_held[i] else np.inf for i in (VALUE, SLOPE))
             law = self._law(entry.name)
-            of_bends = max(
-                _HELD**2 * least_error, np.abs(point.z[entry.index[BENDS]]).max() * (not bends)
-            )
+            of_bends = cast(tuple, law.settings.spreads)[-1]
+            if entry.name in self.new:  # bends that it starts with may stay
+                of_bends = max(_HELD**2 * least_error, np.abs(point.z[entry.index[BENDS]]).max())
             self._change({entry.name: law.with_settings(spreads=(value, slope, of_bends))})
 
     def _place_knots(self) -> tuple[Problem, Evaluation, bool]:

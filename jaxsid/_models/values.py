@@ -35,6 +35,12 @@ def evaluate(value: Value, p: Params, scalar: bool = True) -> Array:
     return found
 
 
+def written_as(code: str, function: Callable[[Params], ArrayLike]) -> Value:
+    """A function of jaxsid's own, with the text by which a model that is printed as code has it."""
+    function.__dict__["code"] = f"lambda p: {code}"
+    return function
+
+
 def is_constant(value: object, number: float) -> bool:
     return isinstance(value, numbers.Real) and value == number
 

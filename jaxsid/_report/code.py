@@ -53,8 +53,8 @@ def _text(value: object) -> str:
         return _call(f"sid.{type(value).__name__}", value)
     if isinstance(value, Element) and ".elements." in type(value).__module__:
         return _call(f"el.{type(value).__name__}", value)
-    if not inspect.isfunction(value) and repr(value).startswith("lambda p: "):
-        return repr(value)  # one of jaxsid's own, which knows its text
+    if inspect.isfunction(value) and "code" in vars(value):
+        return vars(value)["code"]  # one of jaxsid's own
     raise _NotWritable
 
 

@@ -20,7 +20,7 @@ class Discovery(Summarized):
     """The result of `discover`. It prints its terms, and the model as code.
 
     Attributes:
-        terms: The `Candidate`s that were added, in the order of the model's parts.
+        terms: The `Candidate`s that were added, the best supported first.
         ranking: Those and their rivals, the likeliest first.
         model: The structure with the `terms`.
         fit: Its fit. The errors take its form as given.

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxsid._core.types import ParamDict, Params, Scalar
 from jaxsid._data.modal_forms import ComplexForm
 from jaxsid._models.parameters import Fixed
-from jaxsid._models.values import evaluate
+from jaxsid._models.values import evaluate, written_as
 from jaxsid._structures.elements.base import Dof, Element, Motion
 from jaxsid._structures.elements.linear import Damper, Mass, Spring
 from jaxsid._structures.elements.loads import Force
@@ -58,28 +58,18 @@ class ComplexAcceleration(_ComplexSensor, Acceleration):
 _SENSORS = (ComplexDisplacement, ComplexVelocity, ComplexAcceleration)
 
 
-@dataclass(frozen=True)
-class _OfPole:
-    """The stiffness or the damping of a unit mass. It prints as the code that would give it."""
-
-    pole: int
-    is_damping: bool
-
-    def __call__(self, p: Params) -> Scalar:
-        if self.is_damping:
-            return 4 * np.pi * p[f"zeta{self.pole}"] * p[f"f{self.pole}"]
-        return (2 * np.pi * p[f"f{self.pole}"]) ** 2
-
-    def __repr__(self) -> str:
-        if self.is_damping:
-            return f"lambda p: {4 * np.pi:.10g} * p['zeta{self.pole}'] * p['f{self.pole}']"
-        return f"lambda p: ({2 * np.pi:.10g} * p['f{self.pole}']) ** 2"
-
-
 def oscillator(dof: str, pole: int) -> list[Element]:
     """Of unit mass, with the parameters `f<pole>` and `zeta<pole>`."""
-    stiffness, damping = _OfPole(pole, is_damping=False), _OfPole(pole, is_damping=True)
-    return [Mass(dof, 1.0), Spring(dof, None, stiffness), Damper(dof, None, damping)]
+
+    def stiffness(p: Params) -> Scalar:
+        return (2 * np.pi * p[f"f{pole}"]) ** 2
+
+    def damping(p: Params) -> Scalar:
+        return 4 * np.pi * p[f"zeta{pole}"] * p[f"f{pole}"]
+
+    k = written_as(f"({2 * np.pi:.10g} * p['f{pole}']) ** 2", stiffness)
+    c = written_as(f"{4 * np.pi:.10g} * p['zeta{pole}'] * p['f{pole}']", damping)
+    return [Mass(dof, 1.0), Spring(dof, None, k), Damper(dof, None, c)]
 
 
 class Component(NamedTuple):

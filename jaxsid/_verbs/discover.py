@@ -122,7 +122,7 @@ def _discovery(search: Stepwise, relatives: set[type]) -> Discovery:
     built, model, setup, x0, misfit, _ = found.form
     result, steps = search_for(model, setup, rescue=False, x0=x0)
     fit = fit_of_result(model, setup, result, steps)
-    terms = tuple(found.terms[term.name] for term in built)
+    terms = tuple(sorted(found.terms.values(), key=lambda term: -term.gain))
     ranking = sorted((*terms, *found.others), key=lambda one: (-one.probability, -one.gain))
     parts = [part for term in built for part in term.parts]
     code = as_code(structure, parts, restarted(setup.params, fit.params))

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from rigs import disturbed, trials
+from rigs import disturbed, trials, wrong_forms
 from rigs.cases import DUFFING, T, decay_record
 
 import jaxsid as sid
@@ -70,9 +70,32 @@ def test_own_model_with_every_output(run, tmp_path):
     )
 
 
+@pytest.mark.long
+def test_discover_goes_from_records_to_code_that_fits_again(run, tmp_path):
+    draw = np.random.default_rng(0)
+    forces = wrong_forms.random_forces(draw, 2) * [0.2, 1]
+    levels = wrong_forms.noisy(draw, wrong_forms.respond(lambda q, v: 0 * q, 0.0, forces))
+    t = np.arange(wrong_forms.SAMPLES) / wrong_forms.RATE
+    for name, f, q in zip(("low", "high"), forces[:: wrong_forms.FINE].T, levels, strict=True):
+        header = "time [s],f [N],q [m]"
+        np.savetxt(f"{name}.csv", np.c_[t, f, q], delimiter=",", header=header, comments="")
+    code, out, _ = run(
+        "discover low.csv high.csv -i f --at f=q --json --code found.py --report found.html"
+    )
+    found = json.loads(out)
+    assert code == 0
+    assert [term["kind"] for term in found["terms"]] == ["Cubic"]
+    assert "el.Cubic(" in (tmp_path / "found.html").read_text()
+    code, out, _ = run("fit found.py:model high.csv --json")
+    assert code == 0
+    assert json.loads(out)["noise"][0]["q"] == pytest.approx(0.01 * levels[1].std(), rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("line", "expected", "message"),
     [
+        ("discover run.csv --at f=Disp", 2, "no input"),
+        ("discover run.csv --code rig.py", 2, "--force"),
         ("fit duffing run.csv -o q=Disp --max-iterations 1", 3, ""),
         ("fit duffing absent.csv -o q=Disp", 2, "no such file"),
         ("fit dufing run.csv", 2, "Did you mean 'duffing'"),

@@ -59,6 +59,8 @@ def test_misplaced_laws_are_refused():
         sid.fit(model, record, start | {"g": 1.0})
     with pytest.raises(sid.InputError, match="name of its own"):
         sid.fit(el.oscillator(), record, start | {"h": {"a": sid.Smooth(0, 1)}})
+    with pytest.raises(sid.InputError, match="takes no bounds"):
+        sid.fit(model, record, start | {"g": sid.Param(sid.Smooth(0, 1), lower=0)})
     with pytest.raises(sid.InputError, match="stretch"):
         el.Learned("q", None, "g", of="speed")
 
@@ -161,3 +163,24 @@ def test_a_learned_fit_goes_wherever_a_fit_does(cubic, tmp_path):
     np.testing.assert_allclose(draws.std(0), fit.curve("g", x[::20]).stderr, rtol=0.25)
     with pytest.raises(sid.InputError, match="no unknown function"):
         fit.curve("c")
+
+
+@pytest.mark.long
+def test_a_function_that_the_model_never_calls_is_refused(cubic):
+    case, _ = cubic
+    with pytest.raises(sid.InputError, match="no effect"):
+        sid.fit(
+            el.oscillator(), case.record, {"m": 1.0, "c": 0.6, "k": 400.0, "g": sid.Smooth(0, 1)}
+        )
+
+
+@pytest.mark.long
+def test_a_fitted_law_takes_back_its_linear_part_if_the_spring_is_fixed(cubic):
+    case, _ = cubic
+    parts = [*el.oscillator().elements, el.Learned("q", None, "g")]
+    model = sid.Structure(parts, sensors={"a": el.Acceleration("q")})
+    first = case.fit(is_alone=False)
+    again = sid.fit(model, case.record, first.params | {"k": sid.Fixed(398.0)})
+    curve = again.curve("g", case.visited)
+    truth = 2 * case.visited + case.law.force(case.visited)
+    assert np.mean(np.abs(curve.values - truth) < 2.5 * curve.stderr) > 0.9

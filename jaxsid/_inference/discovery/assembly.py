@@ -1,15 +1,15 @@
 """The structure with the terms that were found, built from the library's own elements."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsid._core.types import ParamDict, Params, Scalar
+from jaxsid._core.types import ParamDict, Params
 from jaxsid._inference.discovery.addition import Addition
 from jaxsid._inference.discovery.places import Ends, Places
 from jaxsid._models.parameters import Fixed, Param
+from jaxsid._models.values import Value, written_as
 from jaxsid._structures.elements.base import Element
 from jaxsid._structures.elements.linear import Spring
 from jaxsid._structures.elements.points import Point
@@ -29,19 +29,12 @@ class Assembled(NamedTuple):
 
     @property
     def parts(self) -> list[Element]:
-        less = [Spring(self.link[0], None, _Negative(self.stiffness))] if self.stiffness else []
+        less = [Spring(self.link[0], None, _negative(self.stiffness))] if self.stiffness else []
         return [*filter(None, [self.point]), self.element, *less]
 
 
-@dataclass(frozen=True)
-class _Negative:
-    name: str
-
-    def __call__(self, p: Params) -> Scalar:
-        return -p[self.name]
-
-    def __repr__(self) -> str:
-        return f"lambda p: -p[{self.name!r}]"
+def _negative(name: str) -> Value:
+    return written_as(f"-p[{name!r}]", lambda p: -p[name])
 
 
 def assembled(
