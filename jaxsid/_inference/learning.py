@@ -143,7 +143,7 @@ class _Learner:
         return [entry for entry in problem.parameters.free if entry.name in self.names]
 
     def begin(self) -> None:
-        """Fit functions that start as zero as straight lines, and then with their smoothest bends."""
+        """Fit functions that start as zero as straight lines, then with their smoothest bends."""
         problem, point, _ = self._place_knots()
         has_starts = all(self._law(name).coefficients.any() for name in self.names)
         if not has_starts:
