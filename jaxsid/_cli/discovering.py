@@ -16,6 +16,7 @@ from jaxsid._core.errors import InputError, unknown_name, warn
 from jaxsid._core.files import replacing
 from jaxsid._core.types import ParamDict
 from jaxsid._data.modal_forms import RealForm
+from jaxsid._data.record import time_records
 from jaxsid._io.requests import FileRequest, requested_tests
 
 _SENSORS = (sid.elements.Displacement, sid.elements.Velocity, sid.elements.Acceleration)
@@ -42,12 +43,12 @@ def run(
 ) -> bool:
     """Returns whether the fit converged."""
     data = [item for file in files for item in requested_tests(file, request, responses=False)]
-    if not all(isinstance(item, sid.Record) for item in data):
+    records = list(time_records(data).values())
+    if len(records) < len(data):
         raise InputError(
             "Frequency responses cannot show a nonlinear term. Give time records, and name their "
             "force with --input."
         )
-    records = cast(list[sid.Record], data)
     _check_places(records[0], options.places)
     model, params = _linear_model(_modes(records, options), records[0], options.places)
     records, method = _as_fitted(records, options)

@@ -22,7 +22,7 @@ from jaxsid._data.checks import (
     named,
 )
 from jaxsid._data.clock import Clock
-from jaxsid._data.dataset import DataSet
+from jaxsid._data.dataset import DataSet, peaks_of
 from jaxsid._data.holds import Hold
 from jaxsid._data.units import split_unit
 
@@ -263,6 +263,9 @@ class Record(DataSet):
     def stand_in(self) -> Self:
         draw = np.random.default_rng(0)
         return jax.tree.map(lambda x: draw.standard_normal(x.shape) if is_tracer(x) else x, self)
+
+    def peaks(self) -> Mapping[str, float]:
+        return peaks_of({**self.inputs, **self.outputs})
 
     def saved_fields(self) -> dict[str, object]:
         names = ("t", "inputs", "outputs", "x0", "hold", "sigma", "units", "labels")

@@ -14,7 +14,7 @@ from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.exports import exported
 from jaxsid._core.internal import internal
 from jaxsid._data.checks import floats, named
-from jaxsid._data.dataset import DataSet
+from jaxsid._data.dataset import DataSet, peaks_of
 
 
 @jax.tree_util.register_pytree_node_class
@@ -142,6 +142,9 @@ class SteppedSine(DataSet):
 
     def stand_in(self) -> Self:
         return jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, self)
+
+    def peaks(self) -> Mapping[str, float]:
+        return peaks_of({**self.inputs, **self.outputs})
 
     def saved_fields(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("frequencies", "inputs", "outputs", "sigma")}

@@ -4,7 +4,6 @@ Each changes those of its terms that have the ability, and leaves the others as 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -35,8 +34,10 @@ def prepared(problem: Problem, z: Vector, rough: bool) -> Problem:
 def like(problem: Problem, z: Vector, others: Sequence[Term], rough: bool) -> Problem:
     """With the settings of these terms, which have the same data and a similar model."""
 
-    def copy(term: Term, unknowns: Vector, other: Any) -> Term:
-        return term.like(other, unknowns, rough) if isinstance(term, Refinable) else term
+    def copy(term: Term, unknowns: Vector, other: Term) -> Term:
+        if isinstance(term, Refinable) and isinstance(other, Refinable):
+            return term.like(other, unknowns, rough)
+        return term
 
     return problem.with_terms(problem.each(copy, z, others))
 

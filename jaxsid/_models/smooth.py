@@ -10,12 +10,13 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.errors import InputError
@@ -57,7 +58,7 @@ class Spline:
     coefficients: Float[Array, " coefficient"]
     knots: Float[Array, " 3"]  # the first, the last, and the anchor
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         first, last, anchor = self.knots[0], self.knots[1], self.knots[2]
         density, xp = INTERVALS / (last - first), numpy_for(self, x)
         at_anchor = (anchor - first) * density
@@ -126,7 +127,7 @@ class SplineSettings:
     "coefficients", "settings", "of_parts", "with_settings", "with_knots", "basis", "following"
 )
 class Smooth:
-    """In `params`: an unknown function of one variable, which the model calls as `p["g"](x)`.
+    """In `params`: an unknown function of one variable, which the model takes from `p` and calls.
 
     It starts as zero. A fit finds how smooth it is, and `Fit.curve` shows it with its errors. In
     `fit.params` it can be called too. If other parameters can stand for its constant or its linear
@@ -155,7 +156,7 @@ class Smooth:
         self.coefficients = np.zeros(SIZE)
         self.settings = SplineSettings((low, high), (low - margin, high + margin, anchor))
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayLike) -> Array:
         def values(coefficients: Array) -> Array:
             return Spline(coefficients, np.array(self.settings.knots))(x)
 
@@ -173,8 +174,9 @@ class Smooth:
         smooth.coefficients, smooth.settings = coefficients, settings
         return smooth
 
-    def with_settings(self, **changes: Any) -> Self:
-        return self.of_parts(self.coefficients, dataclasses.replace(self.settings, **changes))
+    def with_settings(self, **changes: object) -> Self:
+        settings = dataclasses.replace(self.settings, **changes)  # type: ignore[arg-type]
+        return self.of_parts(self.coefficients, settings)
 
     def basis(self, x: Vector) -> Float[np.ndarray, "place coefficient"]:
         """The function's derivatives by its coefficients."""
@@ -202,7 +204,7 @@ class Smooth:
         return self.of_parts(np.append(line, bends), new)
 
 
-def _signature(x: Any) -> str:
+def _signature(x: ArrayLike) -> str:
     return f"({','.join(f'x{axis}' for axis in range(np.ndim(x)))})"
 
 

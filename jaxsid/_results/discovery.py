@@ -37,7 +37,7 @@ class Discovery(Summarized):
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
-        """Any doubts about the terms, and then those of the `fit`."""
+        """The doubts about the terms, and then those of the `fit`."""
         return *self._notes, *self.fit.diagnostics
 
     def _findings(self) -> Summary:

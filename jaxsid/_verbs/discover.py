@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Params
 from jaxsid._core.views import Diagnostic
-from jaxsid._data.record import Record
-from jaxsid._data.stepped_sine import SteppedSine
 from jaxsid._inference.discovery.conclusion import Candidate, Conclusion
 from jaxsid._inference.discovery.places import Ends, places_of
 from jaxsid._inference.discovery.relatives import RELATIVES
@@ -58,7 +56,7 @@ def discover(
     """
     structure, allowed = _checked_structure(model), _checked_kinds(kinds)
     setup = Setup.of(data, params, method, solver)
-    if not any(isinstance(one, Record | SteppedSine) for one in setup.data):
+    if not any(one.peaks() for one in setup.data):
         raise InputError(
             "Modes and frequency responses describe a linear structure, so they cannot show a "
             "nonlinear term. Give time records or stepped sines."

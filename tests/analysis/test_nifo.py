@@ -51,6 +51,7 @@ def test_leakage_suppression_helps_and_the_start_has_every_parameter(tmp_path):
     assert len(result.plot(tmp_path / "nifo.png").axes) == 8
 
 
+@pytest.mark.long
 def test_forces_sensors_and_links_are_enough():
     outline = sid.Structure(
         [*BOTH.mechanics.layout.each(el.Force), GROUND, BETWEEN], sensors=BOTH.sensors
@@ -118,6 +119,7 @@ def test_periodic_records_need_no_window():
     assert_close(result, {"ground": 1e5}, 1e-4)
 
 
+@pytest.mark.long
 def test_h2_withstands_noise_on_the_force():
     record = sid.signal.add_noise(adams.record(ONE), 0.5, channels=["f1"])
 

@@ -116,6 +116,7 @@ def test_exit_codes_and_plain_errors(run, line, expected, message):
     assert code == expected and message in error and "Traceback" not in error
 
 
+@pytest.mark.long
 def test_overloaded_samples_can_be_dropped(run):
     y = decay_record().outputs["q"][:600].clip(-0.6, 0.6)
     np.savetxt("cut.csv", np.column_stack([T[:600], y]), "%.6f", ",", header="time,q", comments="")

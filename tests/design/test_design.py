@@ -113,6 +113,7 @@ def geometric_mean(errors, names):
 
 
 @pytest.mark.parametrize("exhaustive", [True, False])
+@pytest.mark.long
 def test_three_sensors_of_twelve_for_a_record(exhaustive, monkeypatch, tmp_path):
     (model, values), record = (
         planned.frame(12),

@@ -194,6 +194,7 @@ def test_it_lowers_for_cuda_without_the_host(name):
     assert not [word for word in ("xla_cpu", "callback", "lapack") if word in text]
 
 
+@pytest.mark.long
 def test_a_failure_or_a_doubt_is_in_the_result():
     trial = forced(None, 0, FULL)
     estimate, outputs = estimator_of(trial), trial.data.outputs
@@ -270,6 +271,7 @@ def test_slips_are_named(call, message):
 
 
 @EACH
+@pytest.mark.long
 def test_an_objective_takes_traced_data_and_is_a_pytree(name, compilations):
     def objective_of(trial, data):
         return sid.objective(trial.model, data, trial.params, **trial.options)

@@ -34,6 +34,7 @@ def assert_has_both(fit):
 
 
 @pytest.mark.parametrize("options", [{}, {"starts": 20}, {"start": (2200.0, 400.0)}])
+@pytest.mark.long
 def test_two_buildings_with_the_same_frequencies_are_both_reported(options):
     assert_has_both(two_storeys(**options))
 

@@ -147,6 +147,7 @@ def test_profiles_against_closed_forms(linear, tmp_path):
     assert skewed.mismatch > 0.1 and "does not hold" in str(skewed)
 
 
+@pytest.mark.long
 def test_a_name_with_a_slash_reaches_arviz():
     model = sid.Model(lambda t, x, u, p: (x[1], -p["k/m"] * x[0]), states=["q", "v"])
     t = np.arange(60) / 10

@@ -30,6 +30,7 @@ def test_a_hundred_cycles_from_a_wrong_frequency(factor, cubic):
     assert_close(fit, {"k": W**2}, 1e-3)
 
 
+@pytest.mark.long
 def test_an_easy_fit_pays_nothing_and_history_shows_a_rescue():
     easy = sid.fit(FREE, decay_record(), near(DUFFING))
     assert {step.stage for step in easy.history} <= {"descent", "refine"} and len(easy.history) < 12

@@ -31,6 +31,7 @@ def as_kind(record, kind, band):
 
 @pytest.mark.parametrize("gain", [-1.0, 1.1])
 @pytest.mark.parametrize("kind", ["record", "response", "modes"])
+@pytest.mark.long
 def test_a_sensors_sign_or_gain_is_named_with_its_factor(kind, gain):
     data, method = as_kind(frame_hit([1, gain, 1]), kind, (2, 35))
     fit = sid.fit(FRAME, data, near(STOREYS, 1.04), method=method)
@@ -60,6 +61,7 @@ def coupled_hit():
 
 
 @pytest.mark.parametrize("kind", ["record", "response"])
+@pytest.mark.long
 def test_ac_coupling_is_named_and_can_be_fitted(kind):
     data, method = as_kind(coupled_hit(), kind, (1, 8))
     fit = sid.fit(MASS, data, near(SLOW, 1.07), method=method)

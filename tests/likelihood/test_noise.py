@@ -47,6 +47,7 @@ def test_modal_intervals_cover_without_sigmas():
     assert FEWEST <= coverage(trials.modal("white", False, False, 60, seed=0)) < 1
 
 
+@pytest.mark.long
 def test_a_prior_meets_the_corrected_likelihood():
     record, prior = ramp(0), dist.Normal(100.0, 0.05)
     weights = np.linalg.solve(toeplitz(0.9 ** np.arange(len(T))), T)
@@ -75,6 +76,7 @@ def test_draws_do_not_pile_up_at_a_bound_under_correlated_noise():
     [(0.9, 1.0), (0.0, np.geomspace(0.1, 3, len(T)))],
     ids=["AR", "uneven"],
 )
+@pytest.mark.long
 def test_bic_does_not_reward_a_needless_term(correlation, level):
     records = [ramp(seed, correlation, level) for seed in range(30)]
     gains = [fit_ramp(record).bic - fit_ramp(record, b=0.0).bic for record in records]

@@ -89,6 +89,7 @@ def test_the_linear_parameters_lie_within_three_errors_whatever_the_data(kind):
 
 
 @pytest.mark.parametrize("kind", ["ring-downs", "responses"])
+@pytest.mark.long
 def test_the_errors_of_a_right_model_are_seldom_widened(kind):
     fits = [trial.fit() for trial in wrong_forms.with_right_model(kind, 20, 0)]
     assert sum(fit.stderr != fit.noise_stderr for fit in fits) <= 1

@@ -112,6 +112,7 @@ def test_the_likelihood_of_a_linear_model_is_the_dense_gaussian(name, t, missing
 
 
 @pytest.mark.parametrize("name", ["on the force", pytest.param("coloured", marks=pytest.mark.long)])
+@pytest.mark.long
 def test_the_extended_filter_nears_the_exact_one(name):
     bent = sid.Structure([*CHAIN.elements, el.Cubic("x1", None, 1e-9)], sensors=CHAIN.sensors)
     method, record = sid.FilterError(DISTURBANCES[name][0]), chain_record(UNEVEN / 4, True)
@@ -183,6 +184,7 @@ def test_without_a_disturbance_the_estimates_are_output_errors(k3):
 
 
 @pytest.mark.parametrize("level", [None, 1.0, sid.Param(1e-4, lower=0)])
+@pytest.mark.long
 def test_an_absent_disturbance_costs_nothing(level):
     trial = trials.late_force(np.random.default_rng(0), clean=True)
     method = sid.FilterError(level and {"f": sid.WhiteNoise("psd")})

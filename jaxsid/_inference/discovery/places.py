@@ -11,8 +11,6 @@ import numpy as np
 from jaxsid._core.errors import InputError, unknown_name
 from jaxsid._core.types import Params
 from jaxsid._data.dataset import DataSet
-from jaxsid._data.record import Record
-from jaxsid._data.stepped_sine import SteppedSine
 from jaxsid._models.values import evaluate
 from jaxsid._structures.elements.base import Dof, Link
 from jaxsid._structures.layout import Layout
@@ -75,16 +73,10 @@ def places_of(
 
 def _channels(structure: Structure, data: Sequence[DataSet]) -> Iterator[Place]:
     names = [*structure.inputs, *structure.outputs]
+    peaks = [one.peaks() for one in data]
     for name in (name for name in names if names.count(name) == 1):
-        groups = (
-            getattr(one, kind)
-            for one in data
-            if isinstance(one, Record | SteppedSine)
-            for kind in ("inputs", "outputs")
-        )
-        peaks = [np.abs(np.nan_to_num(group[name])).max() for group in groups if name in group]
-        if any(peaks):
-            yield Place((name, None), peak=float(max(peaks)))
+        if peak := max(of_one.get(name, 0.0) for of_one in peaks):
+            yield Place((name, None), peak=peak)
 
 
 def _of_links(odds: dict[Ends, float], channels: tuple[Place, ...]) -> Places:
