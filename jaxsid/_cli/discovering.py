@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -17,6 +17,7 @@ from jaxsid._core.files import replacing
 from jaxsid._core.types import ParamDict
 from jaxsid._data.modal_forms import RealForm
 from jaxsid._data.record import time_records
+from jaxsid._data.units import split_unit
 from jaxsid._io.requests import FileRequest, requested_tests
 
 _SENSORS = (sid.elements.Displacement, sid.elements.Velocity, sid.elements.Acceleration)
@@ -49,8 +50,8 @@ def run(
             "Frequency responses cannot show a nonlinear term. Give time records, and name their "
             "force with --input."
         )
-    _check_places(records[0], options.places)
-    model, params = _linear_model(_modes(records, options), records[0], options.places)
+    places = _checked_places(records[0], options.places)
+    model, params = _linear_model(_modes(records, options), records[0], places)
     records, method = _as_fitted(records, options)
     given = records if len(records) > 1 else records[0]
     found = sid.discover(model, given, params, kinds=options.kinds, method=method)
@@ -72,12 +73,19 @@ def run(
     return found.fit.converged
 
 
-def _check_places(record: "sid.Record", places: Mapping[str, str]) -> None:
-    for force, output in places.items():
-        if force not in record.inputs:
-            raise unknown_name(force, record.inputs, "input", "The record")
-        if output not in record.outputs:
-            raise unknown_name(output, record.outputs, "output", "The record")
+def _checked_places(record: "sid.Record", places: Mapping[str, str]) -> dict[str, str]:
+    """By the channels' whole names. A user may leave out a heading's unit."""
+
+    def whole(name: str, names: Collection[str], kind: str) -> str:
+        known = {split_unit(one)[0]: one for one in names} | {one: one for one in names}
+        if name not in known:
+            raise unknown_name(name, names, kind, "The record")
+        return known[name]
+
+    return {
+        whole(force, record.inputs, "input"): whole(output, record.outputs, "output")
+        for force, output in places.items()
+    }
 
 
 def _modes(records: Sequence["sid.Record"], options: Options) -> "sid.FoundModes":

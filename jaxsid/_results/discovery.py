@@ -41,7 +41,11 @@ class Discovery(Summarized):
         return *self._notes, *self.fit.diagnostics
 
     def _findings(self) -> Summary:
-        rivals = [one for one in self.ranking if not any(one is term for term in self.terms)]
+        likeliest: dict[tuple, Candidate] = {}  # a channel has a candidate for each power
+        for one in self.ranking:
+            if not any(one is term for term in self.terms):
+                likeliest.setdefault((one.kind, one.link), one)
+        rivals = list(likeliest.values())
         rows = tuple(
             (one.kind, _place(one), verdict, f"{one.probability:.3f}", f"{one.gain:.1f}")
             for verdict, group in (("added", self.terms), ("left out", rivals[:_RIVALS]))

@@ -88,7 +88,7 @@ def test_discover_goes_from_records_to_code_that_fits_again(run, tmp_path):
     assert "el.Cubic(" in (tmp_path / "found.html").read_text()
     code, out, _ = run("fit found.py:model high.csv --json")
     assert code == 0
-    assert json.loads(out)["noise"][0]["q"] == pytest.approx(0.01 * levels[1].std(), rel=0.05)
+    assert json.loads(out)["noise"][0]["q [m]"] == pytest.approx(0.01 * levels[1].std(), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -160,7 +160,7 @@ def test_a_learned_fit_goes_wherever_a_fit_does(cubic, tmp_path):
     assert "nearest element" in (tmp_path / "fit.html").read_text()
 
     draws = fit.laplace(draws=500).samples["g"](x[::20])
-    np.testing.assert_allclose(draws.std(0), fit.curve("g", x[::20]).stderr, rtol=0.25)
+    np.testing.assert_allclose(draws.std((0, 1)), fit.curve("g", x[::20]).stderr, rtol=0.25)
     with pytest.raises(sid.InputError, match="no unknown function"):
         fit.curve("c")
 
