@@ -60,7 +60,7 @@ def search_for(
         with problem.sharing_cores():
             result = with_doubt_of_hold(model, setup, conclude(search, found))
     except NotFinite as error:
-        raise InputError(f"{error} {setup.solver.failure_hint()}".rstrip()) from None
+        raise NotFinite(f"{error} {setup.solver.failure_hint()}".rstrip()) from None
     return result, search.steps
 
 

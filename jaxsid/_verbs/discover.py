@@ -7,7 +7,12 @@ from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Params
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.discovery.conclusion import Candidate, Conclusion
-from jaxsid._inference.discovery.places import Ends, places_of
+from jaxsid._inference.discovery.of_modes import (
+    weighted_by_size,
+    with_bounded_modes,
+    with_final_weights,
+)
+from jaxsid._inference.discovery.places import Ends, is_made_of_modes, places_of
 from jaxsid._inference.discovery.relatives import RELATIVES
 from jaxsid._inference.discovery.slots import Slots
 from jaxsid._inference.discovery.stepwise import MOST_TERMS, Stepwise
@@ -63,14 +68,18 @@ def discover(
         )
     with reusing_traces():
         setup = with_learned_laws(structure, setup)
+        searched = setup
+        if is_made_of_modes(structure):
+            searched = weighted_by_size(with_bounded_modes(setup))
         [task, *_] = setup.tasks(structure)
         places = places_of(structure, task.binder(task.start), setup.data, links)
         in_slots = [kind for kind in (*LINK_KINDS, *CHANNEL_KINDS) if kind.element in allowed]
         slots = Slots(structure, places, any(kind.has_state for kind in in_slots))
-        search = Stepwise(Bench(slots, setup), in_slots)
+        search = Stepwise(Bench(slots, searched), in_slots)
         is_whole = _run(search)
         try:
-            return _discovery(search, allowed if is_whole else set())
+            relatives = allowed if is_whole and not search.effort.is_lean else set()
+            return _discovery(search, relatives, is_weighted=searched.data is not setup.data)
         finally:
             search.bench.search.progress.clear()
 
@@ -115,21 +124,26 @@ def _run(search: Stepwise) -> bool:
     return True
 
 
-def _discovery(search: Stepwise, relatives: set[type]) -> Discovery:
+def _discovery(search: Stepwise, relatives: set[type], is_weighted: bool) -> Discovery:
     found, structure = Conclusion(search, relatives), search.bench.slots.structure
     built, model, setup, x0, misfit, _ = found.form
-    result, steps = search_for(model, setup, rescue=False, x0=x0)
+    if is_weighted:
+        setup = with_final_weights(setup, misfit)
+    limit = search.effort.last_steps
+    result, steps = search_for(model, setup, rescue=False, max_iterations=limit, x0=x0)
     fit = fit_of_result(model, setup, result, steps)
     terms = tuple(sorted(found.terms.values(), key=lambda term: -term.gain))
     ranking = sorted((*terms, *found.others), key=lambda one: (-one.probability, -one.gain))
     parts = [part for term in built for part in term.parts]
     code = as_code(structure, parts, restarted(setup.params, fit.params))
     is_linear = structure.mechanics.is_linear and all(x.kind.is_linear for x in search.best.terms)
-    notes = _notes(terms, is_linear and misfit.has_pattern)
+    notes = _notes(terms, is_linear and misfit.has_pattern, search.effort.is_lean)
     return Discovery(terms, tuple(ranking), model, fit, code, is_linear and not notes, notes)
 
 
-def _notes(terms: Sequence[Candidate], is_unexplained: bool) -> tuple[Diagnostic, ...]:
+def _notes(
+    terms: Sequence[Candidate], is_unexplained: bool, is_lean: bool
+) -> tuple[Diagnostic, ...]:
     notes = []
     if doubtful := [term for term in terms if term.probability < _SURE]:
         weakest = min(doubtful, key=lambda term: term.probability)
@@ -145,6 +159,13 @@ def _notes(terms: Sequence[Candidate], is_unexplained: bool) -> tuple[Diagnostic
             "result's `model` and `fit.params`."
         )
         notes.append(Diagnostic("model_error", (), message, "note"))
+    if is_lean and terms:
+        message = (
+            "The data are large for this model, so the search tried three kinds for each term and "
+            "kept each one that it added. Other kinds may fit as well, and the probabilities do "
+            "not allow for those. Shorter records get a thorough search."
+        )
+        notes.append(Diagnostic("ambiguous", (), message, "note"))
     if is_unexplained:
         message = (
             "No nonlinear term was found, but the residual has a pattern that may hide one. Check "

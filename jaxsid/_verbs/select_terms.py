@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsid._core.errors import InputError, one_of, unknown_name
 from jaxsid._core.types import Params
+from jaxsid._inference.discovery.evidence import Misfit
 from jaxsid._inference.learning import with_learned_laws
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.uncertainty.profile import minimize_with
@@ -86,6 +87,9 @@ def select_terms(
     index = {name: full.names.index(name) for name in names}
     price = math.log(problem.count) if criterion == "bic" else 2.0
 
+    is_inexact = any(one.code in ("model_error", "poor_fit") for one in full.diagnostics)
+    excess = Misfit.of(result).excess if is_inexact else None
+
     @cache
     def solved(kept: frozenset[str]) -> tuple[np.ndarray, float]:
         return minimize_with(
@@ -98,7 +102,11 @@ def select_terms(
         dof = min(result.uncertainty.dof[i], 1e12)
         gain = dof * np.log1p(np.nan_to_num(z[i] ** 2 / covariance[i, i]) / dof)
         if gain < _BEYOND_DOUBT:
-            gain = 2 * (solved(kept - {name})[1] - solved(kept | {name})[1])
+            (without, higher), (with_it, lower) = solved(kept - {name}), solved(kept | {name})
+            gain = 2 * (higher - lower)
+            if excess is not None:  # as in `discover`, since any term explains a little of a misfit
+                higher, lower = (result.problem.evaluate(x).at.cost for x in (without, with_it))
+                gain = min(gain, 2 * (higher - lower) / excess)
         return float(np.nan_to_num(gain - price, nan=-price, posinf=np.inf))
 
     kept, visited = frozenset(names), set()

@@ -138,3 +138,19 @@ def test_a_periodic_record_needs_no_initial_state(tmp_path):
     assert np.isfinite(sid.load(tmp_path / "fit", DUFFING).laplace().samples["k"]).all()
     with pytest.raises(sid.InputError, match="does not repeat"):
         sid.fit(DUFFING, record, rigs.TRUTH, method=sid.OutputError(period=200))
+
+
+@pytest.mark.long
+def test_a_residual_that_repeats_with_the_periods_is_no_disturbance():
+    """A force that was not logged, but repeats, stands for a misfit that no term explains."""
+    draw, f = np.random.default_rng(0), np.fft.rfftfreq(1024, 1 / 4)
+    logged, hidden = np.exp(2j * np.pi * draw.random((2, len(f)))) * ((f > 0) & (f < 0.5))
+    receptance = 1 / (1 - (2 * np.pi * f) ** 2 + 0.1j * np.pi * f)
+    q = np.tile(np.fft.irfft(receptance * (logged + 0.05 * hidden)), 6)
+    q += 0.01 * q.std() * draw.standard_normal(len(q))
+    record = sid.Record(fs=4, inputs={"f": np.tile(np.fft.irfft(logged), 6)}, outputs={"q": q})
+    start, method = {"m": 1.0, "c": 0.05, "k": 1.0}, sid.OutputError(period=1024)
+    assert "disturbance" in codes(sid.fit(el.oscillator(), record[:1024], start, method=method))
+    found = codes(sid.fit(el.oscillator(), record, start, method=method))
+    assert "model_error" in found
+    assert "disturbance" not in found

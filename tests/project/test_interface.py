@@ -37,7 +37,7 @@ def interface():
                 yield from (f"{name}.{key}" for key in generate.attributes(thing))
                 for key, member in generate.members(thing).items():
                     yield from call(f"{name}.{key}", member)
-    for name in ("demo", "inspect", "fit", "modes", "rank"):
+    for name in ("demo", "inspect", "fit", "modes", "rank", "discover"):
         usage = CliRunner().invoke(app, [name, "--help"]).output
         flags = re.findall(r"^  (?:(-\w), )?(--[\w-]+)", usage, re.M)
         yield from (f"$ jaxsid {name} {flag}" for pair in flags for flag in pair if flag)

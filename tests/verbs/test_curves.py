@@ -209,5 +209,6 @@ def test_the_commands_draw_and_rank_and_a_poor_fit_points_to_them(run, tmp_path)
         run("rank decay.csv -o q=x --model linear --model roll --model duffing --json")[1]
     )
     assert [entry["model"] for entry in ranked] == ["roll", "duffing", "linear"]
+    assert [round(entry["probability"], 2) for entry in ranked] == [1, 0, 0]
     assert "signal.backbone" in run("fit linear decay.csv -o q=x --report poor.html")[1]
     assert "Backbone of" in (tmp_path / "poor.html").read_text()

@@ -7,6 +7,7 @@ from rigs import hidden_links, unknown_laws, wrong_forms
 
 import jaxsid as sid
 from jaxsid import elements as el
+from jaxsid._inference.discovery import effort
 from jaxsid._inference.discovery.addition import Addition
 from jaxsid._inference.discovery.assembly import assembled, with_terms
 from jaxsid._inference.discovery.places import places_of
@@ -186,3 +187,20 @@ def test_a_link_among_modes_gets_its_shape():
     shape = np.array([found.fit.params[f"phi{mode}.{point}"] for mode in (1, 2, 3)])
     true = rig.links[0].row(3) @ [modes.shapes[f"x{i}"] for i in (1, 2, 3)]
     assert (shape @ true) ** 2 / (shape @ shape) / (true @ true) > 0.99
+
+
+@pytest.mark.long
+def test_a_lean_search_finds_the_term_and_says_that_it_was_lean(monkeypatch):
+    monkeypatch.setattr(effort, "_COSTLY", 0)
+    found = sid.discover(ONE_MASS, forced(lambda q, v: 20 * q**3), START)
+    assert [term.kind for term in found.terms] == ["Cubic"]
+    assert [(one.code, one.level) for one in found.diagnostics] == [("ambiguous", "note")]
+
+
+def test_no_link_stretches_with_the_stand_in_for_modes_below_the_band():
+    shapes = {"a": [1.0, 1.0, 1.0, 1.0]}
+    model, start = el.modal_model(sid.Modes([1.0, 2.0, 3.0, 4.0], shapes=shapes))
+    record = sid.Record(fs=1, outputs={"a": np.ones(3)})
+    assert len(places_of(model, values_of(start), [record], None).points) == 4
+    places = places_of(model, values_of(start | {"f3": 0.1}), [record], None)
+    assert places.points == ("mode1", "mode2", "mode4")

@@ -6,6 +6,7 @@ a pattern, no credit is given for the last hundredth of what the given model lea
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ _UNEXPLAINABLE = 0.01  # of the power that the given model leaves
 # Of a channel's peak. Instruments are made to be true, so where the data can hardly tell a
 # distortion from a link, a large one is the less likely.
 _USUAL_DISTORTION = 0.03
+# The price of each weight of an unknown shape, which is Akaike's. The weights are all of one size
+# and seldom known to better than a tenth of it, so Schwarz's would be far too high.
+_PER_WEIGHT = 1.0
 
 
 class Misfit(NamedTuple):
@@ -30,6 +34,7 @@ class Misfit(NamedTuple):
     cost: float  # of the data alone, as if a common factor on any given noise levels were free
     excess: float  # the factor by which it makes differences of cost larger than white noise would
     has_pattern: bool  # well above its noise
+    level: float  # its RMS, over the noise levels that were given or estimated
 
     @staticmethod
     def of(result: Result) -> "Misfit":
@@ -49,7 +54,8 @@ class Misfit(NamedTuple):
         has_pattern = result.poor or result.uncertainty.patterned
         values = problem.count / max(sum(len(part.noise) for part in parts), 1)  # of a channel
         excess = np.fmin(by_sandwich / max(power, 1), values / _FEWEST_WAYS)
-        return Misfit(cost, float(max(1, excess, has_pattern * values / _MOST_WAYS)), has_pattern)
+        excess = max(1, excess, has_pattern * values / _MOST_WAYS)
+        return Misfit(cost, float(excess), has_pattern, math.sqrt(power))
 
 
 class Evidence(NamedTuple):
@@ -71,7 +77,8 @@ class Evidence(NamedTuple):
         return unknowns * math.log(in_effect) / 2 + terms * math.log(max(self.choices, 2))
 
     def price_of(self, term: Addition, judge: Misfit) -> float:
-        price = self.price(len(term.unknowns), 1, judge) - math.log(term.place.odds)
+        price = self.price(len(term.values), 1, judge) - math.log(term.place.odds)
+        price += _PER_WEIGHT * (len(term.unknowns) - len(term.values))
         if term.place.is_channel and term.kind.power:
             share = term.values[0] * term.place.peak ** (term.kind.power - 1)
             price += (share / _USUAL_DISTORTION) ** 2 / 2
@@ -84,3 +91,14 @@ class Evidence(NamedTuple):
 def closer(a: Misfit, b: Misfit) -> Misfit:
     """Of two rivals, the one that shows the noise better, and so judges both."""
     return min(a, b, key=lambda misfit: misfit.cost)
+
+
+def probabilities(models: Sequence[tuple[Misfit, int]], values: int) -> list[float]:
+    """Of whole models of the same data, each with its count of parameters."""
+    if not models:
+        return []
+    misfits = sorted((misfit for misfit, _ in models), key=lambda misfit: misfit.cost)
+    judge, evidence = misfits[0], Evidence(values, choices=1, given=misfits[-1])
+    scores = np.array([evidence.cost(x, judge) + evidence.price(n, 0, judge) for x, n in models])
+    shares = np.exp(scores.min() - scores)
+    return (shares / shares.sum()).tolist()

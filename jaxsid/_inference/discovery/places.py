@@ -59,9 +59,11 @@ def places_of(
     if links is not None:
         return _of_links(dict.fromkeys(_checked(links, layout), 1.0), ())
     channels = tuple(_channels(structure, data))
-    if all(map(_MODE.fullmatch, layout.massed)):
-        modes = tuple(layout.massed)
-        return Places(modes, tuple(_shaped(structure, p)), channels, tuple(_couplings(modes)))
+    if is_made_of_modes(structure):
+        modes = _elastic_modes(structure, p)
+        return Places(
+            modes, tuple(_shaped(structure, modes, p)), channels, tuple(_couplings(modes))
+        )
     odds = _plausible_links(layout)
     if len(odds) > MOST_LINKS:
         raise InputError(
@@ -69,6 +71,25 @@ def places_of(
             f"{MOST_LINKS} unasked. Name the joints that you suspect, as in links=[('3.y', None)]."
         )
     return _of_links(odds, channels)
+
+
+def is_made_of_modes(structure: Structure) -> bool:
+    return all(map(_MODE.fullmatch, structure.mechanics.layout.massed))
+
+
+def _elastic_modes(structure: Structure, p: Params) -> tuple[str, ...]:
+    """Those that can stretch a link.
+
+    `modal_model` puts its stand-in for the modes below the band after the measured ones. That is
+    mostly the body moving as a whole, and is so soft that any link on it could make it unstable.
+    The twin of a complex mode, such as "mode2_2", only corrects its phases.
+    """
+    modes = structure.mechanics.layout.massed
+    stiffnesses = np.diag(structure.mechanics.stiffness(p).dense())[: len(modes)]
+    is_below = stiffnesses < stiffnesses[0]
+    is_below[: -2 if len(modes) > 2 else None] = False
+    pairs = zip(modes, is_below, strict=True)
+    return tuple(mode for mode, below in pairs if not below and "_" not in mode)
 
 
 def _channels(structure: Structure, data: Sequence[DataSet]) -> Iterator[Place]:
@@ -140,22 +161,20 @@ def _couplings(modes: Sequence[str]) -> Iterator[Place]:
         yield Place((a, b), tuple(float(mode == a) - float(mode == b) for mode in modes))
 
 
-def _shaped(structure: Structure, p: Params) -> Iterator[Place]:
+def _shaped(structure: Structure, modes: Sequence[str], p: Params) -> Iterator[Place]:
     """A shape starts as one mode alone, as a sensor's, or as the difference of two sensors'."""
     layout = structure.mechanics.layout
     sensed = dict.fromkeys(s.dof for s in structure.sensors.values() if s.dof in layout.points)
     shapes = {
-        name: np.array(
-            [float(evaluate(layout.weights(name).get(m, 0.0), p)) for m in layout.massed]
-        )
+        name: np.array([float(evaluate(layout.weights(name).get(m, 0.0), p)) for m in modes])
         for name in sensed
     }
     # So each stretch is of the size of a measured motion.
-    largest = np.abs(list(shapes.values())).max(0) if shapes else np.ones(len(layout.massed))
+    largest = np.abs(list(shapes.values())).max(0) if shapes else np.ones(len(modes))
     starts: dict[Ends, np.ndarray] = {
-        (mode, None): row for mode, row in zip(layout.massed, np.diag(largest), strict=True)
+        (mode, None): row for mode, row in zip(modes, np.diag(largest), strict=True)
     }
-    if len(layout.massed) > 1:
+    if len(modes) > 1:
         few = sorted(shapes, key=lambda name: -np.linalg.norm(shapes[name] / (largest + 1e-300)))
         few = few[:_MOST_SHAPED]
         starts |= {(name, None): shapes[name] for name in few}

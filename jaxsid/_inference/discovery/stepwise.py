@@ -12,9 +12,9 @@ from jaxsid._inference.discovery.trials import Bench, Trial
 from jaxsid._structures.kinds import Kind
 
 MOST_TERMS = 9
-_LEADERS = 4  # that are refitted in each round, beside the other kinds at the first one's place
-_RIVAL_KINDS, _RIVAL_SHARE = 4, 0.3  # how many of those, and the share of its gain that they need
-_FIRST_STEPS, _MORE_STEPS = 8, 25  # of a descent: for every leader, and for those that stay near
+# Other kinds at the first leader's place that are refitted too; and the share of its gain that they
+# must promise.
+_RIVAL_KINDS, _RIVAL_SHARE = 4, 0.3
 _PROMISING = 0.6  # of its price, that a lead must gain to first order
 _DECISIVE = (
     0.35  # of cost for each value, which halves the residual's power and may end its pattern
@@ -32,12 +32,13 @@ class Ranked(NamedTuple):
 
 class Stepwise:
     def __init__(self, bench: Bench, kinds: Sequence[Kind]) -> None:
-        self.bench, self.screen = bench, Screen(bench, kinds)
+        self.bench, self.effort, self.screen = bench, bench.effort, Screen(bench, kinds)
         self.trials: dict[frozenset, Trial] = {}  # the best of each set of terms
         self.leads: dict[frozenset, list[Lead]] = {}  # of the trials that have been screened
         self.best = self._keep(bench.linear())
         places, of_channels = bench.slots.places, sum(kind.of == "channel" for kind in kinds)
-        choices = sum(place.odds for place in places.links) * (len(kinds) - of_channels)
+        links = 1 if places.is_shaped else sum(place.odds for place in places.links)
+        choices = links * (len(kinds) - of_channels)
         choices += len(places.channels) * of_channels
         self.evidence = Evidence(bench.count, choices, self.best.misfit)
 
@@ -56,7 +57,7 @@ class Stepwise:
         while self.best.key not in visited:
             current = self.best
             visited.add(current.key)
-            for term in current.terms:
+            for term in () if self.effort.is_lean else current.terms:
                 rest = self._without(current, term)
                 self._extend(rest)
                 if self._choose().key != current.key:
@@ -76,8 +77,8 @@ class Stepwise:
         if (key := trial.key - {dropped.key}) in self.trials:
             return self.trials[key]
         terms = [term for term in trial.terms if term is not dropped]
-        found = self.bench.refits(trial, [terms], _FIRST_STEPS)
-        return self._keep(self.bench.polish(found[0], _MORE_STEPS)) if found else None
+        found = self.bench.refits(trial, [terms], self.effort.first_steps)
+        return self._keep(self.bench.polish(found[0], self.effort.more_steps)) if found else None
 
     def _extend(self, base: Trial | None) -> None:
         """Screen every further term, and refit the leaders."""
@@ -89,7 +90,10 @@ class Stepwise:
             for term, _ in self._leaders(base, leads)
             if base.key | {term.key} not in self.trials
         ]
-        self._finish(base, self.bench.refits(base, [[*base.terms, x] for x in new], _FIRST_STEPS))
+        sets = [[*base.terms, term] for term in new]
+        if sets and self.effort.is_lean and not base.has_converged:
+            sets.append([*base.terms])  # or any term would be credited with the rest of its descent
+        self._finish(base, self.bench.refits(base, sets, self.effort.first_steps))
 
     def _leaders(self, base: Trial, leads: Iterable[Lead]) -> list[Lead]:
         """Those that promise most."""
@@ -97,13 +101,20 @@ class Stepwise:
         now = self.evidence.cost(base.misfit, judge)
 
         def is_promising(lead: Lead) -> bool:
+            """An unknown shape may gain far more than its start promises."""
             then = self.evidence.cost(base.misfit._replace(cost=base.cost - lead.gain), judge)
+            unshaped = lead.term._replace(weights=None)
             is_decisive = lead.gain > _DECISIVE * self.bench.count
-            return is_decisive or now - then > _PROMISING * self.evidence.price_of(lead.term, judge)
+            return is_decisive or now - then > _PROMISING * self.evidence.price_of(unshaped, judge)
 
         promising = list(filter(is_promising, leads))
         promising.sort(key=lambda x: judge.excess * self.evidence.price_of(x.term, judge) - x.gain)
-        leaders, others = promising[:_LEADERS], promising[_LEADERS:]
+        if self.effort.is_lean:
+            best_of_kind: dict[Kind, Lead] = {}
+            for lead in promising:
+                best_of_kind.setdefault(lead.term.kind, lead)
+            return list(best_of_kind.values())[: self.effort.leaders]
+        leaders, others = promising[: self.effort.leaders], promising[self.effort.leaders :]
         rivals = [
             lead
             for lead in others
@@ -115,12 +126,13 @@ class Stepwise:
     def _finish(self, base: Trial, trials: list[Trial]) -> None:
         """Those that may yet be the best descend further, with accurate numerics."""
         lowest = min(trial.cost for trial in (self.best, *trials))
-        for trial in sorted(trials, key=lambda trial: trial.cost):
+        for rank, trial in enumerate(sorted(trials, key=lambda trial: trial.cost)):
             reach = max(
                 _IN_REACH * trial.misfit.excess, _NEAR[trial.has_converged] * (base.cost - lowest)
             )
-            if trial.cost < lowest + reach and trial.cost < base.cost:
-                trial = self.bench.polish(trial, _MORE_STEPS)
+            is_afforded = rank == 0 or not self.effort.is_lean
+            if is_afforded and trial.cost < min(lowest + reach, base.cost):
+                trial = self.bench.polish(trial, self.effort.more_steps)
                 lowest = min(lowest, trial.cost)
             self._keep(trial)
 

@@ -11,6 +11,7 @@ from jaxsid._core.threads import quiet_blas, side_by_side
 from jaxsid._core.types import ParamDict
 from jaxsid._data.record import time_records
 from jaxsid._inference.discovery.addition import Addition
+from jaxsid._inference.discovery.effort import Effort
 from jaxsid._inference.discovery.evidence import Misfit
 from jaxsid._inference.discovery.slots import FREE, Capacity, Slots
 from jaxsid._inference.search.choice import choose
@@ -55,8 +56,11 @@ class Bench:
 
     def __init__(self, slots: Slots, setup: Setup) -> None:
         self.slots, self.setup, self.search = slots, setup, Search(needs_errors=False)
-        self.count = 0  # of the measured values
         self.capacity = self._capacity(_SLOTS_AT_ONCE)
+        self._given = self.problem(None, ())
+        require_likelihood(self._given)
+        self.count = self._given.count  # of the measured values
+        self.effort = Effort.suiting(self.count, len(self._given.start))
 
     def _capacity(self, slots: int) -> Capacity:
         places = self.slots.places
@@ -93,12 +97,14 @@ class Bench:
         return variants.like(dataclasses.replace(problem, start=z), z, base.numerics, rough)
 
     def linear(self) -> Trial:
-        """The structure as it was given. A poor start is rescued, but the fit may stay poor."""
-        problem = self.problem(None, ())
-        require_likelihood(problem)
-        self.count = problem.count
+        """The structure as it was given. A poor start is rescued, but the fit may stay poor.
+
+        Measured modes are a good start, even if the records are far from linear.
+        """
         rescue = min(max(method.rescue_starts for method in self.setup.methods), 1)
-        found = candidates(self.search, problem, iter(()), rescue, starts=1, particular=False)
+        if self.slots.places.is_shaped:
+            rescue, self.search.limit = 0, self.effort.more_steps
+        found = candidates(self.search, self._given, iter(()), rescue, starts=1, particular=False)
         return self.polish(self._trial((), choose(list(found))), self.search.limit)
 
     def each(self, function: Callable[[Item], Found], items: Iterable[Item]) -> list[Found]:

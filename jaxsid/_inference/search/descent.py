@@ -12,7 +12,7 @@ from jaxsid._core.views import Diagnostic
 from jaxsid._inference.optimizers.base import Optimizer, Outcome, Status, StepCallback
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.search.examining import examined
-from jaxsid._inference.uncertainty.assessment import Uncertainty, assess
+from jaxsid._inference.uncertainty.assessment import Uncertainty, assess, is_near_optimum
 from jaxsid._inference.uncertainty.criteria import CriteriaCorrection, criteria_correction
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Evaluation, Problem
@@ -179,7 +179,13 @@ class Search:
         outcome = self.descend(problem, z, stage, limit, latent=latent, near=near)
         if outcome is None:
             return None
-        return Result(problem, outcome.point, outcome.status, assess(problem, outcome.point))
+        point, status = outcome
+        uncertainty = assess(problem, point)
+        if status in (Status.LIMIT, Status.STALLED) and is_near_optimum(
+            problem, point, uncertainty
+        ):
+            status = Status.CONVERGED
+        return Result(problem, point, status, uncertainty)
 
     def solve_from_near(self, problem: Problem, z: Vector, stage: str, limit: int) -> Result | None:
         """As `solve`, from near the optimum of long records.

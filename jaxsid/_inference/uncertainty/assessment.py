@@ -17,6 +17,8 @@ from jaxsid._likelihood.correction import Correction
 from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.quadratic import Assessment, Scatter
 
+_LEFT_TO_GAIN = 1e-3  # of the residual's power, at a point that counts as an optimum
+
 
 class Uncertainty(NamedTuple):
     """Vectors and matrices are over all of `z`. Undetermined unknowns have infinite variance."""
@@ -124,6 +126,27 @@ def uncertainty_of(
     return Uncertainty(
         covariance, plain, dof, parts, diagnostics, correction, between, noise, is_weighed
     )
+
+
+def is_near_optimum(problem: Problem, point: Evaluation, uncertainty: Uncertainty) -> bool:
+    """Whether a residual with a pattern leaves the optimum within the errors that it causes.
+
+    A descent judges its distance by the errors of white noise. With a misfit the true ones are
+    several times as large, and at the kinks of a slipping law no step may be able to go nearer.
+    """
+    z, at = point.z, point.at
+    if not (uncertainty.patterned or uncertainty.poor) or len(point.constraint) or at.unsettled:
+        return False
+    variance = problem.gather([part.variance for part in uncertainty.assessments])
+    variance = variance + problem.priors.quadratic(z)[2]
+    is_held = ((z <= problem.lower) & (at.gradient > 0)) | (
+        (z >= problem.upper) & (at.gradient < 0)
+    )
+    gradient, free = at.gradient[~is_held], np.ix_(~is_held, ~is_held)
+    if not (len(gradient) and np.isfinite(variance).all()):
+        return False
+    fall, score = (gradient @ invert(x[free]).matrix @ gradient for x in (at.curvature, variance))
+    return bool(score < 1 and fall < _LEFT_TO_GAIN * at.squares)
 
 
 def _satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[float]) -> Vector:

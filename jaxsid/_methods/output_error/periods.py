@@ -48,6 +48,16 @@ class Periods(NamedTuple):
         sigma = {name: np.sqrt(np.mean(np.square(x)) / count) for name, x in record.sigma.items()}
         return record[: self.length].replace(inputs=inputs, outputs=outputs, sigma=sigma)
 
+    def variances(self, record: Record) -> dict[str, float]:
+        """By output, that of the mean period, from the periods' scatter; infinite from just one."""
+        steady = {
+            name: _whole_periods(y, self.length)[self.first :] for name, y in record.outputs.items()
+        }
+        return {
+            name: float(y.var(0, ddof=1).mean() / len(y)) if len(y) > 1 else np.inf
+            for name, y in steady.items()
+        }
+
     def with_run_in(self, period: Record) -> Record:
         """That period after `lead` samples from rest, in which nothing is measured."""
         places = np.arange(-self.lead, self.length + AFTER)
