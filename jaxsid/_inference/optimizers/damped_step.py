@@ -31,6 +31,8 @@ _MOST_DAMPING = 1e12  # beyond which a step is lost in rounding
 _LONGEST_MEMORY = 1e4  # the most by which a remembered scale may exceed the present one
 _TOWARDS_ZERO = 0.75  # of the way, that an unknown goes instead of changing its sign
 _GUARDED = 0.1  # of its start, above which a parameter does not change its sign in one step
+# Among more, as in mode shapes, some would be about to change sign in every step, and shorten it.
+_MOST_GUARDED = 30
 _ROUGH_ROUNDING = 0.01  # in a noisy cost, the least fall that is worth a step
 _CLOSE = 2.0  # standard errors, within which Gauss-Newton's steps shrink at a steady rate
 _FAST = 0.05  # the ratio of two steps' lengths that shows it
@@ -64,6 +66,7 @@ class Limits(NamedTuple):
     def of(problem: Problem, guarded: bool = True) -> "Limits":
         is_parameter = np.arange(len(problem.start)) < problem.parameters.size
         is_guarded = guarded & is_parameter & (problem.start != 0) & ~problem.is_joint
+        is_guarded &= is_guarded.sum() <= _MOST_GUARDED
         thresholds = np.where(is_guarded, _GUARDED * np.abs(problem.start), np.inf)
         return Limits(problem.lower, problem.upper, thresholds)
 
