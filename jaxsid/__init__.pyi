@@ -43,6 +43,7 @@ from jaxsid._models.excitations import WhiteNoise as WhiteNoise
 from jaxsid._models.model import Model as Model
 from jaxsid._models.parameters import Fixed as Fixed
 from jaxsid._models.parameters import Param as Param
+from jaxsid._models.population import Population as Population
 from jaxsid._models.smooth import Smooth as Smooth
 from jaxsid._report.modes import plot_modes as plot_modes
 from jaxsid._results.band import Band as Band
@@ -59,6 +60,7 @@ from jaxsid._results.found_modes import FoundModes as FoundModes
 from jaxsid._results.learned_curve import Curve as Curve
 from jaxsid._results.measured_curves import RestoringForce as RestoringForce
 from jaxsid._results.nifo import Nifo as Nifo
+from jaxsid._results.population import FittedPopulation as FittedPopulation
 from jaxsid._results.posterior import Posterior as Posterior
 from jaxsid._results.profile import Profile as Profile
 from jaxsid._results.pure_fit import PredictedErrors as PredictedErrors

@@ -67,15 +67,20 @@ def search_for(
 def checked_problem(model: Model, setup: Setup) -> Problem:
     """The problem; or an `InputError`, if it has too many unknowns or too few data."""
     problem = problem_for(model, setup)
+    require_size(problem, MOST_UNKNOWNS)
+    return problem
+
+
+def require_size(problem: Problem, most: int, of_priors: int = 0) -> None:
+    """`of_priors` counts the values under priors that the problem does not hold."""
     unknowns = len(problem.start)
-    if unknowns > MOST_UNKNOWNS:
+    if unknowns > most:
         raise InputError(
-            f"There are {unknowns:,} unknowns, and `fit` takes up to {MOST_UNKNOWNS:,}, since its "
+            f"There are {unknowns:,} unknowns, and `fit` takes up to {most:,}, since its "
             "covariance is dense. Fix some, or minimise jaxsid.objective(...).loss yourself."
         )
-    if problem.count + problem.priors.count < unknowns:
+    if problem.count + problem.priors.count + of_priors < unknowns:
         raise InputError(
             f"There are {unknowns} unknowns but only {problem.count} measured values. Fix some "
             "parameters or initial states, give them priors, or add data."
         )
-    return problem

@@ -204,9 +204,12 @@ class Problem:
 
     def evaluate(self, z: Vector, latent: tuple[LatentValues, ...] | None = None) -> Evaluation:
         latent = self.start_latent(z) if latent is None else latent
+        return self.point_of(z, latent, self.quadratics(z, latent))
+
+    def quadratics(self, z: Vector, latent: tuple[LatentValues, ...]) -> tuple[Quadratic, ...]:
+        """Each term's own."""
         with np.errstate(all="ignore"):  # a trial point may overflow; its cost then rejects it
-            parts = self.each(lambda term, x, item: term.quadratic(x, item), z, latent)
-        return self.point_of(z, latent, tuple(parts))
+            return tuple(self.each(lambda term, x, item: term.quadratic(x, item), z, latent))
 
     def evaluate_reusing_jacobian(self, coarse: Evaluation) -> Evaluation | None:
         """As for a `Refinable` term, at the optimum of the problem that this one refines."""
@@ -268,12 +271,14 @@ class Problem:
 
     def step(self, point: Evaluation, z: Vector, share: float = 1.0) -> Evaluation:
         """Evaluate at `z`, with the latent unknowns of `point` carried along."""
+        return self.evaluate(z, self.moved_latent(point, z, share))
+
+    def moved_latent(self, point: Evaluation, z: Vector, share: float) -> tuple[LatentValues, ...]:
         moves = zip(self.parts(z - point.z), point.latent, point.parts, strict=True)
-        latent = tuple(
+        return tuple(
             term.move_latent(item, at, step, share) if isinstance(term, Latent) else None
             for (term, step), item, at in moves
         )
-        return self.evaluate(z, latent)
 
     def loss(self, z: Unknowns, given: Sequence[Given | None] = ()) -> Scalar:
         """In pure JAX. `given` has an item for each term."""

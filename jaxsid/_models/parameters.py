@@ -17,6 +17,7 @@ from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
 from jaxsid._models.joint_prior import JointPrior
+from jaxsid._models.population import Population
 from jaxsid._models.smooth import SIZE, Smooth, Spline, SplineSettings
 from jaxsid._models.support import support_bounds
 
@@ -216,6 +217,19 @@ class Parameters:
         layout = ((e.name, _SPLINE if e.spline else e.shape, e.free) for e in self.entries)
         return Binder(tuple(fixed), tuple(layout))
 
+    def of_record(self, record: int, z: Vector) -> ParamDict:
+        """The `params` for a fit to that data set alone, which starts from `z`."""
+        found: ParamDict = {}
+        for e in self.entries:
+            start, lower, upper = (
+                e.shape.build(e.row(x, record))
+                for x in (z[e.index] if e.free else e.value, e.lower, e.upper)
+            )
+            found[e.name] = (
+                Param(start, lower=lower, upper=upper, prior=e.prior) if e.free else Fixed(start)
+            )
+        return found
+
     def values(self, z: Float[Array, "*draw unknown"]) -> ParamDict:
         """The free parameters by name. Leading axes of `z` stay in front."""
         return {e.name: e.shape.build(z[..., e.index]) for e in self.free}
@@ -289,6 +303,11 @@ def _leaves(value: ParamValue) -> tuple[list[ParamValue], jax.tree_util.PyTreeDe
 def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool) -> Entry:
     if name in RESERVED:
         raise InputError(f"{name!r} is reserved for jaxsid's own unknowns. Rename the parameter.")
+    if isinstance(given, Population):
+        raise InputError(
+            f"{name!r} is a Population, which only `fit` takes. Give a plain value here, or "
+            "Param(start, per_record=True) for one in each data set."
+        )
     spec = given if isinstance(given, Param | Fixed) else Param(given)
     leaves, tree = _leaves(spec.value)
     arrays = [leaf for leaf in leaves if is_number(leaf)]

@@ -55,7 +55,7 @@ def estimates_table(
     for entry in parameters.entries:
         if entry.spline:
             rows.append((entry.name, "a function", "see `curve`" if entry.free else "fixed"))
-        elif entry.shape.size > _MOST_ENTRIES:
+        elif entry.index.size > _MOST_ENTRIES:
             rows.append((entry.name, f"{entry.index.size} values", "" if entry.free else "fixed"))
         elif entry.free:
             rows += map(row, entry.index.ravel())

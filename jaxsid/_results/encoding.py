@@ -20,6 +20,7 @@ from jaxsid._core import exports
 from jaxsid._core.errors import InputError
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.dataset import DataSet
+from jaxsid._inference.populations.conclusion import PopulationEstimate
 from jaxsid._integrate.newmark import Newmark, WilsonTheta
 from jaxsid._integrate.solver import Solver
 from jaxsid._likelihood.method import Method
@@ -31,8 +32,8 @@ from jaxsid._results.estimate import Estimate
 _CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
-        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Newmark, Panel, Param, Solver,
-        SplineSettings, Table, WhiteNoise, WilsonTheta,
+        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Newmark, Panel, Param,
+        PopulationEstimate, Solver, SplineSettings, Table, WhiteNoise, WilsonTheta,
     )
 }  # fmt: skip
 

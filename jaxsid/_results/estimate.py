@@ -1,7 +1,7 @@
 """What a fit found, as plain data that needs no model to be read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxsid._core.types import Matrix, ParamDict, Vector
 from jaxsid._core.views import Diagnostic, Table
 from jaxsid._inference.optimizers.base import Status
+from jaxsid._inference.populations.conclusion import PopulationEstimate
 from jaxsid._inference.search.descent import Solution
 from jaxsid._likelihood.problem import Problem
 from jaxsid._models.parameters import Parameters
@@ -69,6 +70,7 @@ class Estimate:
     losses: Float[np.ndarray, " step"]
     path: Float[np.ndarray, "step entry"]  # (iteration, free parameter entry)
     noise_errors: Vector | None = None  # without the scatter between parts; None if there is none
+    populations: dict[str, PopulationEstimate] = field(default_factory=dict)
 
 
 def summarize(problem: Problem, solution: Solution, of_joints: Sequence[Diagnostic]) -> Estimate:

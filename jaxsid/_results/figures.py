@@ -10,6 +10,7 @@ from jaxsid._models.model import Model
 from jaxsid._report.summary import Summary
 from jaxsid._results.estimate import Estimate
 from jaxsid._results.learned_curve import curve_of, learned_names
+from jaxsid._results.population import population_of
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.repeatability import Repeatability
 
@@ -36,6 +37,9 @@ def further_figures(
     for name in learned_names(parameters):
         curve = curve_of(parameters, estimate.z, estimate.covariance, (), name, None)
         found.append((curve.as_summary(), draw(curve.as_panels(), shown=False)))
+    for name in estimate.populations:
+        population = population_of(parameters, estimate, name)
+        found.append((f"The population {name!r}", draw(population.as_panels(), shown=False)))
     shown = [i for entry in parameters.free if not entry.spline for i in entry.index.ravel()]
     names = tuple(parameters.names[i] for i in shown)
     if 1 < len(names) <= _MOST_CORRELATED:

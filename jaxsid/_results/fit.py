@@ -28,6 +28,7 @@ from jaxsid._data.record import Record, time_records
 from jaxsid._inference.joints import unslipped_joints
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.plausibility import implausibilities
+from jaxsid._inference.populations.conclusion import PopulationEstimate
 from jaxsid._inference.search.descent import Result, Solution, Step
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.solved import Solved
@@ -50,6 +51,7 @@ from jaxsid._results.figures import further_figures
 from jaxsid._results.fitted_model import FittedModel
 from jaxsid._results.learned_curve import Curve, curve_of
 from jaxsid._results.linearized import modes_table
+from jaxsid._results.population import FittedPopulation, population_of, populations_table
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
 from jaxsid._results.repeatability import Repeatability, repeatability
@@ -241,6 +243,10 @@ class Fit(Summarized):
         """
         found = self._estimate
         return curve_of(self._parameters, found.z, found.covariance, found.diagnostics, name, x)
+
+    def population(self, name: str) -> FittedPopulation:
+        """The mean and the spread of a parameter that was given as a `Population`."""
+        return population_of(self._parameters, self._estimate, name)
 
     def spread(self, draws: int) -> Spread:
         """As for a `Posterior`. The covariance needs no `draws`."""
@@ -450,7 +456,10 @@ class Fit(Summarized):
         table = estimates_table(
             self._parameters, found.labels, found.z, found.covariance, found.noise_errors
         )
-        return Summary(title, (table, *map(condensed, self._tables)), found.diagnostics)
+        of_populations = populations_table(self._parameters, found)
+        return Summary(
+            title, (table, *of_populations, *map(condensed, self._tables)), found.diagnostics
+        )
 
 
 def make_fit(
@@ -460,6 +469,7 @@ def make_fit(
     solution: Solution,
     solved: Callable[[], Solved],
     model_fingerprint: Hashable,
+    populations: Mapping[str, PopulationEstimate] | None = None,
 ) -> Fit:
     """A `Fit` from a solution, with the checks of its plausibility.
 
@@ -470,6 +480,8 @@ def make_fit(
     )
     of_joints = tuple(unslipped_joints(model, setup, problem.parameters, solution))
     estimate = summarize(problem, solution._replace(notes=notes + solution.notes), of_joints)
+    if populations:
+        estimate = dataclasses.replace(estimate, populations=dict(populations))
     return Fit(FittedModel(estimate, setup, model, solved, model_fingerprint))
 
 

@@ -18,7 +18,7 @@ from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import time_records
 from jaxsid._inference.uncertainty.agreement import Whitened, exceeds_errors, unexplained
 from jaxsid._likelihood.setup import Setup
-from jaxsid._models.parameters import Entry, Fixed, Param, Parameters
+from jaxsid._models.parameters import Parameters
 from jaxsid._models.priors import Priors
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells
@@ -142,7 +142,7 @@ def repeatability(
     warned, residual_dof, whitened = [], np.inf, []
     for n, (i, data) in enumerate(pieces):
         progress.show(f"refitting {kind} {n + 1} of {len(pieces)}")
-        params = {entry.name: _for_record(entry, i, whole.z) for entry in parameters.entries}
+        params = parameters.of_record(i, whole.z)
         alone = dataclasses.replace(
             setup, data=(data,), many=False, params=params, methods=(setup.methods[i],)
         )
@@ -194,16 +194,6 @@ def _pieces(setup: Setup, parts: int | None) -> list[tuple[int, DataSet]]:
         for i, record in records.items()
         for n in range(parts)
     ]
-
-
-def _for_record(entry: Entry, record: int, z: Vector) -> Param | Fixed:
-    """The parameter as one record sees it, starting from its estimate."""
-    build = entry.shape.build
-    if not entry.free:
-        return Fixed(build(entry.row(entry.value, record)))
-    lower, upper = (build(entry.row(bound, record)) for bound in (entry.lower, entry.upper))
-    start = build(z[entry.row(entry.index, record)])
-    return Param(start, lower=lower, upper=upper, prior=entry.prior)
 
 
 def _values_and_scatter(parameters: Parameters, estimate: Estimate) -> Float[np.ndarray, "2 entry"]:

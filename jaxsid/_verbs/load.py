@@ -4,6 +4,7 @@ from functools import cache, partial
 
 from jaxsid._core.errors import InputError, warn
 from jaxsid._core.types import FilePath, Params
+from jaxsid._inference.populations.conclusion import with_population_priors
 from jaxsid._inference.search.renewal import reconverge_basis
 from jaxsid._inference.solved import Solved
 from jaxsid._integrate.solver import SolverLike
@@ -49,7 +50,9 @@ def load(
         )
 
     def solved(estimate: Estimate) -> Solved:
-        problem = problem_for(require_model(model), setup)
+        problem = problem_for(
+            require_model(model), with_population_priors(setup, estimate.populations)
+        )
         if problem.reduction is None:
             return Solved(variants.restored(problem, estimate.z), ())
         result = reconverge_basis(

@@ -107,14 +107,7 @@ def uncertainty_of(
         )
         diagnostics.append(Diagnostic("too_few_data", (), message))
     covariance, plain = (marking(one, found.undetermined) for one in (covariance, plain))
-    diagnostics += _unidentifiable(problem, found.flat, np.diag(prior + information))
-    diagnostics += _flagged(
-        problem,
-        problem.at_bound(point.z),
-        "at_bound",
-        "At a bound: {}. The data may prefer a value beyond it, and its error is not one-sided. "
-        "Widen the bound, fix the parameter there, or use `sample`.",
-    )
+    diagnostics += doubts_of_unknowns(problem, point.z, found.flat, np.diag(prior + information))
     diagnostics += _flagged(
         problem,
         limited,
@@ -179,18 +172,28 @@ def degrees_of_freedom(
     return _satterthwaite(shares, [dof for _, dof in pieces])
 
 
-def _unidentifiable(problem: Problem, which: np.ndarray, information: Vector) -> list[Diagnostic]:
+def doubts_of_unknowns(
+    problem: Problem, z: Vector, is_flat: np.ndarray, information: Vector
+) -> list[Diagnostic]:
+    """Of those that the data leave open, and of those at a bound."""
     advice = (
         "Fix one, give it a prior, or add a record that tells them apart."
-        if information[which].all()
+        if information[is_flat].all()
         else "Check that the model uses each name, and that the data excite its term."
     )
-    return _flagged(
+    found = _flagged(
         problem,
-        which,
+        is_flat,
         "unidentifiable",
         "The data do not determine {}: each has no effect, or acts only in combination with "
         f"the others. {advice}",
+    )
+    return found + _flagged(
+        problem,
+        problem.at_bound(z),
+        "at_bound",
+        "At a bound: {}. The data may prefer a value beyond it, and its error is not one-sided. "
+        "Widen the bound, fix the parameter there, or use `sample`.",
     )
 
 
