@@ -37,6 +37,7 @@ from jaxsid._methods.response_error.method import ResponseError as ResponseError
 from jaxsid._methods.spectral.method import Spectral as Spectral
 from jaxsid._methods.step_residuals.method import MultiStep as MultiStep
 from jaxsid._methods.step_residuals.method import SingleStep as SingleStep
+from jaxsid._models.drift import Drifting as Drifting
 from jaxsid._models.excitations import CustomSpectrum as CustomSpectrum
 from jaxsid._models.excitations import KanaiTajimi as KanaiTajimi
 from jaxsid._models.excitations import WhiteNoise as WhiteNoise
@@ -48,6 +49,8 @@ from jaxsid._models.smooth import Smooth as Smooth
 from jaxsid._report.modes import plot_modes as plot_modes
 from jaxsid._results.band import Band as Band
 from jaxsid._results.comparison import ModeComparison as ModeComparison
+from jaxsid._results.curve import Change as Change
+from jaxsid._results.curve import Curve as Curve
 from jaxsid._results.curves import Backbone as Backbone
 from jaxsid._results.curves import ForcedResponse as ForcedResponse
 from jaxsid._results.derived import Derived as Derived
@@ -57,7 +60,6 @@ from jaxsid._results.discovery import Discovery as Discovery
 from jaxsid._results.estimate import Iteration as Iteration
 from jaxsid._results.fit import Fit as Fit
 from jaxsid._results.found_modes import FoundModes as FoundModes
-from jaxsid._results.learned_curve import Curve as Curve
 from jaxsid._results.measured_curves import RestoringForce as RestoringForce
 from jaxsid._results.nifo import Nifo as Nifo
 from jaxsid._results.population import FittedPopulation as FittedPopulation

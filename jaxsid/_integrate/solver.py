@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.algebra import epsilon
-from jaxsid._core.errors import InputError, positive_number, whole_number
+from jaxsid._core.errors import InputError, listed, positive_number, whole_number
 from jaxsid._core.internal import internal
 from jaxsid._core.types import Count, Params, Vector
 from jaxsid._data.bandwidth import bandwidth
@@ -196,6 +196,22 @@ def _gains_by_order(system: Staged, grid: Grid) -> bool:
     return not measured or bandwidth(measured, record.dt, noisy=True) * record.dt > _COARSE
 
 
+def _require_following(model: Model, binder: Binder, method: object) -> None:
+    """Some steps prepare their matrices once, and limits are applied without a time."""
+    if isinstance(method, Newmark | WilsonTheta):
+        raise InputError(
+            f"{type(method).__name__} takes the structure as constant, but "
+            f"{listed(binder.drifting)} drifts. Leave `solver` out, or give a Diffrax solver."
+        )
+    parts = model.mechanics.links if isinstance(model, Structure) else ()
+    for part in (part for part in parts if part.limited_states):
+        if names := [name for name in binder.drifting if name in vars(part).values()]:
+            raise InputError(
+                f"{listed(names)} drifts, which the values of {part!r} cannot, since it slips at a "
+                "limit. Use Dahl or BoucWen in its place."
+            )
+
+
 def make_stepper(
     model: Model,
     binder: Binder,
@@ -234,7 +250,9 @@ def make_stepper(
 
     method: Integrator | type[Exponential] | None = solver.method
     tolerant = solver.rtol is not None or solver.atol is not None
-    if method is None and not tolerant and isinstance(model, Structure):
+    if binder.drifting:
+        _require_following(model, binder, method)
+    elif method is None and not tolerant and isinstance(model, Structure):
         method = _structural_method(model, solver, grid, None if start is None else binder(start))
     if (
         start is None

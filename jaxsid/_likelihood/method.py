@@ -65,6 +65,11 @@ class Method(ABC):
         return None
 
     @property
+    def follows_drift(self) -> bool:
+        """Whether it can fit a parameter that changes in time."""
+        return False
+
+    @property
     def reads_values(self) -> str | None:
         """If it cannot set itself up from a stand-in for traced data: why, and what to do."""
         return None

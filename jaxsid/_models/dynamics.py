@@ -1,6 +1,6 @@
 """A model joined to a record: its staged equations, and which states the record measures."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,6 +14,7 @@ from jaxsid._core.algebra import epsilon
 from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Array, Inputs, Outputs, Scalar, State, Unknowns, Vector
 from jaxsid._data.record import Record
+from jaxsid._models.drift import at_time
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
 from jaxsid._models.slow_start import SHARES, slow_start
@@ -31,12 +32,16 @@ def dynamics(
 ) -> Staged:
     """`rhs(t, x, u)`, `observe(t, x, u)` for `channels`, and any `more` functions."""
     shapes = [(), (len(model.states),), (len(model.inputs),)]
-    functions: dict[str, Signature] = {
-        "rhs": (lambda p, _, t, x, u: model.state_rates(t, x, u, p), shapes),
-        "observe": (lambda p, _, t, x, u: model.channel_values(t, x, u, p, channels), shapes),
+
+    def in_time(function: Callable[..., Array], *more: object) -> Signature:
+        return lambda p, _, t, x, u: function(t, x, u, at_time(p, t), *more), shapes
+
+    functions = {
+        "rhs": in_time(model.state_rates),
+        "observe": in_time(model.channel_values, channels),
     }
     if model.has_limits:
-        functions["trial"] = (lambda p, _, t, x, u: model.trial_rates(t, x, u, p), shapes)
+        functions["trial"] = in_time(model.trial_rates)
         functions["admit"] = (lambda p, _, x: model.admissible_state(x, p), shapes[1:2])
     if model.fast_states:
         begin = [(), (), shapes[1], (len(SHARES), len(model.inputs))]

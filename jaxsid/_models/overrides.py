@@ -56,9 +56,9 @@ def _flat(entry: Entry, spec: ParamValue) -> Array:
     [found] = Parameters({entry.name: new}, records, fix=True).entries
     if found.shape.shapes != entry.shape.shapes:
         raise InputError(f"{entry.name!r} must keep the shape that the estimator was built with.")
-    if found.spline and entry.spline and found.spline.knots != entry.spline.knots:
+    if found.function and entry.function and found.function.knots != entry.function.knots:
         raise InputError(
-            f"{entry.name!r} is a Smooth with other knots than the estimator's. Leave it out, or "
+            f"{entry.name!r} is a function with other knots than the estimator's. Leave it out, or "
             "build the estimator from this one."
         )
     return found.value
@@ -86,5 +86,5 @@ def by_name(
     found = {}
     for entry in parameters.entries:
         flat = z[entry.index] if entry.free else fixed[entry.name]
-        found[entry.name] = flat if entry.spline and errors else entry.shape.build(flat)
+        found[entry.name] = flat if entry.function and errors else entry.shape.build(flat)
     return found

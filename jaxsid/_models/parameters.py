@@ -16,9 +16,10 @@ from jaxsid._compile.tracing import is_traced
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
+from jaxsid._models.drift import IN_TIME, Course, Drifting, DriftSettings
 from jaxsid._models.joint_prior import JointPrior
 from jaxsid._models.population import Population
-from jaxsid._models.smooth import SIZE, Smooth, Spline, SplineSettings
+from jaxsid._models.smooth import Smooth, Spline, SplineSettings
 from jaxsid._models.support import support_bounds
 
 RESERVED = ("x0", "noise", "nodes")
@@ -97,6 +98,7 @@ class Shape:
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...] | None, ...]  # None for a leaf that is not a number
     others: tuple[object, ...]
+    mark: str = ""
 
     @property
     def size(self) -> int:
@@ -118,7 +120,7 @@ class Shape:
 
     def labels(self, name: str) -> list[str]:
         tree = jax.tree.unflatten(self.tree, range(len(self.shapes)))
-        paths = jax.tree.leaves_with_path(0 if isinstance(tree, Smooth) else tree)
+        paths = jax.tree.leaves_with_path(0 if isinstance(tree, Smooth | Drifting) else tree)
         return [
             name + jax.tree_util.keystr(path) + (f"[{','.join(map(str, at))}]" if at else "")
             for (path, _), shape in zip(paths, self.shapes, strict=True)
@@ -127,8 +129,8 @@ class Shape:
         ]
 
 
-# How a `Binder` lays out any `Smooth`. Its knots follow among the fixed values.
-_SPLINE = Shape(jax.tree.structure(0), ((SIZE,),), ("spline",))
+# What marks a `Smooth` and a `Drifting` in a `Binder`. Their knots follow among the fixed values.
+_SPLINE, _DRIFT = "spline", "drift"
 
 
 @pytree
@@ -147,9 +149,19 @@ class Binder:
         for name, shape, is_free in self.layout:
             p[name] = shape.build(free[at : at + shape.size] if is_free else next(fixed))
             at += shape.size * is_free
-            if shape == _SPLINE:
+            if shape.mark == _SPLINE:
                 p[name] = Spline(p[name], next(fixed))
+            elif shape.mark == _DRIFT:
+                p[name + IN_TIME] = course = Course(p[name], next(fixed))
+                p[name] = course.mean()
         return p
+
+    @property
+    def drifting(self) -> list[str]:
+        """The names of the parameters that change in time."""
+        layout = self.layout
+        marked = [name for name, shape, _ in layout if shape.mark == _DRIFT]
+        return marked + [x.removesuffix(IN_TIME) for x, _, _ in layout if x.endswith(IN_TIME)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +178,15 @@ class Entry:
     upper: Float[np.ndarray, "*record entry"]
     prior: Prior | None
     index: Int[np.ndarray, "*record entry"]  # where each entry is among the unknowns
-    spline: SplineSettings | None = None  # if it is a `Smooth`
+    function: SplineSettings | DriftSettings | None = None  # if it is a `Smooth` or a `Drifting`
+
+    @property
+    def plain_shape(self) -> Shape:
+        """A function's coefficients as one array, since their errors make no function."""
+        if self.function is None:
+            return self.shape
+        mark = _SPLINE if isinstance(self.function, SplineSettings) else _DRIFT
+        return Shape(jax.tree.structure(0), self.shape.shapes, (), mark)
 
     def row(self, array: Array, record: int) -> Array:
         return array[record] if self.stacked else array
@@ -212,9 +232,9 @@ class Parameters:
         for e in self.entries:
             if not e.free:
                 fixed.append(e.row(e.value if others is None else others[e.name], record))
-            if e.spline:
-                fixed.append(np.array(e.spline.knots))
-        layout = ((e.name, _SPLINE if e.spline else e.shape, e.free) for e in self.entries)
+            if e.function:
+                fixed.append(np.array(e.function.knots))
+        layout = ((e.name, e.plain_shape, e.free) for e in self.entries)
         return Binder(tuple(fixed), tuple(layout))
 
     def of_record(self, record: int, z: Vector) -> ParamDict:
@@ -237,13 +257,13 @@ class Parameters:
     def results(self, z: Vector, fixed: float | None = None, errors: bool = False) -> ParamDict:
         """Every parameter by name, as floats and read-only arrays; `fixed` replaces fixed ones.
 
-        The `errors` or limits of a `Smooth`'s coefficients make no function, so they stay an array.
+        With `errors`, a function's coefficients stay an array.
         """
         found = {}
         for e in self.entries:
             known = e.value if fixed is None else np.full(e.value.shape, fixed)
             flat = z[e.index] if e.free else known
-            shape = _SPLINE if e.spline and errors else e.shape
+            shape = e.plain_shape if errors else e.shape
             found[e.name] = shape.build(flat, _per_record if e.stacked else _frozen)
         return found
 
@@ -313,7 +333,7 @@ def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool
     arrays = [leaf for leaf in leaves if is_number(leaf)]
     if not arrays or any(np.iscomplexobj(leaf) for leaf in arrays):
         raise InputError(f"Parameter {name!r} is {spec.value!r}. Give real numbers or arrays.")
-    spline = _spline_settings(name, spec)
+    function = _function_settings(name, spec)
     marked = isinstance(arrays[0], PerRecord)
     if marked and len(arrays[0]) != (records or 1):
         raise InputError(
@@ -345,22 +365,24 @@ def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool
     value = xp.broadcast_to(value, full) if stacked else value.reshape(full)
     lower, upper, prior = np.full(full, -np.inf), np.full(full, np.inf), None
     if isinstance(spec, Param) and free:
-        prior = spline.prior() if spline and spec.prior is None else spec.prior
+        prior = function.prior() if function and spec.prior is None else spec.prior
         lower, upper = bounds_of(name, spec, shape, value)
     index = at + np.arange(math.prod(full)).reshape(full)
-    return Entry(name, shape, value, free, per_record, stacked, lower, upper, prior, index, spline)
+    return Entry(
+        name, shape, value, free, per_record, stacked, lower, upper, prior, index, function
+    )
 
 
-def _spline_settings(name: str, spec: Param | Fixed) -> SplineSettings | None:
-    def is_smooth(node: object) -> bool:
-        return isinstance(node, Smooth)
+def _function_settings(name: str, spec: Param | Fixed) -> SplineSettings | DriftSettings | None:
+    def is_function(node: object) -> bool:
+        return isinstance(node, Smooth | Drifting)
 
-    if isinstance(spec.value, Smooth) and not spec.per_record:
+    if is_function(spec.value) and not spec.per_record:
         return spec.value.settings
-    if any(map(is_smooth, jax.tree.leaves(spec.value, is_leaf=is_smooth))):
+    for leaf in filter(is_function, jax.tree.leaves(spec.value, is_leaf=is_function)):
         raise InputError(
-            f"{name!r} holds a Smooth inside a list, a dictionary or a per-record value. Give each "
-            "function a name of its own in `params`."
+            f"{name!r} holds a {type(leaf).__name__} inside a list, a dictionary or a per-record "
+            "value. Give each a name of its own in `params`."
         )
     return None
 

@@ -70,7 +70,7 @@ class Priors:
         self.is_joint = np.zeros(parameters.size, bool)  # by entry: whether the data set its prior
         for entry in parameters.free:
             self.is_joint[entry.index] = isinstance(entry.prior, JointPrior)
-            if entry.spline and entry.prior is None:
+            if entry.function and entry.prior is None:
                 raise InputError(
                     f"The smoothness of {entry.name!r} is set from measured data, and there are "
                     "none to go by here. Fit it first, and pass on `fit.params`."

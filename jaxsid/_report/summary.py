@@ -9,6 +9,7 @@ import numpy as np
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Matrix
 from jaxsid._core.views import Diagnostic, Table
+from jaxsid._models.drift import DriftSettings
 from jaxsid._models.parameters import Parameters
 
 _MOST_ENTRIES = 40  # a parameter with more, such as a network, gets one row
@@ -53,8 +54,9 @@ def estimates_table(
 
     rows: list[tuple[str, ...]] = []
     for entry in parameters.entries:
-        if entry.spline:
-            rows.append((entry.name, "a function", "see `curve`" if entry.free else "fixed"))
+        if entry.function:
+            kind = "a function" + (" of time" if isinstance(entry.function, DriftSettings) else "")
+            rows.append((entry.name, kind, "see `curve`" if entry.free else "fixed"))
         elif entry.index.size > _MOST_ENTRIES:
             rows.append((entry.name, f"{entry.index.size} values", "" if entry.free else "fixed"))
         elif entry.free:

@@ -24,6 +24,7 @@ from jaxsid._inference.populations.conclusion import PopulationEstimate
 from jaxsid._integrate.newmark import Newmark, WilsonTheta
 from jaxsid._integrate.solver import Solver
 from jaxsid._likelihood.method import Method
+from jaxsid._models.drift import Drifting, DriftSettings
 from jaxsid._models.excitations import KanaiTajimi, WhiteNoise
 from jaxsid._models.parameters import Absent, Fixed, Param, PerRecord
 from jaxsid._models.smooth import Smooth, SplineSettings
@@ -32,7 +33,7 @@ from jaxsid._results.estimate import Estimate
 _CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
-        Diagnostic, Estimate, Fixed, KanaiTajimi, Line, Newmark, Panel, Param,
+        Diagnostic, DriftSettings, Estimate, Fixed, KanaiTajimi, Line, Newmark, Panel, Param,
         PopulationEstimate, Solver, SplineSettings, Table, WhiteNoise, WilsonTheta,
     )
 }  # fmt: skip
@@ -81,8 +82,8 @@ class Encoder:
             return {"tuple": list(map(self, value))}
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
-        if isinstance(value, Smooth):
-            return {"smooth": [self(value.coefficients), self(value.settings)]}
+        if isinstance(value, Smooth | Drifting):
+            return {type(value).__name__.lower(): [self(value.coefficients), self(value.settings)]}
         return self._object(value)
 
     def _object(self, value: object) -> Json:
@@ -163,8 +164,8 @@ def decode(node: Json, array: Callable[[int], np.ndarray]) -> Any:
         return tuple(decode(content, array))
     if kind == "dict":
         return {key: item for key, item in decode(content, array)}  # noqa: C416
-    if kind == "smooth":
-        return Smooth.of_parts(*decode(content, array))
+    if kind in ("smooth", "drifting"):
+        return (Smooth if kind == "smooth" else Drifting).of_parts(*decode(content, array))
     if kind == "absent":
         return Absent(str(content))
     if content != "Param" and holds_absent(fields):

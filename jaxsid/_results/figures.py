@@ -40,7 +40,7 @@ def further_figures(
     for name in estimate.populations:
         population = population_of(parameters, estimate, name)
         found.append((f"The population {name!r}", draw(population.as_panels(), shown=False)))
-    shown = [i for entry in parameters.free if not entry.spline for i in entry.index.ravel()]
+    shown = [i for entry in parameters.free if not entry.function for i in entry.index.ravel()]
     names = tuple(parameters.names[i] for i in shown)
     if 1 < len(names) <= _MOST_CORRELATED:
         covariance = estimate.covariance[np.ix_(shown, shown)]

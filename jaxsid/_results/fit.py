@@ -44,12 +44,13 @@ from jaxsid._report.many import condensed
 from jaxsid._report.page import write_page
 from jaxsid._report.summary import Summary, estimates_table, require_level
 from jaxsid._results import posterior, saving
+from jaxsid._results.curve import Curve
 from jaxsid._results.derived import Derived, Spread, derive, spread_about
 from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
 from jaxsid._results.figures import further_figures
 from jaxsid._results.fitted_model import FittedModel
-from jaxsid._results.learned_curve import Curve, curve_of
+from jaxsid._results.learned_curve import curve_of
 from jaxsid._results.linearized import modes_table
 from jaxsid._results.population import FittedPopulation, population_of, populations_table
 from jaxsid._results.posterior import Posterior
@@ -235,11 +236,11 @@ class Fit(Summarized):
         return derive(function, self._parameters, self._estimate.z[:size], self.covariance)
 
     def curve(self, name: str, x: ArrayLike | None = None) -> Curve:
-        """An unknown function with its errors: a `Smooth`, or the law of a `Learned` link.
+        """An unknown function with its errors: a `Smooth`, a `Learned` law, or a `Drifting` value.
 
         Args:
             name: Its name.
-            x: Where to give it. By default that is over its whole range.
+            x: Where, or when, to give it. By default that is over its whole range.
         """
         found = self._estimate
         return curve_of(self._parameters, found.z, found.covariance, found.diagnostics, name, x)

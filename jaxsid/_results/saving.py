@@ -18,6 +18,7 @@ from jaxsid._integrate.solver import SolverLike
 from jaxsid._io.files import opened
 from jaxsid._io.formats.column import check_size
 from jaxsid._likelihood.setup import MethodLike, Setup
+from jaxsid._models.drift import Drifting
 from jaxsid._models.joint_prior import JointPrior
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, PerRecord, is_number
@@ -45,7 +46,7 @@ class Saved(NamedTuple):
 
 def _plain_tree(tree: ParamValue) -> ParamValue:
     """A pytree of dictionaries, lists and tuples, with the same numbers in the same order."""
-    if is_number(tree) or isinstance(tree, Smooth):
+    if is_number(tree) or isinstance(tree, Smooth | Drifting):
         return tree
     leaves = jax.tree.leaves(tree)
     if all(map(is_number, leaves)) and not has_custom_nodes(tree):
@@ -155,7 +156,9 @@ def completed(
                 f"{listed(getattr(model, kind))}. Give the model that was fitted."
             )
     # A function's knots are those that the fit found, and not those that it started from.
-    learned = {name: setup.params[name] for name in learned_names(setup.parameters())}
+    # A population is saved as its data sets' own values.
+    kept = [*learned_names(setup.parameters()), *saved.estimate.populations]
+    learned = {name: setup.params[name] for name in kept}
     given = Setup.of(
         list(setup.data) if setup.many else setup.data[0],
         {**setup.params, **(params or {}), **learned},

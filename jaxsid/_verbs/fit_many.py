@@ -13,7 +13,7 @@ from jaxsid._core.errors import InputError, listed, warn
 from jaxsid._core.progress import Progress
 from jaxsid._core.types import Params, ParamValue
 from jaxsid._inference.doubtful_hold import hold_may_matter, with_doubt_of_hold
-from jaxsid._inference.learning import unknown_laws, with_learned_laws
+from jaxsid._inference.learning import unknown_functions, with_learned_laws
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.search.batch import BatchSearch
 from jaxsid._inference.search.descent import Solution
@@ -140,7 +140,7 @@ def _obstacle(model: Model, setups: Mapping[int, Setup], options: Mapping[str, A
         return f"only a fit of its own takes {listed(options)}"
     if reducible(model):
         return "a large structure's reduced model is renewed for each"
-    if any(unknown_laws(model, setup.params) for setup in setups.values()):
+    if any(unknown_functions(model, setup.params) for setup in setups.values()):
         return "each finds the range and the smoothness of its own unknown function"
     methods = (method for setup in setups.values() for method in setup.methods)
     if constrained := next((method for method in methods if not method.has_likelihood), None):

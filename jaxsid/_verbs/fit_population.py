@@ -3,7 +3,7 @@
 from functools import cache
 
 from jaxsid._core.errors import InputError, listed, one_of, whole_number
-from jaxsid._inference.learning import unknown_laws
+from jaxsid._inference.learning import unknown_functions
 from jaxsid._inference.optimizers.levenberg_marquardt import LevenbergMarquardt
 from jaxsid._inference.populations.conclusion import conclude, with_population_priors
 from jaxsid._inference.populations.layout import (
@@ -61,7 +61,7 @@ def _require_support(model: Model, setup: Setup, names: list[str]) -> None:
             "A population of large structures needs one reduced model for all. Give "
             "structure.reduced(params) in the structure's place."
         )
-    if laws := unknown_laws(model, setup.params):
+    if laws := unknown_functions(model, setup.params):
         raise InputError(
             f"The function {listed(laws)} cannot be learned beside a population. Fit it to one "
             "specimen first, and give it here as Fixed(fit.params[name])."

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-# Entries of the Jacobian. One of this size takes a fifth of a second on two cores, and a thorough
-# search for several terms needs thousands of them.
-_COSTLY = 2_000_000
+# Entries of the Jacobian, times the states. One of this size takes about a tenth of a second on two
+# cores, and a thorough search for several terms needs thousands of them.
+_COSTLY = 20_000_000
 
 
 class Effort(NamedTuple):
@@ -15,8 +15,8 @@ class Effort(NamedTuple):
     is_lean: bool  # if so, a term that has been added stays, and only the best trial is finished
 
     @staticmethod
-    def suiting(values: int, unknowns: int) -> "Effort":
-        return LEAN if values * unknowns > _COSTLY else THOROUGH
+    def suiting(values: int, unknowns: int, states: int) -> "Effort":
+        return LEAN if values * unknowns * states > _COSTLY else THOROUGH
 
 
 THOROUGH = Effort(leaders=4, first_steps=8, more_steps=25, last_steps=200, is_lean=False)

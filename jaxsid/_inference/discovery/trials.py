@@ -60,7 +60,8 @@ class Bench:
         self._given = self.problem(None, ())
         require_likelihood(self._given)
         self.count = self._given.count  # of the measured values
-        self.effort = Effort.suiting(self.count, len(self._given.start))
+        states = len(slots.model(self.capacity.slots).states)
+        self.effort = Effort.suiting(self.count, len(self._given.start), states)
 
     def _capacity(self, slots: int) -> Capacity:
         places = self.slots.places

@@ -18,6 +18,8 @@ from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.quadratic import Assessment, Scatter
 
 _LEFT_TO_GAIN = 1e-3  # of the residual's power, at a point that counts as an optimum
+# Squared standard errors from the optimum, likewise: a half in all, and a tenth for each unknown.
+_NEAR, _NEAR_FOR_EACH = 0.5**2, 0.1**2
 
 
 class Uncertainty(NamedTuple):
@@ -122,13 +124,13 @@ def uncertainty_of(
 
 
 def is_near_optimum(problem: Problem, point: Evaluation, uncertainty: Uncertainty) -> bool:
-    """Whether a residual with a pattern leaves the optimum within the errors that it causes.
+    """Whether a residual that is not white leaves the optimum within the errors that it causes.
 
     A descent judges its distance by the errors of white noise. With a misfit the true ones are
     several times as large, and at the kinks of a slipping law no step may be able to go nearer.
     """
     z, at = point.z, point.at
-    if not (uncertainty.patterned or uncertainty.poor) or len(point.constraint) or at.unsettled:
+    if uncertainty.correction is None or len(point.constraint) or at.unsettled:
         return False
     variance = problem.gather([part.variance for part in uncertainty.assessments])
     variance = variance + problem.priors.quadratic(z)[2]
@@ -139,7 +141,9 @@ def is_near_optimum(problem: Problem, point: Evaluation, uncertainty: Uncertaint
     if not (len(gradient) and np.isfinite(variance).all()):
         return False
     fall, score = (gradient @ invert(x[free]).matrix @ gradient for x in (at.curvature, variance))
-    return bool(score < 1 and fall < _LEFT_TO_GAIN * at.squares)
+    return bool(
+        score < _NEAR + _NEAR_FOR_EACH * len(gradient) and fall < _LEFT_TO_GAIN * at.squares
+    )
 
 
 def _satterthwaite(parts: Float[np.ndarray, "part unknown"], dofs: Sequence[float]) -> Vector:

@@ -56,6 +56,10 @@ class FilterError(Method, WithFallbacks):
             )
         object.__setattr__(self, "disturbance", dict(self.disturbance))
 
+    @property
+    def follows_drift(self) -> bool:
+        return True
+
     def fallbacks(self) -> Mapping[str, Method]:
         return OutputError().fallbacks()
 

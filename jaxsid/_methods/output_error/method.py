@@ -71,6 +71,10 @@ class OutputError(Method, WithFallbacks, Batching):
     ) -> Self:
         return cls(band=command_band(band, exclude))
 
+    @property
+    def follows_drift(self) -> bool:
+        return self.period is None
+
     def batches(self, tasks: Mapping[int, Task], priors: PurePriors) -> Iterator[Batch]:
         is_plain = not self.robust and self.covariance is None and not (self.band or self.period)
         return record_batches(tasks, priors) if is_plain else iter(())
