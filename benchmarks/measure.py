@@ -62,16 +62,18 @@ def compared(note, *entries):
     ]
 
 
-def keep_results(name, results):
-    """Write them to results/NAME.json, with the commit and the JAX that made them."""
-
+def commit():
     def git(*arguments):
         run = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True)
         return run.stdout.strip()
 
     has_changed = git("status", "--porcelain", "jaxsid")
-    commit = git("rev-parse", "--short", "HEAD") + ("-dirty" if has_changed else "")
-    made = {"commit": commit, "jax": version("jax"), "cores": os.cpu_count(), "results": results}
+    return git("rev-parse", "--short", "HEAD") + ("-dirty" if has_changed else "")
+
+
+def keep_results(name, results):
+    """Write them to results/NAME.json, with the commit and the JAX that made them."""
+    made = {"commit": commit(), "jax": version("jax"), "cores": os.cpu_count(), "results": results}
     (RESULTS / f"{name}.json").write_text(json.dumps(made, indent=1) + "\n")
 
 

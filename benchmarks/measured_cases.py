@@ -26,6 +26,7 @@ import f16
 import four_storey
 import friction_frame
 import jointed_beam
+import mirror
 import modal_tests
 import moving_support
 import roll_decay
@@ -173,14 +174,14 @@ def friction_loads():
 
 
 @case(
-    "F-16: the example's model with six links, and its error at levels 2, 4 and 6",
+    "F-16 by `discover`, from its modes: the links, and the error at levels 2, 4 and 6",
     "a linear model has a mean of 31%; the network of Revay, Wang and Manchester has 16.2%, pooled "
     "in a way that we could not check",
 )
 def f16_score():
-    fit, scores = f16.main(DATA / "f16")
+    found, scores = f16.main(DATA / "f16")
     unseen = [scores[level] for level in (2, 4, 6)]
-    return f"{listed(unseen, '.1%')}; mean {np.mean(unseen):.1%}", fit
+    return f"{found_terms(found)}; {listed(unseen, '.1%')}; mean {np.mean(unseen):.1%}", found
 
 
 @case(
@@ -424,7 +425,7 @@ def aeroplane_shapes():
 
 
 # The first mode in Hz, by the roller's position in V.
-ROLLER_MODES = {1.23: 26.3, 1.65: 28.2, 2.08: 30.9, 2.50: 33.9, 2.94: 37.5, 3.37: 42.0}
+ROLLER_MODES = dict(zip(moving_support.POSITIONS, moving_support.FREQUENCIES, strict=True))
 
 
 @case(
@@ -507,3 +508,23 @@ def friction_frame_discovered():
 def jointed_beam_discovered():
     found = discovery.beam(DATA)
     return f"{found_terms(found)}; {discovery.beam_resonance(found):.2f} Hz", found
+
+
+@case(
+    "Mirror by `discover`: one model for all levels, and its RMSE at 100 and 300 mV",
+    "0.114, 0.228 µm by its authors' linear model of each level; 0.087, 0.169 µm by their network",
+)
+def mirror_discovered():
+    found, fit, scores = mirror.main(DATA)
+    return f"{found_terms(found)}; {listed(scores.values(), '.3f')} µm", fit
+
+
+@case(
+    "Moving support: its frequency as a `Drifting` value, from the acceleration alone",
+    "a spectrogram's peaks follow the roller's to 0.32 to 0.44 Hz RMS",
+)
+def moving_support_followed():
+    with untimed():
+        record = moving_support.read(DATA / "moving_support" / "test0.txt")
+    fit = moving_support.follow(record)
+    return f"{moving_support.tracking_error(fit, record):.3f} Hz RMS", fit

@@ -21,12 +21,14 @@ SPEED = {
     "reading_speed": "large_csv",
     "estimator_speed": "estimator_costs",
     "bayes_speed": "nuts spectral_recipe",
+    "population_speed": "population_sizes",
 }
 STUDIES = {
     "error_studies": "coverage warning_rates sticking",
     "verdict_studies": "missing_terms verdicts",
     "discovery_studies": "learned_bands hidden_chains",
     "sindy_peer": "beside_sindy",
+    "change_studies": "population_intervals drifts smoothed_frames",
     "rig_studies": "disturbed_rigs repeats",
     "updating_studies": "bounded_errors",
     "response_studies": "response_fits",

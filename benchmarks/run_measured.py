@@ -2,11 +2,12 @@
 
 Usage: python benchmarks/run_measured.py [NAME ...]
 
-The names are those of the functions in measured_cases.py. With names, their rows are only printed.
+The names are those of the functions in measured_cases.py. With names, only their rows are renewed.
 Each case runs in a process of its own. One that fails says so in its row, the others still run, and
 the exit status is 1. Keep the machine otherwise idle, since the cases are timed.
 """
 
+import json
 import subprocess
 import sys
 import time
@@ -15,6 +16,8 @@ import warnings
 
 from measure import (
     DATA,
+    RESULTS,
+    commit,
     in_process,
     keep_results,
     markdown_row,
@@ -28,7 +31,7 @@ import jaxsid as sid
 
 TITLE = "Measured data, each case in a fresh process"
 HEADINGS = ["data and task", "result", "reference", "warnings", "first call [s]", "memory [GiB]"]
-TIME_LIMIT = 1200  # s for one case, which is about ten times what the slowest needs
+TIME_LIMIT = 1200  # s for one case, which is over twice what the slowest needs
 
 
 def measure_here(name):
@@ -84,16 +87,18 @@ def main(names):
     if unknown := set(names) - set(CASES):
         sys.exit(f"No case is called {', '.join(unknown)}. Choose from: {', '.join(CASES)}")
     print(markdown_table(TITLE, [HEADINGS]), flush=True)
-    rows, failed, raw = [], [], {}
+    failed, raw = [], {}
     for name in names or CASES:
-        raw[name] = cells = measure_in_process(name)
+        raw[name] = cells = measure_in_process(name) | {"commit": commit()}
         if "failure" in cells:
             failed.append(name)
-        rows.append(table_row(CASES[name], cells))
-        print(markdown_row(rows[-1]), flush=True)
-    if not names:
-        keep_results("measured", raw)
-        write_table("validation.md", "measured", markdown_table(TITLE, [HEADINGS, *rows]))
+        print(markdown_row(table_row(CASES[name], cells)), flush=True)
+    earlier = json.loads((RESULTS / "measured.json").read_text())
+    raw = {name: {"commit": earlier["commit"]} | x for name, x in earlier["results"].items()} | raw
+    raw = {name: raw[name] for name in CASES if name in raw}
+    keep_results("measured", raw)
+    rows = [table_row(CASES[name], cells) for name, cells in raw.items()]
+    write_table("validation.md", "measured", markdown_table(TITLE, [HEADINGS, *rows]))
     if failed:
         sys.exit(f"These cases failed: {', '.join(failed)}")
 

@@ -47,9 +47,10 @@ def follow(record):
         el.Spring("q", None, lambda p: (2 * np.pi * p["f"]) ** 2),
         el.Damper("q", None, "c"),
     ]
-    beam = sid.Structure(parts, sensors={"a": el.Acceleration("q")})
+    beam = sid.Structure(parts, sensors={"a": el.Acceleration("q", offset="offset")})
     first_mode = sid.signal.decimate(record.replace(outputs={"a": record.outputs["a"]}), 25)
-    return sid.fit(beam, first_mode, {"f": sid.Drifting(33.0), "c": 5.0}, method=sid.FilterError())
+    start = {"f": sid.Drifting(33.0), "c": 5.0, "offset": 0.0}
+    return sid.fit(beam, first_mode, start, method=sid.FilterError())
 
 
 def tracking_error(fit, record):

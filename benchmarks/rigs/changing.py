@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxsid as sid
+from jaxsid import elements as el
 from rigs import wrong_forms
 from rigs.wrong_forms import FINE, RATE, SAMPLES
 
@@ -136,3 +137,69 @@ def changing(kind, count, seed, colour=0.0, unmeasured=0.0):
         for f, y in zip(forces[::FINE].T, noisy, strict=True)
     )
     return [Changing(*pair, unmeasured > 0) for pair in zip(histories, records, strict=True)]
+
+
+# Three storeys, shaken at the top by a low-passed force that nothing measures.
+STOREYS, FRAME_RATE, CORNER = np.array([900.0, 800.0, 700.0]), 50, 6.0  # Hz
+FRAME = el.shear_building(
+    [1.0] * 3,
+    ["k[0]", "k[1]", "k[2]"],
+    dampers=[1.5] * 3,
+    more=[el.Force("x3", "f")],
+    sensors={
+        "x1": el.Displacement("x1"),
+        "x2": el.Displacement("x2"),
+        "a2": el.Acceleration("x2"),
+        "a3": el.Acceleration("x3"),
+    },
+)
+
+
+def force_density(f, p=None):
+    return 1 / (1 + (f / CORNER) ** 8)
+
+
+def shaken_frame(seed, samples=2000):
+    """A record of all its channels without noise. It is periodic, so its spectra give it exactly."""
+    draw, f = np.random.default_rng([34, seed]), np.fft.rfftfreq(samples, 1 / FRAME_RATE)
+    force = np.fft.rfft(draw.standard_normal(samples)) * np.sqrt(force_density(f) * FRAME_RATE / 2)
+    storeys, s = np.eye(3) - np.eye(3, k=-1), 2j * np.pi * f[:, None, None]
+    dynamic = s**2 * np.eye(3) + 1.5 * s * storeys.T @ storeys + storeys.T * STOREYS @ storeys
+    x = np.linalg.inv(dynamic)[..., 2] * force[:, None]
+    a = s[:, 0] ** 2 * x
+    spectra = {"x1": x[:, 0], "x2": x[:, 1], "a2": a[:, 1], "a3": a[:, 2]}
+    outputs = {name: np.fft.irfft(values) for name, values in spectra.items()}
+    return sid.Record(fs=FRAME_RATE, inputs={"f": np.fft.irfft(force)}, outputs=outputs)
+
+
+def as_measured(whole, seed, names=("x1", "a3")):
+    """With 5% noise, and without its force."""
+    draw = np.random.default_rng([35, seed])
+    outputs = {name: wrong_forms.noisy(draw, whole.outputs[name], 0.05) for name in names}
+    return sid.Record(fs=FRAME_RATE, outputs=outputs)
+
+
+def frame_fit():
+    """From a test in which the force was measured."""
+    whole = shaken_frame(10**6)
+    record = as_measured(whole, 10**6).replace(inputs=whole.inputs)
+    return sid.fit(FRAME, record, {"k": 1.02 * STOREYS})
+
+
+def recovery(fit, seed):
+    """For each unmeasured channel, the band's coverage and the median's RMS error.
+
+    That error is over the one of a smoother that is told the force's spectrum and the stiffnesses.
+    """
+    whole = shaken_frame(seed)
+    record, truth = as_measured(whole, seed), whole.outputs | whole.inputs
+    band, method = fit.smooth(record), sid.FilterError({"f": sid.CustomSpectrum(force_density)})
+    told = sid.fit(FRAME, record, {"k": sid.Fixed(STOREYS)}, method=method).smooth().median.outputs
+    lower, median, upper = (edge.outputs for edge in (band.lower, band.median, band.upper))
+    return {
+        name: (
+            np.mean((lower[name] <= truth[name]) & (truth[name] <= upper[name])),
+            np.std(median[name] - truth[name]) / np.std(told[name] - truth[name]),
+        )
+        for name in ("x2", "a2", "f")
+    }

@@ -17,6 +17,8 @@ from jaxsid._likelihood.states import adopted
 from jaxsid._models.model import Model
 
 MOST_UNKNOWNS = 5000
+# Standard errors from the optimum. Dozens of unknowns share that, and steps are slow to shrink it.
+_NEAR_WITH_DRIFT = 0.3
 
 
 def search_for(
@@ -42,6 +44,8 @@ def search_for(
     if rescue is None:
         rescue = optimizer is None and max_iterations is None and rescue_starts > 0
     problem = checked_problem(model, setup)
+    if problem.parameters.binder(0).drifting:
+        problem = dataclasses.replace(problem, early_stop_distance=_NEAR_WITH_DRIFT)
     if x0:
         problem = dataclasses.replace(problem, start=adopted(problem, problem.start, x0))
     fallbacks = setup.fallbacks(model)

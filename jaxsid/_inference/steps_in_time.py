@@ -11,7 +11,8 @@ from jaxsid._inference.uncertainty.scales import likeliest_scale
 from jaxsid._models.drift import MEMORIES, DriftSettings
 
 _PRIOR_ODDS = 0.5  # of one more step, somewhere in the record
-_APART = 6  # intervals for each step, at least; more steps than that are a drift
+# So many steps are a drift: one in every few intervals, or this number in all.
+_APART, _TOO_MANY = 6, 8
 
 
 class Proposal(NamedTuple):
@@ -28,7 +29,10 @@ def proposed_steps(
     at_zero = gradient - curvature @ rises
     shapes = [settings.rise_contrasts(memory) for memory in MEMORIES]
     pairs = rises[:-1] + rises[1:] - 2 * np.median(rises)
-    proposals, firsts, spreads = [], [], []
+    most = min(len(rises) // _APART, _TOO_MANY) - len(settings.steps)
+    proposals: list[Proposal] = []
+    firsts: list[int] = []
+    spreads: list[float] = []
     for first in [None, *np.argsort(-np.abs(pairs)).tolist()]:
         if first is not None:
             if any(abs(first - other) < 3 for other in firsts):
@@ -39,9 +43,10 @@ def proposed_steps(
         evidence = _log_evidence(at_zero, curvature, firsts, spreads, shapes)
         price = len(firsts) * math.log(len(rises) / _PRIOR_ODDS) - math.lgamma(len(firsts) + 1)
         proposals.append(Proposal([*firsts], evidence - price))
-        if len(firsts) + len(settings.steps) >= len(rises) // _APART:
+        if len(firsts) >= most:
             break
-    return sorted(max(proposals, key=lambda one: one.log_evidence).firsts)
+    best = max(proposals, key=lambda one: one.log_evidence).firsts
+    return sorted(best) if len(best) < most else []
 
 
 def _log_evidence(

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jaxsid._core.errors import InputError
 from jaxsid._core.internal import contract
-from jaxsid._core.types import Vector
+from jaxsid._core.types import ParamDict, Vector
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.record import Record
 from jaxsid._integrate.solver import Solver
@@ -106,3 +106,12 @@ class WithFallbacks(ABC):
     @abstractmethod
     def fallbacks(self) -> Mapping[str, Method]:
         """Those methods by name, in the order to try them."""
+
+
+@contract
+class WithDisturbances(ABC):
+    """A method that allows for unmeasured forces."""
+
+    @abstractmethod
+    def with_unknown_spectra(self, task: Task) -> tuple[Method, ParamDict]:
+        """The method that estimates their spectra on this record, and the parameters of those."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsid._compile.tracing import concretely
 from jaxsid._core.errors import InputError, unknown_name, whole_number
 from jaxsid._core.internal import internal
 from jaxsid._core.types import (
@@ -21,17 +22,20 @@ from jaxsid._core.types import (
     ParamDict,
     Params,
     ParamValue,
+    Scalar,
 )
 from jaxsid._core.views import Diagnostic, Panel, Table
 from jaxsid._data.modes import Modes
 from jaxsid._data.record import Record, time_records
 from jaxsid._inference.joints import unslipped_joints
+from jaxsid._inference.marginal import log_likelihood
 from jaxsid._inference.optimizers.base import Status
 from jaxsid._inference.plausibility import implausibilities
 from jaxsid._inference.populations.conclusion import PopulationEstimate
 from jaxsid._inference.search.descent import Result, Solution, Step
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.solved import Solved
+from jaxsid._inference.uncertainty.sampling import Optimum
 from jaxsid._likelihood.method import Method
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.setup import Setup
@@ -56,7 +60,7 @@ from jaxsid._results.population import FittedPopulation, population_of, populati
 from jaxsid._results.posterior import Posterior
 from jaxsid._results.profile import Profile, plot_contours, profile
 from jaxsid._results.repeatability import Repeatability, repeatability
-from jaxsid._results.smoothing import smoothed_band
+from jaxsid._results.smoothing import smoothed_anew, smoothed_band
 from jaxsid._results.validation import Validation, validate
 
 if TYPE_CHECKING:
@@ -65,7 +69,7 @@ if TYPE_CHECKING:
 _MOST_STATES = 400  # of a model whose modes are printed
 
 
-@internal("as_panels", "as_estimate", "as_saved", "spread", "write_report")
+@internal("as_panels", "as_estimate", "as_optimum", "as_saved", "spread", "write_report")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarized):
     """The result of `fit`, `fit_many` or `load`. It is immutable; print it for a summary."""
@@ -276,16 +280,27 @@ class Fit(Summarized):
             )
         return found[0].as_modes()
 
-    def smooth(self, level: float = 0.95) -> Any:
-        """The states and disturbances along the record of a `FilterError` fit, as a `Band`.
+    def smooth(self, record: Record | None = None, level: float = 0.95) -> Any:
+        """The states, outputs and disturbances along a record, as a `Band`.
 
         Each is estimated from all the samples, before and after. A disturbance is called
-        `"disturbance of <name>"`. A list of records gives a list, with None for other methods.
+        `"disturbance of <name>"`, and an input that was not measured also by its own name.
+
+        Args:
+            record: Any record of this structure. It may lack outputs and inputs. The fit's values
+                are held, and the spectra of the unmeasured forces are estimated. By default, a
+                `FilterError` fit smooths its own record, with its own disturbances; a list of
+                records gives a list, with None for other methods.
+            level: The band's probability. Without a record, it may come first.
         """
-        self._fitted.unchanged_model()  # it raises if the model has changed since the fit
+        model, found = self._fitted.unchanged_model(), self._estimate
+        if isinstance(record, float):
+            record, level = None, record
+        if record is not None:
+            return smoothed_anew(model, self._setup, found, record, level)
         problem, records = self._fitted.solved().problem, time_records(self._setup.data)
         bands = [
-            smoothed_band(problem, term, i, self._estimate, records[i], level)
+            smoothed_band(problem, i, found.z, found.covariance, records[i], level)
             if isinstance(term, Smoothing)
             else None
             for i, term in enumerate(problem.terms)
@@ -293,7 +308,7 @@ class Fit(Summarized):
         if not any(bands):
             raise InputError(
                 "This fit's method takes the model as undisturbed, so it has nothing to smooth. "
-                "Fit with method=FilterError(), or use `simulate`."
+                "Give a record, fit with method=FilterError(), or use `simulate`."
             )
         return bands if self._setup.many else bands[0]
 
@@ -320,7 +335,7 @@ class Fit(Summarized):
 
         A parameter without a prior has a flat one within its bounds, and an estimated noise level
         one that is flat in its logarithm. The likelihood is corrected for correlated or
-        uneven noise as the fit's errors are.
+        uneven noise as the fit's errors are. The draws cover the `alternatives` too.
 
         Args:
             key: A JAX random key, or a whole number; by default a fixed one.
@@ -328,13 +343,32 @@ class Fit(Summarized):
             chains: They run side by side, shared among the devices.
             warmup: The draws per chain that tune the sampler, and are not kept.
         """
-        return posterior.sample(
-            self._fitted.optimum, self._fitted.simulate, key, draws, chains, warmup
-        )
+        return posterior.sample(self._optima(), self._fitted.simulate, key, draws, chains, warmup)
 
     def laplace(self, key: Key = None, *, draws: int = 4000) -> Posterior:
-        """Draws from the Gaussian with the exact Hessian, and the model's `log_evidence`."""
-        return posterior.laplace(self._fitted.optimum, self._fitted.simulate, key, draws)
+        """Draws from a Gaussian with the exact Hessian at each optimum, and the `log_evidence`."""
+        return posterior.laplace(self._optima(), self._fitted.simulate, key, draws)
+
+    def _optima(self) -> list[Optimum]:
+        return [one.as_optimum for one in (self, *self._alternatives)]
+
+    @property
+    def as_optimum(self) -> Optimum:
+        return self._fitted.optimum
+
+    def log_likelihood(self, params: Params) -> Scalar:
+        """The log likelihood of other values, in pure JAX, for a NumPyro model of your own.
+
+        It is corrected for the noise and for any scatter between parts of the data, as the errors
+        are. It leaves out the priors of what `params` names. All other unknowns, such as initial
+        states, follow those to first order, which holds within several standard errors.
+
+        Args:
+            params: Values for some or all of the free parameters, by name.
+        """
+        with concretely():
+            optimum = self.as_optimum
+        return log_likelihood(optimum, params)
 
     def profile(
         self, name: str, *, conditional: bool = False, width: float = 4.0, points: int = 17

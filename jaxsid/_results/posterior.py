@@ -2,9 +2,10 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -30,6 +31,9 @@ if TYPE_CHECKING:
 # Simulates a record for the free parameter entries and each record's initial states.
 Simulator = Callable[[Record | None, np.ndarray, list[dict[str, float]]], tuple[Record, Record]]
 
+_LEAST_WEIGHT = 1e-3  # of an optimum that is worth drawing from
+_OF_OPTIMA = 4  # parameter entries that are printed for each
+
 
 @internal("corner_plot", "spread")
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +45,7 @@ class Posterior(Summarized):
         noise: Draws of each record's unknown noise levels.
         divergences: How many draws ended a divergent path. There should be none.
         log_evidence: From `laplace`, the log of the data's probability under the model; else NaN.
+        weights: The posterior's share at the fit's optimum, and then at each of its `alternatives`.
     """
 
     x0: tuple[dict[str, Float[np.ndarray, "chain draw"]], ...]
@@ -52,6 +57,8 @@ class Posterior(Summarized):
     _parameters: Parameters
     _simulate: Simulator
     _faults: tuple[Diagnostic, ...] = ()
+    weights: tuple[float, ...] = (1.0,)
+    _parts: tuple["Posterior", ...] = ()  # about each optimum, if there are several
 
     @property
     def samples(self) -> ParamDict:
@@ -68,6 +75,11 @@ class Posterior(Summarized):
         """R-hat and the effective sample size: of the parameter entries, then of the rest."""
         from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
+        if self._parts:  # each optimum has chains of its own
+            r_hats, sizes = np.transpose([part._mixing for part in self._parts], (1, 0, 2))  # noqa: SLF001
+            shares = np.array([weight for weight in self.weights if weight >= _LEAST_WEIGHT])
+            most = self._draws[..., 0].size
+            return r_hats.max(0), np.minimum(1 / (shares**2 @ (1 / sizes.clip(1))), most)
         others = [
             values[..., None] for group in (*self.x0, *self.noise) for values in group.values()
         ]
@@ -247,14 +259,31 @@ class Posterior(Summarized):
             title = (
                 f"Laplace approximation, {len(flat)} draws: log evidence {self.log_evidence:.2f}"
             )
-            return Summary(
-                title, [Table(header[:5], tuple(row[:5] for row in rows))], self.diagnostics
-            )
+            table = Table(header[:5], tuple(row[:5] for row in rows))
+            return Summary(title, [table, *self._optima_table()], self.diagnostics)
         title = (
             f"NUTS, {len(self._draws)} chains of {self._draws.shape[1]} draws: "
             f"{self.divergences} divergences"
         )
-        return Summary(title, [Table(header, tuple(rows))], self.diagnostics)
+        return Summary(title, [Table(header, tuple(rows)), *self._optima_table()], self.diagnostics)
+
+    def _optima_table(self) -> list[Table]:
+        """One, with the entries that differ most between them; or none for a single optimum."""
+        if not self._parts:
+            return []
+        draws = np.array([part._draws for part in self._parts])  # noqa: SLF001
+        means, errors = draws.mean((1, 2)), draws.std((1, 2))
+        shown = np.sort(np.argsort(-np.ptp(means, axis=0) / errors.min(0))[:_OF_OPTIMA])
+        held = [(i, weight) for i, weight in enumerate(self.weights) if weight >= _LEAST_WEIGHT]
+        rows = tuple(
+            (
+                f"alternatives[{i - 1}]" if i else "the fit's",
+                f"{weight:.1%}",
+                *(" ± ".join(estimate_cells(mean[j], error[j])[:2]) for j in shown),
+            )
+            for (i, weight), mean, error in zip(held, means, errors, strict=True)
+        )
+        return [Table(("optimum", "weight", *(self._parameters.names[j] for j in shown)), rows)]
 
 
 def _key(key: Key) -> PRNGKeyArray:
@@ -289,15 +318,32 @@ def _posterior(
     )
 
 
-def sample(
-    optimum: sampling.Optimum, simulate: Simulator, key: Key, draws: int, chains: int, warmup: int
-) -> Posterior:
-    sampling.Density.of(optimum)  # it refuses a fit that has no posterior
-    counts = (
-        whole_number(draws, "draws", 4),
-        whole_number(chains, "chains"),
-        whole_number(warmup, "warmup", 0),
+def _mixed(parts: Sequence[Posterior], weights: np.ndarray, evidence: float) -> Posterior:
+    """Each chain takes its draws from the `parts` at random places, by their exact shares."""
+    chains, draws = parts[0]._draws.shape[:2]  # noqa: SLF001
+    shares = weights[weights >= _LEAST_WEIGHT]
+    evenly = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(draws) + 0.5) / draws)
+    sources = np.random.default_rng(0).permuted(np.tile(evenly, (chains, 1)), axis=1)
+
+    def taken(*by_part: np.ndarray) -> np.ndarray:
+        return np.array(by_part)[sources, np.arange(chains)[:, None], np.arange(draws)]
+
+    fields = ("x0", "noise", "_draws", "_diverging")
+    mixed = jax.tree.map(taken, *({name: vars(part)[name] for name in fields} for part in parts))
+    return replace(
+        parts[0],
+        **mixed,
+        divergences=0 if mixed["_diverging"] is None else int(mixed["_diverging"].sum()),
+        log_evidence=evidence,
+        weights=tuple(weights.tolist()),
+        _faults=tuple(dict.fromkeys(one for part in parts for one in vars(part)["_faults"])),
+        _parts=tuple(parts),
     )
+
+
+def _by_nuts(
+    optimum: sampling.Optimum, simulate: Simulator, key: Key, counts: tuple[int, int, int]
+) -> Posterior:
     terminal = sys.stderr is not None and sys.stderr.isatty()
     for sampled in quickest_first(optimum):
         density = sampling.Density.of(sampled)
@@ -305,13 +351,44 @@ def sample(
         z = density.values(x.reshape(-1, x.shape[-1]))[0]
         if not (faults := reduction_faults(sampled.problem, z)):
             break
-    posterior = replace(_posterior(density, x, diverging, np.nan, simulate), _faults=faults)
+    return replace(_posterior(density, x, diverging, np.nan, simulate), _faults=faults)
+
+
+def sample(
+    optima: Sequence[sampling.Optimum],
+    simulate: Simulator,
+    key: Key,
+    draws: int,
+    chains: int,
+    warmup: int,
+) -> Posterior:
+    """No chain would cross from one optimum to another, so each is weighed by its evidence."""
+    densities = list(map(sampling.Density.of, optima))  # it refuses a fit that has no posterior
+    counts = (
+        whole_number(draws, "draws", 4),
+        whole_number(chains, "chains"),
+        whole_number(warmup, "warmup", 0),
+    )
+    if len(optima) == 1:
+        posterior = _by_nuts(optima[0], simulate, key, counts)
+    else:
+        weights = sampling.weights_of(densities, _key(key))
+        held = compress(optima, weights >= _LEAST_WEIGHT)
+        posterior = _mixed([_by_nuts(x, simulate, key, counts) for x in held], weights, np.nan)
     for note in posterior.diagnostics:
         warnings.warn(note.message, stacklevel=3)
     return posterior
 
 
-def laplace(optimum: sampling.Optimum, simulate: Simulator, key: Key, draws: int) -> Posterior:
-    density = sampling.Density.of(optimum)
-    x, evidence = sampling.laplace(density, _key(key), whole_number(draws, "draws", 4))
-    return _posterior(density, x, None, evidence, simulate)
+def laplace(
+    optima: Sequence[sampling.Optimum], simulate: Simulator, key: Key, draws: int
+) -> Posterior:
+    parts = []
+    for density in map(sampling.Density.of, optima):
+        x, evidence = sampling.laplace(density, _key(key), whole_number(draws, "draws", 4))
+        parts.append(_posterior(density, x, None, evidence, simulate))
+    if len(parts) == 1:
+        return parts[0]
+    total = float(np.logaddexp.reduce([part.log_evidence for part in parts]))
+    weights = np.exp([part.log_evidence - total for part in parts])
+    return _mixed(list(compress(parts, weights >= _LEAST_WEIGHT)), weights, total)

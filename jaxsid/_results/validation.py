@@ -76,7 +76,7 @@ class Validation:
 def validate(
     model: Model, setup: Setup, fitted: Vector, data: DataSet, skip: int, method: Method | None
 ) -> Validation:
-    params = {e.name: _for_new_record(e, fitted) for e in setup.parameters().entries}
+    params = {e.name: for_new_record(e, fitted) for e in setup.parameters().entries}
     record = time_records([data]).get(0)
     if record is not None:
         data = record = undisturbed(model, setup, record)
@@ -167,7 +167,7 @@ def _harmless(model: Model, record: Record, skip: int) -> Allowed:
     return allowed
 
 
-def _for_new_record(entry: Entry, z: Vector) -> Param | Fixed:
+def for_new_record(entry: Entry, z: Vector) -> Param | Fixed:
     """Shared parameters are held, and per-record ones start from their fitted mean."""
     if entry.stacked and not entry.free:
         raise InputError(

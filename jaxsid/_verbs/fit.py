@@ -2,6 +2,7 @@
 
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Params
+from jaxsid._inference.drifts import unknown_drifts
 from jaxsid._inference.learning import with_learned_laws
 from jaxsid._inference.optimizers.choice import OptimizerLike
 from jaxsid._inference.populations.layout import populations_in
@@ -55,6 +56,8 @@ def fit(
                     "A population has its own search. Leave out `optimizer` and `starts`."
                 )
             return fit_population(model, setup, rescue, max_iterations)
+        if rescue is None and unknown_drifts(setup.params):
+            rescue = False  # the search for its drift has had one
         setup = with_learned_laws(model, setup)
         result, steps = search_for(model, setup, optimizer, rescue, starts, max_iterations)
         return fit_of_result(model, setup, result, steps)

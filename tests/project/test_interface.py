@@ -37,6 +37,8 @@ def interface():
                 yield from (f"{name}.{key}" for key in generate.attributes(thing))
                 for key, member in generate.members(thing).items():
                     yield from call(f"{name}.{key}", member)
+    # A number in the first place is still the level, as tests/results/test_smoothing.py checks.
+    yield "jaxsid.Fit.smooth(level=0.95) at 0"
     for name in ("demo", "inspect", "fit", "modes", "rank", "discover"):
         usage = CliRunner().invoke(app, [name, "--help"]).output
         flags = re.findall(r"^  (?:(-\w), )?(--[\w-]+)", usage, re.M)

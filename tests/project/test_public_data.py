@@ -4,6 +4,7 @@ import ambient_frame
 import bouc_wen
 import four_storey
 import jointed_beam
+import moving_support
 import numpy as np
 import pytest
 import roll_decay
@@ -113,3 +114,10 @@ def test_the_jointed_beams_frequency_at_rest_agrees_with_its_backbone(data):
     rest, measured = fit.modes(), np.interp(0.3, curve.amplitude, curve.frequency)
     assert abs(rest.frequencies[0] - measured) < 3 * rest.frequency_sigma[0] < 0.3
     assert "model_error" in trials.warnings_of(fit)
+
+
+def test_the_moving_supports_frequency_is_followed(data):
+    record = moving_support.read(data / "moving_support" / "test0.txt")
+    fit = moving_support.follow(record)
+    assert fit.converged
+    assert moving_support.tracking_error(fit, record) < 0.35

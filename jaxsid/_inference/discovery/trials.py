@@ -32,6 +32,7 @@ _SLOTS_AT_ONCE = 3  # by which the structure grows, and is compiled anew
 _VALUES_OF_SLOT = 4  # free ones: three for its law, and some to spare for screening
 _REFINEMENTS, _LEEWAY = 3, 3.0  # at most so many, for an error of so many times what a fit allows
 _NEAR_ENOUGH = 0.5  # standard errors from an optimum, which leaves 0.12 of the cost
+_NEAR_IF_LEAN = 1.5  # errors that allow for the misfit, which leaves a twentieth of a link's price
 
 
 class Trial(NamedTuple):
@@ -94,6 +95,9 @@ class Bench:
         problem = dataclasses.replace(problem, early_stop_distance=_NEAR_ENOUGH)
         if base is None:
             return problem
+        if self.effort.is_lean:
+            distance = _NEAR_IF_LEAN * math.sqrt(base.misfit.excess)
+            problem = dataclasses.replace(problem, early_stop_distance=distance)
         z = adopted(problem, problem.start, base.x0)
         return variants.like(dataclasses.replace(problem, start=z), z, base.numerics, rough)
 

@@ -1,6 +1,6 @@
 """The last look at an optimum: the verdicts on its residuals, and the scatter between its parts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from jaxsid._likelihood.quadratic import Assessment, Examination, Scatter
 BIAS_DOF = 10.0
 _PULLED = 2.0  # of the data's own errors, by which priors in conflict move the estimates
 _CONFLICT = 1e-5  # the chance that priors which hold are said to conflict with the data
+_FEWEST_SPECIMENS = 4  # with fewer, shared parameters may mimic any scatter by chance
+_MIMICKED = 0.9999  # of an effect on the data
 
 
 def examined(
@@ -43,7 +45,7 @@ def examined(
     )
     if not is_same:
         found = uncertainty_of(problem, point, parts, between, found.is_weighed)
-    return found, (*notes, *conflict), is_noise
+    return found, (*notes, *conflict, *_scaled_priors(problem, point)), is_noise
 
 
 def _examinations(parts: Sequence[Assessment]) -> list[Examination]:
@@ -100,3 +102,28 @@ def _conflict_with_priors(
         "do. Widen that prior, or check the model."
     )
     return (Diagnostic("model_error", (owner,), message),)
+
+
+def _scaled_priors(problem: Problem, point: Evaluation) -> Iterator[Diagnostic]:
+    """As in `k = mean + spread * z`, where each record has its own `z` under a prior.
+
+    The joint optimum shrinks `z`, and makes up for that with a spread that is far too large.
+    """
+    free = problem.parameters.free
+    drawn = [entry for entry in free if entry.stacked and entry.prior is not None]
+    shared = [i for entry in free if not entry.stacked for i in entry.index]
+    if not (drawn and shared) or len(problem.terms) < _FEWEST_SPECIMENS:
+        return
+    information = problem.total(point.parts).curvature
+    inverse = invert(information[np.ix_(shared, shared)]).matrix
+    for entry in drawn:
+        scaling = np.zeros(len(point.z))
+        scaling[entry.index] = point.z[entry.index] - point.z[entry.index].mean(0)
+        pull = information @ scaling
+        if pull[shared] @ inverse @ pull[shared] > _MIMICKED * (scaling @ pull) > 0:
+            message = (
+                f"A shared parameter only scales the records' own values of {entry.name!r}, so the "
+                "data cannot tell it from their scatter, and its estimate is far too large. To "
+                "find how much specimens vary, give the value that varies as Population(start)."
+            )
+            yield Diagnostic("unidentifiable", (entry.name,), message)

@@ -1,7 +1,7 @@
 """Draws from the posterior, by NUTS or from the Laplace approximation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -22,6 +22,8 @@ from jaxsid._inference.uncertainty.assessment import Uncertainty
 from jaxsid._inference.uncertainty.criteria import CriteriaCorrection
 from jaxsid._likelihood.problem import Problem, require_likelihood
 from jaxsid._likelihood.term import NoiseLevel
+
+_WEIGHING_DRAWS = 400  # about each optimum; they give its weight to a few per cent
 
 
 class Optimum(NamedTuple):
@@ -212,11 +214,27 @@ def laplace(
     if inside.sum() < draws:
         raise InputError("Most of the Gaussian approximation lies beyond the bounds. Use `sample`.")
     evidence = _log_volume(density, hessian) - loss + np.log(inside.mean())
-    criteria_correction, count = density.optimum.criteria_correction, density.optimum.problem.count
-    evidence += (
-        criteria_correction.log_likelihood - criteria_correction.unknowns * math.log(count) / 2
-    )
-    return x[inside][None, :draws], float(evidence)
+    return x[inside][None, :draws], float(evidence + _for_noise(density.optimum))
+
+
+def _for_noise(optimum: Optimum) -> float:
+    """What a model of the noise adds to the log evidence."""
+    found, count = optimum.criteria_correction, optimum.problem.count
+    return found.log_likelihood - found.unknowns * math.log(count) / 2
+
+
+def weights_of(densities: Sequence[Density], key: PRNGKeyArray) -> Vector:
+    """The posterior's share about each optimum, by importance sampling from its own Gaussian."""
+    logs = []
+    for density in densities:
+        root = _root(density.correlation)
+        white = np.asarray(jax.random.normal(key, (_WEIGHING_DRAWS, len(root))))
+        x, log_determinant = density.bounded(white @ root)
+        losses = np.asarray(jax.jit(partial(jax.lax.map, density.loss))(x))
+        ratios = np.nan_to_num((white**2).sum(1) / 2 + log_determinant - losses, nan=-np.inf)
+        volume = np.log(density.scale).sum() + np.linalg.slogdet(root)[1]
+        logs.append(np.logaddexp.reduce(ratios) + volume + _for_noise(density.optimum))
+    return np.exp(logs - np.logaddexp.reduce(logs))
 
 
 def _student_factors(dof: Vector, count: int) -> Float[np.ndarray, "draw unknown"]:

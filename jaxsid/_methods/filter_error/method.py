@@ -8,8 +8,10 @@ from typing import ClassVar
 import numpy as np
 
 from jaxsid._core.errors import InputError
+from jaxsid._core.types import ParamDict
 from jaxsid._data.record import Record, input_noise
-from jaxsid._likelihood.method import Method, Task, WithFallbacks
+from jaxsid._integrate.delays import without_record
+from jaxsid._likelihood.method import Method, Task, WithDisturbances, WithFallbacks
 from jaxsid._likelihood.residuals.measurement import Measurement
 from jaxsid._likelihood.term import Term, Unknown
 from jaxsid._methods.filter_error.disturbances import (
@@ -21,13 +23,14 @@ from jaxsid._methods.filter_error.input_noise import InputSpectrum, noise_floor_
 from jaxsid._methods.filter_error.run import FilterRun
 from jaxsid._methods.filter_error.starts import own_starts
 from jaxsid._methods.filter_error.term import FilterTerm
+from jaxsid._methods.filter_error.unknown_spectra import unknown_spectra
 from jaxsid._methods.output_error.method import OutputError
 from jaxsid._models.dynamics import dynamics, feedthrough
 from jaxsid._models.excitations import Excitation
 
 
 @dataclass(frozen=True)
-class FilterError(Method, WithFallbacks):
+class FilterError(Method, WithFallbacks, WithDisturbances):
     """Fit a record that unmeasured forces disturb, or whose inputs are noisy or unmeasured.
 
     The likelihood is that of a Kalman filter's innovations: exact for a linear model, which needs
@@ -63,7 +66,22 @@ class FilterError(Method, WithFallbacks):
     def fallbacks(self) -> Mapping[str, Method]:
         return OutputError().fallbacks()
 
+    def with_unknown_spectra(self, task: Task) -> tuple[Method, ParamDict]:
+        """They act on the inputs that the record lacks, and where `disturbance` names."""
+        absent = [x for x in without_record(task.model).inputs if x not in task.data.inputs]
+        targets = dict.fromkeys([*(self.disturbance or ()), *absent])
+        white = self._term(task, tuple(Disturbance(name, None) for name in targets))
+        names = [disturbance.target for disturbance in white.disturbances]
+        starts = {unknown.name: unknown.start for unknown in white.own}
+        levels = [starts[f"psd of {name}"] for name in names]
+        disturbances, params = unknown_spectra(names, levels, task.data.dt)
+        return FilterError(disturbances), params
+
     def term(self, task: Task) -> Term:
+        return self._term(task, ())
+
+    def _term(self, task: Task, chosen: tuple[Disturbance, ...]) -> FilterTerm:
+        """`chosen` disturbances, if there are any, replace the method's own."""
         measurement, record = Measurement.of(task), task.data
         measured = {name: u for name, u in record.inputs.items() if name in task.model.inputs}
         spectra = {name: InputSpectrum.of(u) for name, u in measured.items() if np.ptp(u) > 0}
@@ -74,11 +92,11 @@ class FilterError(Method, WithFallbacks):
                 f"{measured[name].std():.3g}. Give the level of its noise alone, in its unit."
             )
         cleaned = {n: measured[n] - spectra[n].expected_noise(level) for n, level in given.items()}
-        disturbances = choose_disturbances(task, self.disturbance, list(given))
+        disturbances = chosen or choose_disturbances(task, self.disturbance, list(given))
         disturbed, columns = disturbed_task(
             task._replace(data=record.replace(inputs=record.inputs | cleaned)),
             disturbances,
-            explicit=self.disturbance is not None,
+            explicit=bool(chosen or self.disturbance),
         )
         floors = {
             j: (level, spectra[d.target])

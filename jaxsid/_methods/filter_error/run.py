@@ -47,6 +47,7 @@ class FilterRun(Run):
     design: Design
     measured: tuple[FilterData, ...]  # by block
     loader: Loader
+    measurement: Measurement  # whose model has an input for each disturbance
 
     @staticmethod
     def of(
@@ -91,7 +92,18 @@ class FilterRun(Run):
             design,
             _by_block(run, by_point),
             Loader.of(measurement, system),
+            measurement,
         )
+
+    def reading_all(self, disturbances: Sequence[Disturbance]) -> tuple[Launch, np.ndarray]:
+        """With all the model's outputs; and which of those no continuous white noise reaches."""
+        task, sources = self.measurement.task, self.design.sources
+        measurement = dataclasses.replace(self.measurement, channels=task.model.outputs)
+        is_exact = self.design.nodes is not None
+        system = _stepper(measurement, self.grid, disturbances, sources, is_exact).system
+        white = np.array([source.column for source in sources if not source.taps], int)
+        is_felt = feedthrough(task.model, system, task.start, task.data.dt)[:, white].any(1)
+        return self.using(dataclasses.replace(self.stepper, system=system)).launch, ~is_felt
 
     def _items(self) -> Iterator[tuple[Block, FilterData]]:
         return zip(self.blocks, self.measured, strict=False)

@@ -1,6 +1,7 @@
 """The states and disturbances given a whole record, by Durbin and Koopman's backward pass."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -40,6 +41,7 @@ class Pull(NamedTuple):
 def _smooth_block(
     design: Design,
     launch: Launch,
+    reading_all: Launch,
     unknowns: Unknowns,
     belief: Belief,
     pull: Pull,
@@ -47,11 +49,11 @@ def _smooth_block(
     measured: FilterData,
     readout: Float[Array, "quantity carried"],
     levels: Float[Array, " white"],
-) -> tuple[Pull, Float[Array, "point 2 quantity+white"]]:
+) -> tuple[Pull, Float[Array, "point 2 quantity+output+white"]]:
     def loop(
-        kalman: KalmanFilter, belief: Belief, pull: Pull, items: PyTree, *readers: Array
+        kalman: KalmanFilter, belief: Belief, pull: Pull, items: PyTree, *readers: PyTree
     ) -> PyTree:
-        readout, levels = readers
+        readout, levels, sensing = readers
 
         def forward(belief: Belief, item: PyTree) -> PyTree:
             after, update, ahead = kalman.step(belief, *item)
@@ -75,8 +77,11 @@ def _smooth_block(
                     + sensitivity * weight * (jnp.nan_to_num(y) - update.predicted[c]),
                     pull.curvature + weight * sensitivity[:, None] * sensitivity,
                 )
-            shared = product(belief.covariance, readout.T)
-            before = jnp.stack([product(readout, belief.mean), (readout.T * shared).sum(0)])
+            outputs, by_state = sensing.observe(belief.mean, row)
+            means = jnp.concatenate([product(readout, belief.mean), outputs])
+            weights = jnp.concatenate([readout, by_state]).T
+            shared = product(belief.covariance, weights)
+            before = jnp.stack([means, (weights * shared).sum(0)])
             return pull, jnp.concatenate([before + pull.on(shared), white], axis=1)
 
         kept = jax.lax.scan(forward, belief, items)[1]
@@ -84,16 +89,18 @@ def _smooth_block(
 
     kalman, start = design(launch, unknowns, block.rows[0])
     items = (block.rows, measured)
-    return one_kernel(loop, kalman, resumed(block, start, belief), pull, items, readout, levels)
+    readers = readout, levels, design(reading_all, unknowns, block.rows[0])[0].transition
+    return one_kernel(loop, kalman, resumed(block, start, belief), pull, items, *readers)
 
 
 def _smooth(
     run: FilterRun,
+    reading_all: Launch,
     unknowns: Vector,
     readout: Float[np.ndarray, "quantity carried"],
     levels: Float[np.ndarray, " white"],
-) -> Float[np.ndarray, "point 2 quantity+white"]:
-    """Means and variances: of `readout` times the state, and then of the white sources.
+) -> Float[np.ndarray, "point 2 quantity+output+white"]:
+    """Means and variances: of `readout` times the state, of the outputs, and of the white sources.
 
     Each of those is its mean over the interval that follows. `levels` are their densities.
     """
@@ -107,7 +114,16 @@ def _smooth(
             rows[rows[:, 1] == 0, 1] = run.grid.record.dt  # the last point has no interval
             whole = Block(rows, None, block.first)
             pull, part = _smooth_block(
-                run.design, run.launch, unknowns, belief, pull, whole, data, readout, levels
+                run.design,
+                run.launch,
+                reading_all,
+                unknowns,
+                belief,
+                pull,
+                whole,
+                data,
+                readout,
+                levels,
             )
             yield np.asarray(part)
 
@@ -117,11 +133,15 @@ def _smooth(
 def smoothed_by_name(
     task: Task[Record],
     run: FilterRun,
+    reader: tuple[Launch, np.ndarray],
     disturbances: Sequence[Disturbance],
     unknowns: Vector,
     levels: Float[np.ndarray, " source"],
 ) -> dict[str, Float[np.ndarray, "2 sample"]]:
-    """The means and variances of the model's states, and then of the disturbances."""
+    """The means and variances of the model's states, its outputs and the disturbances.
+
+    `reader` is what `FilterRun.reading_all` gives.
+    """
     states, p, sources = (
         task.model.states,
         task.binder(unknowns[: len(task.start)]),
@@ -142,8 +162,11 @@ def smoothed_by_name(
             readout[name] = unit[tap + PRESENT_TAP]
             tap += source.taps
     white = [j for j, source in enumerate(sources) if not source.taps]
-    found = _smooth(run, unknowns, np.array(list(readout.values())), levels[white])
+    found = _smooth(run, reader[0], unknowns, np.array(list(readout.values())), levels[white])
     columns = run.grid.at_samples(found).transpose(2, 1, 0)
-    by_name = dict(zip([names[j] for j in white], columns[len(readout) :], strict=True))
-    by_name |= dict(zip(readout, columns, strict=False))  # a shaped one replaces its white drive
-    return {name: by_name[name] for name in (*states, *names)}
+    of_readout, of_outputs, of_white = np.split(columns, np.cumsum([len(readout), len(reader[1])]))
+    outputs = list(compress(task.model.outputs, reader[1]))
+    by_name = dict(zip([names[j] for j in white], of_white, strict=True))
+    by_name |= dict(zip(outputs, of_outputs[reader[1]], strict=True))
+    by_name |= dict(zip(readout, of_readout, strict=True))  # a shaped one replaces its white drive
+    return {name: by_name[name] for name in (*states, *outputs, *names)}

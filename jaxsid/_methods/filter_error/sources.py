@@ -22,7 +22,7 @@ from jaxsid._models.values import evaluate
 # (power, tap): the Catmull-Rom cubic between the middle two of four samples, newest first.
 _CUBIC = np.array([[0, 0, 2, 0], [0, 1, 0, -1], [-1, 4, -5, 2], [1, -3, 3, -1]]) / 2
 PRESENT_TAP = 2  # the one at the start of an interval
-_ORDER = 8  # of the autoregression that stands for a custom spectrum
+ORDER = 8  # of the autoregression that stands for a custom spectrum
 _LINES = 2048  # at which that spectrum is taken
 _DEPTH = 1e-6  # the share of its power that is spread evenly, so that it is nowhere zero
 
@@ -35,7 +35,7 @@ class Source(NamedTuple):
     @staticmethod
     def of(disturbance: Disturbance, column: int, felt: bool) -> "Source":
         custom = isinstance(disturbance.excitation, CustomSpectrum)
-        taps = _ORDER if custom else _CUBIC.shape[1] * felt
+        taps = ORDER if custom else _CUBIC.shape[1] * felt
         return Source(column, taps, disturbance.excitation is None)
 
 
@@ -106,7 +106,7 @@ def _autoregression(spectrum: CustomSpectrum, p: Params, dt: Scalar) -> tuple[Sc
     density = spectrum.density(shares / (2 * dt), p)
     mean = density.mean()
     shape = density / jnp.where(mean == 0, 1, mean) + _DEPTH
-    lagged = jnp.cos(np.pi * np.arange(_ORDER + 1)[:, None] * shares) @ shape / _LINES
+    lagged = jnp.cos(np.pi * np.arange(ORDER + 1)[:, None] * shares) @ shape / _LINES
     weights = jnp.linalg.solve(toeplitz(lagged[:-1]), lagged[1:])
     left = lagged[0] - weights @ lagged[1:]
     return mean * left, lagged[:-1] / left, weights

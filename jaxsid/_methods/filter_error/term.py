@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxsid._core.types import Array, ByChannel, Matrix, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Panel
 from jaxsid._data.record import input_noise
+from jaxsid._integrate.run import Launch
 from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.residuals.display import innovation_panels
 from jaxsid._likelihood.residuals.innovations import Innovations, assess_innovations
@@ -218,10 +219,14 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
         found = self.run.grid.at_samples(self.run.predictions(unknowns))
         return innovation_panels(self.measurement, found[:, 0], found[:, 1])
 
+    @cached_property
+    def _reader(self) -> tuple[Launch, np.ndarray]:
+        return self.run.reading_all(self.disturbances)
+
     def smoothed(self, unknowns: Vector) -> dict[str, Float[np.ndarray, "2 sample"]]:
         levels = np.asarray(self._sources(unknowns).values)
         return smoothed_by_name(
-            self.measurement.task, self.run, self.disturbances, unknowns, levels
+            self.measurement.task, self.run, self._reader, self.disturbances, unknowns, levels
         )
 
     def _allowed(self, outputs: np.ndarray, inflation: float | None) -> ByChannel:
