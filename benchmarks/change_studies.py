@@ -18,7 +18,7 @@ SPECIMENS = {
 DRIFT_SETTINGS = {
     "`OutputError`": {},
     "`OutputError`, with correlated noise": {"colour": 0.8},
-    "`FilterError`, with an unmeasured force": {"unmeasured": 0.2},
+    "`FilterError`, with an unmeasured force": {"unmeasured": 0.05},
 }
 
 

@@ -160,7 +160,7 @@ def force_density(f, p=None):
 
 
 def shaken_frame(seed, samples=2000):
-    """A record of all its channels without noise. It is periodic, so its spectra give it exactly."""
+    """All its channels, without noise. They are periodic, so their spectra give them exactly."""
     draw, f = np.random.default_rng([34, seed]), np.fft.rfftfreq(samples, 1 / FRAME_RATE)
     force = np.fft.rfft(draw.standard_normal(samples)) * np.sqrt(force_density(f) * FRAME_RATE / 2)
     storeys, s = np.eye(3) - np.eye(3, k=-1), 2j * np.pi * f[:, None, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsid._core.algebra import invert
 from jaxsid._core.errors import InputError, listed
-from jaxsid._core.types import Params
+from jaxsid._core.types import Matrix, Params, Vector
 from jaxsid._data.record import Record, time_records
 from jaxsid._data.spectra import shortest_period
 from jaxsid._inference.steps_in_time import proposed_steps
@@ -127,7 +127,7 @@ class _Finder(Tuner):
             has_converged = self.descend()
         return problem, plain
 
-    def _of_rises(self, entry: Entry, point: Evaluation) -> tuple[np.ndarray, ...]:
+    def _of_rises(self, entry: Entry, point: Evaluation) -> tuple[Vector, Matrix, Vector]:
         """The data's gradient and curvature by the rises, and the rises."""
         settings = self._drift(entry.name).settings
         contrasts = settings.rise_contrasts(settings.memory) / (settings.spread or 1.0)
@@ -194,7 +194,7 @@ def _stepping(drift: Drifting, firsts: list[int]) -> Drifting:
     settings, x = drift.settings, drift.coefficients
     rises, usual = x[settings.rises].copy(), np.median(x[settings.rises])
     each = zip(settings.steps, x[settings.sizes], x[settings.delays], strict=True)
-    steps = [(anchor + delay, *others, size) for (anchor, *others), size, delay in each]
+    steps = [(anchor + delay, width, spread, size) for (anchor, width, spread), size, delay in each]
     for first in firsts:
         early, late = rises[first : first + 2] - usual
         size, rises[first : first + 2] = float(early + late), usual

@@ -29,11 +29,13 @@ def search_for(
     starts: int = 1,
     max_iterations: int | None = None,
     x0: Sequence[Mapping[str, float]] = (),
+    near_enough: float = 0.0,
 ) -> tuple[Result, list[Step]]:
     """The search of `fit`: where it ends, and the steps that it took.
 
     A rescue tries other routes out of a poor local minimum. It is on by default, unless the user
     chose an optimiser or a limit on iterations. `x0` are starts for each record's unknown states.
+    It may stop `near_enough` to the optimum, in the standard errors of white noise.
     """
     chosen = choose_optimizer(optimizer, any(method.takes_full_steps for method in setup.methods))
     one_of(rescue, "rescue", (None, False, True))
@@ -45,7 +47,8 @@ def search_for(
         rescue = optimizer is None and max_iterations is None and rescue_starts > 0
     problem = checked_problem(model, setup)
     if problem.parameters.binder(0).drifting:
-        problem = dataclasses.replace(problem, early_stop_distance=_NEAR_WITH_DRIFT)
+        near_enough = _NEAR_WITH_DRIFT
+    problem = dataclasses.replace(problem, early_stop_distance=near_enough)
     if x0:
         problem = dataclasses.replace(problem, start=adopted(problem, problem.start, x0))
     fallbacks = setup.fallbacks(model)

@@ -82,3 +82,7 @@ class Assessment(NamedTuple):
     examine: Callable[[tuple[Diagnostic, ...]], Examination] | None = None
     # Likewise: the change of the gradient, if the response were filtered by these real gains.
     pull_of: Callable[[Callable[[Vector], Vector]], Vector] | None = None
+
+    def brief(self) -> "Assessment":
+        """Without its functions, which hold on to the whole Jacobian."""
+        return self._replace(noise_model=None, examine=None, pull_of=None)

@@ -7,6 +7,7 @@ steps; and how much later than its anchor each of those comes.
 import dataclasses
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -20,7 +21,7 @@ from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.errors import InputError
 from jaxsid._core.internal import internal
 from jaxsid._core.trees import pytree
-from jaxsid._core.types import Array, Matrix, ParamDict, Params, Scalar, Vector
+from jaxsid._core.types import Array, Matrix, ParamDict, Params, Scalar
 from jaxsid._models.joint_prior import JointPrior
 
 # After a parameter's name in `p`, for its `Course`. The name itself holds the mean over time, for
@@ -41,9 +42,9 @@ class Course:
 
     def __call__(self, t: ArrayLike) -> Array:
         xp, room = numpy_for(self, t), len(self.times) // 2 - 1
-        t, x = xp.asarray(t, float), xp.asarray(self.coefficients)
+        times, x = xp.asarray(t, float), xp.asarray(self.coefficients)
         intervals = len(x) - 1 - 2 * room
-        place = (t - self.times[0]) * (intervals / (self.times[1] - self.times[0]))
+        place = (times - self.times[0]) * (intervals / (self.times[1] - self.times[0]))
         place = xp.clip(place, 0, intervals)
         index = xp.minimum(place.astype(np.int32), intervals - 1)
         value = xp.cumsum(x[: 1 + intervals])[index] + (place - index) * x[1:][index]
@@ -51,7 +52,7 @@ class Course:
             return value
         sizes, delays = xp.split(x[1 + intervals :], 2)
         anchors, widths = xp.split(xp.asarray(self.times)[2:], 2)
-        shares = 1 + xp.tanh((t[..., None] - (anchors + delays)) * (1 / widths))
+        shares = 1 + xp.tanh((times[..., None] - (anchors + delays)) * (1 / widths))
         return value + (shares * (sizes / 2)).sum(-1)
 
     def mean(self) -> Scalar:
@@ -174,9 +175,11 @@ class Drifting:
         return self.of_parts(self.coefficients, settings)
 
 
-def with_steps(drift: Drifting, rises: Vector, steps: list[tuple[float, ...]]) -> Drifting:
+def with_steps(
+    drift: Drifting, rises: Array, steps: Sequence[tuple[float, float, float, float]]
+) -> Drifting:
     """Each step has its time, its half width, the prior's deviation of its size, and its size."""
-    settings = dataclasses.replace(drift.settings, steps=tuple(step[:3] for step in steps))  # type: ignore[arg-type]
+    settings = dataclasses.replace(drift.settings, steps=tuple(step[:3] for step in steps))
     coefficients = np.concatenate([drift.coefficients[:1], rises, np.zeros(2 * settings.room)])
     coefficients[settings.sizes] = [step[3] for step in steps]
     return Drifting.of_parts(coefficients, settings)

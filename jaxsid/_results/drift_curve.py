@@ -24,7 +24,7 @@ def drift_curve(
     times = np.array([step[0] for step in settings.steps]) + x[settings.delays]
     each = np.transpose([times, x[settings.sizes], errors[settings.delays], errors[settings.sizes]])
     changes = tuple(Change(*row) for row in sorted(each.tolist()))
-    values, band = drift(t), _errors(drift, covariance, t)
+    values, band = np.asarray(drift(t)), _errors(drift, covariance, t)
     tables = [values_table("time [s]", name, t, values, band)]
     if changes:
         rows = tuple(

@@ -51,13 +51,13 @@ def _law_curve(
     name: str, law: Smooth, covariance: Matrix, x: Vector | None, warnings: tuple[Diagnostic, ...]
 ) -> Curve:
     x = np.linspace(*law.settings.shown, _POINTS) if x is None else x
-    values, errors = law(x), _errors(law, covariance, x.ravel()).reshape(x.shape)
+    values, errors = np.asarray(law(x)), _errors(law, covariance, x.ravel()).reshape(x.shape)
     label, title = law.settings.of or "argument", f"The function {name!r}"
     if visited := law.settings.visited:
         title += f", which the data visit from {visited[0]:.3g} to {visited[1]:.3g}"
     tables = [values_table(label, name, x, values, errors)]
     lines = band_lines("learned", x, values, errors)
-    ordered = lines[0].x
+    ordered = np.asarray(lines[0].x)
     if nearest := nearest_element(law, covariance):
         header = ("nearest element, beside a straight line", "RMS distance, in errors")
         tables.append(Table(header, ((str(nearest), f"{nearest.distance:.2g}"),)))

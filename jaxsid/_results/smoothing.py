@@ -66,10 +66,10 @@ def smoothed_anew(
     # They are unknowns all the same, so that their errors can be carried into the band.
     held = [e for e in entries if e.free and not (e.per_record or e.function)]
     params |= {entry.name: params[entry.name].value for entry in held}
-    method = next((x for x in fitted.methods if isinstance(x, WithDisturbances)), None)
-    method = method or exported("FilterError")()
-    setup = Setup.of(require_record(record, "`smooth`"), params, method, fitted.solver)
-    method, of_spectra = method.with_unknown_spectra(setup.tasks(model)[0])
+    own = (method for method in fitted.methods if isinstance(method, WithDisturbances))
+    first = next(own, exported("FilterError")())
+    setup = Setup.of(require_record(record, "`smooth`"), params, first, fitted.solver)
+    method, of_spectra = first.with_unknown_spectra(setup.tasks(model)[0])
     problem = Setup.of(record, params | of_spectra, method, fitted.solver).problem(model)
     index_of = {entry.name: entry.index for entry in problem.parameters.free}
     ours, theirs = (

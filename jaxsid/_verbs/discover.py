@@ -1,5 +1,6 @@
 """The verb `discover`."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -31,6 +32,7 @@ from jaxsid._structures.kinds import CHANNEL_KINDS, LINK_KINDS
 from jaxsid._structures.structure import Structure, require_structure
 
 _SURE = 0.9  # the probability below which a term is said to be in doubt
+_NEAR_IF_LEAN = 0.5  # errors that allow for the misfit, from the optimum of the final fit
 
 
 def discover(
@@ -130,7 +132,10 @@ def _discovery(search: Stepwise, relatives: set[type], is_weighted: bool) -> Dis
     if is_weighted:
         setup = with_final_weights(setup, misfit)
     limit = search.effort.last_steps
-    result, steps = search_for(model, setup, rescue=False, max_iterations=limit, x0=x0)
+    near = _NEAR_IF_LEAN * math.sqrt(misfit.excess) if search.effort.is_lean else 0.0
+    result, steps = search_for(
+        model, setup, rescue=False, max_iterations=limit, x0=x0, near_enough=near
+    )
     fit = fit_of_result(model, setup, result, steps)
     terms = tuple(sorted(found.terms.values(), key=lambda term: -term.gain))
     ranking = sorted((*terms, *found.others), key=lambda one: (-one.probability, -one.gain))

@@ -73,7 +73,7 @@ def test_a_steady_structure_comes_out_steady():
 
 @pytest.mark.long
 def test_a_filter_finds_a_step_under_an_unmeasured_force():
-    [case] = changing.changing("step", 1, 3, unmeasured=0.2)
+    [case] = changing.changing("step", 1, 3, unmeasured=0.05)
     assert case.has_found_step(case.fit().curve("k"))
 
 

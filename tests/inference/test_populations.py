@@ -118,7 +118,7 @@ def nuts(model, start):
     kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_value(values=start))
     sampler = numpyro.infer.MCMC(kernel, num_warmup=400, num_samples=2500, progress_bar=False)
     sampler.run(jax.random.key(0))
-    return sampler.get_samples()
+    return jax.device_get(sampler.get_samples())
 
 
 @pytest.mark.long

@@ -20,6 +20,8 @@ FINDINGS = {
     "6_records_to_modes": r"right 1 has 8[45]\.\d%",
     "8_modal_test": r"least MAC of the first six: 0\.9\d",
     "7_f16": r"even levels: (1\d|20)\.\d%",  # rounding steers this search, so it has some room
+    "9_a_structure_in_time": r"a step of -(19|20)\.\d N/m at (26\.9|27\.0)\d s",
+    "10_a_population": r"at 12 degrees, p = (0\.00|\S+e-)",
 }
 
 

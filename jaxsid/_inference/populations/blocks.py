@@ -28,7 +28,7 @@ class Normal(NamedTuple):
 
 
 class _Block(NamedTuple):
-    index: Positions  # of its unknowns in `z`
+    places: Positions  # of its unknowns in `z`
     gradient: Vector
     curvature: Matrix
     coupling: Matrix  # with the common unknowns
@@ -89,7 +89,7 @@ class Equations(NamedTuple):
         undetermined = np.zeros(len(is_held), bool)
         for block in self.blocks:
             damped = block.curvature + damping * np.diag(np.diag(block.curvature))
-            own, undetermined[block.index] = inverse(damped, is_held[block.index])
+            own, undetermined[block.places] = inverse(damped, is_held[block.places])
             follow = -own @ block.coupling
             gradient += block.gradient @ follow
             curvature = curvature + block.coupling.T @ follow
@@ -103,7 +103,7 @@ class Equations(NamedTuple):
         for block, follow in zip(self.blocks, follows, strict=True):
             moves = np.abs(follow[:, is_open]) * np.sqrt(np.diag(block.curvature))[:, None]
             sizes = np.sqrt(np.diag(self.curvature)[is_open] / len(self.blocks))
-            undetermined[block.index] |= (moves > _INVOLVED * sizes).any(1)
+            undetermined[block.places] |= (moves > _INVOLVED * sizes).any(1)
         return Elimination(self, inverses, follows, gradient, common, undetermined, is_open)
 
 
@@ -122,8 +122,8 @@ class Elimination(NamedTuple):
         common, step = -self.common @ self.gradient, np.zeros(len(self.undetermined))
         step[shared], slope = common[: len(shared)], self.equations.gradient @ common
         for block, inverse, follow in zip(blocks, self.inverses, self.follows, strict=True):
-            step[block.index] = follow @ common - inverse @ block.gradient
-            slope += block.gradient @ step[block.index]
+            step[block.places] = follow @ common - inverse @ block.gradient
+            slope += block.gradient @ step[block.places]
         return step, common[len(shared) :], float(-slope / 2)
 
     def covariance(self, positions: Sequence[int], index: Positions) -> Matrix:
@@ -132,7 +132,7 @@ class Elimination(NamedTuple):
         place[index] = np.arange(len(index))
         follows = np.zeros((len(index), len(self.common)))
         follows[place[shared]] = np.eye(len(shared), len(self.common))
-        owns = [place[self.equations.blocks[i].index] for i in positions]
+        owns = [place[self.equations.blocks[i].places] for i in positions]
         for i, own in zip(positions, owns, strict=True):
             follows[own] = self.follows[i]
         covariance = follows @ self.common @ follows.T

@@ -57,8 +57,7 @@ def _examined(part: Assessment) -> Assessment:
     if part.examine is not None:
         between, diagnostics, _ = part.examine(diagnostics)
         variance = variance if between is None else variance + between
-    heavy = dict.fromkeys(("noise_model", "examine", "pull_of"))  # they hold the whole Jacobian
-    return part._replace(variance=variance, diagnostics=diagnostics, **heavy)
+    return part.brief()._replace(variance=variance, diagnostics=diagnostics)
 
 
 def conclude(

@@ -37,7 +37,7 @@ def pressing_on_bounds(problem: Problem, equations: Equations, z: Vector) -> Boo
     gradient = np.zeros(len(z))
     gradient[equations.shared] = equations.gradient[: len(equations.shared)]
     for block in equations.blocks:
-        gradient[block.index] = block.gradient
+        gradient[block.places] = block.gradient
     return ((z <= problem.lower) & (gradient > 0)) | ((z >= problem.upper) & (gradient < 0))
 
 

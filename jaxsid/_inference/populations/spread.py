@@ -45,7 +45,9 @@ class MixedModel(NamedTuple):
         kept, shared = np.append(layout.shared, layout.drawn), len(layout.shared)
         reduced = [marginal(part.gradient, part.curvature, kept) for part in parts]
         drawn = len(layout.drawn)
-        reduced.append(tuple(np.pad(x, (0, drawn)) for x in of_priors[1:3]))
+        reduced.append(
+            (np.pad(of_priors.gradient, (0, drawn)), np.pad(of_priors.curvature, (0, drawn)))
+        )
         y, rows = (
             np.zeros((len(reduced), len(kept))),
             np.zeros((len(reduced), len(kept), len(kept))),

@@ -77,11 +77,7 @@ class Result(NamedTuple):
 
     def solution(self, steps: Sequence[Step]) -> Solution:
         problem, point = self.problem, self.point
-        # Those three hold on to the whole Jacobian.
-        brief = [
-            part._replace(noise_model=None, examine=None, pull_of=None)
-            for part in self.uncertainty.assessments
-        ]
+        brief = [part.brief() for part in self.uncertainty.assessments]
         return Solution(
             point.z,
             float(point.at.cost),

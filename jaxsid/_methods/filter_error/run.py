@@ -103,7 +103,9 @@ class FilterRun(Run):
         system = _stepper(measurement, self.grid, disturbances, sources, is_exact).system
         white = np.array([source.column for source in sources if not source.taps], int)
         is_felt = feedthrough(task.model, system, task.start, task.data.dt)[:, white].any(1)
-        return self.using(dataclasses.replace(self.stepper, system=system)).launch, ~is_felt
+        return self.using(dataclasses.replace(self.stepper, system=system)).launch, np.ravel(
+            ~is_felt
+        )
 
     def _items(self) -> Iterator[tuple[Block, FilterData]]:
         return zip(self.blocks, self.measured, strict=False)
