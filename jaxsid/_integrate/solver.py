@@ -196,22 +196,6 @@ def _gains_by_order(system: Staged, grid: Grid) -> bool:
     return not measured or bandwidth(measured, record.dt, noisy=True) * record.dt > _COARSE
 
 
-def _require_following(model: Model, binder: Binder, method: object) -> None:
-    """Some steps prepare their matrices once, and limits are applied without a time."""
-    if isinstance(method, Newmark | WilsonTheta):
-        raise InputError(
-            f"{type(method).__name__} takes the structure as constant, but "
-            f"{listed(binder.drifting)} drifts. Leave `solver` out, or give a Diffrax solver."
-        )
-    parts = model.mechanics.links if isinstance(model, Structure) else ()
-    for part in (part for part in parts if part.limited_states):
-        if names := [name for name in binder.drifting if name in vars(part).values()]:
-            raise InputError(
-                f"{listed(names)} drifts, which the values of {part!r} cannot, since it slips at a "
-                "limit. Use Dahl or BoucWen in its place."
-            )
-
-
 def make_stepper(
     model: Model,
     binder: Binder,
@@ -250,9 +234,12 @@ def make_stepper(
 
     method: Integrator | type[Exponential] | None = solver.method
     tolerant = solver.rtol is not None or solver.atol is not None
-    if binder.drifting:
-        _require_following(model, binder, method)
-    elif method is None and not tolerant and isinstance(model, Structure):
+    if binder.drifting and isinstance(method, Newmark | WilsonTheta):
+        raise InputError(
+            f"{type(method).__name__} takes the structure as constant, but "
+            f"{listed(binder.drifting)} drifts. Leave `solver` out, or give a Diffrax solver."
+        )
+    if method is None and not (tolerant or binder.drifting) and isinstance(model, Structure):
         method = _structural_method(model, solver, grid, None if start is None else binder(start))
     if (
         start is None

@@ -100,6 +100,9 @@ def uncertainty_of(
     limited = (np.diag(found.covariance) > greatest) & ~found.flat
     covariance, plain = (within_bounds(one, greatest) for one in (found.covariance, found.plain))
 
+    is_lost = np.diag(covariance) < 0  # in rounding, where a direction is all but flat
+    found = found._replace(flat=found.flat | is_lost, undetermined=found.undetermined | is_lost)
+
     diagnostics = merged([part.diagnostics for part in parts])
     if any(part.estimated and sum(dof for _, dof in part.estimated) < 0.5 for part in parts):
         covariance = np.full_like(covariance, np.nan)
