@@ -13,6 +13,7 @@ from jaxsid._core.types import Array, Matrix
 
 MOST_WRITTEN_OUT = 4  # rows, up to which `small_inverses` is faster than LAPACK on a CPU
 _INVOLVED = 1e-4  # an unknown with a larger share in a flat direction is undetermined
+_LEAST_SCALE = 1e-140  # of a curvature's root; below it, the inverse would overflow
 _SMALL_PRODUCT = 400  # multiplications
 
 
@@ -44,7 +45,7 @@ def invert(
         return Inverse(1 / curvature, np.zeros(1, bool), curvature**-0.5, np.zeros((1, 0)))
     constraints = np.zeros((0, size)) if constraints is None else constraints
     scale = np.sqrt(np.abs(np.diag(curvature)))
-    scale = np.where(scale > 0, scale, np.linalg.norm(constraints, axis=0))
+    scale = np.where(scale > _LEAST_SCALE, scale, np.linalg.norm(constraints, axis=0))
     scale = np.where(scale > 0, scale, 1.0)
     scaled = curvature / scale / scale[:, None]
     basis, reach = np.eye(size), np.zeros((size, 0))

@@ -69,7 +69,7 @@ def missed_jumps(
         step = np.minimum(3 / np.sqrt(np.diag(at.curvature)), 0.01 * np.abs(unknowns))
     step *= np.random.default_rng(0).choice([-1, 1], len(step))
     ahead, behind = misfit(unknowns + step), misfit(unknowns - step)
-    found, predicted = np.linalg.norm(ahead - behind) / 2, np.sqrt(step @ at.curvature @ step)
+    found, predicted = np.linalg.norm(ahead - behind) / 2, np.sqrt(abs(step @ at.curvature @ step))
     if not abs(found - predicted) > 0.25 * max(found, predicted, 1):
         return ()
     message = (
