@@ -5,11 +5,11 @@ absorb it, and no residual shows it. So the fit is repeated with the band-limite
 """
 
 import dataclasses
-from collections.abc import Container
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsid._core.types import Signal
+from jaxsid._core.types import Signal, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._data.holds import hold_response
 from jaxsid._data.record import Record, time_records
@@ -18,11 +18,11 @@ from jaxsid._inference.search.descent import Result, Search
 from jaxsid._inference.search.examining import BIAS_DOF
 from jaxsid._inference.uncertainty.assessment import Uncertainty, uncertainty_of
 from jaxsid._likelihood import variants
-from jaxsid._likelihood.quadratic import Scatter
+from jaxsid._likelihood.quadratic import Assessment, Scatter
 from jaxsid._likelihood.setup import Setup
 from jaxsid._models.model import Model
 
-_MATTERS = 1.5  # standard errors; the accuracy of two fits' integration allows 0.8
+MATTERS = 1.5  # standard errors; the accuracy of two fits' integration allows 0.8
 _BANDS = 32
 _SHOWS_SPECTRUM = 4096  # samples
 _MENDED = ("delay", "disturbance", "model_error", "poor_fit", "sensor")  # which a hold may cause
@@ -60,25 +60,35 @@ def hold_may_matter(model: Model, setup: Setup, uncertainty: Uncertainty) -> boo
         for name in record.outputs.keys() & levels.keys():
             y = np.asarray(record.outputs[name])
             squares += len(y) * _lost_power(y) / (levels[name] ** 2 + 1e-300)
-    if not squares > _MATTERS**2:
+    if not squares > MATTERS**2:
         return False
     with np.errstate(all="ignore"):
         widening = (np.diag(uncertainty.covariance) / np.diag(uncertainty.plain))[
             : setup.parameters().size
         ]
-    return bool(squares > _MATTERS**2 * min(widening[np.isfinite(widening)], default=np.inf))
+    return bool(squares > MATTERS**2 * min(widening[np.isfinite(widening)], default=np.inf))
 
 
-def _moves_little(splined: Container[int], result: Result) -> bool:
+def pulls_of_hold(
+    model: Model, setup: Setup, parts: Sequence[Assessment]
+) -> dict[int, Vector | None]:
+    """By splined record, how a band-limited input would change its gradient; if that is known."""
+    return {
+        i: pull_of(lambda f: 1 / hold_response("cubic", f).real)
+        if (pull_of := parts[i].pull_of)
+        else None
+        for i in _splined(model, setup)
+    }
+
+
+def _moves_little(model: Model, setup: Setup, result: Result) -> bool:
     """To first order, where the Jacobians can show that. Half is allowed, since it is rough."""
     problem, found, pulls = result.problem, result.uncertainty, np.zeros(len(result.point.z))
-    for i, (index, part) in enumerate(zip(problem.indices, found.assessments, strict=True)):
-        if i not in splined:
-            continue
-        if part.pull_of is None:
+    for i, pull in pulls_of_hold(model, setup, found.assessments).items():
+        if pull is None:
             return False
-        pulls[index] += part.pull_of(lambda f: 1 / hold_response("cubic", f).real)
-    is_small = np.abs(found.plain @ pulls) < _MATTERS / 2 * np.sqrt(np.diag(found.covariance))
+        pulls[problem.indices[i]] += pull
+    is_small = np.abs(found.plain @ pulls) < MATTERS / 2 * np.sqrt(np.diag(found.covariance))
     return bool(is_small[: problem.parameters.size].all())
 
 
@@ -90,7 +100,7 @@ def with_doubt_of_hold(model: Model, setup: Setup, result: Result) -> Result:
         return result
     splined = _splined(model, setup)
     with np.errstate(invalid="ignore"):  # an unknown that the data do not show has no finite error
-        if _moves_little(splined, result):
+        if _moves_little(model, setup, result):
             return result
     data = [
         splined[i].replace(hold="bandlimited") if i in splined else one
@@ -106,7 +116,7 @@ def with_doubt_of_hold(model: Model, setup: Setup, result: Result) -> Result:
     with np.errstate(all="ignore"):
         moves = np.nan_to_num(np.abs(step) / np.sqrt(np.diag(other.uncertainty.covariance)))[:size]
     is_refuted = other.cost > result.cost + AS_GOOD * found.inflation**2
-    if is_refuted or not moves.max(initial=0) > _MATTERS:
+    if is_refuted or not moves.max(initial=0) > MATTERS:
         return result
     worst = int(moves.argmax())
     message = (
@@ -117,7 +127,7 @@ def with_doubt_of_hold(model: Model, setup: Setup, result: Result) -> Result:
         "record.replace(hold='bandlimited') instead."
     )
     owners = tuple(
-        dict.fromkeys(problem.parameters.owners[i] for i in np.flatnonzero(moves > _MATTERS))
+        dict.fromkeys(problem.parameters.owners[i] for i in np.flatnonzero(moves > MATTERS))
     )
     gone = {code for code in _MENDED if not other.uncertainty.has_warning(code)}
     parts = [

@@ -7,7 +7,7 @@ steps; and how much later than its anchor each of those comes.
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -64,6 +64,13 @@ def at_time(p: Params, t: Scalar) -> Params:
     """With the values of that instant for the parameters that drift."""
     now: ParamDict = {k.removesuffix(IN_TIME): x(t) for k, x in p.items() if isinstance(x, Course)}
     return {**p, **now} if now else p
+
+
+def drifts_in(function: Callable[[Params], ArrayLike], p: Params) -> list[str]:
+    """The parameters that drift and on which it depends, for concrete values."""
+    names = [key.removesuffix(IN_TIME) for key, x in p.items() if isinstance(x, Course)]
+    moved = {name: {**p, name: 1.01 * p[name] + 1e-9} for name in names}
+    return [name for name in names if not np.array_equal(function(moved[name]), function(p))]
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ def failure_to_rest(model: Model, binder: Binder, free: Vector) -> tuple[Diagnos
     """A warning if a nonlinear model has no equilibrium. A linear one is the same everywhere."""
     if not model.may_be_preloaded:
         return ()
-    system = dynamics(model, binder, model.outputs)
+    system = dynamics(model, binder.at_mean(), model.outputs)
     if rest_of(system, free).is_balanced or is_linear(model, system, free, 1.0):
         return ()
     message = (

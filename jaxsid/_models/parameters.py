@@ -130,7 +130,7 @@ class Shape:
 
 
 # What marks a `Smooth` and a `Drifting` in a `Binder`. Their knots follow among the fixed values.
-_SPLINE, _DRIFT = "spline", "drift"
+_SPLINE, _DRIFT, _MEAN_OF_DRIFT = "spline", "drift", "mean of drift"
 
 
 @pytree
@@ -154,7 +154,19 @@ class Binder:
             elif shape.mark == _DRIFT:
                 p[name + IN_TIME] = course = Course(p[name], next(fixed))
                 p[name] = course.mean()
+            elif shape.mark == _MEAN_OF_DRIFT:
+                p[name] = Course(p[name], next(fixed)).mean()
         return p
+
+    def at_mean(self) -> "Binder":
+        """With each value that drifts held at its mean over time."""
+
+        def held(shape: Shape) -> Shape:
+            return (
+                dataclasses.replace(shape, mark=_MEAN_OF_DRIFT) if shape.mark == _DRIFT else shape
+            )
+
+        return Binder(self.fixed, tuple((name, held(x), free) for name, x, free in self.layout))
 
     @property
     def drifting(self) -> list[str]:
@@ -193,6 +205,8 @@ class Entry:
 
     def lacks_prior(self) -> list[bool]:
         """By entry."""
+        if isinstance(self.prior, JointPrior) and self.stacked:  # a population's mean has none
+            return [True] * self.index.size
         if isinstance(self.prior, JointPrior):
             return list(~np.any(np.asarray(self.prior.contrasts), axis=0))
         return [self.prior is None] * self.index.size

@@ -96,6 +96,9 @@ class Parametrized:
                 f"In {self!r}, `{name}` is {found} ({number:g}). Give a positive value."
             )
 
+    def all_values(self, p: Params) -> list[Array]:
+        return [evaluate(getattr(self, name), p, scalar=False) for name in self._values]
+
     def check_values(self, value_of: Callable[[Value], float]) -> None:
         """Raise an error if a value, made concrete by `value_of`, is out of its range."""
         for name in (*self._not_negative, *self._positive):

@@ -119,7 +119,7 @@ def linearize(
     model: Model, binder: Binder, free: Vector, covariance: Matrix, t: float
 ) -> LinearModes:
     """About its rest; see `_models.equilibrium`."""
-    system, rest = dynamics(model, binder, model.outputs), np.zeros(len(model.states))
+    system, rest = dynamics(model, binder.at_mean(), model.outputs), np.zeros(len(model.states))
 
     def at(x: Vector, dfree: Vector = 0 * free, dx: Vector = rest) -> list[np.ndarray]:
         found = _tangent(system, np.float64(t), np.zeros(len(model.inputs)), (free, x), (dfree, dx))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -99,11 +100,12 @@ class FittedPopulation(Summarized):
         """
         from scipy.special import stdtr
 
-        found, given = self._found, dict(covariates or {})
-        if given.keys() != found.covariates.keys():
+        found, given = self._found, {} if covariates is None else covariates
+        is_named = isinstance(given, Mapping) and given.keys() == found.covariates.keys()
+        if not (is_named and all(isinstance(x, Real) for x in given.values())):
             raise InputError(
-                f"The population's covariates are: {listed(found.covariates) or 'none'}. Give the "
-                "new specimen's value of each in `covariates`, and no others."
+                f"The population's covariates are: {listed(found.covariates) or 'none'}. Map each, "
+                "and no other, to the new specimen's number in `covariates`."
             )
         row = np.array([1.0, *(given[name] - x.mean() for name, x in found.covariates.items())])
         try:

@@ -171,8 +171,8 @@ def repeatability(
     )
     diagnostics = (*verdict, *merged(warned, kind))
     ratio, stderr = (
-        parameters.results(scatter.ratio, np.nan),
-        parameters.results(scatter.stderr, 0.0),
+        parameters.results(scatter.ratio, np.nan, errors=True),
+        parameters.results(scatter.stderr, 0.0, errors=True),
     )
     return Repeatability(ratio, stderr, tuple(fits), diagnostics, scatter, kind)
 

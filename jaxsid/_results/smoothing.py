@@ -1,6 +1,7 @@
 """The states and disturbances along a record, as a band."""
 
 import dataclasses
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import cast
 
@@ -20,7 +21,9 @@ from jaxsid._likelihood.method import WithDisturbances
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.setup import Setup
 from jaxsid._likelihood.term import Smoothing
+from jaxsid._models.drift import DriftSettings
 from jaxsid._models.model import Model
+from jaxsid._models.parameters import Entry
 from jaxsid._report.summary import require_level
 from jaxsid._results.band import Band
 from jaxsid._results.estimate import Estimate
@@ -64,11 +67,12 @@ def smoothed_anew(
     entries = fitted.parameters().entries
     params: ParamDict = {entry.name: for_new_record(entry, estimate.z) for entry in entries}
     # They are unknowns all the same, so that their errors can be carried into the band.
-    held = [e for e in entries if e.free and not (e.per_record or e.function)]
+    held = [e for e in entries if e.free and not e.per_record]
     params |= {entry.name: params[entry.name].value for entry in held}
+    _warn_beyond_drifts(entries, require_record(record, "`smooth`"))
     own = (method for method in fitted.methods if isinstance(method, WithDisturbances))
     first = next(own, exported("FilterError")())
-    setup = Setup.of(require_record(record, "`smooth`"), params, first, fitted.solver)
+    setup = Setup.of(record, params, first, fitted.solver)
     method, of_spectra = first.with_unknown_spectra(setup.tasks(model)[0])
     problem = Setup.of(record, params | of_spectra, method, fitted.solver).problem(model)
     index_of = {entry.name: entry.index for entry in problem.parameters.free}
@@ -87,6 +91,17 @@ def smoothed_anew(
         if one.code in _SPOILING and one.level == "warning":
             warn(f"The model does not suit this record, so the bands may not hold. {one.message}")
     return smoothed_band(result.problem, 0, result.point.z, covariance, record, level)
+
+
+def _warn_beyond_drifts(entries: Sequence[Entry], record: Record) -> None:
+    for entry in entries:
+        if isinstance(drift := entry.function, DriftSettings):
+            first, last = drift.span[0] - drift.interval, drift.span[1] + drift.interval
+            if record.t[0] < first or record.t[-1] > last:
+                warn(
+                    f"The record goes beyond the times in which {entry.name!r} was followed. That "
+                    "is held there, so the bands may be too narrow. Fit this record too."
+                )
 
 
 def _fitted_holding(problem: Problem, held: np.ndarray) -> Result:

@@ -12,7 +12,7 @@ from jaxsid._core.internal import internal
 from jaxsid._core.types import Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.directions import AXES, point_and_axis
 from jaxsid._data.geometry import Geometry
-from jaxsid._models.drift import IN_TIME
+from jaxsid._models.drift import drifts_in
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Parameters
 from jaxsid._models.staging import explain
@@ -200,9 +200,9 @@ class Structure(Model):
         return self.mechanics.at(p).sense(t, x, u, channels)
 
     def check_values(self, p: Params) -> None:
-        _check_drifts(self.mechanics, p)
         try:
             with concretely():
+                _check_drifts(self.mechanics, p)
                 check_parts(self.mechanics.layout, p)
                 if not isinstance(self.mechanics, ReducedMechanics):
                     may_be_dense = self.has_choice or not self.is_large
@@ -230,8 +230,7 @@ def _check_distortions(mechanics: Mechanics) -> None:
 def _check_drifts(mechanics: Mechanics, p: Params) -> None:
     """A state is put back within its limits without regard to the time."""
     for part in (link for link in mechanics.links if link.limited_states):
-        names = (value for value in vars(part).values() if isinstance(value, str))
-        if drifting := [name for name in names if name + IN_TIME in p]:
+        if drifting := drifts_in(part.all_values, p):
             raise InputError(
                 f"{listed(drifting)} drifts, which the values of {part!r} cannot, since it slips "
                 "at a limit. Use Dahl or BoucWen in its place."

@@ -56,6 +56,11 @@ def fit_population(model: Model, given: Setup, rescue: bool | None, limit: int |
 
 
 def _require_support(model: Model, setup: Setup, names: list[str]) -> None:
+    for method in (method for method in setup.methods if not method.has_likelihood):
+        raise InputError(
+            f"{type(method).__name__} has constraints, which a population's search cannot keep. "
+            "Leave `method` out."
+        )
     if reducible(model):
         raise InputError(
             "A population of large structures needs one reduced model for all. Give "

@@ -31,6 +31,16 @@ def test_a_structure_is_simulated_with_the_value_of_each_instant():
     assert sid.modes(model, params).frequencies[0] == pytest.approx(mean**0.5 / 2 / np.pi, rel=1e-4)
 
 
+def test_a_preload_counts_beside_a_drift():
+    def rates(t, x, u, p):
+        return x[1], u[0] + p["load"] - x[1] - p["k"] * x[0] - 100 * x[0] ** 3
+
+    model = sid.Model(rates, states=["q", "v"], inputs=["f"], outputs=["q"])
+    mean = 380 + 30 * 2.5 / 4
+    response = sid.frequency_response(model, {"k": course(), "load": mean + 100}, [1e-3])
+    assert abs(response.values).item() == pytest.approx(1 / (mean + 300), rel=1e-3)  # it rests at 1
+
+
 @pytest.mark.long
 def test_a_step_is_found_and_the_fit_goes_on(tmp_path):
     cases = changing.changing("step", 5, 0)
@@ -39,7 +49,8 @@ def test_a_step_is_found_and_the_fit_goes_on(tmp_path):
     assert all(case.has_found_step(curve) for case, curve in zip(cases, curves, strict=True))
     assert not any(map(warnings_of, fits))
     assert "steps once, and is otherwise steady" in str(curves[0])
-    record = cases[0].record
+    record, mean = cases[0].record, cases[0].truth(cases[0].record.t).mean()
+    assert fits[0].modes().frequencies[0] == pytest.approx(mean**0.5 / 2 / np.pi, rel=0.002)
     assert np.std(fits[0].simulate().outputs["q"] - record.outputs["q"]) == pytest.approx(
         fits[0].noise[0]["q"], rel=0.01
     )
@@ -89,7 +100,10 @@ def test_records_share_one_clock():
 
 RECORD = sid.Record(fs=10, inputs={"f": np.ones(99)}, outputs={"q": np.sin(np.arange(99))})
 START = {"m": 1.0, "c": 1.0, "k": sid.Drifting(100.0)}
-YIELDING = sid.Structure([el.Mass("q", 1.0), el.Elastoplastic("q", None, 1.0, "k")])
+YIELDING = sid.Structure(
+    [el.Mass("q", 1.0), el.Elastoplastic("q", None, 1.0, lambda p: 1 / p["k"])]
+)
+DRIFTING_NOISE = sid.FilterError({"f": sid.WhiteNoise("k")})
 
 
 @pytest.mark.parametrize(
@@ -101,6 +115,7 @@ YIELDING = sid.Structure([el.Mass("q", 1.0), el.Elastoplastic("q", None, 1.0, "k
         (lambda: sid.fit(FORCED, RECORD, START, method=sid.MultiStep()), "OutputError"),
         (lambda: sid.fit(el.oscillator(), sid.Modes([1.0]), START), "use Population"),
         (lambda: sid.fit(el.oscillator(), RECORD, START, solver=sid.Newmark()), "as constant"),
+        (lambda: sid.fit(FORCED, RECORD, START, method=DRIFTING_NOISE), "as stationary"),
         (lambda: sid.simulate(YIELDING, RECORD, START), "slips at a limit"),
         (lambda: sid.fit(FORCED, RECORD, START | {"k": [START["k"]]}), "name of its own"),
         (lambda: sid.fit(FORCED, RECORD, START | {"c": sid.Param(START["k"], lower=0)}), "bounds"),

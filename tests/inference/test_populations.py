@@ -114,6 +114,27 @@ def test_any_kind_of_data(kind):
     assert fit.population("k").spread == pytest.approx(k.std(ddof=1), rel=0.07)
 
 
+def test_each_specimens_interval_rests_on_its_own_data_where_those_say_more():
+    fit = sid.fit(RINGING, drawn(3, 20.0)[1], START)
+    low, high = fit.interval("k")
+    np.testing.assert_allclose((high - low) / 2 / fit.stderr["k"], 2, rtol=0.03)
+
+
+@pytest.mark.long
+def test_a_hold_that_matters_is_named():
+    """The mode is at 0.36 of the rate, and the force is band-limited."""
+    draw, f, records = np.random.default_rng(7), np.fft.rfftfreq(512, 1 / 8.8), []
+    for k in STIFFNESS + 2 * draw.standard_normal(5):
+        force = np.fft.rfft(draw.standard_normal(512)) * (f < 4)
+        q = np.fft.irfft(force / (k - (2 * np.pi * f) ** 2 + 2j * np.pi * f))
+        q += 0.05 * q.std() * draw.standard_normal(512)
+        records.append(sid.Record(fs=8.8, inputs={"f": np.fft.irfft(force)}, outputs={"q": q}))
+    start = START | {"m": 1.0}
+    fit = sid.fit(el.oscillator(), records, start)
+    assert any("a mean or a shared value" in one.message for one in fit.diagnostics)
+    assert abs(fit.params["m"] - 1) < 3 * fit.stderr["m"]
+
+
 def nuts(model, start):
     kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_value(values=start))
     sampler = numpyro.infer.MCMC(kernel, num_warmup=400, num_samples=2500, progress_bar=False)
@@ -181,6 +202,8 @@ def fit_with(records=FOUR, k=390.0, options=None, **arguments):
         (lambda: fit_with(options={"starts": 3}), "its own search"),
         (lambda: sid.objective(RINGING, FOUR, START), "only `fit` takes"),
         (lambda: sid.simulate(RINGING, FOUR[0], START), "only `fit` takes"),
+        (lambda: fit_with(options={"method": sid.Quasilinearization()}), "has constraints"),
+        (lambda: fit_with().population("k").p_value(400, covariates=[1]), "covariates are: none"),
         (lambda: fit_with().population("c"), "no population"),
     ],
 )

@@ -10,8 +10,9 @@ from scipy.linalg import null_space
 
 from jaxsid._core.algebra import invert
 from jaxsid._core.types import Matrix, Vector
-from jaxsid._core.views import merged
-from jaxsid._inference.populations.blocks import Elimination, Equations
+from jaxsid._core.views import Diagnostic, merged
+from jaxsid._inference.doubtful_hold import MATTERS, pulls_of_hold
+from jaxsid._inference.populations.blocks import Elimination, Equations, Normal
 from jaxsid._inference.populations.descent import moved, pressing_on_bounds
 from jaxsid._inference.populations.layout import Covariates, design_matrix
 from jaxsid._inference.populations.search import PopulationSearch
@@ -20,7 +21,7 @@ from jaxsid._inference.uncertainty.agreement import View, disagreement
 from jaxsid._inference.uncertainty.assessment import Uncertainty, doubts_of_unknowns
 from jaxsid._inference.uncertainty.covariance import marking
 from jaxsid._inference.uncertainty.criteria import CriteriaCorrection
-from jaxsid._likelihood.quadratic import Assessment
+from jaxsid._likelihood.quadratic import Assessment, Quadratic
 from jaxsid._likelihood.setup import Setup
 from jaxsid._likelihood.states import initial_states
 from jaxsid._models.joint_prior import JointPrior
@@ -65,6 +66,7 @@ def conclude(
 ) -> tuple[Solution, dict[str, PopulationEstimate]]:
     """One last step, on the losses that allow for the noise as it is, gives the estimates."""
     problem, layout, point = search.problem, search.layout, search.point
+    of_hold = pulls_of_hold(search.model, search.setup, parts)
     parts = list(map(_examined, parts))
     corrected = search.corrected(parts)
     mixed = search.mixed_model(corrected)
@@ -77,12 +79,21 @@ def conclude(
     views = [View.of(at.gradient, part) for at, part in zip(point.parts, parts, strict=True)]
     of_shared, between = disagreement(problem, views)
     dof = np.full(len(point.z), sum(view.residual_dof for view in views))
-    dof[search.drawn] = layout.spare
+    drawn, precision = len(layout.drawn), point.normal.precision
+    for index, inverse, view in zip(search.drawn, solved.inverses, views, strict=True):
+        of_prior = np.diag(inverse[:drawn, :drawn] @ precision).clip(1e-6, 1)  # by Satterthwaite
+        dof[index] = 1 / (
+            of_prior**2 / layout.spare + (1 - of_prior) ** 2 / max(view.residual_dof, 0.5)
+        )
     for added in between:
         shared = equations.shared
         effect = solved.common[:, : len(shared)]
         widened = solved.common + effect @ added.variance[np.ix_(shared, shared)] @ effect.T
         solved, dof[shared] = solved._replace(common=widened), added.dof
+
+    move = _move_by_hold(search, parts, corrected, of_hold, solved, point.normal)
+    doubts = _doubt_of_hold(move, solved.common)
+    solved = solved._replace(common=solved.common + np.outer(move, move) * bool(doubts))
 
     if not search.status.failed:
         point = moved(problem, point, step, of_means, 1.0)
@@ -103,13 +114,46 @@ def conclude(
         problem.count,
         len(problem.noise_levels),
         CriteriaCorrection(spared=_spared(search, solved, point.normal.precision)),
-        (*search.notes, *of_shared),
+        (*search.notes, *of_shared, *doubts),
         [*search.steps, Step("corrected likelihood", point.z, cost)],
     )
     spreads = np.array([mixed.spread(i, scatter) for i in range(len(scatter))])
     return solution, _by_name(
         search, covariates, point.normal.coefficients, solved, spreads, scatter
     )
+
+
+def _move_by_hold(
+    search: PopulationSearch,
+    parts: Sequence[Assessment],
+    corrected: Sequence[Quadratic],
+    pulls: Mapping[int, Vector | None],
+    solved: Elimination,
+    normal: Normal,
+) -> Vector:
+    """Of the common unknowns, to first order, if the inputs were taken as band-limited."""
+    moved = list(corrected)
+    for i, pull in pulls.items():
+        if pull is not None:
+            change = moved[i].curvature @ invert(parts[i].information).matrix @ pull
+            moved[i] = moved[i]._replace(gradient=moved[i].gradient + change)
+    if not pulls:
+        return np.zeros(len(solved.common))
+    other = Equations.of(search.problem, search.layout, search.point.z, moved, normal)
+    return solved.common @ (
+        other.solved(np.zeros(len(search.point.z), bool)).gradient - solved.gradient
+    )
+
+
+def _doubt_of_hold(move: Vector, covariance: Matrix) -> tuple[Diagnostic, ...]:
+    ratio = np.max(np.abs(move) / np.sqrt(np.diag(covariance) + 1e-300))
+    message = (
+        "The response reaches frequencies at which it matters what the input does between its "
+        f"samples. With hold='bandlimited', a mean or a shared value would move by {ratio:.2g} "
+        "errors, which the errors now include. If the input passed an anti-aliasing filter, give "
+        "each record that hold."
+    )
+    return (Diagnostic("sensor", (), message),) if ratio > MATTERS else ()
 
 
 def _spared(search: PopulationSearch, solved: Elimination, precision: Matrix) -> float:

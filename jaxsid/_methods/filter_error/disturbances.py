@@ -2,18 +2,20 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsid._core.errors import InputError, unknown_name
+from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Array, Inputs, Outputs, Params, Scalar, State
 from jaxsid._data.record import Record
 from jaxsid._integrate.delays import on_record, without_record
 from jaxsid._integrate.newmark import Newmark, WilsonTheta
 from jaxsid._likelihood.method import Task
 from jaxsid._methods.filter_error.accelerometers import find_accelerometers
+from jaxsid._models.drift import drifts_in
 from jaxsid._models.dynamics import dynamics, find_links
 from jaxsid._models.excitations import CustomSpectrum, Excitation, KanaiTajimi, WhiteNoise
 from jaxsid._models.model import Model
@@ -57,8 +59,16 @@ def choose_disturbances(
             raise unknown_name(name, known, "input or state (named in `disturbance`)", "The model")
         try:
             excitation.check_values(lambda value: float(evaluate(value, p)))
+            drifting = drifts_in(
+                partial(excitation.density, np.array([0.1, 0.3]) * task.data.fs), p
+            )
         except KeyError as error:
             raise explain(error, "disturbance", list(p)) from None
+        if drifting:
+            raise InputError(
+                f"{listed(drifting)} drifts, but the filter takes each disturbance as stationary. "
+                "Give a plain value, or cut the record and give one for each part."
+            )
     uncovered = [name for name in noisy if not _has_free_white_level(task, given.get(name))]
     return (
         *(Disturbance(name, excitation) for name, excitation in given.items()),
