@@ -103,8 +103,12 @@ class PopulationSearch:
         return parts
 
     def _refine(self) -> bool:
-        """Whether the numerics have been made more accurate."""
-        finer, self.notes = variants.refined(self.problem, self.point.as_evaluation, 1.0)
+        """Whether the numerics have been made more accurate.
+
+        Their error is alike in all the data sets, so it must be small beside that of a mean.
+        """
+        of_mean = len(self.problem.terms) ** -0.5
+        finer, self.notes = variants.refined(self.problem, self.point.as_evaluation, of_mean)
         has_changed, self.problem = finer is not self.problem, finer
         return has_changed
 
