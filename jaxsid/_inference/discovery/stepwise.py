@@ -57,6 +57,11 @@ class Stepwise:
         while self.best.key not in visited:
             current = self.best
             visited.add(current.key)
+            if self.bench.slots.places.is_shaped:
+                # In an exchange, such a link could stand in for several terms that are yet to come.
+                self._extend(current)
+                if self._choose().key != current.key:
+                    continue
             for term in () if self.effort.is_lean else current.terms:
                 rest = self._without(current, term)
                 self._extend(rest)

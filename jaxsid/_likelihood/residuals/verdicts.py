@@ -116,7 +116,8 @@ def _poor_fits(
             f"{100 * share[poor].max():.3g}% of the signal. The model may lack a term, the search "
             "may be in a local minimum, or a channel's sign, unit or place may be wrong. "
             f"{effect} Look at the plot, and add what it shows to be missing. "
-            "jaxsid.discover finds a nonlinear term, and signal.restoring_force shows one."
+            "jaxsid.discover finds a nonlinear term; signal.backbone and signal.restoring_force "
+            "show one."
         )
         yield Diagnostic("poor_fit", (), message)
     pairs = zip(pattern.squares, dof, strict=True)
