@@ -32,6 +32,7 @@ _SAME_SPREAD = 1.15  # the factor within which a spread has settled
 _FIRST_STEPS = 30  # before any data set is rescued
 _RESCUED = 0.1  # of cost for each value, by which a search of its own must be better
 _FRUITLESS = 3  # such searches in a row, which show that the model itself leaves the pattern
+_COLOURED = 0.1  # the share of data sets, far above chance, that shows coloured noise in the rig
 
 
 class PopulationSearch:
@@ -122,7 +123,7 @@ class PopulationSearch:
     def corrected(self, parts: Sequence[Assessment]) -> list[Quadratic]:
         """Each data set's loss with the same optimum, and the curvature that its errors imply."""
         found = []
-        for at, part in zip(self.point.parts, parts, strict=True):
+        for at, part in zip(self.point.parts, _with_common_colour(parts), strict=True):
             gain = at.curvature @ invert(part.information).matrix
             variance, centre = gain @ part.variance @ gain.T, np.zeros(len(gain))
             if np.isfinite(variance).all():
@@ -177,3 +178,19 @@ class PopulationSearch:
             if gain > _RESCUED * term.count:
                 return result.point.z
         return None
+
+
+def _with_common_colour(parts: Sequence[Assessment]) -> Sequence[Assessment]:
+    """A short record often hides the colour of its noise, which would then pass for a spread.
+
+    So if several show it, none has its variance raised by less than the median of their factors.
+    """
+    is_white = [np.array_equal(part.variance, part.information) for part in parts]
+    if len(parts) - sum(is_white) <= max(1, _COLOURED * len(parts)):
+        return parts
+    roots = (invert(part.information).root for part in parts)
+    pairs = zip(roots, parts, strict=True)
+    factors = np.array([np.trace(x.T @ one.variance @ x) / max(x.shape[1], 1) for x, one in pairs])
+    usual = np.median(factors[~np.array(is_white)])
+    raised = np.fmax(usual / np.fmax(factors, 1e-3), 1)
+    return [one._replace(variance=x * one.variance) for x, one in zip(raised, parts, strict=True)]
