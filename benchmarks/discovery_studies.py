@@ -62,8 +62,9 @@ def hidden_chains(first=1000, count=CHAINS):
     """`discover` on 200 chains of three to six masses, with none, one or two hidden links (%)"""
     header = ["masses measured", "exactly right", "with one link", "with two"]
     rows = [[*header, "linear rigs with a term", "terms of probability 0.9 that are true"]]
-    for name, every in (("all", 1), ("half", 2)):
-        found = in_parallel(search, [(seed, every) for seed in range(first, first + count)])
+    jobs = [(seed, every) for seed in range(first, first + count) for every in (1, 2)]
+    outcomes = in_parallel(search, jobs)
+    for name, found in (("all", outcomes[::2]), ("half", outcomes[1::2])):
         none, one, two = ([x.is_exact for x in found if x.hidden == n] for n in range(3))
         sure = [is_true for outcome in found for is_true in outcome.sure]
         shares = (none + one + two, one, two, np.logical_not(none), sure)
