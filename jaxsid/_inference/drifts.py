@@ -11,9 +11,11 @@ from jaxsid._core.errors import InputError, listed
 from jaxsid._core.types import Matrix, Params, Vector
 from jaxsid._data.record import Record, time_records
 from jaxsid._data.spectra import shortest_period
-from jaxsid._inference.steps_in_time import proposed_steps
+from jaxsid._inference.steps_in_time import proposed_steps, time_error
 from jaxsid._inference.tuning import ROUNDS, Tuner, is_other_scale, without_prior
+from jaxsid._inference.uncertainty.assessment import assess
 from jaxsid._inference.uncertainty.scales import likeliest_scale, marginal
+from jaxsid._likelihood.correction import Correction
 from jaxsid._likelihood.problem import Evaluation, Problem
 from jaxsid._likelihood.setup import Setup
 from jaxsid._models.drift import MEMORIES, Drifting, DriftSettings, with_steps
@@ -52,6 +54,7 @@ def with_found_drifts(model: Model, setup: Setup, only_new: bool) -> Setup:
         finder.begin()
         finder.settle()
         finder.find_steps()
+        finder.profile_times()
     finally:
         finder.search.progress.clear()
     return finder.setup
@@ -175,18 +178,44 @@ class _Finder(Tuner):
                     break
                 self.change({name: _stepping(drift, firsts)})
                 self.descend()
-                gain = self._log_evidence(*self.settle()) - self._log_evidence(problem, plain)
-                if not (
-                    gain > 0 and len(self._drift(name).settings.steps) > len(drift.settings.steps)
-                ):
+                after = self.settle()
+                weight = _weight_of_data(*after)
+                gain = self._log_evidence(*after, weight)
+                gain -= self._log_evidence(problem, plain, weight)
+                has_more = len(self._drift(name).settings.steps) > len(drift.settings.steps)
+                if not (gain > 0 and has_more):
                     self.setup, self.x0, self._own = before
                     break
 
-    def _log_evidence(self, problem: Problem, point: Evaluation) -> float:
+    def _log_evidence(self, problem: Problem, plain: Evaluation, weight: float) -> float:
         """By Laplace's approximation, up to a constant."""
+        at = _tempered(problem, weight).point_of(plain.z, plain.latent, plain.parts).at
         index = np.concatenate([entry.index for entry in self.entries(problem)])
-        _, curvature = marginal(point.at.gradient, point.at.curvature, index)
-        return -point.at.cost - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
+        _, curvature = marginal(at.gradient, at.curvature, index)
+        return -at.cost - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2
+
+    def profile_times(self) -> None:
+        if not any(self._drift(name).settings.steps for name in self.names):
+            return
+        problem, plain = self.evaluated()
+        problem = _tempered(problem, _weight_of_data(problem, plain))
+        point = problem.point_of(plain.z, plain.latent, plain.parts)
+        for entry in self.entries(problem):
+            drift = self._drift(entry.name)
+            delays = entry.index[drift.settings.delays]
+            errors = tuple(time_error(problem, point, i, drift.settings.interval) for i in delays)
+            self.change({entry.name: drift.with_settings(time_errors=errors)})
+
+
+def _weight_of_data(problem: Problem, point: Evaluation) -> float:
+    """Below 1 under correlated noise, which a drift's many unknowns would otherwise follow."""
+    correction = assess(problem, point).correction
+    return 1.0 if correction is None else min(correction.weight, 1.0)
+
+
+def _tempered(problem: Problem, weight: float) -> Problem:
+    zeros = np.zeros(len(problem.start))
+    return problem.corrected(Correction(weight, zeros, 0.0, zeros, np.diag(zeros)))
 
 
 def _stepping(drift: Drifting, firsts: list[int]) -> Drifting:

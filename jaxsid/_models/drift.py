@@ -9,7 +9,6 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +18,10 @@ from numpy.typing import ArrayLike
 
 from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.errors import InputError
-from jaxsid._core.internal import internal
 from jaxsid._core.trees import pytree
 from jaxsid._core.types import Array, Matrix, ParamDict, Params, Scalar
 from jaxsid._models.joint_prior import JointPrior
+from jaxsid._models.unknown_function import UnknownFunction
 
 # After a parameter's name in `p`, for its `Course`. The name itself holds the mean over time, for
 # all that has no time, such as the modes.
@@ -83,6 +82,7 @@ class DriftSettings:
     memory: float = 0.0  # as in `MEMORIES`
     # For each step: its anchor; the half width of its ramp; and the prior's deviation of its size.
     steps: tuple[tuple[float, float, float], ...] = ()
+    time_errors: tuple[float, ...] = ()  # of the steps, from the profile of the loss
     log_evidence: float = 0.0  # for the rises, over a value that holds still between its steps
 
     @property
@@ -133,8 +133,7 @@ class DriftSettings:
         return JointPrior.of([of_rises, unit[self.rises.stop :] / of_steps[:, None]])
 
 
-@internal("coefficients", "settings", "of_parts", "with_settings")
-class Drifting:
+class Drifting(UnknownFunction[DriftSettings]):
     """In `params`: a value that changes in time, slowly or in steps. The model reads a number.
 
     A fit by `OutputError` or `FilterError` finds how fast it drifts, and when it steps; `Fit.curve`
@@ -144,9 +143,6 @@ class Drifting:
     Args:
         start: The number from which the search starts, at all times.
     """
-
-    coefficients: Float[Array, " coefficient"]
-    settings: DriftSettings
 
     def __init__(self, start: float) -> None:
         is_scalar = isinstance(start, numbers.Real) or getattr(start, "shape", None) == ()
@@ -171,29 +167,13 @@ class Drifting:
         first, last = self(np.array(self.settings.span))
         return f"Drifting({first:.6g})" if first == last else f"Drifting({first:.6g} to {last:.6g})"
 
-    @classmethod
-    def of_parts(cls, coefficients: Array, settings: DriftSettings) -> Self:
-        drift = cls.__new__(cls)
-        drift.coefficients, drift.settings = coefficients, settings
-        return drift
-
-    def with_settings(self, **changes: object) -> Self:
-        settings = dataclasses.replace(self.settings, **changes)  # type: ignore[arg-type]
-        return self.of_parts(self.coefficients, settings)
-
 
 def with_steps(
     drift: Drifting, rises: Array, steps: Sequence[tuple[float, float, float, float]]
 ) -> Drifting:
     """Each step has its time, its half width, the prior's deviation of its size, and its size."""
-    settings = dataclasses.replace(drift.settings, steps=tuple(step[:3] for step in steps))
+    kept = tuple(step[:3] for step in steps)
+    settings = dataclasses.replace(drift.settings, steps=kept, time_errors=())
     coefficients = np.concatenate([drift.coefficients[:1], rises, np.zeros(2 * settings.room)])
     coefficients[settings.sizes] = [step[3] for step in steps]
     return Drifting.of_parts(coefficients, settings)
-
-
-jax.tree_util.register_pytree_node(
-    Drifting,
-    lambda drift: ((drift.coefficients,), drift.settings),
-    lambda settings, leaves: Drifting.of_parts(leaves[0], settings),
-)

@@ -16,11 +16,12 @@ from jaxsid._compile.tracing import is_traced
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, ParamDict, Params, ParamValue, Unknowns, Vector
-from jaxsid._models.drift import IN_TIME, Course, Drifting, DriftSettings
+from jaxsid._models.drift import IN_TIME, Course, DriftSettings
 from jaxsid._models.joint_prior import JointPrior
 from jaxsid._models.population import Population
-from jaxsid._models.smooth import Smooth, Spline, SplineSettings
+from jaxsid._models.smooth import Spline, SplineSettings
 from jaxsid._models.support import support_bounds
+from jaxsid._models.unknown_function import UnknownFunction
 
 RESERVED = ("x0", "noise", "nodes")
 
@@ -120,7 +121,7 @@ class Shape:
 
     def labels(self, name: str) -> list[str]:
         tree = jax.tree.unflatten(self.tree, range(len(self.shapes)))
-        paths = jax.tree.leaves_with_path(0 if isinstance(tree, Smooth | Drifting) else tree)
+        paths = jax.tree.leaves_with_path(0 if isinstance(tree, UnknownFunction) else tree)
         return [
             name + jax.tree_util.keystr(path) + (f"[{','.join(map(str, at))}]" if at else "")
             for (path, _), shape in zip(paths, self.shapes, strict=True)
@@ -389,7 +390,7 @@ def _entry(name: str, given: ParamValue, records: int | None, at: int, fix: bool
 
 def _function_settings(name: str, spec: Param | Fixed) -> SplineSettings | DriftSettings | None:
     def is_function(node: object) -> bool:
-        return isinstance(node, Smooth | Drifting)
+        return isinstance(node, UnknownFunction)
 
     if is_function(spec.value) and not spec.per_record:
         return spec.value.settings

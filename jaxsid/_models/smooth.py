@@ -12,7 +12,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -24,6 +23,7 @@ from jaxsid._core.internal import internal
 from jaxsid._core.trees import pytree
 from jaxsid._core.types import Array, Matrix, Vector
 from jaxsid._models.joint_prior import JointPrior
+from jaxsid._models.unknown_function import UnknownFunction
 
 INTERVALS = 40  # between the knots. A corner is rounded off over about one of them.
 VALUE, SLOPE, BENDS = 0, 1, slice(2, None)
@@ -123,10 +123,8 @@ class SplineSettings:
         return JointPrior.of([*held, bends / of_bends])
 
 
-@internal(
-    "coefficients", "settings", "of_parts", "with_settings", "with_knots", "basis", "following"
-)
-class Smooth:
+@internal("with_knots", "basis", "following")
+class Smooth(UnknownFunction[SplineSettings]):
     """In `params`: an unknown function of one variable, which the model takes from `p` and calls.
 
     It starts as zero. A fit finds how smooth it is, and `Fit.curve` shows it with its errors. In
@@ -137,9 +135,6 @@ class Smooth:
         low: The least argument that it is expected to get. The fit allows for a wrong guess.
         high: The greatest.
     """
-
-    coefficients: Float[Array, " coefficient"]
-    settings: SplineSettings
 
     def __init__(self, low: float, high: float) -> None:
         try:
@@ -167,16 +162,6 @@ class Smooth:
     def __repr__(self) -> str:
         low, high = self.settings.shown
         return f"Smooth({low:.4g}, {high:.4g})"
-
-    @classmethod
-    def of_parts(cls, coefficients: Array, settings: SplineSettings) -> Self:
-        smooth = cls.__new__(cls)
-        smooth.coefficients, smooth.settings = coefficients, settings
-        return smooth
-
-    def with_settings(self, **changes: object) -> Self:
-        settings = dataclasses.replace(self.settings, **changes)  # type: ignore[arg-type]
-        return self.of_parts(self.coefficients, settings)
 
     def basis(self, x: Vector) -> Float[np.ndarray, "place coefficient"]:
         """The function's derivatives by its coefficients."""
@@ -206,10 +191,3 @@ class Smooth:
 
 def _signature(x: ArrayLike) -> str:
     return f"({','.join(f'x{axis}' for axis in range(np.ndim(x)))})"
-
-
-jax.tree_util.register_pytree_node(
-    Smooth,
-    lambda smooth: ((smooth.coefficients,), smooth.settings),
-    lambda settings, leaves: Smooth.of_parts(leaves[0], settings),
-)

@@ -22,7 +22,8 @@ def drift_curve(
     settings, x, errors = drift.settings, drift.coefficients, np.sqrt(np.diag(covariance))
     t = np.linspace(*settings.span, _POINTS) if t is None else t
     times = np.array([step[0] for step in settings.steps]) + x[settings.delays]
-    each = np.transpose([times, x[settings.sizes], errors[settings.delays], errors[settings.sizes]])
+    of_times = np.maximum(errors[settings.delays], settings.time_errors or 0.0)
+    each = np.transpose([times, x[settings.sizes], of_times, errors[settings.sizes]])
     changes = tuple(Change(*row) for row in sorted(each.tolist()))
     values, band = np.asarray(drift(t)), _errors(drift, covariance, t)
     tables = [values_table("time [s]", name, t, values, band)]

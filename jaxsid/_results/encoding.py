@@ -28,6 +28,7 @@ from jaxsid._models.drift import Drifting, DriftSettings
 from jaxsid._models.excitations import KanaiTajimi, WhiteNoise
 from jaxsid._models.parameters import Absent, Fixed, Param, PerRecord
 from jaxsid._models.smooth import Smooth, SplineSettings
+from jaxsid._models.unknown_function import UnknownFunction
 from jaxsid._results.estimate import Estimate
 
 _CLASSES: dict[str, type] = {
@@ -82,7 +83,7 @@ class Encoder:
             return {"tuple": list(map(self, value))}
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
-        if isinstance(value, Smooth | Drifting):
+        if isinstance(value, UnknownFunction):
             return {type(value).__name__.lower(): [self(value.coefficients), self(value.settings)]}
         return self._object(value)
 

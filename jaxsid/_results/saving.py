@@ -18,11 +18,10 @@ from jaxsid._integrate.solver import SolverLike
 from jaxsid._io.files import opened
 from jaxsid._io.formats.column import check_size
 from jaxsid._likelihood.setup import MethodLike, Setup
-from jaxsid._models.drift import Drifting
 from jaxsid._models.joint_prior import JointPrior
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Entry, Fixed, Param, PerRecord, is_number
-from jaxsid._models.smooth import Smooth
+from jaxsid._models.unknown_function import UnknownFunction
 from jaxsid._results.description import Description
 from jaxsid._results.encoding import Encoder, decode, holds_absent
 from jaxsid._results.estimate import Estimate
@@ -46,7 +45,7 @@ class Saved(NamedTuple):
 
 def _plain_tree(tree: ParamValue) -> ParamValue:
     """A pytree of dictionaries, lists and tuples, with the same numbers in the same order."""
-    if is_number(tree) or isinstance(tree, Smooth | Drifting):
+    if is_number(tree) or isinstance(tree, UnknownFunction):
         return tree
     leaves = jax.tree.leaves(tree)
     if all(map(is_number, leaves)) and not has_custom_nodes(tree):

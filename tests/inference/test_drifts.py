@@ -63,6 +63,14 @@ def test_a_step_is_found_and_the_fit_goes_on(tmp_path):
 
 
 @pytest.mark.long
+def test_steps_are_found_under_correlated_noise():
+    """In two the loss is flat beside the estimate. In two a rough drift follows the noise."""
+    cases = changing.changing("step", 30, 7, colour=0.8)
+    for case in (cases[i] for i in (14, 18, 20, 23)):
+        assert case.has_found_step(case.fit().curve("k"))
+
+
+@pytest.mark.long
 def test_a_slow_drift_is_covered_and_its_band_widens_beyond_the_record():
     cases = changing.changing("drift", 8, 1)
     fits = [case.fit() for case in cases]
