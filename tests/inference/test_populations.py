@@ -44,6 +44,14 @@ def test_specimens_that_are_alike_share_their_data():
     assert fit.stderr["k"].max() < 0.7 * ERROR
 
 
+@pytest.mark.parametrize(("centre", "is_named"), [(1.0, False), (1.3, True)])
+def test_a_prior_that_the_data_contradict_is_named(centre, is_named):
+    damping = sid.Param(0.9, prior=dist.Normal(centre, 0.01))
+    fit = sid.fit(RINGING, drawn(8, 4.0)[1], START | {"c": damping})
+    named = [one.params for one in fit.diagnostics if "priors disagree" in one.message]
+    assert named == [("c",)] * is_named
+
+
 def test_intervals_cover():
     found = [changing.population_is_covered(seed, 8, ERROR) for seed in range(20)]
     assert (np.mean(found, axis=0) >= 0.85).all()

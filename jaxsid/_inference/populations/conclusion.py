@@ -17,6 +17,7 @@ from jaxsid._inference.populations.descent import moved, pressing_on_bounds
 from jaxsid._inference.populations.layout import Covariates, design_matrix
 from jaxsid._inference.populations.search import PopulationSearch
 from jaxsid._inference.search.descent import Solution, Step
+from jaxsid._inference.search.examining import conflict_with_priors
 from jaxsid._inference.uncertainty.agreement import View, disagreement
 from jaxsid._inference.uncertainty.assessment import Uncertainty, doubts_of_unknowns
 from jaxsid._inference.uncertainty.covariance import marking
@@ -114,13 +115,23 @@ def conclude(
         problem.count,
         len(problem.noise_levels),
         CriteriaCorrection(spared=_spared(search, solved, point.normal.precision)),
-        (*search.notes, *of_shared, *doubts),
+        (*search.notes, *of_shared, *doubts, *_conflict(search, point.z, solved)),
         [*search.steps, Step("corrected likelihood", point.z, cost)],
     )
     spreads = np.array([mixed.spread(i, scatter) for i in range(len(scatter))])
     return solution, _by_name(
         search, covariates, point.normal.coefficients, solved, spreads, scatter
     )
+
+
+def _conflict(search: PopulationSearch, z: Vector, solved: Elimination) -> tuple[Diagnostic, ...]:
+    """Between the data and the priors of the shared parameters."""
+    problem, shared = search.problem, solved.equations.shared
+    if not (problem.priors.count and len(shared)):
+        return ()
+    whole = invert(solved.common[: len(shared), : len(shared)]).matrix
+    of_data = whole - problem.priors.quadratic(z)[2][np.ix_(shared, shared)]
+    return conflict_with_priors(problem, z, shared, of_data, of_data)
 
 
 def _move_by_hold(

@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxsid._core.algebra import invert
 from jaxsid._core.threads import side_by_side
+from jaxsid._core.types import Matrix, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.search.alone import check_agreement
 from jaxsid._inference.uncertainty.assessment import Uncertainty, uncertainty_of
@@ -69,18 +71,32 @@ def _examinations(parts: Sequence[Assessment]) -> list[Examination]:
 def _conflict_with_priors(
     problem: Problem, point: Evaluation, found: Uncertainty
 ) -> tuple[Diagnostic, ...]:
-    """Whether the data's own optimum is further from the priors than both their errors allow."""
-    from scipy.special import chdtrc
-
     is_given = problem.priors.count > problem.is_joint.sum()  # the data have set the others
     if not is_given or len(point.constraint) or not problem.is_likelihood:
         return ()
-    _, gradient, curvature = problem.priors.quadratic(point.z)
-    gradient = gradient * ~problem.is_joint
     information = problem.gather([part.information for part in found.assessments])
     variance = problem.gather([part.variance for part in found.assessments])
-    if not np.isfinite(variance).all() or problem.at_bound(point.z).any():
+    return conflict_with_priors(problem, point.z, np.arange(len(point.z)), information, variance)
+
+
+def conflict_with_priors(
+    problem: Problem,
+    z: Vector,
+    index: Int[np.ndarray, " unknown"],
+    information: Matrix,
+    variance: Matrix,
+) -> tuple[Diagnostic, ...]:
+    """Whether the data's own optimum is further from the priors than both their errors allow.
+
+    The data's A and B are over the unknowns at `index`, with any others integrated out.
+    """
+    from scipy.special import chdtrc
+
+    if not np.isfinite(variance).all() or problem.at_bound(z).any():
         return ()
+    _, gradient, curvature = problem.priors.quadratic(z)
+    is_given = ~problem.is_joint[index]
+    gradient, curvature = gradient[index] * is_given, curvature[np.ix_(index, index)]
     # A prior that is not Gaussian can be steep where it hardly bends, but then it moves nothing.
     if not np.linalg.norm(gradient @ invert(variance).root) > _PULLED:
         return ()
@@ -88,14 +104,14 @@ def _conflict_with_priors(
     inverse = invert(information + curvature).matrix
     by_data, by_priors = curvature @ inverse, information @ inverse
     spread = by_data @ variance @ by_data.T + by_priors @ curvature @ by_priors.T
-    has_prior = (np.diag(curvature) > 0) & ~problem.is_joint
+    has_prior = (np.diag(curvature) > 0) & is_given
     spread *= np.outer(has_prior, has_prior)  # the other rows hold only rounding
     scores = gradient * has_prior @ invert(spread).root
     if not len(scores) or chdtrc(len(scores), scores @ scores) > _CONFLICT:
         return ()
     ratio = np.sqrt(np.mean(scores**2))
     pulls = np.abs(gradient) / np.sqrt(np.diag(spread) + 1e-300) * has_prior
-    owner = problem.parameters.owners[int(pulls[: problem.parameters.size].argmax())]
+    owner = problem.parameters.owners[index[pulls.argmax()]]
     message = (
         f"The data and the priors disagree by {ratio:.2g} times what they allow, most of all on "
         f"{owner!r}. The estimates lie between the two, and their errors hold only if the priors "
