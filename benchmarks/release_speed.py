@@ -2,16 +2,14 @@
 
 import contextlib
 import json
-import os
 import subprocess
 import sys
-import tempfile
 from functools import partial
 
 import numpy as np
-from measure import FOLDERS, ROOT, timed
+from first_calls import environment, released
+from measure import ROOT, timed
 
-RELEASE = "a38f7c3"  # 0.2.0
 SILVERBOX = "Silverbox, all defaults"
 FIRST_CALLS, REPEATS = 3, 40
 
@@ -32,10 +30,9 @@ def serve():
 
 
 def _worker(folder):
-    variables = {"PYTHONPATH": os.pathsep.join([str(folder), *FOLDERS]), "PYTHONSAFEPATH": "1"}
     command = [sys.executable, "-c", "from release_speed import serve; serve()"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, env=os.environ | variables, **pipes)
+    return subprocess.Popen(command, env=environment(folder), **pipes)
 
 
 def _ask(worker, name, is_first):
@@ -55,9 +52,7 @@ def beside_release(names=()):
     from rigs.every_method import CASES
 
     rows = [["fit", "first call [s]", "gain", "repeated [ms]", "gain", "move, in standard errors"]]
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxsid"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with released() as folder, contextlib.ExitStack() as stack:
         workers = [stack.enter_context(_worker(one)) for one in (ROOT, folder)]
         for name in names or [SILVERBOX, *CASES]:
             first, first_gain, _ = _in_turns(workers, name, True, FIRST_CALLS)

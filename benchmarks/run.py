@@ -11,6 +11,7 @@ import sys
 from measure import in_process, keep_results, markdown_table, write_table
 
 SPEED = {
+    "first_calls": "first_calls sampling_rates",
     "silverbox_speed": "silverbox_fit silverbox_filter single_evaluations silverbox_process",
     "release_speed": "beside_release",
     "large_models": "eight_modes steps_by_size four_records chain_of_ten validating",
