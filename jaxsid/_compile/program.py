@@ -1,7 +1,7 @@
 """A traced function as a flat program, split by what each operation depends on."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -166,7 +166,8 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self.key == other.key)
+        is_alike = isinstance(other, Program) and hash(self) == hash(other)
+        return self is other or (is_alike and self.key == cast(Program, other).key)
 
 
 def _check_index(eqn: core.JaxprEqn, indices: list[Array | None]) -> None:

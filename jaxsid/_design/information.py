@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import concretely, is_traced, values_of
 from jaxsid._core.errors import InputError, listed
 from jaxsid._core.types import Unknowns
@@ -58,7 +59,7 @@ def method_information(
     return _fisher(joint, exact, problem.parameters.binder(0, values.fixed), guess.values, own)
 
 
-@jax.jit
+@compiled
 def _fisher(
     joint: JointLikelihood, data: DataSet, binder: Binder, free: Unknowns, own: Unknowns
 ) -> Square:

@@ -4,13 +4,13 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._core.progress import Progress
 from jaxsid._core.types import Array, Frequencies, Scalar
 from jaxsid._data.record import Record
@@ -111,7 +111,7 @@ def _peak(x: Samples, smooth: bool) -> Scalar:
     return size * ((x / size) ** _SHARPNESS).sum() ** (1 / _SHARPNESS)
 
 
-@partial(jax.jit, static_argnums=(0, 2))
+@compiled_with_static("shaping", "solver")
 def within_limits(shaping: Shaping, u: Samples, solver: Solver) -> tuple[Samples, Array]:
     """The input at the greatest scale that keeps all limits, and the logarithms of its errors."""
 
@@ -128,7 +128,7 @@ def within_limits(shaping: Shaping, u: Samples, solver: Solver) -> tuple[Samples
     return u, jnp.where(excess <= 0, errors, jnp.inf)
 
 
-@partial(jax.jit, static_argnums=(0, 3, 4))
+@compiled_with_static("shaping", "solver", "steps")
 def _descend(shaping: Shaping, lines: Lines, gain: Scalar, solver: Solver, steps: int) -> Lines:
     """By Adam, keeping the best. `gain` is the logarithm of the input's share of its limits."""
     import optax

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsid._core.algebra import invert
 from jaxsid._core.errors import InputError, listed, unknown_name
 from jaxsid._core.types import Params, Scalar
-from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._inference.uncertainty.density import Optimum
 from jaxsid._models.priors import PurePriors
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Vector
 from jaxsid._inference.search.descent import Search, Solution
-from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._inference.uncertainty.density import Optimum
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem, require_likelihood
 from jaxsid._likelihood.states import adopted

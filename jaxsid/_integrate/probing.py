@@ -4,13 +4,13 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._compile.switches import Switch
 from jaxsid._compile.tracing import concretely, is_tracer
 from jaxsid._core.algebra import epsilon
@@ -47,7 +47,7 @@ def _concrete(
     return dataclasses.replace(system, binder=binder), np.asarray(not_zero(free))
 
 
-@partial(jax.jit, static_argnames="states")
+@compiled_with_static("states")
 def _jumps_at(
     system: Staged,
     free: Unknowns,
@@ -123,7 +123,7 @@ def with_jumps(system: Staged, model: Model, free: Vector | None, times: Signal)
     return dataclasses.replace(system, jumps=tuple(itertools.compress(switches, jumping)))
 
 
-@partial(jax.jit, static_argnames="levels")
+@compiled_with_static("levels")
 def _ranges(
     system: Staged,
     free: Unknowns,

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.progress import Progress
 from jaxsid._core.threads import spare_cores
@@ -94,7 +95,7 @@ class Begun(NamedTuple):
     start: Moving
 
 
-@jax.jit
+@compiled
 def begin(launch: Launch, unknowns: Unknowns, row: Row) -> Begun:
     def values(unknowns: Unknowns) -> tuple[PyTree, tuple[Stepper, Carry]]:
         stepper, carry = launch(unknowns, row)
@@ -104,7 +105,7 @@ def begin(launch: Launch, unknowns: Unknowns, row: Row) -> Begun:
     return Begun(stepper, tangents, Moving(carry, sensitivity))
 
 
-@jax.jit
+@compiled
 def _outputs(
     launch: Launch, unknowns: Unknowns, carry: Carry, block: Block, skip: Count
 ) -> tuple[Carry, Float[Array, "point channel"]]:
@@ -114,13 +115,13 @@ def _outputs(
     return loops.outputs(stepper, carry, block.rows, block.length, skip=skip)
 
 
-@jax.jit
+@compiled
 def _outputs_in_parallel(launch: Launch, unknowns: Unknowns, carry: Carry, block: Block) -> Passes:
     stepper, start = launch(unknowns, block.rows[0])
     return in_parallel(stepper, jnp.where(block.first, start, carry), block.rows, block.length)
 
 
-@jax.jit
+@compiled
 def _all_outputs(launch: Launch, unknowns: Unknowns, rows: Rows) -> Float[Array, "point channel"]:
     return loops.outputs(*launch(unknowns, rows[0]), rows)[1]
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsid._core.devices import map_over_devices
+from jaxsid._compile.devices import map_over_devices
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Count, Unknowns

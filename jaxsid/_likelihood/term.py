@@ -12,11 +12,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeAlias, cast
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._core.devices import fetched
+from jaxsid._compile.compiled import compiled
+from jaxsid._compile.devices import fetched
 from jaxsid._core.types import Array, Matrix, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Panel
 from jaxsid._data.dataset import DataSet
@@ -39,7 +39,7 @@ class Unknown(NamedTuple):
     upper: float = np.inf
 
 
-@jax.jit
+@compiled
 def _quadratic(likelihood: Likelihood, unknowns: Unknowns) -> Quadratic:
     return likelihood.quadratic(unknowns)
 

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from jaxsid._compile.compiled import compiled
+from jaxsid._compile.devices import fetched
 from jaxsid._core.algebra import epsilon
-from jaxsid._core.devices import fetched
 from jaxsid._core.errors import InputError, whole_number
 from jaxsid._core.types import Array, ByChannel, Matrix, Rows, Scalar, State, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
@@ -73,7 +74,7 @@ class MultipleShooting(Method):
         return _Shooting.cut(term, min(length, points))
 
 
-@jax.jit
+@compiled
 def _simulate(
     stepper: Stepper,
     free: Unknowns,
@@ -88,7 +89,7 @@ def _simulate(
     return ends[:, : stepper.states], outputs.reshape(-1, outputs.shape[-1])
 
 
-@jax.jit
+@compiled
 def _linearize(
     stepper: Stepper,
     free: Unknowns,
@@ -125,7 +126,7 @@ class _Elimination(NamedTuple):
     first: Float[Array, "state state"]  # the factor of the first node
 
 
-@jax.jit
+@compiled
 def _eliminate(
     augmented: Float[Array, "segment point channel column"],
     gaps: Float[Array, "segment state column"],

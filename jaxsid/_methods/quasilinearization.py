@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.errors import InputError, one_of, unknown_name
 from jaxsid._core.types import Array, Matrix, Row, Rows, Scalar, State, Unknowns, Vector
 from jaxsid._core.views import Panel
@@ -165,7 +166,7 @@ class _Sums(NamedTuple):
     largest_change: Scalar  # of the trajectory without any step, over each state's RMS
 
 
-@jax.jit
+@compiled
 def _linearize(
     launch: Launch,
     unknowns: Unknowns,
@@ -183,7 +184,7 @@ def _linearize(
     return _Superposition(changes, outputs[..., -1], augmented), sums
 
 
-@jax.jit
+@compiled
 def _trajectory(
     launch: Launch, unknowns: Unknowns, rows: Rows, given: Float[Array, "point state"]
 ) -> Array:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.keys import cache_key
 from jaxsid._compile.tracing import concretely
 from jaxsid._core.algebra import epsilon
@@ -115,7 +116,7 @@ class Links(NamedTuple):
     rate: dict[int, int]  # state: the state that is its time derivative
 
 
-@jax.jit
+@compiled
 def _probe(system: Staged, free: Unknowns, t: Scalar, x: State, u: Inputs) -> tuple[State, Outputs]:
     bound = system.bind(free)
     return bound.call("rhs", t, x, u), bound.call("observe", t, x, u)
@@ -142,7 +143,7 @@ def find_links(model: Model, system: Staged, free: Vector, t: float, exact: bool
     )
 
 
-@jax.jit
+@compiled
 def _jacobians(system: Staged, free: Unknowns, x: State, u: Inputs) -> PyTree:
     return jax.jacfwd(_probe, (3, 4))(system, free, 0.0, x, u)
 

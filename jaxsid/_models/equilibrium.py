@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsid._compile.compiled import compiled
+from jaxsid._compile.devices import fetched
 from jaxsid._compile.tracing import concretely, numpy_for
 from jaxsid._core.algebra import epsilon
-from jaxsid._core.devices import fetched
 from jaxsid._core.types import Array, Scalar, State, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
 from jaxsid._models.dynamics import dynamics, is_linear
@@ -89,7 +90,7 @@ def has_constant_loads(system: Staged) -> bool:
     return not system.program("rhs").reads_argument(0)
 
 
-@jax.jit
+@compiled
 def linearized_rates(
     system: Staged, free: Unknowns, t: Scalar, x: State
 ) -> tuple[State, StateMatrix]:

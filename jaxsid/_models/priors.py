@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._core.algebra import convex_part
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
@@ -20,7 +20,7 @@ def _log_density(prior: Prior, shape: Sequence[int], entries: Float[Array, " ent
     return prior.log_prob(entries.reshape(shape)).sum()
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled_with_static("shape")
 def _derivatives(
     prior: Prior, shape: Sequence[int], entries: Float[Array, " entry"]
 ) -> tuple[Scalar, Float[Array, " entry"], Float[Array, "entry entry"]]:

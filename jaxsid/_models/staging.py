@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsid._compile.compiled import compiled, note_program
 from jaxsid._compile.program import Program
 from jaxsid._core.errors import InputError, unknown_name
 from jaxsid._core.trees import pytree, static
@@ -140,6 +141,7 @@ def stage(functions: Mapping[str, Signature], binder: Binder) -> Staged:
             raise explain(error, name, names) from error
         programs.append((name, program))
         captured[name] = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    note_program(tuple(programs))
     return Staged(tuple(programs), captured, binder, np.float64(1), {}, {})
 
 
@@ -187,7 +189,7 @@ def explain(error: Exception, function: str, params: list[str]) -> InputError:
     return InputError(f"The model's `{function}` {problem}. {remedy}")
 
 
-@jax.jit
+@compiled
 def run_staged(system: Staged, free: Unknowns) -> PyTree:
     """The value of a staged function of the parameters alone, called "value"."""
     return system.bind(free).call("value")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.algebra import MOST_WRITTEN_OUT, map_factorizations, small_inverses
 from jaxsid._core.types import Array, Params, Scalar, State, Unknowns
 from jaxsid._models.chain import Chain
@@ -79,7 +80,7 @@ def _chain_factors(system: StateSpace, s: Complex[Array, " line"]) -> Response:
     return of_outputs[:, :, None] / of_inputs[:, None]
 
 
-@jax.jit
+@compiled
 def transfer(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Response:
     """At these values of the Laplace variable."""
     a, b, c, d, chain = system = staged.bind(free).call("value")
@@ -87,7 +88,7 @@ def transfer(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Resp
     return true if chain is None else true * _chain_factors(system, s)
 
 
-@jax.jit
+@compiled
 def transfer_with_jacobian(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Transfers:
     """One factorisation for each line serves all the unknowns."""
 

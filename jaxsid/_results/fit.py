@@ -35,7 +35,7 @@ from jaxsid._inference.populations.conclusion import PopulationEstimate
 from jaxsid._inference.search.descent import Result, Solution, Step
 from jaxsid._inference.searching import search_for
 from jaxsid._inference.solved import Solved
-from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._inference.uncertainty.density import Optimum
 from jaxsid._likelihood.method import Method
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.setup import Setup
@@ -47,7 +47,7 @@ from jaxsid._report.display import Summarized
 from jaxsid._report.many import condensed
 from jaxsid._report.page import write_page
 from jaxsid._report.summary import Summary, estimates_table, require_level
-from jaxsid._results import posterior, saving
+from jaxsid._results import drawing, saving
 from jaxsid._results.curve import Curve
 from jaxsid._results.derived import Derived, Spread, derive, spread_about
 from jaxsid._results.description import Description, describe, input_panels
@@ -331,8 +331,10 @@ class Fit(Summarized):
     def sample(
         self, key: Key = None, *, draws: int = 1000, chains: int = 4, warmup: int = 300
     ) -> Posterior:
-        """Draw from the posterior by NUTS, started and preconditioned from this fit.
+        """Draw from the posterior, with what this fit knows of it. Ctrl-C keeps the draws so far.
 
+        Where the posterior is near enough to Gaussian, the chains are those of an independence
+        sampler. Otherwise they are by NUTS.
         A parameter without a prior has a flat one within its bounds, and an estimated noise level
         one that is flat in its logarithm. The likelihood is corrected for correlated or
         uneven noise as the fit's errors are. The draws cover the `alternatives` too.
@@ -340,14 +342,17 @@ class Fit(Summarized):
         Args:
             key: A JAX random key, or a whole number; by default a fixed one.
             draws: Per chain.
-            chains: They run side by side, shared among the devices.
-            warmup: The draws per chain that tune the sampler, and are not kept.
+            chains: They share the cores.
+            warmup: The draws per chain that tune NUTS, and are not kept.
         """
-        return posterior.sample(self._optima(), self._fitted.simulate, key, draws, chains, warmup)
+        return drawing.sample(self._optima(), self._fitted.simulate, key, draws, chains, warmup)
 
     def laplace(self, key: Key = None, *, draws: int = 4000) -> Posterior:
-        """Draws from a Gaussian with the exact Hessian at each optimum, and the `log_evidence`."""
-        return posterior.laplace(self._optima(), self._fitted.simulate, key, draws)
+        """Draws from each optimum's Gaussian, corrected by importance weights; and the evidence.
+
+        Where those weights fail, it warns, and draws from the Gaussian with the exact Hessian.
+        """
+        return drawing.laplace(self._optima(), self._fitted.simulate, key, draws)
 
     def _optima(self) -> list[Optimum]:
         return [one.as_optimum for one in (self, *self._alternatives)]

@@ -10,7 +10,7 @@ from jaxsid._core.views import Panel
 from jaxsid._data.record import Record
 from jaxsid._inference.replay import replay
 from jaxsid._inference.solved import Solved
-from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._inference.uncertainty.density import Optimum
 from jaxsid._likelihood.setup import Setup
 from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.algebra import epsilon
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Array, Inputs, Matrix, Scalar, State, Unknowns, Vector
@@ -98,7 +99,7 @@ def modes_table(by_record: Sequence[LinearModes]) -> Table:
     return Table(header, tuple(rows))
 
 
-@jax.jit
+@compiled
 def _tangent(
     system: Staged,
     t: Scalar,

@@ -1,24 +1,20 @@
 """Draws from a posterior, and what can be made of them."""
 
-import sys
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float
 
 from jaxsid._core.errors import InputError, listed, unknown_name, whole_number
 from jaxsid._core.internal import internal
-from jaxsid._core.types import Array, FilePath, Intervals, Key, ParamDict
+from jaxsid._core.types import FilePath, Intervals, ParamDict
 from jaxsid._core.views import Diagnostic, Table
 from jaxsid._data.record import Record
-from jaxsid._inference.uncertainty import sampling
-from jaxsid._inference.uncertainty.reduced import quickest_first, reduction_faults
 from jaxsid._models.parameters import Parameters
 from jaxsid._report.display import Summarized
 from jaxsid._report.summary import Summary, estimate_cells, require_level
@@ -31,7 +27,7 @@ if TYPE_CHECKING:
 # Simulates a record for the free parameter entries and each record's initial states.
 Simulator = Callable[[Record | None, np.ndarray, list[dict[str, float]]], tuple[Record, Record]]
 
-_LEAST_WEIGHT = 1e-3  # of an optimum that is worth drawing from
+LEAST_WEIGHT = 1e-3  # of an optimum that is worth drawing from
 _OF_OPTIMA = 4  # parameter entries that are printed for each
 
 
@@ -59,6 +55,7 @@ class Posterior(Summarized):
     _faults: tuple[Diagnostic, ...] = ()
     weights: tuple[float, ...] = (1.0,)
     _parts: tuple["Posterior", ...] = ()  # about each optimum, if there are several
+    _sampler: str = "Laplace approximation"
 
     @property
     def samples(self) -> ParamDict:
@@ -77,7 +74,7 @@ class Posterior(Summarized):
 
         if self._parts:  # each optimum has chains of its own
             r_hats, sizes = np.transpose([part._mixing for part in self._parts], (1, 0, 2))  # noqa: SLF001
-            shares = np.array([weight for weight in self.weights if weight >= _LEAST_WEIGHT])
+            shares = np.array([weight for weight in self.weights if weight >= LEAST_WEIGHT])
             most = self._draws[..., 0].size
             return r_hats.max(0), np.minimum(1 / (shares**2 @ (1 / sizes.clip(1))), most)
         others = [
@@ -256,13 +253,11 @@ class Posterior(Summarized):
             )
         header = ("parameter", "mean", "std. dev.", "2.5%", "97.5%", "R-hat", "effective draws")
         if self._diverging is None:
-            title = (
-                f"Laplace approximation, {len(flat)} draws: log evidence {self.log_evidence:.2f}"
-            )
+            title = f"{self._sampler}, {len(flat)} draws: log evidence {self.log_evidence:.2f}"
             table = Table(header[:5], tuple(row[:5] for row in rows))
             return Summary(title, [table, *self._optima_table()], self.diagnostics)
         title = (
-            f"NUTS, {len(self._draws)} chains of {self._draws.shape[1]} draws: "
+            f"{self._sampler}, {len(self._draws)} chains of {self._draws.shape[1]} draws: "
             f"{self.divergences} divergences"
         )
         return Summary(title, [Table(header, tuple(rows)), *self._optima_table()], self.diagnostics)
@@ -274,7 +269,7 @@ class Posterior(Summarized):
         draws = np.array([part._draws for part in self._parts])  # noqa: SLF001
         means, errors = draws.mean((1, 2)), draws.std((1, 2))
         shown = np.sort(np.argsort(-np.ptp(means, axis=0) / errors.min(0))[:_OF_OPTIMA])
-        held = [(i, weight) for i, weight in enumerate(self.weights) if weight >= _LEAST_WEIGHT]
+        held = [(i, weight) for i, weight in enumerate(self.weights) if weight >= LEAST_WEIGHT]
         rows = tuple(
             (
                 f"alternatives[{i - 1}]" if i else "the fit's",
@@ -284,111 +279,3 @@ class Posterior(Summarized):
             for (i, weight), mean, error in zip(held, means, errors, strict=True)
         )
         return [Table(("optimum", "weight", *(self._parameters.names[j] for j in shown)), rows)]
-
-
-def _key(key: Key) -> PRNGKeyArray:
-    if key is None or isinstance(key, int):
-        return jax.random.key(key or 0)
-    if not isinstance(key, jax.Array):
-        raise InputError(f"`key` is {key!r}. Give jax.random.key(0), or a whole number.")
-    return key
-
-
-def _posterior(
-    density: sampling.Density,
-    x: Float[Array, "chain draw unknown"],
-    diverging: Bool[np.ndarray, "chain draw"] | None,
-    evidence: float,
-    simulate: Simulator,
-) -> Posterior:
-    problem = density.optimum.problem
-    z, noise = density.values(x)
-    named, empty = problem.named(z), tuple({} for _ in problem.terms)  # type: ignore[var-annotated]
-    noise = tuple(a | b for a, b in zip(noise, named.get("noise", empty), strict=True))
-    count = 0 if diverging is None else int(diverging.sum())
-    return Posterior(
-        named.get("x0", empty),
-        noise,
-        count,
-        evidence,
-        z[..., : problem.parameters.size],
-        diverging,
-        problem.parameters,
-        simulate,
-    )
-
-
-def _mixed(parts: Sequence[Posterior], weights: np.ndarray, evidence: float) -> Posterior:
-    """Each chain takes its draws from the `parts` at random places, by their exact shares."""
-    chains, draws = parts[0]._draws.shape[:2]  # noqa: SLF001
-    shares = weights[weights >= _LEAST_WEIGHT]
-    evenly = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(draws) + 0.5) / draws)
-    sources = np.random.default_rng(0).permuted(np.tile(evenly, (chains, 1)), axis=1)
-
-    def taken(*by_part: np.ndarray) -> np.ndarray:
-        return np.array(by_part)[sources, np.arange(chains)[:, None], np.arange(draws)]
-
-    fields = ("x0", "noise", "_draws", "_diverging")
-    mixed = jax.tree.map(taken, *({name: vars(part)[name] for name in fields} for part in parts))
-    return replace(
-        parts[0],
-        **mixed,
-        divergences=0 if mixed["_diverging"] is None else int(mixed["_diverging"].sum()),
-        log_evidence=evidence,
-        weights=tuple(weights.tolist()),
-        _faults=tuple(dict.fromkeys(one for part in parts for one in vars(part)["_faults"])),
-        _parts=tuple(parts),
-    )
-
-
-def _by_nuts(
-    optimum: sampling.Optimum, simulate: Simulator, key: Key, counts: tuple[int, int, int]
-) -> Posterior:
-    terminal = sys.stderr is not None and sys.stderr.isatty()
-    for sampled in quickest_first(optimum):
-        density = sampling.Density.of(sampled)
-        x, diverging = sampling.nuts(density, _key(key), *counts, terminal)
-        z = density.values(x.reshape(-1, x.shape[-1]))[0]
-        if not (faults := reduction_faults(sampled.problem, z)):
-            break
-    return replace(_posterior(density, x, diverging, np.nan, simulate), _faults=faults)
-
-
-def sample(
-    optima: Sequence[sampling.Optimum],
-    simulate: Simulator,
-    key: Key,
-    draws: int,
-    chains: int,
-    warmup: int,
-) -> Posterior:
-    """No chain would cross from one optimum to another, so each is weighed by its evidence."""
-    densities = list(map(sampling.Density.of, optima))  # it refuses a fit that has no posterior
-    counts = (
-        whole_number(draws, "draws", 4),
-        whole_number(chains, "chains"),
-        whole_number(warmup, "warmup", 0),
-    )
-    if len(optima) == 1:
-        posterior = _by_nuts(optima[0], simulate, key, counts)
-    else:
-        weights = sampling.weights_of(densities, _key(key))
-        held = compress(optima, weights >= _LEAST_WEIGHT)
-        posterior = _mixed([_by_nuts(x, simulate, key, counts) for x in held], weights, np.nan)
-    for note in posterior.diagnostics:
-        warnings.warn(note.message, stacklevel=3)
-    return posterior
-
-
-def laplace(
-    optima: Sequence[sampling.Optimum], simulate: Simulator, key: Key, draws: int
-) -> Posterior:
-    parts = []
-    for density in map(sampling.Density.of, optima):
-        x, evidence = sampling.laplace(density, _key(key), whole_number(draws, "draws", 4))
-        parts.append(_posterior(density, x, None, evidence, simulate))
-    if len(parts) == 1:
-        return parts[0]
-    total = float(np.logaddexp.reduce([part.log_evidence for part in parts]))
-    weights = np.exp([part.log_evidence - total for part in parts])
-    return _mixed(list(compress(parts, weights >= _LEAST_WEIGHT)), weights, total)

@@ -12,7 +12,7 @@ from jaxsid._core.errors import InputError, positive_number, unknown_name, whole
 from jaxsid._core.types import FilePath, Matrix
 from jaxsid._core.views import Line, Panel
 from jaxsid._inference.uncertainty import profile as losses
-from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._inference.uncertainty.density import Optimum
 from jaxsid._likelihood.problem import require_likelihood
 from jaxsid._report.summary import require_level
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from typing import Protocol
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._compile.tracing import concretely, is_traced
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Params, Unknowns
@@ -105,7 +105,7 @@ def _calibrated(result: Result) -> JointLikelihood:
     return jax.device_put(dataclasses.replace(problem, terms=terms))
 
 
-@partial(jax.jit, static_argnums=6)
+@compiled_with_static("bounded")
 def _estimate(
     problem: JointLikelihood,
     data: Sequence[DataSet],

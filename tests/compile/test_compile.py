@@ -60,10 +60,10 @@ def test_a_newer_jax_that_breaks_the_kernel_compiles_plainly(breakage, newer_jax
 
 
 def test_quick_compiling_falls_back_to_the_plain_kind(monkeypatch):
-    from jaxsid._compile import quick
+    from jaxsid._compile import compiled as module
 
-    doubled = quick.quick_jit(lambda x: 2 * x)
-    assert doubled(1.0) == jax.jit(doubled)(1.0) == 2
-    monkeypatch.setattr(quick, "_OPTIONS", {"xla_no_such_option": False})
-    monkeypatch.setattr(quick, "_is_known", quick._is_known.__wrapped__)
-    assert quick.quick_jit(lambda x: 3 * x)(1.0) == 3
+    doubled = module.compiled(lambda x: 2 * x)
+    assert doubled(1.0) == jax.jit(doubled)(1.0) == jax.jit(lambda: doubled(1.0))() == 2
+    monkeypatch.setattr(module, "_OPTIONS", {"xla_no_such_option": False})
+    monkeypatch.setattr(module, "_has_options", module._has_options.__wrapped__)
+    assert module.compiled(lambda x: 3 * x)(1.0) == 3

@@ -10,8 +10,8 @@ from jax._src.array import ArrayImpl
 from rigs import every_method as rig
 
 import jaxsid as sid
-from jaxsid._compile import quick
-from jaxsid._core import devices
+from jaxsid._compile import devices
+from jaxsid._compile.compiled import Compiled
 
 pytestmark = pytest.mark.long
 
@@ -29,7 +29,7 @@ def problem_of(case, data):
 @contextlib.contextmanager
 def compiled_calls(monkeypatch):
     """Gives by name each jitted function of ours that is called, with its first arguments."""
-    seen, jitted = {}, type(jax.jit(print))
+    seen = {}
 
     def spy(name, function):
         def call(*args, **options):
@@ -42,11 +42,7 @@ def compiled_calls(monkeypatch):
     with monkeypatch.context() as patch:
         for module in [m for name, m in sys.modules.items() if name.startswith("jaxsid.")]:
             for name, value in list(vars(module).items()):
-                code = getattr(value, "__code__", None)
-                if code is not None and code.co_filename == quick.__file__ and module is not quick:
-                    # This is what `quick_jit` falls back to away from a CPU.
-                    value = jax.jit(value.__wrapped__) if hasattr(value, "__wrapped__") else value
-                if isinstance(value, jitted):
+                if isinstance(value, Compiled):
                     patch.setattr(module, name, spy(f"{value.__module__}.{name}", value))
         compiled = devices._compiled
         patch.setattr(devices, "_compiled", lambda f, on: spy(f.__name__, compiled(f, on)))
@@ -55,7 +51,8 @@ def compiled_calls(monkeypatch):
 
 def assert_lower_for_cuda(calls):
     for name, (function, args, options) in calls.items():
-        lowered = function.trace(*args, **options).lower(lowering_platforms=("cuda",))
+        jitted = jax.jit(function.function, static_argnames=function.static)
+        lowered = jitted.trace(*args, **options).lower(lowering_platforms=("cuda",))
         found = [word for word in ("xla_cpu", "callback", "lapack") if word in lowered.as_text()]
         assert not found, name
 

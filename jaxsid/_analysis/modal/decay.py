@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 
 from jaxsid._analysis.modal.descent import descend, inverse
 from jaxsid._analysis.modal.request import Band
+from jaxsid._compile.compiled import compiled, compiled_with_static
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Array, Signal
 from jaxsid._likelihood.residuals.correlation import fast_length
@@ -57,7 +58,7 @@ def _signal(coefficients: Coefficients, t: Float[Array, " sample"]) -> Float[Arr
     return jnp.exp(log_a) * jnp.cos(phase)
 
 
-@jax.jit
+@compiled
 def _with_jacobian(coefficients: Coefficients, t: Array) -> Float[Array, "sample unknown+1"]:
     jacobian, y = jax.jacfwd(lambda c: (_signal(c, t),) * 2, has_aux=True)(coefficients)
     return jnp.column_stack([jacobian.reshape(len(t), -1), y])
@@ -215,7 +216,7 @@ def fit_decay(y: Signal, dt: float, band: Band, order: int, points: int) -> Deca
     return _curve(best, scale, count * dt, order, points)
 
 
-@partial(jax.jit, static_argnames="points")
+@compiled_with_static("points")
 def _along(coefficients: Coefficients, order: int, points: int) -> tuple[Array, Array, Array]:
     """Amplitudes from the last to the first; frequency and damping there; and their Jacobian."""
 

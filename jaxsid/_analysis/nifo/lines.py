@@ -1,6 +1,5 @@
 """NIFO's least squares, for all frequency lines at once, and the coefficients that follow."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxsid._compile.compiled import compiled, compiled_with_static
 from jaxsid._core.types import Array
 
 
@@ -38,7 +38,7 @@ def _condition(z: Array) -> Array:
     return singular[0] / (singular[-1] + 1e-30)
 
 
-@partial(jax.jit, static_argnames=("inputs", "reverse"))
+@compiled_with_static("inputs", "reverse")
 def solve_lines(z: Array, x: Array, inputs: int, reverse: bool) -> LineEstimates:
     return jax.lax.map(lambda line: _solve_line(*line, inputs, reverse), (z, x))  # type: ignore[call-arg]
 
@@ -76,7 +76,7 @@ def _solve_line(z: Array, x: Array, inputs: int, reverse: bool) -> LineEstimates
     )
 
 
-@jax.jit
+@compiled
 def coefficient_by_line(
     lines: LineEstimates, to_displacement: Array, own: Array, through: Array, guess: Array
 ) -> tuple[Array, Array]:

@@ -7,8 +7,8 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from jaxsid._compile.quick import quick_jit
-from jaxsid._core.devices import fetched
+from jaxsid._compile.compiled import compiled
+from jaxsid._compile.devices import fetched
 from jaxsid._inference.optimizers.base import (
     Optimizer,
     Outcome,
@@ -31,12 +31,12 @@ from jaxsid._inference.optimizers.damped_step import (
 from jaxsid._likelihood.problem import Evaluation, Problem
 
 
-@quick_jit
+@compiled
 def _advance_freely(state: Iterate, found: Expansion, limits: Limits) -> Iterate:
     return advance(state, found, limits, bounded=False)
 
 
-@quick_jit
+@compiled
 def _advance_within_bounds(state: Iterate, found: Expansion, limits: Limits) -> Iterate:
     return advance(state, found, limits, bounded=True)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsid._core.devices import launch
+from jaxsid._compile.devices import launch
 from jaxsid._core.types import Array, Unknowns
 from jaxsid._inference.optimizers.batched import Descent, descend_in_stages
 from jaxsid._inference.optimizers.damped_step import Limits

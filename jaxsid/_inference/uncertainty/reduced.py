@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxsid._core.errors import InputError
 from jaxsid._core.views import Diagnostic
-from jaxsid._inference.uncertainty.sampling import Optimum
+from jaxsid._inference.uncertainty.density import Optimum
 from jaxsid._likelihood import variants
 from jaxsid._likelihood.problem import Problem
 from jaxsid._likelihood.states import initial_values

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._core.algebra import epsilon
 from jaxsid._core.types import Array, Scalar
 from jaxsid._integrate.periodic.balance import Balance, Forces, fourier, fundamental
@@ -67,7 +68,7 @@ def _bound(balance: Balance) -> tuple[Balance, Balance]:
     return bound, jax.lax.stop_gradient(bound)
 
 
-@partial(jax.jit, static_argnames="count")
+@compiled_with_static("count")
 def forced_curve(balance: Balance, band: Float[Array, " 2"], forces: Forces, count: int) -> Motions:
     """Its unknowns are the coefficients and the logarithm of the angular frequency."""
     (bound, frozen), held = _bound(balance), jax.lax.stop_gradient((band, forces))
@@ -125,7 +126,7 @@ def forced_curve(balance: Balance, band: Float[Array, " 2"], forces: Forces, cou
     )
 
 
-@partial(jax.jit, static_argnames="inputs")
+@compiled_with_static("inputs")
 def free_curve(
     balance: Balance, amplitudes: Float[Array, " point"], mode: Array, inputs: int
 ) -> Motions:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.threads import side_by_side, spare_cores
 from jaxsid._core.trees import pytree
 from jaxsid._core.types import Array, Carry, Rows, Vector
@@ -59,7 +60,7 @@ def _from(begun: Begun, carry: Carry) -> Begun:
     return begun._replace(start=begun.start._replace(carry=carry))
 
 
-@jax.jit
+@compiled
 def _sweep_in_parallel(
     sweeper: Sweeper, begun: Begun, starts: Float[Array, "segment carried"], rows: Rows, y: Measured
 ) -> Swept:

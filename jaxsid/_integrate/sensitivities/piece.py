@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Count, Rows
 from jaxsid._integrate.run import Begun, Block
@@ -33,7 +33,7 @@ class Sweeper:
         return [RowSpan(first, np.minimum(block.length - first, self.length)) for first in firsts]
 
 
-@jax.jit
+@compiled
 def sweep_piece(sweeper: Sweeper, begun: Begun, rows: Rows, y: Measured, span: RowSpan) -> Swept:
     """`rows` and `y` are those of the whole block."""
     rows, y = (lax.dynamic_slice_in_dim(x, span.first, sweeper.length) for x in (rows, y))

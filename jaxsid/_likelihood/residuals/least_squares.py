@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Outputs, Scalar, Unknowns
 from jaxsid._likelihood.likelihood import Given, Information, LeastSquares, Likelihood, Square
@@ -139,12 +140,12 @@ class LeastSquaresLikelihood(Likelihood, LeastSquares):
         )
 
 
-@jax.jit
+@compiled
 def _misfit(likelihood: LeastSquaresLikelihood, unknowns: Unknowns) -> Misfit:
     return likelihood.misfit(unknowns)
 
 
-@jax.jit
+@compiled
 def quadratic_of(likelihood: LeastSquaresLikelihood, augmented: Augmented) -> Quadratic:
     """For a term that has the Jacobian from a compiled program of its own."""
     return likelihood.quadratic_of(augmented)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.kernel import one_kernel
 from jaxsid._core.algebra import product
 from jaxsid._core.trees import pytree, static
@@ -126,7 +127,7 @@ def resumed(block: Block, start: PyTree, state: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: jnp.where(block.first, new, old), start, state)
 
 
-@jax.jit
+@compiled
 def predictions(
     design: Design,
     launch: Launch,
@@ -218,7 +219,7 @@ class Scores(NamedTuple):
     cost: Scalar
 
 
-@jax.jit
+@compiled
 def scores(
     design: Design,
     launch: Launch,

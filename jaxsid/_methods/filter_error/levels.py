@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._core.algebra import invert, pure_inverse
 from jaxsid._core.types import Array, Unknowns
@@ -22,7 +23,7 @@ _KEPT = 0.03  # of a level, at least, by one step
 _WELL_KNOWN = 0.2  # a level's error, as a share of it
 
 
-@jax.jit
+@compiled
 def _with_jacobian(
     design: Design, launch: Launch, unknowns: Unknowns
 ) -> tuple[Float[Array, " source"], Float[Array, "source unknown"]]:

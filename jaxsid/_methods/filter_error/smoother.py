@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.kernel import one_kernel
 from jaxsid._core.algebra import product
 from jaxsid._core.types import Array, Unknowns, Vector
@@ -37,7 +38,7 @@ class Pull(NamedTuple):
         return jnp.stack([moved.gradient, -(moved.curvature * np.eye(len(moved.gradient))).sum(0)])
 
 
-@jax.jit
+@compiled
 def _smooth_block(
     design: Design,
     launch: Launch,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._core.types import Array, Scalar, Unknowns
 from jaxsid._integrate.periodic.balance import Balance, fundamental
 from jaxsid._integrate.periodic.continuation import Corrected, Curve, Point, correct
@@ -139,7 +140,7 @@ def _nearest(curve: Curve, first: Corrected, point: Points) -> Corrected:
     return jax.tree.map(lambda each: each[costs.argmin()], found)
 
 
-@partial(jax.jit, static_argnames="searched")
+@compiled_with_static("searched")
 def steady_motions(balance: Balance, free: Unknowns, points: Points, searched: bool) -> Steady:
     """At the measured amplitudes or, if `searched`, under the measured forces."""
     bound = balance.bind(free)

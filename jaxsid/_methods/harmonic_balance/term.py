@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.types import Matrix, Unknowns, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._likelihood.method import Task
@@ -40,7 +40,7 @@ _MARGIN, _MOST_SHIFT = 1e-3, 0.03  # shares of a point's forces
 _CLEAR = 3.0  # standard deviations
 
 
-@jax.jit
+@compiled
 def _misfit(likelihood: SineLikelihood, unknowns: Unknowns) -> Misfit:
     return likelihood.misfit(unknowns)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Params, Scalar, Unknowns
@@ -182,7 +183,7 @@ def uneven_shapes(
     return testable & (statistic > chi_square_limit(len(dof) - 1, _UNEVEN)), variances, dof
 
 
-@jax.jit
+@compiled
 def _compare(system: Staged, unknowns: Unknowns, measured: MeasuredModes) -> PairedModes:
     return system.bind(unknowns).call(
         "value", measured.frequencies, measured.shapes, measured.damping

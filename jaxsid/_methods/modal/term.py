@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._compile.quick import quick_jit
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import concretely
 from jaxsid._core.algebra import column_products
 from jaxsid._core.errors import InputError
@@ -55,7 +55,7 @@ _SCATTER = 4.0  # the greatest factor on a start, in the search for other soluti
 _MOST_TO_SCATTER = 10  # parameters; among more, a few starts would find none
 
 
-@quick_jit
+@compiled
 def _linearize_modes(
     system: Staged, unknowns: Unknowns, guess: Array
 ) -> tuple[Float[Array, "value unknown+1"], PairedModes]:

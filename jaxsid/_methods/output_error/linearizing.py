@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.threads import side_by_side
 from jaxsid._core.types import Array, ByChannel, Scalar, Unknowns, Vector
 from jaxsid._integrate.run import Block, Launch, Run, block_sensitivities
@@ -38,7 +39,7 @@ def _weighed(
     return Weighed(augmented, *gram_matrices(augmented, level))
 
 
-@jax.jit
+@compiled
 def linearize_block(
     launch: Launch,
     unknowns: Unknowns,
@@ -60,12 +61,12 @@ def _weigh_piece(piece: JacobianPiece, level: ByChannel | None, weights: ByPoint
     return _weighed(augmented, level, weights)
 
 
-@jax.jit
+@compiled
 def _piece_sums(piece: JacobianPiece, level: ByChannel | None, weights: ByPoint | None) -> PyTree:
     return _weigh_piece(piece, level, weights)[1:]
 
 
-@jax.jit
+@compiled
 def _piece_columns(piece: JacobianPiece, weights: ByPoint | None) -> Array:
     return _weigh_piece(piece, None, weights).augmented
 

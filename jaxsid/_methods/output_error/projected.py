@@ -3,13 +3,12 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._core.types import Array, Vector
 from jaxsid._likelihood.quadratic import Quadratic
 from jaxsid._likelihood.residuals.least_squares import Augmented, gram_matrices
@@ -19,7 +18,7 @@ from jaxsid._methods.output_error.projections import Projection
 from jaxsid._methods.output_error.simulation import Linearized, SimulationTerm
 
 
-@partial(jax.jit, static_argnames="points")
+@compiled_with_static("points")
 def _projected(
     projection: Projection, parts: Sequence[Augmented], points: tuple[int, ...]
 ) -> tuple[Augmented, Float[Array, "channel unknown+1 unknown+1"]]:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsid._compile.quick import quick_jit
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import concretely
 from jaxsid._core.types import (
     Array,
@@ -101,18 +100,18 @@ def predicted_record(record: Record, channels: tuple[str, ...], outputs: Signals
     return Prediction(record.replace(outputs=by_name, sigma=None, source=""), compared)
 
 
-@jax.jit
+@compiled
 def _start_of(launch: Launch, unknowns: Unknowns, rows: Rows) -> State:
     return launch(unknowns, rows[0])[1][: len(launch.x0)]
 
 
-@quick_jit
+@compiled
 def _block_misfit(outputs: ByPoint, y: ByPoint, weights: ByPoint | float, length: Count) -> ByPoint:
     is_used = (jnp.arange(len(y)) < length)[:, None] & ~jnp.isnan(y)
     return jnp.where(is_used, (outputs - y) * weights, 0)
 
 
-@quick_jit
+@compiled
 def _likeliest_level(noise: Noise, misfits: list[ByPoint], counts: Array) -> Array:
     return noise.moving_level(jnp.concatenate(misfits), counts)
 

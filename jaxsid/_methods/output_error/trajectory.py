@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._compile.quick import quick_jit
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.algebra import invert
 from jaxsid._core.types import Array, Scalar, Unknowns, Vector
 from jaxsid._core.views import Diagnostic
@@ -51,7 +51,7 @@ def joined_states(
     return x
 
 
-@quick_jit
+@compiled
 def moved_states(
     states: Float[Array, "point state"],
     changes: Float[Array, "point state unknown+1"],

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.types import Array
 from jaxsid._likelihood.residuals.lines import as_real
 from jaxsid._methods.response_error.likelihood import ResponseLikelihood
@@ -49,7 +49,7 @@ class Blur(NamedTuple):
         return Blur(decay, bands, kernel, scale, target, seen)
 
 
-@jax.jit
+@compiled
 def blurred_gram(
     blur: Blur, likelihood: ResponseLikelihood, transfers: Transfers
 ) -> Float[Array, "unknown+1 unknown+1"]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.errors import listed
 from jaxsid._core.types import Array, ByChannel, Matrix, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
@@ -81,7 +81,7 @@ class ResponseLines(NamedTuple):
         return np.asarray(rms_by_channel(values, self.seen))
 
 
-@jax.jit
+@compiled
 def _quadratic(likelihood: ResponseLikelihood, transfers: Transfers) -> Quadratic:
     return likelihood.quadratic_of(likelihood.compared(transfers))
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Int
 
-from jaxsid._core.devices import on_devices
+from jaxsid._compile.compiled import compiled
+from jaxsid._compile.devices import on_devices
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Frequencies, SameArray, Unknowns, Vector
 from jaxsid._integrate import loops
@@ -73,12 +74,12 @@ def periodogram(
     return cast(SameArray, (transforms[..., None] * transforms[..., None, :].conj()).mean(0))
 
 
-@jax.jit
+@compiled
 def _lags(system: Staged, free: Unknowns) -> Array:
     return system.bind(free).call("lags")
 
 
-@jax.jit
+@compiled
 def _with_jacobian(source: "Analytic", free: Unknowns) -> tuple[Array, Array]:
     def twice(free: Unknowns) -> tuple[Array, Array]:
         value = source.spectrum(free)
@@ -225,7 +226,7 @@ def _with_tamed_jacobian(batch: RandomRuns, free: Unknowns) -> tuple[Array, Arra
     return periodogram(values), (half + half.conj().swapaxes(1, 2)) / weights.sum()
 
 
-@jax.jit
+@compiled
 def _transforms(batch: RandomRuns, free: Unknowns) -> Array:
     return batch.transforms(free)
 
@@ -236,10 +237,10 @@ def _noise(frame: Frame, points: int, inputs: int, white: bool, seed: Sequence[i
     return to_device(input_rows(lines, frame.dt) if white else lines)
 
 
-_stacked = jax.jit(jnp.stack)
+_stacked = compiled(jnp.stack)
 
 
-@jax.jit
+@compiled
 def _mean_periodogram(transforms: Sequence[Array]) -> Complex[Array, "line channel channel"]:
     return periodogram(jnp.concatenate(transforms))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.algebra import inverse_cholesky, invert
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Scalar, Unknowns
@@ -74,7 +75,7 @@ class MeasuredSpectrum:
         return self.segments * (spread + misfit), inverse
 
 
-@jax.jit
+@compiled
 def spectral_loss(
     measured: MeasuredSpectrum, source: Analytic | Stack, unknowns: Unknowns
 ) -> Array:
@@ -82,10 +83,10 @@ def spectral_loss(
     return measured.whiten(source.spectrum(free) + measured.added(own))[0]
 
 
-exact_hessian = jax.jit(jax.jacfwd(jax.jacfwd(spectral_loss, 2), 2))
+exact_hessian = compiled(jax.jacfwd(jax.jacfwd(spectral_loss, 2), 2))
 
 
-@jax.jit
+@compiled
 def scoring(
     measured: MeasuredSpectrum,
     expected: Complex[Array, "line channel channel"],

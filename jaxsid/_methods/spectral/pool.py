@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Complex, Float
 
+from jaxsid._compile.compiled import compiled, compiled_with_static
 from jaxsid._core.types import Array, Scalar, Vector
 
 _SIMILAR = 0.4  # the relative change of the lines over which their relative Jacobian holds
@@ -54,7 +54,7 @@ def _line_sizes(spectrum: Spectra) -> Float[Array, "line channel channel 1"]:
     return (amplitudes[:, :, None] * amplitudes[:, None])[..., None] + 1e-300
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@compiled_with_static("count", "width")
 def _summarized(
     parts: Sequence[tuple[Array, Array]], count: int, width: int
 ) -> tuple[Spectra, Relative]:
@@ -70,17 +70,17 @@ def _summarized(
     return spectrum, sums / width
 
 
-@jax.jit
+@compiled
 def _weighted_mean(old: Relative, weight: Scalar, new: Relative) -> Relative:
     return (weight * old + new) / (weight + 1)
 
 
-@jax.jit
+@compiled
 def _mean_square_change(mean: Relative, step: Vector) -> Scalar:
     return jnp.mean(jnp.abs(mean[0] @ step) ** 2)
 
 
-@jax.jit
+@compiled
 def _absolute(mean: Relative, spectrum: Spectra) -> tuple[Array, Array]:
     jacobian, noise = mean * _line_sizes(spectrum)
     return jacobian, noise

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.algebra import invert
 from jaxsid._core.trees import pytree, static
@@ -57,12 +58,12 @@ class Defects:
         return self.rule(self.system.bind(unknowns), x, self.rows)
 
 
-@jax.jit
+@compiled
 def weighted(defects: Defects, unknowns: Unknowns) -> Array:
     return defects.weights * defects(unknowns, defects.x)
 
 
-@jax.jit
+@compiled
 def gram(defects: Defects, unknowns: Unknowns) -> Array:
     jacobian = jax.jacfwd(weighted, 1)(defects, unknowns).reshape(-1, len(unknowns))
     augmented = jnp.column_stack([jacobian, weighted(defects, unknowns).ravel()])

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._core.algebra import invert
 from jaxsid._core.errors import InputError, listed
 from jaxsid._core.types import Array, Matrix, Unknowns, Vector
@@ -40,7 +41,7 @@ from jaxsid._models.dynamics import Links, dynamics, find_links, input_columns
 _PROBES = 8  # draws of unit noise per channel, to learn how it shows in the residuals
 
 
-@jax.jit
+@compiled
 def _noise_paths(defects: Defects, unknowns: Unknowns, probes: Array) -> tuple[Array, Array, Array]:
     """The residuals, their change under each probe, and the gradient's Jacobian by states."""
     jacobian = jax.jacfwd(weighted, 1)(defects, unknowns)

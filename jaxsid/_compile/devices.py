@@ -9,6 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxsid._compile.compiled import compiled
+
 _SPLIT, _WHOLE = PartitionSpec("batch"), PartitionSpec()
 
 
@@ -31,7 +33,7 @@ def split_over(
 def _compiled(
     function: Callable[..., PyTree], devices: tuple[jax.Device, ...]
 ) -> Callable[..., PyTree]:
-    return jax.jit(function if len(devices) == 1 else split_over(function, devices, shared=1))
+    return compiled(function if len(devices) == 1 else split_over(function, devices, shared=1))
 
 
 def fetched(tree: PyTree) -> PyTree:

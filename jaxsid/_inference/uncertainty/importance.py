@@ -1,0 +1,175 @@
+"""Draws from what the fit knows, each weighed against the exact posterior.
+
+That takes one value of the loss for each, and no derivative. The draws do not wait for each other,
+so they share the cores and their vector lanes.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxsid._compile.compiled import compiled
+from jaxsid._core.algebra import invert
+from jaxsid._core.progress import Progress
+from jaxsid._core.threads import quiet_blas, side_by_side
+from jaxsid._core.types import Array, Matrix, Vector
+from jaxsid._inference.uncertainty.density import Density, Draws, Optimum, Potential, symmetric_root
+
+_LANES, _MOST_VALUES = 16, 2_000_000  # draws in a call, as far as they hold so many measured values
+_PILOTS = (256, 1024, 1024)  # draws in each round that tunes the proposal
+_TUNED = 0.75  # the efficiency at which another round would cost more than it saves
+_USABLE = 0.25  # and that below which NUTS is about as quick, and far safer
+_SPARE_DOF = 6  # of Student's t, beyond one for each unknown; it then costs a tenth of the draws
+# No draw may weigh more than so many others, or than this share of all: a fifth of a 2.5% tail.
+_HEAVIEST, _LARGEST_SHARE = 40.0, 0.005
+_GAUSSIAN = 0.07  # the scatter of the log weights that moves a 2.5% quantile by 0.08 deviations
+
+
+@compiled
+def _losses(potential: Potential, x: Float[Array, "draw unknown"]) -> Float[Array, " draw"]:
+    return jax.vmap(potential.loss)(x) if len(x) > 1 else potential.loss(x[0])[None]
+
+
+class Proposal(NamedTuple):
+    """Student's t in the coordinates `w`. Its tails are longer than most posteriors'."""
+
+    mean: Vector
+    root: Matrix  # symmetric; its square is the scale matrix
+
+    def draw(self, random: np.random.Generator, count: int) -> tuple[Draws, Vector]:
+        """And their log densities."""
+        size = len(self.mean)
+        dof = _SPARE_DOF + size
+        white = random.standard_normal((count, size))
+        white *= np.sqrt(dof / random.chisquare(dof, (count, 1)))
+        constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2)
+        constant -= size / 2 * math.log(dof * math.pi) + np.linalg.slogdet(self.root)[1]
+        logs = constant - (dof + size) / 2 * np.log1p((white**2).sum(1) / dof)
+        return self.mean + white @ self.root, logs
+
+
+class Weighed(NamedTuple):
+    """Each weight is a density over the proposal's."""
+
+    w: Draws
+    log_weights: Vector  # of `exp(-loss)`
+    of_gaussian: Vector  # the log weights of the fit's own Gaussian
+
+    @staticmethod
+    def joined(parts: Sequence["Weighed"]) -> "Weighed":
+        return Weighed(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def shares(self) -> Vector:
+        return _normalized(self.log_weights)
+
+    @property
+    def efficiency(self) -> float:
+        """The independent draws that each is worth (Kish)."""
+        return float(np.nan_to_num(1 / (self.shares**2).sum() / len(self.w)))
+
+    @property
+    def is_usable(self) -> bool:
+        largest = max(_HEAVIEST / len(self.w), _LARGEST_SHARE)
+        return self.efficiency >= _USABLE and bool(self.shares.max() <= largest)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the weights would change the fit's Gaussian too little to matter."""
+        if not np.isfinite(self.log_weights).all():
+            return False
+        ratios, shares = self.log_weights - self.of_gaussian, _normalized(self.of_gaussian)
+        scatter = np.sqrt(shares @ (ratios - shares @ ratios) ** 2)
+        return bool(scatter < _GAUSSIAN and self.efficiency >= _TUNED)
+
+    @property
+    def log_integral(self) -> float:
+        """Where the Gaussian's weights are much alike, they take out most of the chance."""
+        total, count = np.logaddexp.reduce(self.log_weights), len(self.w)
+        differences = self.shares - _normalized(self.of_gaussian)
+        if (differences**2).sum() < ((self.shares - 1 / count) ** 2).sum():
+            return float(total - np.logaddexp.reduce(self.of_gaussian))
+        return float(total - math.log(count))
+
+
+def _normalized(logs: Vector) -> Vector:
+    with np.errstate(invalid="ignore"):
+        return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+class Importance:
+    """It tunes its proposal as it is made. Draws that are nearer one of `others` weigh nothing."""
+
+    def __init__(
+        self,
+        density: Density,
+        random: np.random.Generator,
+        progress: Progress,
+        others: Sequence[Optimum] = (),
+    ) -> None:
+        self.density, self.random, self.progress, self.others = density, random, progress, others
+        self.gaussian = Proposal(0 * density.potential.centre, symmetric_root(density.correlation))
+        self._potential = density.on_device()
+        is_small = _LANES * density.optimum.problem.count <= _MOST_VALUES
+        self.lanes = _LANES if is_small and not density.potential.factorizes else 1
+        self.proposal = self.gaussian
+        self.pilot = self.weighed(self.proposal, _PILOTS[0])
+        for count in _PILOTS[1:]:
+            if (refitted := self._refitted()) is None:
+                break
+            pilot = self.weighed(refitted, count)
+            if pilot.efficiency > self.pilot.efficiency:
+                self.proposal, self.pilot = refitted, pilot
+
+    def _refitted(self) -> Proposal | None:
+        """With the pilot's weighted moments, as far as its draws show those."""
+        (w, _, _), size = self.pilot, len(self.proposal.mean)
+        effective = self.pilot.efficiency * len(w)
+        if self.pilot.efficiency >= _TUNED or effective < 2 * size:
+            return None
+        shares, trust = self.pilot.shares, effective / (effective + 2 * size)
+        mean = shares @ w
+        covariance = (w - mean).T * shares @ (w - mean)
+        covariance = trust * covariance + (1 - trust) * self.proposal.root @ self.proposal.root
+        return Proposal(mean, symmetric_root(covariance))
+
+    def weighed(self, proposal: Proposal, count: int) -> Weighed:
+        w, of_proposal = proposal.draw(self.random, count)
+        x, log_determinant = self.density.potential.bounded(w)
+        x = np.asarray(x)
+        logs = log_determinant - self._losses(x)
+        logs = np.where(np.isfinite(logs) & ~self._is_elsewhere(x), logs, -np.inf)
+        white = np.linalg.solve(self.gaussian.root, w.T)
+        of_gaussian = -(white**2).sum(0) / 2 - len(white) / 2 * math.log(2 * math.pi)
+        of_gaussian -= np.linalg.slogdet(self.gaussian.root)[1]
+        return Weighed(w, logs - of_proposal, of_gaussian - of_proposal)
+
+    def _losses(self, x: Draws) -> Vector:
+        def of_batch(batch: Draws) -> Array:
+            self.progress.show("weighing draws")
+            return _losses(self._potential, batch)
+
+        padded = np.pad(x, ((0, -len(x) % self.lanes), (0, 0)))
+        first, *rest = padded.reshape(-1, self.lanes, x.shape[1])
+        with quiet_blas:  # the first call may compile
+            return np.concatenate([of_batch(first), *side_by_side(of_batch, rest)])[: len(x)]
+
+    def _is_elsewhere(self, x: Draws) -> np.ndarray:
+        """By the parameters' distance from each optimum, in that one's errors."""
+        if not self.others:
+            return np.zeros(len(x), bool)
+        size = self.density.optimum.problem.parameters.size
+        z = self.density.values(x)[0][:, :size]
+        own, *others = (
+            np.linalg.norm((z - one.z[:size]) @ invert(one.covariance[:size, :size]).root, axis=1)
+            for one in (self.density.optimum, *self.others)
+        )
+        return np.min(others, axis=0) < own
+
+    def log_evidence(self, found: Weighed) -> float:
+        hessian = invert(self.density.correlation).matrix
+        return self.density.log_evidence(found.log_integral, hessian)
