@@ -49,6 +49,10 @@ def on_host(at: Quadratic) -> Quadratic:
     return fetched(at._replace(cache=None))._replace(cache=at.cache)
 
 
+def quadratic_on_host(likelihood: Likelihood, unknowns: Vector) -> Quadratic:
+    return on_host(_quadratic(likelihood, unknowns))
+
+
 class Term(ABC):
     own: tuple[Unknown, ...] = ()  # its unknowns beside the parameters, such as initial states
     why_not_a_likelihood: str | None = None  # why its loss is no negative log likelihood
@@ -72,7 +76,7 @@ class Term(ABC):
             unknowns: Where. A loss that is not finite there rejects the point.
             latent: None, unless the term is `Latent`.
         """
-        return on_host(_quadratic(self.likelihood, unknowns))
+        return quadratic_on_host(cast(Likelihood, self.likelihood), unknowns)
 
     def loss(self, unknowns: Unknowns, given: Given | None = None) -> Scalar:
         """As for a `Likelihood`."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsid._compile.tracing import concretely, is_traced, values_of
+from jaxsid._compile.tracing import concretely, is_traced, numpy_for, values_of
 from jaxsid._core.errors import InputError, unknown_name, whole_number
 from jaxsid._core.types import Array, Params
 from jaxsid._core.views import Diagnostic
@@ -53,7 +53,8 @@ def backbone(
         mode: Which of the modes at rest, counted from 1 at the lowest.
         harmonics: By default 7, 15 or 31, as accuracy needs.
     """
-    sizes = jnp.atleast_1d(jnp.asarray(amplitudes, float))
+    xp = numpy_for(amplitudes)
+    sizes = xp.atleast_1d(xp.asarray(amplitudes, float))
     if not is_traced(sizes) and not (
         sizes.ndim == 1 and len(sizes) and 0 < sizes.min() <= sizes.max() < np.inf
     ):
@@ -120,7 +121,8 @@ def forced_response(
         raise InputError("`inputs` must give an amplitude by name, as in {'f': 2.0}.")
     for name in inputs.keys() - set(model.inputs):
         raise unknown_name(name, model.inputs, "input", "The model")
-    forces = jnp.asarray([inputs.get(name, 0) for name in model.inputs], complex)
+    given = [inputs.get(name, 0) for name in model.inputs]
+    forces = numpy_for(given).asarray(given, complex)
     count = whole_number(points, "points", 10)
 
     def solve(balance: Balance, forces: Array) -> Motions:
@@ -208,16 +210,17 @@ def _solved(
 def _accurate(balance: Balance, solve: Solve, given: Array) -> tuple[Balance, Motions]:
     if (known := values_of((balance, given))) is None:
         raise InputError("Under jit or vmap the harmonics cannot be chosen. Give `harmonics`.")
-    affordable = [h for h in _HARMONICS if (2 * h + 1) * balance.states <= _MOST_UNKNOWNS] or [3]
-    if balance.limited:  # slipping has kinks, so more would be slow and gain little
-        affordable = affordable[:2]
+    states = len(balance.balanced)
+    affordable = [h for h in _HARMONICS if (2 * h + 1) * states <= _MOST_UNKNOWNS] or [3]
+    if balance.limited:  # slipping has kinks, so fewer seldom do, and more gain little
+        affordable = affordable[:2][-1:]
     with concretely():
         while True:
             found = solve(known[0].using(affordable[0]), known[1])
-            if len(affordable) == 1 or not found.truncation > _ACCURATE:
+            if len(affordable) == 1 or not (error := float(found.truncation)) > _ACCURATE:
                 return balance.using(affordable[0]), found
             # Doubling the harmonics about squares the error, unless the force has a kink.
-            affordable = affordable[-1:] if found.truncation**2 > _ACCURATE else affordable[1:]
+            affordable = affordable[-1:] if error**2 > _ACCURATE else affordable[1:]
 
 
 def _spread(changes: Float[Array, "change point"]) -> np.ndarray:

@@ -1,12 +1,13 @@
 """A model's equations for the harmonics of a periodic motion.
 
 Rates are evaluated at samples over one cycle and transformed back. A signal's coefficients are its
-mean, then the real parts of its harmonics, and then their imaginary parts.
+mean, then the real parts of its harmonics, and then their imaginary parts. States that slip at a
+limit are marched in time from the others' motion, so their coefficients are no unknowns.
 """
 
 import dataclasses
 from functools import cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -44,12 +45,20 @@ def fundamental(coefficients: Array) -> Array:
     return coefficients[1] + 1j * coefficients[1 + len(coefficients) // 2]
 
 
+class Cycle(NamedTuple):
+    """The arguments of the model's functions, at each sample."""
+
+    times: Float[Array, " sample"]
+    states: Float[Array, "sample state"]
+    inputs: Float[Array, "sample input"]
+
+
 @pytree
 class Balance:
     system: Staged
     smooth: Staged  # without dry friction, for a first guess
     states: int = static()
-    limited: tuple[int, ...] = static()  # states that slip at a limit, and are marched in time
+    limited: tuple[int, ...] = static()  # the states that slip at a limit
     harmonics: int = static()
 
     @staticmethod
@@ -91,58 +100,76 @@ class Balance:
         x = pure_equilibrium(rates, self.states) if is_loaded else jnp.zeros(self.states)
         return jnp.zeros((2 * self.harmonics + 1, self.states)).at[0].set(x), jax.jacfwd(rates)(x)
 
-    def unpacked(self, z: Array) -> Coefficients:
-        """From the start of a vector of unknowns."""
-        return z[: (2 * self.harmonics + 1) * self.states].reshape(-1, self.states)
+    @property
+    def balanced(self) -> np.ndarray:
+        """The states whose coefficients are unknowns."""
+        return np.setdiff1d(np.arange(self.states), self.limited)
 
-    def _each(self, name: str, cycle: tuple[Array, Array, Array]) -> Array:
+    def packed(self, x: Coefficients) -> Array:
+        """As the start of a vector of unknowns, or of equations."""
+        return (x[:, self.balanced] if self.limited else x).ravel()
+
+    def unpacked(self, z: Array) -> Coefficients:
+        """From such a start. The limited states get zeros."""
+        count = 2 * self.harmonics + 1
+        x = z[: count * len(self.balanced)].reshape(count, -1)
+        return x @ np.eye(self.states)[self.balanced] if self.limited else x
+
+    def _each(self, name: str, cycle: Cycle) -> Array:
         return jax.vmap(lambda *given: self.system.call(name, *given))(*cycle)
 
-    def _cycle(self, x: Coefficients, speed: Scalar, forces: Forces) -> tuple[Array, Array, Array]:
-        """Times, states and inputs at the samples."""
+    def cycle(self, x: Coefficients, speed: Scalar, forces: Forces) -> Cycle:
         angles = 2 * np.pi * np.arange(self.samples) / self.samples
-        cycle = angles / speed, self.matrices[0] @ x, (np.exp(1j * angles)[:, None] * forces).real
-        return (cycle[0], self._marched(cycle, speed)[0], cycle[2]) if self.limited else cycle
+        inputs = np.cos(angles)[:, None] * forces.real - np.sin(angles)[:, None] * forces.imag
+        cycle = Cycle(angles / speed, self.matrices[0] @ x, inputs)
+        return cycle._replace(states=self._marched(cycle, speed)[0]) if self.limited else cycle
 
-    def _marched(self, cycle: tuple[Array, Array, Array], speed: Scalar) -> tuple[Array, Array]:
+    def _marched(self, cycle: Cycle, speed: Scalar) -> tuple[Array, Array]:
         """The states after a cycle of slipping, and each before it was put within its limits."""
         (to_samples, back, derivative), limited = self.matrices, np.array(self.limited)
-        states, rates = jnp.asarray(cycle[1]), self._each("trial", cycle)[:, limited]
+        rates = self._each("trial", cycle)[:, limited]
         travel = to_samples @ np.linalg.pinv(derivative) @ back @ rates / speed
+        is_limited = np.isin(np.arange(self.states), limited)
+        travel = travel @ np.eye(self.states)[limited]
 
-        def step(z: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            trial = jnp.asarray(given[0]).at[limited].set(z + given[1])
+        def step(last: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            trial = jnp.where(is_limited, last + given[1], given[0])
             admitted = self.system.call("admit", trial)
-            return admitted[limited], (admitted, trial)
+            return admitted, (admitted, trial)
 
-        given = states, travel - jnp.roll(travel, 1, axis=0)
-        return jax.lax.scan(step, jax.lax.scan(step, travel[-1], given)[0], given)[1]
+        # The first of two cycles only wipes out the start.
+        twice = jnp.tile(cycle.states, (2, 1)), jnp.tile(travel - jnp.roll(travel, 1, 0), (2, 1))
+        both = jax.lax.scan(step, travel[-1], twice)[1]
+        return both[0][self.samples :], both[1][self.samples :]
+
+    def outputs(self, cycle: Cycle) -> Float[Array, "coefficient channel"]:
+        return self.matrices[1] @ self._each("observe", cycle)
+
+    def swings(self, cycle: Cycle) -> State:
+        """The amplitude of each state's fundamental."""
+        return jnp.abs(fundamental(self.matrices[1] @ cycle.states))
 
     def balance(
         self, x: Coefficients, speed: Scalar, forces: Forces, decay: Scalar = 0.0
-    ) -> tuple[Coefficients, Float[Array, "coefficient channel"]]:
-        """What is out of balance, and the outputs. The motion is kept up against a `decay`."""
-        (_, back, derivative), cycle = self.matrices, self._cycle(x, speed, forces)
-        growth = np.append(-_LEAK, np.zeros(2 * self.harmonics))[:, None] * x
-        growth += (np.arange(len(x)) > 0)[:, None] * decay / speed * x
+    ) -> tuple[Array, Float[Array, "coefficient channel"]]:
+        """What is out of balance, packed; and the outputs. A `decay` is made up for."""
+        (_, back, derivative), cycle = self.matrices, self.cycle(x, speed, forces)
+        growth = jnp.where(np.arange(len(x))[:, None] > 0, decay / speed, -_LEAK) * x
         residual = back @ self._each("rhs", cycle) / speed + growth - derivative @ x
-        if self.limited:
-            is_limited = np.isin(np.arange(self.states), self.limited)
-            residual = jnp.where(is_limited, back @ cycle[1] - x, residual)
-        return residual, back @ self._each("observe", cycle)
+        return self.packed(residual), self.outputs(cycle)
 
-    def truncation(self, x: Coefficients, speed: Scalar, forces: Forces) -> Scalar:
+    def truncation(self, cycle: Cycle, speed: Scalar) -> Scalar:
         """The largest harmonic that a state lacks, over the largest that it has."""
-        rates = self._each("rhs", self._cycle(x, speed, forces))
+        rates = self._each("rhs", cycle)
         spectrum = 2 * jnp.abs(jnp.fft.rfft(rates, axis=0, norm="forward"))[1:] / speed
         spectrum /= np.arange(1, len(spectrum) + 1)[:, None]
         kept, lacking = spectrum[: self.harmonics].max(0), spectrum[self.harmonics :].max(0)
         counts = ~np.isin(np.arange(self.states), self.limited) & (kept > 1e-12 * kept.max())
         return jnp.where(counts, lacking / (kept + 1e-300), 0).max()
 
-    def is_stable(self, x: Coefficients, speed: Scalar, forces: Forces) -> Bool[Array, ""]:
+    def is_stable(self, cycle: Cycle, speed: Scalar) -> Bool[Array, ""]:
         """By Floquet's multipliers, from the product of each sample's exponential."""
-        cycle, eye = self._cycle(x, speed, forces), jnp.eye(self.states)
+        eye = jnp.eye(self.states)
         rates = jax.jacfwd(lambda *given: self.system.call(self.system.rates, *given), 1)
         steps = _exponentials(jax.vmap(rates)(*cycle) * 2 * np.pi / speed / self.samples)
         if self.limited:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsid._core.algebra import epsilon
 from jaxsid._core.types import Array, Scalar
@@ -143,14 +143,25 @@ def at_levels(curve: Curve, frozen: Curve, path: Path, levels: Array) -> Points:
         found = correct(frozen, each[0], normal, each[1], 2 * _CORRECTIONS)
         z = jnp.where(found.converged, found.z, path.z[0])
         inverse = _inverse(frozen, z, normal)[0]
-        for _ in range(2):
+
+        def step(z: jax.Array, _: None) -> tuple[jax.Array, None]:
             equations, place = curve(z)
-            z -= inverse @ jnp.append(equations, place[-1] - each[2])
-        return jnp.where(found.converged, z, jnp.nan)
+            return z - inverse @ jnp.append(equations, place[-1] - each[2]), None
+
+        return jnp.where(found.converged, jax.lax.scan(step, z, length=2)[0], jnp.nan)
 
     return jax.lax.map(
         one, (_between(path, jax.lax.cummax(jnp.asarray(path.places)[:, -1]), given), given, levels)
     )
+
+
+class _Linearized(NamedTuple):
+    """A curve about each of some points, for Newton's steps towards equal chords."""
+
+    inverses: Float[Array, "point unknown unknown"]  # as from `_inverse`
+    moves: Float[Array, "point place unknown"]
+    directions: Float[Array, "point place"]  # along the curve
+    sliding: Float[Array, "point point"]  # how far each must go in those, for an unevenness
 
 
 def evenly_spaced(curve: Curve, frozen: Curve, path: Path, ends: Array, count: int) -> Points:
@@ -170,39 +181,37 @@ def evenly_spaced(curve: Curve, frozen: Curve, path: Path, ends: Array, count: i
         chords = jnp.linalg.norm(jnp.diff(places, axis=0), axis=1)
         return jnp.append(jnp.diff(chords), places[np.array([0, -1]), -1] - ends)
 
-    def newton(z: Points) -> Callable[[Curve, Points, Array, Array], tuple[Points, Array]]:
-        """A step with the Jacobian at `z`. It takes out `share` of the unevenness that it finds."""
+    def linearized(z: Points) -> _Linearized:
         places = jax.vmap(frozen)(z)[1]
         normals = jnp.asarray(jnp.gradient(places, axis=0))
         inverses, moves = jax.lax.map(lambda each: _inverse(frozen, *each), (z, normals))
-        tangents = inverses[:, :, -1]
-        directions = jnp.einsum("ipu,iu->ip", moves, tangents)
+        directions = jnp.einsum("ipu,iu->ip", moves, inverses[:, :, -1])
         along = jax.jacfwd(lambda s: unevenness(places + s[:, None] * directions, fixed))
-        sliding = jnp.linalg.inv(along(jnp.zeros(count)))
-        reach = 0.4 * total / count / jnp.linalg.norm(directions, axis=1)
+        return _Linearized(inverses, moves, directions, jnp.linalg.inv(along(jnp.zeros(count))))
 
-        def step(curve: Curve, z: Points, ends: Array, share: Array) -> tuple[Points, Array]:
-            equations, places = jax.vmap(curve)(z)
-            change = -jnp.einsum("iue,ie->iu", inverses[:, :, :-1], equations)
-            moved = jnp.einsum("ipu,iu->ip", moves, change)
-            slides = -sliding @ unevenness(places + moved, ends)
-            wanted = jax.lax.stop_gradient(slides)
-            slides += share * wanted.clip(-reach, reach) - wanted
-            moved += slides[:, None] * directions
-            return z + change + slides[:, None] * tangents, jnp.linalg.norm(moved, axis=1)
+    def step(at: _Linearized, curve: Curve, z: Points, ends: Array, share: Scalar) -> PyTree:
+        """The next points, and how far each has moved. It takes out `share` of the unevenness."""
+        equations, places = jax.vmap(curve)(z)
+        change = -jnp.einsum("iue,ie->iu", at.inverses[:, :, :-1], equations)
+        moved = jnp.einsum("ipu,iu->ip", at.moves, change)
+        slides = -at.sliding @ unevenness(places + moved, ends)
+        wanted = jax.lax.stop_gradient(slides)
+        reach = 0.4 * total / count / jnp.linalg.norm(at.directions, axis=1)
+        slides += share * wanted.clip(-reach, reach) - wanted
+        moved += slides[:, None] * at.directions
+        return z + change + slides[:, None] * at.inverses[:, :, -1], jnp.linalg.norm(moved, axis=1)
 
-        return step
+    def settle(given: PyTree) -> PyTree:
+        """The last turn only leaves the Jacobians at the solution."""
+        z, _, is_last, _, i = given
+        at, is_spacing = linearized(z), (i < _SPACINGS) & ~is_last
+        z, moved = step(at, frozen, z, jax.lax.stop_gradient(ends), 1.0 * is_spacing)
+        is_moving = (jnp.nanmax(moved) > _ROUGH / 3) & (i + 1 < _SPACINGS + _POLISHES)
+        return z, at, ~is_moving, is_last, i + 1
 
-    def settle(given: tuple[Points, jax.Array, jax.Array]) -> tuple[Points, jax.Array, jax.Array]:
-        z, _, i = given
-        z, moved = newton(z)(frozen, z, jax.lax.stop_gradient(ends), 1.0 * (i < _SPACINGS))
-        return z, jnp.nanmax(moved), i + 1
-
-    def is_moving(given: tuple[Points, jax.Array, jax.Array]) -> Array:
-        return (given[1] > _ROUGH / 3) & (given[2] < _SPACINGS + _POLISHES)
-
-    z = jax.lax.while_loop(is_moving, settle, (z, jnp.array(jnp.inf), jnp.array(0)))[0]
-    step = newton(z)
-    for _ in range(2):
-        z, moved = step(curve, z, ends, jnp.zeros(()))
-    return jnp.where(moved[:, None] < 1e-4, z, jnp.nan)
+    size, length = z.shape[1], path.places.shape[1]
+    shapes = (count, size, size), (count, length, size), (count, length), (count, count)
+    first = z, _Linearized(*map(jnp.zeros, shapes)), jnp.array(False), jnp.array(False), 0
+    z, at, *_ = jax.lax.while_loop(lambda given: ~given[3], settle, first)
+    z, moved = jax.lax.scan(lambda z, _: step(at, curve, z, ends, 0.0), z, length=2)
+    return jnp.where(moved[-1][:, None] < 1e-4, z, jnp.nan)

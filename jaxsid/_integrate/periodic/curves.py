@@ -56,10 +56,9 @@ def _peak(y: Float[Array, " coefficient"]) -> Scalar:
     return (top(samples) + top(-samples)) / 2
 
 
-def _swings(balance: Balance, z: Float[Array, "point unknown"]) -> Float[Array, "point state"]:
-    return jax.vmap(lambda point: jnp.abs(fundamental(balance.unpacked(point))))(
-        jax.lax.stop_gradient(z)
-    )
+def _even_batch(count: int, most: int) -> int:
+    """The largest that leaves no remainder, which would be compiled apart."""
+    return max(size for size in range(1, min(count, most) + 1) if count % size == 0)
 
 
 def _bound(balance: Balance) -> tuple[Balance, Balance]:
@@ -78,9 +77,9 @@ def forced_curve(balance: Balance, band: Float[Array, " 2"], forces: Forces, cou
 
     def curve(balance: Balance, forces: Forces, z: Point) -> tuple[Array, Array]:
         residual, y = balance.balance(balance.unpacked(z), jnp.exp(z[-1]), forces)
-        return residual.ravel(), jnp.append(_waveform(y[:, 0]), stretch * z[-1])
+        return residual, jnp.append(_waveform(y[:, 0]), stretch * z[-1])
 
-    fixed, rest = partial(curve, frozen, held[1]), frozen.at_rest()[0]
+    fixed, rest = partial(curve, frozen, held[1]), frozen.packed(frozen.at_rest()[0])
 
     def raised(level: Scalar) -> Corrected:
         """The motion at one frequency, as the forces rise from a thousandth."""
@@ -104,14 +103,16 @@ def forced_curve(balance: Balance, band: Float[Array, " 2"], forces: Forces, cou
     z = evenly_spaced(partial(curve, bound, forces), fixed, path, ends, count)
 
     def described(z: Point) -> tuple[Scalar, ...]:
-        y = bound.balance(bound.unpacked(z), jnp.exp(z[-1]), forces)[1][:, 0]
-        z = jax.lax.stop_gradient(z)
-        motion = frozen.unpacked(z), jnp.exp(z[-1]), held[1]
-        return fundamental(y), _peak(y), frozen.is_stable(*motion), frozen.truncation(*motion)
+        cycle = bound.cycle(bound.unpacked(z), jnp.exp(z[-1]), forces)
+        y, motion = bound.outputs(cycle)[:, 0], jax.lax.stop_gradient((cycle, jnp.exp(z[-1])))
+        of_states = frozen.is_stable(*motion), frozen.truncation(*motion), frozen.swings(motion[0])
+        return fundamental(y), _peak(y), *of_states, jax.lax.stop_gradient(_waveform(y))
 
     at_once = max(_ENTRIES // (balance.samples * balance.states**2), 1)
-    response, peak, stable, truncation = jax.lax.map(described, z, batch_size=min(at_once, count))
-    apart = jnp.linalg.norm(fixed(jax.lax.stop_gradient(z[-1]))[1] - last.place)
+    found = jax.lax.map(described, z, batch_size=_even_batch(count, at_once))
+    response, peak, stable, truncation, swings, waveforms = found
+    end = jnp.append(waveforms[-1], stretch * jax.lax.stop_gradient(z[-1, -1]))
+    apart = jnp.linalg.norm(end - last.place)
     whole = path.arrived & ~(last.converged & (apart > 0.05))
     frequency = jnp.exp(z[:, -1]) / (2 * np.pi)
     return Motions(
@@ -122,13 +123,13 @@ def forced_curve(balance: Balance, band: Float[Array, " 2"], forces: Forces, cou
         stable,
         jnp.nanmax(truncation),
         whole,
-        _swings(frozen, z),
+        swings,
     )
 
 
 @compiled_with_static("inputs")
 def free_curve(
-    balance: Balance, amplitudes: Float[Array, " point"], mode: Array, inputs: int
+    balance: Balance, amplitudes: Float[Array, " point"], mode: int, inputs: int
 ) -> Motions:
     """Its unknowns are the coefficients, the logarithm of the angular frequency, and the decay
     over that. The motion is periodic once the decay is made up for."""
@@ -144,8 +145,12 @@ def free_curve(
     def curve(balance: Balance, z: Point, share: Scalar | None = None) -> tuple[Array, Array]:
         residual, y = motion(balance, z)
         if share is not None:  # the rest is the linear model's
-            x = balance.unpacked(z) - rest
-            linear = x @ jacobian.T / jnp.exp(z[-2]) + z[-1] * x - balance.matrices[2] @ x
+            x = balance.unpacked(z[:-2] - balance.packed(rest))
+            derivative = balance.matrices[2]
+            if balance.limited:  # those states follow their rates without slipping
+                followed = np.linalg.pinv(derivative) @ x @ jacobian.T / jnp.exp(z[-2])
+                x = jnp.where(np.isin(np.arange(balance.states), balance.limited), followed, x)
+            linear = balance.packed(x @ jacobian.T / jnp.exp(z[-2]) + z[-1] * x - derivative @ x)
             residual = share * residual + (1 - share) * linear
         response = fundamental(y[:, 0])
         place = jnp.concatenate(
@@ -164,9 +169,8 @@ def free_curve(
     def along(size: Array) -> Point:
         shape = size * vector
         x = jnp.asarray(rest).at[1].set(shape.real).at[1 + balance.harmonics].set(shape.imag)
-        return jnp.append(
-            x, jnp.stack([jnp.log(eigenvalue.imag), -eigenvalue.real / eigenvalue.imag])
-        )
+        of_pole = jnp.stack([jnp.log(eigenvalue.imag), -eigenvalue.real / eigenvalue.imag])
+        return jnp.append(balance.packed(x), of_pole)
 
     def reading(size: Array) -> Array:
         return fundamental(motion(frozen, along(size + 0j))[1][:, 0])
@@ -182,11 +186,16 @@ def free_curve(
     path = follow(fixed, jax.tree.map(lambda each: each[-1], eased), high, low - 1)
     z = at_levels(partial(curve, bound), fixed, path, levels)
 
-    def described(z: Point) -> tuple[Scalar, Scalar]:
-        y, z = motion(bound, z)[1][:, 0], jax.lax.stop_gradient(z)
-        return _peak(y), frozen.truncation(frozen.unpacked(z), jnp.exp(z[-2]), forces)
+    def described(z: Point) -> tuple[Scalar, ...]:
+        cycle = bound.cycle(bound.unpacked(z), jnp.exp(z[-2]), forces)
+        held, speed = jax.lax.stop_gradient((cycle, jnp.exp(z[-2])))
+        return (
+            _peak(bound.outputs(cycle)[:, 0]),
+            frozen.truncation(held, speed),
+            frozen.swings(held),
+        )
 
-    peak, truncation = jax.lax.map(described, z)
+    peak, truncation, swings = jax.lax.map(described, z)
     size = jnp.hypot(1, z[:, -1])
     frequency, damping = jnp.exp(z[:, -2]) * size / (2 * np.pi), z[:, -1] / size
     return Motions(
@@ -197,5 +206,5 @@ def free_curve(
         damping >= 0,
         jnp.nanmax(truncation),
         path.arrived,
-        _swings(frozen, z),
+        swings,
     )

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxsid._compile.tracing import numpy_for
+from jaxsid._compile.devices import fetched
+from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, ByChannel, Count, Scalar, Unknowns
 from jaxsid._data.dataset import DataSet
@@ -17,7 +18,13 @@ from jaxsid._integrate.periodic.balance import Balance
 from jaxsid._likelihood.residuals.least_squares import LeastSquaresLikelihood, Misfit
 from jaxsid._likelihood.residuals.lines import rms_by_channel
 from jaxsid._likelihood.residuals.noise import Noise, noise_floor
-from jaxsid._methods.harmonic_balance.points import Points, Steady, steady_motions
+from jaxsid._methods.harmonic_balance.points import (
+    Points,
+    Solutions,
+    Steady,
+    solutions,
+    with_derivatives,
+)
 from jaxsid._models.parameters import Binder
 from jaxsid._models.staging import Staged
 
@@ -85,6 +92,7 @@ class SineLikelihood(LeastSquaresLikelihood):
     shifts: Float[Array, " point"]  # the logarithms of factors on the forces; see `SineTerm`
     has_phase: tuple[bool, ...] = static()
     layout: SineChannels = static()
+    solved: Solutions | None = None  # see `solved_at`
 
     @staticmethod
     def of(
@@ -153,10 +161,10 @@ class SineLikelihood(LeastSquaresLikelihood):
         factors = numpy_for(self.shifts).exp(self.shifts)[:, None]
         return self.points._replace(forces=self.points.forces * factors)
 
-    def steady(self, free: Unknowns, points: Points) -> Steady:
-        """The model's motion at these points, as the channels would log it."""
+    def _true_points(self, free: Unknowns, points: Points) -> tuple[Points, Array | float]:
+        """Before the measuring chain; and the factors by which that logs their outputs."""
         if self.chain is None:
-            return steady_motions(self.balance, free, points, self.by_force)
+            return points, 1.0
         factors = self.chain.bind(free).call("value").response(1j * points.speeds)
         of_outputs, of_inputs = jnp.split(factors, [len(self.channels)], axis=1)
         # Time starts where the first output has its logged phase.
@@ -165,29 +173,46 @@ class SineLikelihood(LeastSquaresLikelihood):
         true = points._replace(
             forces=points.forces / of_inputs * turn, sizes=points.sizes / gain[:, 0]
         )
-        outputs, factor = steady_motions(self.balance, free, true, self.by_force)
-        return Steady(outputs * of_outputs / turn, factor)
+        return true, of_outputs / turn
+
+    def solved_at(self, free: Unknowns) -> Self:
+        """For use at these values alone. The search and the derivatives then compile apart."""
+        points, _ = self._true_points(free, self.shifted_points)
+        return dataclasses.replace(
+            self, solved=solutions(self.balance, free, points, self.by_force)
+        )
+
+    def steady(self, free: Unknowns, points: Points) -> Steady:
+        """The model's motion at these points, as the channels would log it."""
+        points, logging = self._true_points(free, points)
+        found = self.solved or solutions(self.balance, free, points, self.by_force)
+        if is_traced((self.balance, free, points, found)):
+            outputs, factor = with_derivatives(self.balance, free, points, found, self.by_force)
+        else:
+            outputs, factor = fetched(found.steady)
+        return Steady(outputs * logging, factor)
 
     def model(
         self, free: Unknowns
     ) -> tuple[Complex[Array, "point channel"], Float[Array, " point"]]:
         """Also what the forces lack, as a misfit of the first output."""
-        has_phase = np.array(self.has_phase)
+        has_phase, points = np.array(self.has_phase), self.points
         y, factor = self.steady(free, self.shifted_points)
+        xp = numpy_for(self, y)
         if self.by_force:
-            lack = self.points.sizes * (jnp.abs(factor) - 1) / self.points.give
-            y = y * (factor.conj() / jnp.abs(factor))[:, None]
+            lack = points.sizes * (xp.abs(factor) - 1) / points.give
+            y = y * (factor.conj() / xp.abs(factor))[:, None]
         else:
-            turn = jnp.where(has_phase[0], self.points.phases, jnp.abs(factor) / factor)
-            lack = jnp.zeros(len(y))
-            y = jnp.asarray(y).at[:, 0].set(factor * self.points.forces[:, 0]) * turn[:, None]
-        y = jnp.where(has_phase, y, jnp.abs(y))
+            turn = points.phases if has_phase[0] else xp.abs(factor) / factor
+            lack = xp.zeros(len(y))
+            y = xp.column_stack([factor * points.forces[:, 0], y[:, 1:]]) * turn[:, None]
+        y = xp.where(has_phase, y, xp.abs(y))
         # With the amplitudes held, the misfit of the forces is about linear in the parameters.
-        needed = jnp.where(has_phase[0], factor * self.points.phases, jnp.abs(factor))
-        return jnp.where(jnp.isfinite(self.points.give), y, self.y * needed[:, None]), lack
+        needed = factor * points.phases if has_phase[0] else xp.abs(factor)
+        return xp.where(xp.isfinite(points.give), y, self.y * needed[:, None]), lack
 
     def misfit(self, unknowns: Unknowns) -> Misfit:
         y, lack = self.model(unknowns)
-        r = y - self.y
-        parts = jnp.stack([r.real, r.imag, jnp.zeros(r.shape).at[:, 0].set(lack)])
-        return (parts * self.weights).reshape(-1, len(self.channels))
+        xp, r = numpy_for(self, y), y - self.y
+        of_forces = xp.pad(lack[:, None], ((0, 0), (0, r.shape[1] - 1)))
+        return (xp.stack([r.real, r.imag, of_forces]) * self.weights).reshape(-1, r.shape[1])

@@ -9,13 +9,11 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._compile.compiled import compiled
-from jaxsid._core.types import Matrix, Unknowns, Vector
+from jaxsid._core.types import Matrix, Vector
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._likelihood.method import Task
 from jaxsid._likelihood.quadratic import Assessment, Quadratic, Scatter
 from jaxsid._likelihood.residuals.causes import Group
-from jaxsid._likelihood.residuals.least_squares import Misfit
 from jaxsid._likelihood.residuals.line_evidence import LineEvidence, examine_lines
 from jaxsid._likelihood.residuals.noise import Noise
 from jaxsid._likelihood.residuals.sandwich import WhiteNoiseFit
@@ -29,6 +27,7 @@ from jaxsid._likelihood.term import (
     ProfiledNoise,
     Refinable,
     Term,
+    quadratic_on_host,
 )
 from jaxsid._methods.harmonic_balance.likelihood import SineLikelihood
 from jaxsid._methods.output_error.accuracy import NEGLIGIBLE
@@ -38,11 +37,6 @@ _POOR, _LOST = 0.1, 0.4  # of a channel's RMS, that its residual may be with a p
 _LAGS = 4  # points over which a pattern's correlation is summed
 _MARGIN, _MOST_SHIFT = 1e-3, 0.03  # shares of a point's forces
 _CLEAR = 3.0  # standard deviations
-
-
-@compiled
-def _misfit(likelihood: SineLikelihood, unknowns: Unknowns) -> Misfit:
-    return likelihood.misfit(unknowns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +68,9 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
 
     def noise_levels(self) -> list[NoiseLevel]:
         return self.noise.unknown_levels(self.names, self.counts)
+
+    def quadratic(self, unknowns: Vector, latent: LatentValues) -> Quadratic:
+        return quadratic_on_host(self.sines.solved_at(unknowns), unknowns)
 
     def _with(self, **changes: Any) -> Self:
         return dataclasses.replace(self, sines=dataclasses.replace(self.sines, **changes))
@@ -122,7 +119,7 @@ class SineTerm(Term, ProfiledNoise, Predicting, Refinable, Continued):
         finer = self._with(balance=balance.using(_MORE_HARMONICS[balance.harmonics]))
         # With the amplitudes held, no point can change its branch.
         ours, theirs = (
-            _misfit(term.continuation(False)[0].sines, unknowns) for term in (self, finer)
+            term.continuation(False)[0].sines.misfit(unknowns) for term in (self, finer)
         )
         change = np.asarray(theirs - ours)
         level = np.maximum(self.noise.level(grams[:, -1, -1], self.counts), 100 * self.noise.floor)
