@@ -249,7 +249,13 @@ class Equations:
         def reader(first: int) -> Callable[[Dof], Scalar]:
             return self._on_points(partial(self.coordinate, x, first))
 
-        z = {name: x[2 * n + i] for i, name in enumerate(self.mechanics.others)}
+        others = self.mechanics.others
+        z: dict[str | tuple[str, ...], Scalar] = {}
+        for several in (link.states for link in self.mechanics.links if len(link.states) > 1):
+            first = 2 * n + others.index(several[0])
+            z[several] = x[first : first + len(several)]
+        together = {name for several in z for name in several}
+        z |= {name: x[2 * n + i] for i, name in enumerate(others) if name not in together}
         inputs = {
             name: distorted(u[i], name, self.mechanics.distortions, self.p)
             for i, name in enumerate(self.mechanics.inputs)

@@ -246,3 +246,13 @@ def test_mistakes_are_explained(message, options):
     record = sid.Record(dt=0.1, outputs={"q": oscillator(0.1, 64, 1)[0, :, 0]})
     with pytest.raises(sid.InputError, match=message):
         sid.fit(el.oscillator("duffing"), record, P | {"k3": 0.0}, method=sid.Spectral(**options))
+
+
+@pytest.mark.long
+def test_a_joint_that_hardly_slips_is_linearised_as_its_stiffness():
+    record = sid.Record(fs=10, outputs={"q": oscillator(0.1, 500, 1)[0, :, 0]})
+    method = sid.Spectral(WHITE, spectrum="linearize")
+    linear = el.oscillator()
+    jointed = sid.Structure([*linear.elements, el.Iwan("q", None, 10.0, 1e7, chi=1.0, sliders=3)])
+    ours = expected(jointed, record, P | {"k": 30.0}, method)
+    np.testing.assert_allclose(ours, expected(linear, record, P, sid.Spectral(WHITE)), rtol=0.02)

@@ -21,7 +21,7 @@ from jaxsid._models.parameters import Fixed, Param
 from jaxsid._models.values import Value
 from jaxsid._structures.elements.base import Dof, ForceElement, Motion
 from jaxsid._structures.elements.distortion import Distortion
-from jaxsid._structures.elements.hysteretic import Hysteretic
+from jaxsid._structures.elements.hysteretic import Hysteretic, elastic_rate
 from jaxsid._structures.kinds import CHANNEL_KINDS
 from jaxsid._structures.structure import Structure
 
@@ -115,7 +115,7 @@ class _LinksWithMemory(Hysteretic):
         return self.links.points
 
     def _own_states(self, motion: Motion) -> Sequence[Array]:
-        return jnp.split(jnp.stack([motion.z[name] for name in self.states]), 2)
+        return jnp.split(jnp.asarray(motion.z[self.states]), 2)
 
     def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Array:
         x, (stretch, force) = self.links.table(motion.p), self._own_states(motion)
@@ -130,7 +130,7 @@ class _LinksWithMemory(Hysteretic):
         stretch, z = self._own_states(motion)
         of_force = x["alpha"] * w - x["beta"] * jnp.abs(w) * z - x["gamma"] * w * jnp.abs(z)
         if not trial:
-            w = jnp.where((jnp.abs(stretch) >= x["limit"]) & (stretch * w > 0), 0, w)
+            w = elastic_rate(stretch, w, x["limit"])
         return jnp.concatenate([w, of_force])
 
     def admissible_state(self, z: Scalar, p: Params) -> Array:

@@ -15,7 +15,8 @@ from jaxsid._methods.spectral.linear import LinearSystem, state_covariance
 from jaxsid._models.excitations import Excitation
 from jaxsid._models.model import Model
 from jaxsid._models.values import evaluate, is_constant
-from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
+from jaxsid._structures.elements.hysteretic import Elastoplastic
+from jaxsid._structures.elements.joints import Iwan
 from jaxsid._structures.elements.linear import Damper, Spring
 from jaxsid._structures.structure import Structure
 
@@ -81,6 +82,13 @@ def yielding_equivalent(
     return k * (1 - 8 / np.pi * softening), math.sqrt(2 / np.pi) * k * limit / speed * erfc(
         jnp.sqrt(ratio)
     )
+
+
+def _with_separate_sliders(structure: Structure) -> Structure:
+    if not structure.mechanics.layout.each(Iwan):
+        return structure
+    each = (part.as_links() if isinstance(part, Iwan) else [part] for part in structure.elements)
+    return structure.with_elements([part for parts in each for part in parts])
 
 
 def _yielding(
@@ -152,9 +160,10 @@ def equivalent(
     p: Params,
     dt: float,
 ) -> LinearSystem:
-    if not isinstance(model, Structure) or not (links := model.mechanics.layout.each(Hysteretic)):
+    if not isinstance(model, Structure) or not model.mechanics.links:
         return _statistical(model, channels, excitations, p, dt)
-    if others := [link for link in links if not isinstance(link, Elastoplastic)]:
+    model = _with_separate_sliders(model)
+    if others := [link for link in model.mechanics.links if not isinstance(link, Elastoplastic)]:
         raise InputError(
             f'{others[0]!r} has no equivalent linear form here. Use spectrum="simulate".'
         )
@@ -165,7 +174,6 @@ def drifting(model: Model, channels: Sequence[str]) -> tuple[int, ...]:
     """The channels in which plastic slips add up to a random walk, which no linear system has."""
     if not isinstance(model, Structure):
         return ()
-    slips = any(
-        is_constant(link.hardening, 0) for link in model.mechanics.layout.each(Elastoplastic)
-    )
+    links = _with_separate_sliders(model).mechanics.layout.each(Elastoplastic)
+    slips = any(is_constant(link.hardening, 0) for link in links)
     return tuple(c for c, name in enumerate(channels) if slips and model.sensors[name].order == 0)

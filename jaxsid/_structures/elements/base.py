@@ -29,7 +29,8 @@ class Motion(NamedTuple):
     t: Scalar
     q: Callable[[Dof], Scalar]
     v: Callable[[Dof], Scalar]
-    z: Mapping[str, Scalar]  # the elements' own states
+    # The elements' own states. One that has several gets a vector, under all their names.
+    z: Mapping[str | tuple[str, ...], Scalar]
     u: Mapping[str, Scalar]
     p: Params
 

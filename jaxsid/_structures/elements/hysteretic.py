@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxsid._core.internal import contract
-from jaxsid._core.types import Params, Scalar
+from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Motion
 from jaxsid._structures.elements.nonlinear import Nonlinear
@@ -48,6 +48,16 @@ class Hysteretic(Nonlinear):
         """Its stiffness in small motions from rest."""
 
 
+def within_limit(z: Scalar, limit: Scalar) -> Array:
+    """On the limit, its derivatives are the limit's alone; `clip` would share them out."""
+    return jnp.where(z >= limit, limit, jnp.where(z <= -limit, -limit, z))
+
+
+def elastic_rate(z: Scalar, w: Scalar, limit: Scalar) -> Array:
+    """That of an elastic stretch `z`, which is zero while it slips."""
+    return jnp.where((jnp.abs(z) >= limit) & (z * w > 0), 0.0, w)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Elastoplastic(Hysteretic):
     """A spring `k` that yields at the stretch `limit`; its state `z` is the elastic stretch.
@@ -74,15 +84,10 @@ class Elastoplastic(Hysteretic):
 
     def state_rate(self, motion: Motion, trial: bool) -> Scalar:
         w, z = self._stretch(motion.v), motion.z[self.state]
-        return (
-            w
-            if trial
-            else jnp.where((jnp.abs(z) >= evaluate(self.limit, motion.p)) & (z * w > 0), 0.0, w)
-        )
+        return w if trial else elastic_rate(z, w, evaluate(self.limit, motion.p))
 
     def admissible_state(self, z: Scalar, p: Params) -> Scalar:
-        limit = evaluate(self.limit, p)
-        return jnp.where(z >= limit, limit, jnp.where(z <= -limit, -limit, z))
+        return within_limit(z, evaluate(self.limit, p))
 
     def initial_stiffness(self, p: Params) -> Scalar:
         return evaluate(self.k, p)

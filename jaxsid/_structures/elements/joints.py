@@ -8,13 +8,19 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsid._compile.tracing import numpy_for
 from jaxsid._core.errors import whole_number
 from jaxsid._core.internal import internal
-from jaxsid._core.types import Params, Scalar
+from jaxsid._core.types import Array, Params, Scalar
 from jaxsid._core.views import Diagnostic
 from jaxsid._models.values import Value, evaluate
 from jaxsid._structures.elements.base import Element, Link, Motion
-from jaxsid._structures.elements.hysteretic import Elastoplastic, Hysteretic
+from jaxsid._structures.elements.hysteretic import (
+    Elastoplastic,
+    Hysteretic,
+    elastic_rate,
+    within_limit,
+)
 
 _SMALLEST = 0.01  # of the stretch at full slip: the range of the first of 16 Iwan sliders
 
@@ -70,7 +76,10 @@ class LuGre(Dahl):
         return force + (static - force) * jnp.exp(-((w / speed) ** 2))
 
 
-@internal("full_slip", "least_stretch", "last_slider", "below_range")
+@internal(
+    "as_links", "below_range", "full_slip", "last_slider", "least_stretch", "slider_states",
+    "stiffnesses_and_limits",
+)  # fmt: skip
 @dataclass(frozen=True, eq=False, repr=False)
 class Iwan(Link):
     """A bolted joint: Segalman's (2005) four-parameter Iwan model, as sliders side by side.
@@ -101,10 +110,18 @@ class Iwan(Link):
     _not_negative: ClassVar = ("beta",)
 
     def parts(self) -> Iterable[Element]:
-        edges = np.append(0, np.geomspace(self._first_edge, 1, self.sliders - 1))
-        yield self
-        for i, (low, high) in enumerate(zip(edges, [*edges[1:], None], strict=True), 1):
-            yield Elastoplastic(self.a, self.b, *self._slider(low, high), name=f"{self._stem}{i}")
+        return self, _Sliders(self.a, self.b, self)
+
+    def as_links(self) -> list[Elastoplastic]:
+        """The same joint, with an element for each slider."""
+
+        def value(which: int, i: int) -> Value:
+            return lambda p: self.stiffnesses_and_limits(p)[which][i]
+
+        return [
+            Elastoplastic(self.a, self.b, value(0, i), value(1, i), name=state.removesuffix(".z"))
+            for i, state in enumerate(self.slider_states)
+        ]
 
     @property
     def _stem(self) -> str:
@@ -112,12 +129,17 @@ class Iwan(Link):
 
     @property
     def _first_edge(self) -> float:
-        return _SMALLEST * min(16 / whole_number(self.sliders, "sliders", 3), 1) ** 3
+        return _SMALLEST * min(16 / self.sliders, 1) ** 3
+
+    @property
+    def slider_states(self) -> tuple[str, ...]:
+        count = whole_number(self.sliders, "sliders", 3)
+        return tuple(f"{self._stem}{i}.z" for i in range(1, count + 1))
 
     @property
     def last_slider(self) -> str:
         """The state that follows the joint's stretch until all of it slips."""
-        return f"{self._stem}{self.sliders}.z"
+        return self.slider_states[-1]
 
     def least_stretch(self, p: Params) -> Scalar:
         """The amplitude from which enough of its sliders slip for its loss to be right."""
@@ -139,22 +161,52 @@ class Iwan(Link):
         k, force, chi, beta = (evaluate(getattr(self, name), p) for name in self._values)
         return force * (1 + beta) / (k * (beta + (chi + 1) / (chi + 2)))
 
-    def _slider(self, low: float, high: float | None) -> tuple[Value, Value]:
-        """The stiffness and mean limit of the sliders in a range; without `high`, at its end."""
+    def stiffnesses_and_limits(self, p: Params) -> tuple[Array, Array]:
+        """Each slider stands for a range of limits, by their mean. The last slips with all."""
+        k, chi, beta = (evaluate(value, p) for value in (self.k, self.chi, self.beta))
+        xp, edges = numpy_for(k, chi, beta), np.geomspace(self._first_edge, 1, self.sliders - 1)
 
-        def moment(p: Params, power: int) -> Scalar:
-            chi, beta = evaluate(self.chi, p), evaluate(self.beta, p)
-            if high is None:
-                return beta / (1 + beta)
+        def moments(power: int) -> Array:
             exponent = chi + 1 + power
-            spread = high**exponent - (low**exponent if low else 0)
-            return (chi + 1) / exponent * spread / (1 + beta)
+            return (chi + 1) / exponent * xp.diff(xp.append(0.0, edges**exponent))
 
-        def stiffness(p: Params) -> Scalar:
-            return evaluate(self.k, p) * moment(p, 0)
+        shares = xp.append(moments(0), beta) / (1 + beta)
+        return k * shares, self.full_slip(p) * xp.append(moments(1) / moments(0), 1.0)
 
-        def limit(p: Params) -> Scalar:
-            full_slip = self.full_slip(p)
-            return full_slip if high is None else full_slip * moment(p, 1) / moment(p, 0)
 
-        return stiffness, limit
+@dataclass(frozen=True, eq=False, repr=False)
+class _Sliders(Hysteretic):
+    """Those of a joint, as vectors, since the time to compile goes with the count of operations."""
+
+    joint: Iwan
+
+    def __repr__(self) -> str:
+        return repr(self.joint)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.joint.slider_states
+
+    @property
+    def limited_states(self) -> tuple[str, ...]:
+        return self.states
+
+    def all_values(self, p: Params) -> list[Array]:
+        return self.joint.all_values(p)
+
+    def _force(self, d: Scalar, w: Scalar, motion: Motion) -> Scalar:
+        stiffnesses, limits = self.joint.stiffnesses_and_limits(motion.p)
+        return (stiffnesses * within_limit(motion.z[self.states], limits)).sum()
+
+    def state_rate(self, motion: Motion, trial: bool) -> Array:
+        w = jnp.broadcast_to(self._stretch(motion.v), len(self.states))
+        if trial:
+            return w
+        _, limits = self.joint.stiffnesses_and_limits(motion.p)
+        return elastic_rate(motion.z[self.states], w, limits)
+
+    def admissible_state(self, z: Scalar, p: Params) -> Array:
+        return within_limit(z, self.joint.stiffnesses_and_limits(p)[1])
+
+    def initial_stiffness(self, p: Params) -> Scalar:
+        return evaluate(self.joint.k, p)
