@@ -1,30 +1,28 @@
 """A model's transfer function: its response to small inputs about rest."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, PyTree
+from jaxtyping import Complex, Float
 
 from jaxsid._compile.compiled import compiled
-from jaxsid._core.algebra import MOST_WRITTEN_OUT, map_factorizations, small_inverses
+from jaxsid._core.algebra import MOST_WRITTEN_OUT
 from jaxsid._core.types import Array, Params, Scalar, State, Unknowns
 from jaxsid._models.chain import Chain
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.equilibrium import has_constant_loads, pure_equilibrium
 from jaxsid._models.model import Model
 from jaxsid._models.parameters import Binder
+from jaxsid._models.resolvents import LINES_AT_ONCE, resolvents
 from jaxsid._models.staging import Staged, stage_once
 
 Response = Complex[Array, "line output input"]
 
 # The columns of the responses' Jacobian, and after them the responses.
 Transfers = Complex[Array, "line output input unknown+1"]
-
-_LINES_AT_ONCE = 256
 
 
 class StateSpace(NamedTuple):
@@ -57,22 +55,6 @@ def stage_state_space(
     return stage_once((model, tuple(outputs), tuple(inputs)), {"value": (at_rest, [])}, binder)
 
 
-def _resolvents(a: Array, s: Complex[Array, " line"], right: Array, left: Array | None) -> PyTree:
-    """For each line, `(s - a)^-1 right`; and with `left`, also `left (s - a)^-1`."""
-    eye = jnp.eye(len(a))
-
-    def by_lapack(s: Array) -> PyTree:
-        factors = jax.scipy.linalg.lu_factor(s * eye - a)
-        solve = partial(jax.scipy.linalg.lu_solve, factors)
-        return solve(right + 0j), None if left is None else solve(left.T + 0j, trans=1).T
-
-    if len(a) > MOST_WRITTEN_OUT:
-        return map_factorizations(by_lapack, s, _LINES_AT_ONCE)
-    inverses = small_inverses(s[:, None, None] * eye - a)
-    from_left = None if left is None else (left[:, :, None] * inverses[:, None]).sum(2)
-    return (inverses[..., None] * right).sum(2), from_left
-
-
 def _chain_factors(system: StateSpace, s: Complex[Array, " line"]) -> Response:
     """What the measuring chain multiplies the true responses by."""
     assert system.chain is not None
@@ -84,13 +66,13 @@ def _chain_factors(system: StateSpace, s: Complex[Array, " line"]) -> Response:
 def transfer(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Response:
     """At these values of the Laplace variable."""
     a, b, c, d, chain = system = staged.bind(free).call("value")
-    true = c @ _resolvents(a, s, b, None)[0] + d
+    true = c @ resolvents(a, s, b, None)[0] + d
     return true if chain is None else true * _chain_factors(system, s)
 
 
 @compiled
 def transfer_with_jacobian(staged: Staged, free: Unknowns, s: Complex[Array, " line"]) -> Transfers:
-    """One factorisation for each line serves all the unknowns."""
+    """One solution for each line serves all the unknowns."""
 
     def system(free: Unknowns) -> tuple[StateSpace, StateSpace]:
         return (staged.bind(free).call("value"),) * 2
@@ -105,11 +87,11 @@ def transfer_with_jacobian(staged: Staged, free: Unknowns, s: Complex[Array, " l
         jacobian += jnp.einsum("oxk,xi->oik", by_unknown.c, right) + by_unknown.d
         return jnp.concatenate([jacobian, (c @ right + d)[..., None]], axis=-1)
 
-    by_line = _resolvents(a, s, b, c)
+    by_line = resolvents(a, s, b, c)
     if len(a) <= MOST_WRITTEN_OUT:
         true = jax.vmap(line)(by_line)
     else:
-        true = jax.lax.map(line, by_line, batch_size=_LINES_AT_ONCE)
+        true = jax.lax.map(line, by_line, batch_size=LINES_AT_ONCE)
     if chain is None:
         return true
     of_chain = jax.jacfwd(lambda free: _chain_factors(system(free)[0], s))(free)

@@ -1,5 +1,6 @@
 """Frequency responses: a model's, those estimated from records, and fits to them."""
 
+import itertools
 import warnings
 
 import jax
@@ -226,3 +227,28 @@ def test_noise_is_told_from_distortion(phases, cubic):
     found = sid.signal.distortion(records, 1024)
     assert np.linalg.norm(found.noise) == pytest.approx(0.1, rel=0.05)
     assert np.linalg.norm(found.distortion) == pytest.approx(cubic * 6**0.5, rel=0.2, abs=0.03)
+
+
+@pytest.mark.parametrize("ground", [0.0, 50.0], ids=["free", "held"])
+def test_a_chains_responses_and_their_derivatives_match_numpys(ground):
+    """A free chain's poles coincide at zero, so it cannot go through its modes."""
+    names, f = [f"x{i}" for i in range(5)], np.linspace(0.05, 4, 80)
+    parts = [el.Mass(name, 1.0) for name in names] + [el.Force("x0", "f")]
+    for a, b in itertools.pairwise(names):
+        parts += [el.Spring(a, b, "k"), el.Damper(a, b, 0.3)]
+    parts += [el.Spring("x0", None, ground)] * bool(ground)
+    model = sid.Structure(parts, sensors={"y": el.Displacement("x4")}, allow_rigid=True)
+
+    def exact(k):
+        links, s = np.diff(np.eye(5), axis=0), 2j * np.pi * f[:, None, None]
+        dynamic = s**2 * np.eye(5) + (k + 0.3 * s) * (links.T @ links)
+        return np.linalg.inv(dynamic + np.diag([ground, 0, 0, 0, 0]))[:, 4, 0]
+
+    def power(k):
+        return (abs(sid.frequency_response(model, {"k": k}, f).values) ** 2).sum()
+
+    found = sid.frequency_response(model, {"k": 100.0}, f).values.ravel()
+    np.testing.assert_allclose(found, exact(100.0), rtol=1e-8)
+    below, at, above = ((abs(exact(k)) ** 2).sum() for k in (99.999, 100.0, 100.001))
+    assert jax.grad(power)(100.0) == pytest.approx((above - below) / 0.002, rel=1e-5)
+    assert jax.hessian(power)(100.0) == pytest.approx((above - 2 * at + below) / 1e-6, rel=0.01)
