@@ -7,8 +7,6 @@ import dataclasses
 import math
 from typing import Any, ClassVar, Self
 
-import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +15,7 @@ from jaxtyping import PyTree
 from jaxsid._core.algebra import epsilon
 from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Carry, Row, Scalar, State
+from jaxsid._integrate.diffrax_solvers import AbstractSolver, is_diffrax
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.steppers import Stepper
 
@@ -97,7 +96,7 @@ class Doubling(Stepper):
 class Controlled(Doubling):
     """Any other Diffrax solver with an error estimate, under Diffrax's step-size control."""
 
-    method: diffrax.AbstractSolver = static()
+    method: AbstractSolver = static()
 
     locates_jumps: ClassVar[bool] = False
 
@@ -106,11 +105,15 @@ class Controlled(Doubling):
         return Doubling.finer(self, min(gain, max(reach, 1)))
 
     def steps(self) -> dict[str, Any]:
+        import diffrax
+
         longest = 1 / jnp.asarray(self.substeps, float)
         controller = diffrax.PIDController(rtol=self.rtol, atol=self.rtol, dtmax=longest)
         return {"dt0": longest, "stepsize_controller": controller, "max_steps": self.most}
 
     def cross(self, carry: Carry, row: Row) -> Carry:
+        import diffrax
+
         x, peak = carry[: self.states], lax.stop_gradient(carry[self.states : -1])
         t, h, cubic = split_row(row)
 
@@ -158,19 +161,22 @@ class Constant(Controlled):
         return {"dt0": 1 / jnp.asarray(self.substeps, float), "max_steps": None}
 
 
-def least_tolerance(method: object) -> float:
+def least_tolerance(method: Any) -> float:
     """Below this, a rule of low order would run out of steps."""
-    if not isinstance(method, diffrax.AbstractSolver):
+    if not is_diffrax(method):
         return 0.0
+    import diffrax
+
     order = method.order(diffrax.ODETerm(lambda t, y, args: y))
     return {1: 1e-6, 2: 1e-9}.get(order or 0, 0.0)
 
 
-def with_root_tolerances(method: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+def with_root_tolerances(method: AbstractSolver) -> AbstractSolver:
     """An implicit solver takes these from the step-size controller; equal substeps have none."""
     finder = getattr(method, "root_finder", None)
     if finder is None or isinstance(finder.rtol, float):
         return method
+    import equinox as eqx
     import optimistix
 
     tolerance = 1e6 * epsilon() if epsilon() < 1e-10 else 1e-5

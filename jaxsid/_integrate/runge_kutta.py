@@ -4,13 +4,14 @@ Diffrax loops over a rule's stages, which in a small model costs many times thei
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple, TypeGuard
 
-import diffrax
 import jax
 from jaxtyping import PyTree
 
 from jaxsid._core.types import Array, Scalar
+from jaxsid._integrate.diffrax_solvers import AbstractERK, is_diffrax
 
 # The rows of a Butcher tableau below its diagonal, and its weights.
 Tableau = tuple[Sequence[Sequence[float]], Sequence[float]]
@@ -44,8 +45,10 @@ class ExplicitRule(NamedTuple):
     order: int
 
     @staticmethod
-    def of(solver: diffrax.AbstractERK) -> "ExplicitRule":
+    def of(solver: AbstractERK) -> "ExplicitRule":
         """Without any last stages that serve only its estimate of the error."""
+        import diffrax
+
         rows, weights = tableau_of(solver)
         stages = 1 + max(i for i, weight in enumerate(weights) if weight)
         order = solver.order(diffrax.ODETerm(lambda t, y, args: y))
@@ -54,15 +57,21 @@ class ExplicitRule(NamedTuple):
         )
 
 
-def is_explicit(solver: object) -> TypeGuard[diffrax.AbstractERK]:
+def is_explicit(solver: object) -> TypeGuard[AbstractERK]:
     """A wrapper such as `HalfSolver` passes for the solver inside it, but has no tableau."""
-    return issubclass(type(solver), diffrax.AbstractERK)
+    return is_diffrax(solver, "AbstractERK") and hasattr(type(solver), "tableau")
 
 
-def tableau_of(solver: diffrax.AbstractERK) -> Tableau:
+def tableau_of(solver: AbstractERK) -> Tableau:
     butcher: Any = solver.tableau
     return tuple(tuple(row.tolist()) for row in butcher.a_lower), tuple(butcher.b_sol.tolist())
 
 
 RK4 = ExplicitRule("RK4", CLASSIC, 4)
-TSIT5 = ExplicitRule.of(diffrax.Tsit5())
+
+
+@cache
+def tsit5() -> ExplicitRule:
+    import diffrax
+
+    return ExplicitRule.of(diffrax.Tsit5())

@@ -4,9 +4,8 @@ import typing
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
-import diffrax
 import numpy as np
 
 from jaxsid._compile.tracing import concretely, is_traced
@@ -22,11 +21,12 @@ from jaxsid._integrate.adaptive import (
     least_tolerance,
     with_root_tolerances,
 )
+from jaxsid._integrate.diffrax_solvers import AbstractSolver, is_adaptive, is_diffrax
 from jaxsid._integrate.exponential import Exponential, exponential_functions
 from jaxsid._integrate.grid import Grid
 from jaxsid._integrate.newmark import Implicit, Newmark, WilsonTheta, newmark_functions
 from jaxsid._integrate.probing import substeps_for_pulses, with_jumps
-from jaxsid._integrate.runge_kutta import RK4, TSIT5, ExplicitRule, is_explicit
+from jaxsid._integrate.runge_kutta import RK4, ExplicitRule, is_explicit, tsit5
 from jaxsid._integrate.steppers import Stepper
 from jaxsid._models.dynamics import dynamics
 from jaxsid._models.model import Model
@@ -45,7 +45,7 @@ _SHOWS_BANDWIDTH = 16_384  # samples
 _MOST_EXPONENTIAL = 60  # masses; beyond that the matrix functions cost too much
 
 
-Integrator: TypeAlias = diffrax.AbstractSolver | Newmark | WilsonTheta
+Integrator: TypeAlias = AbstractSolver | Newmark | WilsonTheta
 
 
 @internal("failure_hint", "is_adaptive")
@@ -75,19 +75,19 @@ class Solver:
     max_steps: int | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, diffrax.AbstractSolver | Newmark | WilsonTheta | None):
+        if not (is_diffrax(self.method) or isinstance(self.method, Newmark | WilsonTheta | None)):
             raise InputError(
                 f"The solver is {self.method!r}. Give a Diffrax solver, such as diffrax.Tsit5() "
                 "with its brackets, or jaxsid.Solver(...)."
             )
-        if isinstance(self.method, diffrax.AbstractSolver) and not _solves_odes(self.method):
+        if is_diffrax(self.method) and not _solves_odes(self.method):
             raise InputError(
                 f"{type(self.method).__name__} needs equations that are split into several terms, "
                 "and a model has one. Use diffrax.Kvaerno5() if it is stiff, and else "
                 "diffrax.Tsit5() or the default."
             )
-        is_half = type(self.method) is diffrax.HalfSolver
-        if is_half and isinstance(self.method, diffrax.AbstractRungeKutta):
+        is_half = type(self.method).__name__ == "HalfSolver"
+        if is_half and is_diffrax(self.method, "AbstractRungeKutta"):
             raise InputError(
                 "Diffrax has no forward derivatives for a Runge-Kutta solver inside HalfSolver. "
                 "Give that solver itself, which has an error estimate of its own."
@@ -102,7 +102,7 @@ class Solver:
                     raise InputError(
                         f"`substeps` fixes the steps and `{name}` adapts them. Drop one."
                     )
-                if not isinstance(self.method, diffrax.AbstractAdaptiveSolver | None):
+                if not (self.method is None or is_adaptive(self.method)):
                     raise InputError(
                         f"{type(self.method).__name__} has no error estimate, so it cannot use "
                         f"`{name}`. Set `substeps` instead."
@@ -110,7 +110,7 @@ class Solver:
 
     @property
     def is_adaptive(self) -> bool:
-        has_estimate = isinstance(self.method, diffrax.AbstractAdaptiveSolver)
+        has_estimate = is_adaptive(self.method)
         by_itself = has_estimate and (self.max_steps or not is_explicit(self.method))
         return bool(by_itself or self.rtol or self.atol) and self.substeps is None
 
@@ -129,7 +129,9 @@ class Solver:
         return ""
 
 
-def _solves_odes(method: diffrax.AbstractSolver) -> bool:
+def _solves_odes(method: Any) -> bool:
+    import diffrax
+
     structure = getattr(method, "solver", method).term_structure  # HalfSolver wraps another
     kind = typing.get_origin(structure) or structure
     return isinstance(kind, type) and issubclass(diffrax.ODETerm, kind)
@@ -177,7 +179,11 @@ def _structural_method(
         )
         if exponential and mechanics.is_linear and sampled and not mechanics.others:
             return Exponential
-        return diffrax.Kvaerno5() if mechanics.has_high_modes else None
+        if not mechanics.has_high_modes:
+            return None
+        import diffrax
+
+        return diffrax.Kvaerno5()
     if mechanics.has_high_modes or (p is not None and _is_stiff(structure, p, grid.record.dt)):
         return Exponential if exponential else Newmark()
     return None
@@ -241,11 +247,7 @@ def make_stepper(
         )
     if method is None and not (tolerant or binder.drifting) and isinstance(model, Structure):
         method = _structural_method(model, solver, grid, None if start is None else binder(start))
-    if (
-        start is None
-        and not fixed
-        and not isinstance(method, diffrax.AbstractAdaptiveSolver | type | None)
-    ):
+    if start is None and not fixed and not (is_adaptive(method) or isinstance(method, type | None)):
         raise InputError(
             f"{type(method).__name__} cannot adapt its steps, and they cannot be chosen from "
             "traced values. Give Solver(method, substeps=n)."
@@ -267,7 +269,8 @@ def make_stepper(
         if method is not None:
             return Stepper(*fields, rule=rule, wanted=float(rtol))
         is_open = may_raise_order and not fixed
-        return Stepper(*fields, rule=TSIT5 if is_open and _gains_by_order(fields[0], grid) else RK4)
-    if not fixed and isinstance(method, diffrax.AbstractAdaptiveSolver):
-        return Controlled(*adaptive, method)
-    return Constant(*adaptive, with_root_tolerances(cast(diffrax.AbstractSolver, method)))
+        gains = is_open and _gains_by_order(fields[0], grid)
+        return Stepper(*fields, rule=tsit5() if gains else RK4)
+    if not fixed and is_adaptive(method):
+        return Controlled(*adaptive, cast(AbstractSolver, method))
+    return Constant(*adaptive, with_root_tolerances(cast(AbstractSolver, method)))

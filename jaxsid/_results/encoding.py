@@ -9,10 +9,10 @@ import dataclasses
 import importlib
 import inspect
 import math
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
-import diffrax
 import jax
 import numpy as np
 
@@ -21,6 +21,7 @@ from jaxsid._core.errors import InputError
 from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._data.dataset import DataSet
 from jaxsid._inference.populations.conclusion import PopulationEstimate
+from jaxsid._integrate.diffrax_solvers import is_diffrax
 from jaxsid._integrate.newmark import Newmark, WilsonTheta
 from jaxsid._integrate.solver import Solver
 from jaxsid._likelihood.method import Method
@@ -100,7 +101,7 @@ class Encoder:
                 }
             )
             return {"class": name, "fields": {key: self(item) for key, item in fields.items()}}
-        if isinstance(value, diffrax.AbstractSolver) and getattr(diffrax, name, None) is cls:
+        if is_diffrax(value) and getattr(sys.modules["diffrax"], name, None) is cls:
             try:
                 if value == cls():
                     return {"diffrax": name}
@@ -171,8 +172,11 @@ def decode(node: Json, array: Callable[[int], np.ndarray]) -> Any:
         return Absent(str(content))
     if content != "Param" and holds_absent(fields):
         return Absent(content)
-    if kind == "diffrax" and issubclass(getattr(diffrax, content), diffrax.AbstractSolver):
-        return getattr(diffrax, content)()
+    if kind == "diffrax":
+        import diffrax
+
+        if issubclass(getattr(diffrax, content), diffrax.AbstractSolver):
+            return getattr(diffrax, content)()
     if kind == "numpyro":
         return _prior_class(content)(**fields)
     if (cls := _saved_class(content)) is None:

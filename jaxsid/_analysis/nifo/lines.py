@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsid._compile.compiled import compiled, compiled_with_static
-from jaxsid._core.types import Array
+from jaxsid._core.types import Array, Scalar
 
 
 class LineEstimates(NamedTuple):
@@ -78,7 +78,7 @@ def _solve_line(z: Array, x: Array, inputs: int, reverse: bool) -> LineEstimates
 
 @compiled
 def coefficient_by_line(
-    lines: LineEstimates, to_displacement: Array, own: Array, through: Array, guess: Array
+    lines: LineEstimates, to_displacement: Array, own: Array, through: Array, guess: Scalar
 ) -> tuple[Array, Array]:
     """A coefficient at each line, and its variance if the true one is near `guess`.
 

@@ -7,7 +7,7 @@ from typing import Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, PyTree
 
 from jaxsid._compile.compiled import compiled
 from jaxsid._core.algebra import inverse_cholesky, invert
@@ -92,7 +92,7 @@ def scoring(
     expected: Complex[Array, "line channel channel"],
     jacobian: Complex[Array, "line channel channel free"],
     own: Array,
-) -> tuple[Array, Array, Array, tuple[Array, ...]]:
+) -> PyTree:
     """The loss, its gradient, Fisher's matrix, and what `assess` needs."""
     expected = expected + measured.added(own)
     noise_jacobian = jax.jacfwd(measured.added)(own)

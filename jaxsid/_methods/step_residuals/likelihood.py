@@ -6,7 +6,7 @@ from typing import Protocol, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsid._compile.compiled import compiled
 from jaxsid._compile.tracing import numpy_for
@@ -64,7 +64,7 @@ def weighted(defects: Defects, unknowns: Unknowns) -> Array:
 
 
 @compiled
-def gram(defects: Defects, unknowns: Unknowns) -> Array:
+def gram(defects: Defects, unknowns: Unknowns) -> PyTree:
     jacobian = jax.jacfwd(weighted, 1)(defects, unknowns).reshape(-1, len(unknowns))
     augmented = jnp.column_stack([jacobian, weighted(defects, unknowns).ravel()])
     return augmented.T @ augmented

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal, cast
 
-import diffrax
 import jax
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxsid._core.trees import pytree, static
 from jaxsid._core.types import Array, Row, Rows
 from jaxsid._data.record import require_even
 from jaxsid._data.stencils import quadrature
+from jaxsid._integrate.diffrax_solvers import AbstractERK
 from jaxsid._integrate.grid import input_at, split_row
 from jaxsid._integrate.runge_kutta import (
     CLASSIC,
@@ -87,7 +87,7 @@ class SingleStep(Method):
             by Simpson's rule. `"equal"` weights all steps alike, which is less sensitive to noise.
     """
 
-    rule: str | diffrax.AbstractERK | Tableau = "heun"
+    rule: str | AbstractERK | Tableau = "heun"
     _: KW_ONLY
     weighting: Weighting = "normann"
 
