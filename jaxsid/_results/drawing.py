@@ -111,13 +111,15 @@ def _chains(importance: Importance, simulate: Simulator, counts: tuple[int, int,
         if optimum is not importance.density.optimum:
             sampled = Importance(Density.of(optimum), random, progress, importance.others)
         density, sampler = sampled.density, "Independence sampler (no need for NUTS)"
-        if (found := sampling.metropolis(sampled, *counts[:2])) is None:
+        found = sampling.metropolis(sampled, *counts[:2])
+        if found is None:
             found, sampler = nuts(density, random, counts, progress), "NUTS"
+        posterior = _posterior(density, found.x, found.diverging, np.nan, simulate)
         z = density.values(found.x.reshape(-1, found.x.shape[-1]))[0]
         faults = reduction_faults(optimum.problem, z)
         if not faults or found.x.shape[1] < counts[0]:
             break
-    return replace(_posterior(density, *found, np.nan, simulate), _faults=faults, _sampler=sampler)
+    return replace(posterior, _faults=faults, _sampler=sampler)
 
 
 def sample(

@@ -1,6 +1,8 @@
 """What leans on JAX's inner workings, and what happens where a newer JAX breaks it."""
 
+import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
@@ -67,3 +69,56 @@ def test_quick_compiling_falls_back_to_the_plain_kind(monkeypatch):
     monkeypatch.setattr(module, "_OPTIONS", {"xla_no_such_option": False})
     monkeypatch.setattr(module, "_has_options", module._has_options.__wrapped__)
     assert module.compiled(lambda x: 3 * x)(1.0) == 3
+
+
+GROWTH = """
+import gc, numpy as np, jaxsid as sid
+t = np.arange(200) / 50
+q = np.exp(-0.4 * t) * np.cos(20 * t) + 0.01 * np.random.default_rng(0).standard_normal(200)
+record = sid.Record(t=t, outputs={"q": q})
+for i in range(36):
+    rates = lambda t, x, u, p: (x[1], -p["c"] * x[1] - (1 + i / 1000) * p["k"] * x[0])
+    sid.fit(sid.Model(rates, states=["q", "v"], outputs=["q"]), record, {"c": 0.7, "k": 395.0})
+    gc.collect()
+    print(open("/proc/self/statm").read().split()[1])
+"""
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_memory_levels_off_over_many_models():
+    pages = np.array(subprocess.check_output([sys.executable, "-c", GROWTH]).split(), int)
+    at_first, at_last = pages[8] - pages[2], pages[35] - pages[29]
+    assert at_last < 0.25 * at_first
+
+
+def test_unused_code_goes_and_that_of_a_loop_over_many_models_comes_to_stay(monkeypatch):
+    from jaxsid._compile import compiled as module
+
+    monkeypatch.setattr(module, "_MEMORY", module._Memory(span=3))
+    traces = []
+    function = module.compiled(lambda named: traces.append(*named) or 0)
+
+    def loop():
+        traces.clear()
+        for model in "abcdef":
+            module.note_program(model)
+            function({model: 1.0})
+        return len(traces)
+
+    assert loop() == 6
+    assert len(function._versions) == 4
+    assert [loop(), loop(), loop()][-1] == 0
+
+
+def test_compiling_shows_progress(monkeypatch, capsys):
+    from jaxsid._compile.compiled import compiled
+    from jaxsid._core import progress
+
+    monkeypatch.setattr(progress, "_QUIET", 0)
+    monkeypatch.setattr(progress, "_BEAT", 0.01)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    compiled(lambda x: time.sleep(0.5) or x)(1.0)
+    shown = capsys.readouterr().err
+    assert "jaxsid: compiling" in shown
+    assert shown.endswith("\033[K")

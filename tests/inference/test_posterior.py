@@ -1,3 +1,8 @@
+import itertools
+import os
+import signal
+import warnings
+
 import jax
 import numpy as np
 import numpyro
@@ -33,7 +38,7 @@ def assert_gaussian(draws):
 
 
 @pytest.mark.long
-def test_nuts_matches_a_linear_gaussian_posterior(linear, tmp_path):
+def test_chains_match_a_linear_gaussian_posterior(linear, tmp_path):
     posterior = linear.sample(jax.random.key(0))
     assert posterior.samples["a"].shape == (4, 1000, 2) and posterior.divergences == 0
     assert_gaussian(posterior.samples["a"])
@@ -155,3 +160,72 @@ def test_a_name_with_a_slash_reaches_arviz():
     fit = sid.fit(model, sid.Record(t=t, outputs={"q": np.cos(2 * t) + noise}), {"k/m": 3.9})
     draws = fit.laplace().to_arviz().posterior["k\u2215m"]
     assert float(draws.mean()) == pytest.approx(4, abs=0.02)
+
+
+RATE = sid.Model(lambda t, x, u, p: -x[0] / p["tau"], states=["q"])
+SHARES = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
+
+
+def decaying(sigma, upper):
+    """A time constant's fit; and its posterior's quantiles and deviation, by quadrature."""
+    t, tau = np.linspace(0, 0.9, 8), np.linspace(0.2, upper, 40_001)
+    record = sid.Record(t=t, outputs={"q": np.exp(-t / 2)}, x0={"q": 1.0}, sigma={"q": sigma})
+    density = np.exp(-(((np.exp(-t / tau[:, None]) - np.exp(-t / 2)) / sigma) ** 2).sum(1) / 2)
+    quantiles = np.interp(SHARES, np.cumsum(density) / density.sum(), tau)
+    fit = sid.fit(RATE, record, {"tau": sid.Param(1.5, lower=0.2, upper=upper)})
+    return fit, quantiles, np.sqrt(np.cov(tau, aweights=density))
+
+
+def test_weights_correct_a_skewed_posterior():
+    fit, quantiles, deviation = decaying(0.05, 10.0)
+    assert quantiles[-1] > fit.params["tau"] + 2.5 * fit.stderr["tau"]
+    laplace, chains = fit.laplace(draws=10_000), fit.sample(draws=2500)
+    for posterior in (laplace, chains):
+        found = np.quantile(posterior.samples["tau"], SHARES)
+        np.testing.assert_allclose(found, quantiles, atol=0.1 * deviation)
+    assert str(chains).startswith("Independence sampler")
+
+
+@pytest.mark.long
+def test_where_weights_fail_laplace_warns_and_nuts_takes_over():
+    fit, quantiles, _ = decaying(0.2, 100.0)
+    with pytest.warns(UserWarning, match="too far from Gaussian"):
+        assert "not_gaussian" in [one.code for one in fit.laplace().diagnostics]
+    with warnings.catch_warnings(action="ignore"):  # its long tail mixes slowly
+        chains = fit.sample(draws=4000)
+    assert str(chains).startswith("NUTS")
+    below = (chains.samples["tau"].reshape(-1, 1) < quantiles).mean(0)
+    assert (np.abs(below - SHARES) < 3 * np.sqrt(SHARES * (1 - SHARES) / chains.ess["tau"])).all()
+
+
+def test_a_second_posterior_compiles_nothing(linear, compilations):
+    linear.sample(draws=300)
+    other = sid.fit(RAMP, ramp(sigma={"q": 0.2}), PRIOR)
+    with compilations() as seen:
+        other.sample(1, draws=400)
+        other.laplace()
+    assert not seen
+
+
+def test_a_key_sets_the_draws(linear):
+    first, same, other = (linear.sample(key).samples["a"] for key in (3, jax.random.key(3), 4))
+    assert np.array_equal(first, same)
+    assert not np.array_equal(first, other)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sigma", [0.01, 0.2], ids=["independence sampler", "NUTS"])
+def test_ctrl_c_keeps_the_draws_so_far(sigma, monkeypatch):
+    fit, *_ = decaying(sigma, 100.0)
+    calls = itertools.count()
+
+    def press_ctrl_c(progress, text):
+        if next(calls) == 250:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr("jaxsid._core.progress.Progress.show", press_ctrl_c)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        draws = fit.sample(draws=2_000_000).samples["tau"]
+    assert [one for one in caught if "Interrupted" in str(one.message)]
+    assert 100 < draws.shape[1] < 20_000
+    assert np.isfinite(draws).all()

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -21,35 +22,46 @@ from jaxsid._inference.uncertainty.density import Density, Draws, Optimum, Poten
 
 _LANES, _MOST_VALUES = 16, 2_000_000  # draws in a call, as far as they hold so many measured values
 _PILOTS = (256, 1024, 1024)  # draws in each round that tunes the proposal
-_TUNED = 0.75  # the efficiency at which another round would cost more than it saves
+_TUNED = 0.7  # the efficiency at which another round would cost more than it saves
 _USABLE = 0.25  # and that below which NUTS is about as quick, and far safer
 _SPARE_DOF = 6  # of Student's t, beyond one for each unknown; it then costs a tenth of the draws
+# Those that find a long tail, as where the data bound a value on one side only.
+_FAR_SHARE, _FAR_DOF, _FAR_SCALE = 0.12, 2, 2.5
 # No draw may weigh more than so many others, or than this share of all: a fifth of a 2.5% tail.
 _HEAVIEST, _LARGEST_SHARE = 40.0, 0.005
-_GAUSSIAN = 0.07  # the scatter of the log weights that moves a 2.5% quantile by 0.08 deviations
+_GAUSSIAN = 0.07  # the scatter of its weights that moves a 2.5% quantile by 0.08 deviations
+_RARE = 0.05  # of a usual weight, below which a draw is too far out for its ratio to count
 
 
 @compiled
 def _losses(potential: Potential, x: Float[Array, "draw unknown"]) -> Float[Array, " draw"]:
-    return jax.vmap(potential.loss)(x) if len(x) > 1 else potential.loss(x[0])[None]
+    return jnp.atleast_1d(jax.vmap(potential.loss)(x) if len(x) > 1 else potential.loss(x[0]))
 
 
 class Proposal(NamedTuple):
-    """Student's t in the coordinates `w`. Its tails are longer than most posteriors'."""
+    """Student's t in the coordinates `w`; and for some draws one with far longer tails."""
 
     mean: Vector
     root: Matrix  # symmetric; its square is the scale matrix
 
     def draw(self, random: np.random.Generator, count: int) -> tuple[Draws, Vector]:
         """And their log densities."""
-        size = len(self.mean)
-        dof = _SPARE_DOF + size
-        white = random.standard_normal((count, size))
-        white *= np.sqrt(dof / random.chisquare(dof, (count, 1)))
-        constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2)
-        constant -= size / 2 * math.log(dof * math.pi) + np.linalg.slogdet(self.root)[1]
-        logs = constant - (dof + size) / 2 * np.log1p((white**2).sum(1) / dof)
+        size, is_far = len(self.mean), random.uniform(size=(count, 1)) < _FAR_SHARE
+        dof = np.where(is_far, _FAR_DOF, _SPARE_DOF + size)
+        white = random.standard_normal((count, size)) * np.sqrt(dof / random.chisquare(dof))
+        white *= np.where(is_far, _FAR_SCALE, 1.0)
+        near = _log_student(white, _SPARE_DOF + size) + math.log(1 - _FAR_SHARE)
+        far = _log_student(white / _FAR_SCALE, _FAR_DOF) + math.log(_FAR_SHARE)
+        far -= size * math.log(_FAR_SCALE)
+        logs = np.logaddexp(near, far) - np.linalg.slogdet(self.root)[1]
         return self.mean + white @ self.root, logs
+
+
+def _log_student(white: Draws, dof: float) -> Vector:
+    size = white.shape[1]
+    constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2)
+    constant -= size / 2 * math.log(dof * math.pi)
+    return constant - (dof + size) / 2 * np.log1p((white**2).sum(1) / dof)
 
 
 class Weighed(NamedTuple):
@@ -80,10 +92,8 @@ class Weighed(NamedTuple):
     @property
     def is_gaussian(self) -> bool:
         """Whether the weights would change the fit's Gaussian too little to matter."""
-        if not np.isfinite(self.log_weights).all():
-            return False
-        ratios, shares = self.log_weights - self.of_gaussian, _normalized(self.of_gaussian)
-        scatter = np.sqrt(shares @ (ratios - shares @ ratios) ** 2)
+        shares = _normalized(self.of_gaussian)
+        scatter = np.sqrt(((self.shares - shares) ** 2 / (shares + _RARE / len(shares))).sum())
         return bool(scatter < _GAUSSIAN and self.efficiency >= _TUNED)
 
     @property

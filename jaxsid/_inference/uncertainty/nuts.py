@@ -104,7 +104,7 @@ def nuts(
             while done < skipped + draws:
                 progress.show(f"NUTS, step {done} of {warmup + draws}")
                 began = time.monotonic()
-                groups, whites, flags = zip(*side_by_side(advance, list(groups)), strict=True)
+                groups, whites, flags = map(list, zip(*side_by_side(advance, groups), strict=True))
                 found.append((np.concatenate(whites)[:, :steps], np.concatenate(flags)[:, :steps]))
                 done, pace = done + steps, (time.monotonic() - began + 1e-9) / steps
                 most = min(2 * steps, _MOST_STEPS, skipped + draws - done)
