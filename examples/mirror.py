@@ -3,10 +3,12 @@
 Usage: python mirror.py FOLDER   (which holds the folder `mirror`)
 The data are by Floren and co-authors, ISMA 2024; nonlinearbenchmark.org, under CC BY 4.0.
 
-Its modes fall by up to 1% as the drive rises. So the model is the gentlest level's modes, with
-hysteretic links that `discover` places. The test records only score it.
+Its modes fall by up to 1% as the drive rises, but their damping hardly changes. So the model is the
+gentlest level's modes, with springs that soften beyond a gap, which `discover` places. The training
+records chose that law over the hysteretic ones. The test records only score the model.
 """
 
+import re
 import sys
 
 import modal_tests
@@ -41,22 +43,28 @@ def to_fit(record, lag, samples):
     return driven(record, lag, samples).replace(outputs=outputs, sigma=sigma)
 
 
+def with_free_scales(shapes):
+    """No force acts at a sensor, so only the links show each mode's scale beside the first's."""
+    is_scale = re.compile(r"phi(?!1\.)\d+\.u\d").fullmatch
+    return {k: getattr(v, "value", v) if is_scale(k) else v for k, v in shapes.items()}
+
+
 def train(folder):
     """The links are found on short records, with the shapes held. Then all is fitted to more."""
-    levels = [mirror_records(folder, "train", millivolts) for millivolts in (100, 200, 300)]
-    _, delayed, start = modal_tests.mirror_model(levels[0])
+    gentle, hard = (mirror_records(folder, "train", millivolts) for millivolts in (100, 300))
+    _, delayed, start = modal_tests.mirror_model(gentle)
     linear, lag = sid.Structure(delayed.elements, sensors=delayed.sensors), start["lag.y1"]
     start = {name: value for name, value in start.items() if not name.startswith("lag")}
     shapes = {name: value for name, value in start.items() if not name.startswith(("f", "zeta"))}
     held = {name: sid.Fixed(getattr(value, "value", value)) for name, value in shapes.items()}
-    short = [to_fit(records[0], lag, MIRROR_PERIOD // 4) for records in levels]
-    found = sid.discover(linear, short, start | held, kinds=[el.Dahl], solver=SOLVER)
+    short = [to_fit(record, lag, MIRROR_PERIOD // 4) for record in (gentle[0], hard[0])]
+    found = sid.discover(linear, short, start | held, kinds=[el.Clearance], solver=SOLVER)
 
     kept = {}
     exec(found.code, {"linear": linear}, kept)  # its `params` have the estimates, with their bounds
-    long = [to_fit(record, lag, MIRROR_PERIOD) for record in (levels[0][1], *levels[2][1:4])]
-    fit = sid.fit(found.model, long, kept["params"] | shapes, solver=SOLVER, max_iterations=45)
-    return found, fit, lag
+    long = [to_fit(record, lag, MIRROR_PERIOD // 2) for record in (gentle[1], *hard[1:4])]
+    params = kept["params"] | with_free_scales(shapes)
+    return found, sid.fit(found.model, long, params, solver=SOLVER, max_iterations=120), lag
 
 
 def score(model, fit, lag, records):
