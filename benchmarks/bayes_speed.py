@@ -15,7 +15,7 @@ import jaxsid as sid
 
 
 def nuts():
-    """NUTS on a Duffing decay of 2,000 samples, compilation included"""
+    """The posterior of a Duffing decay of 2,000 samples, compilation included"""
     import numpyro
     from numpyro import diagnostics, distributions, infer
 

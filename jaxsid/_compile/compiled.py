@@ -8,9 +8,10 @@ import functools
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from jaxsid._compile.tracing import concretely
 from jaxsid._core.progress import compiling
@@ -18,7 +19,7 @@ from jaxsid._core.progress import compiling
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# XLA's older code generator for the CPU takes about half as long, and its code runs no slower.
+# XLA's older code generator for the CPU takes about half as long. Its code is within 10% in speed.
 # The option is no stable interface.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _REMEMBERED = 16  # new programs, after which unused code goes; each takes about 10 MiB
@@ -40,11 +41,11 @@ def _has_options() -> bool:
 class _Version:
     """A function, for one structure of its arguments."""
 
-    plain: Callable[..., Any]
-    quick: Callable[..., Any]  # only a call outside all transformations can have options
+    plain: Callable[..., PyTree]
+    quick: Callable[..., PyTree]  # only a call outside all transformations can have options
     last_used: int = -1  # by the `_Memory`'s clock
 
-    def call(self, is_traced: bool, args: tuple, kwargs: dict[str, Any]) -> Any:
+    def call(self, is_traced: bool, args: tuple, kwargs: dict[str, PyTree]) -> PyTree:
         if not is_traced and _has_options():
             try:
                 return self.quick(*args, **kwargs)
@@ -97,7 +98,7 @@ class Compiled(Generic[Arguments, Result]):
 
     def _new_version(self) -> _Version:
         @functools.wraps(self.function)
-        def own(*args: Any, **kwargs: Any) -> Any:
+        def own(*args: PyTree, **kwargs: PyTree) -> PyTree:
             return self.function(*args, **kwargs)
 
         plain = jax.jit(own, static_argnames=self.static)

@@ -5,7 +5,7 @@ Each interval is solved on its own, so no step passes over a short pulse or a ju
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -161,13 +161,13 @@ class Constant(Controlled):
         return {"dt0": 1 / jnp.asarray(self.substeps, float), "max_steps": None}
 
 
-def least_tolerance(method: Any) -> float:
+def least_tolerance(method: object) -> float:
     """Below this, a rule of low order would run out of steps."""
     if not is_diffrax(method):
         return 0.0
     import diffrax
 
-    order = method.order(diffrax.ODETerm(lambda t, y, args: y))
+    order = cast(AbstractSolver, method).order(diffrax.ODETerm(lambda t, y, args: y))
     return {1: 1e-6, 2: 1e-9}.get(order or 0, 0.0)
 
 

@@ -4,7 +4,7 @@ import typing
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -129,10 +129,11 @@ class Solver:
         return ""
 
 
-def _solves_odes(method: Any) -> bool:
+def _solves_odes(method: object) -> bool:
     import diffrax
 
-    structure = getattr(method, "solver", method).term_structure  # HalfSolver wraps another
+    inner = cast(AbstractSolver, getattr(method, "solver", method))  # HalfSolver wraps another
+    structure = inner.term_structure
     kind = typing.get_origin(structure) or structure
     return isinstance(kind, type) and issubclass(diffrax.ODETerm, kind)
 

@@ -1,7 +1,7 @@
 """NumPyro's NUTS, a few draws at a time, so that it shows progress and stops on Ctrl-C."""
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Chains(NamedTuple):
 
 def _kernel(
     potential: Potential, root: Matrix, key: PRNGKeyArray, start: Array, warmup: int
-) -> Any:
+) -> PyTree:
     """And its first state. It moves in coordinates in which the fit's Gaussian is white."""
     from numpyro.infer import NUTS
     from numpyro.infer.util import ParamInfo
