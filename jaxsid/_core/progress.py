@@ -4,8 +4,7 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 _QUIET = 1.0  # seconds before progress shows
 _BEAT = 0.5  # seconds between two lines, while compiling
@@ -24,8 +23,8 @@ class _Line:
     """All jobs share it, and the last to write takes it over."""
 
     def __init__(self) -> None:
-        self._display: Any = None  # in a notebook, with the number of its cell
-        self._cell = -1
+        self._update: Callable[..., None] = print  # of a notebook's display
+        self._cell = -1  # the number of that display's cell
 
     def write(self, text: str) -> None:
         if not _is_in_notebook():
@@ -35,9 +34,10 @@ class _Line:
 
         content = {"text/plain": text} if text else {}
         if (cell := get_ipython().execution_count) == self._cell:
-            self._display.update(content, raw=True)
+            self._update(content, raw=True)
         elif text:
-            self._display, self._cell = display.display(content, raw=True, display_id=True), cell
+            shown = display.display(content, raw=True, display_id=True)
+            self._update, self._cell = shown.update, cell
 
 
 _LINE = _Line()

@@ -1,12 +1,12 @@
 """Telling Diffrax's solvers apart, without the third of a second that it takes to import it."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from diffrax import AbstractERK, AbstractSolver
 else:
-    AbstractERK = AbstractSolver = Any
+    AbstractERK = AbstractSolver = object
 
 __all__ = ["AbstractERK", "AbstractSolver", "is_adaptive", "is_diffrax"]
 

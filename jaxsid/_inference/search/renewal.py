@@ -61,10 +61,14 @@ def renewed(
         yield converge_basis(search, choose(found or list(rescued or ())))
         return
     result = first = choose(found)
+    moved = 0.0
     with contextlib.suppress(InputError):
         for _ in range(_RENEWALS_BEFORE_RESCUE):
-            result = _renew(search, result, enlarged=False) if result.warrants_rescue else result
+            if result.warrants_rescue:
+                result, before = _renew(search, result, enlarged=False), result
+                moved = _distance(before, result)
     if result.warrants_rescue:
+        moved = 0.0
         best = choose(list(rescued))
         of_rivals = _poor_fit_notes(best)  # which a renewal would drop
         if best.cost < first.cost - _CLEARLY_LOWER:
@@ -72,18 +76,18 @@ def renewed(
                 best = _renew(search, best, enlarged=False)
             if best_of([best, result]) is best:
                 result = best._replace(notes=tuple(dict.fromkeys(of_rivals + best.notes)))
-    yield converge_basis(search, result)
+    yield converge_basis(search, result, moved)
 
 
 def _poor_fit_notes(result: Result) -> tuple[Diagnostic, ...]:
     return tuple(note for note in result.notes if note.code == "poor_fit")
 
 
-def converge_basis(search: Search, result: Result) -> Result:
+def converge_basis(search: Search, result: Result, last: float = 0.0) -> Result:
     """Rebuild the basis at the optimum and refit, until the estimates hardly move.
 
     Then refit on a larger basis. Keep the smaller if they hardly move again, accept the larger if
-    they move a little, and otherwise go on from the larger.
+    they move a little, and otherwise go on from the larger. `last` is an earlier renewal's move.
     """
     kept = _poor_fit_notes(result)
     moved, cause, try_larger = np.inf, "", False
@@ -99,6 +103,10 @@ def converge_basis(search: Search, result: Result) -> Result:
         if try_larger and moved <= _SETTLED:
             break
         result = again
+        if not try_larger:
+            moved, last = _next_move(moved, last), moved
+        else:
+            last = 0.0
         if try_larger and moved <= _ACCEPT_LARGER_BELOW:
             break
         try_larger = moved <= _SETTLED
@@ -114,6 +122,11 @@ def converge_basis(search: Search, result: Result) -> Result:
         )
         notes += (Diagnostic("inaccurate_reduction", (), message),)
     return result._replace(notes=notes)
+
+
+def _next_move(moved: float, last: float) -> float:
+    """A bound on it. The error of a basis goes with the square of the distance from its anchor."""
+    return moved * min(moved / last, 1.0) if last else moved
 
 
 def reconverge_basis(reduction: Reduction, z: Vector, x0: Sequence[Mapping[str, float]]) -> Result:

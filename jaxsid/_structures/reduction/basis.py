@@ -112,16 +112,18 @@ def _basis(
             "Narrow the band, or use fewer links."
         )
 
-    changes = np.zeros((mechanics.free, 0))
+    blocks = [np.zeros((mechanics.free, 0))]
     for block in _changes(span, mechanics, anchor, pencil, modes, followed, statics):
-        changes = np.hstack([changes, span.remove_from(block)])
-        if changes.shape[1] > 1.5 * most:
-            changes = span.leading(changes, most)[0]
+        blocks.append(span.remove_from(block))
+        if sum(one.shape[1] for one in blocks) > 1.5 * most:
+            blocks = [span.leading(np.hstack(blocks), most)[0]]
+    changes = np.hstack(blocks)
+    del blocks
     changes, lengths = span.leading(changes, most)
     needed = int((lengths > _NEGLIGIBLE).sum())
     wanted = exact + (min(needed, count // 2) if reach.driven else needed)
     size = _size(wanted, like, most)
-    changes = span.orthonormal(changes[:, : size - exact], lengths)
+    changes = span.nearly_orthonormal(changes[:, : size - exact], lengths)
     every_mode = count in (followed, mechanics.n)
     complete = size - exact >= needed and (every_mode or not reach.driven)
 
@@ -129,7 +131,7 @@ def _basis(
     vectors[:, :count], vectors[:, count:exact] = modes.vectors, span.vectors[:, count:]
     vectors[:, exact : exact + changes.shape[1]] = changes
     del changes
-    values, added_mass = _order_by_frequency(vectors[:, count:], pencil.mass, modes)
+    values, added_mass = _order_by_frequency(vectors[:, count:], span, pencil.mass, modes)
     sizes = Sizes(followed, count, size, doublings)
     values, added_mass = np.append(modes.values, values), np.pad(added_mass, (count, 0))
     return ReducedBasis(vectors, pencil.mass, values, added_mass, sizes, complete)
@@ -262,11 +264,18 @@ def _changes(
 
 
 def _order_by_frequency(
-    vectors: Columns, mass: Sparse, modes: SparseModes
+    vectors: Columns, span: Span, mass: Sparse, modes: SparseModes
 ) -> tuple[Float[np.ndarray, " shape"], Float[np.ndarray, " shape"]]:
-    """Turn vectors of unit energy into Ritz vectors; and give their eigenvalues and added mass."""
-    softness, mixes = np.linalg.eigh(-gram(mass, vectors))
-    least = 1 / (_STIFFEST * (modes.values[-1] + modes.shift))
+    """Turn nearly orthonormal vectors into Ritz vectors; and give their eigenvalues and added mass.
+
+    Columns that are left over become zero.
+    """
+    used = vectors[:, : 1 + np.flatnonzero(vectors.any(0)).max(initial=-1)]
+    whitening = span.whitening(used)
+    softness, mixes = np.linalg.eigh(-whitening.T @ gram(mass, used) @ whitening)
+    count, least = len(softness), 1 / (_STIFFEST * (modes.values[-1] + modes.shift))
+    softness = np.pad(softness, (0, vectors.shape[1] - count))
     raised = np.maximum(-softness, least)
-    turned(vectors, mixes / np.sqrt(raised))
+    turned(used, whitening @ mixes / np.sqrt(raised[:count]))
+    vectors[:, count:] = 0
     return 1 / raised - modes.shift, 1 + softness / raised

@@ -11,9 +11,13 @@ _AT_ONCE = 64  # columns; the vectors are the largest arrays of a reduction
 
 
 def gram(matrix: Sparse, vectors: Columns) -> Float[np.ndarray, "column column"]:
-    """`V' A V`, without a second array as large as `V`."""
-    parts = np.array_split(vectors, 1 + vectors.shape[1] // _AT_ONCE, axis=1)
-    return np.hstack([vectors.T @ (matrix @ part) for part in parts])
+    """`V' A V` for a symmetric `A`, from its upper blocks; it needs no second array like `V`."""
+    size = vectors.shape[1]
+    found = np.zeros((size, size))
+    for first in range(0, size, _AT_ONCE):
+        own, end = slice(first, first + _AT_ONCE), first + _AT_ONCE
+        found[:end, own] = vectors[:, :end].T @ (matrix @ vectors[:, own])
+    return np.triu(found) + np.triu(found, 1).T
 
 
 def turned(vectors: Columns, mixes: Float[np.ndarray, "column fewer"]) -> Columns:
@@ -48,17 +52,24 @@ class Span:
         lengths = lengths[lengths > floor]
         return turned(vectors, mixes[:, : min(most, len(lengths))]), lengths
 
-    def orthonormal(self, directions: Columns, lengths: Float[np.ndarray, " all"]) -> Columns:
-        """What `leading` gave, with the rounding in its shortest directions mended."""
+    def nearly_orthonormal(
+        self, directions: Columns, lengths: Float[np.ndarray, " all"]
+    ) -> Columns:
+        """From what `leading` gave. Rounding leaves its shortest directions a little off."""
         directions /= lengths[: directions.shape[1]]
-        squares, mixes = np.linalg.eigh(gram(self.energy, self.remove_from(directions)))
+        return self.remove_from(directions)
+
+    def whitening(self, vectors: Columns) -> Float[np.ndarray, "column fewer"]:
+        """The mixes that make nearly orthonormal vectors exactly so."""
+        squares, mixes = np.linalg.eigh(gram(self.energy, vectors))
         kept = squares > 0.1
-        return turned(directions, mixes[:, kept] / np.sqrt(squares[kept]))
+        return mixes[:, kept] / np.sqrt(squares[kept])
 
     def add(self, vectors: Columns) -> Columns:
         """Take in these vectors whole. It gives those that are new."""
         lengths = self.lengths(vectors)
         outside = self.remove_from(vectors[:, lengths > 0] / lengths[lengths > 0])
-        new = self.orthonormal(*self.leading(outside, outside.shape[1]))
+        new = self.nearly_orthonormal(*self.leading(outside, outside.shape[1]))
+        new = turned(new, self.whitening(new))
         self.vectors = np.hstack([self.vectors, new])
         return new
