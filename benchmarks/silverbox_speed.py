@@ -87,29 +87,51 @@ def silverbox_fit():
     return [*rows, ["Diffrax with Optimistix", "1 of Tsit5", f"{z[3]:.4f}", *times]]
 
 
-def single_evaluations():
-    """Silverbox: one evaluation"""
+def _in_lanes(term, z, substeps):
+    """The C loop with four lanes, once it has been checked against our outputs."""
+    import peers
+
+    u, run = next(load()), term.run
+    length = (len(u) - 1) // 4
+    starts = list(run.starts(z, z[5:], run.blocks[0], length))[:4]
+    loop = peers.c_jacobian("duffing_lanes.c", u, DT, substeps, np.append(z[:5], starts), (8,))
+    outputs = loop()[: 4 * length].reshape(length, 8, 4)[:, 7].T.ravel()
+    np.testing.assert_allclose(outputs, run.outputs(z)[: 4 * length, 0], atol=1e-9)
+    return loop
+
+
+def _evaluations(substeps):
     import jax
     import peers
 
+    fit = _ours(substeps)()
+    term, z = fit._fitted.solved().problem.terms[0], fit._estimate.z
+    tools = {
+        "simulation": lambda: jax.block_until_ready(term.run.outputs_by_block(z)),
+        "Jacobian": lambda: next(term.blocks(z)).augmented,
+        "C": peers.c_jacobian("duffing.c", next(load()), DT, substeps, z, (8,)),
+        "lanes": _in_lanes(term, z, substeps),
+    }
+    ours, theirs = tools["Jacobian"]()[0, :, :7], tools["C"]()[:, :7]
+    size = np.abs(theirs).max(0)
+    np.testing.assert_allclose(ours[: len(theirs)] / size, theirs / size, atol=1e-8)
+    seconds = in_turns(tools, 30)
+    times = (f"{1e3 * one:.1f}" for one in seconds.values())
+    return fit, [f"{substeps} substeps", *times, f"{seconds['Jacobian'] / seconds['C']:.2f}"]
+
+
+def single_evaluations():
+    """Silverbox: one evaluation, on one core [ms]"""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    import jax
+
     import jaxsid as sid
 
-    header = "steps | simulation [ms] | Jacobian [ms] | C loop [ms] | Jacobian / C loop"
+    header = "steps | simulation | Jacobian | C loop | C loop with lanes | Jacobian / C loop"
     rows = [header.split(" | ")]
     for substeps in (2, 7):
-        fit = _ours(substeps)()
-        term, z = fit._fitted.solved().problem.terms[0], fit._estimate.z
-        simulation = timed(lambda term=term, z=z: term.run.outputs(z), 30)[2]
-        ours, _, jacobian = timed(lambda term=term, z=z: next(term.blocks(z)).augmented, 30)
-        theirs, _, limit = timed(
-            peers.c_jacobian("duffing.c", next(load()), DT, substeps, z, (8,)), 30
-        )
-        size = np.abs(theirs[:, :7]).max(0)
-        np.testing.assert_allclose(
-            ours[0, : len(theirs), :7] / size, theirs[:, :7] / size, atol=1e-8
-        )
-        times = (f"{1e3 * s:.1f}" for s in (simulation, jacobian, limit))
-        rows.append([f"{substeps} substeps", *times, f"{jacobian / limit:.2f}"])
+        fit, row = _evaluations(substeps)
+        rows.append(row)
 
     def traced(p):
         return sid.simulate(fit._fitted.model, fit._setup.data[0], p).outputs["q"]
@@ -118,7 +140,7 @@ def single_evaluations():
         timed(lambda f=f: jax.block_until_ready(f(fit.params)))[2]
         for f in (jax.jit(traced), jax.jit(jax.jacfwd(traced)))
     )
-    return [*rows, ["adaptive, under `jit`", *(f"{1e3 * s:.0f}" for s in adaptive), "", ""]]
+    return [*rows, ["adaptive, under `jit`", *(f"{1e3 * s:.0f}" for s in adaptive), "", "", ""]]
 
 
 def silverbox_process():

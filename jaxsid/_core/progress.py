@@ -79,6 +79,7 @@ class _Compiling:
         is_done = threading.Event()
 
         def beat() -> None:
+            self._progress.show("compiling")
             while not is_done.wait(_BEAT):
                 self._progress.show("compiling")
 

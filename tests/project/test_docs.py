@@ -79,6 +79,19 @@ def test_notebook_runs_and_plots(path, tmp_path, monkeypatch, request):
     assert re.search(FINDINGS.get(path.stem, ""), str(outputs))
 
 
+@pytest.mark.long
+def test_a_notebook_shows_progress_in_one_line_and_then_clears_it():
+    def outputs(last_line):
+        code = "import time\nfrom jaxsid._core.progress import Progress\nprogress = Progress()\n"
+        code += "for step in 'ab':\n    time.sleep(1.1)\n    progress.show(step)\n"
+        notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code + last_line)])
+        return [one["data"] for one in NotebookClient(notebook).execute().cells[0].outputs]
+
+    [shown] = outputs("")
+    assert shown["text/plain"].startswith("jaxsid: b, 2 s")
+    assert outputs("progress.clear()") == [{}]
+
+
 def test_the_modal_tests_notebook_is_short():
     notebook = nbformat.read(ROOT / "notebooks" / "8_modal_test.ipynb", 4)
     code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")

@@ -6,6 +6,7 @@ so they share the cores and their vector lanes.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -111,8 +112,19 @@ def _normalized(logs: Vector) -> Vector:
         return np.exp(logs - np.logaddexp.reduce(logs))
 
 
+def _refitted(proposal: Proposal, pilot: Weighed) -> Proposal | None:
+    """With the pilot's weighted moments, as far as its draws show those."""
+    w, size, effective = pilot.w, len(proposal.mean), pilot.efficiency * len(pilot.w)
+    if pilot.efficiency >= _TUNED or effective < 2 * size:
+        return None
+    mean, trust = pilot.shares @ w, effective / (effective + 2 * size)
+    covariance = (w - mean).T * pilot.shares @ (w - mean)
+    covariance = trust * covariance + (1 - trust) * proposal.root @ proposal.root
+    return Proposal(mean, symmetric_root(covariance))
+
+
 class Importance:
-    """It tunes its proposal as it is made. Draws that are nearer one of `others` weigh nothing."""
+    """Proposals about one optimum. Draws that are nearer one of `others` weigh nothing."""
 
     def __init__(
         self,
@@ -126,26 +138,26 @@ class Importance:
         self._potential = density.on_device()
         is_small = _LANES * density.optimum.problem.count <= _MOST_VALUES
         self.lanes = _LANES if is_small and not density.potential.factorizes else 1
-        self.proposal = self.gaussian
-        self.pilot = self.weighed(self.proposal, _PILOTS[0])
-        for count in _PILOTS[1:]:
-            if (refitted := self._refitted()) is None:
-                break
-            pilot = self.weighed(refitted, count)
-            if pilot.efficiency > self.pilot.efficiency:
-                self.proposal, self.pilot = refitted, pilot
 
-    def _refitted(self) -> Proposal | None:
-        """With the pilot's weighted moments, as far as its draws show those."""
-        (w, _, _), size = self.pilot, len(self.proposal.mean)
-        effective = self.pilot.efficiency * len(w)
-        if self.pilot.efficiency >= _TUNED or effective < 2 * size:
-            return None
-        shares, trust = self.pilot.shares, effective / (effective + 2 * size)
-        mean = shares @ w
-        covariance = (w - mean).T * shares @ (w - mean)
-        covariance = trust * covariance + (1 - trust) * self.proposal.root @ self.proposal.root
-        return Proposal(mean, symmetric_root(covariance))
+    @cached_property
+    def _tuned(self) -> tuple[Proposal, Weighed]:
+        proposal, pilot = self.gaussian, self.weighed(self.gaussian, _PILOTS[0])
+        for count in _PILOTS[1:]:
+            if (refitted := _refitted(proposal, pilot)) is None:
+                break
+            again = self.weighed(refitted, count)
+            if again.efficiency > pilot.efficiency:
+                proposal, pilot = refitted, again
+        return proposal, pilot
+
+    @property
+    def proposal(self) -> Proposal:
+        return self._tuned[0]
+
+    @property
+    def pilot(self) -> Weighed:
+        """The draws by which the `proposal` was chosen."""
+        return self._tuned[1]
 
     def weighed(self, proposal: Proposal, count: int) -> Weighed:
         w, of_proposal = proposal.draw(self.random, count)
