@@ -5,7 +5,8 @@ import warnings
 
 import bridge
 import numpy as np
-from measure import DATA, in_process, timed
+from first_calls import released, with_package
+from measure import DATA, ROOT, in_process, timed
 from rigs.large_frames import Grid
 from rigs.sparse_peer import bridge_residuals, lowest_modes
 from scipy.optimize import least_squares
@@ -78,12 +79,13 @@ def frame_of(storeys, bays, kind):
 
 def frame_sizes():
     """Frames with 50 stiffness factors, updated from ten modes; building and compiling included"""
-    rows = [["degrees of freedom", "given as", "update [s]", "one eigensolution [s]", "ratio"]]
-    rows[0] += ["peak [GiB]", "worst estimate [errors]", "warnings"]
-    for kind in ("matrices", "beams"):
-        for storeys, bays in ((50, 9), (150, 32)):
-            found = in_process(__name__, f"frame_of({storeys}, {bays}, 'as_{kind}')")[0]
-            dofs, seconds, one, peak, worst, codes = found
-            rows.append([f"{dofs:,}", kind, f"{seconds:.0f}", f"{one:.2f}", f"{seconds / one:.0f}"])
-            rows[-1] += [f"{peak:.1f}", f"{worst:.1f}", codes]
+    rows = [["degrees of freedom", "given as", "update [s]", "of release 0.2.0's time"]]
+    rows[0] += ["one eigensolution [s]", "peak [GiB]", "worst estimate [errors]", "warnings"]
+    with released() as folder:
+        for storeys, bays, kind in ((50, 9, "beams"), (50, 9, "matrices"), (150, 32, "matrices")):
+            call = f"frame_of({storeys}, {bays}, 'as_{kind}')"
+            ours, theirs = (with_package(one, __name__, call) for one in (ROOT, folder))
+            dofs, seconds, one, peak, worst, codes = ours
+            rows.append([f"{dofs:,}", kind, f"{seconds:.0f}", f"{seconds / theirs[1]:.2f}"])
+            rows[-1] += [f"{one:.2f}", f"{peak:.1f}", f"{worst:.1f}", codes]
     return rows

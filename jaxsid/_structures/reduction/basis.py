@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsid._core.errors import InputError
-from jaxsid._core.threads import quiet_blas
+from jaxsid._core.threads import quiet_blas, side_by_side, spare_cores
 from jaxsid._core.types import Params, Sparse, Vector
 from jaxsid._models.values import evaluate
 from jaxsid._structures.elements.base import ForceElement, Link
@@ -254,11 +254,19 @@ def _changes(
     typical = [loads(shapes @ w, shapes @ (values * w)) for w in mix.T]
     sizes = np.sqrt(sum((f * modes.solve(f)).sum(0) for f in typical)) + 1e-300
     momenta = pencil.mass @ modes.vectors
-    for shape, value in zip(shapes.T, values, strict=True):
+
+    def of_mode(i: int) -> Columns:
+        shape, value = shapes[:, i], values[i]
         unbalanced = loads(shape, value * shape) / sizes
         unbalanced -= momenta @ (modes.vectors.T @ unbalanced)
         solve = pencil.shifted(value * (1 - 1e-4)).solve if value else modes.solve
-        yield solve(unbalanced)
+        return solve(unbalanced)
+
+    # A factorisation takes one core, and much memory.
+    for group in np.array_split(np.arange(followed), math.ceil(followed / min(spare_cores(), 4))):
+        with quiet_blas:
+            found = side_by_side(of_mode, group.tolist())
+        yield from found
     for shape in () if statics is None else statics.T:
         yield 0.1 * modes.solve(loads(shape, 0 * shape) / sizes)  # no resonance raises these
 

@@ -13,6 +13,8 @@ _AT_ONCE = 64  # columns; the vectors are the largest arrays of a reduction
 def gram(matrix: Sparse, vectors: Columns) -> Float[np.ndarray, "column column"]:
     """`V' A V` for a symmetric `A`, from its upper blocks; it needs no second array like `V`."""
     size = vectors.shape[1]
+    if len(vectors) < size:  # as for the few rows that one parameter touches
+        return vectors.T @ (matrix @ vectors)
     found = np.zeros((size, size))
     for first in range(0, size, _AT_ONCE):
         own, end = slice(first, first + _AT_ONCE), first + _AT_ONCE
