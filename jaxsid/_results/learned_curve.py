@@ -9,7 +9,7 @@ from jaxsid._core.views import Diagnostic, Line, Panel, Table
 from jaxsid._inference.nearest import nearest_element
 from jaxsid._models.drift import Drifting
 from jaxsid._models.parameters import Parameters
-from jaxsid._models.smooth import BENDS, Smooth
+from jaxsid._models.smooth import BENDS, SLOPE, Smooth
 from jaxsid._report.summary import Summary
 from jaxsid._results.curve import Curve, band_lines, values_table
 from jaxsid._results.drift_curve import drift_curve
@@ -67,7 +67,20 @@ def _law_curve(
         straight = np.polynomial.Polynomial.fit(ordered, lines[0].y, 1)(ordered)
         bent = tuple(Line(one.label, ordered, one.y - straight, one.role) for one in lines)
         panels.append(Panel(f"{name}, less a straight line", label, name, bent))
-    return Curve(x, values, errors, (), Summary(title, tables, warnings), panels)
+    notes = (*warnings, *_shared_slope(name, law))
+    return Curve(x, values, errors, (), Summary(title, tables, notes), panels)
+
+
+def _shared_slope(name: str, law: Smooth) -> tuple[Diagnostic, ...]:
+    if law.settings.spreads is None or law.settings.spreads[SLOPE] == np.inf:
+        return ()
+    rule = "as for the nearest element" if law.settings.slope_row else "to leave no slope at zero"
+    message = (
+        f"Another free parameter can stand for the linear part of {name!r}, so the data show only "
+        f"their sum. It is shared out {rule}, and both errors take that as given. If you know that "
+        "parameter, fix it."
+    )
+    return (Diagnostic("unidentifiable", (name,), message, "note"),)
 
 
 def _checked(x: ArrayLike) -> Vector:

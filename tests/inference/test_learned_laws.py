@@ -109,6 +109,7 @@ def test_a_free_spring_keeps_the_linear_part(cubic):
     case, _ = cubic
     fit = case.fit(is_alone=False)
     assert not fit.diagnostics
+    assert "Note (unidentifiable)" in str(fit.curve("g"))
     assert abs(fit.params["k"] - 400) < 3 * fit.stderr["k"] < 3
     assert case.covered(fit) > 0.85
 
