@@ -59,8 +59,8 @@ def find_peak(
         weight[:, :_LOWEST_LINE] = 0
         parts = weight * power
         height = parts.sum() / ((weight * background).sum() + 1e-300)
-        relative = parts / (np.abs(parts).max() + 1e-300)  # a wild trial's squares would overflow
-    lines = 2 * relative.sum() ** 2 / ((relative**2).sum() + 1e-300) * samples / length
+        relative = parts / (np.abs(parts).max() + 1e-300)  # a wild trial's squares overflow
+        lines = 2 * relative.sum() ** 2 / ((relative**2).sum() + 1e-300) * samples / length
         if moving and height > best and (lines < _FEW_LINES or _biased(share, lines)):
             channel, line = np.unravel_index(parts.argmax(), parts.shape)
             best, found = height, Peak(int(channel), float(line / length))
