@@ -175,8 +175,11 @@ def _select_terms(sid, given):
 
 
 def _discover(sid, given):
-    found = sid.discover(sid.elements.oscillator(), _record(sid, given), _start(sid, "c", "k"))
-    return _estimate(found.fit)
+    """Making this rig's data counts as running, and takes a second or two."""
+    from rigs import hidden_links
+
+    fit = sid.discover(*hidden_links.problem(hidden_links.rig(0, masses=4, hidden=2), 0)).fit
+    return fit.params["k"][0], fit.stderr["k"][0]
 
 
 def _plan(sid, given):
@@ -225,11 +228,11 @@ JOBS = {
     "`objective` and its gradient": _objective,
     "`fit_many`": _many,
     "`select_terms`": _select_terms,
-    "`discover`": _discover,
+    "`discover`, of two links on four masses": _discover,
     "`forced_response`": _forced,
     "`backbone` with an Iwan joint": _backbone,
     "`predict_errors`": _predict_errors,
     "`design_input`": _design_input,
     "`place_sensors`": _place_sensors,
 }
-NEW = {"`discover`"}  # since the last release
+NEW = {"`discover`, of two links on four masses"}  # since the last release

@@ -74,7 +74,7 @@ def test_batches_objectives_and_nifo_lower_for_cuda(monkeypatch):
         sid.fit_many(rig.STRUCTURE, [rig.record(seed) for seed in range(3)], rig.START)
     assert {"_bounded_descents", "solve_lines"} <= {one.rpartition(".")[2] for one in calls}
     objective = sid.objective(rig.STRUCTURE, rig.record(0), rig.START)
-    calls["objective"] = jax.jit(jax.value_and_grad(objective.loss)), (objective.init,), {}
+    calls["objective"] = Compiled(jax.value_and_grad(objective.loss)), (objective.init,), {}
     assert_lower_for_cuda(calls)
 
 

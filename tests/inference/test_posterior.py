@@ -215,9 +215,11 @@ def test_a_key_sets_the_draws(linear):
 
 @pytest.mark.long
 @pytest.mark.parametrize("sigma", [0.01, 0.2], ids=["independence sampler", "NUTS"])
-def test_ctrl_c_keeps_the_draws_so_far(sigma, monkeypatch):
+def test_ctrl_c_keeps_the_draws_so_far(sigma, monkeypatch, request):
     fit, *_ = decaying(sigma, 100.0)
     calls = itertools.count()
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def press_ctrl_c(progress, text):
         if next(calls) == 250:
@@ -225,7 +227,7 @@ def test_ctrl_c_keeps_the_draws_so_far(sigma, monkeypatch):
 
     monkeypatch.setattr("jaxsid._core.progress.Progress.show", press_ctrl_c)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        draws = fit.sample(draws=2_000_000).samples["tau"]
+        draws = fit.sample(draws=100_000).samples["tau"]
     assert [one for one in caught if "Interrupted" in str(one.message)]
     assert 100 < draws.shape[1] < 20_000
     assert np.isfinite(draws).all()

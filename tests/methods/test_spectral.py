@@ -253,6 +253,6 @@ def test_a_joint_that_hardly_slips_is_linearised_as_its_stiffness():
     record = sid.Record(fs=10, outputs={"q": oscillator(0.1, 500, 1)[0, :, 0]})
     method = sid.Spectral(WHITE, spectrum="linearize")
     linear = el.oscillator()
-    jointed = sid.Structure([*linear.elements, el.Iwan("q", None, 10.0, 1e7, chi=1.0, sliders=3)])
+    jointed = sid.Structure([*linear.elements, el.Iwan("q", None, 10.0, 30.0, chi=1.0, sliders=3)])
     ours = expected(jointed, record, P | {"k": 30.0}, method)
     np.testing.assert_allclose(ours, expected(linear, record, P, sid.Spectral(WHITE)), rtol=0.02)

@@ -144,7 +144,8 @@ def _yielding(
         return logs - step / jnp.maximum(1, 3 * jnp.abs(step).max())
 
     mass = stand_in.mechanics.mass(p).dense().diagonal()[: stand_in.mechanics.n].sum()
-    logs = jnp.log(jnp.concatenate([limit / 2, limit / 2 * jnp.sqrt(k / mass)]))
+    speeds = jnp.sqrt(jnp.where(k > 0, k, k.max()) / mass)  # a joint's last slider may have none
+    logs = jnp.log(jnp.concatenate([limit / 2, limit / 2 * speeds]))
     logs = jax.lax.stop_gradient(
         jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jax.lax.stop_gradient(logs))
     )
