@@ -159,7 +159,7 @@ def test_65_000_samples_run_as_segments_that_advance_together(as_on_an_accelerat
     assert len(calls["_sweep_in_parallel"][-1][2].augmented) == 128
     assert max(passes.taken for _, _, passes in calls["_outputs_in_parallel"]) < 16
     for (function, arguments, _), *_ in calls.values():
-        text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
         assert not [word for word in ("xla_cpu", "callback", "lapack") if word in text]
 
 
