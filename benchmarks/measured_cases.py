@@ -515,8 +515,11 @@ def jointed_beam_discovered():
     "0.114, 0.228 µm by its authors' linear model of each level; 0.087, 0.169 µm by their network",
 )
 def mirror_discovered():
-    found, fit, scores = mirror.main(DATA)
-    return f"{found_terms(found)}; {listed(scores.values(), '.3f')} µm", fit
+    found, fit, lag = mirror.train(DATA)
+    with untimed():
+        tests = (modal_tests.mirror_records(DATA, "test", level) for level in (100, 300))
+        scores = [mirror.score(found.model, fit, lag, records) for records in tests]
+    return f"{found_terms(found)}; {listed(scores, '.3f')} µm", fit
 
 
 @case(

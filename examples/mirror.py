@@ -62,9 +62,9 @@ def train(folder):
 
     kept = {}
     exec(found.code, {"linear": linear}, kept)  # its `params` have the estimates, with their bounds
-    long = [to_fit(record, lag, 3072) for record in (gentle[1], *hard[1:4])]
+    long = [to_fit(record, lag, MIRROR_PERIOD // 2) for record in (gentle[1], *hard[1:4])]
     params = kept["params"] | with_free_scales(shapes)
-    return found, sid.fit(found.model, long, params, solver=SOLVER, max_iterations=120), lag
+    return found, sid.fit(found.model, long, params, solver=SOLVER, max_iterations=105), lag
 
 
 def score(model, fit, lag, records):
