@@ -68,10 +68,11 @@ class ReducedModels(Reduction):
         models = []
         for i, one in enumerate(self.models):
             if one is not None:
-                sizes, grows = one.mechanics.basis.sizes, not one.mechanics.basis.complete
+                last = one.mechanics.basis
+                sizes, grows = last.sizes, not last.complete
                 anchor = _anchor(self.structure, self.setup, i, z)._replace(earlier=one.at_start)
                 doublings = sizes.doublings + (enlarged and grows)
-                basis = build_basis(one.mechanics.full, anchor, one.reach, doublings, sizes)
+                basis = build_basis(one.mechanics.full, anchor, one.reach, doublings, last)
                 if enlarged and grows and not basis.complete and basis.sizes.shapes <= sizes.shapes:
                     raise InputError("It has as many shapes as a reduced model can.")
                 mechanics = ReducedMechanics(one.mechanics.full, basis)

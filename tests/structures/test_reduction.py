@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 import jaxsid as sid
 from jaxsid import elements as el
+from jaxsid._structures.reduction import basis
 
 FRAME = Grid(storeys=3, bays=1, cuts=3, groups=3)  # 72 degrees of freedom, 48 with mass
 FLOORS = [f"{FRAME.corner(0, j)}.x" for j in (1, 2, 3)]
@@ -119,6 +120,19 @@ def test_the_response_of_a_large_structure_is_that_of_a_direct_sparse_solve():
     ]
     found = sid.frequency_response(model, {"e": factors}, hertz)
     assert found.values[:, 0, 0] == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.long
+def test_a_basis_that_keeps_its_changes_gives_the_fit_of_a_new_one(monkeypatch):
+    truth, model = np.array([0.8, 1.0, 1.3, 1.1]), sid.Structure(LARGE.as_matrices())
+    sensors = [f"{LARGE.corner(0, j)}.x" for j in range(1, 21)]
+    data = LARGE.measured_modes(truth, 5, sensors, np.random.default_rng(2), shape_sigma=0.002)
+    kept = sid.fit(model, data, {"e": truth * [1.02, 0.98, 1.0, 1.03]})
+    monkeypatch.setattr(basis, "_MOST_DRIFT", 0.0)
+    anew = sid.fit(model, data, {"e": truth * [1.02, 0.98, 1.0, 1.03]})
+    assert kept._fitted.solved().problem.reduction.models[0].mechanics.basis.drift > 0
+    assert np.all(np.abs(kept.params["e"] - anew.params["e"]) < 0.05 * anew.stderr["e"])
+    assert kept.stderr["e"] == pytest.approx(anew.stderr["e"], rel=0.03)
 
 
 @pytest.mark.long

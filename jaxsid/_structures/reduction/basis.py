@@ -29,6 +29,9 @@ _MANY_ROWS = 5000  # from which BLAS's threads help
 _MARGIN = 1.15  # on the highest frequency
 _NEGLIGIBLE = 1e-3  # a part of the shapes' changes, in their energy's root
 _NUDGE = 1e-3  # of a parameter
+# The share of their energy's root by which the modes may move before their changes are found anew.
+# Old changes leave the standard errors off by about as much, and the estimates by 0.05 of one.
+_MOST_DRIFT = 0.02
 _STIFFEST = 1e6  # times the highest mode's eigenvalue; a stiffer shape is given some mass
 
 
@@ -59,6 +62,7 @@ class ReducedBasis(NamedTuple):
     added_mass: Float[np.ndarray, " shape"]
     sizes: Sizes
     complete: bool  # whether more shapes would add nothing
+    drift: float = 0.0  # how far the modes have moved since their changes were found
 
     @property
     def followed(self) -> Columns:
@@ -87,18 +91,53 @@ class Anchor(NamedTuple):
 
 
 def build_basis(
-    mechanics: Mechanics, anchor: Anchor, reach: Reach, doublings: int, like: Sizes | None = None
+    mechanics: Mechanics,
+    anchor: Anchor,
+    reach: Reach,
+    doublings: int,
+    last: ReducedBasis | None = None,
 ) -> ReducedBasis:
-    """It keeps the sizes that it is `like` if they will do, so that nothing is compiled again."""
+    """It keeps the sizes of the `last` if they will do, so that nothing is compiled again."""
+    like = last.sizes if last else None
     with quiet_blas if mechanics.free < _MANY_ROWS else nullcontext():
-        return _basis(mechanics, anchor, reach, doublings, like)
+        pencil = mechanics.sparse.pencil(anchor.p)
+        modes, followed = _modes(pencil, reach, doublings, like)
+        if last and not reach.driven and (kept := _with_new_modes(last, pencil, modes, followed)):
+            return kept
+        return _basis(mechanics, anchor, reach, doublings, like, pencil, modes, followed)
+
+
+def _with_new_modes(
+    last: ReducedBasis, pencil: Pencil, modes: SparseModes, followed: int
+) -> ReducedBasis | None:
+    """The `last` basis with its modes replaced. None if its other shapes no longer suit them."""
+    count = len(modes.values)
+    if not last.complete or (followed, count) != (last.sizes.followed, last.sizes.modes):
+        return None
+    span = Span(pencil.stiffness + modes.shift * pencil.mass, modes.vectors)
+    old = last.followed / span.lengths(last.followed)
+    drift = last.drift + span.lengths(span.remove_from(old)).max()
+    if drift > _MOST_DRIFT:
+        return None
+    vectors = last.vectors.copy()
+    vectors[:, :count], changes = modes.vectors, vectors[:, count:]
+    changes /= np.sqrt(last.values[count:] + modes.shift)
+    values, added_mass = _order_by_frequency(span.remove_from(changes), span, pencil.mass, modes)
+    if vectors.any(0).sum() < last.vectors.any(0).sum():
+        return None
+    return ReducedBasis(vectors, pencil.mass, values, added_mass, last.sizes, True, drift)
 
 
 def _basis(
-    mechanics: Mechanics, anchor: Anchor, reach: Reach, doublings: int, like: Sizes | None
+    mechanics: Mechanics,
+    anchor: Anchor,
+    reach: Reach,
+    doublings: int,
+    like: Sizes | None,
+    pencil: Pencil,
+    modes: SparseModes,
+    followed: int,
 ) -> ReducedBasis:
-    pencil = mechanics.sparse.pencil(anchor.p)
-    modes, followed = _modes(pencil, reach, doublings, like)
     count = len(modes.values)
     span = Span(pencil.stiffness + modes.shift * pencil.mass, modes.vectors)
     statics = (
@@ -133,7 +172,6 @@ def _basis(
     del changes
     values, added_mass = _order_by_frequency(vectors[:, count:], span, pencil.mass, modes)
     sizes = Sizes(followed, count, size, doublings)
-    values, added_mass = np.append(modes.values, values), np.pad(added_mass, (count, 0))
     return ReducedBasis(vectors, pencil.mass, values, added_mass, sizes, complete)
 
 
@@ -274,9 +312,9 @@ def _changes(
 def _order_by_frequency(
     vectors: Columns, span: Span, mass: Sparse, modes: SparseModes
 ) -> tuple[Float[np.ndarray, " shape"], Float[np.ndarray, " shape"]]:
-    """Turn nearly orthonormal vectors into Ritz vectors; and give their eigenvalues and added mass.
+    """Turn nearly orthonormal vectors into Ritz vectors; and give eigenvalues and added masses.
 
-    Columns that are left over become zero.
+    Those of the modes come first. Columns that are left over become zero.
     """
     used = vectors[:, : 1 + np.flatnonzero(vectors.any(0)).max(initial=-1)]
     whitening = span.whitening(used)
@@ -286,4 +324,5 @@ def _order_by_frequency(
     raised = np.maximum(-softness, least)
     turned(used, whitening @ mixes / np.sqrt(raised[:count]))
     vectors[:, count:] = 0
-    return 1 / raised - modes.shift, 1 + softness / raised
+    values, added_mass = 1 / raised - modes.shift, 1 + softness / raised
+    return np.append(modes.values, values), np.pad(added_mass, (len(modes.values), 0))

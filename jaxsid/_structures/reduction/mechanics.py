@@ -83,7 +83,9 @@ class ReducedMechanics(Mechanics):
     def rows(self, positions: np.ndarray) -> Columns:
         """The shapes at those of the layout's degrees of freedom."""
         free = positions < self.full.free
-        return self.basis.vectors[np.where(free, positions, 0)] * free[:, None]
+        rows = self.basis.vectors[np.where(free, positions, 0)]
+        rows[~free] = 0
+        return rows
 
     def in_full(self, vectors: Float[Array, "shape column"]) -> Float[Array, "dof column"]:
         held = len(self.layout.order) - self.full.free
@@ -97,7 +99,7 @@ class ReducedMechanics(Mechanics):
             return np.hstack([self.rows(positions), self.full.base_shifts[positions]])
 
         added = np.pad(self.basis.added_mass, (0, len(self.bases)))
-        return ProjectedMatrix(self.full.sparse.mass, rows_of, added)
+        return ProjectedMatrix(self.full.sparse.mass, rows_of if self.bases else self.rows, added)
 
     @property
     def mass(self) -> Callable[[Params], Dense]:
