@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsid._compile.compiled import compiled
 from jaxsid._compile.devices import map_over_devices
 from jaxsid._core.errors import InputError
 from jaxsid._core.trees import pytree, static
@@ -117,9 +118,15 @@ class JointLikelihood:
         """With `remaining`, that of the easier form after which so many stages remain."""
 
         def of_one(term: Likelihood, unknowns: Unknowns) -> Quadratic:
-            return (term if remaining is None else term.at_stage(remaining)).quadratic(unknowns)
+            return quadratic_once(term if remaining is None else term.at_stage(remaining), unknowns)
 
         return self.total(z, self.each(of_one, z))
+
+
+@compiled
+def quadratic_once(term: Likelihood, unknowns: Unknowns) -> Quadratic:
+    """A term's quadratic, traced once for all the places where an estimator needs it."""
+    return term.quadratic(unknowns)
 
 
 def with_priors(data: Quadratic, priors: PurePriors, z: Unknowns) -> Quadratic:

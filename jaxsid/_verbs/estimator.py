@@ -85,7 +85,10 @@ def estimator(
             limits.bounded,
             greatest_if_any,
         )
-        return PureFit(
+        is_known = not is_traced((z, errors, values.fixed))
+        if is_known:  # NumPy takes the results apart, since JAX would compile each small operation
+            z, converged, errors = jax.device_get((z, converged, errors))
+        found = PureFit(
             params=by_name(parameters, z, values.fixed),
             stderr=by_name(parameters, errors.stderr, zeros, errors=True),
             covariance=errors.covariance[: parameters.size, : parameters.size],
@@ -94,6 +97,7 @@ def estimator(
             doubtful=errors.doubtful | ~converged,
             names=tuple(parameters.names),
         )
+        return jax.device_put(found) if is_known else found
 
     return estimate
 

@@ -16,7 +16,7 @@ from jaxsid._compile.tracing import is_traced, numpy_for
 from jaxsid._core.algebra import pure_inverse
 from jaxsid._core.types import Array, Scalar, Unknowns
 from jaxsid._inference.uncertainty.bounds import faint_precision, within_bounds
-from jaxsid._likelihood.joint import JointLikelihood
+from jaxsid._likelihood.joint import JointLikelihood, quadratic_once
 from jaxsid._likelihood.likelihood import Square
 from jaxsid._likelihood.quadratic import AMPLE_DOF, Scatter
 
@@ -100,7 +100,7 @@ class PureErrors(NamedTuple):
 
 def pure_errors(joint: JointLikelihood, z: Unknowns, greatest: Unknowns | None) -> PureErrors:
     """Of an estimator, at its optimum `z`."""
-    quadratics = joint.each(lambda term, x: term.quadratic(x), z)
+    quadratics = joint.each(quadratic_once, z)
     at = joint.total(z, quadratics)
     inverse, _ = pure_inverse(at.curvature)
     blocks = [inverse[np.ix_(index, index)] for index in joint.indices]
