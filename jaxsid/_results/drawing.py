@@ -15,7 +15,7 @@ from jaxsid._core.types import Key
 from jaxsid._core.views import Diagnostic
 from jaxsid._inference.uncertainty import sampling
 from jaxsid._inference.uncertainty.density import Density, Optimum
-from jaxsid._inference.uncertainty.importance import Importance
+from jaxsid._inference.uncertainty.importance import Importance, normalized
 from jaxsid._inference.uncertainty.nuts import FEWEST_DRAWS, nuts
 from jaxsid._inference.uncertainty.reduced import quickest_first, reduction_faults
 from jaxsid._results.posterior import LEAST_WEIGHT, Posterior, Simulator
@@ -99,10 +99,6 @@ def _about_each(
     ]
 
 
-def _shares(log_evidences: Sequence[float]) -> np.ndarray:
-    return np.exp(np.subtract(log_evidences, np.logaddexp.reduce(log_evidences)))
-
-
 def _chains(importance: Importance, simulate: Simulator, counts: tuple[int, int, int]) -> Posterior:
     """On the quickest model that holds at the draws."""
     random, progress = importance.random, importance.progress
@@ -135,7 +131,7 @@ def sample(
         each = _about_each(optima, random, progress)
         weights = np.ones(1)
         if len(each) > 1:
-            weights = _shares([one.log_evidence(one.pilot) for one in each])
+            weights = normalized([one.log_evidence(one.pilot) for one in each])
         parts = []
         for importance in compress(each, weights >= LEAST_WEIGHT):
             parts.append(_chains(importance, simulate, counts))
@@ -158,7 +154,7 @@ def laplace(optima: Sequence[Optimum], simulate: Simulator, key: Key, draws: int
             parts.append(part if is_exact else replace(part, _faults=(_UNCORRECTED,)))
     posterior, evidences = parts[0], [part.log_evidence for part in parts]
     if len(parts) > 1:
-        weights, total = _shares(evidences), float(np.logaddexp.reduce(evidences))
+        weights, total = normalized(evidences), float(np.logaddexp.reduce(evidences))
         posterior = _mixed(list(compress(parts, weights >= LEAST_WEIGHT)), weights, total)
     if _UNCORRECTED in posterior.diagnostics:
         warn(_UNCORRECTED.message)

@@ -78,7 +78,7 @@ class Weighed(NamedTuple):
 
     @property
     def shares(self) -> Vector:
-        return _normalized(self.log_weights)
+        return normalized(self.log_weights)
 
     @property
     def efficiency(self) -> float:
@@ -93,7 +93,7 @@ class Weighed(NamedTuple):
     @property
     def is_gaussian(self) -> bool:
         """Whether the weights would change the fit's Gaussian too little to matter."""
-        shares = _normalized(self.of_gaussian)
+        shares = normalized(self.of_gaussian)
         scatter = np.sqrt(((self.shares - shares) ** 2 / (shares + _RARE / len(shares))).sum())
         return bool(scatter < _GAUSSIAN and self.efficiency >= _TUNED)
 
@@ -101,15 +101,16 @@ class Weighed(NamedTuple):
     def log_integral(self) -> float:
         """Where the Gaussian's weights are much alike, they take out most of the chance."""
         total, count = np.logaddexp.reduce(self.log_weights), len(self.w)
-        differences = self.shares - _normalized(self.of_gaussian)
+        differences = self.shares - normalized(self.of_gaussian)
         if (differences**2).sum() < ((self.shares - 1 / count) ** 2).sum():
             return float(total - np.logaddexp.reduce(self.of_gaussian))
         return float(total - math.log(count))
 
 
-def _normalized(logs: Vector) -> Vector:
+def normalized(logs: Sequence[float] | Vector) -> Vector:
+    """Shares that sum to one, from the logarithms of weights."""
     with np.errstate(invalid="ignore"):
-        return np.exp(logs - np.logaddexp.reduce(logs))
+        return np.exp(np.subtract(logs, np.logaddexp.reduce(logs)))
 
 
 def _refitted(proposal: Proposal, pilot: Weighed) -> Proposal | None:
