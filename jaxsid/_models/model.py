@@ -96,6 +96,12 @@ class Model:
             f"inputs: {listed(self.inputs)}; outputs: {listed(self.outputs)})"
         )
 
+    def __copy__(self) -> Self:
+        """It shares all that it holds, where pickling would build some of that anew."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
     @property
     def may_be_preloaded(self) -> bool:
         """Whether constant loads may move it from zero to where it has another stiffness."""
@@ -170,7 +176,7 @@ class Model:
     def logged_like(self, other: "Model") -> Self:
         """A copy with the delays and filters of another model."""
         model = copy.copy(self)
-        model.delays, model.filters = other.delays, other.filters
+        model.delays, model.filters = dict(other.delays), other.filters
         return model
 
     def state_rates(self, t: Scalar, x: State, u: Inputs, p: Params) -> State:

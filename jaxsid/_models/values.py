@@ -1,5 +1,6 @@
 """Values that may be numbers, parameters' names or functions, and the objects that hold them."""
 
+import math
 import numbers
 import re
 from collections.abc import Callable, Mapping
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxsid._core.errors import InputError
 from jaxsid._core.internal import contract
-from jaxsid._core.types import Array, Params
+from jaxsid._core.types import Array, Params, Scalar
 
 # A number, a parameter's name (or an entry of one, "k[2]"), or a function of `p`.
 Value = float | str | Callable[[Params], ArrayLike]
@@ -35,10 +36,20 @@ def evaluate(value: Value, p: Params, scalar: bool = True) -> Array:
     return found
 
 
-def written_as(code: str, function: Callable[[Params], ArrayLike]) -> Value:
-    """A function of jaxsid's own, with the text by which a model that is printed as code has it."""
-    function.__dict__["code"] = f"lambda p: {code}"
-    return function
+@dataclass(frozen=True, eq=False)
+class Monomial:
+    """A function of `p` that is jaxsid's own, so that it pickles and can be written as code."""
+
+    factor: float
+    powers: Mapping[str, int]  # by a parameter's name
+
+    def __call__(self, p: Params) -> Scalar:
+        return math.prod((p[name] ** n for name, n in self.powers.items()), start=self.factor)
+
+    @property
+    def code(self) -> str:
+        powers = [f"p[{name!r}]" + (f" ** {n}" if n > 1 else "") for name, n in self.powers.items()]
+        return f"lambda p: {self.factor:.10g} * {' * '.join(powers)}"
 
 
 def is_constant(value: object, number: float) -> bool:

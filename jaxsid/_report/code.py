@@ -1,7 +1,6 @@
 """A structure and its parameters as Python code."""
 
 import dataclasses
-import inspect
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from jaxsid._core.types import Params
 from jaxsid._models.parameters import Fixed, Param
 from jaxsid._models.smooth import Smooth
+from jaxsid._models.values import Monomial
 from jaxsid._structures.elements.base import Element
 from jaxsid._structures.reduction.mechanics import ReducedMechanics
 from jaxsid._structures.structure import Structure
@@ -53,8 +53,8 @@ def _text(value: object) -> str:
         return _call(f"sid.{type(value).__name__}", value)
     if isinstance(value, Element) and ".elements." in type(value).__module__:
         return _call(f"el.{type(value).__name__}", value)
-    if inspect.isfunction(value) and "code" in vars(value):
-        return vars(value)["code"]  # one of jaxsid's own
+    if isinstance(value, Monomial):
+        return value.code
     raise _NotWritable
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsid._core.types import ParamDict, Params, Scalar
+from jaxsid._core.types import ParamDict, Scalar
 from jaxsid._data.modal_forms import ComplexForm
 from jaxsid._models.parameters import Fixed
-from jaxsid._models.values import evaluate, written_as
+from jaxsid._models.values import Monomial, evaluate
 from jaxsid._structures.elements.base import Dof, Element, Motion
 from jaxsid._structures.elements.linear import Damper, Mass, Spring
 from jaxsid._structures.elements.loads import Force
@@ -60,15 +60,8 @@ _SENSORS = (ComplexDisplacement, ComplexVelocity, ComplexAcceleration)
 
 def oscillator(dof: str, pole: int) -> list[Element]:
     """Of unit mass, with the parameters `f<pole>` and `zeta<pole>`."""
-
-    def stiffness(p: Params) -> Scalar:
-        return (2 * np.pi * p[f"f{pole}"]) ** 2
-
-    def damping(p: Params) -> Scalar:
-        return 4 * np.pi * p[f"zeta{pole}"] * p[f"f{pole}"]
-
-    k = written_as(f"({2 * np.pi:.10g} * p['f{pole}']) ** 2", stiffness)
-    c = written_as(f"{4 * np.pi:.10g} * p['zeta{pole}'] * p['f{pole}']", damping)
+    k = Monomial(4 * np.pi**2, {f"f{pole}": 2})
+    c = Monomial(4 * np.pi, {f"zeta{pole}": 1, f"f{pole}": 1})
     return [Mass(dof, 1.0), Spring(dof, None, k), Damper(dof, None, c)]
 
 

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 import jax
+import numpy as np
 
-from jaxsid._compile.tracing import concretely, is_traced
+from jaxsid._compile.tracing import concretely, is_traced, require_concrete
 from jaxsid._core.errors import InputError, listed, one_of, unknown_name, whole_number
 from jaxsid._core.internal import internal
 from jaxsid._core.types import Inputs, Outputs, Params, Scalar, State
@@ -85,7 +86,7 @@ class Structure(Model):
                 "`sensors` must map names to sensors, as in {'q1': Displacement('x1')}."
             )
         stand_ins = _unknown_masses(self.elements, sensors or {})
-        layout = Layout([*(part for whole in self.elements for part in whole.parts()), *stand_ins])
+        layout = _layout(self.elements, stand_ins)
         self.dofs = tuple(layout.dofs)
         self.sensors = (
             {dof: Displacement(dof) for dof in self.dofs} if sensors is None else dict(sensors)
@@ -117,6 +118,39 @@ class Structure(Model):
             outputs=list(self.sensors),
             observe=lambda t, x, u, p: mechanics.at(p).sense(t, x, u, list(mechanics.sensors)),
         )
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is derived from the elements, since that holds functions of jaxsid's."""
+        derived = ("mechanics", "rhs", "observe")
+        state = {name: value for name, value in vars(self).items() if name not in derived}
+        if isinstance(self.mechanics, ReducedMechanics):
+            state["basis"] = self.mechanics.basis
+        return state
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        layout = _layout(self.elements, _unknown_masses(self.elements, self.sensors))
+        mechanics = Mechanics(layout, self.sensors)
+        mechanics.obstacle = obstacle_to_condensing(layout)
+        basis = vars(self).pop("basis", None)
+        self._set_mechanics(mechanics if basis is None else ReducedMechanics(mechanics, basis))
+
+    def equations(self, params: Params | None = None) -> str:
+        """Its equations of motion, as text that a notebook shows as mathematics.
+
+        A prime is a derivative by time, `z` is the state of a link, and `y` an output. Frames,
+        imported matrices and modal damping are written as `M q'' + C q' + K q = F`.
+
+        Args:
+            params: Values to put in place of their names, such as `fit.params`.
+        """
+        from jaxsid._structures.writing.motion import written_equations
+
+        require_concrete(params, "`params`")
+        given = Parameters({} if params is None else params, fix=True).binder(0)(np.zeros(0))
+        whole = self.mechanics
+        whole = whole.full if isinstance(whole, ReducedMechanics) else whole
+        return written_equations(self, whole, given)
 
     @property
     def may_be_preloaded(self) -> bool:
@@ -213,6 +247,10 @@ class Structure(Model):
             return  # a value closes over a traced one
         except (KeyError, IndexError, TypeError) as error:
             raise explain(error, "elements", list(p)) from error
+
+
+def _layout(elements: Sequence[Element], stand_ins: Sequence[Element]) -> Layout:
+    return Layout([*(part for whole in elements for part in whole.parts()), *stand_ins])
 
 
 def _check_distortions(mechanics: Mechanics) -> None:

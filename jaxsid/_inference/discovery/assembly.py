@@ -9,7 +9,7 @@ from jaxsid._core.types import ParamDict, Params
 from jaxsid._inference.discovery.addition import Addition
 from jaxsid._inference.discovery.places import Ends, Places
 from jaxsid._models.parameters import Fixed, Param
-from jaxsid._models.values import Value, written_as
+from jaxsid._models.values import Monomial, Value
 from jaxsid._structures.elements.base import Element
 from jaxsid._structures.elements.linear import Spring
 from jaxsid._structures.elements.points import Point
@@ -34,7 +34,7 @@ class Assembled(NamedTuple):
 
 
 def _negative(name: str) -> Value:
-    return written_as(f"-p[{name!r}]", lambda p: -p[name])
+    return Monomial(-1.0, {name: 1})
 
 
 def assembled(

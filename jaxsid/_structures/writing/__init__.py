@@ -1,0 +1,1 @@
+"""A structure's equations of motion, as text and as mathematics."""
