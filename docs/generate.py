@@ -18,7 +18,13 @@ def signature(thing):
     """Its parameters without annotations, or None for a class that only jaxsid makes."""
     if inspect.isclass(thing):
         results = (jaxsid.Objective, jaxsid.Validation, jaxsid.Iteration, jaxsid.Diagnostic)
-        results += (jaxsid.Candidate, jaxsid.Derived, jaxsid.PredictedErrors, jaxsid.PureFit)
+        results += (
+            jaxsid.Candidate,
+            jaxsid.Derived,
+            jaxsid.PredictedErrors,
+            jaxsid.PureFit,
+            jaxsid.Change,
+        )
         if issubclass(thing, Exception) or thing in results:
             return None
         if any(name.startswith("_") for name in inspect.signature(thing).parameters):

@@ -26,17 +26,23 @@ def replay(
 
     For a fitted record, `harmless` may give integration errors that will do.
     """
-    parameters, fitted = setup.parameters(), time_records(setup.data).items()
-    for i, item in sorted(fitted, key=lambda pair: pair[1] is not record):
-        if record is None or same_data(item, record):
-            params = parameters.binder(i)(z[parameters.index(i)])
-            known = undisturbed(model, setup, item).replace(x0=x0[i] or item.x0)
-            binder = Parameters(params, fix=True).binder(0)
-            return item, simulate_record(model, known, binder, setup.solver, harmless)
+    parameters, position = setup.parameters(), fitted_position(setup, record)
+    if position is not None:
+        item = time_records(setup.data)[position]
+        params = parameters.binder(position)(z[parameters.index(position)])
+        known = undisturbed(model, setup, item).replace(x0=x0[position] or item.x0)
+        binder = Parameters(params, fix=True).binder(0)
+        return item, simulate_record(model, known, binder, setup.solver, harmless)
     if record is None:
         raise InputError("This fit has no records of its own. Give the record to simulate.")
     other = undisturbed(model, setup, record)
     return record, simulate(model, other, parameters.results(z), solver=setup.solver)
+
+
+def fitted_position(setup: Setup, record: Record | None) -> int | None:
+    """Where a record is among the fitted data, if it is there. None stands for the first."""
+    fitted = sorted(time_records(setup.data).items(), key=lambda pair: pair[1] is not record)
+    return next((i for i, item in fitted if record is None or same_data(item, record)), None)
 
 
 def undisturbed(model: Model, setup: Setup, record: Record) -> Record:

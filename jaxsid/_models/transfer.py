@@ -36,7 +36,7 @@ class StateSpace(NamedTuple):
 def stage_state_space(
     model: Model, outputs: Sequence[str], inputs: Sequence[str], binder: Binder
 ) -> Staged:
-    columns = np.array([model.inputs.index(name) for name in inputs])
+    columns = np.array([model.inputs.index(name) for name in inputs], int)
     binder = binder.at_mean()
     is_loaded = model.may_be_preloaded and has_constant_loads(dynamics(model, binder, outputs))
 

@@ -72,6 +72,15 @@ class Estimate:
     noise_errors: Vector | None = None  # without the scatter between parts; None if there is none
     populations: dict[str, PopulationEstimate] = field(default_factory=dict)
 
+    def intervals(self, parameters: Parameters, level: float) -> tuple[Vector, Vector]:
+        """The ends of each free entry's, by Student's t and within its bounds."""
+        from scipy.special import stdtrit
+
+        own = slice(parameters.size)
+        factors = stdtrit(self.dof[own].clip(max=1e12), (1 + level) / 2)
+        z, half = self.z[own], factors * np.sqrt(np.diag(self.covariance)[own])
+        return np.maximum(z - half, parameters.lower), np.minimum(z + half, parameters.upper)
+
 
 def summarize(problem: Problem, solution: Solution, of_joints: Sequence[Diagnostic]) -> Estimate:
     """What is said `of_joints` stands beside any verdict, since it need not be the misfit's cause.

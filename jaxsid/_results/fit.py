@@ -54,6 +54,7 @@ from jaxsid._results.description import Description, describe, input_panels
 from jaxsid._results.estimate import Estimate, Iteration, summarize
 from jaxsid._results.figures import further_figures
 from jaxsid._results.fitted_model import FittedModel
+from jaxsid._results.handing_on import VectorField, parameter_frame, state_space, vector_field
 from jaxsid._results.learned_curve import curve_of
 from jaxsid._results.linearized import modes_table
 from jaxsid._results.population import FittedPopulation, population_of, populations_table
@@ -65,6 +66,8 @@ from jaxsid._results.validation import Validation, validate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from scipy.signal import StateSpace
 
 _MOST_STATES = 400  # of a model whose modes are printed
 
@@ -77,6 +80,14 @@ class Fit(Summarized):
     _fitted: FittedModel
     _saved: saving.Saved | None = None
     _alternatives: tuple["Fit", ...] = ()
+
+    def __reduce__(self) -> tuple[type["Fit"], tuple[object, ...]]:
+        """With its plots and tables, as a file holds them."""
+        if self._fitted.has_failed:
+            return Fit, (self._fitted,)
+        saved = self.as_saved()
+        fitted = dataclasses.replace(self._fitted, estimate=saved.estimate)
+        return Fit, (fitted, saved, self._alternatives)
 
     @property
     def _estimate(self) -> Estimate:
@@ -184,25 +195,57 @@ class Fit(Summarized):
 
         It uses Student's t where noise levels were estimated, and stays within the bounds.
         """
-        from scipy.special import stdtrit
-
         if not isinstance(name, str | None):
             raise InputError(
                 f"The name is {name!r}. Call it as interval('k') or interval(level=0.9)."
             )
-        parameters, found = self._parameters, self._estimate
-        z, errors = found.z[: parameters.size], np.sqrt(np.diag(self.covariance))
-        half = (
-            stdtrit(found.dof[: parameters.size].clip(max=1e12), (1 + require_level(level)) / 2)
-            * errors
-        )
-        low = parameters.results(np.maximum(z - half, parameters.lower), errors=True)
-        high = parameters.results(np.minimum(z + half, parameters.upper), errors=True)
+        ends = self._estimate.intervals(self._parameters, require_level(level))
+        low, high = (self._parameters.results(end, errors=True) for end in ends)
         if name is not None and name not in low:
             raise unknown_name(name, low, "parameter", "The fit")
         return (
             {key: (low[key], high[key]) for key in low} if name is None else (low[name], high[name])
         )
+
+    def table(self, level: float = 0.95) -> "DataFrame":
+        """A pandas frame with a row for each parameter, or for each entry of one that has several.
+
+        Its columns are `estimate`, `stderr`, `noise_stderr`, the interval's `low` and `high`, and
+        `fixed`.
+        """
+        return parameter_frame(self._parameters, self._estimate, require_level(level))
+
+    def state_space(self, record: int | None = None) -> "StateSpace":
+        """The fitted model as a `scipy.signal.StateSpace`, linearised at its equilibrium.
+
+        Its states, inputs and outputs are in the model's order, after the states of any filters. As
+        in `frequency_response`, a structure's `Friction` is left out. A large structure is reduced
+        to the modes that its data reach. It cannot hold a delay or an input's low-pass, and warns.
+
+        Args:
+            record: The position of a data set. It is needed if there are per-record values.
+        """
+        model, z = self._fitted.unchanged_model(), self._estimate.z
+        return state_space(model, self._setup, z, self._position(record))
+
+    def vector_field(self, record: Record | None = None) -> VectorField:
+        """The fitted model as a pure JAX function `f(t, x, args)`, for `diffrax.ODETerm`.
+
+        `x` holds the states in the order of `x0`. `args` is None, or maps some parameters' names to
+        other values, by which a solution can then be differentiated.
+
+        Args:
+            record: It gives the inputs, which follow its `hold`, and keep their end values beyond
+                it. By default it is the fitted record. If there was none, the inputs are zero.
+        """
+        return vector_field(self._fitted.unchanged_model(), self._setup, self._estimate.z, record)
+
+    def _position(self, record: int | None) -> int | None:
+        if record is not None and whole_number(record, "record", 0) >= len(self._setup.data):
+            raise InputError(
+                f"`record` is {record}, but the last data set is {len(self._setup.data) - 1}."
+            )
+        return record
 
     def simulate(self, record: Record | None = None) -> Any:
         """Simulate the fitted model on `record`, or by default on the data it was fitted to.
@@ -268,11 +311,8 @@ class Fit(Summarized):
         Args:
             record: The position of a data set. It is needed if per-record values move the modes.
         """
-        if record is not None and whole_number(record, "record", 0) >= len(self._setup.data):
-            raise InputError(
-                f"`record` is {record}, but the last data set is {len(self._setup.data) - 1}."
-            )
-        found = self._fitted.linearized() if record is None else self._fitted.linearized([record])
+        position = self._position(record)
+        found = self._fitted.linearized([] if position is None else [position])
         if len(found) > 1:
             raise InputError(
                 "The modes differ between the records, which have values of their own. Name one, "

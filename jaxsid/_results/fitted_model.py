@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Vector
 from jaxsid._core.views import Panel
 from jaxsid._data.record import Record
 from jaxsid._inference.replay import replay
+from jaxsid._inference.restoring import solved_again
 from jaxsid._inference.solved import Solved
 from jaxsid._inference.uncertainty.density import Optimum
 from jaxsid._likelihood.setup import Setup
@@ -29,14 +30,23 @@ class FittedModel:
     solved: Callable[[], Solved]  # a loaded or batched fit makes that only when it is asked
     fingerprint: Hashable  # of the model as it was fitted or loaded
 
+    def __reduce__(self) -> tuple[Callable[..., "FittedModel"], tuple[object, ...]]:
+        """A traced model does not pickle, so it is traced again when it is needed."""
+        has_changed = _fingerprint(self.model, self.setup) != self.fingerprint
+        return restored, (self.estimate, self.setup, self.model, has_changed)
+
     @cached_property
     def parameters(self) -> Parameters:
         return self.setup.parameters()
 
+    @property
+    def has_failed(self) -> bool:
+        return any(one.code == "failed" for one in self.estimate.diagnostics[:1])
+
     def require_model(self) -> Model:
-        diagnostics = self.estimate.diagnostics
-        if diagnostics and diagnostics[0].code == "failed":
-            raise InputError(f"This record could not be fitted. {diagnostics[0].message}")
+        if self.has_failed:
+            reason = self.estimate.diagnostics[0].message
+            raise InputError(f"This record could not be fitted. {reason}")
         if self.model is None:
             raise InputError(
                 "This fit was loaded without its model, which a file cannot hold. Load it as "
@@ -83,3 +93,19 @@ class FittedModel:
         return tuple(
             panel for (term, unknowns), item in parts for panel in term.panels(unknowns, item)
         )
+
+
+def _fingerprint(model: Model | None, setup: Setup) -> Hashable:
+    try:
+        return None if model is None else fingerprint(model, setup.parameters().binder(0))
+    except InputError:  # it lacks `params`, say; that is told to whoever goes on with it
+        return None
+
+
+def restored(
+    estimate: Estimate, setup: Setup, model: Model | None, has_changed: bool = False
+) -> FittedModel:
+    """Of a fit that was loaded or unpickled. `has_changed` tells that its model had before that."""
+    solved = partial(solved_again, model, setup, estimate.z, estimate.x0, estimate.populations)
+    known = "changed" if has_changed else _fingerprint(model, setup)
+    return FittedModel(estimate, setup, model, cache(solved), known)

@@ -69,19 +69,21 @@ def by_record(
         binder, block = parameters.binder(i), covariance[np.ix_(index, index)]
         fitted = [i] if varies else range(len(setup.data))
         reaches = (setup.methods[j].reach(setup.data[j]) for j in fitted)
-        small = _reduced(without_friction(model), reaches, binder, z[index])
+        small = within_reach(without_friction(model), reaches, binder, z[index])
         found.append(linearize(small, binder, z[index], block, t))
     values = [np.append(one.frequencies[0], one.damping[0]) for one in found]
     same = all(v.shape == values[0].shape and np.allclose(v, values[0], 1e-9, 0) for v in values)
     return found[:1] if same else found
 
 
-def _reduced(model: Model, reaches: Iterable[Reach | None], binder: Binder, free: Vector) -> Model:
+def within_reach(
+    model: Model, reaches: Iterable[Reach | None], binder: Binder, free: Vector, doublings: int = 0
+) -> Model:
     """A large structure on the modes that its data reach; any other model as it is."""
     if (structure := reducible(model)) and (known := [reach for reach in reaches if reach]):
         widest = Reach(max(one.frequency for one in known), max(one.modes for one in known))
         with contextlib.suppress(InputError):
-            basis = build_basis(structure.mechanics, Anchor.of(binder, free), widest, 0)
+            basis = build_basis(structure.mechanics, Anchor.of(binder, free), widest, doublings)
             return structure.on_basis(basis)
     return model
 

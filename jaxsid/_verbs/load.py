@@ -1,23 +1,14 @@
 """The verb `load`."""
 
-from functools import cache, partial
-
-from jaxsid._core.errors import InputError, warn
+from jaxsid._core.errors import warn
 from jaxsid._core.types import FilePath, Params
-from jaxsid._inference.populations.conclusion import with_population_priors
-from jaxsid._inference.search.renewal import reconverge_basis
-from jaxsid._inference.solved import Solved
 from jaxsid._integrate.solver import SolverLike
-from jaxsid._likelihood import variants
-from jaxsid._likelihood.reduction import problem_for
 from jaxsid._likelihood.setup import MethodLike
-from jaxsid._models.dynamics import fingerprint
 from jaxsid._models.model import Model, require_model
 from jaxsid._results import saving
 from jaxsid._results.description import changed_part
-from jaxsid._results.estimate import Estimate
 from jaxsid._results.fit import Fit
-from jaxsid._results.fitted_model import FittedModel
+from jaxsid._results.fitted_model import restored
 
 
 def load(
@@ -49,27 +40,8 @@ def load(
             "their errors belong to the old one. Give that, or fit again."
         )
 
-    def solved(estimate: Estimate) -> Solved:
-        problem = problem_for(
-            require_model(model), with_population_priors(setup, estimate.populations)
-        )
-        if problem.reduction is None:
-            return Solved(variants.restored(problem, estimate.z), ())
-        result = reconverge_basis(
-            problem.reduction, estimate.z, estimate.x0
-        )  # a file holds no basis
-        return Solved(result.problem, result.point.latent, result.solution([]))
-
-    try:
-        loaded = None if model is None else fingerprint(model, setup.parameters().binder(0))
-    except InputError:  # it lacks `params`, say; that is told to whoever goes on with it
-        loaded = None
-
     def fit_of(one: saving.Saved, others: tuple[Fit, ...] = ()) -> Fit:
-        fitted = FittedModel(
-            one.estimate, setup, model, cache(partial(solved, one.estimate)), loaded
-        )
-        return Fit(fitted, one, others)
+        return Fit(restored(one.estimate, setup, model), one, others)
 
     alone = (
         saved._replace(estimate=e, panels=panels, alternatives=())
