@@ -14,7 +14,7 @@ from rigs import cases
 import jaxsid as sid
 
 
-def nuts():
+def sampling_peers():
     """The posterior of a Duffing decay of 2,000 samples, compilation included"""
     import numpyro
     from numpyro import diagnostics, distributions, infer

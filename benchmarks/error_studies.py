@@ -7,7 +7,7 @@ from collections import Counter
 from functools import partial
 
 import numpy as np
-from rigs import disturbed, trials
+from rigs import disturbed, trials, wrong_forms
 
 import jaxsid as sid
 
@@ -84,6 +84,32 @@ def coverage():
         commonest = [f"`{code}` {share / filled:.1%}" for code, share in total.most_common(1)]
         rows.append([method * (noise == NOISES[0]), noise, *texts, "".join(commonest)])
     return rows
+
+
+def _posterior_row(name, count, seed):
+    """A name is that of a kind of noise, or of a term that the model lacks."""
+    if name in NOISES:
+        drawn = trials.in_time(None, name, False, False, count, seed)
+    else:
+        drawn = wrong_forms.with_missing_term("forced records", name, count, seed)
+    covered = []
+    for trial in drawn:
+        fit = trial.fit()
+        posteriors = fit.sample(draws=500), fit.laplace(draws=2000)
+        ends = [[one.interval(key) for key in trial.truth] for one in posteriors]
+        ends.append([fit.interval(key) for key in trial.truth])
+        low, high = np.moveaxis(ends, -1, 0)
+        truth = np.array(list(trial.truth.values()))
+        covered.append((low <= truth) & (truth <= high))
+    return [f"{x.min():.1f} to {x.max():.1f}" for x in 100 * np.mean(covered, axis=0)]
+
+
+def posterior_coverage():
+    """Coverage of a posterior's 95% intervals (%): the lowest and highest of the parameters"""
+    rows = {"the model lacks drag": ("drag", 60)} | {f"{x} noise": (x, 200) for x in NOISES}
+    cells = in_parallel(_posterior_row, [(*job, seed) for seed, job in enumerate(rows.values())])
+    body = [[title, rows[title][1], *row] for title, row in zip(rows, cells, strict=True)]
+    return [["case", "records", "`sample`", "`laplace`", "`fit.interval`"], *body]
 
 
 def _warned(fault, clean, count):

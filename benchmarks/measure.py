@@ -88,10 +88,11 @@ def markdown_table(title, rows):
     return f"**{title}**\n\n" + "\n".join(lines)
 
 
-def write_table(page, name, table):
+def write_table(page, name, table, is_stamped=True):
     """Put the table between `<!-- name -->` and `<!-- end -->` in that page of the docs."""
     path = ROOT / "docs" / page
-    marked = f"<!-- {name} -->\n{table}\n<!-- end -->"
+    stamp = f"\n\n*Made at commit {commit()}.*" if is_stamped else ""
+    marked = f"<!-- {name} -->\n{table}{stamp}\n<!-- end -->"
     old = path.read_text("utf-8")
     new = re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _: marked, old, flags=re.DOTALL)
     path.write_text(new, "utf-8")

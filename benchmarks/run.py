@@ -21,11 +21,11 @@ SPEED = {
     "nonlinear_speed": "response_curve",
     "reading_speed": "large_csv",
     "estimator_speed": "estimator_costs",
-    "bayes_speed": "nuts spectral_recipe",
+    "bayes_speed": "sampling_peers spectral_recipe",
     "population_speed": "population_sizes",
 }
 STUDIES = {
-    "error_studies": "coverage warning_rates sticking",
+    "error_studies": "coverage posterior_coverage warning_rates sticking",
     "verdict_studies": "missing_terms verdicts",
     "discovery_studies": "learned_bands hidden_chains",
     "sindy_peer": "beside_sindy",

@@ -176,4 +176,4 @@ def table():
 
 
 if __name__ == "__main__":
-    write_table("composing.md", "methods_and_tools", table())
+    write_table("composing.md", "methods_and_tools", table(), is_stamped=False)
