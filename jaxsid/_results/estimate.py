@@ -130,9 +130,11 @@ def summarize(problem: Problem, solution: Solution, of_joints: Sequence[Diagnost
 
 def _one_for_each_cause(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
     """A known fault makes the parts disagree too, and is the better thing to say."""
-    if any(one.code in _SPOILING and one.level == "warning" for one in diagnostics):
-        return [one for one in diagnostics if one.code != "model_error"]
-    return diagnostics
+    warned = {one.code for one in diagnostics if one.level == "warning"}
+    explained = {"model_error"} if warned.intersection(_SPOILING) else set()
+    if "clipped" in warned:  # what is cut off leaves a residual at the resonance
+        explained.add("disturbance")
+    return [one for one in diagnostics if one.code not in explained]
 
 
 def no_estimate(parameters: Parameters, reason: str) -> Estimate:

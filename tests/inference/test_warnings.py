@@ -40,6 +40,16 @@ def test_a_fault_is_named_and_its_absence_is_not(fault):
     assert not trials.warnings_of(make(draw(), clean=True).fit())
 
 
+@pytest.mark.long
+def test_a_clipped_resonance_is_not_called_a_disturbance():
+    t = np.arange(1000) / 100
+    sweep = sid.Record(t=t, inputs={"f": 4 * np.sin(1.6 * t**2)}, x0="rest")
+    model, truth = sid.elements.oscillator("duffing"), {"m": 1.0, "c": 1.5, "k": 400.0, "k3": 1e4}
+    q = sid.signal.add_noise(sid.simulate(model, sweep, truth), 0.02).outputs["q"]
+    fit = sid.fit(model, sweep.replace(outputs={"q": q.clip(-0.06, 0.06)}), truth)
+    assert list(trials.warnings_of(fit)) == ["clipped"]
+
+
 def test_a_clipped_output_can_be_left_out():
     trial = trials.clipped_output(draw(), clean=False)
     fit = sid.fit(trial.model, sid.signal.drop_clipped(trial.data), trial.params)
