@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint bench studies measured docs
+.PHONY: demo test test-long lint bench studies measured docs site
 
 demo: $(VENV)/.base
 	$(BIN)/jaxsid demo
@@ -28,8 +28,11 @@ studies: $(VENV)/.bench
 measured: $(VENV)/.hdf5
 	$(BIN)/python benchmarks/run_measured.py $(CASES)
 
-docs: $(VENV)/.base
+docs: $(VENV)/.test
 	$(BIN)/python docs/generate.py
+
+site: $(VENV)/.site
+	$(BIN)/sphinx-build -qEW docs build/site
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

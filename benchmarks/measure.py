@@ -12,7 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("JAXSID_DATA", ROOT.parent / "shared" / "data"))
 RESULTS = ROOT / "benchmarks" / "results"
-FOLDERS = [str(ROOT / folder) for folder in ("benchmarks", "examples")]
+FOLDERS = [str(ROOT / folder) for folder in ("benchmarks", "examples", "docs")]
 sys.path[:0] = FOLDERS
 
 

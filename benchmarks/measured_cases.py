@@ -210,13 +210,15 @@ def sloshing_backbone():
     return f"{listed(np.mean(frequencies, axis=0), '.4f')} Hz", *curves
 
 
+def sloshing_stiffness(p, speed):
+    """The dynamic stiffness for one harmonic, as the coefficients of a polynomial in amplitude."""
+    linear = p["w"] ** 2 - speed**2 + 2j * p["zeta"] * p["w"] * speed
+    return linear, 8j / (3 * np.pi) * p["c2"] * speed**2, 0.75 * p["k3"]
+
+
 def nearest_branch(p, frequency, tank, measured):
     """The one-harmonic response of the sloshing model that is nearest to the measured one."""
-    speed = 2 * np.pi * frequency
-    # The dynamic stiffness, as a polynomial in the amplitude.
-    linear = p["w"] ** 2 - speed**2 + 2j * p["zeta"] * p["w"] * speed
-    drag = 8j / (3 * np.pi) * p["c2"] * speed**2
-    stiffness = np.polynomial.Polynomial([linear, drag, 0.75 * p["k3"]])
+    stiffness = np.polynomial.Polynomial(sloshing_stiffness(p, 2 * np.pi * frequency))
     # At each solution, the amplitude times the size of that stiffness equals the force.
     force = p["g"] * tank
     squared_size = (stiffness * np.polynomial.Polynomial(stiffness.coef.conj())).coef.real
@@ -421,7 +423,7 @@ def aeroplane_shapes():
         model = modal_tests.aeroplane_model_shapes(DATA)
     modes = sid.find_modes(measured, band=modal_tests.TESTS["aeroplane"].band)
     comparison = modes.compare(model, geometry=geometry)
-    return listed(comparison.mac.diagonal()[:6], ".3f"), comparison
+    return listed(comparison.mac.diagonal()[:6], ".3f"), comparison, modes
 
 
 # The first mode in Hz, by the roller's position in V.

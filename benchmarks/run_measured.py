@@ -1,4 +1,4 @@
-"""Run jaxsid on every measured data set, and write one table into docs/validation.md.
+"""Run every measured case, write a table into docs/validation.md, and draw the gallery.
 
 Usage: python benchmarks/run_measured.py [NAME ...]
 
@@ -14,6 +14,7 @@ import time
 import traceback
 import warnings
 
+import gallery
 from measure import (
     DATA,
     RESULTS,
@@ -31,6 +32,7 @@ import jaxsid as sid
 
 TITLE = "Measured data, each case in a fresh process"
 HEADINGS = ["data and task", "result", "reference", "warnings", "first call [s]", "memory [GiB]"]
+HEADINGS.append("commit")
 TIME_LIMIT = 1200  # s for one case, which is over twice what the slowest needs
 
 
@@ -48,12 +50,14 @@ def measure_here(name):
         seconds = time.perf_counter() - began - sum(UNTIMED_SECONDS)
     for one in caught:
         warnings.showwarning(one.message, one.category, one.filename, one.lineno)
-    return {
+    cells = {
         "result": result,
         "warnings": warning_marks(outcomes, caught),
         "seconds": seconds,
         "gib": peak_memory() / 1024,
     }
+    gallery.draw(name, outcomes)
+    return cells
 
 
 def warning_marks(outcomes, python_warnings):
@@ -78,9 +82,9 @@ def table_row(case, cells):
     if "failure" in cells:
         message = cells["failure"].replace(f"{DATA}/", "")  # The docs name no machine's folders.
         message = " ".join(message.split()).replace("|", "\\|")
-        return [case.task, f"**Failed.** {message}", case.reference, "", "", ""]
+        return [case.task, f"**Failed.** {message}", case.reference, "", "", "", cells["commit"]]
     costs = [f"{cells['seconds']:.1f}", f"{cells['gib']:.2f}"]
-    return [case.task, cells["result"], case.reference, cells["warnings"], *costs]
+    return [case.task, cells["result"], case.reference, cells["warnings"], *costs, cells["commit"]]
 
 
 def main(names):
@@ -98,7 +102,8 @@ def main(names):
     raw = {name: raw[name] for name in CASES if name in raw}
     keep_results("measured", raw)
     rows = [table_row(CASES[name], cells) for name, cells in raw.items()]
-    write_table("validation.md", "measured", markdown_table(TITLE, [HEADINGS, *rows]))
+    table = markdown_table(TITLE, [HEADINGS, *rows])
+    write_table("validation.md", "measured", table, is_stamped=False)
     if failed:
         sys.exit(f"These cases failed: {', '.join(failed)}")
 

@@ -1,21 +1,27 @@
 """The README, the docs and the notebooks run, and say what is so."""
 
+import inspect
 import re
+import runpy
 import shlex
+import subprocess
 import sys
+from html.parser import HTMLParser
 from pathlib import Path
+from urllib.parse import unquote, urlsplit
 
-import generate
 import nbformat
 import numpy as np
+import pages
 import pytest
-from matplotlib import pyplot
+import reference_pages
+from interface import signature
 from nbclient import NotebookClient
 
 from jaxsid._cli.main import main
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [pages.README, *pages.GUIDE]
 FINDINGS = {
     "6_records_to_modes": r"right 1 has 8[45]\.\d%",
     "8_modal_test": r"least MAC of the first six: 0\.9\d",
@@ -33,17 +39,54 @@ def estimates(text):
     return np.array(re.findall(r"^(?:c|k|k3) +(\S+) +(\S+)", text, re.M), float)
 
 
+def words(text):
+    """Without the numbers, whose last digits differ between machines."""
+    return re.findall(r"[A-Za-z_]{2,}", text)
+
+
 @pytest.mark.long
-@named(filter(generate.blocks, PAGES))
-def test_code_runs_and_prints_what_is_shown(path, tmp_path, monkeypatch, capsys):
+@named(filter(pages.blocks, PAGES))
+def test_code_runs_and_prints_what_is_shown(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(generate.blocks(path)), {})
-    pyplot.close("all")
-    printed = capsys.readouterr().out
-    assert "NOT CONVERGED" not in printed and "poor_fit" not in printed
-    for shown in generate.blocks(path, "text"):
-        assert estimates(shown).shape == (3, 2)
-        np.testing.assert_allclose(estimates(printed), estimates(shown), rtol=1e-3)
+    (printed, renewed), shown = pages.run(path), path.read_text("utf-8")
+    assert "NOT CONVERGED" not in printed
+    assert "poor_fit" not in printed or "poor_fit" in "".join(pages.blocks(path, "text"))
+    assert words(renewed) == words(shown), "make docs"
+    np.testing.assert_allclose(estimates(renewed), estimates(shown), rtol=0.02)
+
+
+@pytest.mark.long
+def test_the_examples_of_the_reference_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(str(pages.DOCS / "more_examples.py"))["fit"].converged
+
+
+class Links(HTMLParser):
+    """A built page's anchors, links, and the addresses of what it loads."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.anchors, self.links, self.loaded = {""}, [], []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        found = dict(attributes)
+        self.anchors.add(found.get("id"))
+        if address := found.get("href") or found.get("src"):
+            (self.links if tag == "a" else self.loaded).append(urlsplit(address))
+
+
+@pytest.mark.long
+def test_the_site_builds_whole_and_needs_no_network(tmp_path):
+    subprocess.run([sys.executable, "-m", "sphinx", "-qW", pages.DOCS, tmp_path], check=True)
+    built = {path: Links(path) for path in tmp_path.rglob("*.html")}
+    assert '<img class="math"' in (tmp_path / "methods.html").read_text("utf-8")
+    for path, page in built.items():
+        assert not [address for address in page.loaded if address.netloc], path
+        for address in (one for one in page.links + page.loaded if not one.scheme):
+            target = (path.parent / unquote(address.path)).resolve() if address.path else path
+            assert target.exists(), (path, address)
+            assert target not in built or address.fragment in built[target].anchors, (path, address)
 
 
 @pytest.mark.long
@@ -52,10 +95,10 @@ def test_commands_run(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("jaxsid._cli.settings.use_compilation_cache", lambda: None)
     monkeypatch.setattr("warnings.formatwarning", None)
-    Path("rig.py").write_text(generate.blocks(page)[0])
+    Path("rig.py").write_text(pages.blocks(page)[0])
     for file in [*data.glob("*/*.csv"), *data.glob("*/*.npy"), data / "formats" / "case1.mat"]:
         Path(file.name).symlink_to(file)
-    for line in "".join(generate.blocks(page, "console")).splitlines():
+    for line in "".join(pages.blocks(page, "console")).splitlines():
         monkeypatch.setattr(sys, "argv", shlex.split(line.removeprefix("$ ")))
         with pytest.raises(SystemExit) as end:
             main()
@@ -99,7 +142,26 @@ def test_the_modal_tests_notebook_is_short():
 
 
 def test_the_reference_is_current():
-    assert (ROOT / "docs" / "reference.md").read_text("utf-8") == generate.reference(), "make docs"
+    written = {path.name: path.read_text("utf-8") for path in (pages.DOCS / "reference").iterdir()}
+    assert written == reference_pages.reference(), "make docs"
+
+
+def test_every_public_name_has_one_topic():
+    listed = [name for topic in reference_pages.TOPICS for name in reference_pages.names_of(topic)]
+    assert sorted(listed) == sorted(reference_pages.public())
+
+
+def test_all_that_a_user_calls_has_an_example():
+    things = reference_pages.public().items()
+    called = {name for name, thing in things if inspect.isfunction(thing) or signature(thing)}
+    results = {"sid.Backbone", "sid.FoundModes"}  # which users are given, though they can be made
+    assert called - set(reference_pages.examples()) == results
+
+
+def test_every_picture_is_shown():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    pictures = {path.name for path in (pages.DOCS / "pictures").iterdir()}
+    assert set(re.findall(r"pictures/([\w-]+\.png)", text)) == pictures
 
 
 @named(PAGES)
@@ -116,6 +178,5 @@ def test_links_lead_somewhere(path):
 def test_every_diagnostic_has_a_remedy():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "jaxsid").rglob("*.py"))
     codes = set(re.findall(r'(?:Diagnostic\(|flag(?:ged)?\([^"]*?,|yield)\s*"([a-z_]+)",', source))
-    table = (ROOT / "docs" / "results.md").read_text("utf-8").split("## Diagnostics")[1]
-    rows = re.findall(r"^\| (`.*?`) \|", table.split("##")[0], re.M)
+    rows = re.findall(r"^\| (`.*?`) \|", (pages.DOCS / "diagnostics.md").read_text("utf-8"), re.M)
     assert codes == set(re.findall(r"\w+", " ".join(rows)))

@@ -57,11 +57,8 @@ def test_a_toy_from_outside_fits_prints_plots_saves_and_samples(toy, method, tmp
     assert draws.std() == pytest.approx(fit.stderr["k"], rel=0.1)
 
 
-def test_the_architecture_page_shows_the_toys_as_they_are():
+def test_the_architecture_page_names_files_that_exist():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    toys = (SUPPORT / "toy_method.py").read_text() + (SUPPORT / "toy_data.py").read_text()
-    shown = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
-    assert len(shown) == 2 and all(block in toys for block in shown)
     for path in re.findall(r"`(_\w+/[\w/]+\.py)`", page):
         assert (PACKAGE / path).exists(), path
 

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "docs"))
 
-import generate
+import interface as public
 
 from jaxsid._cli.main import MethodName, app
 from jaxsid._structures.templates import OSCILLATORS
@@ -22,20 +22,20 @@ def interface():
 
     def call(name, thing):
         yield name
-        found = None if isinstance(thing, property) else generate.signature(thing)
+        found = None if isinstance(thing, property) else public.signature(thing)
         if found is not None:
             given = found.parameters.values()
             yield f"{name} requires ({', '.join(p.name for p in given if p.default is p.empty)})"
             for i, p in enumerate(given):
                 yield f"{name}({p})" + f" at {i}" * (p.kind == p.POSITIONAL_OR_KEYWORD)
 
-    for module in generate.MODULES:
-        for name, thing in generate.exports(module).items():
+    for module in public.MODULES:
+        for name, thing in public.exports(module).items():
             name = f"{module.__name__}.{name}"
             yield from call(name, thing)
             if inspect.isclass(thing):
-                yield from (f"{name}.{key}" for key in generate.attributes(thing))
-                for key, member in generate.members(thing).items():
+                yield from (f"{name}.{key}" for key in public.attributes(thing))
+                for key, member in public.members(thing).items():
                     yield from call(f"{name}.{key}", member)
     # A number in the first place is still the level, as tests/results/test_smoothing.py checks.
     yield "jaxsid.Fit.smooth(level=0.95) at 0"

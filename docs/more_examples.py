@@ -1,0 +1,85 @@
+"""The reference's examples for the names that no page of the manual calls. A test runs them."""
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsid as sid
+from jaxsid import elements as el
+
+support = el.Support("A", ("x", "y"))
+node = el.Node("B", 0.0, 3.0)
+column = el.Beam("A", "B", modulus=2.1e11, area=5e-3, inertia="column", mass=40.0)
+mass = el.Mass("x", "m")
+spring = el.Spring("x", None, "k")
+damper = el.Damper("x2", "x1", "c")
+damping = el.Rayleigh("alpha", "beta")
+hardening = el.Cubic("x", None, "k3")
+cubic_damper = el.CubicDamper("x", None, "c3")
+uneven_spring = el.PolynomialSpring("x", None, {2: "k2", 3: "k3"})
+uneven_damper = el.PolynomialDamper("x", None, {2: "c2", 3: "c3"})
+drag = el.Drag("x", None, "c2")
+play = el.Clearance("x", None, "k_stop", "gap")
+hertz_contact = el.Contact("x", None, "k_stop", "gap", exponent=1.5)
+presliding = el.Dahl("x", None, "k_bristle", "friction")
+stiction = el.LuGre("x", None, "k_bristle", "friction", static="breakaway", speed=0.01)
+joint = el.Iwan("x", None, "k_joint", "slip_force", chi="chi")
+yielding = el.Elastoplastic("x", None, "k", "limit", hardening=0.1)
+hysteresis = el.BoucWen("x", None, "alpha", "beta", "gamma")
+gravity = el.ForceLaw("angle", None, lambda d, w, p: jnp.sin(d), "w2")
+shaking = el.BaseAcceleration("ag", gain=9.81)
+amplifier = el.Distortion("f", {0: "offset", 2: "square"})
+wave = el.AiryWave(height=3.0, period=8.0, depth=30.0, gravity=9.81)
+load = el.Morison("x", wave, elevation=-5.0, area=2.0, volume=1.5, cd="cd", cm="cm", density=1025)
+aslant = el.Point("s", {"12.x": 0.6, "12.y": 0.8})
+drift = el.Displacement("x2", relative_to="x1")
+vibrometer = el.Velocity("x", gain="gain")
+
+model, truth = el.oscillator("duffing"), {"m": 1.0, "c": 2.0, "k": 400.0, "k3": 2e4}
+force = np.tile(5 * np.random.default_rng(0).standard_normal(256), 12)
+record = sid.simulate(model, sid.Record(fs=50, inputs={"f": force}), truth)[1024:]
+record = sid.signal.add_noise(record.replace(outputs={"q": record.outputs["q"]}), 0.02)
+
+smoother = sid.signal.lowpass(record, 10.0)
+without_drift = sid.signal.highpass(record, 0.5)
+one_mode = sid.signal.bandpass(record, 2.0, 5.0)
+level = sid.signal.detrend(record)
+finer = sid.signal.resample(record, 100.0)
+with_velocity = sid.signal.differentiate(record, "q", "v")
+with_impulse = sid.signal.integrate(record, "f", "impulse")
+within_range = sid.signal.drop_clipped(record)
+frequencies, cross_density = sid.signal.csd(record, "f", "q")
+frequencies, responses = sid.signal.frf(record)
+frequencies, coherence = sid.signal.coherence(record)
+split = sid.signal.distortion([record[:1024], record[1024:]], period=256)
+
+selection = sid.select_terms(model, record, truth, candidates=["k3"])
+without_start = sid.nifo(model, record, block=256)
+fit = sid.fit(model, record, truth)
+run = fit.simulate(record)
+fit.save("fit.jaxsid")
+fit = sid.load("fit.jaxsid", model)
+draws = fit.laplace(draws=1000)
+fit.plot_contours("k", "k3", "contours.png", points=7)
+
+sid.find_modes(record, band=(1, 8)).export("modes.csv")
+modes = sid.read_modes("modes.csv")
+geometry = sid.Geometry({"1": (0, 0, 0), "2": (1, 0, 0)}, lines=[("1", "2")])
+
+method = sid.Modal(weighted=False)
+method = sid.HarmonicBalance(control="response")
+method = sid.MultipleShooting(20)
+method = sid.Quasilinearization()
+method = sid.SingleStep()
+method = sid.MultiStep()
+method = sid.Spectral({"f": sid.WhiteNoise("psd")}, band=(1, 8))
+ground = sid.KanaiTajimi("psd", 2.5, 0.6)
+wind = sid.CustomSpectrum(lambda f, p: p["psd"] / (1 + f**2))
+optimizer = sid.LevenbergMarquardt()
+optimizer = sid.Newton()
+optimizer = sid.GaussNewton()
+solver = sid.Solver(diffrax.Kvaerno5(), rtol=1e-8)
+solver = sid.Newmark()
+solver = sid.WilsonTheta(1.4)
+law = sid.Smooth(-1.0, 1.0)
+stiffness = sid.Param(900.0, lower=0, upper=2e3)
