@@ -152,7 +152,7 @@ def alike_records(given: Record | Sequence[Record]) -> list[Record]:
         if not same or abs(record.fs / first.fs - 1) > 1e-6:
             raise InputError(
                 f"Record {i} has other channels or another rate than the first. Make one "
-                "frequency response of each kind of record; `fit` takes a list of them."
+                "frequency response of each kind of record, and put those together with `join`."
             )
     return records
 
@@ -242,3 +242,15 @@ def _check_decay(responses: Sequence[Float[np.ndarray, "output sample"]]) -> Non
                 "short. Record for longer, or fit the records themselves."
             )
             return
+
+
+def with_force_as_input(record: Record) -> Record | None:
+    """Of a record without inputs. None unless just one channel has a force's unit, and is a hit."""
+    forces = [name for name in record.outputs if is_force(record.units.get(name))]
+    if len(forces) != 1 or len(record.outputs) < 2:
+        return None
+    outputs = dict(record.outputs)
+    force = np.asarray(outputs.pop(forces[0]))
+    if not (np.isfinite(force).all() and _is_hit(force[None])):
+        return None
+    return record.replace(inputs={forces[0]: force}, outputs=outputs)

@@ -3,47 +3,72 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from jaxsid._core.errors import InputError
 from jaxsid._data.geometry import Geometry, require_placed
+from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.overview import measured_responses
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._io.formats.point_table import PointTable
-from jaxsid._io.placing import record_channels, renamings, response_channels
+from jaxsid._io.placing import Renaming, record_channels, renamings, response_channels
 
 Test = Record | FrequencyResponse
 
+_FORCE = "the hammer"
 
-def named_by_point(
+
+def _renamings(
     tests: Sequence[tuple[Path, Test]], table: PointTable | None, band: tuple[float, float]
-) -> list[Test]:
+) -> list[Renaming]:
     channels = [
         record_channels(file, item)
         if isinstance(item, Record)
         else response_channels(file, item.each())
         for file, item in tests
     ]
-    names = renamings(channels, measured_responses([item for _, item in tests]), table, band)
+    return renamings(channels, [measured_responses([item]) for _, item in tests], table, band)
+
+
+def named_by_point(
+    tests: Sequence[tuple[Path, Test]], table: PointTable | None, band: tuple[float, float]
+) -> list[Test]:
+    """Records give shapes at their sensors, so hits at more points than that become responses."""
+    pairs = list(zip(_renamings(tests, table, band), (item for _, item in tests), strict=True))
     named: list[Test] = [
         new.of_record(item)
         if isinstance(item, Record)
         else FrequencyResponse.of(new.of_responses(item.each()))
-        for new, (_, item) in zip(names, tests, strict=True)
+        for new, item in pairs
     ]
-    return _for_a_roving_hammer(named)
+    hits = [
+        (new, item) for new, item in pairs if isinstance(item, Record) and len(item.inputs) == 1
+    ]
+    inputs, outputs = _channels(named)
+    if len(hits) < len(pairs) or len(inputs) <= len(outputs):
+        return named
+    return [FrequencyResponse.of(responses) for responses in _averaged_by_point(hits)]
 
 
-def _for_a_roving_hammer(data: list[Test]) -> list[Test]:
-    """Records give shapes at their sensors, so hits at more points than that become responses."""
+def responses_of_hits(
+    hits: Sequence[tuple[Path, Record]], table: PointTable
+) -> list[MeasuredResponse]:
+    pairs = zip(_renamings(hits, table, (0, np.inf)), (record for _, record in hits), strict=True)
+    return [one for responses in _averaged_by_point(list(pairs)) for one in responses]
+
+
+def _averaged_by_point(hits: Sequence[tuple[Renaming, Record]]) -> list[list[MeasuredResponse]]:
+    """The force gets its point's name last, since a sensor of that name would hide its unit."""
     by_point: dict[tuple[str, ...], list[Record]] = {}
-    for item in data:
-        if not isinstance(item, Record) or len(item.inputs) != 1:
-            return data
-        by_point.setdefault((*item.inputs, *item.outputs), []).append(item)
-    inputs, outputs = _channels(data)
-    if len(inputs) <= len(outputs):
-        return data
-    return [FrequencyResponse.from_records(hits) for hits in by_point.values()]
+    for new, record in hits:
+        [(old, force)] = new.inputs.items()
+        record = new._replace(inputs={old: force._replace(name=_FORCE)}).of_record(record)
+        by_point.setdefault((force.name, *record.outputs), []).append(record)
+    return [
+        [one._replace(input=point) for one in FrequencyResponse.from_records(records).each()]
+        for (point, *_), records in by_point.items()
+    ]
 
 
 def _channels(data: Sequence[Test]) -> tuple[list[str], list[str]]:

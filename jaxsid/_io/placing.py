@@ -1,6 +1,7 @@
 """Naming the channels of a test's files after their points and directions."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
@@ -81,22 +82,21 @@ def record_channels(file: Path, record: Record) -> FileChannels:
 
 def renamings(
     files: Sequence[FileChannels],
-    responses: Sequence[MeasuredResponse],
+    responses: Sequence[Sequence[MeasuredResponse]],
     table: PointTable | None,
     band: tuple[float, float] = (0, np.inf),
 ) -> list[Renaming]:
     """By the table. Files that it does not name are each a point if they are headed alike but are
-    no repeats, which their `responses` show."""
+    no repeats, which their `responses`, by file, show."""
     rows = [] if table is None else table.rows
     if any(row.file for row in rows):
         return [_by_rows(one, _rows_naming(one.file, rows), rows) for one in files]
     is_alike = len({(tuple(one.outputs), tuple(one.inputs)) for one in files}) == 1
     is_alike = is_alike and len({one.file for one in files}) > 1 and len(files[0].inputs) == 1
-    if not is_alike or are_repeats(responses, band):
+    if not is_alike or are_repeats([one for each in responses for one in each], band):
         return [_by_rows(one, [], rows) for one in files]
-    own_rows = [_rows_numbered_as(one.file, rows) for one in files]
-    if all(len(own) == 1 for own in own_rows):
-        found = [_by_rows(one, own, rows) for one, own in zip(files, own_rows, strict=True)]
+    if own_rows := _rows_by_number(files, responses, rows, band):
+        found = [_by_rows(one, [own], rows) for one, own in zip(files, own_rows, strict=True)]
     else:
         names = file_names([one.file for one in files])
         found = [
@@ -104,9 +104,10 @@ def renamings(
             for one, name in zip(files, names, strict=True)
         ]
     if len(files[0].outputs) > 1:  # with one, reciprocity makes the two cases alike
+        count = len({new.name for one in found for new in one.inputs.values()})
         warn(
-            f"The {len(files)} files are headed alike but are no repeats, so each is taken as a "
-            "hit at a point of its own. If the sensors moved instead, give a table of `points` "
+            f"The {len(files)} files are headed alike but are no repeats, so they are taken as "
+            f"hits at {count} points. If the sensors moved instead, give a table of `points` "
             "with the columns 'file' and 'channel'."
         )
     return found
@@ -130,11 +131,28 @@ def _rows_naming(file: Path, rows: Sequence[PointRow]) -> list[PointRow]:
     return own
 
 
-def _rows_numbered_as(file: Path, rows: Sequence[PointRow]) -> list[PointRow]:
-    """Those whose point has the file's name, or the number that ends it."""
-    number = re.search(r"\d+$", file.stem)
-    names = (file.stem, str(int(number[0])) if number else None)
-    return [row for row in rows if row.point in names and not row.channel]
+def _rows_by_number(
+    files: Sequence[FileChannels],
+    responses: Sequence[Sequence[MeasuredResponse]],
+    rows: Sequence[PointRow],
+    band: tuple[float, float],
+) -> list[PointRow]:
+    """For each file, the point that has its name, or one of the numbers in it. Empty if none do.
+
+    A number may count the hits instead, as in p3_hit2. Files with one number then are no repeats.
+    """
+    by_point = {row.point: row for row in rows if not row.channel}
+    has_one_row = Counter(row.point for row in rows if not row.channel)
+    numbers = [re.findall(r"\d+", one.file.stem)[::-1] for one in files]
+    choices = [[one.file.stem for one in files]]
+    choices += [[str(int(n)) for n in place] for place in zip(*numbers, strict=False)]
+    for points in choices:
+        at_point: dict[str, list[MeasuredResponse]] = defaultdict(list)
+        for point, own in zip(points, responses, strict=True):
+            at_point[point] += own
+        if all(has_one_row[p] == 1 and are_repeats(own, band) for p, own in at_point.items()):
+            return [by_point[point] for point in points]
+    return []
 
 
 def _named(row: PointRow) -> Named:

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
-from jaxsid._core.errors import InputError, positive_number
+from jaxsid._core.errors import InputError, NoResponses, positive_number
 from jaxsid._core.types import FilePath
+from jaxsid._data.averaging import with_force_as_input
 from jaxsid._data.measured_response import MeasuredResponse
+from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.stepped_sine import SteppedSine
+from jaxsid._io.channels import Sampling
 from jaxsid._io.files import file_columns, file_names, file_variables, naming, opened
 from jaxsid._io.formats.column import Column, Dialect
+from jaxsid._io.formats.point_table import PointTable
 from jaxsid._io.formats.response_arrays import array_responses
 from jaxsid._io.formats.response_tables import (
     frequency_column,
@@ -21,12 +25,15 @@ from jaxsid._io.formats.response_tables import (
     with_headings,
 )
 from jaxsid._io.formats.uff.functions import uff_responses
+from jaxsid._io.modal_test import responses_of_hits
 from jaxsid._io.names import find_column
 from jaxsid._io.placing import renamings, response_channels
 from jaxsid._io.reading import Paths, checked_dialect
 from jaxsid._io.reading_geometry import read_points
+from jaxsid._io.requests import FileRequest, records_of_all_channels
 
 _UNNAMED_INPUT = "f"
+_FROM_RECORDS = "For time records, give a table of `points`, or use FrequencyResponse.from_records."
 
 
 def read_frequency_response(
@@ -45,14 +52,16 @@ def read_frequency_response(
 ) -> FrequencyResponse:
     """Read Universal File 58, complex arrays, or a table of real and imaginary or polar parts.
 
-    Coherence, units and the kind of response come along, where the file has them.
+    Coherence, units and the kind of response come along, where the file has them. With `points`,
+    the files may also be the time records of hammer hits, which are averaged for each point.
 
     Args:
         path: The file, or a list of files that each hold some channels of one test. An output's
             name that is in several gets its file's before it, unless `points` places them.
         outputs: Maps the model's names to the file's; by default all, under their own names.
         inputs: The same for the references. If a file has only one, just its new name will do; by
-            default `"f"` where the file gives it none.
+            default `"f"` where the file gives it none. For time records it names the force, which
+            by default is known by its unit.
         points: A table that gives the point and the direction of each file or channel, as for
             `read_geometry`. Channels are then named as `"12.z"`, with their signs turned to suit.
         headings: One for each column of a table, in place of its own. An empty one drops it.
@@ -63,33 +72,72 @@ def read_frequency_response(
         sheet: As for `read`.
         exponential_window: As for `FrequencyResponse`; by default any that the file shows.
     """
-    dialect = checked_dialect(
-        delimiter=delimiter, decimal=decimal, encoding=encoding, skip_lines=skip_lines, sheet=sheet
-    )
+    options: dict[str, Any] = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}
+    options |= {"skip_lines": skip_lines, "sheet": sheet}
+    dialect = checked_dialect(**options)
     is_list = isinstance(path, list | tuple) and len(path) > 0
     paths = cast(Sequence[FilePath], path if is_list else [path])
-    by_file = [_responses(each, dialect, headings, outputs is not None) for each in paths]
     files = [Path(each) for each in paths]
     source = str(paths[0]) + (f" and {len(paths) - 1} more files" if len(paths) > 1 else "")
-    if points is None:
-        with naming(source):
-            found = _chosen(_side_by_side(files, by_file), outputs, inputs)
+    table = None if points is None else read_points(points)
+    if points is not None and table is None:
+        raise InputError(f"`points` is {points}, a Universal File. Give a table of points.")
+    try:
+        by_file = [_responses(each, dialect, headings, outputs is not None) for each in paths]
+    except NoResponses as error:
+        if table is None:
+            raise NoResponses(f"{error} {_FROM_RECORDS}") from None
+        hits = [(file, _hit(file, outputs, inputs, options, error)) for file in files]
+        found = responses_of_hits(hits, table)
     else:
-        if (table := read_points(points)) is None:
-            raise InputError(f"`points` is {points}, a Universal File. Give a table of points.")
-        for i, each in enumerate(paths):
-            with naming(each):
-                by_file[i] = _chosen(by_file[i], outputs, inputs)
-        channels = list(map(response_channels, files, by_file))
-        names = renamings(channels, [one for each in by_file for one in each], table)
-        found = [
-            one for new, each in zip(names, by_file, strict=True) for one in new.of_responses(each)
-        ]
+        found = _placed(files, by_file, table, outputs, inputs, source)
     if exponential_window is not None:
         window = positive_number(exponential_window, "exponential_window")
         found = [one._replace(window=window) for one in found]
     with naming(source):
         return FrequencyResponse.of(found)
+
+
+def _placed(
+    files: Sequence[Path],
+    by_file: list[list[MeasuredResponse]],
+    table: PointTable | None,
+    outputs: Mapping[str, str] | None,
+    inputs: Mapping[str, str] | str | None,
+    source: str,
+) -> list[MeasuredResponse]:
+    if table is None:
+        with naming(source):
+            return _chosen(_side_by_side(files, by_file), outputs, inputs)
+    for i, file in enumerate(files):
+        with naming(file):
+            by_file[i] = _chosen(by_file[i], outputs, inputs)
+    names = renamings(list(map(response_channels, files, by_file)), by_file, table)
+    return [one for new, each in zip(names, by_file, strict=True) for one in new.of_responses(each)]
+
+
+def _hit(
+    file: Path,
+    outputs: Mapping[str, str] | None,
+    inputs: Mapping[str, str] | str | None,
+    options: dict[str, Any],
+    as_responses: NoResponses,
+) -> Record:
+    """The time record of one blow, with its force as the input."""
+    inputs = {inputs: inputs} if isinstance(inputs, str) else inputs or {}
+    options = options | Sampling()._asdict() | {"run": None, "wrapped": None}
+    request = FileRequest(inputs, outputs or {}, (), options, None, None, False)
+    try:
+        [record] = records_of_all_channels(file, request)
+    except InputError as error:
+        raise InputError(f"{as_responses}\nAs a time record: {error}") from None
+    hit = record if inputs else with_force_as_input(record)
+    if hit is None or len(hit.inputs) > 1:
+        raise InputError(
+            f"{file.name} has no frequency response, and does not show which channel is the "
+            "hammer's force. Name that one, as in inputs='Force'."
+        )
+    return hit
 
 
 def read_stepped_sine(

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsid._core.errors import InputError, NoRecord, NoResponses, listed, warn
 from jaxsid._core.files import joined_files
+from jaxsid._data.averaging import with_force_as_input
 from jaxsid._data.modes import Modes
 from jaxsid._data.preparing import drop_clipped
 from jaxsid._data.record import Record
@@ -42,6 +43,12 @@ def requested_records(file: Path, request: FileRequest) -> list[Record]:
     outputs = request.outputs or _outputs_by_name(file, request)
     found = read(joined_files(file), inputs=request.inputs, outputs=outputs, **request.options)
     return [_kept(record, request) for record in (found if isinstance(found, list) else [found])]
+
+
+def records_of_all_channels(file: Path, request: FileRequest) -> list[Record]:
+    """Unless some are named, all channels but the inputs are outputs."""
+    outputs = request.outputs or {name: name for name in _channels_beside(file, request)}
+    return requested_records(file, request._replace(outputs=outputs))
 
 
 def _kept(record: Record, request: FileRequest) -> Record:
@@ -84,22 +91,25 @@ def requested_tests(
 ) -> Sequence[Record | FrequencyResponse]:
     """Records, with all other channels as outputs by default; or else frequency responses.
 
-    A file with both gives its responses if a force would otherwise be taken for an output.
+    A file with both gives its responses if a force would otherwise be taken for an output. A
+    hammer's force is known by its unit.
     """
     if responses or request.headings:
         return [requested_response(file, request)]
     try:
-        others = [] if request.outputs else _channels_beside(file, request)
-        named = request._replace(outputs=request.outputs or {name: name for name in others})
-        records = requested_records(file, named)
+        records = records_of_all_channels(file, request)
     except InputError as error:
         return [_response_instead(file, request, error)]
+    others = [] if request.outputs else list(records[0].outputs)
     forces = [name for name in others if is_force(records[0].units.get(name))]
     if not forces or request.inputs or len(forces) == len(others):
         return records
     try:
         return [requested_response(file, request)]
     except InputError:
+        hits = [hit for record in records if (hit := with_force_as_input(record)) is not None]
+        if len(hits) == len(records):
+            return hits
         warn(f"{forces[0]!r} is a force, but is taken as a response. If it drove, give `inputs`.")
         return records
 

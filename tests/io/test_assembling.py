@@ -283,3 +283,43 @@ def test_a_ring_down_that_was_fitted_in_a_band_is_seen_to_decay():
     for line in history.lines:  # of the data and of the model
         early, late = (np.abs(line.get_ydata()[at : at + 50]).max() for at in (100, 356))
         assert late / early == pytest.approx(np.exp(-rig.DAMPING * 2 * np.pi * 21 / 2), rel=0.1)
+
+
+@pytest.fixture
+def hammer_records(tmp_path):
+    """Two hits at each of three points of one mode, with a sensor in g at the second."""
+    from scipy.signal import lsim
+
+    t, shape, files = np.arange(2000) / 500, [0.3, 1.0, -0.7], []
+    for point, hit in np.ndindex(3, 2):
+        force = (50 + 10 * hit) * np.exp(-(((t - 0.05) / 0.004) ** 2))
+        a = lsim(([shape[point] / 9.80665, 0, 0], [1, 6.0, 100.0**2]), force, t)[1]
+        a += 1e-3 * np.random.default_rng([point, hit]).standard_normal(len(t))
+        files.append(tmp_path / f"p{point + 1}_hit{hit + 1}.csv")
+        header = "Time (s),Force (N),Acc (g)"
+        np.savetxt(files[-1], np.c_[t, force, a], delimiter=",", header=header, comments="")
+    rows = ["point,x,direction,channel", "1,0,z,", "2,1,z,", "3,2,z,", "2,1,z,Acc"]
+    (tmp_path / "points.csv").write_text("\n".join(rows))
+    return files, tmp_path / "points.csv"
+
+
+@pytest.mark.parametrize("force", [None, "Force"])
+def test_hammer_records_are_averaged_at_the_points_that_their_names_give(hammer_records, force):
+    files, points = hammer_records
+    found = sid.read_frequency_response(files, points=points, inputs=force)
+    assert (found.outputs, found.inputs) == (("2.z",), ("1.z", "2.z", "3.z"))
+    assert [one.unit for one in found.each()] == ["g/N"] * 3
+    at_peak = found.values[np.abs(found.values[:200, 0, 1]).argmax(), 0]
+    assert (at_peak / at_peak[1]).real == pytest.approx([0.3, 1.0, -0.7], abs=0.01)
+
+
+def test_hammer_records_without_points_are_sent_on(hammer_records):
+    with pytest.raises(sid.InputError, match="For time records, give a table of `points`"):
+        sid.read_frequency_response(hammer_records[0])
+
+
+def test_the_command_knows_a_hammer_by_its_unit(hammer_records, command):
+    files, points = hammer_records
+    code, printed, _ = command("modes --band 5:40 --geometry", points, *files)
+    assert code == 0
+    assert "modal mass [N/g]" in printed
