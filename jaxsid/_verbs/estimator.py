@@ -11,9 +11,10 @@ from jaxtyping import PyTree
 
 from jaxsid._compile.compiled import compiled_with_static
 from jaxsid._compile.tracing import concretely, is_traced
-from jaxsid._core.errors import InputError
+from jaxsid._core.errors import InputError, listed, warn
 from jaxsid._core.types import Params, Unknowns
 from jaxsid._data.dataset import DataSet
+from jaxsid._data.record import time_records
 from jaxsid._inference.learning import with_learned_laws
 from jaxsid._inference.optimizers.damped_step import Limits
 from jaxsid._inference.optimizers.implicit import minimize
@@ -70,10 +71,18 @@ def estimator(
     greatest = greatest_variances(limits.lower, limits.upper)
     greatest_if_any = greatest if np.isfinite(greatest).any() else None
     zeros = {entry.name: np.zeros(entry.value.shape) for entry in parameters.entries}
+    fixed_names = {entry.name for entry in parameters.entries if not entry.free}
+    has_loose_steps = result.warrants_rescue and _has_chosen_steps(setup)
 
     def estimate(data: DataLike, params: Params | None = None) -> PureFit:
         items = require_alike(setup.data, data, setup.many)
         values = overridden(parameters, start, params)
+        if has_loose_steps and (changed := fixed_names.intersection(params or ())):
+            warn(
+                f"The first data fitted poorly, and the substeps were chosen for that misfit. With "
+                f"a better {listed(sorted(changed))} they may be too few, and bias the estimates. "
+                "Build the estimator with solver=choose_solver(...), for the stiffest case."
+            )
         binders = [parameters.binder(i, values.fixed) for i in range(len(items))]
         z, converged, errors = _estimate(
             problem,
@@ -100,6 +109,11 @@ def estimator(
         return jax.device_put(found) if is_known else found
 
     return estimate
+
+
+def _has_chosen_steps(setup: Setup) -> bool:
+    is_automatic = setup.solver.substeps is None and not setup.solver.is_adaptive
+    return is_automatic and bool(time_records(setup.data))
 
 
 def _calibrated(result: Result) -> JointLikelihood:

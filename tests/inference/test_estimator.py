@@ -354,3 +354,16 @@ def test_a_modal_estimate_is_doubtful_just_where_fit_warns():
         codes = {one.code for one in sid.fit(chain, data, {"k": 880.0}).diagnostics}
         assert ("poor_fit" in codes) == is_poor
         assert bool(estimate(data).doubtful) == is_poor
+
+
+@pytest.mark.long
+def test_steps_that_were_chosen_for_a_poor_fit_are_warned_of(recwarn):
+    model, truth = sid.elements.oscillator("duffing"), {"m": 1.0, "c": 1.0, "k": 400.0, "k3": 2e4}
+    sweep = sid.Record(fs=50, inputs={"f": 4 * np.sin(np.linspace(0, 18, 400) ** 2 / 2)}, x0="rest")
+    data = sid.signal.add_noise(sid.simulate(model, sweep, truth), 0.02)
+    untrained = truth | {"k3": sid.Fixed(0.0)}
+    sid.estimator(model, data, truth | {"k3": sid.Fixed(2e4)})(data, {"k3": 1.9e4})
+    sid.estimator(model, data, untrained, solver=sid.Solver(substeps=6))(data, {"k3": 2e4})
+    assert not recwarn
+    with pytest.warns(UserWarning, match="With a better 'k3' they may be too few"):
+        sid.estimator(model, data, untrained)(data, {"k3": 2e4})
