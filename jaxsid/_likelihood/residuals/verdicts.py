@@ -195,6 +195,7 @@ def _offsets(
             f"The model is off by {sums[c] / counts[c] * level[c]:.3g} on "
             f"average in {measurement.channels[c]!r}, which biases the estimates. Add an offset "
             "to the model, as in a sensor's offset='name'."
+            + (" If it has one, make that per-record." if measurement.task.many else "")
         )
         yield Diagnostic("offset", (), message)
 
