@@ -17,6 +17,7 @@ from jaxsid._io.formats.hdf5 import hdf5_variables
 
 _WITH_DATA = ("table", "timetable", "duration", "datetime")
 _COMPRESSED = 15
+_HANDLES = (".arr[0]", "._ObjectMetadata[0]")  # before SciPy 1.18, and from it on
 
 
 def matlab_variables(path: Path) -> list[Variable]:
@@ -53,13 +54,19 @@ def _older_variables(path: Path, version: int) -> list[Variable]:
             check_shapes(shape for _, shape, _ in whosmat(file))
         contents, objects = loadmat(file, simplify_cells=True), []
         for part in matlab.varmats_from_mat(file) if _holds_objects(contents) else ():
-            for value in loadmat(part[1]).values():
+            for name, value in loadmat(part[1]).items():
                 if isinstance(value, matlab.MatlabOpaque):
-                    name, _, kind = (as_text(field) for field in list(value[0])[:3])
-                    objects.append(Variable(name, np.zeros(0), problem=kind))
+                    objects.append(_object(name, value[0]))
     found = nested("", {k: v for k, v in contents.items() if not _holds_objects({k: v})})
     # SciPy gives an object within a struct as a handle and some names.
-    return [item for item in found if not item.name.endswith(".arr[0]")] + objects
+    return [item for item in found if not item.name.endswith(_HANDLES)] + objects
+
+
+def _object(name: str, fields: np.void) -> Variable:
+    """Before SciPy 1.18, its name is its first field, and its class the third."""
+    if "_Class" in (fields.dtype.names or ()):
+        return Variable(name, np.zeros(0), problem=as_text(fields["_Class"]))
+    return Variable(as_text(fields[0]), np.zeros(0), problem=as_text(fields[2]))
 
 
 def _holds_objects(contents: dict[str, Any]) -> bool:
