@@ -91,7 +91,7 @@ def wrong_gain(
     for model in model_shapes:
         factors, left = _gains(shapes, model * seen)
         whole, c = ((model - shapes) ** 2 * seen).sum(), int(left.argmin())
-        chance = len(names) * fdtrc(1, dof, dof * max(whole / (left[c] + 1e-300) - 1, 0))
+        chance = len(names) * fdtrc(1, dof, dof * max(whole / (left[c] + 1e-100) - 1, 0))
         is_large = abs(factors[c] - 1) > _LEAST_GAIN and np.isfinite(factors[c])
         if is_large and left[c] < (1 - _MOST) * whole and chance < FALSE_ALARM:
             return Diagnostic("sensor", (), gain_advice([names[c]], factors[c]))
@@ -111,4 +111,4 @@ def _gains(measured: Shapes, model: Shapes) -> tuple[Vector, Vector]:
     at_others = (measured**2).sum(0) - measured**2 - scales**2 * of_others
     # Either way round, so that a gain near zero or without limit explains nothing.
     own = (measured - factors[:, None] * expected) ** 2 / np.clip(factors**2, 1e-30, 1)[:, None]
-    return factors, (at_others + own).sum(1)
+    return factors, (at_others + own).sum(1).clip(0)  # rounding can make it negative
