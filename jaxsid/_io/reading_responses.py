@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from jaxsid._data.measured_response import MeasuredResponse
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse
 from jaxsid._data.stepped_sine import SteppedSine
-from jaxsid._io.channels import Sampling
 from jaxsid._io.files import file_columns, file_names, file_variables, naming, opened
 from jaxsid._io.formats.column import Column, Dialect
 from jaxsid._io.formats.point_table import PointTable
@@ -28,9 +27,9 @@ from jaxsid._io.formats.uff.functions import uff_responses
 from jaxsid._io.modal_test import responses_of_hits
 from jaxsid._io.names import find_column
 from jaxsid._io.placing import renamings, response_channels
-from jaxsid._io.reading import Paths, checked_dialect
+from jaxsid._io.reading import Paths, checked_dialect, read
 from jaxsid._io.reading_geometry import read_points
-from jaxsid._io.requests import FileRequest, records_of_all_channels
+from jaxsid._io.survey import Options
 
 _UNNAMED_INPUT = "f"
 _FROM_RECORDS = "For time records, give a table of `points`, or use FrequencyResponse.from_records."
@@ -72,8 +71,13 @@ def read_frequency_response(
         sheet: As for `read`.
         exponential_window: As for `FrequencyResponse`; by default any that the file shows.
     """
-    options: dict[str, Any] = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}
-    options |= {"skip_lines": skip_lines, "sheet": sheet}
+    options: Options = {
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "encoding": encoding,
+        "skip_lines": skip_lines,
+        "sheet": sheet,
+    }
     dialect = checked_dialect(**options)
     is_list = isinstance(path, list | tuple) and len(path) > 0
     paths = cast(Sequence[FilePath], path if is_list else [path])
@@ -120,24 +124,27 @@ def _hit(
     file: Path,
     outputs: Mapping[str, str] | None,
     inputs: Mapping[str, str] | str | None,
-    options: dict[str, Any],
+    options: Options,
     as_responses: NoResponses,
 ) -> Record:
     """The time record of one blow, with its force as the input."""
-    inputs = {inputs: inputs} if isinstance(inputs, str) else inputs or {}
-    options = options | Sampling()._asdict() | {"run": None, "wrapped": None}
-    request = FileRequest(inputs, outputs or {}, (), options, None, None, False)
     try:
-        [record] = records_of_all_channels(file, request)
+        record = read(file, **options)
     except InputError as error:
-        raise InputError(f"{as_responses}\nAs a time record: {error}") from None
-    hit = record if inputs else with_force_as_input(record)
-    if hit is None or len(hit.inputs) > 1:
+        remedy = "For the options of records, use `read` and FrequencyResponse.from_records."
+        raise InputError(f"{as_responses}\nAs a time record: {error} {remedy}") from None
+    inputs = {inputs: inputs} if isinstance(inputs, str) else inputs
+    if not inputs and (hit := with_force_as_input(record)) is not None:
+        inputs = {name: name for name in hit.inputs}
+    if not inputs or len(inputs) > 1:
         raise InputError(
             f"{file.name} has no frequency response, and does not show which channel is the "
             "hammer's force. Name that one, as in inputs='Force'."
         )
-    return hit
+    with naming(file):
+        forces = _mapped(inputs, dict.fromkeys(record.outputs, ())).values()
+    others = {name: name for name in record.outputs if name not in forces}
+    return read(file, inputs=inputs, outputs=outputs or others, **options)
 
 
 def read_stepped_sine(

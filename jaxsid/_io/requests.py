@@ -45,12 +45,6 @@ def requested_records(file: Path, request: FileRequest) -> list[Record]:
     return [_kept(record, request) for record in (found if isinstance(found, list) else [found])]
 
 
-def records_of_all_channels(file: Path, request: FileRequest) -> list[Record]:
-    """Unless some are named, all channels but the inputs are outputs."""
-    outputs = request.outputs or {name: name for name in _channels_beside(file, request)}
-    return requested_records(file, request._replace(outputs=outputs))
-
-
 def _kept(record: Record, request: FileRequest) -> Record:
     x0 = record.x0  # it is the state at the start of what is kept
     if request.samples is not None:
@@ -97,10 +91,11 @@ def requested_tests(
     if responses or request.headings:
         return [requested_response(file, request)]
     try:
-        records = records_of_all_channels(file, request)
+        others = [] if request.outputs else _channels_beside(file, request)
+        named = request._replace(outputs=request.outputs or {name: name for name in others})
+        records = requested_records(file, named)
     except InputError as error:
         return [_response_instead(file, request, error)]
-    others = [] if request.outputs else list(records[0].outputs)
     forces = [name for name in others if is_force(records[0].units.get(name))]
     if not forces or request.inputs or len(forces) == len(others):
         return records

@@ -278,7 +278,7 @@ def _check_drifts(mechanics: Mechanics, p: Params) -> None:
 def _unknown_masses(elements: Sequence[Element], sensors: Mapping[str, Sensor]) -> list[Element]:
     """If there are only forces and nonlinear links: masses that refuse to give a value."""
 
-    def refuse(p: Params) -> Scalar:
+    def unknown_mass(p: Params) -> Scalar:
         raise InputError(
             "The structure has no masses, which only `nifo` can do without. Add a Mass at each "
             "degree of freedom, and the springs and dampers between them."
@@ -289,7 +289,7 @@ def _unknown_masses(elements: Sequence[Element], sensors: Mapping[str, Sensor]) 
     if not kinds or not all(kinds):
         return []
     dofs = dict.fromkeys(dof for part in parts for dof in part.acts_on() if dof is not None)
-    return [Mass(dof, refuse) for dof in dofs]
+    return [Mass(dof, unknown_mass) for dof in dofs]
 
 
 def without_friction(model: Model) -> Model:
