@@ -96,3 +96,8 @@ def test_matrices_are_shown_once_their_values_are_known():
     model = sid.Structure([linear, el.Cubic("2.x", None, "k3"), el.Force("1.x", "f")])
     assert model.equations().splitlines()[1:] == ["F[1.x] = f", "F[2.x] = -k3 q[2.x]^3"]
     assert model.equations({"s": 3.0}).splitlines()[-1] == "K = [[6, -3], [-3, 3]]"
+
+
+def test_a_singular_mass_matrix_still_has_equations():
+    model = sid.Structure([el.Matrices(["a", "b"], M=np.ones((2, 2)), K=np.eye(2))])
+    assert model.equations() == "M q'' + C q' + K q = 0, where q holds 'a', 'b'"

@@ -126,7 +126,7 @@ def _in_matrices(symbols: Symbols) -> Iterator[Written]:
     yield equation(linear, right, f"where q holds {listed(layout.order[: layout.free], 8)}")
     for dof, load in loads.items():
         yield equation(symbol(f"F[{dof}]"), load)
-    if layout.free <= _MOST_IN_A_MATRIX and not layout.massless:
+    if layout.free <= _MOST_IN_A_MATRIX and not (layout.massless or symbols.mechanics.obstacle):
         with contextlib.suppress(KeyError):  # which means that a value was not given
             found = symbols.mechanics.at(symbols.p.given).matrices
             for kind, numbers in zip("MCK", found, strict=True):
