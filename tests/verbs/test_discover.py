@@ -204,3 +204,18 @@ def test_no_link_stretches_with_the_stand_in_for_modes_below_the_band():
     assert len(places_of(model, values_of(start), [record], None).points) == 4
     places = places_of(model, values_of(start | {"f3": 0.1}), [record], None)
     assert places.points == ("mode1", "mode2", "mode4")
+
+
+@pytest.mark.parametrize("kind", [kind for kind in LINK_KINDS if kind.has_state])
+def test_a_joint_among_modes_that_never_sticks_is_known_for_a_hidden_spring(kind):
+    model, start = el.modal_model(sid.Modes([1.0, 2.0], shapes={"a": [1.0, 1.0]}))
+    record = sid.Record(fs=1, outputs={"a": np.ones(3)})
+    shaped = places_of(model, values_of(start), [record], None).links[0]
+    known = places_of(model, values_of(start), [record], [("a", None)]).links[0]
+    usual = Addition(kind, shaped, np.array([3.0, *kind.shapes(2.0)[0]]), size=2.0)
+    lower, upper = kind.bounds(2.0)
+    sharpest = usual.values.copy()
+    sharpest[1] = lower[1] if kind.name == "Elastoplastic" else upper[1]
+    assert not usual.hides_a_spring
+    assert usual._replace(values=sharpest).hides_a_spring
+    assert not usual._replace(values=sharpest, place=known).hides_a_spring

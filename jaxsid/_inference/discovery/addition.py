@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxsid._core.types import Vector
 from jaxsid._inference.discovery.places import Place
-from jaxsid._structures.kinds import Kind
+from jaxsid._structures.kinds import BOUC_WEN, DAHL, Kind
+
+_AT_ONCE = 0.01  # of the motion's size: a joint that slips within less is never seen to stick
 
 
 class Addition(NamedTuple):
@@ -27,6 +29,22 @@ class Addition(NamedTuple):
     def is_within_modes(self) -> bool:
         """Whether measured modes hold its stiffness at rest already, so that it must add none."""
         return self.place.is_shaped and self.kind.has_state
+
+    @property
+    def slip(self) -> float:
+        """About the stretch at which a hysteretic law slips."""
+        if self.kind in (DAHL, BOUC_WEN):
+            return 1 / max(self.values[1:].sum(), 0.3 / self.size)
+        return self.values[1]
+
+    @property
+    def hides_a_spring(self) -> bool:
+        """Within modes, a joint that never sticks is dry friction beside a negative spring.
+
+        That spring can mimic damping between modes, while it moves their frequencies at rest to
+        where no data are.
+        """
+        return self.is_within_modes and self.slip < _AT_ONCE * self.size
 
     @property
     def unknowns(self) -> Vector:

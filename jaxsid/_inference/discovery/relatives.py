@@ -12,7 +12,7 @@ from jaxsid._models.smooth import Argument, Smooth
 from jaxsid._structures.elements.base import Link
 from jaxsid._structures.elements.joints import Iwan, LuGre
 from jaxsid._structures.elements.nonlinear import Learned
-from jaxsid._structures.kinds import BOUC_WEN, DAHL
+from jaxsid._structures.kinds import DAHL
 
 RELATIVES = (Iwan, LuGre, Learned)
 _REACH = 2.0  # of a motion's size: about its peak, if it is random
@@ -82,8 +82,7 @@ def _learned(terms: Sequence[Addition], old: Assembled) -> Assembled:
 
 def _joints(term: Addition, old: Assembled) -> Iterator[Assembled]:
     """With about the same stiffness at rest, and the same stretch at which it slips."""
-    k, shape = float(term.values[0]), term.values[1:]
-    limit = 1 / max(shape.sum(), 0.3 / term.size) if term.kind in (DAHL, BOUC_WEN) else shape[0]
+    k, limit = float(term.values[0]), term.slip
     if not k > 0:
         return
 

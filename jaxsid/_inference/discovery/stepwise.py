@@ -139,7 +139,8 @@ class Stepwise:
             if is_afforded and trial.cost < min(lowest + reach, base.cost):
                 trial = self.bench.polish(trial, self.effort.more_steps)
                 lowest = min(lowest, trial.cost)
-            self._keep(trial)
+            if not any(term.hides_a_spring for term in trial.terms[len(base.terms) :]):
+                self._keep(trial)
 
     def _promised(self) -> Iterator[Trial]:
         """The leads that were not refitted, with their gains to first order."""
