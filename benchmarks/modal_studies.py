@@ -110,3 +110,26 @@ def roving_tests():
         cells = f"{100 * np.mean(right):.1f}", f"{covered.mean():.1f} ({covered.min():.0f})"
         rows.append([kind, *cells, f"{100 * np.mean(warned):.0f}"])
     return rows
+
+
+def _hit_trial(kind, seed):
+    options = roving_rig.REPEATED_HITS[kind]
+    responses, *truth = roving_rig.repeated_hits(np.random.default_rng(seed), **options)
+    with threadpool_limits(1):
+        modes = sid.find_modes(responses, band=roving_rig.BAND)
+    warned = any(one.level == "warning" for one in modes.diagnostics)
+    return len(modes) == roving_rig.MASSES, *roving_rig.scores(modes, *truth), warned
+
+
+def repeated_hits(count=ROUGH_TESTS):
+    """50 tests each; 95% intervals; in per cent"""
+    rows = [["test", "count right", "frequency covered", "shape covered", "warned"]]
+    jobs = [(kind, seed) for kind in roving_rig.REPEATED_HITS for seed in range(count)]
+    trials = in_parallel(_hit_trial, jobs)
+    for i, kind in enumerate(roving_rig.REPEATED_HITS):
+        right, of_frequencies, of_shapes, warned = zip(
+            *trials[i * count : (i + 1) * count], strict=True
+        )
+        shares = right, np.abs(of_frequencies) < 1.96, np.abs(of_shapes) < 1.96, warned
+        rows.append([kind, *(f"{100 * np.mean(share):.1f}" for share in shares)])
+    return rows

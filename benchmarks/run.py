@@ -33,7 +33,7 @@ STUDIES = {
     "rig_studies": "disturbed_rigs repeats",
     "updating_studies": "bounded_errors",
     "response_studies": "response_fits",
-    "modal_studies": "found_modes rough_tests roving_tests",
+    "modal_studies": "found_modes rough_tests roving_tests repeated_hits",
     "ambient_studies": "ambient_faults",
     "nonlinear_studies": "backbone_bands stepped_sines",
     "studies": "twelve_parameters wide_starts term_selection spectral_duffing spectral_yielding",

@@ -1,9 +1,11 @@
 """Roving tests of a chain of six masses, imperfect in the ways that real ones are.
 
-Each function gives the responses, and the mean frequencies of the structures that were tested.
+The functions of `TESTS` give the responses, and the mean frequencies of the structures that were
+tested.
 """
 
 import numpy as np
+import scipy.interpolate
 import scipy.linalg
 
 import jaxsid as sid
@@ -12,6 +14,7 @@ MASSES = 6
 STRETCH = np.eye(MASSES) - np.eye(MASSES, k=-1)
 F = np.arange(40, 1160) * 0.1
 BAND = (5, 115)
+RATE, SAMPLES = 512, 5120  # of records
 NOISE = 0.02  # of each channel's RMS
 
 
@@ -30,9 +33,9 @@ def _chain(rng):
     return STRETCH.T @ np.diag(links) @ STRETCH, 0.002 * 5 ** rng.uniform(size=MASSES)
 
 
-def accelerance(frequencies, damping, constants):
+def accelerance(frequencies, damping, constants, f=F):
     """By line, for modal constants whose last axis is the mode."""
-    f = F.reshape(-1, *[1] * np.ndim(constants))
+    f = f.reshape(-1, *[1] * np.ndim(constants))
     return (-(f**2) * constants / (frequencies**2 - f**2 + 2j * damping * frequencies * f)).sum(-1)
 
 
@@ -73,4 +76,49 @@ TESTS = {
     "a roving sensor of 0.2 to 2% of a mass": lambda rng: roving_sensor(
         rng, rng.uniform(2e-3, 0.02)
     ),
+}
+
+
+def repeated_hits(rng, aim=0.0, scatter=0.0, hits=3, points=11):
+    """Responses averaged from records of 10 s, with the true frequencies and shapes at the points.
+
+    The hammer misses each point by `aim` of the chain's length. With one point, the shapes are at
+    the sensors.
+    """
+    stiffness, damping = _chain(rng)
+    frequencies, shapes = _modes(stiffness, np.ones(MASSES))
+    along = scipy.interpolate.CubicSpline(np.linspace(0, 1, MASSES), shapes)
+    places, sensors = np.linspace(0, 1, points), shapes[[0, 5]]
+    f, parts = np.fft.rfftfreq(2 * SAMPLES, 1 / RATE), []
+    for point, place in enumerate(places):
+        records = []
+        for _ in range(hits):
+            force = np.pad(rng.uniform(60, 140) * np.hanning(5), (20, SAMPLES - 25))
+            own = frequencies * (1 + scatter * rng.standard_normal(MASSES))
+            constants = sensors * along(place + aim * rng.standard_normal())
+            h = accelerance(own, damping + 0.005, constants, f)
+            a = np.fft.irfft(h.T * np.fft.rfft(force, 2 * SAMPLES))[:, :SAMPLES]
+            a += NOISE * a.std() * rng.standard_normal(a.shape)
+            outputs = dict(zip(("a0", "a1"), a, strict=True))
+            records.append(sid.Record(fs=RATE, inputs={f"p{point}": force}, outputs=outputs))
+        parts.append(sid.FrequencyResponse.from_records(records))
+    truth = along(places) if points > 1 else sensors
+    return sid.FrequencyResponse.join(parts), frequencies, truth / np.linalg.norm(truth, axis=0)
+
+
+def scores(modes, frequencies, shapes):
+    """The errors of the frequencies and of the shapes' values, over their standard errors."""
+    nearest = np.abs(modes.frequencies[:, None] - frequencies).argmin(0)
+    found = np.array(list(modes.shapes.values()))[:, nearest]
+    misses = found * np.sign((found * shapes).sum(0)) - shapes
+    of_frequencies = (modes.frequencies[nearest] - frequencies) / modes.frequency_sigma[nearest]
+    return of_frequencies, misses / modes.shape_sigma[nearest]
+
+
+REPEATED_HITS = {
+    "noise alone": {},
+    "the hammer misses by 0.5% of the length": {"aim": 0.005},
+    "the same, with two hits": {"aim": 0.005, "hits": 2},
+    "the same, with three hits and 0.1% scatter": {"aim": 0.005, "scatter": 1e-3},
+    "five hits on one point, with 0.1% scatter": {"scatter": 1e-3, "hits": 5, "points": 1},
 }

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jaxsid._core.errors import InputError, warn, whole_number
 from jaxsid._data.estimates import Window, framing
-from jaxsid._data.measured_response import MeasuredResponse
+from jaxsid._data.measured_response import Deviations, MeasuredResponse, relative_deviations
 from jaxsid._data.record import Record, require_complete, require_record
 from jaxsid._data.units import KINDS, is_force, motion_of, quotient
 
@@ -33,6 +33,7 @@ class AveragedResponse(NamedTuple):
     exponential_window: float | None
     coherence: Float[np.ndarray, "line output input"] | None
     source: str
+    deviations: dict[tuple[str, str], Deviations]  # by output and input, for several hits
 
 
 def estimate_response(
@@ -86,6 +87,10 @@ def estimate_response(
     elif hits:
         _check_decay([x[len(inputs) :, :block] * taper for x in signals])
     time_constant = records[0].dt / np.log(taper[0] / taper[1]) if falls else None
+    deviations = {}
+    if hits and len(inputs) == 1 and u.shape[1] == len(records) > 1:
+        for o, output in enumerate(outputs):
+            deviations[output, inputs[0]] = _hit_deviations(u[..., 0], y[..., o], values[:, o, 0])
     return AveragedResponse(
         frequencies,
         values,
@@ -96,7 +101,18 @@ def estimate_response(
         time_constant,
         None if sigma is None else _multiple_coherence(u, y, values),
         " + ".join(dict.fromkeys(record.source for record in records if record.source)),
+        deviations,
     )
+
+
+def _hit_deviations(
+    u: Complex[np.ndarray, "line hit"], y: Complex[np.ndarray, "line hit"], values: np.ndarray
+) -> Deviations:
+    """A hit pulls the mean towards itself, so its residual is widened by its leverage."""
+    power = (np.abs(u) ** 2).sum(1, keepdims=True) + 1e-300
+    leverage = np.abs(u) ** 2 / power
+    moves = u.conj() * (y - values[:, None] * u) / power / np.sqrt((1 - leverage).clip(1e-6))
+    return relative_deviations(moves, values)
 
 
 def _multiple_coherence(u: Spectra, y: Spectra, values: np.ndarray) -> np.ndarray:

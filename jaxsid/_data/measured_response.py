@@ -16,6 +16,10 @@ _COMPARED_LINES = 400
 _SAME_LINE = 0.05  # of the step between lines
 _SAME_WINDOW = 0.01
 
+# What each repeat moves an average by, as a share of its value, so that a new unit or sign leaves
+# it alone. The squares of any sum over its lines add up to the variance of that sum.
+Deviations = Complex[np.ndarray, "line repeat"]
+
 
 class MeasuredResponse(NamedTuple):
     output: str
@@ -30,6 +34,7 @@ class MeasuredResponse(NamedTuple):
     source: str = ""
     aliases: tuple[str, ...] = ()  # further names of the output
     is_default: bool = True  # whether it is read without being asked for
+    deviations: Deviations | None = None  # if it is an average
 
     @property
     def name(self) -> str:
@@ -109,6 +114,28 @@ def assembled(responses: Sequence[MeasuredResponse]) -> dict[str, Any]:
         "exponential_window": _common_window(responses),
         "source": " + ".join(dict.fromkeys(one.source for one in responses if one.source)),
     }
+
+
+def relative_deviations(moves: np.ndarray, values: np.ndarray) -> Deviations:
+    """Zero where nothing was measured."""
+    is_known = (np.abs(values) > 0)[:, None] & ~np.isnan(moves)
+    shares = np.divide(moves, values[:, None], out=np.zeros_like(moves), where=is_known)
+    return shares.astype(np.complex64)
+
+
+def pooled_deviations(repeats: Sequence[MeasuredResponse], f: np.ndarray) -> Deviations | None:
+    """Those of their mean on the lines `f`. Several repeats give them by their own scatter."""
+    first = repeats[0]
+    if len(repeats) == 1:
+        if first.deviations is None:
+            return None
+        found = np.zeros((len(f), first.deviations.shape[1]), first.deviations.dtype)
+        found[_nearest(f, first.f)] = first.deviations
+        return found
+    mean, counts = _mean(repeats, f, [one.values for one in repeats])
+    each = np.column_stack([_mean([one], f, [one.values])[0] for one in repeats])
+    moves = (each - mean[:, None]) / np.sqrt((counts * (counts - 1)).clip(1))[:, None]
+    return relative_deviations(moves, mean)
 
 
 def _all_lines(responses: Sequence[MeasuredResponse]) -> np.ndarray:

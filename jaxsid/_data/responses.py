@@ -20,7 +20,13 @@ from jaxsid._data.averaging import estimate_response
 from jaxsid._data.checks import distinct_names, floats, named
 from jaxsid._data.dataset import DataSet
 from jaxsid._data.estimates import Window
-from jaxsid._data.measured_response import MeasuredResponse, assembled, by_pair
+from jaxsid._data.measured_response import (
+    Deviations,
+    MeasuredResponse,
+    assembled,
+    by_pair,
+    pooled_deviations,
+)
 from jaxsid._data.record import Record
 from jaxsid._data.response_checks import mixed_units, response_diagnostics
 from jaxsid._data.spectra import checked_band
@@ -71,6 +77,7 @@ class FrequencyResponse(DataSet):
 
     __slots__ = (
         "_coherence",
+        "_deviations",
         "_frequencies",
         "_inputs",
         "_kind",
@@ -114,6 +121,7 @@ class FrequencyResponse(DataSet):
         self._kind = _kinds(_by_output(kind, self._outputs, "kind"), dict(self._units))
         self._source = str(source)
         self._sources: dict[tuple[str, str], str] = {}  # by output and input, if it was joined
+        self._deviations: dict[tuple[str, str], Deviations] = {}  # likewise, of an average
         self._window = None
         if exponential_window is not None:
             self._window = positive_number(exponential_window, "exponential_window")
@@ -144,7 +152,7 @@ class FrequencyResponse(DataSet):
         by_force = not any(map(motion_of, forces))
         motions = {name: motion_of(found.units.get(name)) for name in found.outputs if by_force}
         force = forces.pop() if len(forces) == 1 else None
-        return FrequencyResponse(
+        response = FrequencyResponse(
             found.frequencies,
             found.values,
             outputs=found.outputs,
@@ -156,16 +164,22 @@ class FrequencyResponse(DataSet):
             units={name: quotient(found.units.get(name), force) for name in found.outputs},
             source=found.source,
         )
+        response._deviations = found.deviations
+        return response
 
     @staticmethod
     def of(responses: Sequence[MeasuredResponse]) -> "FrequencyResponse":
         whole = FrequencyResponse(**assembled(responses))
-        FrequencyResponse._keep_sources(whole, responses)
+        FrequencyResponse._keep_repeats(whole, responses)
         return whole
 
-    def _keep_sources(self, responses: Sequence[MeasuredResponse]) -> None:
+    def _keep_repeats(self, responses: Sequence[MeasuredResponse]) -> None:
         for pair, repeats in by_pair(responses).items():
             self._sources[pair] = " + ".join(dict.fromkeys(one.source for one in repeats))
+            if (
+                deviations := pooled_deviations(repeats, np.asarray(self._frequencies))
+            ) is not None:
+                self._deviations[pair] = deviations
 
     def each(self) -> list[MeasuredResponse]:
         """The pairs of an output and an input that were measured."""
@@ -185,6 +199,7 @@ class FrequencyResponse(DataSet):
                 unit=units.get(output, ""),
                 window=self._window,
                 source=self._sources.get((output, force), self._source),
+                deviations=self._deviations.get((output, force)),
             )
             found.append(one)
         return found
@@ -237,6 +252,7 @@ class FrequencyResponse(DataSet):
             source=self._source,
         )
         part._sources = self._sources
+        part._deviations = {pair: each[lines] for pair, each in self._deviations.items()}
         return part
 
     def plot(self, path: FilePath | None = None) -> "Figure":
@@ -326,7 +342,8 @@ class FrequencyResponse(DataSet):
         """JAX may put anything in the leaves' places, so nothing is checked."""
         self._frequencies, self._values, self._sigma = leaves
         self._outputs, self._inputs, self._kind, self._window, self._units = names
-        self._coherence, self._source, self._sources = None, "", {}  # they are no part of it
+        # The rest is no part of the pytree.
+        self._coherence, self._source, self._sources, self._deviations = None, "", {}, {}
 
     def default_method(self) -> object:
         return exported("ResponseError")()

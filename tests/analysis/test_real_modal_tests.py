@@ -1,5 +1,6 @@
 """Modes of tests that are imperfect as real ones are, and of the public measured tests."""
 
+import pickle
 import warnings
 import zipfile
 
@@ -125,6 +126,47 @@ def test_roving_tests_have_the_right_count_and_honest_errors(kind):
         assert len(modes) == len(means)
         scores.append((modes.frequencies - means) / modes.frequency_sigma)
     assert np.mean(np.abs(scores) < 1.96) > 0.88
+
+
+@pytest.mark.parametrize("kind", roving_rig.REPEATED_HITS)
+def test_averaged_hits_keep_their_scatter_in_the_errors(kind):
+    scores = []
+    for seed in range(3):
+        draw, options = np.random.default_rng(seed), roving_rig.REPEATED_HITS[kind]
+        responses, *truth = roving_rig.repeated_hits(draw, **options)
+        scores.append(roving_rig.scores(sid.find_modes(responses, band=roving_rig.BAND), *truth))
+    for of_one_kind in zip(*scores, strict=True):
+        assert 0.3 < np.sqrt(np.mean(np.square(of_one_kind))) < 1.6
+
+
+def test_the_scatter_of_hits_survives_cutting_joining_and_pickling():
+    whole, *_ = roving_rig.repeated_hits(np.random.default_rng(0), aim=0.005, points=4)
+    parts = [whole.select(inputs=name, band=(3, 130)) for name in whole.inputs]
+    again = pickle.loads(pickle.dumps(sid.FrequencyResponse.join(parts)))
+    bare = sid.FrequencyResponse(
+        whole.frequencies, whole.values, outputs=whole.outputs, inputs=whole.inputs
+    )
+    first, second, of_noise = (
+        sid.find_modes(each, band=roving_rig.BAND).shape_sigma for each in (whole, again, bare)
+    )
+    np.testing.assert_allclose(second, first, rtol=1e-4)
+    assert np.median(first / of_noise) > 5
+
+
+def test_joined_repeats_show_their_scatter_too():
+    draw = np.random.default_rng(0)
+    once, *truth = roving_rig.repeated_hits(draw, hits=1)
+    repeats = [
+        sid.FrequencyResponse(
+            once.frequencies,
+            once.values * (1 + 0.03 * draw.standard_normal(len(once.inputs))),
+            outputs=once.outputs,
+            inputs=once.inputs,
+        )
+        for _ in range(4)
+    ]
+    modes = sid.find_modes(sid.FrequencyResponse.join(repeats), band=roving_rig.BAND)
+    assert 0.5 < np.sqrt(np.mean(roving_rig.scores(modes, *truth)[1] ** 2)) < 1.6
 
 
 def test_two_modes_of_different_shapes_in_one_peak_are_not_taken_for_scatter():

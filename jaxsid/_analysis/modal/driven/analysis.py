@@ -18,9 +18,10 @@ from jaxsid._analysis.modal.driven.neighbourhoods import (
 )
 from jaxsid._analysis.modal.driven.noise import reweighted
 from jaxsid._analysis.modal.driven.refining import refined
+from jaxsid._analysis.modal.driven.repeats import Repeats
 from jaxsid._analysis.modal.driven.responses import Responses
 from jaxsid._analysis.modal.driven.spectra import Spectra
-from jaxsid._analysis.modal.driven.uncertainty import root_errors, shape_sigma
+from jaxsid._analysis.modal.driven.uncertainty import RootErrors, root_errors, shape_sigma
 from jaxsid._analysis.modal.driven.window import TERMS, LocalFit
 from jaxsid._analysis.modal.poles import (
     UNKNOWN_SHAPE,
@@ -128,7 +129,9 @@ def _point_sizes(spectra: Spectra) -> np.ndarray:
     return np.sqrt(np.bincount(inputs, power) / np.bincount(inputs, spectra.seen.sum(1)))
 
 
-def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], float]:
+def _shape(
+    fit: LocalFit, errors: RootErrors, repeats: Repeats
+) -> tuple[Complex[np.ndarray, " point"], float]:
     """The first pole's, with its error. It is NaN at points that have no line at the peak."""
     spectra, unknowns = fit.spectra, fit.unknowns
     if spectra.is_reciprocal:
@@ -144,6 +147,7 @@ def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], 
         return np.ones(len(values), complex), 1.0
     shape = np.full(len(values), complex(np.nan))
     shape[known], eigenvalues = (values[:, 0] * scales)[known], fit.poles.eigenvalues
+    error = np.sqrt(2 * np.trace(errors.covariance))
     is_repeated = is_one_eigenvalue(
         np.abs(eigenvalues - eigenvalues[0]), error, abs(eigenvalues[0].real)
     )
@@ -153,12 +157,14 @@ def _shape(fit: LocalFit, error: float) -> tuple[Complex[np.ndarray, " point"], 
     balanced = np.sqrt(fit.information[groups, 0])
     sigmas = [shape_sigma(fit, groups, span, each) for each in (scales[known], balanced)]
     is_lost = sigmas[1] * np.sqrt(len(known)) > UNKNOWN_SHAPE
-    return shape, max(sigmas) if is_lost else sigmas[0]
+    sigma = (max(sigmas) if is_lost else sigmas[0]) * np.sqrt(errors.widening)
+    return shape, repeats.shape_sigma(sigma, groups, span, scales[known])
 
 
 def _described(entry: PoleEntry, fit: LocalFit) -> tuple[Pole, PeakReport]:
-    errors = root_errors(fit)
-    shape, sigma = _shape(fit, np.sqrt(2 * np.trace(errors.covariance)))
+    repeats = Repeats(fit)
+    errors = root_errors(fit, repeats)
+    shape, sigma = _shape(fit, errors, repeats)
     eigenvalue = fit.poles.eigenvalues[0] + fit.spectra.window_width
     frequency, frequency_sigma, damping, damping_sigma = frequency_and_damping(
         eigenvalue, errors.covariance
@@ -169,7 +175,7 @@ def _described(entry: PoleEntry, fit: LocalFit) -> tuple[Pole, PeakReport]:
         damping,
         damping_sigma,
         shape,
-        sigma * np.sqrt(errors.widening),
+        sigma,
         entry.support,
         entry.is_faint,
         _is_tone(fit, abs(fit.poles.eigenvalues[0].real) < 3 * damping_sigma * frequency),

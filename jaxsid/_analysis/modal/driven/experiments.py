@@ -9,6 +9,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxsid._analysis.modal.request import Band
 from jaxsid._core.errors import InputError
 from jaxsid._core.types import Array, Signal
+from jaxsid._data.measured_response import Deviations
 from jaxsid._data.record import Record
 from jaxsid._data.responses import FrequencyResponse, window_width
 
@@ -37,6 +38,7 @@ class Experiment(NamedTuple):
     dt: float | None = None  # of a record
     duration: float = np.inf  # of a record; after a blow, from then on
     window_width: float = 0.0  # the half-width in Hz that an exponential window adds to each peak
+    deviations: Mapping[str, Deviations] = {}  # by output, of responses that are averages
 
 
 def _within(f: np.ndarray, band: Band) -> Bool[np.ndarray, " line"]:
@@ -55,6 +57,7 @@ def of_response(data: FrequencyResponse, band: Band) -> list[Experiment]:
     f, values = f[inside], np.asarray(data.values)[inside]
     sigma = None if data.sigma is None else np.asarray(data.sigma)[inside]
     is_live = np.nan_to_num(values).any(0)
+    averages = [one for one in data.each() if one.deviations is not None]
     found = []
     for i, name in enumerate(data.inputs):
         kept = {out: o for o, out in enumerate(data.outputs) if is_live[o, i]}
@@ -62,9 +65,13 @@ def of_response(data: FrequencyResponse, band: Band) -> list[Experiment]:
         levels = {} if sigma is None else {out: sigma[:, o, i] for out, o in kept.items()}
         if kept:
             unit = {Reference(name): np.ones(len(f), complex)}
-            found.append(
-                Experiment(f"/{name}", f, unit, y, levels, window_width=window_width(data))
-            )
+            experiment = Experiment(f"/{name}", f, unit, y, levels, window_width=window_width(data))
+            deviations = {
+                one.output: np.asarray(one.deviations)[inside]
+                for one in averages
+                if one.input == name
+            }
+            found.append(experiment._replace(deviations=deviations))
     return found
 
 

@@ -51,6 +51,8 @@ class Spectra:
     Attributes:
         output_of, experiment_of, setup_of: Their numbers, by channel.
         references_of: By channel. Spare places hold the number after the last reference.
+        deviations: By channel, repeat and line: what each repeat moves an averaged `y` by, as a
+            share of it. Channels with fewer repeats, or none, are filled up with zeros.
         window_width: The half-width in Hz that an exponential window adds to every peak.
     """
 
@@ -77,6 +79,7 @@ class Spectra:
         self._spacings = median_filter(np.diff(self.f), 5, mode="nearest")  # blind to gaps
         self._set_causes()
         self._set_effects(channels)
+        self._set_deviations(channels)
 
     @property
     def has_records(self) -> bool:
@@ -142,6 +145,13 @@ class Spectra:
         self.output_scales = np.sqrt(power / np.bincount(self.output_of, self.seen.sum(1))) + 1e-300
         self.y /= self.output_scales[self.output_of, None]
         self.sigma /= self.output_scales[self.output_of, None]
+
+    def _set_deviations(self, channels: list[tuple[int, str]]) -> None:
+        each = [self.experiments[e].deviations.get(name, np.zeros((0, 0))) for e, name in channels]
+        most = max(one.shape[1] for one in each)
+        self.deviations = np.zeros((len(channels), most, self.y.shape[1]), np.complex64)
+        for c, one in enumerate(each):
+            self.deviations[c, : one.shape[1], : len(one)] = one.T
 
     def spacing(self, f: Any) -> Any:
         """Between the lines there."""

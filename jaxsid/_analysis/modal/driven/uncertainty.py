@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 
 from jaxsid._analysis.modal.driven.evidence import response_phases
 from jaxsid._analysis.modal.driven.noise import in_time, input_noise_variances, summed
+from jaxsid._analysis.modal.driven.repeats import Repeats
 from jaxsid._analysis.modal.driven.window import ByLine, LocalFit
 
 _GROUPS = 8  # of setups that follow one another, which may have been measured together
@@ -77,7 +78,7 @@ def _scatter_variances(fit: LocalFit) -> Float[np.ndarray, " 2"]:
     return np.max(found, axis=0)
 
 
-def root_errors(fit: LocalFit) -> RootErrors:
+def root_errors(fit: LocalFit, repeats: Repeats) -> RootErrors:
     influence = _influence(fit)
     plain = float(np.sum(np.abs(influence) ** 2)) + 1e-300
     if not fit.poles.scatter[0]:
@@ -87,7 +88,7 @@ def root_errors(fit: LocalFit) -> RootErrors:
     variances = np.full(2, noisy / 2)
     if fit.poles.scatter[0]:  # the scatter holds the plain noise of each setup already
         variances = np.maximum(_scatter_variances(fit), plain / 2) + (noisy - plain) / 2
-    return RootErrors(np.diag(variances), noisy / plain)
+    return RootErrors(np.diag(repeats.root_variances(variances)), noisy / plain)
 
 
 def shape_sigma(
