@@ -450,3 +450,10 @@ def test_terms_are_selected_under_a_disturbance():
         model, trial.data, params, candidates=["k3", "c2"], method=sid.FilterError()
     )
     assert found.scores["k3"] > 0 > found.scores["c2"] and "FilterError" in str(found.fit)
+
+
+@pytest.mark.long
+def test_an_undisturbed_rig_gets_no_model_error():
+    """Compared between stretches of time, a level of zero would raise it in 5% of the records."""
+    fits = [disturbed.filtered(trial).fit() for trial in disturbed.forced(40, 100)]
+    assert not any(trials.warnings_of(fit) for fit in fits)

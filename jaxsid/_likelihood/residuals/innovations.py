@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsid._core.algebra import invert, root_of
 from jaxsid._core.errors import listed
@@ -54,15 +54,15 @@ def assess_innovations(
     if_white: Callable[[Matrix], Matrix],
     inverse: Matrix,
     noise: ByChannel,
-    estimated: bool,
+    is_level: Bool[np.ndarray, " unknown"],
     noisy_inputs: bool,
 ) -> Assessment:
-    """Judge a fit. `estimated` says whether any level is.
+    """Judge a fit. `is_level` marks the unknowns that set the level of a disturbance or of noise.
 
     `information` is Fisher's matrix, and `if_white` improves it where the innovations are as the
     filter takes them.
     """
-    count = measurement.counts.sum()
+    count, estimated = measurement.counts.sum(), bool(is_level.any())
     dof = max(count - float((information * inverse).sum()), 0.0)
     shares = [_share(measurement, stretch, inverse) for stretch in stretches]
     fitted = max(dof, 0.5) / count if estimated else 1.0  # fitting makes the levels too low
@@ -99,21 +99,29 @@ def assess_innovations(
         noise_model=None if variance is information else lambda: change,
         pattern=pattern.predictable_squares / measurement.counts if patterned else None,
     )
-    return found._replace(examine=partial(_examine, found, shares, inverse))
+    return found._replace(examine=partial(_examine, found, shares, inverse, is_level))
 
 
 def _examine(
     found: Assessment,
     shares: Sequence[_InnovationShare],
     inverse: Matrix,
+    is_level: Bool[np.ndarray, " unknown"],
     diagnostics: tuple[Diagnostic, ...],
 ) -> Examination:
-    """The filter has taken any disturbance out, so only the parts are compared."""
+    """The filter has taken any disturbance out, so only the parts are compared.
+
+    They share the levels. A level's column is made of earlier innovations, so a part's estimate of
+    it scatters far more than an F test allows, above all if there is no disturbance.
+    """
     chance = Chance(
         greatest_inflation(found.information, found.variance),
         sum(share.scatter.dof for share in shares),
     )
-    differences = disagreements([share.pieces() for share in shares], root_of(inverse), chance)
+    compared = np.append(~is_level, True)
+    pieces = [share.pieces() for share in shares]
+    pieces = [one._replace(grams=one.grams * np.outer(compared, compared)) for one in pieces]
+    differences = disagreements(pieces, root_of(inverse), chance)
     return examine(Symptoms(diagnostics, differences, found.information))
 
 

@@ -128,7 +128,7 @@ class FilterTerm(Term, InitialStates, Refinable, Shortenable, Smoothing, Concurr
             lambda information: np.asarray(sources.restricted(at.gradient, information, after)),
             inverse,
             noise,
-            estimated=bool(len(sensors.values) or sources.jacobian.any()),
+            is_level=np.asarray(sensors.jacobian.any(0) | sources.jacobian.any(0)),
             noisy_inputs=bool(given or floors),
         )
         notes = (
