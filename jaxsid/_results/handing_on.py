@@ -58,7 +58,7 @@ def _require_shared_values(parameters: Parameters, remedy: str) -> None:
         raise InputError(f"Each data set has its own value of {listed(own)}. {remedy}")
 
 
-def _with_rational_chain(model: Model) -> Model:
+def _with_filters_as_states(model: Model) -> Model:
     """With the states of its filters, and without what no states can stand for."""
     kept = [f for f in model.filters if f.kind == "highpass" or f.channel not in model.inputs]
     lost = [f"the delay of {name!r}" for name in model.delays]
@@ -84,7 +84,7 @@ def state_space(model: Model, setup: Setup, z: Vector, position: int | None) -> 
     model = within_reach(without_friction(model), reaches, binder, free, doublings=1)
     for failure in failure_to_rest(model, binder, free):
         warn(failure.message)
-    model = _with_rational_chain(model)
+    model = _with_filters_as_states(model)
     staged = stage_state_space(model, model.outputs, model.inputs, binder)
     matrices = [np.array(matrix) for matrix in run_staged(staged, free)[:4]]
     if not all(np.isfinite(matrix).all() for matrix in matrices):

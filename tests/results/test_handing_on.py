@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import silverbox
 from rigs.large_frames import Grid
 from scipy import signal
 
@@ -58,7 +59,7 @@ def solved(field, x0, t, args=None):
         args,
         saveat=diffrax.SaveAt(ts=t),
         stepsize_controller=diffrax.ClipStepSizeController(steps, jump_ts=t),
-        max_steps=20_000,
+        max_steps=100_000,
     ).ys
 
 
@@ -152,6 +153,20 @@ def test_diffrax_gives_our_simulation_of_the_fitted_record(model):
     fit = fitted(model)
     states = solved(fit.vector_field(), fit.x0[0], T)
     assert error(states[:, list(fit.x0[0]).index("x1")], fit.simulate().outputs["q"]) < 1e-6
+
+
+@pytest.mark.long
+def test_a_fit_to_measured_data_is_handed_on(data):
+    channels = {"inputs": {"u": "V1"}, "outputs": {"q": "V2"}}
+    record = sid.read(data / "silverbox" / "SNLS80mV.mat", **channels, fs=1e7 / 2**14)[50000:51000]
+    fit = sid.fit(silverbox.MODEL, record, silverbox.START)
+    hertz = np.linspace(5, 200, 40)
+    ours = sid.frequency_response(silverbox.MODEL, fit.params, hertz).values
+    assert error(in_control(fit.state_space(), hertz), ours) < 1e-6
+    started, solver = record.replace(x0=fit.x0[0]), sid.Solver(substeps=40)
+    run = sid.simulate(silverbox.MODEL, started, fit.params, solver=solver)
+    states = solved(fit.vector_field(), fit.x0[0], np.asarray(record.t))
+    assert error(states[:, 0], run.outputs["q"]) < 1e-6
 
 
 @pytest.mark.long
