@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from jaxsid._compile.tracing import concretely
 
-NEWEST_TESTED = (0, 12, 1)
+NEWEST_TESTED = (0, 12, 2)
 
 
 def _as_kernel(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:
