@@ -171,7 +171,11 @@ for name in ("spectral", "spectral, without a tone"):
 
 def table():
     rows = [["method", *(f"`{tool}`" for tool in TOOLS)], ["---"] * (1 + len(TOOLS))]
-    rows += [[name, *(HOLES.get((name, tool), ["yes"])[0] for tool in TOOLS)] for name in CASES]
+    alike = {}
+    for name in CASES:
+        answers = tuple(HOLES.get((name, tool), ["yes"])[0] for tool in TOOLS)
+        alike.setdefault(answers, {})[name.split(",")[0]] = None
+    rows += [[", ".join(names), *answers] for answers, names in alike.items()]
     return "\n".join(map(markdown_row, rows))
 
 
